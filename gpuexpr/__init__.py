@@ -1,0 +1,39 @@
+"""Statistics of expression and ChIP data, written once for NumPy and CuPy.
+
+Names are imported on first use, so that ``import gpuexpr`` stays quick.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+_EXPORTS = {
+    "errors": "InputError DataWarning",
+    "backend.settings": "configure",
+    "backend.devices": "select_device",
+    "backend.space": "to_host",
+    "distance.pairwise": "pdist cdist squareform",
+    "factor.pca": "pca PCAResult",
+    "mixture.fit": "fit_mixture",
+    "mixture.selection": "select_mixture MixtureSelection",
+    "mixture.result": "MixtureFit load_mixture",
+    "chip.compare": "compare_ip",
+    "chip.channels": "prepare_channels",
+    "chip.simulate": "simulate_ip",
+}
+_HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("io", "plot", "sklearn"):
+        return import_module(f"gpuexpr.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'gpuexpr' has no attribute {name!r}")
+    value = globals()[name] = getattr(import_module(f"gpuexpr.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "io", "plot", "sklearn"]

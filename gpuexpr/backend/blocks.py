@@ -1,0 +1,112 @@
+"""The block runner: cache-sized blocks on threads for NumPy, large blocks in turn for a GPU."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
+
+from gpuexpr.backend.settings import settings, thread_count
+from gpuexpr.backend.space import Array, Space, is_float, map_arrays, space_of
+from gpuexpr.backend.threads import parallel_map
+
+Output = TypeVar("Output")
+
+#: Working values per block. On the host a block and its temporaries stay near the L2 cache.
+HOST_BLOCK = 96 * 1024
+DEVICE_BLOCK = 32 * 1024 * 1024
+#: Partial results wait for their turn to be combined; this many values bound the queue.
+_WAVE_VALUES = 32 * 1024 * 1024
+
+
+def block_values(space: Space) -> int:
+    """How many working values one block may hold."""
+    values = HOST_BLOCK if space.on_host else DEVICE_BLOCK
+    return values if settings.memory is None else min(values, settings.memory // 64)
+
+
+def spans(start: int, stop: int, size: int) -> list[slice]:
+    """Cut a range into nearly equal slices of at most `size`."""
+    count = -(-(stop - start) // max(size, 1))
+    edges = [start + (stop - start) * i // max(count, 1) for i in range(count + 1)]
+    return [slice(edges[i], edges[i + 1]) for i in range(count)]
+
+
+def run_blocks(
+    step: Callable[[slice], Output], length: int, space: Space, *, cost: int, least: int = 1
+) -> Iterator[Output]:
+    """Yield `step(span)` over `range(length)`, in order.
+
+    `cost` is the number of working values per item. On the host a block holds at least `least`
+    items, for matrix products that would starve on fewer. Block edges never depend on the number
+    of threads, so neither does the answer.
+    """
+    size = max(block_values(space) // max(cost, 1), 1)
+    if not space.on_host:
+        yield from _run_in_turn(step, length, size)
+        return
+    size = max(size, least)
+    blocks = spans(0, length, size)
+    wave = max(thread_count(), min(512, _WAVE_VALUES // (size * max(cost, 1))))
+    for first in range(0, len(blocks), wave):
+        yield from parallel_map(step, blocks[first : first + wave])
+
+
+def _run_in_turn(step: Callable[[slice], Output], length: int, size: int) -> Iterator[Output]:
+    start = 0
+    while start < length:
+        stop = min(start + size, length)
+        try:
+            output = step(slice(start, stop))
+        except MemoryError:
+            if stop - start == 1:
+                raise
+            size = (stop - start) // 2
+            continue
+        yield output
+        start = stop
+
+
+def each_block(step: Callable[[slice], None], length: int, space: Space, *, cost: int, least: int = 1) -> None:
+    """Run a step that writes its own output."""
+    for _ in run_blocks(step, length, space, cost=cost, least=least):
+        pass
+
+
+def add_up(partials: Iterable[Any]) -> Any:
+    """Add arrays, or tuples of arrays, from left to right and in float64."""
+    total: Any = None
+    for partial in partials:
+        if total is None:
+            total = map_arrays(_widen, partial)
+        elif isinstance(partial, tuple):
+            total = tuple(left + right for left, right in zip(total, partial, strict=True))
+        else:
+            total = total + partial
+    return total
+
+
+def _widen(array: Array) -> Array:
+    return space_of(array).wide.floats(array) if is_float(array) else array
+
+
+def join(partials: Iterable[Any], length: int, space: Space) -> Any:
+    """Stack arrays, or tuples of arrays, along their first axis into `length` rows in `space`."""
+    outputs: list[Array] = []
+    start, several = 0, False
+    for partial in partials:
+        several = isinstance(partial, tuple)
+        parts = [space.adopt(part) for part in (partial if several else (partial,))]
+        stop = start + parts[0].shape[0]
+        if stop - start == length:
+            outputs = parts
+            continue
+        outputs = outputs or [
+            space.xp.empty((length, *part.shape[1:]), dtype=part.dtype, device=space.device) for part in parts
+        ]
+        for output, part in zip(outputs, parts, strict=True):
+            output[start:stop, ...] = part
+        start = stop
+    return tuple(outputs) if several else outputs[0]
+
+
+def stack_blocks(step: Callable[[slice], Any], length: int, space: Space, *, cost: int, least: int = 1) -> Any:
+    """Run a step that returns one row per item, and stack the rows."""
+    return join(run_blocks(step, length, space, cost=cost, least=least), length, space)

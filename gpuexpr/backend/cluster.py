@@ -1,0 +1,152 @@
+"""The same passes over a Dask array. Chunks stay on the workers; parameters and sums travel."""
+
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+
+from gpuexpr.backend.blocks import add_up, join, spans
+from gpuexpr.backend.devices import device_space, gpu_count
+from gpuexpr.backend.rows import Job, Rows, dense, on_host, take_rows
+from gpuexpr.backend.settings import host_memory, thread_count
+from gpuexpr.backend.space import Host, Space, host_space, is_array, map_arrays, space_of, to_host
+from gpuexpr.errors import InputError, check_count, missing_extra
+
+_CHUNK_BYTES = 64 * 2**20
+
+
+def is_dask_array(value: Any) -> bool:
+    return type(value).__module__.startswith("dask.array")
+
+
+class DaskRows(Rows):
+    """Rows in a Dask array's chunks, of NumPy or CuPy. `device` is where each worker computes."""
+
+    in_memory = False
+
+    def __init__(self, array: Any, space: Space, device: str | None) -> None:
+        if any(np.isnan(size) for size in array.shape):
+            raise InputError("The Dask array's chunk sizes are unknown; call compute_chunk_sizes() first.")
+        whole_rows = array if array.numblocks[1] == 1 else array.rechunk({0: "auto", 1: -1})
+        super().__init__(whole_rows, space)
+        self.device = device
+        edges = pairwise(accumulate(whole_rows.chunks[0], initial=0))
+        chunks = zip(edges, whole_rows.to_delayed().ravel(), strict=True)
+        self.chunks = [(slice(start, stop), chunk) for (start, stop), chunk in chunks if stop > start]
+
+    def transposed(self) -> Rows:
+        if self.stages:
+            return super().transposed()
+        return DaskRows(self.source.T, self.space, self.device)
+
+    def after(self, first: int) -> Rows:
+        return DaskRows(self.source[first:], self.space, self.device)
+
+    def _compute(self, job: Job, chunks: list[tuple[slice, Any]], adding: bool) -> Any:
+        import dask
+
+        # Wrapped in a callable so that Dask does not search the parameters for collections.
+        tasks = [
+            dask.delayed(_ChunkTask(on_host(job.cut(span)), self.device, self.space.itemsize, adding))(chunk)
+            for span, chunk in chunks
+        ]
+        return dask.compute(*tasks)
+
+    def _partials(self, job: Job) -> Iterator[Any]:
+        # Per-row results come back to this process, so only so many chunks run at a time.
+        largest = max(self.source.chunks[0]) * job.cost * self.space.itemsize
+        for wave in spans(0, len(self.chunks), max(2, host_memory() // (4 * largest))):
+            for partials in self._compute(job, self.chunks[wave], adding=False):
+                yield from partials
+
+    def _sum(self, job: Job) -> Any:
+        return add_up(self._compute(job, self.chunks, adding=True))
+
+    def _take(self, index: Host) -> Host:
+        import dask
+
+        wanted = [(chunk, index[(index >= s.start) & (index < s.stop)] - s.start) for s, chunk in self.chunks]
+        parts = dask.compute(*(dask.delayed(_take_on_host)(chunk, at) for chunk, at in wanted if at.size))
+        return join(parts, len(index), host_space())
+
+
+class _ChunkTask:
+    def __init__(self, job: Job, device: str | None, itemsize: int, adding: bool) -> None:
+        self.job, self.device, self.itemsize, self.adding = job, device, itemsize, adding
+
+    def __call__(self, chunk: Any) -> Any:
+        chunk = chunk if is_array(chunk) else dense(chunk)
+        space = space_of(chunk) if self.device is None else device_space(self.device, self.itemsize)
+        with space.active():
+            stages = tuple(replace(s, args=map_arrays(space.adopt, s.args)) for s in self.job.stages)
+            partials = replace(self.job, stages=stages).partials(chunk, space)
+            return on_host(add_up(partials) if self.adding else list(partials))
+
+
+def _take_on_host(chunk: Any, index: Host) -> Host:
+    return to_host(take_rows(chunk if is_array(chunk) else dense(chunk), index))
+
+
+@contextmanager
+def connect(scheduler: str | None, workers: int | None, device: str) -> Iterator[Any]:
+    """Yield a client of a running scheduler, or of local workers bound to loopback, one per GPU."""
+    try:
+        import distributed
+    except ImportError:
+        raise missing_extra("Running on several workers", "cluster") from None
+    if scheduler is not None and workers is not None:
+        raise InputError("Give --scheduler or --workers, not both.")
+    with ExitStack() as stack:
+        target = scheduler or stack.enter_context(_local_cluster(check_count("workers", workers), device))
+        try:
+            client = stack.enter_context(distributed.Client(target, timeout=10))
+        except (OSError, ValueError) as error:
+            raise InputError(f"No Dask scheduler answers at {scheduler!r}: {error}") from None
+        yield client
+
+
+def worker_environments(workers: int, gpus: int) -> list[dict[str, str]]:
+    """Each worker's share of the cores, and the one GPU that it sees."""
+    if 0 < gpus < workers:
+        raise InputError(f"{workers} workers were asked for, but there are {gpus} GPUs and each takes one.")
+    listed = os.environ.get("CUDA_VISIBLE_DEVICES")
+    cards = listed.split(",") if listed else [str(number) for number in range(gpus)]
+    cores = {"OMP_NUM_THREADS": str(max(1, thread_count() // workers))}
+    return [cores | ({"CUDA_VISIBLE_DEVICES": cards[i]} if gpus else {}) for i in range(workers)]
+
+
+def _local_cluster(workers: int, device: str) -> Any:
+    import distributed
+
+    local = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    environments = worker_environments(workers, 0 if device == "cpu" else gpu_count())
+    return distributed.SpecCluster(
+        scheduler={"cls": distributed.Scheduler, "options": local | {"port": 0}},
+        workers={
+            number: {"cls": distributed.Nanny, "options": local | {"nthreads": 1, "env": environment}}
+            for number, environment in enumerate(environments)
+        },
+        silence_logs=40,
+    )
+
+
+def distribute(table: Any, client: Any, axis: int = 0) -> Any:
+    """Spread a sliceable table over the client's workers once, cut along `axis`."""
+    import dask.array
+
+    length, width = table.shape[axis], table.shape[1 - axis]
+    share = -(-length // max(len(client.nthreads()), 1))
+    size = max(1, min(share, _CHUNK_BYTES // (8 * width)))
+    chunks = []
+    for start in range(0, length, size):
+        span = slice(start, start + size)
+        slab = np.ascontiguousarray(dense(table[span] if axis == 0 else table[:, span]))
+        # Two copies, because a worker that dies takes scattered data with it.
+        held = client.scatter(slab, hash=False)
+        client.replicate([held], n=2)
+        chunks.append(dask.array.from_delayed(held, slab.shape, slab.dtype))
+    return dask.array.concatenate(chunks, axis=axis)

@@ -1,0 +1,147 @@
+"""Choosing a device. This is the only module that imports CuPy."""
+
+import re
+from dataclasses import dataclass
+from functools import cache
+from importlib import import_module
+from typing import Any
+
+import array_api_compat as compat
+
+from gpuexpr.backend.settings import host_memory, settings
+from gpuexpr.backend.space import Space, host_space
+from gpuexpr.errors import InputError, format_bytes
+
+
+@dataclass(frozen=True)
+class Device:
+    """The outcome of a device request: `name` is ``"cpu"`` or ``"cuda:N"``.
+
+    After a fallback, `reason` says why the GPU was refused and `remedy` what would fix it.
+    """
+
+    name: str
+    reason: str = ""
+    remedy: str = ""
+
+
+def select_device(device: str = "auto") -> Device:
+    """Resolve ``"cpu"``, ``"cuda"``, ``"cuda:N"`` or ``"auto"``. Only ``"auto"`` falls back."""
+    match = re.fullmatch(r"cpu|auto|cuda(?::(\d+))?", str(device))
+    if match is None:
+        raise InputError(f"device is {device!r}; choose 'cpu', 'cuda', 'cuda:N' or 'auto'.")
+    if device == "cpu":
+        return Device("cpu")
+    found = _probe(int(match[1] or 0))
+    if found.name == "cpu" and device != "auto":
+        raise InputError(f"device {device!r} cannot be used: {found.reason}. {found.remedy}")
+    return found
+
+
+def device_space(device: str, itemsize: int) -> Space:
+    name = select_device(device).name
+    if name == "cpu":
+        return host_space(itemsize)
+    import cupy
+
+    xp = import_module("array_api_compat.cupy")
+    return Space(xp, cupy.cuda.Device(int(name[5:])), xp.float32 if itemsize == 4 else xp.float64)
+
+
+@cache
+def _probe(number: int) -> Device:
+    """CuPy imports without a driver and loads its libraries late, so only real work proves a GPU."""
+    try:
+        import cupy
+    except Exception as error:
+        absent = isinstance(error, ModuleNotFoundError) and error.name == "cupy"
+        return Device(
+            "cpu",
+            "CuPy is not installed" if absent else f"CuPy does not import ({_first_line(error)})",
+            "With an NVIDIA GPU, run pip install '.[cuda12]' or '.[cuda13]' in a clone of gpuexpr, "
+            "to match the CUDA version that nvidia-smi shows. Keep only one of them installed.",
+        )
+    if int(cupy.__version__.split(".")[0]) < 14:
+        return Device("cpu", f"CuPy {cupy.__version__} is older than 14", "Upgrade CuPy with pip install -U.")
+    try:
+        count = cupy.cuda.runtime.getDeviceCount()
+    except Exception as error:
+        return Device(
+            "cpu",
+            f"CUDA found no usable driver or GPU ({_first_line(error)})",
+            "Check that nvidia-smi works; on a cluster, ask for a GPU (srun --gres=gpu:1).",
+        )
+    if number >= count:
+        return Device("cpu", f"CUDA sees {count} GPUs, numbered from 0", "Check CUDA_VISIBLE_DEVICES.")
+    return _try_work(cupy, number)
+
+
+def _try_work(cupy: Any, number: int) -> Device:
+    try:
+        with cupy.cuda.Device(number):
+            root = cupy.eye(4) * 2.0
+            trace = float(cupy.linalg.cholesky(root @ root).sum())
+    except Exception as error:
+        return Device(
+            "cpu",
+            f"a trial computation failed ({_first_line(error)})",
+            "If a CUDA library is missing, run pip install 'cupy-cuda12x[ctk]' or 'cupy-cuda13x[ctk]'. "
+            "Cards older than Turing, such as the V100, need the CUDA 12 build.",
+        )
+    if abs(trace - 8) > 1e-9:
+        return Device("cpu", f"a trial computation gave {trace}, not 8", "Reinstall the driver and CuPy.")
+    return Device(f"cuda:{number}")
+
+
+def _first_line(error: Exception) -> str:
+    return (str(error).strip().splitlines() or [type(error).__name__])[0]
+
+
+def free_memory(space: Space) -> int:
+    """Bytes that a request may take in this space."""
+    if not compat.is_cupy_namespace(space.xp):
+        return host_memory()
+    import cupy
+
+    # Arrays that were released stay in CuPy's pool, where the driver counts them as used.
+    free = int(space.device.mem_info[0] + cupy.get_default_memory_pool().free_bytes())
+    return min(free, settings.memory or free)
+
+
+def require_memory(size: float, space: Space, what: str, remedy: str) -> None:
+    """Refuse before allocating, rather than freeze the machine."""
+    if size > min(2**24, settings.memory or size) and size > (free := free_memory(space)):
+        raise InputError(
+            f"{what} would need {format_bytes(size)}, and {format_bytes(free)} is available. {remedy}"
+        )
+
+
+def gpu_count() -> int:
+    if select_device("auto").name == "cpu":
+        return 0
+    import cupy
+
+    return int(cupy.cuda.runtime.getDeviceCount())
+
+
+def describe_cuda() -> dict[str, str]:
+    """What can be learnt about CuPy, the driver and the cards, however little of them works."""
+    try:
+        import cupy
+    except Exception:
+        return {"CuPy": "not available"}
+    runtime = cupy.cuda.runtime
+    facts = {"CuPy": str(cupy.__version__)}
+    try:
+        for name, version in (("runtime", runtime.runtimeGetVersion), ("driver", runtime.driverGetVersion)):
+            number = version()
+            facts[f"CUDA {name}"] = f"{number // 1000}.{number % 1000 // 10}" if number else "none"
+        for number in range(runtime.getDeviceCount()):
+            card = runtime.getDeviceProperties(number)
+            facts[f"cuda:{number}"] = (
+                f"{card['name'].decode()}, capability {card['major']}.{card['minor']}, "
+                f"{format_bytes(card['totalGlobalMem'])}"
+            )
+    except Exception as error:
+        facts["CUDA error"] = _first_line(error)
+    return facts

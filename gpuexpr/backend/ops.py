@@ -1,0 +1,139 @@
+"""Array operations that the standard lacks, or that the libraries do best in different ways."""
+
+from typing import Any
+
+import array_api_compat as compat
+import numpy as np
+
+from gpuexpr.backend.blocks import each_block, stack_blocks
+from gpuexpr.backend.space import Array, Host, namespace, space_of, to_host
+
+
+def _mutable(array: Array) -> bool:
+    """NumPy and CuPy take `out=` and integer-array assignment; the standard does not."""
+    return isinstance(array, np.ndarray) or bool(compat.is_cupy_array(array))
+
+
+def overwrite(name: str, array: Array, *operands: Any) -> Array:
+    """An elementwise function of a temporary that the caller gives up, reusing its memory."""
+    function = getattr(namespace(array), name)
+    return function(array, *operands, out=array) if _mutable(array) else function(array, *operands)
+
+
+def put(target: Array, index: Array, values: Array) -> Array:
+    """``target[index] = values`` along the first axis, for distinct indices. Use the returned array."""
+    space = space_of(target)
+    if _mutable(target):
+        target[space.adopt(index)] = values
+        return target
+    source = np.arange(target.shape[0])
+    source[to_host(index)] = target.shape[0] + np.arange(values.shape[0])
+    return space.xp.take(space.xp.concat([target, values]), space.index(source), axis=0)
+
+
+def put_cells(matrix: Array, rows: Array, columns: Array, values: Array) -> Array:
+    """``matrix[rows, columns] = values``. Use the returned array."""
+    if _mutable(matrix):
+        matrix[rows, columns] = values
+        return matrix
+    xp = namespace(matrix)
+    return xp.reshape(put(xp.reshape(matrix, (-1,)), rows * matrix.shape[1] + columns, values), matrix.shape)
+
+
+def true_cells(mask: Array) -> tuple[Array, Array]:
+    """Rows and columns of a sparse 2-D mask. The flat search is many times faster on NumPy."""
+    xp = namespace(mask)
+    flat = xp.nonzero(xp.reshape(mask, (-1,)))[0]
+    return flat // mask.shape[1], flat % mask.shape[1]
+
+
+def write_upper(output: Array, offset: int, strip: Array) -> None:
+    """Write what lies right of a strip's diagonal, row after row, from `offset` of a vector."""
+    height, width = strip.shape
+    if isinstance(strip, np.ndarray):
+        for row in range(min(height, width - 1)):
+            output[offset : offset + width - row - 1] = strip[row, row + 1 :]
+            offset += width - row - 1
+        return
+    space = space_of(strip)
+    values = strip[space.arange(width)[None, :] > space.arange(height)[:, None]]
+    output[offset : offset + values.shape[0]] = space_of(output).adopt(values)
+
+
+def contiguous(array: Array) -> Array:
+    """The array laid out row by row."""
+    if _mutable(array):
+        return namespace(array).ascontiguousarray(array)
+    return array
+
+
+def row_dots(left: Array, right: Array) -> Array:
+    """Dot products along the last axis. CuPy's `vecdot` is a stack of tiny matrix products."""
+    if isinstance(left, np.ndarray):
+        return np.einsum("...i,...i->...", left, right)
+    return namespace(left).sum(left * right, axis=-1)
+
+
+def column_sums(matrix: Array) -> Array:
+    """As a product, because a GPU's reduction over a long first axis is slow."""
+    return space_of(matrix).ones(matrix.shape[0]) @ matrix
+
+
+def one_hot(codes: Array, count: int, like: Array) -> Array:
+    """Indicators along a new last axis, in the float type of `like`."""
+    space = space_of(like)
+    return space.xp.astype(codes[..., None] == space.arange(count), space.dtype)
+
+
+def group_sums(codes: Array, count: int, values: Array) -> Array:
+    """(s, count, p) sums of the rows of (n, p) under each of the s groupings in `codes` (n, s)."""
+    n, groupings = codes.shape
+    if isinstance(values, np.ndarray):
+        from scipy.sparse import csc_array
+
+        cells = (codes + count * np.arange(groupings)).ravel()
+        starts = np.arange(0, n * groupings + 1, groupings)
+        members = csc_array((np.ones(cells.size, values.dtype), cells, starts), shape=(groupings * count, n))
+    else:
+        members = namespace(values).reshape(one_hot(codes, count, values), (n, -1)).T
+    return namespace(values).reshape(members @ values, (groupings, count, values.shape[1]))
+
+
+def product(left: Array, right: Array) -> Array:
+    """``left @ right`` for a tall `left`, by blocks of rows so that it uses every core."""
+    return stack_blocks(
+        lambda span: left[span, ...] @ right,
+        left.shape[0],
+        space_of(left),
+        cost=left.shape[1] + right.shape[-1],
+        least=256,
+    )
+
+
+def scale_columns(matrix: Array, factors: Array) -> None:
+    """Multiply the columns of a matrix in place."""
+
+    def step(span: slice) -> None:
+        matrix[span, :] *= factors
+
+    each_block(step, matrix.shape[0], space_of(matrix), cost=matrix.shape[1])
+
+
+def positions(mask: Array) -> Host:
+    """Where a 1-D mask is true, on the host."""
+    return np.flatnonzero(to_host(mask))
+
+
+def where_rows(mask: Array, chosen: Array, other: Array) -> Array:
+    """`where` with a mask over the leading axis."""
+    xp = namespace(chosen)
+    return xp.where(xp.reshape(mask, (-1,) + (1,) * (chosen.ndim - 1)), chosen, other)
+
+
+def fetch(*arrays: Array) -> list[Host]:
+    """Several arrays with one leading length, in a single read from the device, as float64."""
+    space = space_of(arrays[0]).wide
+    flat = [space.xp.reshape(space.floats(array), (array.shape[0], -1)) for array in arrays]
+    packed = to_host(space.xp.concat(flat, axis=1)).astype(np.float64, copy=False)
+    parts = np.split(packed, np.cumsum([part.shape[1] for part in flat[:-1]]), axis=1)
+    return [part.reshape(array.shape) for part, array in zip(parts, arrays, strict=True)]

@@ -1,0 +1,89 @@
+"""Process-wide limits: memory, threads and the progress bar."""
+
+import os
+import re
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+from gpuexpr.errors import InputError, check_count
+
+_UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
+
+
+@dataclass
+class _Settings:
+    memory: int | None = None
+    threads: int | None = None
+    progress: bool = True
+
+
+settings = _Settings()
+
+
+class configure:
+    """Set limits for the process, or for a ``with`` block. Options left out keep their value.
+
+    `memory` is the budget in bytes, or text such as ``"8GB"``: larger requests are refused and
+    files are streamed in slabs that fit it. `threads` overrides the CPU affinity and
+    ``OMP_NUM_THREADS``. `progress=False` hides the bar that long work shows on a terminal.
+    """
+
+    def __init__(
+        self, *, memory: int | str | None = None, threads: int | None = None, progress: bool | None = None
+    ) -> None:
+        self._before = asdict(settings)
+        changes = {
+            "memory": None if memory is None else parse_size(memory),
+            "threads": None if threads is None else check_count("threads", threads),
+            "progress": progress,
+        }
+        vars(settings).update({name: value for name, value in changes.items() if value is not None})
+
+    def __enter__(self) -> None:
+        return None
+
+    def __exit__(self, *_: object) -> None:
+        vars(settings).update(self._before)
+
+
+def parse_size(size: int | str) -> int:
+    match = re.fullmatch(r"(\d+(?:\.\d+)?(?:e\+?\d+)?)\s*([kmgt]?)(i?)b?", str(size).strip().lower())
+    if match is None or float(match[1]) * _UNITS[match[2]] < 1e6:
+        raise InputError(f"memory is {size!r}; give a size of at least 1MB, such as '500MB' or '8GB'.")
+    unit = 1024 ** list(_UNITS).index(match[2]) if match[3] else _UNITS[match[2]]
+    return int(float(match[1]) * unit)
+
+
+def thread_count() -> int:
+    """The cores this process may use, capped by ``OMP_NUM_THREADS``."""
+    if settings.threads is not None:
+        return settings.threads
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    asked = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    return min(cores, int(asked)) if asked.isdigit() and int(asked) > 0 else cores
+
+
+def host_memory() -> int:
+    """Bytes that a request may take: the budget, or else what the machine and the job have left."""
+    if settings.memory is not None:
+        return settings.memory
+    import psutil
+
+    return int(min([psutil.virtual_memory().available, *_cgroup_limits()]))
+
+
+def _cgroup_limits() -> list[int]:
+    """A scheduler or a container kills the process at these, whatever the machine has."""
+    membership = Path("/proc/self/cgroup")
+    limits = []
+    for line in membership.read_text().splitlines() if membership.exists() else []:
+        _, controller, group = line.split(":", 2)
+        if controller not in ("", "memory"):
+            continue
+        name = "memory.limit_in_bytes" if controller else "memory.max"
+        for folder in (Path(group), *Path(group).parents):
+            try:
+                limits.append(int(Path(f"/sys/fs/cgroup/{controller}{folder}", name).read_text()))
+            except (OSError, ValueError):
+                continue
+    return limits

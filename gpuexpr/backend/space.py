@@ -1,0 +1,174 @@
+"""Where arrays live, and the transfers between the host and a device."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from functools import cache
+from typing import Any, TypeAlias, TypeVar
+
+import array_api_compat as compat
+import numpy as np
+
+from gpuexpr.backend.threads import single_threaded_blas
+
+#: An array of any supported library. The standard offers no static type for it.
+Array: TypeAlias = Any
+#: A NumPy array, whatever device the computation runs on.
+Host: TypeAlias = Any
+Tree = TypeVar("Tree")
+
+
+@dataclasses.dataclass(frozen=True)
+class Space:
+    """An array library, one of its devices and a float type. Every new array comes from one."""
+
+    xp: Any
+    device: Any
+    dtype: Any
+
+    @property
+    def on_host(self) -> bool:
+        return bool(compat.is_numpy_namespace(self.xp))
+
+    @property
+    def itemsize(self) -> int:
+        return 4 if self.dtype == self.xp.float32 else 8
+
+    @property
+    def host_dtype(self) -> Any:
+        return np.float32 if self.itemsize == 4 else np.float64
+
+    @property
+    def eps(self) -> float:
+        return float(np.finfo(self.host_dtype).eps)
+
+    @property
+    def tiny(self) -> float:
+        return float(np.finfo(self.host_dtype).tiny)
+
+    @property
+    def wide(self) -> "Space":
+        """The same place in float64, for sums and small systems, if the device has that type."""
+        if self.itemsize == 8 or not _has_float64(self.xp, self.device):
+            return self
+        return Space(self.xp, self.device, self.xp.float64)
+
+    @property
+    def narrow(self) -> "Space":
+        return Space(self.xp, self.device, self.xp.float32)
+
+    def floats(self, values: Any) -> Array:
+        """Bring numbers here, in this float type. No copy is made if they already are."""
+        if not self._holds(values):
+            values = self.adopt(np.asarray(to_host(values), dtype=self.host_dtype))
+        return values if values.dtype == self.dtype else self.xp.astype(values, self.dtype)
+
+    def adopt(self, values: Any) -> Array:
+        """Bring an array here, keeping its type."""
+        if self._holds(values):
+            return values
+        if not compat.is_cupy_array(values) or self.on_host:
+            values = to_host(values)
+        return values if self.on_host else self.xp.asarray(values, device=self.device)
+
+    def index(self, values: Any) -> Array:
+        return self.adopt(np.asarray(values, dtype=np.int64))
+
+    def zeros(self, *shape: int) -> Array:
+        return self.xp.zeros(shape, dtype=self.dtype, device=self.device)
+
+    def empty(self, *shape: int) -> Array:
+        return self.xp.empty(shape, dtype=self.dtype, device=self.device)
+
+    def full(self, value: float, *shape: int) -> Array:
+        return self.xp.full(shape, value, dtype=self.dtype, device=self.device)
+
+    def ones(self, *shape: int) -> Array:
+        return self.full(1.0, *shape)
+
+    def eye(self, size: int) -> Array:
+        return self.xp.eye(size, dtype=self.dtype, device=self.device)
+
+    def arange(self, start: int, stop: int | None = None) -> Array:
+        return self.xp.arange(start, stop, dtype=self.xp.int64, device=self.device)
+
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        """Enclose a computation: CuPy creates arrays on the current device, whatever `device=` says.
+
+        Floating-point warnings are off, because validity is carried by masks.
+        """
+        current = self.device if hasattr(self.device, "__enter__") else nullcontext()
+        with current, np.errstate(all="ignore"), single_threaded_blas():
+            yield
+
+    def _holds(self, values: Any) -> bool:
+        if self.on_host or isinstance(values, np.ndarray):
+            return self.on_host and type(values) is np.ndarray
+        return (
+            is_array(values)
+            and compat.array_namespace(values) is self.xp
+            and compat.device(values) == self.device
+        )
+
+
+def _has_float64(xp: Any, device: Any) -> bool:
+    if compat.is_numpy_namespace(xp) or compat.is_cupy_namespace(xp):
+        return True
+    return "float64" in xp.__array_namespace_info__().dtypes(device=device)
+
+
+@cache
+def host_space(itemsize: int = 8) -> Space:
+    xp = compat.array_namespace(np.empty(0))
+    return Space(xp, "cpu", xp.float32 if itemsize == 4 else xp.float64)
+
+
+def is_array(value: Any) -> bool:
+    return bool(compat.is_array_api_obj(value)) and not isinstance(value, np.generic)
+
+
+def space_of(array: Array) -> Space:
+    """The space of an array. Anything but float32 computes in float64."""
+    if isinstance(array, np.ndarray | np.generic):
+        return host_space(4 if array.dtype == np.float32 else 8)
+    xp = compat.array_namespace(array)
+    single = Space(xp, compat.device(array), xp.float32)
+    return single if array.dtype == xp.float32 else single.wide
+
+
+def namespace(array: Array) -> Any:
+    return space_of(array).xp
+
+
+def to_host(array: Any) -> Host:
+    """The one way from a device to the host. On a GPU it waits for the queued work."""
+    if isinstance(array, np.ndarray) or not is_array(array):
+        return np.asarray(array)
+    if compat.is_cupy_array(array):
+        return array.get()
+    return np.from_dlpack(array, device="cpu")
+
+
+def map_arrays(function: Callable[[Array], Array], tree: Tree) -> Tree:
+    """Apply a function to each array within tuples, lists, dicts and dataclasses."""
+    node: Any = tree
+    if is_array(node):
+        node = function(node)
+    elif isinstance(node, tuple) and hasattr(node, "_fields"):
+        node = type(node)(*(map_arrays(function, item) for item in node))
+    elif isinstance(node, tuple | list):
+        node = type(node)(map_arrays(function, item) for item in node)
+    elif isinstance(node, dict):
+        node = {key: map_arrays(function, item) for key, item in node.items()}
+    elif dataclasses.is_dataclass(node) and not isinstance(node, type | Space):
+        fields = (field.name for field in dataclasses.fields(node))
+        node = dataclasses.replace(node, **{f: map_arrays(function, getattr(node, f)) for f in fields})
+    mapped: Tree = node
+    return mapped
+
+
+def is_float(array: Array) -> bool:
+    if isinstance(array, np.ndarray):
+        return bool(array.dtype.kind == "f")
+    return bool(namespace(array).isdtype(array.dtype, "real floating"))

@@ -1,0 +1,87 @@
+"""The thread pool that runs blocks on the CPU, and its truce with BLAS's own threads."""
+
+import itertools
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy as np
+
+from gpuexpr.backend.settings import thread_count
+
+Item = TypeVar("Item")
+Output = TypeVar("Output")
+
+_lock = threading.Lock()
+_inside = threading.local()
+_pins: list[Any] = []
+
+
+@cache
+def _blas() -> Any:
+    import threadpoolctl
+
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
+
+
+@cache
+def _pool(helpers: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(helpers, thread_name_prefix="gpuexpr")
+
+
+if hasattr(os, "register_at_fork"):
+    # A forked child inherits the pool but not its threads.
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Blocks are the unit of parallelism: BLAS threads would fight them and vary the rounding."""
+    with _lock:
+        _pins.append(None if _pins else _blas().limit(limits=1))
+    try:
+        yield
+    finally:
+        with _lock:
+            if (first := _pins.pop()) is not None:
+                first.restore_original_limits()
+
+
+@contextmanager
+def threaded_blas() -> Iterator[None]:
+    """Lend the cores back to LAPACK for one factorisation that cannot be cut into blocks."""
+    with _blas().limit(limits=1 if getattr(_inside, "block", False) else thread_count()):
+        yield
+
+
+def parallel_map(function: Callable[[Item], Output], items: Sequence[Item]) -> list[Output]:
+    """Apply a function to each item on the pool. Results keep the items' order."""
+    threads = thread_count()
+    if threads == 1 or len(items) <= 1 or getattr(_inside, "block", False):
+        return [function(item) for item in items]
+    results: list[Any] = [None] * len(items)
+    tickets = itertools.count()
+    failed = threading.Event()
+
+    def work() -> None:
+        _inside.block = True
+        try:
+            with np.errstate(all="ignore"):
+                while (ticket := next(tickets)) < len(items) and not failed.is_set():
+                    results[ticket] = function(items[ticket])
+        except BaseException:
+            failed.set()
+            raise
+        finally:
+            _inside.block = False
+
+    helpers = [_pool(threads - 1).submit(work) for _ in range(min(threads, len(items)) - 1)]
+    work()
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+    return results

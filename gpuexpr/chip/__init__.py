@@ -1,0 +1,1 @@
+"""Comparing two ChIP samples: the IP/IP model, its calls, regions and annotation."""

@@ -1,0 +1,72 @@
+"""Lloyd's iteration (the course's moving centres), for all starts at once."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuexpr.backend.ops import fetch, group_sums, row_dots
+from gpuexpr.backend.progress import progress
+from gpuexpr.backend.rows import Rows
+from gpuexpr.backend.space import Array, Host, namespace, space_of
+
+ITERATIONS_PER_READ = 3
+
+
+class Centres(NamedTuple):
+    """Host arrays: `centres` is (starts, k, p), and the others have one entry per start."""
+
+    centres: Host
+    #: The within-class sum of squares, less the total sum of squares about the origin.
+    loss: Host
+    iterations: Host
+    converged: Host
+
+
+def with_ones(block: Array, mean: Array) -> Array:
+    """Centred rows and a column of ones: one product then gives distances, and one sum gives counts."""
+    space = space_of(block)
+    return space.xp.concat([block - mean, space.ones(block.shape[0], 1)], axis=1)
+
+
+def linear_scores(centres: Array) -> Array:
+    """(starts, k, p + 1) coefficients of ``|c|^2 - 2 c.x``, which the nearest centre minimises."""
+    return namespace(centres).concat([-2 * centres, row_dots(centres, centres)[..., None]], axis=-1)
+
+
+def nearest_centre(block: Array, coefficients: Array) -> Array:
+    """(rows, starts) labels for a block from `with_ones`. A tie goes to the first centre."""
+    xp = namespace(block)
+    starts, k, width = coefficients.shape
+    scores = block @ xp.reshape(coefficients, (starts * k, width)).T
+    return xp.argmin(xp.reshape(scores, (-1, starts, k)), axis=2)
+
+
+def class_sums(block: Array, weights: Array | None, coefficients: Array) -> Array:
+    weighted = block if weights is None else block * weights[:, None]
+    return group_sums(nearest_centre(block, coefficients), coefficients.shape[1], weighted)
+
+
+def lloyd(rows: Rows, weights: Array | None, centres: Host, *, shift: float, max_iter: int) -> Centres:
+    """Iterate on rows from `with_ones` until a start's centres move by at most `shift`, squared.
+
+    An empty class keeps its centre; `relocate_empty` in the caller gives it another.
+    """
+    space, wide = rows.space, rows.space.wide
+    xp, (starts, k, _) = space.xp, centres.shape
+    state = Centres(centres.copy(), np.zeros(starts), np.zeros(starts, int), np.zeros(starts, bool))
+    with progress("k-means", starts) as report:
+        while (active := np.flatnonzero(~state.converged & (state.iterations < max_iter))).size:
+            current = wide.floats(state.centres[active])
+            steps = min(ITERATIONS_PER_READ, max_iter - int(state.iterations[active].max()))
+            for _ in range(steps):
+                coefficients = space.floats(linear_scores(current))
+                sums = rows.sum(class_sums, coefficients, beside=(weights,), cost=len(active) * k, least=2048)
+                counts, previous = sums[..., -1:], current
+                current = xp.where(counts > 0, sums[..., :-1] / counts, current)
+            moved = xp.sum((current - previous) ** 2, axis=(1, 2))
+            loss = -xp.sum(counts * current**2, axis=(1, 2))
+            state.centres[active], state.loss[active], moved = fetch(current, loss, moved)
+            state.iterations[active] += steps
+            state.converged[active] = moved <= shift
+            report(int(state.converged.sum()))
+    return state

@@ -1,0 +1,40 @@
+"""Starting centres, for all starts at once. Random numbers are drawn on the host."""
+
+import math
+
+import numpy as np
+
+from gpuexpr.backend.ops import row_dots
+from gpuexpr.backend.rows import take_rows
+from gpuexpr.backend.space import Array, Host, space_of, to_host
+from gpuexpr.distance.metrics import squared_gaps
+
+
+def random_rows(weights: Host, k: int, n_starts: int, rng: np.random.Generator) -> Host:
+    """(n_starts, k) distinct positions, drawn in proportion to the weights (Forgy's start)."""
+    share = weights / weights.sum()
+    distinct = np.count_nonzero(share) >= k
+    return np.array([rng.choice(len(share), k, replace=not distinct, p=share) for _ in range(n_starts)])
+
+
+def spread_rows(points: Array, weights: Array, k: int, n_starts: int, rng: np.random.Generator) -> Host:
+    """(n_starts, k) positions by greedy k-means++ (Arthur and Vassilvitskii 2007), on centred points."""
+    space = space_of(points)
+    xp, n = space.xp, points.shape[0]
+    trials = 2 + int(math.log(k))
+    squares = row_dots(points, points)
+    uniforms = space.floats(rng.random((k, n_starts, trials)))
+    nearest, chosen = space.ones(n_starts, n), []
+    for step in range(k):
+        mass = xp.cumulative_sum(nearest * weights, axis=1)
+        draws = uniforms[step, :, : trials if step else 1] * mass[:, -1:]
+        candidates = xp.count_nonzero(mass[:, None, :-1] <= draws[..., None], axis=2)
+        flat = xp.reshape(candidates, (-1,))
+        gaps = squared_gaps(take_rows(points, flat), take_rows(squares, flat), points, squares)
+        gaps = xp.reshape(xp.maximum(gaps, 0.0), (n_starts, -1, n))
+        gaps = xp.minimum(gaps, nearest[:, None, :]) if step else gaps
+        best = xp.argmin(gaps @ weights, axis=1)
+        picked = best + gaps.shape[1] * space.arange(n_starts)
+        nearest = take_rows(xp.reshape(gaps, (-1, n)), picked)
+        chosen.append(take_rows(flat, picked))
+    return to_host(xp.stack(chosen, axis=1))

@@ -1,0 +1,224 @@
+"""The metrics. Each gives a fast tile of distances, the cells to distrust, and exact pairs.
+
+The fast forms are matrix products, which cancel for points that are close compared with their
+length. Such cells are recomputed from differences.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from gpuexpr.backend import linalg
+from gpuexpr.backend.blocks import block_values, spans
+from gpuexpr.backend.ops import contiguous, overwrite, row_dots
+from gpuexpr.backend.space import Array, namespace, space_of
+from gpuexpr.stats.moments import centre_rows
+from gpuexpr.stats.ranks import rank_rows
+
+
+class Points(NamedTuple):
+    """Rows made ready for a metric."""
+
+    #: What exact distances are computed from.
+    exact: Array
+    #: What the products are formed from: centred or normalised, with 0 for a missing value.
+    fast: Array
+    #: Squared lengths of `fast`; NaN for a row on which the metric is undefined.
+    squares: Array
+    #: 1 where a value is present, or None when nothing is missing.
+    present: Array | None
+
+
+def closeness(array: Array) -> float:
+    """Below this share of a squared length, a product has lost too many digits."""
+    return 1e-4 if space_of(array).itemsize == 8 else 2e-2
+
+
+def squared_gaps(a: Array, a_squares: Array, b: Array, b_squares: Array) -> Array:
+    """``|a|^2 + |b|^2 - 2 a.b`` for all pairs of rows."""
+    tile = (-2 * a) @ b.T
+    tile += a_squares[:, None]
+    tile += b_squares
+    return tile
+
+
+def _rescaled(total: Array, shared: Array, width: int) -> Array:
+    """Scale a sum over the shared columns up to all of them. NaN when none is shared."""
+    return total * (width / shared)
+
+
+def _differences(a: Array, b: Array) -> tuple[Array, Array]:
+    space = space_of(a)
+    gaps = a - b
+    present = ~space.xp.isnan(gaps)
+    return space.xp.where(present, gaps, 0.0), space.floats(present)
+
+
+def _presence(x: Array, incomplete: bool) -> Array | None:
+    return space_of(x).floats(~namespace(x).isnan(x)) if incomplete else None
+
+
+class Metric:
+    """`tile` and `pairs` return an inner value, which `finish` turns into the distance."""
+
+    def prepare(self, x: Array, incomplete: bool) -> Points:
+        raise NotImplementedError
+
+    def tile(self, a: Points, b: Points) -> tuple[Array, Array | None]:
+        """Inner values of all pairs, and a mask of those that `pairs` must recompute."""
+        raise NotImplementedError
+
+    def pairs(self, a: Array, b: Array) -> Array:
+        """Exact inner values of row i of `a` with row i of `b`."""
+        raise NotImplementedError
+
+    def finish(self, values: Array) -> Array:
+        return values
+
+    def pair_cost(self, width: int) -> int:
+        return 4 * width
+
+
+@dataclass(frozen=True)
+class Euclidean(Metric):
+    centre: Array
+    squared: bool = False
+
+    def prepare(self, x: Array, incomplete: bool) -> Points:
+        xp = namespace(x)
+        fast = xp.where(xp.isnan(x), 0.0, x - self.centre) if incomplete else x - self.centre
+        return Points(x, fast, row_dots(fast, fast), _presence(x, incomplete))
+
+    def tile(self, a: Points, b: Points) -> tuple[Array, Array | None]:
+        if a.present is None or b.present is None:
+            tile = squared_gaps(a.fast, a.squares, b.fast, b.squares)
+            # Points that are close have nearly equal lengths, so one side's length is enough.
+            return tile, tile < closeness(tile) * a.squares[:, None]
+        lengths = (a.fast * a.fast) @ b.present.T + a.present @ (b.fast * b.fast).T
+        tile = lengths - 2 * (a.fast @ b.fast.T)
+        return _rescaled(tile, a.present @ b.present.T, a.fast.shape[1]), tile < closeness(tile) * lengths
+
+    def pairs(self, a: Array, b: Array) -> Array:
+        gaps, present = _differences(a, b)
+        return _rescaled(row_dots(gaps, gaps), namespace(a).sum(present, axis=1), a.shape[1])
+
+    def finish(self, values: Array) -> Array:
+        return values if self.squared else overwrite("sqrt", values)
+
+
+@dataclass(frozen=True)
+class Mahalanobis(Euclidean):
+    covariance: Array = None
+    whitening: Array = None
+
+    def prepare(self, x: Array, incomplete: bool) -> Points:
+        # A row with a missing value turns to NaN here, which sends its pairs to `pairs`.
+        fast = (x - self.centre) @ self.whitening.T
+        squares = row_dots(fast, fast)
+        return Points(x, fast, namespace(x).where(namespace(x).isnan(squares), 0.0, squares), None)
+
+    def tile(self, a: Points, b: Points) -> tuple[Array, Array | None]:
+        tile = squared_gaps(a.fast, a.squares, b.fast, b.squares)
+        return tile, ~(tile >= closeness(tile) * a.squares[:, None])
+
+    def pairs(self, a: Array, b: Array) -> Array:
+        space = space_of(a)
+        gaps, present = _differences(a, b)
+        shared = self.covariance * linalg.outer(present) + space.eye(a.shape[1]) * (1 - present[:, None, :])
+        white = linalg.matvec(linalg.whitener(shared)[0], gaps)
+        return _rescaled(row_dots(white, white), space.xp.sum(present, axis=1), a.shape[1])
+
+    def pair_cost(self, width: int) -> int:
+        return 4 * width * width
+
+
+class Cityblock(Metric):
+    def prepare(self, x: Array, incomplete: bool) -> Points:
+        return Points(x, x, space_of(x).zeros(x.shape[0]), _presence(x, incomplete))
+
+    def tile(self, a: Points, b: Points) -> tuple[Array, Array | None]:
+        space = space_of(a.fast)
+        xp, width = space.xp, a.fast.shape[1]
+        left, right = contiguous(a.fast.T), contiguous(b.fast.T)
+        tile = space.zeros(left.shape[1], right.shape[1])
+        for columns in spans(0, width, block_values(space) // (tile.shape[0] * tile.shape[1])):
+            gaps = overwrite("abs", left[columns, :, None] - right[columns, None, :])
+            gaps = gaps if a.present is None else xp.where(xp.isnan(gaps), 0.0, gaps)
+            tile += gaps[0, ...] if gaps.shape[0] == 1 else xp.sum(gaps, axis=0)
+        if a.present is None or b.present is None:
+            return tile, None
+        return _rescaled(tile, a.present @ b.present.T, width), None
+
+
+@dataclass(frozen=True)
+class Angular(Metric):
+    """One minus a cosine or a correlation. `unsigned` gives sqrt(1 - r^2) instead."""
+
+    centred: bool = True
+    ranked: bool = False
+    unsigned: bool = False
+
+    def unit_rows(self, x: Array, present: Array | None) -> Array:
+        """Rows of length 1, with 0 in absent cells; NaN throughout where no direction exists."""
+        xp = namespace(x)
+        if self.ranked:
+            x = rank_rows(x if present is None else xp.where(present, x, xp.nan))
+        x = x if present is None else xp.where(present, x, 0.0)
+        # A power of two rescales without rounding, and keeps the squares from overflowing.
+        largest = xp.maximum(xp.max(xp.abs(x), axis=1, keepdims=True), space_of(x).tiny)
+        x = x * 2.0 ** -xp.round(xp.log2(largest))
+        if self.centred:
+            x, squares, flat = centre_rows(x, present)
+            squares = xp.where(flat, xp.nan, squares)
+        else:
+            squares = row_dots(x, x)
+        return x / xp.sqrt(squares)[:, None]
+
+    def prepare(self, x: Array, incomplete: bool) -> Points:
+        unit = self.unit_rows(x, ~namespace(x).isnan(x) if incomplete else None)
+        return Points(x, unit, row_dots(unit, unit), _presence(x, incomplete))
+
+    def tile(self, a: Points, b: Points) -> tuple[Array, Array | None]:
+        tile, doubtful = (-a.fast) @ b.fast.T, None
+        if a.present is not None and b.present is not None:
+            tile, doubtful = self._on_shared_columns(-tile, a, b)
+        if self.unsigned:
+            tile *= -tile
+        tile += 1.0
+        close = tile < closeness(tile)
+        return tile, close if doubtful is None else close | doubtful
+
+    def _on_shared_columns(self, products: Array, a: Points, b: Points) -> tuple[Array, Array]:
+        """Minus the cosines over the columns that both rows have, and which of them are in doubt."""
+        assert a.present is not None and b.present is not None
+        xp = namespace(products)
+        left, right = (a.fast * a.fast) @ b.present.T, a.present @ (b.fast * b.fast).T
+        shared = a.present @ b.present.T
+        if self.centred:
+            left_sums, right_sums = a.fast @ b.present.T, a.present @ b.fast.T
+            products = products - left_sums * right_sums / shared
+            left, right = left - left_sums**2 / shared, right - right_sums**2 / shared
+        doubtful = ~(xp.minimum(left, right) > 0.05)
+        if self.ranked:
+            # Ranks change when a row loses columns to its partner.
+            counts = xp.maximum(xp.sum(a.present, axis=1)[:, None], xp.sum(b.present, axis=1))
+            doubtful = doubtful | (shared < counts)
+        return -products / xp.sqrt(left * right), doubtful
+
+    def pairs(self, a: Array, b: Array) -> Array:
+        shared = ~namespace(a).isnan(a - b)
+        u, v = self.unit_rows(a, shared), self.unit_rows(b, shared)
+        apart = row_dots(u - v, u - v) / 2
+        return apart * row_dots(u + v, u + v) / 2 if self.unsigned else apart
+
+    def finish(self, values: Array) -> Array:
+        return overwrite("sqrt", values) if self.unsigned else overwrite("minimum", values, 2.0)
+
+
+ANGULAR = {
+    "cosine": Angular(centred=False),
+    "correlation": Angular(),
+    "squared_correlation": Angular(unsigned=True),
+    "spearman": Angular(ranked=True),
+    "squared_spearman": Angular(ranked=True, unsigned=True),
+}
+METRICS = ("euclidean", "sqeuclidean", "cityblock", "mahalanobis", *ANGULAR)

@@ -1,0 +1,122 @@
+"""Distances between two sets of prepared rows, a tile at a time."""
+
+from typing import Any
+
+import numpy as np
+
+from gpuexpr.backend import linalg
+from gpuexpr.backend.blocks import add_up, block_values, spans, stack_blocks
+from gpuexpr.backend.ops import column_sums, put_cells, true_cells
+from gpuexpr.backend.rows import cut_each, take_rows
+from gpuexpr.backend.space import Array, Space, map_arrays, namespace, space_of, to_host
+from gpuexpr.backend.table import Table
+from gpuexpr.distance.metrics import ANGULAR, METRICS, Cityblock, Euclidean, Mahalanobis, Metric, Points
+from gpuexpr.errors import InputError, check_choice
+
+#: Rows per strip on the host: fewer starve the matrix product, more leave the cache.
+STRIP_ROWS = 192
+
+
+def build_metric(name: str, *tables: Table) -> tuple[Metric, bool]:
+    """The metric for these tables, and whether any value is missing."""
+    check_choice("metric", name, METRICS)
+    space = tables[0].space
+    partials = [map_arrays(space.adopt, table.rows.sum(_present_sums, least=16)) for table in tables]
+    sums, counts = add_up(partials)
+    report = to_host(space.xp.stack([sums, counts]))
+    if not np.isfinite(report).all():
+        for table in tables:
+            table.reject_non_finite(allow_missing=True)
+        raise InputError("x has values too large to add in its float type; rescale it.")
+    incomplete = bool(report[1].any())
+    centre = space.floats(sums / space.xp.maximum(sum(t.shape[0] for t in tables) - counts, 1.0))
+    if name == "mahalanobis":
+        return _mahalanobis(tables, centre), incomplete
+    if name in ANGULAR:
+        return ANGULAR[name], incomplete
+    return Cityblock() if name == "cityblock" else Euclidean(centre, name == "sqeuclidean"), incomplete
+
+
+def _present_sums(block: Array) -> tuple[Array, Array]:
+    """Column sums, and counts of missing values."""
+    space = space_of(block)
+    missing = space.xp.isnan(block)
+    return column_sums(space.xp.where(missing, 0.0, block)), column_sums(space.floats(missing))
+
+
+def _complete_scatter(block: Array, centre: Array) -> tuple[Array, Array, Array]:
+    space = space_of(block).wide
+    xp = space.xp
+    complete = ~xp.any(xp.isnan(block), axis=1, keepdims=True)
+    centred = xp.where(complete, space.floats(block) - space.floats(centre), 0.0)
+    return column_sums(space.floats(complete)), column_sums(centred), centred.T @ centred
+
+
+def _mahalanobis(tables: tuple[Table, ...], centre: Array) -> Mahalanobis:
+    """As in SciPy, the covariance pools all the rows given and divides by n - 1."""
+    space, width = tables[0].space, tables[0].shape[1]
+    remedy = "Use fewer columns, such as the first principal components."
+    if sum(table.shape[0] for table in tables) <= width:
+        raise InputError(f"The Mahalanobis distance needs more rows than the {width:,} columns. {remedy}")
+    count, sums, scatter = add_up(
+        map_arrays(space.adopt, table.rows.sum(_complete_scatter, centre, least=width)) for table in tables
+    )
+    covariance = (scatter - linalg.outer(sums) / count) / (count - 1)
+    whitening, _, valid = linalg.whitener(covariance)
+    if not to_host(valid):
+        dependent = np.flatnonzero(~to_host(linalg.skipping_cholesky(covariance)[1]))
+        raise InputError(
+            f"The Mahalanobis distance is undefined: over the complete rows, "
+            f"{tables[0].name_columns(dependent)} is constant or a combination of others. {remedy}"
+        )
+    return Mahalanobis(centre, False, space.floats(covariance), space.floats(whitening))
+
+
+def prepare(metric: Metric, x: Array, incomplete: bool) -> Points:
+    """`Metric.prepare` by blocks."""
+
+    def step(span: slice) -> tuple[Array, ...]:
+        return tuple(part for part in metric.prepare(x[span, :], incomplete)[1:] if part is not None)
+
+    fast, squares, *present = stack_blocks(step, x.shape[0], space_of(x), cost=2 * x.shape[1])
+    return Points(x, fast, squares, present[0] if present else None)
+
+
+def strip(metric: Metric, a: Points, b: Points, *, upper: bool = False, into: Any = None) -> Array:
+    """Distances from a few rows to many. With `upper`, `b` starts at `a` and only pairs i < j count."""
+    space = space_of(a.fast)
+    height, width = a.fast.shape[0], b.fast.shape[0]
+    tiles = spans(0, width, max(height, 2 * block_values(space) // height))
+    if into is None and len(tiles) == 1:
+        return _tile(metric, a, b, 0 if upper else None)
+    output = space.empty(height, width) if into is None else into
+    for span in tiles:
+        skipped = span.start if upper and span.start < height else None
+        output[:, span] = _tile(metric, a, cut_each(b, span), skipped)
+    return output
+
+
+def _tile(metric: Metric, a: Points, b: Points, first_column: int | None) -> Array:
+    space = space_of(a.fast)
+    values, doubtful = metric.tile(a, b)
+    if doubtful is not None:
+        rows, columns = true_cells(doubtful)
+        if first_column is not None:
+            wanted = space.xp.nonzero(columns + first_column > rows)[0]
+            rows, columns = take_rows(rows, wanted), take_rows(columns, wanted)
+        if rows.shape[0]:
+            values = put_cells(values, rows, columns, exact_pairs(metric, a.exact, rows, b.exact, columns, space))
+    return metric.finish(values)
+
+
+def exact_pairs(metric: Metric, a: Array, rows: Array, b: Array, columns: Array, space: Space) -> Array:
+    return stack_blocks(
+        lambda span: metric.pairs(take_rows(a, rows[span]), take_rows(b, columns[span])),
+        rows.shape[0],
+        space,
+        cost=metric.pair_cost(a.shape[1]),
+    )
+
+
+def undefined_rows(points: Points) -> Array:
+    return ~namespace(points.squares).isfinite(points.squares)

@@ -1,0 +1,66 @@
+"""What the package raises and warns with, and helpers that word the messages."""
+
+import warnings
+from collections.abc import Collection, Iterable
+from numbers import Integral
+from pathlib import Path
+
+
+class InputError(ValueError):
+    """The data or an option cannot be used. The message names the cause and a remedy."""
+
+
+class DataWarning(UserWarning):
+    """The result stands, but something about the data should be known before trusting it."""
+
+
+def warn(message: str) -> None:
+    """Issue a `DataWarning` that points at the caller's code rather than at ours."""
+    import inspect
+
+    package = str(Path(__file__).parent)
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, DataWarning, stacklevel=level)
+
+
+def name_some(items: Iterable[object], limit: int = 5) -> str:
+    """List the first few items and count the others: ``'a', 'b' and 7 more``."""
+    names = [repr(str(item)) if isinstance(item, str) else str(item) for item in items]
+    shown = ", ".join(names[:limit])
+    return shown if len(names) <= limit else f"{shown} and {len(names) - limit:,} more"
+
+
+def counted(count: int, noun: str) -> str:
+    """``1 gene``, ``1,200 genes``."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def format_bytes(size: float) -> str:
+    for unit, factor in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6)):
+        if size >= factor:
+            return f"{size / factor:.1f} {unit}"
+    return f"{size / 1e3:.1f} kB"
+
+
+def check_choice(name: str, value: object, choices: Collection[object]) -> None:
+    if not any(isinstance(value, str | Integral) and value == choice for choice in choices):
+        raise InputError(f"{name} is {value!r}; choose one of {name_some(choices, 20)}.")
+
+
+def check_count(name: str, value: object, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} is {value!r}; give a whole number of at least {least}.")
+    return int(value)
+
+
+def check_between(name: str, value: float, low: float, high: float) -> None:
+    if not low <= value <= high:
+        raise InputError(f"{name} is {value!r}; give a number between {low:g} and {high:g}.")
+
+
+def missing_extra(purpose: str, extra: str) -> InputError:
+    return InputError(
+        f"{purpose} needs the '{extra}' extra. In a clone of gpuexpr, run: pip install '.[{extra}]'"
+    )

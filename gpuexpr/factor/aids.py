@@ -1,0 +1,232 @@
+"""The aids to interpretation that all factorial methods share."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gpuexpr.backend.result import Frame, Result, make_frame
+from gpuexpr.backend.space import Array, Host, Space, space_of, to_host
+from gpuexpr.backend.table import Names, Table, align, computing, computing_like, has_names, is_pandas
+from gpuexpr.errors import InputError, check_between, check_choice, check_count
+from gpuexpr.stats.moments import column_moments, is_flat
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class RowMap(Result):
+    """Rows placed on q axes.
+
+    `eigenvalues` (q) decrease and `explained` (q) gives each as a fraction of `total_inertia`.
+    `scores` is (n, q) and `weights` (n) sums to 1. `squared_distances` (n) are to the centre.
+    """
+
+    eigenvalues: Array
+    total_inertia: float
+    scores: Array
+    weights: Array
+    squared_distances: Array
+    row_names: Names = None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def _space(self) -> Space:
+        return space_of(self.scores)
+
+    @property
+    def explained(self) -> Array:
+        with self._space.active():
+            return self.eigenvalues / self.total_inertia
+
+    @cached_property
+    def contributions(self) -> Array:
+        """(n, q): each row's share of each axis's variance, in percent."""
+        with self._space.active():
+            inertia = self.weights[:, None] * self.scores**2
+            return 100 * inertia / self._space.xp.sum(inertia, axis=0)
+
+    @cached_property
+    def inertia_contributions(self) -> Array:
+        """(n): each row's share of the cloud's whole inertia, in percent."""
+        with self._space.active():
+            inertia = self.weights * self.squared_distances
+            return 100 * inertia / self._space.xp.sum(inertia)
+
+    @cached_property
+    def cos2(self) -> Array:
+        """(n, q): how well each axis represents each row. A row at the centre gets 0."""
+        with self._space.active():
+            return squared_cosines(self.scores, self.squared_distances)
+
+    def choose_dimension(self, rule: str = "elbow", *, share: float = 0.8) -> int:
+        """How many axes to keep.
+
+        ``"inertia"`` reaches `share` of the total, ``"kaiser"`` keeps eigenvalues above the mean,
+        and ``"elbow"`` stops where the second differences of the eigenvalues first turn negative
+        after having been positive (Cattell's rule).
+        """
+        check_choice("rule", rule, ("inertia", "kaiser", "elbow"))
+        check_between("share", share, 0, 1)
+        values = to_host(self.eigenvalues).astype(np.float64)
+        slack = 1000 * self._space.eps
+        if rule == "elbow":
+            return _elbow(values)
+        if rule == "inertia":
+            count = int(np.searchsorted(np.cumsum(values), (share - slack) * self.total_inertia)) + 1
+            decided = count <= len(values)
+        else:
+            count = max(1, int(np.count_nonzero(values > (1 + slack) * self.total_inertia / self._dimension())))
+            decided = count < len(values) or values.sum() >= (1 - slack) * self.total_inertia
+        if not decided:
+            raise InputError(f"The {rule} rule needs more than the {len(values)} axes computed; ask for more.")
+        return count
+
+    def _dimension(self) -> int:
+        return int(self.eigenvalues.shape[0])
+
+    def eigenvalue_table(self) -> Frame:
+        """Columns ``axis``, ``eigenvalue`` and ``explained``."""
+        axes = np.arange(1, self.eigenvalues.shape[0] + 1)
+        return make_frame({"axis": axes, "eigenvalue": self.eigenvalues, "explained": self.explained})
+
+    def row_table(self) -> Frame:
+        """Scores, contributions and cos2, under the rows' names."""
+        columns = {"axis": self.scores, "contribution": self.contributions, "cos2_": self.cos2}
+        return make_frame(columns, self.row_names)
+
+    def supplementary_variables(self, y: Any) -> Array:
+        """(m, q) correlations of the axes with m other variables measured on the same rows."""
+        with computing(align(y, self.row_names, "y") if is_pandas(y) else y, None, "y") as table:
+            if table.shape[0] != self.scores.shape[0]:
+                raise InputError(f"y has {table.shape[0]} rows, but the fit has {self.scores.shape[0]}.")
+            space = table.space
+            weights, scores = space.floats(self.weights), space.floats(self.scores)
+            return table.deliver(axis_correlations(table, weights, scores))
+
+    def write_to(self, adata: Any, key: str = "pca") -> None:
+        """Store the result in an AnnData as scanpy does: ``obsm["X_<key>"]`` and ``uns[key]``."""
+        _check_same(self.row_names, adata.obs_names, self.scores.shape[0], "observations")
+        adata.obsm[f"X_{key}"] = to_host(self.scores)
+        adata.uns[key] = {"variance": to_host(self.eigenvalues), "variance_ratio": to_host(self.explained)}
+
+    def _headline(self) -> str:
+        n, q = self.scores.shape
+        share = float(to_host(self.explained)[:q].sum())
+        return f"of {n:,} rows: {q} {'axis carries' if q == 1 else 'axes carry'} {share:.1%} of the inertia"
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class FactorMap(RowMap):
+    """Rows and variables on q axes.
+
+    `axes` (p, q) are orthonormal in the metric M and `factors` (p, q) are ``M axes``, so that
+    ``scores = (x - mean) / scale @ factors``. `deviations` (p) are those of the scaled variables.
+    """
+
+    axes: Array
+    factors: Array
+    mean: Array
+    scale: Array
+    deviations: Array
+    column_names: Names = None
+
+    @cached_property
+    def loadings(self) -> Array:
+        """(p, q): the variables' coordinates, ``axes x sqrt(eigenvalues)``."""
+        with self._space.active():
+            return self.axes * self._space.xp.sqrt(self.eigenvalues)
+
+    @cached_property
+    def correlations(self) -> Array:
+        """(p, q) between variables and axes. A constant variable gets 0."""
+        with self._space.active():
+            spread = self.deviations[:, None]
+            return self._space.xp.where(spread > 0, self.loadings / spread, 0.0)
+
+    @cached_property
+    def variable_contributions(self) -> Array:
+        """(p, q): each variable's share of each axis, in percent."""
+        with self._space.active():
+            return 100 * self.axes * self.factors
+
+    @cached_property
+    def variable_cos2(self) -> Array:
+        with self._space.active():
+            return self.correlations**2
+
+    def transform(self, x: Any, *, device: str | None = None) -> Array:
+        """(m, q) scores of supplementary rows."""
+        with computing_like(x, self.column_names, self.axes.shape[0], device) as table:
+            parameters = (table.space.floats(a) for a in (self.mean, self.scale, self.factors))
+            return table.deliver(table.rows.stack(_project, *parameters, least=64))
+
+    def top_variables(self, count: int = 20, *, n_axes: int = 2) -> Frame:
+        """The variables that contribute most to the inertia of the first `n_axes` axes, in percent."""
+        kept = min(check_count("n_axes", n_axes), self.axes.shape[1])
+        values = to_host(self.eigenvalues)[:kept]
+        shares = 100 * to_host(self.axes)[:, :kept] * to_host(self.factors)[:, :kept] @ (values / values.sum())
+        order = np.argsort(-shares, kind="stable")[: check_count("count", count)]
+        names = order if self.column_names is None else self.column_names[order]
+        return make_frame({"position": order, "contribution": shares[order]}, names)
+
+    def biplot(self, scaling: str = "rows") -> tuple[Array, Array]:
+        """Coordinates of rows and variables whose products rebuild the centred table.
+
+        ``"rows"`` preserves distances between rows; ``"columns"`` preserves angles between variables.
+        """
+        check_choice("scaling", scaling, ("rows", "columns"))
+        if scaling == "rows":
+            return self.scores, self.axes
+        with self._space.active():
+            return self.scores / self._space.xp.sqrt(self.eigenvalues), self.loadings
+
+    def column_table(self) -> Frame:
+        """Coordinates, correlations and contributions, under the variables' names."""
+        columns = {
+            "axis": self.loadings,
+            "correlation": self.correlations,
+            "contribution": self.variable_contributions,
+        }
+        return make_frame(columns, self.column_names)
+
+    def write_to(self, adata: Any, key: str = "pca") -> None:
+        """Also stores the axes, in ``varm["PCs"]`` for the key ``"pca"`` and else in ``varm[key]``."""
+        _check_same(self.column_names, adata.var_names, self.axes.shape[0], "variables")
+        super().write_to(adata, key)
+        adata.varm["PCs" if key == "pca" else key] = to_host(self.axes)
+
+
+def _elbow(values: Host) -> int:
+    curvature = np.diff(values, 2)
+    if (turns := np.flatnonzero((curvature[:-1] > 0) & (curvature[1:] < 0))).size:
+        return int(turns[0]) + 1
+    # A scree that never turns back has its elbow at the sharpest bend.
+    return int(curvature.argmax()) + 1 if (curvature > 0).any() else len(values)
+
+
+def _check_same(fitted: Names, given: Names, count: int, noun: str) -> None:
+    if len(given) != count or (has_names(fitted) and not given.equals(fitted)):
+        raise InputError(f"The AnnData does not have the fit's {count:,} {noun}, in the same order.")
+
+
+def _project(block: Array, mean: Array, scale: Array, factors: Array) -> Array:
+    return ((block - mean) / scale) @ factors
+
+
+def squared_cosines(scores: Array, squared_distances: Array) -> Array:
+    xp = space_of(scores).xp
+    return xp.where(squared_distances[:, None] > 0, scores**2 / squared_distances[:, None], 0.0)
+
+
+def axis_correlations(table: Table, weights: Array, scores: Array) -> Array:
+    """(p, q) weighted correlations of a table's columns with centred scores. 0 for a flat column."""
+    space = table.space
+    xp, wide = space.xp, space.wide
+    mean, variance = column_moments(table, weights)
+    covariance = table.rows.sum(_cross, space.floats(mean), beside=(weights[:, None] * scores,), least=64)
+    spread = xp.sqrt(variance[:, None] * wide.floats(weights @ scores**2))
+    return xp.where(is_flat(variance, mean, space)[:, None], 0.0, covariance / spread)
+
+
+def _cross(block: Array, weighted_scores: Array, mean: Array) -> Array:
+    return (block - mean).T @ weighted_scores

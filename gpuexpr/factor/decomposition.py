@@ -1,0 +1,126 @@
+"""The singular value decomposition behind every factorial method, and its three solvers."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuexpr.backend import linalg
+from gpuexpr.backend.devices import require_memory
+from gpuexpr.backend.krylov import krylov_eigh
+from gpuexpr.backend.ops import positions, put
+from gpuexpr.backend.rows import Rows, take_rows
+from gpuexpr.backend.space import Array, Host, namespace, space_of, to_host
+from gpuexpr.errors import InputError
+
+SOLVERS = ("auto", "svd", "gram", "randomized")
+#: Loadings this close in size tie for the sign rule. Wide enough for float32 and for every solver.
+_TIE = 1e-4
+_RANDOMIZED_FROM = 1500
+
+
+class Spectrum(NamedTuple):
+    """The non-null part of ``A'A = V diag(values) V'``, in float64."""
+
+    values: Array
+    vectors: Array
+    solver: str
+
+
+def gram(block: Array) -> Array:
+    return block.T @ block
+
+
+def gram_blocks(width: int) -> dict[str, int]:
+    """Block sizing under which a block's product outweighs the adding of its result."""
+    return {"cost": width, "least": min(2 * width, 2048)}
+
+
+def choose_solver(solver: str, shape: tuple[int, int], count: int | None) -> str:
+    """What to try first. ``auto`` may still move on, in `spectrum`, when that proves inaccurate."""
+    if solver != "auto":
+        return solver
+    few = count is not None and min(shape) >= max(_RANDOMIZED_FROM, 100 * count)
+    return "randomized" if few else "gram"
+
+
+def spectrum(
+    rows: Rows, count: int, solver: str, *, seed: int, noise: float = 0.0, cross: Array | None = None
+) -> Spectrum:
+    """The first `count` eigenpairs of ``A'A`` for a tall `A`, fewer if its rank is lower.
+
+    `cross` is ``A'A`` if a pass has already formed it. Eigenvalues up to `noise` are what the
+    rounding of the data alone would give, and are dropped.
+    """
+    space, width = rows.space, rows.shape[1]
+    method = "gram" if cross is not None else choose_solver(solver, rows.shape, count)
+    if method == "randomized":
+        found = krylov_eigh(
+            lambda v: rows.sum(_gram_times, v, least=256), width, count, space, seed=seed,
+            max_steps=300 if solver == method else max(6, width // (4 * (count + 8))),
+        )  # fmt: skip
+        values, vectors = found.values, found.vectors
+        if not found.converged and solver == method:
+            raise InputError("The randomized solver did not converge on this spectrum; use solver='gram'.")
+        method = method if found.converged else "gram"
+    if method == "gram":
+        require_memory(32 * width**2, space, f"A {width:,}-square Gram matrix", "Ask for a few components.")
+        cross = rows.sum(gram, **gram_blocks(width)) if cross is None else cross
+        values, vectors = linalg.leading_eigh(cross, count)
+    if method != "svd":
+        # Forming A'A squares the condition number: each eigenvalue is off by about eps x the first.
+        found_values = to_host(values)
+        floor = found_values[0] * space.eps
+        if solver != "auto" or found_values[-1] >= floor / _wanted_accuracy(space.itemsize):
+            return _above(values, vectors, found_values, max(noise, 16 * floor), method)
+    _, singular, vectors = linalg.svd(_triangle(rows))
+    values = singular[:count] ** 2
+    found_values = to_host(values)
+    floor = found_values[0] * (space.eps * max(16.0, width**0.5)) ** 2
+    return _above(values, vectors[:, :count], found_values, max(noise, floor), "svd")
+
+
+def _wanted_accuracy(itemsize: int) -> float:
+    return 1e-10 if itemsize == 8 else 1e-4
+
+
+def _above(values: Array, vectors: Array, on_host: Host, floor: float, solver: str) -> Spectrum:
+    rank = int(np.count_nonzero(on_host > floor))
+    return Spectrum(values[:rank], vectors[:, :rank], solver)
+
+
+def _gram_times(block: Array, vectors: Array) -> Array:
+    return block.T @ (block @ vectors)
+
+
+def _triangle(rows: Rows) -> Array:
+    """R of ``A = QR``, merged block by block so that `A` is never held whole."""
+    width, xp = rows.shape[1], rows.space.xp
+    pending: list[Array] = []
+    for upper in rows.each(linalg.upper_triangle, cost=width, least=8 * width):
+        pending.append(upper)
+        if len(pending) == 8:
+            pending = [linalg.upper_triangle(xp.concat(pending))]
+    return xp.concat(pending) if len(pending) == 1 else linalg.upper_triangle(xp.concat(pending))
+
+
+def extremes(axes: Array) -> tuple[Array, Array]:
+    xp = namespace(axes)
+    return xp.max(axes, axis=0), xp.min(axes, axis=0)
+
+
+def axis_signs(axes: Array) -> Array:
+    """+1 or -1 per column, making its largest entry positive; of entries that tie, the first."""
+    space = space_of(axes)
+    xp = space.xp
+    found = list(Rows(axes).each(extremes, least=64))
+    high = xp.max(xp.stack([pair[0] for pair in found]), axis=0)
+    low = xp.min(xp.stack([pair[1] for pair in found]), axis=0)
+    signs = xp.where(high + low < 0, -1.0, space.ones(axes.shape[1]))
+    largest = xp.maximum(high, -low)
+    if (tied := positions(xp.abs(high + low) <= _TIE * largest)).size:
+        columns = take_rows(axes.T, tied)
+        leading = xp.abs(columns) >= (1 - _TIE) * take_rows(largest, tied)[:, None]
+        first = xp.argmax(xp.astype(leading, xp.int8), axis=1, keepdims=True)
+        negative = xp.take_along_axis(columns, first, axis=1)[:, 0] < 0
+        signs = put(signs, tied, xp.where(negative, -1.0, space.ones(len(tied))))
+    return signs

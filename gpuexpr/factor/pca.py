@@ -1,0 +1,255 @@
+"""Principal component analysis: the SVD of the triple (X, M, D)."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuexpr.backend import linalg
+from gpuexpr.backend.ops import contiguous, positions, row_dots, scale_columns
+from gpuexpr.backend.rows import Rows
+from gpuexpr.backend.space import Array, Host, namespace, to_host
+from gpuexpr.backend.table import Table, align, as_numbers, computing, computing_like, is_pandas
+from gpuexpr.errors import InputError, check_choice, check_count
+from gpuexpr.factor.aids import FactorMap, squared_cosines
+from gpuexpr.factor.decomposition import SOLVERS, Spectrum, axis_signs, spectrum
+from gpuexpr.stats.moments import column_moments, is_flat
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class PCAResult(FactorMap):
+    """See `pca`. `solver` is the one that gave the result."""
+
+    solver: str
+    #: R with ``R R' = M``: a matrix, a vector for a diagonal metric, or None.
+    _root: Array | None
+
+    def reconstruct(self, n_components: int | None = None) -> Array:
+        """(n, p): the table rebuilt from the first axes, in its original units."""
+        kept = self.axes.shape[1]
+        kept = kept if n_components is None else min(kept, check_count("n_components", n_components))
+        with self._space.active():
+            return (self.scores[:, :kept] @ self.axes[:, :kept].T) * self.scale + self.mean
+
+    def supplementary_cos2(self, x: Any) -> Array:
+        """(m, q) squared cosines of supplementary rows, whose scores `transform` gives."""
+        with computing_like(x, self.column_names, self.axes.shape[0]) as table:
+            space = table.space
+            scaled = (table.array() - space.floats(self.mean)) / space.floats(self.scale)
+            rooted = _apply_root(scaled, None if self._root is None else space.floats(self._root))
+            return squared_cosines(scaled @ space.floats(self.factors), row_dots(rooted, rooted))
+
+    def _dimension(self) -> int:
+        return int(np.count_nonzero(to_host(self.deviations)))
+
+
+def pca(
+    x: Any,
+    n_components: int | None = None,
+    *,
+    scale: bool = False,
+    weights: Any = None,
+    metric: Any = None,
+    solver: str = "auto",
+    seed: int = 0,
+    device: str | None = None,
+) -> PCAResult:
+    """Principal components of (n, p), with every aid to interpretation.
+
+    Variances divide by n: `weights` (n) are scaled to sum to 1. `scale` reduces each variable to
+    variance 1. `metric` is a positive definite (p, p) matrix, or its diagonal (p), and applies
+    after scaling. Only axes that exist are returned, so there may be fewer than `n_components`.
+    On each axis the largest loading is positive, and the first of them if several tie.
+
+    `solver` is ``"svd"``, ``"gram"``, ``"randomized"``, or ``"auto"`` for the fastest whose
+    eigenvalues are all good to about 1e-10 (1e-4 in float32).
+    """
+    check_choice("solver", solver, SOLVERS)
+    count = None if n_components is None else check_count("n_components", n_components)
+    with computing(x, device) as table:
+        root = _metric_root(table, metric)
+        return table.deliver(
+            decompose(table, count, weights=table.weights(weights), scale=scale, root=root, solver=solver, seed=seed)
+        )
+
+
+def _metric_root(table: Table, metric: Any) -> Array | None:
+    if metric is None:
+        return None
+    if is_pandas(metric):
+        metric = align(metric, table.column_names, "metric")
+        metric = metric if metric.ndim == 1 else align(metric.T, table.column_names, "metric")
+    values, p = as_numbers(to_host(metric), "metric").astype(np.float64), table.shape[1]
+    if values.shape not in ((p,), (p, p)):
+        raise InputError(f"metric has shape {values.shape}; give a {p} x {p} matrix or its diagonal.")
+    if values.ndim == 1:
+        if (bad := np.flatnonzero(~(np.isfinite(values) & (values > 0)))).size:
+            raise InputError(f"metric must be positive; see {table.name_columns(bad)}.")
+        return table.space.floats(np.sqrt(values))
+    root, valid = linalg.cholesky(values)
+    if not valid or not np.allclose(values, values.T, rtol=0, atol=1e-6 * abs(values).max()):
+        raise InputError("metric must be symmetric and positive definite.")
+    return table.space.floats(root)
+
+
+class _Triple(NamedTuple):
+    """What turns a table into ``D^1/2 (X - mean) / scale M^1/2``. None stands for the identity."""
+
+    mean: Array
+    #: What rounding the mean to the table's float type lost. It matters far from the origin.
+    remainder: Array | None
+    #: 1 / scale, and 0 for a constant variable.
+    reciprocal: Array | None
+    root: Array | None
+    #: The square roots of the weights, times sqrt(n).
+    row_factor: Array | None
+
+
+class _Solution(NamedTuple):
+    found: Spectrum
+    #: (p, q), orthonormal in the ordinary sense.
+    vectors: Array
+    scores: Array
+    squared_distances: Array
+
+
+def decompose(
+    table: Table,
+    count: int | None = None,
+    *,
+    weights: Host | None = None,
+    scale: bool = False,
+    root: Array | None = None,
+    solver: str = "auto",
+    seed: int = 0,
+) -> PCAResult:
+    """`pca` on checked arguments, left on the table's device. Other factorial methods call this."""
+    space, (n, p) = table.space, table.shape
+    xp = space.xp
+    shares = space.full(1 / n, n) if weights is None else space.floats(weights / weights.sum())
+    mean, variance = column_moments(table, None if weights is None else shares)
+    flat = is_flat(variance, mean, space)
+    constant = _constant_columns(table, flat, scale)
+    spread = xp.sqrt(variance) if scale else space.wide.ones(p)
+    triple = _Triple(
+        space.floats(mean),
+        space.floats(mean - space.wide.floats(space.floats(mean))) if space.itemsize == 4 else None,
+        space.floats(xp.where(flat, 0.0, 1 / spread)) if scale or constant else None,
+        root,
+        None if weights is None else xp.sqrt(n * shares),
+    )
+    most = min(p - constant, (n if weights is None else int(np.count_nonzero(weights))) - 1)
+    # The data's own rounding shows as axes of this size, most of all far from the origin.
+    roundings = _apply_root(space.floats(xp.where(flat, 0.0, space.eps * mean / spread))[None, :], root)
+    noise = n * float(to_host(xp.max(roundings**2))) * (1 + (p / n) ** 0.5) ** 2
+    wide = p > n and (root is None or root.ndim == 1)
+    solve = _solve_wide if wide else _solve_tall
+    solution = solve(table.rows, triple, min(count or most, most), solver, seed, noise)
+    if solution.vectors.shape[1] == 0:
+        raise InputError(f"{table.argument} varies by no more than its rounding error; use float64 or centre it.")
+    axes, factors = _in_metric(solution.vectors, root)
+    signs = axis_signs(axes)
+    for array in (axes, solution.scores) if factors is axes else (axes, factors, solution.scores):
+        scale_columns(array, signs)
+    result = PCAResult(
+        eigenvalues=solution.found.values / n,
+        total_inertia=float(to_host(space.wide.floats(shares) @ space.wide.floats(solution.squared_distances))),
+        scores=solution.scores,
+        weights=shares,
+        squared_distances=solution.squared_distances,
+        axes=axes,
+        factors=factors,
+        mean=mean,
+        scale=spread,
+        deviations=xp.where(flat, 0.0, xp.sqrt(variance) / spread),
+        row_names=table.row_names,
+        column_names=table.column_names,
+        solver=solution.found.solver,
+        _root=root,
+    )
+    if count is not None and axes.shape[1] < count:
+        return replace(result, notes=(f"{count} axes were asked for, but only {axes.shape[1]} exist.",))
+    return result
+
+
+def _constant_columns(table: Table, flat: Array, scale: bool) -> int:
+    constant = positions(flat)
+    if len(constant) == table.shape[1]:
+        raise InputError(f"{table.argument} has no variance: all its rows are the same, so there is no axis.")
+    if scale and constant.size:
+        raise InputError(
+            f"Cannot scale constant {table.name_columns(constant)}. Drop them with "
+            "gpuexpr.filter_variables, or do not scale."
+        )
+    return len(constant)
+
+
+def _apply_root(block: Array, root: Array | None) -> Array:
+    return block if root is None else block * root if root.ndim == 1 else block @ root
+
+
+def _standardise(
+    block: Array, mean: Array, remainder: Array | None, reciprocal: Array | None, root: Array | None
+) -> Array:
+    centred = block - mean
+    if remainder is not None:
+        centred -= remainder
+    if reciprocal is not None:
+        centred *= reciprocal
+    return _apply_root(centred, root)
+
+
+def _standardise_columns(columns: Array, *parameters: Array | None) -> Array:
+    return _standardise(columns.T, *parameters).T
+
+
+def _weigh_rows(block: Array, factor: Array | None) -> Array:
+    return block if factor is None else block * factor[:, None]
+
+
+def _scores(block: Array, vectors: Array) -> tuple[Array, Array]:
+    return block @ vectors, row_dots(block, block)
+
+
+def _solve_tall(rows: Rows, triple: _Triple, count: int, solver: str, seed: int, noise: float) -> _Solution:
+    standard = rows.derive(_standardise, *triple[:4])
+    found = spectrum(standard.derive(_weigh_rows, beside=(triple.row_factor,)), count, solver, seed=seed, noise=noise)
+    vectors = contiguous(rows.space.floats(found.vectors))
+    return _Solution(found, vectors, *standard.stack(_scores, vectors, least=256))
+
+
+def _column_squares(columns: Array) -> Array:
+    return row_dots(columns.T, columns.T)
+
+
+def _solve_wide(rows: Rows, triple: _Triple, count: int, solver: str, seed: int, noise: float) -> _Solution:
+    """Decompose the transpose, whose Gram matrix is the smaller."""
+    space, factor = rows.space, triple.row_factor
+    standard = rows.transposed().derive(_standardise_columns, beside=triple[:4])
+    weighted = standard.derive(_apply_root, factor)
+    found = spectrum(weighted, count, solver, seed=seed, noise=noise)
+    singular = space.xp.sqrt(found.values)
+    vectors = weighted.stack(_times, space.floats(found.vectors / singular), least=512)
+    if factor is None:
+        scores = space.floats(found.vectors * singular)
+    else:
+        # A row of weight zero is absent from the decomposition, so project rather than divide.
+        scores = space.floats(standard.sum(_transposed_times, beside=(vectors,), least=512))
+    return _Solution(found, vectors, scores, space.floats(standard.sum(_column_squares, least=128)))
+
+
+def _times(block: Array, matrix: Array) -> Array:
+    return block @ matrix
+
+
+def _transposed_times(block: Array, matrix: Array) -> Array:
+    return block.T @ matrix
+
+
+def _in_metric(vectors: Array, root: Array | None) -> tuple[Array, Array]:
+    """Axes that are orthonormal in ``M = R R'``, and the factors ``M axes``."""
+    if root is None:
+        return vectors, vectors
+    if root.ndim == 1:
+        return vectors / root[:, None], vectors * root[:, None]
+    return namespace(root).linalg.solve(root.T, vectors), root @ vectors

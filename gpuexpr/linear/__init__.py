@@ -1,0 +1,1 @@
+"""Linear and mixed models, for every gene at once."""

@@ -1,0 +1,1 @@
+"""Gaussian mixtures by batched EM, and their hidden Markov extension."""

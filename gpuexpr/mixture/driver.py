@@ -1,0 +1,213 @@
+"""The EM driver: all starts advance together, from a summary of the rows to the whole data."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from gpuexpr.backend.ops import fetch
+from gpuexpr.backend.progress import progress
+from gpuexpr.backend.rows import take_each
+from gpuexpr.backend.space import Host, map_arrays
+from gpuexpr.mixture.cycle import PASSES_PER_CYCLE, Outcome, cycle, maximise, rounding_noise
+from gpuexpr.mixture.expectation import GUARDED, Sample
+from gpuexpr.mixture.gaussians import Family, Gaussians
+
+STATUSES = ("fresh", "running", "converged", "iteration limit", "outranked", "collapsed")
+FRESH, RUNNING, CONVERGED, LIMIT, OUTRANKED, COLLAPSED = range(len(STATUSES))
+
+#: A summary is itself only this good a picture of the data.
+_SUMMARY_TOLERANCE = 1e-4
+#: A start is set aside when this many times its last gain would not bring it near the leader.
+_PATIENCE = 50
+_NEAR = 5.0
+_FIRST_REACH = 4.0
+
+
+@dataclass
+class Batch:
+    """Every start's state, on the host. It holds all that a checkpoint needs."""
+
+    parameters: Gaussians
+    moments: Gaussians
+    log_likelihood: Host
+    gain: Host
+    reach: Host
+    amplification: Host
+    status: Host
+    #: E-steps on all levels, and on the current one.
+    iterations: Host
+    level_iterations: Host
+    #: The start that each one met on its way, and follows since; itself if none.
+    twin: Host
+    #: (reads, starts) log-likelihoods on the current level; NaN where a start did not move.
+    history: Host
+    level: int = 0
+    form: int = 0
+
+    @classmethod
+    def begin(cls, moments: Gaussians) -> "Batch":
+        n = len(moments.proportions)
+        return cls(
+            parameters=map_arrays(np.array, moments),
+            moments=map_arrays(np.array, moments),
+            log_likelihood=np.full(n, -np.inf),
+            gain=np.full(n, np.inf),
+            reach=np.full(n, _FIRST_REACH),
+            amplification=np.ones(n),
+            status=np.full(n, FRESH),
+            iterations=np.zeros(n, int),
+            level_iterations=np.zeros(n, int),
+            twin=np.arange(n),
+            history=np.empty((0, n)),
+        )
+
+    @property
+    def own(self) -> Host:
+        """The starts that are alive and follow no other."""
+        return (self.twin == np.arange(len(self.twin))) & (self.status != COLLAPSED)
+
+
+@dataclass
+class Driver:
+    """Runs a batch. `families` has one entry per start, equal ones standing together.
+
+    `bars` gives per family a log-likelihood below which its starts are of no interest.
+    `after_read` is called whenever the batch is in a state from which it could be resumed.
+    """
+
+    levels: Sequence[Sample]
+    families: Sequence[Family]
+    tol: float
+    max_iter: int
+    bars: dict[Family, float] = field(default_factory=dict)
+    after_read: Callable[[Batch], None] = lambda _: None
+
+    def run(self, batch: Batch) -> Batch:
+        count = len(self.families)
+        with progress("EM", len(self.levels) * count) as report:
+            while True:
+                if (fresh := np.flatnonzero(batch.own & (batch.status == FRESH))).size:
+                    self._advance(batch, fresh)
+                elif (running := self._running(batch)).size:
+                    self._advance(batch, running)
+                    report((batch.level + 1) * count - len(running))
+                elif batch.level + 1 < len(self.levels):
+                    self._next_level(batch)
+                else:
+                    return _follow_twins(batch)
+                self.after_read(batch)
+
+    def _members(self) -> dict[Family, Host]:
+        return {f: np.array([other == f for other in self.families]) for f in dict.fromkeys(self.families)}
+
+    def _running(self, batch: Batch) -> Host:
+        """Who moves next. Being outranked is judged anew each time, as a leader may yet collapse."""
+        if batch.level > 0:
+            for family, members in self._members().items():
+                self._merge_twins(batch, members)
+                self._rank(batch, family, members & batch.own)
+        return np.flatnonzero(batch.own & (batch.status == RUNNING))
+
+    def _rank(self, batch: Batch, family: Family, members: Host) -> None:
+        eligible = members & family.eligible(batch.parameters)
+        bar = self.bars.get(family, -np.inf)
+        contenders = eligible if eligible.any() or bar > -np.inf else members
+        leader = max(bar, batch.log_likelihood[contenders].max(initial=-np.inf))
+        hopeful = contenders & (batch.log_likelihood + _PATIENCE * batch.gain + _NEAR >= leader)
+        undecided = members & np.isin(batch.status, (RUNNING, OUTRANKED))
+        batch.status[undecided] = np.where(hopeful[undecided], RUNNING, OUTRANKED)
+
+    def _merge_twins(self, batch: Batch, members: Host) -> None:
+        """Starts that have reached the same point, up to the order of components, go on as one."""
+        starts = np.flatnonzero(members & batch.own)
+        starts = starts[np.argsort(-batch.log_likelihood[starts], kind="stable")]
+        proportions, means, covariances = batch.parameters
+        for i, start in enumerate(starts):
+            deviations = np.sqrt(np.diagonal(covariances[start], axis1=1, axis2=2))
+            for leader in starts[:i][batch.twin[starts[:i]] == starts[:i]]:
+                if batch.log_likelihood[leader] - batch.log_likelihood[start] > 1e-5 * self.levels[0].total:
+                    continue
+                apart = np.abs((means[start][:, None] - means[leader]) / deviations[:, None]).max(axis=-1)
+                apart += np.abs(np.log(proportions[start][:, None] / proportions[leader]))
+                if max(apart.min(axis=0).max(), apart.min(axis=1).max()) < 0.03:
+                    batch.twin[batch.twin == start] = leader
+                    break
+
+    def _next_level(self, batch: Batch) -> None:
+        for members in self._members().values():
+            self._merge_twins(batch, members)
+        batch.level, batch.form = batch.level + 1, 0
+        batch.status[batch.status != COLLAPSED] = FRESH
+        batch.level_iterations[:] = 0
+        batch.history = batch.history[:0]
+
+    def _advance(self, batch: Batch, starts: Host) -> None:
+        """One E-step for fresh starts, or one cycle for running ones. Ends with a single read."""
+        sample = self.levels[batch.level]
+        fresh = batch.status[starts[0]] == FRESH
+        form = max(batch.form, sample.fastest_form(batch.amplification[starts].max()))
+        while True:
+            outcome = self._step(batch, starts, fresh, form)
+            found = outcome.expectation
+            report = fetch(*outcome.parameters, *found.moments, *found[1:], outcome.change, outcome.reach)
+            log_likelihood, valid, amplification, underflow, change, reach = report[6:]
+            batch.form = max(batch.form, GUARDED if underflow.any() else 0)
+            needed = max(batch.form, sample.fastest_form(amplification.max()))
+            if needed <= form:
+                break
+            form = needed
+        alive = valid > 0
+        for stored, new in zip((*batch.parameters, *batch.moments), report[:6], strict=True):
+            stored[starts[alive]] = new[alive]
+        gain = self._expected_gain(batch, starts) if fresh else log_likelihood - batch.log_likelihood[starts]
+        for counter in (batch.iterations, batch.level_iterations):
+            counter[starts] += 1 if fresh else PASSES_PER_CYCLE
+        # A likelihood that fell by more than rounding is no sign of convergence.
+        settled = (change < self._tolerance(batch, amplification)) & (gain >= -8 * rounding_noise(sample, amplification))
+        spent = batch.level_iterations[starts] + PASSES_PER_CYCLE > self.max_iter
+        batch.status[starts] = np.select([~alive, settled, spent], [COLLAPSED, CONVERGED, LIMIT], RUNNING)
+        batch.log_likelihood[starts] = np.where(alive, log_likelihood, -np.inf)
+        batch.gain[starts], batch.reach[starts], batch.amplification[starts] = gain, reach, amplification
+        moved = np.isin(np.arange(len(self.families)), starts)
+        batch.history = np.vstack([batch.history, np.where(moved, batch.log_likelihood, np.nan)])
+
+    def _step(self, batch: Batch, starts: Host, fresh: bool, form: int) -> Outcome:
+        sample = self.levels[batch.level]
+        families = [self.families[start] for start in starts]
+        state: Any = take_each((batch.parameters, batch.moments, batch.reach), starts)
+        parameters, moments, reach = map_arrays(sample.space.wide.floats, state)
+        if not fresh:
+            return cycle(sample, families, parameters, moments, reach, form)
+        parameters = maximise(families, moments, None) if batch.level == 0 else parameters
+        return Outcome(parameters, sample.expect(parameters, form), reach * np.inf, reach)
+
+    def _expected_gain(self, batch: Batch, starts: Host) -> Host:
+        """Parameters fitted on m rows in place of n lose about (n / m) / 2 each."""
+        if batch.level == 0:
+            return np.full(len(starts), np.inf)
+        _, k, d = batch.parameters.means.shape
+        thinning = self.levels[0].total / self.levels[batch.level - 1].rows.shape[0]
+        counts = np.array([self.families[start].n_parameters(k, d) for start in starts])
+        return 2 * counts * max(thinning, 1.0) / _PATIENCE
+
+    def _tolerance(self, batch: Batch, amplification: Host) -> Host:
+        wanted = self.tol if batch.level + 1 == len(self.levels) else max(self.tol, _SUMMARY_TOLERANCE)
+        return np.maximum(wanted, self.levels[batch.level].space.eps * (16 + np.sqrt(amplification)))
+
+
+def _follow_twins(batch: Batch) -> Batch:
+    for values in (*batch.parameters, batch.log_likelihood, batch.status):
+        values[:] = values[batch.twin]
+    return batch
+
+
+def best_start(batch: Batch, family: Family, members: Host) -> int | None:
+    """The finished start of highest likelihood, eligible ones first. Ties go to the earliest."""
+    finished = members & np.isin(batch.status, (CONVERGED, LIMIT))
+    eligible = finished & family.eligible(batch.parameters)
+    candidates = eligible if eligible.any() else finished
+    if not candidates.any():
+        return None
+    return int(np.argmax(np.where(candidates, batch.log_likelihood, -np.inf)))

@@ -1,0 +1,197 @@
+"""A fitted mixture: its posteriors, predictions, samples and file."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gpuexpr.backend.result import Frame, Result, make_frame
+from gpuexpr.backend.rows import Rows
+from gpuexpr.backend.space import Array, Host, Space, map_arrays, namespace, space_of, to_host
+from gpuexpr.backend.storage import PathLike, load_archive, save_archive
+from gpuexpr.backend.table import Deferred, Names, computing_like, has_names
+from gpuexpr.errors import InputError, check_count
+from gpuexpr.mixture.expectation import Densities, centre_block, densities, exponentiate, log_terms
+from gpuexpr.mixture.gaussians import Gaussians
+
+KIND, VERSION = "gpuexpr mixture", 1
+_SCALARS = ("model", "log_likelihood", "n_parameters", "n_observations", "entropy", "converged", "notes")
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Fit(Result):
+    """What every fit by EM reports.
+
+    `proportions` is (K), `means` (K, d) and `covariances` (K, d, d). `n_observations` is the total
+    weight. `history` holds the kept start's log-likelihood on the whole data, every few iterations.
+    """
+
+    model: str
+    proportions: Array
+    means: Array
+    covariances: Array
+    log_likelihood: float
+    n_parameters: int
+    n_observations: float
+    #: Minus the summed log of each row's largest posterior.
+    entropy: float
+    converged: bool
+    history: tuple[float, ...]
+    row_names: Names = None
+    column_names: Names = None
+    notes: tuple[str, ...] = ()
+    _starts: dict[str, list[Any]] = field(default_factory=dict)
+    _posterior: Deferred | None = None
+
+    @property
+    def bic(self) -> float:
+        """``-2 log L + parameters x log n``. Smaller is better; mclust prints the opposite sign."""
+        return bic(self.log_likelihood, self.n_parameters, self.n_observations)
+
+    @property
+    def icl(self) -> float:
+        """BIC plus twice the entropy of the most probable classes. Smaller is better."""
+        return self.bic + 2 * self.entropy
+
+    @property
+    def posterior(self) -> Array:
+        """(n, K). For a large table on disk or on workers, it is computed on first use."""
+        if self._posterior is None:
+            raise InputError("This fit was saved without its rows; call predict_proba on the data.")
+        return self._posterior.get()
+
+    @cached_property
+    def starts(self) -> Frame:
+        """One row per start: its ``kind``, ``log_likelihood``, ``iterations``, ``status``, and ``best``."""
+        return make_frame(self._starts)
+
+    def _headline(self) -> str:
+        return f"{self.model} on {self.n_observations:,.0f} rows: BIC {self.bic:,.2f}"
+
+
+def bic(log_likelihood: float, n_parameters: int, n_observations: float) -> float:
+    return -2 * log_likelihood + n_parameters * math.log(n_observations)
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class MixtureFit(Fit):
+    """See `fit_mixture`. Components are in increasing order of their means' first coordinate."""
+
+    #: The parameters in float64 on the host, whatever the data's type.
+    _exact: "Exact"
+
+    @property
+    def n_components(self) -> int:
+        return int(self.means.shape[0])
+
+    @cached_property
+    def labels(self) -> Array:
+        """(n) most probable components, numbered from 0."""
+        with space_of(self.posterior).active():
+            return namespace(self.posterior).argmax(self.posterior, axis=1)
+
+    def predict(self, x: Any, *, device: str | None = None) -> Array:
+        """(m) most probable components of new rows."""
+        return self._apply(_labels, x, device)
+
+    def predict_proba(self, x: Any, *, device: str | None = None) -> Array:
+        """(m, K) posteriors of new rows."""
+        return self._apply(posteriors, x, device)
+
+    def log_density(self, x: Any, *, device: str | None = None) -> Array:
+        """(m) log-densities of new rows."""
+        return self._apply(_log_densities, x, device)
+
+    def _apply(self, step: Any, x: Any, device: str | None) -> Array:
+        with computing_like(x, self.column_names, self.means.shape[1], device) as table:
+            return table.deliver(self._exact.stack(table.rows, step))
+
+    def sample(self, n: int, *, seed: int = 0) -> tuple[Array, Array]:
+        """(n, d) rows drawn from the mixture, and the (n) components that they came from."""
+        rng = np.random.default_rng(seed)
+        proportions, means, covariances = self._exact.parameters
+        labels = rng.choice(len(proportions), check_count("n", n), p=proportions / proportions.sum())
+        space = space_of(self.means)
+        return space.floats(draw_rows(means, covariances, labels, rng)), space.index(labels)
+
+    def row_table(self) -> Frame:
+        """Each row's ``label`` and posteriors ``p0``, ``p1``..., under the rows' names."""
+        posterior = to_host(self.posterior)
+        columns = {f"p{k}": posterior[:, k] for k in range(self.n_components)}
+        return make_frame({"label": self.labels, **columns}, self.row_names)
+
+    def save(self, path: PathLike) -> None:
+        """Write the model and its starts to a versioned .npz file, which `load_mixture` reads."""
+        facts = {name: getattr(self, name) for name in (*_SCALARS, "history")}
+        facts["starts"], facts["single"] = self._starts, space_of(self.means).itemsize == 4
+        facts["column_names"] = self.column_names.astype(str).tolist() if has_names(self.column_names) else None
+        save_archive(path, KIND, VERSION, facts, **self._exact.parameters._asdict())
+
+
+def load_mixture(path: PathLike) -> MixtureFit:
+    """Read a fit that `MixtureFit.save` wrote. It predicts and samples, but holds no rows."""
+    import pandas as pd
+
+    facts, arrays = load_archive(path, KIND, VERSION)
+    try:
+        parameters = Gaussians(**arrays)
+        shown = map_arrays(lambda a: a.astype(np.float32 if facts["single"] else np.float64), parameters)
+        return MixtureFit(
+            **shown._asdict(),
+            **{name: facts[name] for name in _SCALARS} | {"notes": tuple(facts["notes"])},
+            history=tuple(facts["history"]),
+            column_names=None if facts["column_names"] is None else pd.Index(facts["column_names"]),
+            _starts=facts["starts"],
+            _exact=Exact(parameters),
+        )
+    except (KeyError, TypeError) as error:
+        raise InputError(f"{path} is damaged: {error}.") from None
+
+
+def draw_rows(means: Host, covariances: Host, labels: Host, rng: np.random.Generator) -> Host:
+    rows = rng.standard_normal((len(labels), means.shape[1]))
+    for k, root in enumerate(np.linalg.cholesky(covariances)):
+        members = labels == k
+        rows[members] = rows[members] @ root.T + means[k]
+    return rows
+
+
+class Exact:
+    """One mixture's parameters, kept on the host, and passes that evaluate it on any rows."""
+
+    def __init__(self, parameters: Gaussians) -> None:
+        self.parameters = parameters
+
+    def placed(self, rows: Rows) -> tuple[Rows, Densities]:
+        """Rows and model about a common centre, which float32 needs far from the origin."""
+        space: Space = rows.space
+        proportions, means, covariances = self.parameters
+        centre = (proportions @ means).astype(space.host_dtype)
+        model = densities(Gaussians(proportions[None], (means - centre)[None], covariances[None]))[0]
+        return rows.derive(centre_block, space.floats(centre)), map_arrays(space.floats, model)
+
+    def stack(self, rows: Rows, step: Any, *args: Any) -> Array:
+        centred, model = self.placed(rows)
+        return centred.stack(step, model, *args, cost=2 * model.means.size, least=64)
+
+
+def posteriors(block: Array, model: Densities) -> Array:
+    scaled, totals, _ = exponentiate(log_terms(block, model)[0])
+    return (scaled[0, ...] / totals).T
+
+
+def _labels(block: Array, model: Densities) -> Array:
+    return namespace(block).argmax(log_terms(block, model)[0][0, ...], axis=0)
+
+
+def _log_densities(block: Array, model: Densities) -> Array:
+    return exponentiate(log_terms(block, model)[0])[2][0, :]
+
+
+def entropy(block: Array, weights: Array | None, model: Densities) -> Array:
+    # The largest scaled term is 1, so its posterior is one over the total.
+    xp = namespace(block)
+    logs = xp.log(exponentiate(log_terms(block, model)[0])[1])
+    return xp.sum(logs if weights is None else logs * weights, axis=1)

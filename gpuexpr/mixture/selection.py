@@ -1,0 +1,93 @@
+"""Choosing a covariance model and a number of components by BIC or ICL."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from gpuexpr.backend.progress import progress
+from gpuexpr.backend.result import Frame, Result, from_records
+from gpuexpr.backend.table import computing
+from gpuexpr.errors import InputError, check_choice, check_count, warn
+from gpuexpr.mixture import families as spectral
+from gpuexpr.mixture.driver import COLLAPSED, STATUSES
+from gpuexpr.mixture.fit import Effort, Run, mixture_fit, run_entropy, run_families
+from gpuexpr.mixture.result import MixtureFit
+from gpuexpr.mixture.samples import Prepared, prepare
+from gpuexpr.mixture.starts import general_starts
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class MixtureSelection(Result):
+    """The `best` fit, and a `table` with a row per model and number of components, best first."""
+
+    best: MixtureFit
+    table: Frame
+    criterion: str
+
+    def _headline(self) -> str:
+        return f"by {self.criterion.upper()}: {self.best.model} with {self.best.n_components} components"
+
+
+def select_mixture(
+    x: Any,
+    n_components: int | Iterable[int] = range(1, 10),
+    *,
+    models: str | Iterable[str] | None = None,
+    criterion: str = "bic",
+    n_starts: int = 11,
+    weights: Any = None,
+    tol: float = 1e-6,
+    max_iter: int = 2000,
+    seed: int = 0,
+    device: str | None = None,
+) -> MixtureSelection:
+    """Fit every model with every number of components, and rank them by ``"bic"`` or ``"icl"``.
+
+    A single `n_components` means that number alone. `models` defaults to all 14, or in one
+    dimension to the two that differ there. Other options are those of `fit_mixture`. A model whose
+    starts all collapse stays in the table, with that status and no score.
+    """
+    check_choice("criterion", criterion, ("bic", "icl"))
+    asked: Any = [n_components] if isinstance(n_components, Integral | float | str) else n_components
+    counts = sorted({check_count("n_components", k) for k in asked})
+    effort = Effort(n_starts, tol, max_iter)
+    with computing(x, device) as table:
+        if models is None:
+            models = spectral.MODELS if table.shape[1] > 1 else spectral.MODELS[:2]
+        families = list(dict.fromkeys(map(spectral.family, [models] if isinstance(models, str) else models)))
+        if not counts or not families:
+            raise InputError("n_components and models must each hold at least one choice.")
+        data = prepare(table, table.weights(weights), counts[-1], np.random.default_rng(seed))
+        runs: list[Run] = []
+        with progress("Mixtures", sum(counts)) as report:
+            for done, k in zip(np.cumsum(counts), counts, strict=True):
+                starts = general_starts(data, k, n_starts if k > 1 else 1, np.random.default_rng([seed, k]))
+                runs += run_families(data, [(family, starts) for family in families], effort)
+                report(float(done))
+        scores = from_records(score_row(data, run) for run in runs)
+        # Rounded, so that models which coincide are ranked in the order given.
+        scores = scores.sort_values(criterion, kind="stable", key=lambda values: values.round(6))
+        if runs[scores.index[0]].best is None:
+            raise InputError("Every model collapsed. Use fewer components, or drop repeated or dependent columns.")
+        best = mixture_fit(table, data, runs[scores.index[0]])
+    for note in best.notes:
+        warn(note)
+    return MixtureSelection(best, scores.reset_index(drop=True), criterion)
+
+
+def score_row(data: Prepared, run: Run) -> dict[str, Any]:
+    fitted = run.best is not None
+    bic = run.bic(data.total) if fitted else np.nan
+    return {
+        "model": run.family.name,
+        "n_components": run.parameters.means.shape[1],
+        "log_likelihood": run.log_likelihood[run.best] if fitted else np.nan,
+        "n_parameters": run.n_parameters,
+        "bic": bic,
+        "icl": bic + 2 * run_entropy(data, run) if fitted else np.nan,
+        "collapsed_starts": int(np.count_nonzero(run.status == COLLAPSED)),
+        "status": STATUSES[run.status[run.best] if fitted else COLLAPSED],
+    }

@@ -1,0 +1,1 @@
+"""Summaries, transforms and multiple testing."""

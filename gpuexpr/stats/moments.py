@@ -1,0 +1,82 @@
+"""Weighted means and variances of columns in one pass, and the test for a flat variable."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuexpr.backend.ops import row_dots
+from gpuexpr.backend.space import Array, Space, namespace, space_of, to_host
+from gpuexpr.backend.table import Table
+from gpuexpr.errors import InputError
+
+_PILOT_ROWS = 64
+
+
+class ColumnMoments(NamedTuple):
+    mean: Array
+    #: Divided by the total weight, not by n - 1.
+    variance: Array
+
+
+def column_moments(table: Table, weights: Array | None = None) -> ColumnMoments:
+    """Means and variances in float64. Raises for a missing or infinite value."""
+    xp, n = table.space.xp, table.shape[0]
+    shift = pilot_centre(table, weights)
+    total, first, second = table.rows.sum(_shifted_sums, shift, beside=(weights,), least=min(n, 16))
+    offset = first / total
+    variance = xp.maximum(second / total - offset * offset, 0.0)
+    require_finite(table, second)
+    return ColumnMoments(table.space.wide.floats(shift) + offset, variance)
+
+
+def pilot_centre(table: Table, weights: Array | None = None) -> Array:
+    """A point inside the data, so that sums of squares about it lose few digits."""
+    present = np.arange(table.shape[0]) if weights is not None else None
+    if present is not None:
+        present = present[to_host(weights) > 0]
+    count = table.shape[0] if present is None else len(present)
+    index = np.unique(np.linspace(0, count - 1, min(count, _PILOT_ROWS)).astype(np.int64))
+    pilot = table.rows.take(index if present is None else present[index])
+    first = pilot[0, :]
+    return first + table.space.xp.mean(pilot - first, axis=0)
+
+
+def require_finite(table: Table, sums_of_squares: Array) -> None:
+    """Sums carry any bad value along, so the table is only searched when they show one."""
+    xp = namespace(sums_of_squares)
+    if not to_host(xp.all(xp.isfinite(sums_of_squares))):
+        table.reject_non_finite()
+        raise InputError(f"{table.argument} has values too large to square in its float type; rescale it.")
+
+
+def _shifted_sums(block: Array, weights: Array | None, shift: Array) -> tuple[Array, Array, Array]:
+    space = space_of(block)
+    weights = space.ones(block.shape[0]) if weights is None else space.floats(weights)
+    shifted = block - shift
+    first = weights @ shifted
+    shifted *= shifted
+    return space.xp.sum(weights, keepdims=True), first, weights @ shifted
+
+
+def is_flat(variance: Array, mean: Array, space: Space) -> Array:
+    """Whether a spread is no more than the rounding of values of this size.
+
+    A comparison with zero would not do: the computed deviation of [.1, .1, .1] is 1.4e-17.
+    """
+    return namespace(variance).sqrt(variance) <= 2 * space.eps * namespace(mean).abs(mean)
+
+
+def centre_rows(x: Array, present: Array | None = None) -> tuple[Array, Array, Array]:
+    """Rows minus their means, their squared lengths, and which are flat. Absent cells become 0."""
+    space = space_of(x)
+    xp = space.xp
+    count = x.shape[-1] if present is None else xp.sum(space.floats(present), axis=-1, keepdims=True)
+    centred = x if present is None else xp.where(present, x, 0.0)
+    mean = xp.sum(centred, axis=-1, keepdims=True) / count
+    # The second sweep removes the rounding error of the first mean.
+    for shift in (mean, None):
+        centred = centred - (xp.sum(centred, axis=-1, keepdims=True) / count if shift is None else shift)
+        centred = centred if present is None else xp.where(present, centred, 0.0)
+    squares = row_dots(centred, centred)
+    flat = is_flat(squares[..., None] / count, mean, space)[..., 0]
+    return centred, squares, flat | ~(squares > 0)

@@ -1,0 +1,32 @@
+"""Ranks with ties."""
+
+from gpuexpr.backend.blocks import stack_blocks
+from gpuexpr.backend.space import Array, space_of
+
+
+def rank_rows(x: Array) -> Array:
+    """Ranks from 1 within each row of (n, p). Ties share their mean rank; NaN stays NaN."""
+    return stack_blocks(lambda span: _rank(x[span, :]), x.shape[0], space_of(x), cost=4 * x.shape[1])
+
+
+def _rank(x: Array) -> Array:
+    space = space_of(x)
+    xp = space.xp
+    missing = xp.isnan(x)
+    filled = xp.where(missing, xp.inf, x)
+    forward = xp.argsort(filled, axis=1, stable=True)
+    ordered = xp.take_along_axis(filled, forward, axis=1)
+    edge = xp.ones((x.shape[0], 1), dtype=xp.bool, device=space.device)
+    changes = ordered[:, 1:] != ordered[:, :-1]
+    first = _run_starts(xp.concat([edge, changes], axis=1))
+    last = x.shape[1] - 1 - xp.flip(_run_starts(xp.flip(xp.concat([changes, edge], axis=1), axis=1)), axis=1)
+    ranks = xp.astype(first + last, space.dtype) / 2 + 1
+    return xp.where(missing, xp.nan, xp.take_along_axis(ranks, xp.argsort(forward, axis=1), axis=1))
+
+
+def _run_starts(begins: Array) -> Array:
+    """For each cell, the position at which its run of equal values begins."""
+    space = space_of(begins)
+    xp = space.xp
+    run = xp.cumulative_sum(xp.astype(begins, xp.int64), axis=1) - 1
+    return xp.take_along_axis(xp.argsort(xp.astype(~begins, xp.int8), axis=1, stable=True), run, axis=1)
