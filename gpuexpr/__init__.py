@@ -18,8 +18,12 @@ _EXPORTS = {
     "mixture.fit": "fit_mixture",
     "mixture.selection": "select_mixture MixtureSelection",
     "mixture.result": "MixtureFit load_mixture",
-    "chip.compare": "compare_ip",
-    "chip.channels": "prepare_channels",
+    "mixture.hmm": "fit_hmm HMMFit",
+    "chip.compare": "compare_ip compare_ip_models",
+    "chip.calls": "IPComparison",
+    "chip.regions": "call_regions",
+    "chip.annotation": "annotation_overlap",
+    "chip.channels": "prepare_channels Channels",
     "chip.simulate": "simulate_ip",
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}

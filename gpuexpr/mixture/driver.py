@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,8 @@ _SUMMARY_TOLERANCE = 1e-4
 _PATIENCE = 50
 _NEAR = 5.0
 _FIRST_REACH = 4.0
+#: Iterations that a start gets before it is compared with the others.
+_TIME_TO_SETTLE = 40
 
 
 @dataclass
@@ -99,13 +102,14 @@ class Driver:
                     return _follow_twins(batch)
                 self.after_read(batch)
 
+    @cached_property
     def _members(self) -> dict[Family, Host]:
         return {f: np.array([other == f for other in self.families]) for f in dict.fromkeys(self.families)}
 
     def _running(self, batch: Batch) -> Host:
         """Who moves next. Being outranked is judged anew each time, as a leader may yet collapse."""
-        if batch.level > 0:
-            for family, members in self._members().items():
+        if batch.level > 0 or batch.iterations.max() >= _TIME_TO_SETTLE:
+            for family, members in self._members.items():
                 self._merge_twins(batch, members)
                 self._rank(batch, family, members & batch.own)
         return np.flatnonzero(batch.own & (batch.status == RUNNING))
@@ -115,7 +119,8 @@ class Driver:
         bar = self.bars.get(family, -np.inf)
         contenders = eligible if eligible.any() or bar > -np.inf else members
         leader = max(bar, batch.log_likelihood[contenders].max(initial=-np.inf))
-        hopeful = contenders & (batch.log_likelihood + _PATIENCE * batch.gain + _NEAR >= leader)
+        # On the first level a slow start may still be crossing a plateau, so its likelihood is not judged.
+        hopeful = contenders & ((batch.level == 0) | (batch.log_likelihood + _PATIENCE * batch.gain + _NEAR >= leader))
         undecided = members & np.isin(batch.status, (RUNNING, OUTRANKED))
         batch.status[undecided] = np.where(hopeful[undecided], RUNNING, OUTRANKED)
 
@@ -136,7 +141,7 @@ class Driver:
                     break
 
     def _next_level(self, batch: Batch) -> None:
-        for members in self._members().values():
+        for members in self._members.values():
             self._merge_twins(batch, members)
         batch.level, batch.form = batch.level + 1, 0
         batch.status[batch.status != COLLAPSED] = FRESH

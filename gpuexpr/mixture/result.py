@@ -63,6 +63,12 @@ class Fit(Result):
         return self._posterior.get()
 
     @cached_property
+    def labels(self) -> Array:
+        """(n) most probable components, numbered from 0."""
+        with space_of(self.posterior).active():
+            return namespace(self.posterior).argmax(self.posterior, axis=1)
+
+    @cached_property
     def starts(self) -> Frame:
         """One row per start: its ``kind``, ``log_likelihood``, ``iterations``, ``status``, and ``best``."""
         return make_frame(self._starts)
@@ -85,12 +91,6 @@ class MixtureFit(Fit):
     @property
     def n_components(self) -> int:
         return int(self.means.shape[0])
-
-    @cached_property
-    def labels(self) -> Array:
-        """(n) most probable components, numbered from 0."""
-        with space_of(self.posterior).active():
-            return namespace(self.posterior).argmax(self.posterior, axis=1)
 
     def predict(self, x: Any, *, device: str | None = None) -> Array:
         """(m) most probable components of new rows."""

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuexpr.backend import linalg
 from gpuexpr.backend.rows import Rows, on_host
 from gpuexpr.backend.space import Host, is_array, map_arrays, to_host
 from gpuexpr.backend.table import Table, as_numbers, encode_labels
@@ -70,16 +71,11 @@ def equal_shares(values: Host, weights: Host, k: int) -> Host:
 
 def user_start(table: Table, data: Prepared, init: Any, k: int) -> Starts:
     """A start from labels (n), posteriors (n, K), parameters, or an earlier fit."""
-    names = ("proportions", "means", "covariances")
-    if all(hasattr(init, name) for name in names):
-        init = {name: getattr(init, name) for name in names}
-    elif isinstance(init, tuple) and len(init) == 3 and (is_array(init[1]) or np.ndim(init[1])):
-        init = dict(zip(names, init, strict=True))
-    if isinstance(init, Mapping):
-        parameters = map_arrays(data.ordered.space.wide.floats, _checked_parameters(init, data.centre, k))
+    if (named := as_parameters(init)) is not None:
+        parameters = map_arrays(data.ordered.space.wide.floats, checked_parameters(named, data.centre, k))
         found = data.ordered.expect(parameters, WHITENED)
         if not to_host(found.valid)[0]:
-            raise InputError("init's covariances must be positive definite, and not tiny beside the data's.")
+            raise InputError("init's covariances are too small beside the data's; start from wider ones.")
         return Starts(("given parameters",), on_host(found.moments))
     given = table.per_row(init, "init")
     posteriors = _checked_posteriors(table, given, k)
@@ -102,7 +98,16 @@ def _checked_posteriors(table: Table, given: Host, k: int) -> Host:
     return posteriors
 
 
-def _checked_parameters(given: Mapping[str, Any], centre: Host, k: int) -> Gaussians:
+def as_parameters(init: Any) -> Mapping[str, Any] | None:
+    """The parameters in a fit, a dict or a triple; None if `init` is none of those."""
+    if all(hasattr(init, name) for name in Gaussians._fields):
+        return {name: getattr(init, name) for name in Gaussians._fields}
+    if isinstance(init, tuple) and len(init) == 3 and (is_array(init[1]) or np.ndim(init[1])):
+        return dict(zip(Gaussians._fields, init, strict=True))
+    return init if isinstance(init, Mapping) else None
+
+
+def checked_parameters(given: Mapping[str, Any], centre: Host, k: int) -> Gaussians:
     d = len(centre)
     shapes = {"proportions": (k,), "means": (k, d), "covariances": (k, d, d)}
     if set(given) != set(shapes):
@@ -115,4 +120,6 @@ def _checked_parameters(given: Mapping[str, Any], centre: Host, k: int) -> Gauss
         arrays.append(values.reshape(1, *shape))
     if (arrays[0] <= 0).any():
         raise InputError("init's proportions must be positive.")
+    if not linalg.cholesky(arrays[2])[1].all():
+        raise InputError("init's covariances must be positive definite.")
     return Gaussians(arrays[0] / arrays[0].sum(), arrays[1] - centre, arrays[2])

@@ -1,0 +1,97 @@
+"""How each class of calls overlaps each type of annotated feature (the paper's section 5.4)."""
+
+from typing import Any
+
+import numpy as np
+
+from gpuexpr.backend.result import Frame, from_records
+from gpuexpr.backend.space import Host
+from gpuexpr.chip.calls import CALLS
+from gpuexpr.chip.regions import SortedRows, call_codes_of, sort_rows
+from gpuexpr.errors import InputError, check_count, name_some
+
+CAVEAT = (
+    "The chi-squared test treats rows as independent. Neighbouring probes are not, so its p-values are "
+    "too small; the circular-shift p-value keeps that dependence, and is the one to trust."
+)
+
+
+def annotation_overlap(intervals: Frame, calls: Any, features: Frame, *, n_shifts: int = 999, seed: int = 0) -> Frame:
+    """A row per feature type and call: the share of the call's rows that touch such a feature.
+
+    `intervals` and `features` have ``chrom``, ``start`` and ``end`` as in BED, and `features` a
+    ``type``. ``chi2`` and ``p_chi2`` compare the call with all other rows, as if rows were
+    independent, which neighbours are not. ``p_shift`` is two-sided, from rotating the calls around
+    each chromosome `n_shifts` times; it cannot be below 2 / (n_shifts + 1).
+    """
+    from scipy.special import chdtrc
+
+    rows = sort_rows(intervals)
+    codes, names = call_codes_of(calls, rows)
+    shown = sorted(range(len(names)), key=lambda k: CALLS.index(names[k]) if names[k] in CALLS else len(CALLS))
+    members, n = codes == np.array(shown)[:, None], len(codes)
+    edges = np.searchsorted(rows.codes, np.arange(len(rows.chromosomes) + 1))
+    shifts = np.random.default_rng(seed).integers(np.diff(edges), size=(check_count("n_shifts", n_shifts), len(edges) - 1))
+    _check_chromosomes(rows, features)
+    records = []
+    for kind, group in features.groupby("type" if "type" in features else lambda _: "feature", observed=True):
+        touched = _touches(rows, edges, sort_rows(group, "features"))
+        sizes, hits, share = members.sum(axis=1), (members & touched).sum(axis=1), touched.mean()
+        with np.errstate(all="ignore"):
+            chi2 = (hits - sizes * share) ** 2 / (sizes * (1 - sizes / n) * share * (1 - share))
+        rotated = _rotated_hits(members, touched, edges, shifts)
+        tail = np.minimum((rotated >= hits).sum(axis=0), (rotated <= hits).sum(axis=0))
+        records += [
+            {
+                "feature": kind,
+                "call": names[k],
+                "n_rows": sizes[i],
+                "n_overlapping": hits[i],
+                "share": hits[i] / sizes[i],
+                "share_overall": share,
+                "chi2": chi2[i],
+                "p_chi2": chdtrc(1, chi2[i]),
+                "p_shift": min(1.0, 2 * (tail[i] + 1) / (n_shifts + 1)),
+            }
+            for i, k in enumerate(shown)
+        ]
+    return from_records(records)
+
+
+def _plain(name: object) -> str:
+    """``chr20``, ``Chr20`` and ``20`` are one chromosome."""
+    return str(name).lower().removeprefix("chr")
+
+
+def _check_chromosomes(rows: SortedRows, features: Frame) -> None:
+    annotated = sort_rows(features, "features").chromosomes
+    if not set(map(_plain, annotated)) & set(map(_plain, rows.chromosomes)):
+        raise InputError(
+            f"The annotation shares no chromosome with the data: it has {name_some(annotated)}, "
+            f"and the data {name_some(rows.chromosomes)}."
+        )
+
+
+def _touches(rows: SortedRows, edges: Host, features: SortedRows) -> Host:
+    touched = np.zeros(len(rows.order), bool)
+    known = {_plain(name): code for code, name in enumerate(rows.chromosomes)}
+    bounds = np.searchsorted(features.codes, np.arange(len(features.chromosomes) + 1))
+    for code, name in enumerate(features.chromosomes):
+        if (own := known.get(_plain(name))) is not None:
+            here, there = slice(edges[own], edges[own + 1]), slice(bounds[code], bounds[code + 1])
+            furthest = np.append(-1, np.maximum.accumulate(features.end[there]))
+            touched[here] |= furthest[np.searchsorted(features.start[there], rows.end[here])] > rows.start[here]
+    return touched
+
+
+def _rotated_hits(members: Host, touched: Host, edges: Host, shifts: Host) -> Host:
+    """(shifts, calls) overlaps. One Fourier transform per chromosome gives those of all its rotations."""
+    from scipy import fft
+
+    hits = np.zeros((len(shifts), len(members)))
+    for chromosome in range(len(edges) - 1):
+        here = slice(edges[chromosome], edges[chromosome + 1])
+        if touched[here].any():
+            spectrum = fft.rfft(members[:, here].astype(float)) * fft.rfft(touched[here].astype(float)).conj()
+            hits += fft.irfft(spectrum, here.stop - here.start)[:, shifts[:, chromosome]].T
+    return hits.round()

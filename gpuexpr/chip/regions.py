@@ -1,0 +1,91 @@
+"""Runs of equal calls along the genome."""
+
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuexpr.backend.result import Frame, make_frame
+from gpuexpr.backend.space import Host
+from gpuexpr.errors import InputError, name_some
+
+DIFFERENTIAL = ("enriched", "depleted", "different")
+#: By default a region may skip this many times the usual gap between neighbours: none, for tiled bins.
+_GAP_FACTOR = 3
+
+
+class SortedRows(NamedTuple):
+    """Rows in genome order: chromosomes as they first appear, then by start."""
+
+    order: Host
+    codes: Host
+    chromosomes: Host
+    start: Host
+    end: Host
+
+
+def sort_rows(intervals: Frame, argument: str = "intervals") -> SortedRows:
+    import pandas as pd
+
+    if absent := [name for name in ("chrom", "start", "end") if name not in intervals]:
+        raise InputError(f"{argument} lacks the column {name_some(absent)}.")
+    codes, chromosomes = pd.factorize(intervals["chrom"])
+    start, end = (intervals[name].to_numpy(np.int64) for name in ("start", "end"))
+    if (bad := np.flatnonzero((codes < 0) | (start < 0) | (end < start))).size:
+        raise InputError(f"{argument} needs a chromosome and 0 <= start <= end; see rows {name_some(bad)}.")
+    order = np.lexsort((start, codes))
+    return SortedRows(order, codes[order], np.asarray(chromosomes).astype(str), start[order], end[order])
+
+
+def call_codes_of(calls: Any, rows: SortedRows) -> tuple[Host, Host]:
+    """Codes of the calls in genome order, and the names that they stand for."""
+    import pandas as pd
+
+    if len(calls) != len(rows.order):
+        raise InputError(f"There are {len(calls):,} calls for {len(rows.order):,} intervals.")
+    codes, names = pd.factorize(pd.Series(calls))
+    return codes[rows.order], np.asarray(names).astype(str)
+
+
+def call_regions(
+    intervals: Frame,
+    calls: Any,
+    *,
+    confidence: Any = None,
+    keep: Collection[str] = DIFFERENTIAL,
+    max_gap: int | None = None,
+) -> Frame:
+    """Merge neighbouring rows with the same call, for the calls in `keep`.
+
+    `intervals` has ``chrom``, ``start`` and ``end``, 0-based and half-open as in BED, in any order.
+    The result has the same three, ``call``, ``n_rows``, and the mean of each row's `confidence`.
+    """
+    rows = sort_rows(intervals)
+    codes, names = call_codes_of(calls, rows)
+    same = rows.codes[1:] == rows.codes[:-1]
+    gaps = rows.start[1:] - rows.end[:-1]
+    if max_gap is None:
+        max_gap = int(_GAP_FACTOR * max(np.median(gaps[same]), 0)) if same.any() else 0
+    first = np.flatnonzero(np.append(True, ~same | (gaps > max_gap) | (codes[1:] != codes[:-1])))
+    sizes = np.diff(first, append=len(codes))
+    columns = {
+        "chrom": rows.chromosomes[rows.codes[first]],
+        "start": rows.start[first],
+        "end": np.maximum.reduceat(rows.end, first),
+        "call": names[codes[first]],
+        "n_rows": sizes,
+    }
+    if confidence is not None:
+        columns["confidence"] = np.add.reduceat(np.asarray(confidence)[rows.order], first) / sizes
+    kept = np.isin(columns["call"], list(keep))
+    return make_frame({name: values[kept] for name, values in columns.items()})
+
+
+def signal_track(intervals: Frame, values: Host) -> Frame:
+    """Sorted rows with a value, trimmed so that none overlaps the next, as bedGraph requires."""
+    rows = sort_rows(intervals)
+    following = np.where(np.append(rows.codes[1:] == rows.codes[:-1], False), np.roll(rows.start, -1), rows.end)
+    end, values = np.minimum(rows.end, following), values[rows.order]
+    kept = (end > rows.start) & ~np.isnan(values)
+    chromosomes = intervals["chrom"].array[rows.order[kept]]
+    return make_frame({"chrom": chromosomes, "start": rows.start[kept], "end": end[kept], "value": values[kept]})
