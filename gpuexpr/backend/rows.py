@@ -146,7 +146,7 @@ class StreamedRows(Rows):
     def transposed(self) -> Rows:
         if self.stages:
             return super().transposed()
-        return StreamedRows(Transposed(self.source), self.space)
+        return StreamedRows(transpose(self.source), self.space)
 
     def after(self, first: int) -> Rows:
         return StreamedRows(_Tail(self.source, first), self.space)
@@ -170,7 +170,7 @@ class StreamedRows(Rows):
         return np.concatenate(parts)
 
 
-class Transposed:
+class _Transposed:
     """A sliceable table seen with its rows and columns exchanged."""
 
     def __init__(self, table: Any) -> None:
@@ -180,7 +180,15 @@ class Transposed:
 
     def __getitem__(self, key: slice | tuple[slice, slice]) -> Host:
         rows, columns = key if isinstance(key, tuple) else (key, slice(None))
-        return dense(self.table[columns, rows]).T
+        return dense(self.table[columns] if rows == slice(None) else self.table[columns, rows]).T
+
+
+def transpose(table: Any) -> Any:
+    """Exchange rows and columns without reading anything."""
+    if isinstance(table, _Transposed):
+        return table.table
+    lazily = isinstance(table, np.ndarray) or hasattr(table, "tocsr") or hasattr(table, "dask")
+    return table.T if lazily else _Transposed(table)
 
 
 class _Tail:

@@ -31,7 +31,7 @@ from gpuexpr.errors import InputError, name_some
 Names: TypeAlias = Any
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False, eq=False)
 class Labelled:
     """Any table that the package accepts, with names: for data that no DataFrame could hold."""
 

@@ -163,13 +163,19 @@ def _from_counts(sides: list[Array], normalize: bool, notes: list[str]) -> tuple
 
 def _read_units(rows: Host) -> Host:
     """What one read is worth in each column: 1, unless the counts were scaled, as to reads per million."""
-    units = np.ones(2)
-    for j, column in enumerate(rows.T):
-        smallest = column[column > 0].min()
-        multiples = column / smallest
-        if np.mean(np.abs(multiples - np.round(multiples)) < 0.02 + 1e-4 * multiples) > 0.99:
-            units[j] = smallest if len(np.unique(column)) > 2 or smallest < 1 else 1.0
-    return units
+    smallest = np.where(rows > 0, rows, np.inf).min(axis=0)
+    whole = (rows == np.round(rows)).all(axis=0)
+    units = np.where(whole, np.gcd.reduce(np.round(rows).astype(np.int64), axis=0), smallest)
+    multiples = rows / units
+    if np.mean((np.abs(multiples - np.round(multiples)) < 0.05)[rows > 0]) > 0.95:
+        return units
+    # Smoothed coverage has no lattice to read the unit from, but its noise among weak rows tells it.
+    both = rows[(rows > 0).all(axis=1)]
+    if len(both) < 20:
+        raise InputError("Fewer than 20 rows have a signal in both samples; use larger bins.")
+    levels = np.median(both, axis=0)
+    weak = both[(both / levels).sum(axis=1) <= np.median((both / levels).sum(axis=1))] / levels
+    return levels * max(2 * core(np.sqrt(weak[:, 1]) - np.sqrt(weak[:, 0]))[1] ** 2, 1e-6)
 
 
 def _depth_and_dispersion(rows: Host, fixed_ratio: float | None) -> tuple[float, float]:

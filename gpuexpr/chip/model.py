@@ -28,6 +28,7 @@ OFF_DIAGONAL = 1.5
 #: The paper asks for u1 > u2, yet its own background has u1 = 0.79 u2. A floor still stops a collapse.
 _BACKGROUND_FLOOR = 0.25
 _ALTERNATIONS = 2
+_VANISHED = 1e-6
 
 
 class _Ellipses(NamedTuple):
@@ -124,7 +125,8 @@ class IPModel(Family):
         sides = self.sides(parameters)
         expected = sorted(1 if slot == ENRICHED else -1 for slot in self.slots if slot > IDENTICAL)
         on_diagonal = (sides[..., : self.n_unchanged] == 0).all(axis=-1)
-        return on_diagonal & (np.sort(sides[..., self.n_unchanged :], axis=-1) == expected).all(axis=-1)
+        present = parameters.proportions.min(axis=-1) > _VANISHED
+        return present & on_diagonal & (np.sort(sides[..., self.n_unchanged :], axis=-1) == expected).all(axis=-1)
 
     def groups(self, parameters: Gaussians) -> Host:
         """Each component's group, from where it lies and never from its index. For one start."""

@@ -1,0 +1,167 @@
+"""Delimited text: a quick parser for regular files, and a careful one that names the line at fault."""
+
+import io
+import re
+from collections.abc import Callable, Iterable
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from gpuexpr.errors import InputError, counted, name_some
+from gpuexpr.io import numbers
+from gpuexpr.io.grid import GUARD, Grid
+from gpuexpr.io.layout import Layout, Record, find_layout, find_separator, names_identifiers, records
+from gpuexpr.io.source import ReadOptions
+
+HEAD_LINES, _HEAD_BYTES = 120, 2**20
+_QUICK_MISSING = sorted({form for word in numbers.MISSING for form in (word, word.upper(), word.title())} | {"NaN"})
+
+
+def head_lines(data: bytes, skip: int = 0) -> list[str]:
+    """The first lines, however long the comments at the top are. Skipped lines come back blank."""
+    lines, kept, size = [], 0, 0
+    for number, line in enumerate(io.BytesIO(data)):
+        lines.append("" if number < skip else line.decode().rstrip("\n"))
+        if lines[-1].strip() and not line.startswith((b"#", b"!")):
+            kept, size = kept + 1, size + len(line)
+        if kept >= HEAD_LINES or (size > _HEAD_BYTES and kept >= 12) or len(lines) > skip + 100_000:
+            break
+    return lines
+
+
+def all_lines(data: bytes) -> Iterable[str]:
+    return (line.decode().rstrip("\n") for line in io.BytesIO(data))
+
+
+def from_text(
+    data: bytes, source: str, options: ReadOptions, notes: list[str], *, skip: int = 0, text: bool = False
+) -> Grid:
+    lines = head_lines(data, skip)
+    separator = find_separator(lines)
+    head = list(records(lines, separator, source))
+    layout = find_layout(head, options.header, source, text=text)
+
+    def body() -> Iterable[Record]:
+        return body_rows(islice(records(all_lines(data), separator, source), layout.first_line - 1, None), layout, source, notes)
+
+    sample = [record.cells for record in head if record.line >= layout.first_line and len(record.cells) == layout.width]
+    quick = None if text else _read_quickly(data, separator, layout, sample, options.decimal)
+    if quick is None:
+        return assemble(source, layout, *transpose(body()), separator, options.decimal, notes)
+    columns, decimal = quick
+    notes += ["Commas were read as decimal marks."] * (decimal == ",")
+    return assemble(source, layout, columns, lambda row: next(islice(body(), row, None)).line, separator, decimal, notes)
+
+
+def body_rows(rows: Iterable[Record], layout: Layout, source: str, notes: list[str]) -> Iterable[Record]:
+    """Rows of the table's width. A footnote may follow them; any other line is an error."""
+    width, footnote, previous = layout.width, None, layout.first_line - 1
+    for record in rows:
+        if not record.filled or (record.is_comment and (len(record.cells) != width or record.filled == 1 < width)):
+            continue
+        if footnote is None and record.filled == 1 < width and record.line > previous + 1 and len(record.cells) == 1:
+            footnote = record
+            continue
+        for row in filter(None, (footnote, record)):
+            if len(row.cells) < width or any(row.cells[width:]):
+                raise InputError(
+                    f"{source}, line {row.line} has {counted(len(row.cells), 'field')}, but the table has {width}. "
+                    "The file may be cut short, or a cell may hold an unquoted separator or line break."
+                )
+        previous = record.line
+        yield Record(record.line, record.cells[:width])
+    if footnote is not None:
+        notes.append(f"Line {footnote.line} was taken for a footnote: {max(footnote.cells)[:60]!r}.")
+
+
+def transpose(rows: Iterable[Record]) -> tuple[list[Any], Callable[[int], int]]:
+    lines, batches = [], []
+    iterator = iter(rows)
+    while batch := list(islice(iterator, 4096)):
+        lines += [record.line for record in batch]
+        batches.append([pa.array(cells, pa.string()) for cells in zip(*(record.cells for record in batch), strict=True)])
+    return [pa.concat_arrays(parts) for parts in zip(*batches, strict=True)], lines.__getitem__
+
+
+def _read_quickly(
+    data: bytes, separator: str, layout: Layout, sample: list[list[str]], decimal: str | None
+) -> tuple[list[Any], str | None] | None:
+    """A regular file, through Arrow's parser. None sends any other to the careful one."""
+    from pyarrow import csv
+
+    if not sample or layout.width == 1 or len(layout.names or sample[0]) != layout.width:
+        return None
+    cells = pa.array([cell for row in sample for cell in row[1:]], pa.string())
+    mark = decimal or numbers.decimal_mark(cells, separator)
+    if mark is None:
+        return None
+    parsed = numbers.parse(cells, mark)
+    numeric = np.append(False, ~parsed.bad.reshape(len(sample), -1).any(axis=0))
+    numeric &= [not names_identifiers(name) for name in layout.names or ()] or True
+    names = [str(j) for j in range(layout.width)]
+    stream = io.BytesIO(data)
+    offset = sum(map(len, islice(stream, layout.first_line - 1)))
+    try:
+        table = csv.read_csv(
+            pa.py_buffer(data)[offset:],
+            csv.ReadOptions(column_names=names, block_size=max(2**22, 4096 * layout.width)),
+            csv.ParseOptions(delimiter=separator),
+            csv.ConvertOptions(
+                column_types={name: pa.float64() if is_ else pa.string() for name, is_ in zip(names, numeric, strict=True)},
+                null_values=_QUICK_MISSING,
+                decimal_point=mark,
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+    columns = [
+        column.to_numpy() if is_ else pc.utf8_trim_whitespace(column.combine_chunks())
+        for column, is_ in zip(table.columns, numeric, strict=True)
+    ]
+    # Blank rows, comments and stray quotes are for the careful parser, which also counts lines exactly.
+    irregular = pc.any(pc.match_substring_regex(columns[0], r'^$|^[#!%"]')).as_py()
+    if irregular or (data.find(b'"', offset) >= 0 and not _quotes_are_plain(data[offset:], separator)):
+        return None
+    return columns, mark
+
+
+def _quotes_are_plain(body: bytes, separator: str) -> bool:
+    """Whether every quote opens or closes a whole cell on one line."""
+    characters = np.frombuffer(b"\n" + body + b"\n", np.uint8)
+    quotes, edges = np.flatnonzero(characters == ord('"')), (ord(separator), ord("\n"))
+    if len(quotes) % 2:
+        return False
+    line = np.searchsorted(np.flatnonzero(characters == ord("\n")), quotes)
+    whole = np.isin(characters[quotes[::2] - 1], edges) & np.isin(characters[quotes[1::2] + 1], edges)
+    return bool((whole & (line[::2] == line[1::2])).all())
+
+
+def assemble(
+    source: str,
+    layout: Layout,
+    columns: list[Any],
+    line_of: Callable[[int], int],
+    separator: str,
+    decimal: str | None,
+    notes: list[str],
+) -> Grid:
+    if not columns:
+        raise InputError(f"{source} has a header but no rows of data.")
+    if titles := [record.line for record in layout.skipped if not record.is_comment]:
+        notes.append(f"Line {name_some(titles)} above the table was taken for a title.")
+    names = layout.names or [""] * layout.width
+    if len(names) < layout.width:
+        raise InputError(
+            f"{source}, line {layout.first_line - 1} names {counted(len(names), 'column')}, but the rows have {layout.width}."
+        )
+    kept = [j for j, column in enumerate(columns) if names[j] or not _is_blank(column)]
+    names = [re.sub(GUARD, r"\1", names[j]) for j in kept]
+    names_rows = layout.names is not None and not names[0]
+    return Grid(source, names, [columns[j] for j in kept], layout.names is not None, names_rows, line_of, separator, decimal, notes)
+
+
+def _is_blank(column: Any) -> bool:
+    return bool(np.isnan(column).all() if isinstance(column, np.ndarray) else pc.all(pc.equal(column, "")).as_py())

@@ -1,0 +1,207 @@
+"""Where the table is within a text file: its separator, its header and its first row."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from gpuexpr.errors import InputError
+from gpuexpr.io.numbers import is_missing, looks_numeric
+
+SPACES = " "
+_COMMENT = re.compile(r"#|!|//|%|(track|browser)\s+(\w+=|position|hide|pack|dense|full)")
+_IDENTIFIER = re.compile(
+    r"(.*[ _.])?(ids?|identifiers?|names?|symbols?|accession)|id_ref|index|unnamed: 0|row\.?names?|entrez\w*|"
+    r"(gene|probe|probe[ _]?set|feature|transcript|protein|sample|spot|cell|barcode|locus|peak|bin)s?[ _.]?(id|name)?",
+    re.IGNORECASE,
+)
+_SPACED_CELL = re.compile(r'"((?:[^"]|"")*)"(?=\s|$)|(\S+)')
+
+
+class Record(NamedTuple):
+    line: int
+    cells: list[str]
+
+    @property
+    def filled(self) -> int:
+        return sum(map(bool, self.cells))
+
+    @property
+    def is_comment(self) -> bool:
+        return bool(self.cells) and _COMMENT.match(" ".join(self.cells[:2])) is not None
+
+
+class Layout(NamedTuple):
+    #: One name per column, or None when no row names them.
+    names: list[str] | None
+    width: int
+    first_line: int
+    #: Whether the header itself marks the first column as row names, by being short or empty there.
+    names_rows: bool
+    skipped: list[Record]
+
+
+def names_identifiers(name: str) -> bool:
+    return _IDENTIFIER.fullmatch(name) is not None
+
+
+def records(lines: Iterable[str], separator: str, source: str = "") -> Iterator[Record]:
+    """Trimmed cells, line by line. A quote counts only if it closes on its own line."""
+    for number, line in enumerate(lines, 1):
+        if separator == SPACES:
+            cells = [quoted.replace('""', '"') or bare for quoted, bare in _SPACED_CELL.findall(line)]
+        elif '"' not in line:
+            cells = line.split(separator)
+        else:
+            cells = _split_quoted(line, separator, f"{source}, line {number}")
+        yield Record(number, [cell.strip() for cell in cells])
+
+
+def _split_quoted(line: str, separator: str, place: str) -> list[str]:
+    try:
+        return next(csv.reader([line], delimiter=separator, strict=True, skipinitialspace=True))
+    except csv.Error as error:
+        if "limit" in str(error):
+            raise InputError(f"{place} has a cell of more than {csv.field_size_limit():,} characters.") from None
+    # A stray quote is part of a name. Cells that are properly quoted still lose theirs.
+    cells = re.findall(rf' *("(?:[^"]|"")*") *(?:{separator}|$)|([^{separator}]*)(?:{separator}|$)', line)
+    cells = cells if line.endswith(separator) else cells[:-1]
+    return [quoted[1:-1].replace('""', '"') or bare for quoted, bare in cells]
+
+
+def _content(head: Iterable[Record]) -> list[Record]:
+    kept = [record for record in head if record.filled]
+    return [record for record in kept if not record.is_comment] or kept
+
+
+def _usual_width(content: list[Record]) -> int:
+    """The commonest width; in a tie the one that comes last, since titles come first."""
+    wide = [len(record.cells) for record in content if len(record.cells) > 1]
+    if 4 * len(wide) < len(content):
+        return 1
+    return Counter(reversed(wide)).most_common(1)[0][0] if wide else 1
+
+
+def find_separator(lines: list[str]) -> str:
+    """The separator that gives rows of one width and, among those that do, the most numbers."""
+    best, best_score = "\t", (False, 0.0)
+    for separator in ("\t", ";", ",", SPACES):
+        content = _content(records(lines, separator))
+        width = _usual_width(content)
+        rows = [record.cells for record in content if len(record.cells) == width]
+        if width == 1 or 2 * len(rows) < len(content) - 3:
+            continue
+        numeric = sum(map(looks_numeric, (cell for cells in rows[-10:] for cell in cells[:50])))
+        score = (True, numeric / (len(rows[-10:]) * min(width, 50)))
+        if separator == "\t" and 2 * len(rows) >= len(content):
+            return separator
+        if _is_one_column(content, separator, width, score[1]):
+            continue
+        # Splitting at a decimal comma or within a name also makes numbers, so the gain must be clear.
+        if not best_score[0] or (score[1] > best_score[1] + 0.2 and best_score[1] < 0.3):
+            best, best_score = separator, score
+    return best
+
+
+def _is_one_column(content: list[Record], separator: str, width: int, numeric: float) -> bool:
+    """A lone column whose decimal commas, or whose spaces within names, could pass for separators."""
+    if separator == SPACES:
+        return numeric == 0 and len({len(record.cells) for record in content}) > 1
+    parts = all(re.fullmatch(r"-?\d+(,\d+)?", ",".join(record.cells)) for record in content[1:])
+    return separator == "," and width == 2 and len(content[0].cells) == 1 and parts
+
+
+def find_layout(head: list[Record], header: bool | None, source: str, *, text: bool = False) -> Layout:
+    """Read the first records. With `text`, as for a sample sheet, a header is always expected."""
+    content = _content(head)
+    if not content:
+        raise InputError(f"{source} has no rows.")
+    width = _usual_width(content)
+    full = [record for record in content if len(record.cells) == width]
+    recent = full[-20:][len(full[-20:]) > 1 :]
+    numeric = [j for j in range(width) if 2 * sum(looks_numeric(r.cells[j]) for r in recent) > len(recent)]
+    first = _first_of_table(content, width, numeric)
+    before = [record for record in head if record.line < first.line and record.filled]
+    named = _is_header(first, full, numeric, width, text) if header is None else header
+    if not named and header is None and before and _is_commented_header(before[-1], width):
+        first, named = before.pop(), True
+        first = first._replace(cells=_uncommented(first.cells))
+    if not named:
+        return Layout(None, width, first.line, False, before)
+    names = first.cells
+    if len(names) == width - 1:
+        trailing = all(not record.cells[-1] for record in full)
+        names = [*names, ""] if trailing else ["", *names]
+    return Layout(names[:width], width, first.line + 1, not names[0], before)
+
+
+def _first_of_table(content: list[Record], width: int, numeric: list[int]) -> Record:
+    """The header if there is one, else the first row: what precedes it is titles."""
+
+    def fits(record: Record) -> bool:
+        cells = record.cells if len(record.cells) <= width or any(record.cells[width:]) else record.cells[:width]
+        needed = max(1, min(2, width - 1), (width + 1) // 2 if width > 4 else 0)
+        return len(cells) in (width - 1, width) and record.filled >= needed
+
+    def is_row(record: Record) -> bool:
+        cells = [record.cells[j] for j in numeric] if len(record.cells) == width else []
+        return any(map(looks_numeric, cells)) and all(looks_numeric(c) or is_missing(c) for c in cells)
+
+    at = next((i for i, record in enumerate(content) if is_row(record)), None)
+    if at is None:
+        full = (record for record in content if record.filled == width)
+        return next(full, content[0]) if width <= 2 else next(filter(fits, content), content[0])
+    first = at
+    for i in range(at - 1, -1, -1):
+        record, complete = content[i], first < at and content[first].filled >= width - 1
+        # Going up, a row with gaps or a typo is still in the table; a title is narrower than a header.
+        narrower = len(record.cells) < width or record.filled < content[first].filled
+        named = complete and not any(looks_numeric(c) or is_missing(c) for c in content[first].cells[1:] if c)
+        if named and (narrower or content[first].line - record.line > 1):
+            break
+        if fits(record):
+            first = i
+        elif len(record.cells) != width and record.filled > 1 and first == at and not any(map(fits, content[:i])):
+            # Possibly a header of the wrong width; the row check will then name its line.
+            return content[at] if record.filled < width / 2 else record
+    return content[first]
+
+
+def _is_header(first: Record, full: list[Record], numeric: list[int], width: int, text: bool) -> bool:
+    cells = first.cells
+    if text or not numeric or len(cells) != width or not cells[0] or names_identifiers(cells[0]):
+        return True
+    values = [cells[j] for j in numeric]
+    if any(not looks_numeric(cell) and not is_missing(cell) for cell in values):
+        return True
+    # Samples numbered 1, 2, 3 or named after times, above values that are not whole.
+    below = [record.cells[j] for record in full[1:21] for j in numeric]
+    fractional = sum(re.search(r"[.,]\d", cell) is not None for cell in below) > 0.7 * len(below)
+    return fractional and len(set(values)) == len(values) > 1 and all(cell.isdigit() for cell in values)
+
+
+def _uncommented(cells: list[str]) -> list[str]:
+    return cells[1:] if cells[0] == "#" else [cells[0].lstrip("# "), *cells[1:]]
+
+
+def _is_commented_header(record: Record, width: int) -> bool:
+    cells = _uncommented(record.cells)
+    return record.cells[0].startswith("#") and len(cells) == width and all(cells[1:]) and width > 1
+
+
+def triangle_rows(rows: list[Record]) -> list[Record] | None:
+    """The header, if any, and the rows of a lower triangle; None if they do not grow one cell at a time."""
+    trimmed = []
+    for record in rows:
+        cells = list(record.cells)
+        while cells and is_missing(cells[-1]) and (len(cells) > 1 or not cells[0]):
+            cells.pop()
+        if cells and not record.is_comment:
+            trimmed.append(Record(record.line, cells))
+    first = len(trimmed) - 1
+    while first > 0 and len(trimmed[first - 1].cells) == len(trimmed[first].cells) - 1:
+        first -= 1
+    if len(trimmed) - first < 2 or len(trimmed[-1].cells) < 3 or len(trimmed[first].cells) > 2 or first > 3:
+        return None
+    return [trimmed[first - 1] if first else Record(0, []), *trimmed[first:]]

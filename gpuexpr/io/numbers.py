@@ -1,0 +1,89 @@
+"""Numbers as people write them: decimal commas, thousands marks and the spellings of a missing value."""
+
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from gpuexpr.backend.space import Host
+from gpuexpr.errors import InputError
+
+MISSING = frozenset(
+    ["", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "nd", "n.d.", "missing", "<na>", ".", "-", "--", "?",
+     "\N{EN DASH}", "\N{EM DASH}", "#n/a", "#na", "#num!", "#div/0!", "#value!", "#null!", "\\n"]
+)  # fmt: skip
+_SPACES = " \N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}'\N{RIGHT SINGLE QUOTATION MARK}"
+_PLAIN = r"^[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)$"
+_GROUPED = r"^[-+]?[1-9]\d{0,2}([%s]\d{3})+%s$"
+#: Any cell that a person would take for a number, whatever its marks.
+_LOOSE = "^[-+\N{MINUS SIGN}<>(]?" + rf"[.,]?\d[\d.,{_SPACES}]*([eE][-+]?\d+)?[%)-]?$"
+_loose = re.compile(_LOOSE)
+_spaced = re.compile(_GROUPED % (_SPACES, r"([.,]\d+)?"))
+
+
+def looks_numeric(cell: str) -> bool:
+    return _loose.match(cell) is not None and (" " not in cell or _spaced.match(cell) is not None)
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in MISSING
+
+
+class Parsed(NamedTuple):
+    """Per cell: its value or NaN, whether it is missing, and whether it resembles a number."""
+
+    values: Host
+    missing: Host
+    resembles: Host
+
+    @property
+    def bad(self) -> Host:
+        return np.isnan(self.values) & ~self.missing
+
+
+def _matches(cells: Any, pattern: str) -> Host:
+    return pc.match_substring_regex(cells, pattern).to_numpy(zero_copy_only=False)
+
+
+def decimal_mark(cells: Any, separator: str, locate: Callable[[int], str] | None = None) -> str | None:
+    """The decimal mark of an Arrow array of cells. If 1,234 could mean either, None or an error."""
+    marks = {mark: _matches(cells, rf"^[-+\x{{2212}}]?[\d.,{_SPACES}]*[{mark}]\d+([eE][-+]?\d+)?$") for mark in ".,"}
+    grouped = {mark: _matches(cells, _GROUPED % (mark, "")) for mark in ".,"}
+    certain = {mark: int(np.count_nonzero(marks[mark] & ~grouped[mark])) for mark in ".,"}
+    if certain["."] or certain[","]:
+        return "," if certain[","] > certain["."] else "."
+    for mark, other in (".,", ",."):
+        if _matches(cells, rf"^[-+]?\d+([{mark}]\d{{3}}){{2,}}$").any():
+            return other
+    doubtful = "," if marks[","].any() else "." if marks["."].any() and separator == ";" else None
+    if doubtful is None or (doubtful == "," and separator == ";"):
+        return doubtful or "."
+    # Grouped thousands come with bare numbers below 1000, and never with bare ones above.
+    bare, large = _matches(cells, r"^[-+]?\d+$").any(), _matches(cells, r"^[-+]?\d{4,}$").any()
+    if separator != "," and (large or not bare):
+        return doubtful
+    if locate is None:
+        return None
+    at = int(np.argmax(marks[doubtful]))
+    raise InputError(
+        f"{locate(at)}: {cells[at].as_py()!r} could have a decimal mark or a thousands mark. "
+        "Say which is the decimal mark with --decimal . or --decimal ,"
+    )
+
+
+def parse(cells: Any, decimal: str) -> Parsed:
+    """Parse an Arrow array of trimmed cells."""
+    text = pc.replace_substring(pc.utf8_lower(cells), "\N{MINUS SIGN}", "-")
+    missing = pc.is_in(text, value_set=pa.array(sorted(MISSING))).to_numpy(zero_copy_only=False)
+    thousands = _SPACES + ("," if decimal == "." else ".")
+    grouped = pc.match_substring_regex(text, _GROUPED % (thousands, rf"([{decimal}]\d*)?"))
+    if pc.any(grouped).as_py():
+        text = pc.if_else(grouped, pc.replace_substring_regex(text, f"[{thousands}]", ""), text)
+    if decimal == ",":
+        text = pc.replace_substring(pc.replace_substring(text, ".", "!"), ",", ".")
+    text = pc.if_else(pc.match_substring_regex(text, _PLAIN), pc.utf8_ltrim(text, "+"), None)
+    values = pc.cast(text, pa.float64()).to_numpy(zero_copy_only=False)
+    return Parsed(values, missing, ~np.isnan(values) | _matches(cells, _LOOSE))

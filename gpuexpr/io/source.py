@@ -1,0 +1,163 @@
+"""From a path to UTF-8 text: what kind of file it is, its compression, its encoding, its size."""
+
+import bz2
+import codecs
+import gzip
+import lzma
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+from gpuexpr.backend.settings import host_memory
+from gpuexpr.backend.storage import PathLike
+from gpuexpr.errors import InputError, check_choice, format_bytes
+
+#: The most text that is read, after decompression. Parsing takes about three times its size.
+TEXT_LIMIT = 2 * 10**9
+#: Real tables, even of zeros, compress by less than this.
+_MOST_INFLATION = 500
+_CHUNK = 2**24
+_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ": lzma.open}
+_BINARY = {
+    b"PK\x03\x04": "workbook",
+    b"\xd0\xcf\x11\xe0": "workbook",
+    b"PAR1": "parquet",
+    b"\x93NUMPY": "npy",
+    b"\x89HDF": "h5ad",
+    b"\x26\xfc\x8f\x88": "bigwig",
+    b"\x88\x8f\xfc\x26": "bigwig",
+}
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """Answers for what a file may leave ambiguous. None means that it is recognised.
+
+    `decimal` is ``"."`` or ``","``. `header` says whether the first row names the columns, and
+    `ids` whether the first column names the rows. `sheet` names a workbook's sheet.
+    """
+
+    encoding: str | None = None
+    decimal: str | None = None
+    header: bool | None = None
+    ids: bool | None = None
+    sheet: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.decimal is not None:
+            check_choice("decimal", self.decimal, (".", ","))
+
+
+def existing(path: PathLike) -> Path:
+    path = Path(path).expanduser()
+    if not path.exists():
+        raise InputError(f"{path} does not exist.")
+    if not (path.is_file() or path.is_dir()):
+        raise InputError(f"{path} is a pipe or a device; save it to a file first.")
+    return path
+
+
+def file_kind(path: Path) -> str:
+    """``folder``, ``text``, or a binary format, from the first bytes and never from the name."""
+    if path.is_dir():
+        return "folder"
+    start = _first_bytes(path)
+    return next((kind for magic, kind in _BINARY.items() if start.startswith(magic)), "text")
+
+
+def _first_bytes(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            return file.read(8)
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+
+
+def size_limit() -> int:
+    return min(TEXT_LIMIT, host_memory() // 3)
+
+
+def too_large(path: Path) -> InputError:
+    return InputError(
+        f"{path} holds more than {format_bytes(size_limit())} once unpacked, the most that can be parsed here. "
+        "Save the matrix as .npy, Zarr or .h5ad, which are streamed, or raise --memory."
+    )
+
+
+def read_bytes(path: Path) -> bytes:
+    """The file's content, decompressed, or a quick refusal."""
+    start, limit = _first_bytes(path), size_limit()
+    if path.stat().st_size > limit:
+        raise too_large(path)
+    opener = next((opener for magic, opener in _COMPRESSIONS.items() if start.startswith(magic)), None)
+    if opener is None:
+        return path.read_bytes()
+    try:
+        with path.open("rb") as packed, opener(packed) as file:
+            return _inflate(path, packed, file, limit)
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        raise InputError(f"{path} is cut short or damaged ({error}); download it again.") from None
+
+
+def _inflate(path: Path, packed: IO[bytes], file: IO[bytes], limit: int) -> bytes:
+    chunks: list[bytes] = []
+    while chunk := file.read(_CHUNK):
+        chunks.append(chunk)
+        size = (len(chunks) - 1) * _CHUNK + len(chunk)
+        if size > limit:
+            raise too_large(path)
+        if size > 4 * _CHUNK and size > _MOST_INFLATION * packed.tell():
+            raise InputError(f"{path} unpacks to over {_MOST_INFLATION} times its size, which no real table does.")
+    return b"".join(chunks)
+
+
+def read_text(path: Path, options: ReadOptions, notes: list[str]) -> bytes:
+    """The content as UTF-8, without a byte-order mark, and with lines that end in LF."""
+    if (kind := file_kind(path)) != "text":
+        raise InputError(f"{path} is a {kind}, but a text file is needed here.")
+    data = read_bytes(path)
+    if data.startswith(tuple(_BINARY)):
+        raise InputError(f"{path} is a compressed binary file; unpack it first.")
+    if encoding := options.encoding or _encoding(path, data, notes):
+        try:
+            data = data.decode(encoding).encode()
+        except (UnicodeError, LookupError) as error:
+            raise InputError(f"{path} cannot be read as {encoding} ({error}); name another with --encoding.") from None
+    if b"\0" in data:
+        raise InputError(f"{path} is not text, nor any format that gpuexpr reads; line {_line_of(data)} has a NUL.")
+    if b"\r" in data:
+        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    data = data.removeprefix(codecs.BOM_UTF8).removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
+    if not data or data.isspace():
+        raise InputError(f"{path} is empty.")
+    return data
+
+
+def _line_of(data: bytes) -> int:
+    return data.count(b"\n", 0, data.index(b"\0")) + 1
+
+
+def _encoding(path: Path, data: bytes, notes: list[str]) -> str | None:
+    """None for UTF-8."""
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    even, odd = data[:2000:2].count(0), data[1:2000:2].count(0)
+    if max(even, odd) > max(len(data[:2000]) / 4, 8 * min(even, odd)):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    if data.isascii() or b"\0" in data:
+        return None
+    try:
+        data.decode()
+    except UnicodeDecodeError:
+        notes.append(f"{path.name} is not UTF-8 and was read as Windows-1252; if names look wrong, use --encoding.")
+        undefined = any(bytes([byte]) in data for byte in (0x81, 0x8D, 0x8F, 0x90, 0x9D))
+        return "latin-1" if undefined else "cp1252"
+    return None

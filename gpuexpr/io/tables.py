@@ -1,0 +1,91 @@
+"""One way in for every table: delimited text, a workbook's sheet or Parquet."""
+
+import datetime
+import re
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from gpuexpr.errors import InputError, name_some
+from gpuexpr.io.delimited import HEAD_LINES, assemble, body_rows, from_text, transpose
+from gpuexpr.io.grid import Grid
+from gpuexpr.io.layout import Record, find_layout
+from gpuexpr.io.source import ReadOptions, file_kind, read_text, size_limit, too_large
+
+
+def read_grid(path: Path, options: ReadOptions, *, text: bool = False) -> Grid:
+    """Delimited text, a workbook's sheet or Parquet. With `text`, no column is converted early."""
+    kind = file_kind(path)
+    if kind == "workbook":
+        return _from_workbook(path, options, text)
+    if kind == "parquet":
+        return _from_parquet(path)
+    notes: list[str] = []
+    return from_text(read_text(path, options, notes), str(path), options, notes, text=text)
+
+
+def workbook_records(path: Path, options: ReadOptions, notes: list[str]) -> list[Record]:
+    import python_calamine
+
+    try:
+        if zipfile.is_zipfile(path):
+            with zipfile.ZipFile(path) as archive:
+                if sum(member.file_size for member in archive.infolist()) > size_limit() // 2:
+                    raise too_large(path)
+        with path.open("rb") as file:
+            book = python_calamine.CalamineWorkbook.from_filelike(file)
+        if options.sheet is not None and options.sheet not in book.sheet_names:
+            raise InputError(f"{path} has no sheet {options.sheet!r}; it has {name_some(book.sheet_names, 20)}.")
+        sheets = [book.get_sheet_by_name(name) for name in ([options.sheet] if options.sheet else book.sheet_names)]
+    except (python_calamine.CalamineError, zipfile.BadZipFile) as error:
+        raise InputError(f"{path} is not a readable workbook ({error}). If it is a zip archive, unpack it.") from None
+    sheet = max(sheets, key=lambda candidate: candidate.height * candidate.width)
+    if len(sheets) > 1:
+        notes.append(f"Sheet {sheet.name!r}, the largest of {name_some(book.sheet_names)}, was read; see --sheet.")
+    first = sheet.start[0] + 1 if sheet.start else 1
+    return [Record(line, [_cell_text(cell) for cell in row]) for line, row in enumerate(sheet.to_python(), first)]
+
+
+def _cell_text(cell: Any) -> str:
+    if isinstance(cell, float):
+        return str(int(cell)) if cell.is_integer() and abs(cell) < 1e15 else repr(cell)
+    return cell.isoformat()[:10] if isinstance(cell, datetime.date) else str(cell).strip()
+
+
+def _from_workbook(path: Path, options: ReadOptions, text: bool) -> Grid:
+    notes: list[str] = []
+    rows = workbook_records(path, options, notes)
+    layout = find_layout(rows[:HEAD_LINES], options.header, str(path), text=text)
+    body = body_rows((row for row in rows if row.line >= layout.first_line), layout, str(path), notes)
+    return assemble(str(path), layout, *transpose(body), "\t", options.decimal, notes)
+
+
+def _from_parquet(path: Path) -> Grid:
+    from pyarrow import parquet
+
+    try:
+        facts = parquet.read_metadata(path)
+        if 8 * facts.num_rows * facts.num_columns > size_limit():
+            raise too_large(path)
+        table = parquet.read_table(path)
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(f"{path} is not a readable Parquet file: {error}") from None
+    if table.num_rows == 0:
+        raise InputError(f"{path} has a header but no rows of data.")
+    # pandas stores its index after the columns.
+    index = [name for name in (table.schema.pandas_metadata or {}).get("index_columns", []) if isinstance(name, str)]
+    order = sorted(range(table.num_columns), key=lambda j: table.column_names[j] not in index)
+    names = [re.sub(r"^__index_level_\d+__$", "", table.column_names[j]) for j in order]
+    try:
+        columns = [_parquet_column(table.column(j), as_text=i == 0) for i, j in enumerate(order)]
+    except pa.ArrowException as error:
+        raise InputError(f"{path} has a column that is neither numbers nor text: {error}") from None
+    return Grid(str(path), names, columns, True, bool(index), lambda row: row + 1, "\t", ".")
+
+
+def _parquet_column(column: Any, *, as_text: bool) -> Any:
+    if pa.types.is_floating(column.type) or (pa.types.is_integer(column.type) and not as_text):
+        return column.cast(pa.float64(), safe=False).to_numpy()
+    return column.cast(pa.string()).fill_null("").combine_chunks()

@@ -1,0 +1,157 @@
+"""Tables that a spreadsheet opens safely, and a folder of results that appears whole or not at all."""
+
+import hashlib
+import json
+import math
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from gpuexpr.backend.result import Frame
+from gpuexpr.backend.space import is_array, to_host
+from gpuexpr.backend.storage import PathLike, replacing
+from gpuexpr.errors import InputError, name_some
+
+SUMMARY, SUMMARY_KIND, SUMMARY_VERSION = "summary.json", "gpuexpr results", 1
+_FORMULA = r"^\s*'*[=+\-@]."
+_NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
+
+
+def write_table(frame: Frame, path: PathLike, *, index: bool = False, header: bool = True) -> None:
+    """Write UTF-8 TSV with NA for missing values. The file is replaced only once it is complete.
+
+    Text that a spreadsheet would run as a formula gets a leading apostrophe, which the readers remove.
+    """
+    from pyarrow import csv
+
+    columns = [frame.index] * index + [frame.iloc[:, j] for j in range(frame.shape[1])]
+    names = [frame.index.name or "id"] * index + list(frame.columns)
+    cells = [_cells(column) for column in columns]
+    with replacing(path) as temporary, temporary.open("wb") as file:
+        if header:
+            file.write("\t".join(_as_text(pa.array(map(str, names), pa.string())).to_pylist()).encode() + b"\n")
+        if any(pa.types.is_string(c.type) and pc.any(pc.match_substring(c, '"')).as_py() for c in cells):
+            # Arrow's writer quotes all text or none, so rows with quotes are joined here.
+            lines = pc.binary_join_element_wise(*(c.cast(pa.string()) for c in cells), "\t")
+            file.writelines(f"{line}\n".encode() for line in lines.to_pylist())
+        else:
+            plain = csv.WriteOptions(include_header=False, delimiter="\t", quoting_style="none", batch_size=8192)
+            csv.write_csv(pa.table(cells, names=[str(j) for j in range(len(cells))]), file, plain)
+
+
+def _cells(column: Any) -> Any:
+    try:
+        cells = pa.array(column, from_pandas=True)
+    except pa.ArrowException:
+        cells = pa.array(column.astype(str))
+    cells = cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
+    if pa.types.is_dictionary(cells.type):
+        return _as_text(cells.dictionary.cast(pa.string())).take(cells.indices).fill_null("NA")
+    if pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type):
+        return cells.cast(pa.string()).fill_null("NA") if cells.null_count else cells
+    return _as_text(cells.cast(pa.string())).fill_null("NA")
+
+
+def _as_text(cells: Any) -> Any:
+    if not pc.any(pc.match_substring_regex(cells, _FORMULA + r'|["\t\n\r]')).as_py():
+        return cells
+    cells = pc.replace_substring_regex(cells, r"[\t\n\r]", " ")
+    risky = pc.and_not(pc.match_substring_regex(cells, _FORMULA), pc.match_substring_regex(cells, _NUMBER))
+    cells = pc.if_else(risky, pc.binary_join_element_wise("'", cells, ""), cells)
+    quoted = pc.binary_join_element_wise('"', pc.replace_substring(cells, '"', '""'), '"', "")
+    return pc.if_else(pc.match_substring(cells, '"'), quoted, cells)
+
+
+def plain(value: Any) -> Any:
+    """A value as strict JSON can hold it: NaN and infinities become null."""
+    if isinstance(value, dict):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if is_array(value) or isinstance(value, np.generic):
+        return plain(to_host(value).tolist())
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, str | int) else str(value)
+
+
+def checksum(path: Path) -> str:
+    """SHA-256 of a file, or of a folder's files in the order of their names."""
+    digest = hashlib.sha256()
+    for member in sorted(p for p in path.rglob("*") if p.is_file()) if path.is_dir() else [path]:
+        with member.open("rb") as file:
+            while chunk := file.read(2**22):
+                digest.update(chunk)
+    return digest.hexdigest()
+
+
+def read_summary(folder: PathLike) -> dict[str, Any]:
+    """The ``summary.json`` of a folder of results."""
+    path = Path(folder) / SUMMARY
+    try:
+        summary: dict[str, Any] = json.loads(path.read_text(encoding="utf-8"))
+        known, version = summary["format"] == SUMMARY_KIND, int(summary["format_version"])
+    except (OSError, ValueError, KeyError, TypeError):
+        known = False
+    if not known:
+        raise InputError(f"{path} is not a summary of gpuexpr results.")
+    if version > SUMMARY_VERSION:
+        raise InputError(f"{path} has format version {version}; this release reads up to {SUMMARY_VERSION}. Upgrade.")
+    return summary
+
+
+@contextmanager
+def staged_folder(folder: Path, inputs: list[Path]) -> Iterator[Path]:
+    """Yield a place to write. On success its files replace the earlier results in `folder`.
+
+    Only files that an earlier summary lists are ever replaced or removed, and never an input.
+    """
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file; give --out a folder.")
+    made = [parent for parent in (folder, *folder.parents) if not parent.exists()]
+    folder.mkdir(parents=True, exist_ok=True)
+    work = Path(tempfile.mkdtemp(prefix=".partial-", dir=folder))
+    try:
+        for name in ("new", "old"):
+            (work / name).mkdir()
+        yield work / "new"
+        _swap(folder, work, {path.resolve() for path in inputs})
+    finally:
+        shutil.rmtree(work, ignore_errors=True)
+        for parent in made:
+            with suppress(OSError):
+                parent.rmdir()
+
+
+def _swap(folder: Path, work: Path, inputs: set[Path]) -> None:
+    present = {path.name: path for path in folder.iterdir()}
+    try:
+        listed = [SUMMARY, *map(str, read_summary(folder).get("files", []))]
+    except InputError:
+        listed = []
+    earlier = [n for n in listed if n in present and present[n].is_file() and present[n].resolve() not in inputs]
+    written = sorted((path.name for path in (work / "new").iterdir()), key=lambda name: name == SUMMARY)
+    if foreign := [name for name in written if name in present and name not in earlier]:
+        raise InputError(
+            f"{folder} already holds {name_some(foreign)}, which is an input or was not written by gpuexpr. "
+            "Nothing was changed; give --out another folder."
+        )
+    # The summary leaves first and arrives last, so a folder that has one is complete.
+    moves = [(folder / name, work / "old" / name) for name in dict.fromkeys(earlier)]
+    moves += [(work / "new" / name, folder / name) for name in written]
+    begun = 0
+    try:
+        for begun, (source, target) in enumerate(moves, 1):  # noqa: B007
+            source.rename(target)
+    except BaseException:
+        for source, target in reversed(moves[:begun]):
+            if not source.exists():
+                target.rename(source)
+        raise
