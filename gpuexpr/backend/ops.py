@@ -57,7 +57,7 @@ def write_upper(output: Array, offset: int, strip: Array) -> None:
         return
     space = space_of(strip)
     values = strip[space.arange(width)[None, :] > space.arange(height)[:, None]]
-    output[offset : offset + values.shape[0]] = space_of(output).adopt(values)
+    output[offset : offset + values.shape[0]] = space_of(output).floats(values)
 
 
 def contiguous(array: Array) -> Array:

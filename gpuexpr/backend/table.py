@@ -97,6 +97,13 @@ class Table:
             f"({int(counts.sum()):,} such in all). {remedy}"
         )
 
+    def has_missing(self) -> bool:
+        """Whether any value is NaN. Raises for an infinite one."""
+        if not to_host(self.rows.sum(_count_bad, False)).any():
+            return False
+        self.reject_non_finite(allow_missing=True)
+        return True
+
     def per_row(self, values: Any, argument: str) -> Host:
         """One entry per row, on the host. A Series is matched to labelled rows by name."""
         if is_pandas(values):

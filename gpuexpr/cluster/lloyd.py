@@ -49,7 +49,7 @@ def class_sums(block: Array, weights: Array | None, coefficients: Array) -> Arra
 def lloyd(rows: Rows, weights: Array | None, centres: Host, *, shift: float, max_iter: int) -> Centres:
     """Iterate on rows from `with_ones` until a start's centres move by at most `shift`, squared.
 
-    An empty class keeps its centre; `relocate_empty` in the caller gives it another.
+    An empty class keeps its centre.
     """
     space, wide = rows.space, rows.space.wide
     xp, (starts, k, _) = space.xp, centres.shape

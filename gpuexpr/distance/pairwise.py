@@ -119,7 +119,7 @@ def fill_condensed(table: Table, name: str, output: Array) -> list[str]:
         # The panel's rows are the i of each pair, and the stream's rows its j.
         for start, strip in _streamed_strips(table.rows.after(first), metric, incomplete, panel):
             _scatter_upper(output, to_host(strip).T, first, first + start, n)
-    problems = _undefined_problem(table, name, undefined)
+    problems = undefined_problem(table, name, undefined)
     if incomplete and not problems and (at := _first_nan(output)) is not None:
         problems.append(_unshared_problem(table, table, *pair_at(at, n)))
     return problems
@@ -155,10 +155,10 @@ def fill_matrix(table: Table, other: Table, name: str, output: Array) -> list[st
             continue
         for start, strip in _streamed_strips(table.rows, metric, incomplete, panel):
             output[start : start + strip.shape[0], columns] = destination.adopt(strip)
-    problems = _undefined_problem(other, name, undefined)
+    problems = undefined_problem(other, name, undefined)
     if other is not table:
         own = table.rows.stack(_undefined_in_block, metric, incomplete)
-        problems += _undefined_problem(table, name, list(positions(own)))
+        problems += undefined_problem(table, name, list(positions(own)))
     if incomplete and not problems and (at := _first_nan(destination.xp.reshape(output, (-1,)))) is not None:
         problems.append(_unshared_problem(table, other, *divmod(at, other.shape[0])))
     return problems
@@ -183,7 +183,7 @@ def _undefined_in_block(block: Array, metric: Metric, incomplete: bool) -> Array
     return tiles.undefined_rows(metric.prepare(block, incomplete))
 
 
-def _undefined_problem(table: Table, name: str, rows: list[int]) -> list[str]:
+def undefined_problem(table: Table, name: str, rows: list[int]) -> list[str]:
     if not rows:
         return []
     if name not in ANGULAR:

@@ -1,6 +1,6 @@
 """The aids to interpretation that all factorial methods share."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
@@ -68,6 +68,7 @@ class RowMap(Result):
         check_choice("rule", rule, ("inertia", "kaiser", "elbow"))
         check_between("share", share, 0, 1)
         values = to_host(self.eigenvalues).astype(np.float64)
+        values = values[values > 0]
         slack = 1000 * self._space.eps
         if rule == "elbow":
             return _elbow(values)
@@ -180,10 +181,13 @@ class FactorMap(RowMap):
         with self._space.active():
             return self.scores / self._space.xp.sqrt(self.eigenvalues), self.loadings
 
+    def _column_coordinates(self) -> Array:
+        return self.loadings
+
     def column_table(self) -> Frame:
         """Coordinates, correlations and contributions, under the variables' names."""
         columns = {
-            "axis": self.loadings,
+            "axis": self._column_coordinates(),
             "correlation": self.correlations,
             "contribution": self.variable_contributions,
         }
@@ -194,6 +198,24 @@ class FactorMap(RowMap):
         _check_same(self.column_names, adata.var_names, self.axes.shape[0], "variables")
         super().write_to(adata, key)
         adata.varm["PCs" if key == "pca" else key] = to_host(self.axes)
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class DerivedMap(FactorMap):
+    """A map whose axes come from the PCA of another table, so that its correlations are measured."""
+
+    _correlations: Array
+
+    @cached_property
+    def correlations(self) -> Array:
+        return self._correlations
+
+    def _column_coordinates(self) -> Array:
+        return self._correlations
+
+
+def map_fields(fit: FactorMap) -> dict[str, Any]:
+    return {field.name: getattr(fit, field.name) for field in fields(FactorMap)}
 
 
 def _elbow(values: Host) -> int:

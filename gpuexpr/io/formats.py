@@ -95,11 +95,11 @@ def _geo_samples(rows: list[list[str]], count: int, notes: list[str]) -> Frame:
             elif label in ("!Sample_title", "!Sample_source_name_ch1"):
                 facts.setdefault(label.split("_")[1], [None] * count)[sample] = cell
     sheet = pd.DataFrame(facts, dtype=object)
-    grouping = any(1 < sheet[name].nunique() < count for name in sheet if name != "title")
+    grouping = any(1 < sheet[name].nunique() < count for name in sheet if name not in ("title", "source"))
     if not grouping and "title" in sheet and "group" not in sheet:
         groups = sheet["title"].str.replace(_REPLICATE, "", regex=True)
         if 1 < groups.nunique() <= count / 2:
-            sheet["group"] = groups
+            sheet.insert(0, "group", groups)
             notes.append("The characteristics do not tell the samples apart; 'group' is their titles less the replicate.")
     return sheet
 

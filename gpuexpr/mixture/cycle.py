@@ -14,7 +14,14 @@ from gpuexpr.backend.ops import row_dots, where_rows
 from gpuexpr.backend.rows import cut_each
 from gpuexpr.backend.space import Array, namespace
 from gpuexpr.mixture.expectation import Expectation, Sample
-from gpuexpr.mixture.gaussians import Family, Gaussians, choose, concatenate, largest_change, scaled_difference
+from gpuexpr.mixture.gaussians import (
+    Family,
+    Gaussians,
+    choose,
+    concatenate,
+    largest_change,
+    scaled_difference,
+)
 
 PASSES_PER_CYCLE = 3
 _LEAP_GROWTH = 4.0

@@ -4,24 +4,32 @@ from gpuexpr.backend.blocks import stack_blocks
 from gpuexpr.backend.space import Array, space_of
 
 
-def rank_rows(x: Array) -> Array:
-    """Ranks from 1 within each row of (n, p). Ties share their mean rank; NaN stays NaN."""
-    return stack_blocks(lambda span: _rank(x[span, :]), x.shape[0], space_of(x), cost=4 * x.shape[1])
+def rank_rows(x: Array, weights: Array | None = None) -> Array:
+    """Ranks from 1 within each row of (n, p). Ties share their mean rank; NaN stays NaN.
+
+    With `weights` (p), a value's rank is the weight below it plus half of that tied with it.
+    """
+    return stack_blocks(lambda span: _rank(x[span, :], weights), x.shape[0], space_of(x), cost=4 * x.shape[1])
 
 
-def _rank(x: Array) -> Array:
+def _rank(x: Array, weights: Array | None) -> Array:
     space = space_of(x)
     xp = space.xp
     missing = xp.isnan(x)
     filled = xp.where(missing, xp.inf, x)
-    forward = xp.argsort(filled, axis=1, stable=True)
+    forward = xp.argsort(filled, axis=1, stable=False)
     ordered = xp.take_along_axis(filled, forward, axis=1)
     edge = xp.ones((x.shape[0], 1), dtype=xp.bool, device=space.device)
     changes = ordered[:, 1:] != ordered[:, :-1]
     first = _run_starts(xp.concat([edge, changes], axis=1))
-    last = x.shape[1] - 1 - xp.flip(_run_starts(xp.flip(xp.concat([changes, edge], axis=1), axis=1)), axis=1)
-    ranks = xp.astype(first + last, space.dtype) / 2 + 1
-    return xp.where(missing, xp.nan, xp.take_along_axis(ranks, xp.argsort(forward, axis=1), axis=1))
+    after = x.shape[1] - xp.flip(_run_starts(xp.flip(xp.concat([changes, edge], axis=1), axis=1)), axis=1)
+    if weights is None:
+        ranks = xp.astype(first + after + 1, space.dtype) / 2
+    else:
+        sorted_weights = xp.take_along_axis(xp.broadcast_to(weights, x.shape), forward, axis=1)
+        running = xp.cumulative_sum(sorted_weights, axis=1, include_initial=True)
+        ranks = (xp.take_along_axis(running, first, axis=1) + xp.take_along_axis(running, after, axis=1)) / 2
+    return xp.where(missing, xp.nan, xp.take_along_axis(ranks, xp.argsort(forward, axis=1, stable=False), axis=1))
 
 
 def _run_starts(begins: Array) -> Array:

@@ -2,11 +2,13 @@
 
 import numpy as np
 
-from gpuexpr.backend.space import Host
+from gpuexpr.backend.space import Host, to_host
+from gpuexpr.backend.table import Table
 
 COUNTS, INTENSITIES, LOGS = "read counts", "raw intensities", "logs"
 #: No log2 of a measured quantity comes near this.
 _LARGEST_LOG = 40.0
+_GLIMPSE = 1_000_000
 
 
 def recognise_scale(values: Host, *, sequencing: bool = False) -> str:
@@ -27,3 +29,10 @@ def recognise_scale(values: Host, *, sequencing: bool = False) -> str:
     if sequencing and values.min() >= 0 and long_tail and low < 0.05 * max(median, high / 100) and high > 0:
         return COUNTS if np.mean(values == 0) > 0.01 else INTENSITIES
     return INTENSITIES if high > _LARGEST_LOG and high - median > 2 * (median - low) else LOGS
+
+
+def table_scale(table: Table) -> str:
+    """`recognise_scale` on rows spread through a table."""
+    n, p = table.shape
+    index = np.unique(np.linspace(0, n - 1, max(2, min(n, _GLIMPSE // p))).astype(np.int64))
+    return recognise_scale(to_host(table.rows.take(index)))

@@ -1,0 +1,226 @@
+"""k-means from many starts at once, and the mixed strategy for large tables."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gpuexpr.backend.ops import row_dots
+from gpuexpr.backend.result import Frame, Result, make_frame
+from gpuexpr.backend.rows import take_rows
+from gpuexpr.backend.space import Array, Host, namespace, space_of, to_host
+from gpuexpr.backend.table import Deferred, Names, Table, as_numbers, computing, computing_like
+from gpuexpr.cluster.lloyd import Centres, class_sums, linear_scores, lloyd, nearest_centre, with_ones
+from gpuexpr.cluster.seeding import random_rows, spread_rows
+from gpuexpr.cluster.tree import Hierarchy, by_first_appearance, cut_linkage, to_linkage
+from gpuexpr.cluster.variants import dynamic_clouds, macqueen
+from gpuexpr.cluster.ward import ward_merges
+from gpuexpr.errors import InputError, check_between, check_choice, check_count
+from gpuexpr.stats.moments import column_moments
+
+_SEEDING_ROWS = 8192
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class KMeansResult(Result):
+    """`centers` (k, p) are in increasing order of their first coordinate. `inertia` is the summed
+    squared distance of the rows to their centres, and `total_inertia` that to the overall mean."""
+
+    centers: Array
+    inertia: float
+    total_inertia: float
+    sizes: Array
+    converged: bool
+    starts: Frame
+    row_names: Names = None
+    column_names: Names = None
+    #: With `mixed_clustering`, the tree of the small classes.
+    hierarchy: Hierarchy | None = None
+    _labels: Deferred
+    _all_labels: Deferred
+
+    @property
+    def labels(self) -> Array:
+        """(n) classes, numbered from 0."""
+        return self._labels.get()
+
+    def predict(self, x: Any, *, device: str | None = None) -> Array:
+        """(m) nearest centres of new rows."""
+        with computing_like(x, self.column_names, self.centers.shape[1], device) as table:
+            centres = table.space.floats(self.centers)
+            origin = table.space.xp.mean(centres, axis=0)
+            rows = table.rows.derive(with_ones, origin)
+            return table.deliver(rows.stack(nearest_centre, linear_scores((centres - origin)[None, ...]))[:, 0])
+
+    def stable_groups(self, min_size: int = 2) -> Array:
+        """(n) groups of rows that every start put together (*formes fortes*), largest first; -1 for others."""
+        groups = by_first_appearance(np.unique(to_host(self._all_labels.get()), axis=0, return_inverse=True)[1].ravel())
+        sizes = np.bincount(groups)
+        ranks = np.argsort(np.argsort(-sizes, kind="stable"))
+        return space_of(self.centers).index(np.where(sizes[groups] >= min_size, ranks[groups], -1))
+
+    def _headline(self) -> str:
+        return f"with {self.centers.shape[0]} classes"
+
+
+def kmeans(
+    x: Any,
+    k: int,
+    *,
+    n_starts: int = 11,
+    init: Any = "k-means++",
+    method: str = "lloyd",
+    core_size: int = 5,
+    weights: Any = None,
+    tol: float = 1e-4,
+    max_iter: int = 300,
+    seed: int = 0,
+    device: str | None = None,
+) -> KMeansResult:
+    """Partition the rows of (n, p) into k classes of least inertia.
+
+    `init` is ``"k-means++"``, ``"forgy"`` for random rows, or (k, p) centres for a single start.
+    `method` is ``"lloyd"``, ``"macqueen"``, or ``"clouds"`` with `core_size` members per class.
+    Starts stop when their centres' squared move is below `tol` times the variables' mean variance;
+    the best then goes on until no row changes class.
+    """
+    check_choice("method", method, ("lloyd", "macqueen", "clouds"))
+    check_between("tol", tol, 0, np.inf)
+    for name, value in (("k", k), ("n_starts", n_starts), ("max_iter", max_iter), ("core_size", core_size)):
+        check_count(name, value)
+    if weights is not None and method != "lloyd":
+        raise InputError("weights can only be used with method='lloyd'.")
+    with computing(x, device) as table:
+        problem = _Problem(table, table.weights(weights), k)
+        centres = problem.seeds(init, k, n_starts, np.random.default_rng(seed))
+        if method == "lloyd":
+            return problem.by_lloyd(centres, tol, max_iter)
+        if method == "macqueen":
+            found = macqueen(problem.rows.whole(), centres, max_iter)
+            return problem.result(found, problem.coefficients(found.centres))
+        return problem.result(*dynamic_clouds(problem.rows.whole(), centres, core_size, max_iter))
+
+
+def mixed_clustering(
+    x: Any, k: int | None = None, *, n_classes: int | None = None, seed: int = 0, device: str | None = None
+) -> KMeansResult:
+    """The course's strategy for large tables: k-means into many small classes, Ward on their weighted
+    centres, then k-means from the cut. `n_classes` defaults to a tenth of the rows, at most 1,000;
+    `k` defaults to the tree's `suggest_k`.
+    """
+    with computing(x, device) as table:
+        least = 2 if k is None else check_count("k", k)
+        many = max(least, min(table.shape[0] // 10, 1000), min(table.shape[0], 10)) if n_classes is None else n_classes
+        problem = _Problem(table, None, check_count("n_classes", many, least))
+        seeds = problem.seeds("forgy", many, 1, np.random.default_rng(seed))
+        small = lloyd(problem.rows, None, seeds, shift=1e-3 * problem.variance, max_iter=12)
+        sums = to_host(problem.rows.sum(class_sums, problem.coefficients(small.centres), beside=(None,), cost=many))[0]
+        if len(sums := sums[sums[:, -1] > 0]) < max(least, 2):
+            raise InputError(f"Only {len(sums)} small classes are not empty; raise n_classes, or ask for fewer classes.")
+        children, losses = ward_merges(table.space.floats(sums[:, :-1] / sums[:, -1:]), sums[:, -1])
+        linkage = to_linkage(children, np.sqrt(2 * losses))
+        tree = Hierarchy(linkage=linkage, method="ward", metric="euclidean", _losses=linkage[:, 2] ** 2 / 2)
+        k = k or tree.suggest_k()
+        merged = (cut_linkage(linkage, k) == np.arange(k)[:, None]) @ sums
+        return replace(problem.by_lloyd((merged[:, :-1] / merged[:, -1:])[None], 0.0, 300), hierarchy=tree)
+
+
+class _Problem:
+    """One table, centred, and the steps that all variants share."""
+
+    def __init__(self, table: Table, weights: Host | None, k: int) -> None:
+        if k > table.shape[0]:
+            raise InputError(f"{k} classes cannot be made from {table.shape[0]} rows.")
+        self.table, self.space, self.host_weights = table, table.space, weights
+        self.weights = None if weights is None else self.space.floats(weights)
+        mean, variances = column_moments(table, self.weights)
+        self.origin = self.space.floats(mean)
+        self.variance = float(to_host(variances).mean())
+        self.total = self.variance * table.shape[1] * float(table.shape[0] if weights is None else weights.sum())
+        self.rows = table.rows.derive(with_ones, self.origin, width=table.shape[1] + 1).cached()
+
+    def coefficients(self, centres: Host) -> Array:
+        return self.space.floats(linear_scores(centres))
+
+    def seeds(self, init: Any, k: int, n_starts: int, rng: np.random.Generator) -> Host:
+        n, p = self.table.shape
+        if not isinstance(init, str):
+            given = as_numbers(to_host(init), "init").astype(np.float64)
+            if given.size != k * p or len(given) != k or not np.isfinite(given).all():
+                raise InputError(f"init must hold {k} x {p} finite centres; it has shape {given.shape}.")
+            return given.reshape(1, k, p) - to_host(self.origin)
+        check_choice("init", init, ("k-means++", "forgy"))
+        index = np.arange(n) if self.host_weights is None else np.flatnonzero(self.host_weights)
+        if len(index) > (size := max(_SEEDING_ROWS, 20 * k)):
+            index = np.sort(rng.choice(index, size, replace=False))
+        weights = np.ones(len(index)) if self.host_weights is None else self.host_weights[index]
+        points = self.rows.take(index)[:, :-1]
+        if init == "forgy":
+            chosen = random_rows(weights, k, n_starts, rng)
+        else:
+            chosen = spread_rows(points, self.space.floats(weights), k, n_starts, rng)
+        return to_host(take_rows(points, chosen.ravel())).astype(np.float64).reshape(n_starts, k, p)
+
+    def by_lloyd(self, centres: Host, tol: float, max_iter: int) -> KMeansResult:
+        found = lloyd(self.rows, self.weights, centres, shift=tol * self.variance, max_iter=max_iter)
+        best = self._best(found)
+        centres, k = found.centres[best : best + 1], centres.shape[1]
+        # Each pass gives one empty class the row that lies furthest from its centre.
+        for _ in range(k):
+            final = lloyd(self.rows, self.weights, centres, shift=0.0, max_iter=max_iter)
+            centres, coefficients = final.centres, self.coefficients(final.centres)
+            sizes = to_host(self.rows.sum(class_sums, coefficients, beside=(self.weights,), cost=k))[0, :, -1]
+            if sizes.all():
+                break
+            gaps = to_host(self.rows.stack(_gaps, coefficients, self.space.floats(centres[0]), beside=(self.weights,)))
+            if gaps.max() <= 100 * self.space.eps**2 * self.total:
+                raise InputError(f"x has fewer than {k} distinct rows; ask for fewer classes.")
+            centres[0, np.argmin(sizes)] = to_host(self.rows.take(np.array([gaps.argmax()])))[0, :-1]
+        found.centres[best], found.converged[best] = centres[0], final.converged[0]
+        found.loss[best] = min(found.loss[best], final.loss[0])
+        return self.result(found, self.coefficients(found.centres))
+
+    def _best(self, found: Centres) -> int:
+        """Of starts that tie within rounding the first, so that every device keeps the same one."""
+        return int(np.argmax(found.loss <= found.loss.min() + 64 * self.space.eps * self.total))
+
+    def result(self, found: Centres, coefficients: Array) -> KMeansResult:
+        table, rows, best = self.table, self.rows, self._best(found)
+        k = found.centres.shape[1]
+        order = np.lexsort((found.centres[best] / (self.variance**0.5 or 1.0)).round(4).T[::-1])
+        centres, kept = self.space.floats(found.centres[best][order]), take_rows(coefficients[best, ...], order)[None, ...]
+        inertia, sizes = map(to_host, rows.sum(_inertia_and_sizes, kept, centres, beside=(self.weights,), cost=k))
+        if not sizes.all():
+            raise InputError(f"A class ended up empty: x may have fewer than {k} distinct rows.")
+        starts = {
+            "start": np.arange(1, len(found.loss) + 1),
+            "inertia": np.maximum(found.loss + self.total, 0),
+            "iterations": found.iterations,
+            "converged": found.converged,
+        }
+        return KMeansResult(
+            centers=table.deliver(centres + self.origin),
+            inertia=float(inertia[0]),
+            total_inertia=self.total,
+            sizes=table.deliver(sizes),
+            converged=bool(found.converged[best]),
+            starts=make_frame(starts),
+            row_names=table.row_names,
+            column_names=table.column_names,
+            _labels=Deferred(table, lambda: rows.stack(nearest_centre, kept, cost=k)[:, 0], values_per_row=1),
+            _all_labels=Deferred(
+                table, lambda: rows.stack(nearest_centre, coefficients, cost=coefficients.shape[0] * k, least=1024),
+                values_per_row=len(found.loss),
+            ),
+        )  # fmt: skip
+
+
+def _gaps(block: Array, weights: Array | None, coefficients: Array, centres: Array) -> Array:
+    """Weighted squared distances to the assigned centres, from differences."""
+    gaps = block[:, :-1] - take_rows(centres, nearest_centre(block, coefficients)[:, 0])
+    return row_dots(gaps, gaps) if weights is None else row_dots(gaps, gaps) * weights
+
+
+def _inertia_and_sizes(block: Array, weights: Array | None, coefficients: Array, centres: Array) -> tuple[Array, Array]:
+    inertia = namespace(block).sum(_gaps(block, weights, coefficients, centres), keepdims=True)
+    return inertia, class_sums(block, weights, coefficients)[0, :, -1]

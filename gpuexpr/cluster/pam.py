@@ -1,0 +1,153 @@
+"""Partitioning around medoids, and silhouettes."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuexpr.backend.blocks import block_values, spans, stack_blocks
+from gpuexpr.backend.ops import one_hot, positions
+from gpuexpr.backend.result import Result
+from gpuexpr.backend.rows import Rows, cut_each, take_rows
+from gpuexpr.backend.space import Array, Host, namespace, space_of, to_host
+from gpuexpr.backend.table import Names, Table, computing, encode_labels
+from gpuexpr.distance import tiles
+from gpuexpr.distance.condensed import given_distances
+from gpuexpr.distance.pairwise import reject_undefined, square_distances, undefined_problem
+from gpuexpr.errors import InputError, check_count
+
+#: Up to this many rows, further starts cost next to nothing.
+_SMALL, _STARTS_WHEN_SMALL = 1000, 5
+_CANDIDATES_PER_SWAP = 128
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class PAMResult(Result):
+    """`medoids` (k) are increasing row positions, `labels` (n) index them, and `cost` sums the distances."""
+
+    labels: Array
+    medoids: Array
+    cost: float
+    row_names: Names = None
+
+    @property
+    def medoid_names(self) -> Any:
+        return to_host(self.medoids) if self.row_names is None else self.row_names[to_host(self.medoids)]
+
+
+def pam(
+    x: Any, k: int, *, metric: str = "euclidean", n_starts: int | None = None, seed: int = 0, device: str | None = None
+) -> PAMResult:
+    """Choose k rows of (n, p) as medoids, such that no swap with another row lowers the summed distance.
+
+    `metric` is one of `pdist`'s, or ``"precomputed"``. Up to 1,000 rows, the first of 5 starts is
+    Kaufman and Rousseeuw's BUILD; beyond, there is one start of spread-out random rows.
+    """
+    check_count("k", k)
+    rng = np.random.default_rng(seed)
+    with computing(x, device) as table:
+        distances, names = square_distances(table, metric)
+        n = distances.shape[0]
+        if k > n:
+            raise InputError(f"{k} medoids cannot be chosen among {n} rows.")
+        count = (_STARTS_WHEN_SMALL if n <= _SMALL else 1) if n_starts is None else check_count("n_starts", n_starts)
+        best = None
+        for start in range(count):
+            found = _swap(distances, _first_medoids(distances, k, None if start == 0 and n <= _SMALL else rng))
+            if best is None or found.cost < best.cost * (1 - 64 * table.space.eps):
+                best = found
+        assert best is not None
+        medoids = np.sort(best.medoids)
+        labels = np.array(to_host(table.space.xp.argmin(take_rows(distances, medoids), axis=0)))
+        labels[medoids] = np.arange(k)
+        return PAMResult(table.home.index(labels), table.home.index(medoids), best.cost, names)
+
+
+def _summed_minima(block: Array, nearest: Array) -> Array:
+    return namespace(block).sum(namespace(block).minimum(block, nearest), axis=1)
+
+
+def _first_medoids(distances: Array, k: int, rng: np.random.Generator | None) -> Host:
+    """Add the best of all rows each time, or with `rng` the best of a few drawn far from those chosen."""
+    space, n = space_of(distances), distances.shape[0]
+    nearest, medoids = space.full(np.inf, n), np.empty(0, int)
+    for _ in range(k):
+        candidates = np.setdiff1d(np.arange(n), medoids)
+        if rng is not None:
+            odds = to_host(nearest)[candidates].astype(float) if medoids.size else np.zeros(len(candidates))
+            candidates = rng.choice(candidates, 16, p=odds / odds.sum() if odds.any() else None)
+        costs = to_host(Rows(take_rows(distances, candidates)).stack(_summed_minima, nearest))
+        medoids = np.append(medoids, candidates[np.argmin(costs)])
+        nearest = space.xp.minimum(nearest, distances[int(medoids[-1]), :])
+    return medoids
+
+
+class _Assignment(NamedTuple):
+    medoids: Host
+    cost: float
+    #: (n) distances to the nearest medoid and to the next, and (n, k) indicators of the nearest.
+    first: Array
+    second: Array
+    members: Array
+
+
+def _assign(distances: Array, medoids: Host) -> _Assignment:
+    xp, own = namespace(distances), take_rows(distances, medoids)
+    members = one_hot(xp.argmin(own, axis=0), len(medoids), own)
+    first, second = xp.min(own, axis=0), xp.min(xp.where(members.T > 0, xp.inf, own), axis=0)
+    return _Assignment(medoids, float(to_host(xp.sum(space_of(own).wide.floats(first)))), first, second, members)
+
+
+def _costs_after_swaps(block: Array, state: _Assignment) -> Array:
+    """(candidates, k): rows keep their medoid or take the candidate; the leaver's fall back on their second."""
+    xp = namespace(block)
+    staying = xp.minimum(block, state.first) @ state.members
+    orphaned = xp.minimum(block, state.second) @ state.members
+    return xp.sum(staying, axis=1, keepdims=True) - staying + orphaned
+
+
+def _swap(distances: Array, medoids: Host) -> _Assignment:
+    """Take the best swap of each group of candidates, until a whole round of groups brings none."""
+    space, n = space_of(distances), distances.shape[0]
+    groups = spans(0, n, max(_CANDIDATES_PER_SWAP, block_values(space) // n))
+    state, turn, idle = _assign(distances, medoids), 0, 0
+    while idle < len(groups):
+        group = groups[turn % len(groups)]
+        costs = to_host(Rows(distances[group, :]).stack(_costs_after_swaps, state))
+        entering, leaving = np.unravel_index(np.argmin(costs), costs.shape)
+        turn, idle = turn + 1, idle + 1
+        if costs[entering, leaving] < state.cost and group.start + entering not in state.medoids:
+            trial = _assign(distances, np.where(np.arange(len(medoids)) == leaving, group.start + entering, state.medoids))
+            if trial.cost < state.cost * (1 - 4 * space.wide.eps):
+                state, idle = trial, 0
+    return state
+
+
+def silhouette(x: Any, labels: Any, *, metric: str = "euclidean", device: str | None = None) -> Array:
+    """(n) silhouette widths, from -1 to 1; 0 for a row alone in its class. No n x n table is formed."""
+    with computing(x, device) as table:
+        space, xp = table.space, table.space.xp
+        square, names = given_distances(table) if metric == "precomputed" else (None, None)
+        named = table if square is None else Table(Rows(square), names, None, table.home, "x")
+        codes, levels = encode_labels(named.per_row(labels, "labels"), "labels")
+        if len(levels) < 2:
+            raise InputError("labels has a single class; a silhouette compares each row's class with the next.")
+        members, sizes = one_hot(space.index(codes), len(levels), space.zeros(1)), space.floats(np.bincount(codes))
+        sums = _class_sums(table, metric, members) if square is None else square @ members
+        own_size = members @ sizes
+        inside = xp.sum(sums * members, axis=1) / (own_size - 1)
+        outside = xp.min(xp.where(members > 0, xp.inf, sums / sizes), axis=1)
+        larger = xp.maximum(inside, outside)
+        return table.deliver(xp.where((own_size > 1) & (larger > 0), (outside - inside) / larger, 0.0))
+
+
+def _class_sums(table: Table, name: str, members: Array) -> Array:
+    metric, incomplete = tiles.build_metric(name, table)
+    points, n = tiles.prepare(metric, table.array(), incomplete), table.shape[0]
+    reject_undefined(undefined_problem(table, name, list(positions(tiles.undefined_rows(points)))))
+    sums = stack_blocks(
+        lambda span: tiles.strip(metric, cut_each(points, span), points) @ members, n, table.space, cost=n, least=tiles.STRIP_ROWS
+    )
+    if (undefined := positions(table.space.xp.isnan(sums[:, 0]))).size:
+        raise InputError(f"{table.name_rows(undefined)} shares too few columns with some other row to be compared.")
+    return sums

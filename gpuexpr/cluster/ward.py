@@ -1,0 +1,191 @@
+"""Ward's clustering from coordinates, with no table of distances.
+
+Merging two classes never brings a third nearer than it was to both, so all pairs of reciprocal
+nearest neighbours can merge in one round, and a neighbour once found stays valid until it merges.
+Searches are matrix products in float32 that give lower bounds; the winner is confirmed exactly.
+"""
+
+import numpy as np
+
+from gpuexpr.backend.blocks import stack_blocks
+from gpuexpr.backend.ops import column_sums, fetch, put, put_cells, row_dots, true_cells
+from gpuexpr.backend.progress import progress
+from gpuexpr.backend.rows import take_rows
+from gpuexpr.backend.space import Array, Host, Space, space_of, to_host
+
+_FAR = 1e30
+_QUERIES_PER_BLOCK = 128
+#: Beyond this many rivals per row, float32 cannot tell the classes apart and float64 takes over.
+_MOST_RIVALS = 16
+#: Each round also searches for this share of the classes whose neighbour has merged.
+_EAGERNESS = 0.05
+
+
+def ward_merges(x: Array, weights: Host | None = None) -> tuple[Host, Host]:
+    """(n - 1, 2) merged nodes in the order of their making, and each merge's loss of inertia."""
+    wide, n = space_of(x).wide, x.shape[0]
+    x = wide.floats(x)
+    forest = _Forest(x, np.ones(n) if weights is None else weights.astype(np.float64))
+    with progress("Ward", n - 1) as report:
+        forest.merge_copies()
+        while forest.made < n - 1:
+            forest.advance()
+            report(forest.made)
+    return forest.children, forest.losses
+
+
+class _Forest:
+    """Classes sit in slots. Their centres are on the device, and the bookkeeping on the host."""
+
+    def __init__(self, x: Array, sizes: Host) -> None:
+        self.space, n = space_of(x), x.shape[0]
+        self.origin = column_sums(x) / n
+        self.unit = float(to_host(self.space.xp.max(self.space.xp.abs(x - self.origin)))) or 1.0
+        self.centres, self.sizes = self.space.xp.asarray(x, copy=True), sizes
+        self.screen = self._lower_bounding(self.centres, self.space.narrow)
+        self.node, self.alive = np.arange(n), np.ones(n, bool)
+        #: The nearest class, or -1 if unknown. `cost` is then only a lower bound.
+        self.nearest, self.cost = np.full(n, -1), np.zeros(n)
+        #: A lower bound on the cost of merging with any class but the nearest.
+        self.runner_up = np.zeros(n)
+        self.children, self.losses, self.made = np.empty((n - 1, 2), int), np.empty(n - 1), 0
+
+    def _lower_bounding(self, centres: Array, space: Space) -> Array:
+        """Rows (c, |c|^2, 1), with the lengths cut by more than a product's rounding can add."""
+        scaled = (centres - self.origin) / self.unit
+        shrunk = row_dots(scaled, scaled)[:, None] * (1 - (16 + 2 * centres.shape[1] ** 0.5) * space.eps)
+        return space.xp.concat([space.floats(scaled), space.floats(shrunk), space.ones(centres.shape[0], 1)], axis=1)
+
+    def merge_copies(self) -> None:
+        """Equal rows would all point at one neighbour and merge one per round, so they go first."""
+        direction = self.space.floats(np.sqrt(np.arange(self.centres.shape[1]) + np.pi))
+        keys = to_host(self.space.xp.sum(self.centres * direction, axis=1))
+        while True:
+            order = np.flatnonzero(self.alive)
+            order = order[np.argsort(keys[order], kind="stable")]
+            twins = np.flatnonzero(keys[order[:-1]] == keys[order[1:]])
+            twins = twins[self._costs(order[twins], order[twins + 1]) == 0]
+            if not twins.size:
+                return
+            run_start = np.maximum.accumulate(np.where(np.diff(twins, prepend=-2) > 1, twins, 0))
+            twins = twins[(twins - run_start) % 2 == 0]
+            self._merge(order[twins], order[twins + 1], np.zeros(len(twins)))
+
+    def advance(self) -> None:
+        if np.count_nonzero(self.alive) < 0.9 * len(self.alive):
+            self._compact()
+        if (asked := self._worth_searching()).size:
+            self._search(asked, self.screen)
+        known = np.flatnonzero(self.alive & (self.nearest >= 0))
+        # A pair may merge when neither has anything nearer. Of pairs that share a class, the first wins.
+        first = known[self.cost[self.nearest[known]] >= self.cost[known]]
+        first = first[np.argsort(self.cost[first], kind="stable")]
+        second, turn = self.nearest[first], np.arange(len(first))
+        earliest = np.full(len(self.alive), len(first))
+        np.minimum.at(earliest, np.append(first, second), np.append(turn, turn))
+        chosen = (earliest[first] == turn) & (earliest[second] == turn)
+        if chosen.any():
+            self._merge(first[chosen], second[chosen], self.cost[first[chosen]])
+
+    def _worth_searching(self) -> Host:
+        """Classes that another waits for, and those with the lowest bounds. The rest can wait."""
+        unknown = self.alive & (self.nearest < 0)
+        if not unknown.any():
+            return np.empty(0, int)
+        awaited = np.zeros(len(unknown), bool)
+        awaited[self.nearest[self.alive & ~unknown]] = True
+        bounds = np.sort(self.cost[unknown])
+        limit = bounds[min(len(bounds) - 1, max(_QUERIES_PER_BLOCK, int(_EAGERNESS * len(bounds))))]
+        return np.flatnonzero(unknown & (awaited | (self.cost <= limit)))
+
+    def _costs(self, first: Host, second: Host) -> Host:
+        """Exact losses of inertia, from differences."""
+        if not len(first):
+            return np.empty(0)
+
+        def squares(span: slice) -> Array:
+            gaps = take_rows(self.centres, first[span]) - take_rows(self.centres, second[span])
+            return row_dots(gaps, gaps)
+
+        distances = to_host(stack_blocks(squares, len(first), self.space, cost=self.centres.shape[1]))
+        return distances / (1 / self.sizes[first] + 1 / self.sizes[second])
+
+    def _tile(self, slots: Host, screen: Array, inverse_sizes: Array) -> Array:
+        space = space_of(screen)
+        index = space.index(slots)
+        own = take_rows(screen, index)
+        tile = space.xp.concat([-2 * own[:, :-2], own[:, -1:], own[:, -2:-1]], axis=1) @ screen.T
+        tile /= take_rows(inverse_sizes, index)[:, None] + inverse_sizes
+        return put_cells(tile, space.arange(len(slots)), index, space.full(_FAR, len(slots)))
+
+    def _search(self, slots: Host, screen: Array) -> None:
+        space = space_of(screen)
+        xp, inverse_sizes = space.xp, space.floats(1 / self.sizes)
+
+        def two_lowest(span: slice) -> tuple[Array, Array]:
+            tile = self._tile(slots[span], screen, inverse_sizes)
+            rows, best = space.arange(tile.shape[0]), xp.argmin(tile, axis=1)
+            return best, xp.min(put_cells(tile, rows, best, space.full(_FAR, tile.shape[0])), axis=1)
+
+        least = min(_QUERIES_PER_BLOCK, max(16, -(-len(slots) // 2)))
+        best, runner_up = fetch(*stack_blocks(two_lowest, len(slots), space, cost=len(self.alive), least=least))
+        self.nearest[slots], self.runner_up[slots] = best, runner_up * self.unit**2
+        self.cost[slots] = self._costs(slots, self.nearest[slots])
+        doubtful = slots[self.runner_up[slots] < self.cost[slots]]
+        if len(doubtful) > max(_QUERIES_PER_BLOCK, len(slots) // 4) and space != self.space:
+            self._search(doubtful, self._precise_screen())
+            return
+        for start in range(0, len(doubtful), _QUERIES_PER_BLOCK):
+            self._settle(doubtful[start : start + _QUERIES_PER_BLOCK], screen, inverse_sizes)
+
+    def _precise_screen(self) -> Array:
+        return self._bury(self._lower_bounding(self.centres, self.space), np.flatnonzero(~self.alive))
+
+    def _settle(self, slots: Host, screen: Array, inverse_sizes: Array) -> None:
+        """Compare exactly with every class whose lower bound is below the best cost known."""
+        space = space_of(screen)
+        limits = space.floats(self.cost[slots] / self.unit**2 * (1 + 4 * space.eps))
+        rows, rivals = map(to_host, true_cells(self._tile(slots, screen, inverse_sizes) <= limits[:, None]))
+        if len(rows) > _MOST_RIVALS * _QUERIES_PER_BLOCK and space != self.space:
+            self._search(slots, self._precise_screen())
+            return
+        rows, rivals = np.append(rows, np.arange(len(slots))), np.append(rivals, self.nearest[slots])
+        costs = self._costs(slots[rows], rivals)
+        order = np.lexsort((rivals, costs, rows))
+        winners = order[np.diff(rows[order], prepend=-1) > 0]
+        self.nearest[slots] = rivals[winners]
+        self.cost[slots] = self.runner_up[slots] = costs[winners]
+
+    @staticmethod
+    def _bury(screen: Array, slots: Host) -> Array:
+        space = space_of(screen)
+        column = space.index(np.full(len(slots), screen.shape[1] - 2))
+        return put_cells(screen, space.index(slots), column, space.full(_FAR, len(slots)))
+
+    def _merge(self, kept: Host, gone: Host, losses: Host) -> None:
+        made = slice(self.made, self.made + len(kept))
+        self.children[made], self.losses[made] = np.stack([self.node[kept], self.node[gone]], axis=1), losses
+        self.node[kept], self.made = len(self.losses) + 1 + np.arange(made.start, made.stop), made.stop
+        self.sizes[kept] += self.sizes[gone]
+        centres = take_rows(self.centres, kept)
+        centres += (take_rows(self.centres, gone) - centres) * self.space.floats(self.sizes[gone] / self.sizes[kept])[:, None]
+        self.centres = put(self.centres, kept, centres)
+        self.screen = self._bury(put(self.screen, kept, self._lower_bounding(centres, self.space.narrow)), gone)
+        self.alive[gone], self.nearest[kept], self.cost[kept] = False, -1, losses
+
+        # A class whose neighbour merged keeps the merged class, if that still beats its runner-up.
+        successor = np.full(len(self.alive) + 1, -1)
+        successor[kept] = successor[gone] = kept
+        orphans = np.flatnonzero(self.alive & (successor[self.nearest] >= 0))
+        heirs = successor[self.nearest[orphans]]
+        costs = self._costs(orphans, heirs)
+        self.nearest[orphans] = np.where(costs <= self.runner_up[orphans], heirs, -1)
+        self.cost[orphans] = np.minimum(costs, self.runner_up[orphans])
+
+    def _compact(self) -> None:
+        kept = np.flatnonzero(self.alive)
+        self.centres, self.screen = take_rows(self.centres, kept), take_rows(self.screen, kept)
+        self.nearest = np.append(np.cumsum(self.alive) - 1, -1)[self.nearest[kept]]
+        self.sizes, self.node, self.cost, self.runner_up, self.alive = (
+            values[kept] for values in (self.sizes, self.node, self.cost, self.runner_up, self.alive)
+        )

@@ -1,0 +1,238 @@
+"""Discriminant analysis: the PCA of the class means, in the metric of the within-class covariance."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gpuexpr.backend import linalg
+from gpuexpr.backend.ops import one_hot, put, row_dots
+from gpuexpr.backend.result import Result
+from gpuexpr.backend.rows import Rows, take_rows
+from gpuexpr.backend.space import Array, Host, namespace, space_of, to_host
+from gpuexpr.backend.table import Table, computing, encode_labels
+from gpuexpr.errors import InputError, check_between, check_choice, check_count, name_some
+from gpuexpr.factor.aids import DerivedMap, axis_correlations
+from gpuexpr.factor.decomposition import axis_signs
+from gpuexpr.factor.pca import decompose
+from gpuexpr.factor.stepwise import select_backward
+from gpuexpr.stats.moments import column_moments, is_flat
+
+SCALINGS = ("within", "unbiased", "total")
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class DiscriminantResult(DerivedMap):
+    """See `discriminant`. `centroids` (m, q) are the scores of the `classes`' means.
+
+    `correlations` are over all rows; the course's, over the class means, are `between_correlations`.
+    `selected` gives the positions of the variables in use; the others have zero `factors`.
+    """
+
+    classes: tuple[Any, ...]
+    priors: Array
+    centroids: Array
+    between_correlations: Array
+    selected: tuple[int, ...]
+    shrinkage: float
+    #: (q) what turns scores into ones whose within-class variance, with divisor n - m, is 1.
+    _to_unbiased: Array
+
+    def predict_proba(self, x: Any, *, device: str | None = None) -> Array:
+        """(rows, m) posteriors, with the classes' shares as priors and divisor n - m, as in R's ``lda``."""
+        scores = self.transform(x, device=device)
+        space = space_of(scores)
+        with space.active():
+            xp, unit = space.xp, space.floats(self._to_unbiased)
+            centroids = space.floats(self.centroids) * unit
+            terms = (scores * unit) @ centroids.T - row_dots(centroids, centroids) / 2 + xp.log(space.floats(self.priors))
+            odds = xp.exp(terms - xp.max(terms, axis=1, keepdims=True))
+            return odds / xp.sum(odds, axis=1, keepdims=True)
+
+    def predict(self, x: Any, *, device: str | None = None) -> Host:
+        """The most probable class of each new row, on the host."""
+        return np.asarray(self.classes)[to_host(self.predict_proba(x, device=device)).argmax(axis=1)]
+
+
+def discriminant(
+    x: Any,
+    labels: Any,
+    *,
+    scaling: str = "within",
+    shrinkage: float | str = 0.0,
+    n_variables: int | None = None,
+    weights: Any = None,
+    device: str | None = None,
+) -> DiscriminantResult:
+    """The axes of (n, p) that best separate m classes.
+
+    With `scaling` ``"within"`` the eigenvalues are those of between over within covariance, both
+    with divisor n. ``"unbiased"`` uses m - 1 and n - m, as SAS and R do. ``"total"`` takes the total
+    covariance as the metric, so that they are squared correlation ratios.
+
+    With more variables than n - m the plain method is ill-posed. `shrinkage`, from 0 to 1 or
+    ``"auto"`` (Ledoit and Wolf), pulls the within-class correlations towards zero. `n_variables`
+    keeps that many by backward selection. Judge either with `cross_validate_discriminant`.
+    """
+    check_choice("scaling", scaling, SCALINGS)
+    with computing(x, device) as table:
+        codes, classes = encode_labels(table.per_row(labels, "labels"), "labels")
+        fit = _fit(table, codes, classes, table.weights(weights), shrinkage, n_variables)
+        return table.deliver(_rescaled(fit, scaling))
+
+
+def _fit(
+    table: Table, codes: Host, classes: Sequence[Any], weights: Host | None, shrinkage: float | str, n_variables: int | None
+) -> DiscriminantResult:
+    space, (n, p), m = table.space, table.shape, len(classes)
+    xp = space.xp
+    shares = np.full(n, 1 / n) if weights is None else weights / weights.sum()
+    priors, n = np.bincount(codes, shares, m), int(np.count_nonzero(shares))
+    if m < 2 or n <= m or not priors.all():
+        raise InputError(f"labels has {m} classes for {n} samples; two or more are needed, one with several samples.")
+    placed = space.floats(shares)
+    mean, variance = column_moments(table, placed)
+    centred = table.array() - space.floats(mean)
+    members = one_hot(space.index(codes), m, placed) * placed[:, None]
+    means = members.T @ centred / space.floats(priors)[:, None]
+    residuals = centred - take_rows(means, codes)
+    within = placed @ (residuals * residuals)
+    selected, notes = _usable(table, is_flat(variance, mean, space), space.wide.floats(within) < 100 * space.eps * variance)
+    if n_variables is not None:
+        selected = select_backward(centred, residuals, members, selected, check_count("n_variables", n_variables))
+    spread = xp.sqrt(take_rows(within, selected))
+    standard, apart, inner = (take_rows(a.T, selected).T / spread for a in (centred, means, residuals))
+    strength = _strength(shrinkage, inner * xp.sqrt(placed)[:, None], n)
+
+    # Everything lies in the span of the rows, which is small when the variables are many.
+    basis = decompose(replace(table, rows=Rows(standard), column_names=None), weights=weights).axes
+    reduced = inner @ basis
+    pooled = (1 - strength) * (reduced.T * placed) @ reduced + strength * space.eye(basis.shape[1])
+    whitening, _, valid = linalg.whitener(pooled)
+    if not to_host(valid):
+        raise InputError(
+            f"With {len(selected):,} variables for {n} samples in {m} classes, the classes can be separated "
+            "perfectly whatever the data. Set shrinkage='auto', or select some with n_variables."
+        )
+    barycentres = Table(Rows(apart @ basis), None, None, space, "The table of class means")
+    between = decompose(barycentres, weights=priors, root=whitening.T)
+
+    def in_all_variables(values: Array) -> Array:
+        return put(space.zeros(p, values.shape[1]), selected, values)
+
+    axes = in_all_variables(basis @ between.axes)
+    signs = axis_signs(axes)
+    scores, white = standard @ (basis @ between.factors) * signs, standard @ basis @ whitening.T
+    centroids = between.scores * signs
+    scale = put(space.ones(p), selected, spread)
+    return DiscriminantResult(
+        eigenvalues=between.eigenvalues,
+        total_inertia=between.total_inertia,
+        scores=scores,
+        weights=placed,
+        squared_distances=row_dots(white, white),
+        row_names=table.row_names,
+        notes=notes,
+        axes=axes * signs,
+        factors=in_all_variables(basis @ between.factors) * signs,
+        mean=mean,
+        scale=scale,
+        deviations=space.floats(xp.sqrt(variance)) / scale,
+        column_names=table.column_names,
+        _correlations=axis_correlations(table, placed, scores),
+        classes=tuple(classes),
+        priors=space.floats(priors),
+        centroids=centroids,
+        between_correlations=axis_correlations(replace(barycentres, rows=Rows(means)), space.floats(priors), centroids),
+        selected=tuple(selected.tolist()),
+        shrinkage=strength,
+        _to_unbiased=space.full(((n - m) / n) ** 0.5, scores.shape[1]),
+    )
+
+
+def _usable(table: Table, flat: Array, flat_within: Array) -> tuple[Host, tuple[str, ...]]:
+    constant = to_host(flat)
+    separating = to_host(flat_within) & ~constant
+    if not (usable := np.flatnonzero(~constant & ~separating)).size:
+        raise InputError("No variable varies within the classes, so there is no metric to discriminate with.")
+    reasons = {"constant": constant, "constant within every class, though it differs between them": separating}
+    return usable, tuple(
+        f"Left out {table.name_columns(np.flatnonzero(mask))}: {reason}." for reason, mask in reasons.items() if mask.any()
+    )
+
+
+def _strength(shrinkage: float | str, weighted: Array, n: int) -> float:
+    """Ledoit and Wolf's estimate needs only the smaller Gram matrix of the standardised residuals."""
+    if not isinstance(shrinkage, str):
+        check_between("shrinkage", shrinkage, 0, 1)
+        return float(shrinkage)
+    check_choice("shrinkage", shrinkage, ("auto",))
+    xp, (rows, p) = namespace(weighted), weighted.shape
+    gram = weighted @ weighted.T if rows < p else weighted.T @ weighted
+    squares, fourth = to_host(xp.stack([xp.sum(gram * gram), xp.sum(row_dots(weighted, weighted) ** 2)]))
+    return float(np.clip((fourth - squares / n) / max(squares - p, 1e-12), 1e-3, 1))
+
+
+def _rescaled(fit: DiscriminantResult, scaling: str) -> DiscriminantResult:
+    if scaling == "within":
+        return fit
+    space, m = space_of(fit.scores), len(fit.classes)
+    values = space.floats(fit.eigenvalues)
+    if scaling == "unbiased":
+        factor = fit._to_unbiased
+        values = values * factor**2 * (int(to_host(space.xp.count_nonzero(fit.weights))) / (m - 1))
+        distances = fit.squared_distances * factor[0] ** 2
+    else:
+        factor, values = 1 / space.xp.sqrt(1 + values), values / (1 + values)
+        distances = fit.squared_distances - fit.scores**2 @ values
+    return replace(
+        fit,
+        eigenvalues=values,
+        total_inertia=float(to_host(space.xp.sum(values))),
+        scores=fit.scores * factor,
+        centroids=fit.centroids * factor,
+        squared_distances=distances,
+        factors=fit.factors * factor,
+        axes=fit.axes / factor,
+        _to_unbiased=fit._to_unbiased / factor,
+    )
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class CrossValidation(Result):
+    """`accuracy` on held-out rows, that of always answering the largest class, and each row's prediction."""
+
+    accuracy: float
+    baseline: float
+    predicted: Host
+    n_folds: int
+
+
+def cross_validate_discriminant(
+    x: Any,
+    labels: Any,
+    *,
+    n_folds: int = 5,
+    shrinkage: float | str = 0.0,
+    n_variables: int | None = None,
+    seed: int = 0,
+    device: str | None = None,
+) -> CrossValidation:
+    """Stratified cross-validation of `discriminant`, with shrinkage and selection redone in each fold."""
+    with computing(x, device) as table:
+        table.reject_non_finite()
+        codes, classes = encode_labels(table.per_row(labels, "labels"), "labels")
+        sizes, values = np.bincount(codes), table.array()
+        if sizes.min() < 2:
+            raise InputError(f"Class {name_some(np.asarray(classes)[sizes < 2].tolist())} has one sample, which cannot be held out.")
+        n_folds = min(check_count("n_folds", n_folds, 2), len(codes))
+        folds, predicted = np.empty(len(codes), int), np.empty(len(codes), int)
+        folds[np.lexsort((np.random.default_rng(seed).random(len(codes)), codes))] = np.arange(len(codes)) % n_folds
+        for fold in range(n_folds):
+            training, held = np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
+            part = Table(Rows(take_rows(values, training)), None, None, table.space, "x")
+            fit = _fit(part, codes[training], range(len(classes)), None, shrinkage, n_variables)
+            predicted[held] = fit.predict(take_rows(values, held))
+    accuracy = float(np.mean(predicted == codes))
+    return CrossValidation(accuracy, float(sizes.max() / len(codes)), np.asarray(classes)[predicted], n_folds)

@@ -1,0 +1,62 @@
+"""Filling in missing values."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from gpuexpr.backend.ops import column_sums, positions
+from gpuexpr.backend.result import Result
+from gpuexpr.backend.rows import Rows
+from gpuexpr.backend.space import Array, to_host
+from gpuexpr.backend.table import Table, computing
+from gpuexpr.errors import InputError, check_choice, check_count, counted, warn
+from gpuexpr.factor.pca import decompose
+from gpuexpr.stats.prepare import table_like
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Imputed(Result):
+    """The completed table as `values`, the mask of the cells that were `missing`, and `notes`."""
+
+    values: Any
+    missing: Array
+    notes: tuple[str, ...]
+
+
+def impute(
+    x: Any, *, method: str = "mean", n_components: int = 2, tol: float = 1e-5, max_iter: int = 500, device: str | None = None
+) -> Imputed:
+    """Fill each missing cell of (n, p) with its column's ``"mean"``, or by iterative ``"pca"``.
+
+    The second alternates a PCA with the reconstruction of the missing cells from `n_components`
+    axes, shrunk by the noise of the others so as not to overfit (Josse and Husson 2012).
+    """
+    check_choice("method", method, ("mean", "pca"))
+    with computing(x, device) as table:
+        table.reject_non_finite(allow_missing=True)
+        space, values = table.space, table.array()
+        xp, missing = space.xp, space.xp.isnan(values)
+        present = column_sums(space.floats(~missing))
+        if (empty := positions(present == 0)).size:
+            raise InputError(f"{table.name_columns(empty)} has no value at all; drop it with filter_variables.")
+        filled = xp.where(missing, column_sums(xp.where(missing, 0.0, values)) / present, values)
+        count, how = int(to_host(xp.count_nonzero(missing))), "their column's mean"
+        if method == "pca" and count:
+            if check_count("n_components", n_components) >= min(table.shape[0] - 1, table.shape[1]):
+                raise InputError(f"n_components is {n_components}, which would rebuild any table; ask for fewer.")
+            filled, how = _iterate(table, filled, missing, n_components, tol, max_iter), f"a PCA of {n_components} axes"
+        notes = (f"Filled {counted(count, 'missing value')} from {how}.",) if count else ()
+        return Imputed(table_like(table, filled), table.deliver(missing), notes)
+
+
+def _iterate(table: Table, filled: Array, missing: Array, q: int, tol: float, max_iter: int) -> Array:
+    space, (n, p) = table.space, table.shape
+    xp = space.xp
+    for _ in range(check_count("max_iter", max_iter)):
+        fit = decompose(replace(table, rows=Rows(filled)), q)
+        noise = xp.maximum(fit.total_inertia - xp.sum(fit.eigenvalues), 0.0) / (min(n - 1, p) - q)
+        shrunk = fit.scores * space.floats(1 - noise / fit.eigenvalues)
+        previous, filled = filled, xp.where(missing, shrunk @ fit.axes.T + space.floats(fit.mean), filled)
+        if to_host(xp.max(xp.abs(filled - previous))) < max(tol, 100 * space.eps) * (fit.total_inertia / p) ** 0.5:
+            return filled
+    warn(f"The imputed values were still moving after {max_iter} iterations; raise max_iter.")
+    return filled

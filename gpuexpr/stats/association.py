@@ -1,0 +1,152 @@
+"""Links between two variables: quantitative, qualitative, or one of each."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gpuexpr.backend import linalg
+from gpuexpr.backend.devices import require_memory
+from gpuexpr.backend.ops import one_hot, positions, row_dots
+from gpuexpr.backend.result import Frame, Result, labelled_like
+from gpuexpr.backend.rows import Rows
+from gpuexpr.backend.space import Array, Host, space_of, to_host
+from gpuexpr.backend.table import Table, align, computing, encode_labels, is_pandas
+from gpuexpr.backend.threads import threaded_blas
+from gpuexpr.errors import InputError, check_choice, warn
+from gpuexpr.stats.moments import column_moments, is_flat
+from gpuexpr.stats.ranks import rank_rows
+
+
+def _shares(table: Table, weights: Any) -> Array:
+    checked = table.weights(weights)
+    n = table.shape[0]
+    return table.space.full(1 / n, n) if checked is None else table.space.floats(checked / checked.sum())
+
+
+def _covariance(table: Table, shares: Array) -> tuple[Array, Array]:
+    """The matrix, and which variables are flat."""
+    space, p = table.space, table.shape[1]
+    require_memory(2 * p * p * space.itemsize, space, f"A matrix of {p:,} variables", "Keep fewer of them.")
+    mean, variance = column_moments(table, shares)
+    weighted = (table.array() - space.floats(mean)) * space.xp.sqrt(shares)[:, None]
+    with threaded_blas():
+        matrix = weighted.T @ weighted
+    return matrix, is_flat(variance, mean, space)
+
+
+def covariance(x: Any, *, weights: Any = None, device: str | None = None) -> Any:
+    """The (p, p) covariance of the columns, with divisor n."""
+    with computing(x, device) as table:
+        matrix = table.deliver(_covariance(table, _shares(table, weights))[0])
+        return labelled_like(matrix, table.column_names, table.column_names)
+
+
+def correlation(x: Any, *, method: str = "pearson", weights: Any = None, device: str | None = None) -> Any:
+    """The (p, p) ``"pearson"`` or ``"spearman"`` correlations. A constant column gives NaN and a warning.
+
+    With missing values, use ``1 - squareform(pdist(x.T, "correlation"))``, which works pairwise.
+    """
+    check_choice("method", method, ("pearson", "spearman"))
+    with computing(x, device) as table:
+        xp, shares = table.space.xp, _shares(table, weights)
+        if method == "spearman":
+            table.reject_non_finite()
+            table = replace(table, rows=Rows(rank_rows(table.array().T, None if weights is None else shares).T))
+        matrix, flat = _covariance(table, shares)
+        if (constant := positions(flat)).size:
+            warn(f"The correlation is undefined for constant {table.name_columns(constant)}, and is NaN.")
+        deviations = xp.where(flat, xp.nan, xp.sqrt(linalg.diagonal(matrix)))
+        matrix = xp.maximum(xp.minimum(matrix / linalg.outer(deviations), 1.0), -1.0)
+        matrix = xp.where((table.space.eye(table.shape[1]) > 0) & ~flat, 1.0, matrix)
+        return labelled_like(table.deliver(matrix), table.column_names, table.column_names)
+
+
+def explained_shares(columns: Array, members: Array) -> Array:
+    """Per row of (p, n), the share of its variance between classes. `members` (n, m) holds weights."""
+    space = space_of(columns)
+    xp, weights = space.xp, space.xp.sum(members, axis=1)
+    present = ~xp.isnan(columns)
+    sizes = space.floats(present) @ members
+    total = xp.sum(sizes, axis=1)
+    mean = xp.where(present, columns, 0.0) @ weights / total
+    gaps = xp.where(present, columns - mean[:, None], 0.0)
+    sums, spread = gaps @ members, (gaps * gaps) @ weights
+    between = row_dots(sums, xp.where(sizes > 0, sums / sizes, 0.0))
+    return xp.where(is_flat(spread / total, mean, space), xp.nan, xp.minimum(between / spread, 1.0))
+
+
+def correlation_ratio(x: Any, labels: Any, *, weights: Any = None, device: str | None = None) -> Any:
+    """(p) values of sqrt(between-class variance / total variance). NaN for a constant column."""
+    with computing(x, device) as table:
+        table.reject_non_finite(allow_missing=True)
+        codes, levels = encode_labels(table.per_row(labels, "labels"), "labels")
+        shares = _shares(table, weights)
+        members = one_hot(table.space.index(codes), len(levels), shares) * shares[:, None]
+        ratios = table.deliver(table.space.xp.sqrt(table.rows.transposed().stack(explained_shares, members)))
+        return ratios if table.column_names is None else labelled_like(ratios, table.column_names, ["ratio"])["ratio"]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Contingency(Result):
+    """A table of `counts`, its profiles, Pearson's test without continuity correction, and the indices
+    that derive from it: phi2 = chi2 / n, Tschuprow's T and Cramér's V."""
+
+    counts: Frame
+    expected: Frame
+    row_profiles: Frame
+    column_profiles: Frame
+    chi2: float
+    df: int
+    p: float
+    phi2: float
+    tschuprow: float
+    cramer: float
+
+
+def _cross_counts(first: Any, second: Any, weights: Any) -> Frame:
+    import pandas as pd
+
+    second = align(second, first.index, "second") if is_pandas(first) and is_pandas(second) else second
+    (rows, row_levels), (columns, column_levels) = (
+        encode_labels(to_host(values), name) for values, name in ((first, "first"), (second, "second"))
+    )
+    if len(rows) != len(columns):
+        raise InputError(f"first has {len(rows):,} labels and second has {len(columns):,}.")
+    with computing(rows) as table:
+        shape = (len(row_levels), len(column_levels))
+        counts = np.bincount(rows * shape[1] + columns, table.weights(weights), shape[0] * shape[1])
+    return pd.DataFrame(counts.reshape(shape), row_levels, column_levels)
+
+
+def checked_counts(table: Table) -> Array:
+    """A contingency table's values, which must have no negative cell and no empty margin."""
+    table.reject_non_finite()
+    xp, counts = table.space.xp, table.array()
+    if (negative := positions(xp.any(counts < 0, axis=1))).size:
+        raise InputError(f"A table of counts cannot be negative; see {table.name_rows(negative)}.")
+    for axis, name in ((1, table.name_rows), (0, table.name_columns)):
+        if (empty := positions(xp.sum(counts, axis=axis) == 0)).size:
+            raise InputError(f"The table has no count in {name(empty)}; drop them.")
+    if min(table.shape) < 2:
+        raise InputError(f"The table is {table.shape[0]} x {table.shape[1]}; each variable needs two levels.")
+    return counts
+
+
+def contingency(first: Any, second: Any = None, *, weights: Any = None) -> Contingency:
+    """The link between two qualitative variables, given as labels or as one table of counts."""
+    import pandas as pd
+    from scipy.special import chdtrc
+
+    with computing(first if second is None else _cross_counts(first, second, weights), None, "table") as table:
+        counts: Host = to_host(checked_counts(table)).astype(np.float64)
+    rows, columns, n = counts.sum(axis=1, keepdims=True), counts.sum(axis=0), counts.sum()
+    expected = rows * columns / n
+    chi2, df = float(((counts - expected) ** 2 / expected).sum()), (len(rows) - 1) * (len(columns) - 1)
+    shown, independent, by_row, by_column = (
+        pd.DataFrame(values, table.row_names, table.column_names)
+        for values in (counts, expected, counts / rows, counts / columns)
+    )
+    phi2 = chi2 / float(n)
+    indices = (phi2 / df**0.5) ** 0.5, (phi2 / (min(counts.shape) - 1)) ** 0.5
+    return Contingency(shown, independent, by_row, by_column, chi2, df, float(chdtrc(df, chi2)), phi2, *indices)

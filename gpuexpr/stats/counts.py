@@ -1,0 +1,69 @@
+"""Library sizes and log counts per million."""
+
+from typing import Any
+
+import numpy as np
+
+from gpuexpr.backend.ops import positions, row_dots
+from gpuexpr.backend.rows import Rows
+from gpuexpr.backend.space import Array, namespace, space_of, to_host
+from gpuexpr.backend.table import Table, computing
+from gpuexpr.errors import InputError, check_choice
+from gpuexpr.stats.prepare import table_like
+from gpuexpr.stats.quantiles import row_quantiles
+from gpuexpr.stats.ranks import rank_rows
+
+#: The shares of genes cut from each end, by log ratio and by abundance.
+_RATIO_TRIM, _LEVEL_TRIM = 0.3, 0.05
+
+
+def log_cpm(counts: Any, *, normalize: str = "tmm", device: str | None = None) -> Any:
+    """``log2((count + 0.5) / (library + 1) x 1e6)`` for samples x genes, as in voom.
+
+    `normalize` is ``"total"`` for plain library sizes, or ``"tmm"`` to correct them by the trimmed
+    mean of log ratios (Robinson and Oshlack 2010).
+    """
+    with computing(counts, device, "counts") as table:
+        values = table.space.wide.floats(table.array())
+        return table_like(table, per_million(values, library_sizes(table, values, normalize)))
+
+
+def per_million(counts: Array, libraries: Array) -> Array:
+    return namespace(counts).log2((counts + 0.5) / (libraries[:, None] + 1) * 1e6)
+
+
+def library_sizes(table: Table, counts: Array, normalize: str) -> Array:
+    """(samples) effective library sizes of checked counts."""
+    check_choice("normalize", normalize, ("tmm", "total"))
+    table.reject_non_finite()
+    xp = table.space.xp
+    if (negative := positions(xp.any(counts < 0, axis=0))).size:
+        raise InputError(f"Counts cannot be negative; see {table.name_columns(negative)}.")
+    totals = xp.sum(counts, axis=1)
+    if (empty := positions(totals == 0)).size:
+        raise InputError(f"No reads at all in {table.name_rows(empty)}; drop such samples.")
+    if normalize == "total":
+        return totals
+    # The reference is the sample whose upper quartile is the most ordinary.
+    seen = xp.where(xp.any(counts > 0, axis=0), counts, xp.nan)
+    upper = to_host(Rows(seen).stack(row_quantiles, None, (0.75,))[:, 0] / totals)
+    sparse = np.median(upper) == 0
+    reference = int(np.argmax(to_host(xp.sum(xp.sqrt(counts), axis=1))) if sparse else np.argmin(abs(upper - upper.mean())))
+    logs = Rows(counts).stack(_trimmed_log_ratio, counts[reference, :], cost=8 * counts.shape[1])
+    return totals * 2.0 ** (logs - xp.mean(logs))
+
+
+def _trimmed_log_ratio(counts: Array, reference: Array) -> Array:
+    space = space_of(counts)
+    xp = space.xp
+    totals, total = xp.sum(counts, axis=1, keepdims=True), xp.sum(reference)
+    usable = (counts > 0) & (reference > 0)
+    ratios = xp.where(usable, xp.log2((counts / totals) / (reference / total)), xp.nan)
+    levels = xp.where(usable, (xp.log2(counts / totals) + xp.log2(reference / total)) / 2, xp.nan)
+    n = xp.sum(space.floats(usable), axis=1, keepdims=True)
+    for values, trim in ((ratios, _RATIO_TRIM), (levels, _LEVEL_TRIM)):
+        ranks, cut = rank_rows(values), xp.floor(n * trim)
+        usable = usable & (ranks >= cut + 1) & (ranks <= n - cut)
+    precisions = xp.where(usable, 1 / (1 / counts - 1 / totals + 1 / reference - 1 / total), 0.0)
+    mean = row_dots(precisions, xp.where(usable, ratios, 0.0)) / xp.sum(precisions, axis=1)
+    return xp.where(xp.isfinite(mean), mean, 0.0)

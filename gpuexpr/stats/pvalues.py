@@ -1,0 +1,95 @@
+"""Tail probabilities and multiple testing. Both run on the host, in float64."""
+
+from typing import Any
+
+import numpy as np
+
+from gpuexpr.backend.blocks import stack_blocks
+from gpuexpr.backend.space import Host, host_space, is_array, space_of, to_host
+from gpuexpr.backend.table import as_numbers, is_pandas
+from gpuexpr.errors import InputError, check_choice
+
+METHODS = ("bh", "by", "holm", "bonferroni", "storey", "none")
+#: Storey's tuning value: p-values above it are taken to be null.
+_NULL_FROM = 0.5
+_UNDERFLOWING = 1e-280
+
+
+def adjust_pvalues(p: Any, method: str = "bh") -> Any:
+    """Adjust an array of any shape as one family. Missing values stay missing and are not counted.
+
+    `method` is ``"bh"`` (Benjamini-Hochberg), ``"by"`` (Benjamini-Yekutieli), ``"holm"``,
+    ``"bonferroni"``, ``"storey"`` (q-values, with lambda = 0.5) or ``"none"``.
+    """
+    check_choice("method", method, METHODS)
+    values = p.to_numpy(float, na_value=np.nan) if is_pandas(p) else as_numbers(to_host(p), "p").astype(np.float64)
+    if (outside := (values < 0) | (values > 1)).any():
+        raise InputError(f"p-values lie between 0 and 1, but p holds {values[outside].flat[0]:g}.")
+    adjusted, present = values.copy(), ~np.isnan(values)
+    adjusted[present] = _adjust(values[present], method)
+    if is_pandas(p):
+        return type(p)(adjusted, *p.axes)
+    return space_of(p).floats(adjusted) if is_array(p) else adjusted
+
+
+def _adjust(p: Host, method: str) -> Host:
+    m = len(p)
+    if method in ("none", "bonferroni") or m == 0:
+        return np.minimum(p * (1 if method == "none" else m), 1)
+    order, ranks = np.argsort(p), np.arange(1, m + 1)
+    if method == "holm":
+        stepped = np.maximum.accumulate(p[order] * (m + 1 - ranks))
+    else:
+        factor = {"bh": 1.0, "by": np.sum(1 / ranks), "storey": null_share(p)}[method]
+        stepped = np.minimum.accumulate((p[order] * (factor * m / ranks))[::-1])[::-1]
+    adjusted = np.empty(m)
+    adjusted[order] = np.minimum(stepped, 1)
+    return adjusted
+
+
+def null_share(p: Host) -> float:
+    """Storey, Taylor and Siegmund's (2004) estimate, whose +1 keeps it above zero."""
+    return min(1.0, (1 + int(np.count_nonzero(p > _NULL_FROM))) / ((1 - _NULL_FROM) * len(p)))
+
+
+def _threaded(function: Any, *arrays: Host) -> Host:
+    flat = [array.ravel() for array in np.broadcast_arrays(*arrays)]
+    tails = stack_blocks(lambda span: function(*(a[span] for a in flat)), flat[0].size, host_space(), cost=16)
+    return tails.reshape(np.broadcast_shapes(*map(np.shape, arrays)))
+
+
+def t_tail(t: Host, df: Host) -> Host:
+    """Two-sided p-values."""
+    from scipy.special import stdtr
+
+    return 2 * _threaded(stdtr, df, -np.abs(t))
+
+
+def f_tail(f: Host, df1: Host, df2: Host) -> Host:
+    from scipy.special import fdtrc
+
+    return _threaded(fdtrc, df1, df2, np.maximum(f, 0))
+
+
+def log10_f_tail(f: Host, df1: Host, df2: Host) -> Host:
+    """The log of the tail, which keeps its order after the tail itself has underflowed."""
+    from scipy.special import betaln
+
+    f, df1, df2 = np.broadcast_arrays(f, df1, np.minimum(df2, 1e9))
+    tail = f_tail(f, df1, df2)
+    with np.errstate(all="ignore"):
+        logs = np.log(tail)
+        if (far := tail < _UNDERFLOWING).any():
+            a, b, odds = df2[far] / 2, df1[far] / 2, (df1 * f / df2)[far]
+            # The incomplete beta is its leading term times a series; so far out, two ratios sum it.
+            ratios = [(a + b + k) / (a + 1 + k) / (1 + odds) for k in (0, 1)]
+            series = 1 / (1 - ratios[0]) + ratios[0] * (ratios[1] - ratios[0]) / (1 - ratios[0]) ** 3
+            logs[far] = b * np.log(odds) - (a + b) * np.log1p(odds) - np.log(a) - betaln(a, b) + np.log(series)
+    return logs / np.log(10)
+
+
+def log10_pvalues(t: Any, df: Any = np.inf) -> Host:
+    """log10 of the two-sided p-values of t statistics, or of z scores; finite where p would be 0."""
+    statistics = as_numbers(to_host(t), "t").astype(np.float64)
+    logs = log10_f_tail(np.atleast_1d(statistics) ** 2, 1.0, as_numbers(to_host(df), "df").astype(np.float64))
+    return logs.reshape(np.broadcast_shapes(statistics.shape, np.shape(df)))
