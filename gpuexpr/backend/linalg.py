@@ -108,6 +108,12 @@ def whitener(matrices: Array) -> tuple[Array, Array, Array]:
     return xp.linalg.inv(factors), log_determinants, valid
 
 
+def invert_regular(matrices: Array) -> tuple[Array, Array]:
+    """Inverses and log-determinants of matrices whose eigenvalues are known to be positive."""
+    xp = namespace(matrices)
+    return xp.linalg.inv(matrices), xp.linalg.slogdet(matrices)[1]
+
+
 def eigh(matrices: Array) -> tuple[Array, Array]:
     """Decreasing eigenvalues and the eigenvectors, in columns. A non-finite member gets NaN values."""
     xp = namespace(matrices)

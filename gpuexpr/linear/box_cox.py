@@ -1,0 +1,67 @@
+"""The Box-Cox profile likelihood of every gene."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpuexpr.backend.ops import positions
+from gpuexpr.backend.result import Frame, Result, make_frame
+from gpuexpr.backend.space import Array, Host, namespace, space_of, to_host
+from gpuexpr.backend.table import computing
+from gpuexpr.errors import InputError
+from gpuexpr.linear.design import build_design
+from gpuexpr.linear.formula import fixed_only
+from gpuexpr.linear.sheet import joined_sheet
+from gpuexpr.linear.squares import Basis, solve_block, take_responses
+
+#: Half the 95% point of chi-squared with one degree of freedom.
+_DROP = 1.920729410347062
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class BoxCox(Result):
+    """`log_likelihood` is (genes, powers), up to a constant per gene. `table` has each gene's best
+    ``power`` on the grid, and the ``lower`` and ``upper`` ends of its 95% interval."""
+
+    powers: Host
+    log_likelihood: Array
+    table: Frame
+
+
+def box_cox(y: Any, formula: str, samples: Any, *, powers: Sequence[float] | None = None, device: str | None = None) -> BoxCox:
+    """Which ``(y^power - 1) / power``, or ``log y`` at 0, suits a linear model of positive responses best.
+
+    `powers` defaults to -2 to 2 in steps of 0.05.
+    """
+    grid = np.arange(-40, 41) / 20 if powers is None else np.sort(np.asarray(powers, dtype=float))
+    with computing(y, device, "y") as table:
+        separately, responses = table.has_missing(), take_responses(table, None)[0]
+        if (bad := positions(responses.genes.stack(_any_not_positive))).size:
+            raise InputError(f"Box-Cox needs positive values; see {table.name_columns(bad)}.")
+        design = build_design(fixed_only(formula), joined_sheet(table, samples, []), [])
+        profile = responses.stack(_profile, design, tuple(grid.tolist()), separately)
+        values = np.nan_to_num(to_host(profile), nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
+        inside, fitted = values >= values.max(axis=1, keepdims=True) - _DROP, np.isfinite(values).any(axis=1)
+        ends = {"power": values.argmax(axis=1), "lower": inside.argmax(axis=1), "upper": -1 - inside[:, ::-1].argmax(axis=1)}
+        columns = {name: np.where(fitted, grid[index], np.nan) for name, index in ends.items()}
+        return BoxCox(grid, table.deliver(profile), make_frame(columns, table.column_names))
+
+
+def _any_not_positive(y: Array) -> Array:
+    return namespace(y).any(y <= 0, axis=1)
+
+
+def _profile(y: Array, _: None, basis: Basis, powers: tuple[float, ...], separately: bool) -> Array:
+    space = space_of(basis.q)
+    xp, logs = space.xp, space.xp.log(space.floats(y))
+    n, total = xp.sum(space.floats(~xp.isnan(y)), axis=1), xp.sum(xp.where(xp.isnan(y), 0.0, logs), axis=1)
+    # About the geometric mean the Jacobian vanishes and the powers cannot overflow.
+    if basis.constant is not None:
+        logs, total = logs - (total / n)[:, None], 0.0
+    columns = []
+    for power in powers:
+        rss = solve_block(xp.expm1(power * logs) / power if power else logs, None, basis, separately).solved.rss
+        columns.append(-n / 2 * xp.log(rss / n) + (power - 1) * total)
+    return xp.stack(columns, axis=1)

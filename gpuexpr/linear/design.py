@@ -1,0 +1,245 @@
+"""The design matrix, an orthonormal basis of it, and what can be estimated. All on the host.
+
+Models are fitted in the basis: with ``sqrt(w) X = Q R``, the coordinates are ``R beta``. A contrast
+of coefficients becomes a vector of coordinates, so results do not depend on the coding.
+"""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuexpr.backend.result import Frame
+from gpuexpr.backend.space import Host
+from gpuexpr.errors import InputError, check_choice, name_some
+from gpuexpr.linear.sheet import check_variables, numeric_factor_notes, with_factors
+
+CODINGS = ("treatment", "sas", "sum")
+_DEPENDENT = 1e-9
+
+
+class Term(NamedTuple):
+    name: str
+    factors: frozenset[str]
+    columns: Host
+
+
+def _first_line(error: Exception) -> str:
+    return str(error).strip().splitlines()[0]
+
+
+def variables_of(formula: str, sheet: Frame) -> list[str]:
+    """The sheet's columns that a right-hand side uses. Names with dots are whole names, as in R."""
+    import formulaic
+
+    try:
+        used = {str(name) for name in formulaic.Formula(formula).required_variables}
+    except (formulaic.errors.FormulaicError, SyntaxError) as error:
+        raise InputError(f"The formula {formula!r} cannot be read: {_first_line(error)}") from None
+    return sorted(name for name in used if name in sheet or name.split(".")[0] not in ("np", "contr"))
+
+
+def quote_dotted(formula: str, sheet: Frame) -> str:
+    """Python would read ``C(Dose.Group)`` as an attribute."""
+    def quoted(match: re.Match[str]) -> str:
+        return f"`{match[0]}`" if match[0] in sheet and "(" in formula[: match.start()] else match[0]
+
+    return re.sub(r"`[^`]*`|[A-Za-z_]\w*(\.\w+)+", quoted, formula)
+
+
+def evaluate(formula: Any, sheet: Frame) -> Any:
+    """formulaic's model matrix of a formula, or of a fitted specification."""
+    import formulaic
+
+    try:
+        with np.errstate(all="ignore"):
+            matrix = formulaic.model_matrix(formula, sheet.reset_index(drop=True), context={}, na_action="raise")
+    except (formulaic.errors.FormulaicError, ValueError, TypeError) as error:
+        raise InputError(f"The formula cannot be evaluated: {_first_line(error)}") from None
+    if (bad := ~np.isfinite(matrix.to_numpy(float)).all(axis=0)).any():
+        raise InputError(f"The formula gives values that are not finite in {name_some(matrix.columns[bad])}.")
+    return matrix
+
+
+@dataclass(frozen=True)
+class Design:
+    formula: str
+    sheet: Frame
+    coding: str
+    spec: Any
+    #: (n) square roots of the samples' weights.
+    roots: Host
+
+    @cached_property
+    def levels(self) -> dict[str, list[Any]]:
+        """The levels of each categorical factor, by the factor's expression in the formula."""
+        states = self.spec.encoder_state.items()
+        return {name: list(state["categories"]) for name, (_, state) in states if "categories" in state}
+
+    @cached_property
+    def categorical(self) -> dict[str, list[Any]]:
+        """The same by column of the sheet, in the order of the formula's levels."""
+        found = {}
+        for factor, levels in self.levels.items():
+            for name in variables_of(factor if factor not in self.sheet else f"`{factor}`", self.sheet):
+                if set(values := self.sheet[name].unique()) == set(levels):
+                    found[name] = levels
+                elif self.sheet[name].dtype.kind not in "fiu":
+                    found[name] = list(values)
+        return found
+
+    def coded(self, coding: str, sheet: Frame | None = None) -> tuple[Host, list[str]]:
+        """The matrix and its column names, for this sheet or for new samples."""
+        sheet = self.sheet if sheet is None else sheet
+        if coding != "sum":
+            matrix = evaluate(self.spec, sheet)
+            return matrix.to_numpy(float), list(matrix.columns)
+        blocks = [self._sum_coded(scoped, sheet) for term in self.spec.structure for scoped in term.scoped_terms]
+        return np.hstack([values for values, _ in blocks]), [name for _, names in blocks for name in names]
+
+    def _sum_coded(self, scoped: Any, sheet: Frame) -> tuple[Host, list[str]]:
+        """A term rebuilt from its factors, whatever contrasts the formula gave them."""
+
+        def columns(entry: Any) -> tuple[Host, list[str]]:
+            name = entry.factor.expr
+            matrix = evaluate(evaluate(f"0 + {f'`{name}`' if name in self.sheet else name}", self.sheet).model_spec, sheet)
+            values = matrix.to_numpy(float)
+            if not entry.reduced:
+                return values, list(matrix.columns)
+            return values[:, :-1] - values[:, -1:], [f"{name}[S.{level}]" for level in self.levels[name][:-1]]
+
+        def interact(left: tuple[Host, list[str]], right: tuple[Host, list[str]]) -> tuple[Host, list[str]]:
+            values = (right[0][:, :, None] * left[0][:, None, :]).reshape(len(sheet), -1)
+            return values, [f"{a}:{b}" for b in right[1] for a in left[1]]
+
+        parts = [columns(entry) for entry in scoped.factors]
+        return reduce(interact, parts) if parts else (np.ones((len(sheet), 1)), ["Intercept"])
+
+    @cached_property
+    def _own(self) -> tuple[Host, list[str]]:
+        return self.coded(self.coding)
+
+    @property
+    def matrix(self) -> Host:
+        return self._own[0]
+
+    @property
+    def names(self) -> list[str]:
+        return self._own[1]
+
+    @cached_property
+    def terms(self) -> list[Term]:
+        """All terms, the intercept included, which has no factors."""
+        found, start = [], 0
+        for entry in self.spec.structure:
+            factors = frozenset(factor.expr for factor in entry.term.factors) - {"1"}
+            found.append(Term(str(entry.term), factors, np.arange(start, start := start + len(entry.columns))))
+        return found
+
+    @cached_property
+    def _decomposition(self) -> tuple[Host, Host, Host]:
+        """Q, the matrix from coordinates to coefficients, and directions that the data leave undetermined."""
+        weighted = self.matrix * self.roots[:, None]
+        lengths = np.linalg.norm(weighted, axis=0)
+        lengths[lengths == 0] = 1
+        left, values, right = np.linalg.svd(weighted / lengths, full_matrices=len(lengths) > len(weighted))
+        rank = int(np.count_nonzero(values > _DEPENDENT * values[0]))
+        return left[:, :rank], right[:rank].T / values[:rank] / lengths[:, None], right[rank:].T / lengths[:, None]
+
+    @property
+    def basis(self) -> Host:
+        return self._decomposition[0]
+
+    @cached_property
+    def constant(self) -> Host | None:
+        """The coordinates of a constant response, if the model can fit one."""
+        coordinates = self.roots @ self.basis
+        return coordinates if np.allclose(self.basis @ coordinates, self.roots, 1e-9, 1e-9 * self.roots.max()) else None
+
+    @cached_property
+    def log_determinant(self) -> float:
+        """Of ``X'WX`` under treatment coding, which REML criteria include."""
+        values = np.linalg.svd(self.in_basis(self.coded("treatment")[0]), compute_uv=False)
+        return float(2 * np.log(values).sum())
+
+    def in_basis(self, columns: Host) -> Host:
+        """(rank, m) coordinates of columns that lie in the model's span."""
+        return self.basis.T @ (columns * self.roots[:, None])
+
+    def contrasts(self, weights: Host) -> Host:
+        """(m, rank) coordinates of combinations of the coefficients; NaN for those that cannot be estimated."""
+        _, to_coefficients, undetermined = self._decomposition
+        leak = np.abs(weights @ undetermined) > 1e-7 * (np.abs(weights) @ np.abs(undetermined).max(axis=1, initial=0))[:, None]
+        return np.where(leak.any(axis=1, keepdims=True), np.nan, weights @ to_coefficients)
+
+    def of_constant(self, contrasts: Host) -> Host:
+        """What each contrast gives for a response of ones: exactly 0 for a comparison."""
+        if self.constant is None:
+            return np.zeros(len(contrasts))
+        level, size = contrasts @ self.constant, np.linalg.norm(contrasts, axis=1) * np.linalg.norm(self.constant)
+        return np.where(np.abs(level) < 1e-10 * size, 0.0, level)
+
+    def rows_for(self, samples: Any) -> Host:
+        """Design rows of new samples."""
+        import pandas as pd
+
+        sheet = pd.DataFrame(samples).copy()
+        check_variables(sheet, self.sheet.columns)
+        for name, levels in self.categorical.items():
+            if unknown := set(sheet[name]) - set(levels):
+                raise InputError(f"The fit has no level {name_some(sorted(map(str, unknown)))} of {name!r}.")
+            sheet[name] = sheet[name].astype(self.sheet[name].dtype)
+        return self.coded(self.coding, sheet)[0]
+
+
+def build_design(
+    formula: str, sheet: Frame, notes: list[str], *, coding: str = "treatment", reference: Mapping[str, Any] | None = None, weights: Host | None = None
+) -> Design:
+    check_choice("coding", coding, CODINGS)
+    formula = quote_dotted(formula, sheet)
+    variables = variables_of(formula, sheet)
+    check_variables(sheet, variables)
+    prepared = with_factors(sheet, variables, reference or {}, last_first=coding == "sas")
+    spec = evaluate(formula, prepared).model_spec
+    if not spec.column_names:
+        raise InputError(f"The formula {formula!r} has no term.")
+    roots = np.ones(len(sheet)) if weights is None else np.sqrt(weights)
+    design = Design(formula, prepared, coding, spec, roots)
+    if lone := [name for name, levels in design.levels.items() if len(levels) < 2]:
+        raise InputError(f"{name_some(lone)} has a single level, so it has no effect to estimate; leave it out.")
+    plain = {factor for term in design.terms for factor in term.factors} - set(design.categorical)
+    notes += [*numeric_factor_notes(prepared, (name for name in variables if name in plain)), *_check_confounding(design)]
+    return design
+
+
+def _check_confounding(design: Design) -> list[str]:
+    """Empty cells only cost an interaction some coefficients. Any other dependence is an error."""
+    if design.basis.shape[1] == design.matrix.shape[1]:
+        return []
+    columns = design.in_basis(design.matrix)
+    columns = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+
+    def gain(term: Term, given: list[Term]) -> int:
+        before = np.concatenate([np.empty(0, int), *(other.columns for other in given)])
+        after = np.append(before, term.columns)
+        ranks = [np.linalg.matrix_rank(columns[:, index], _DEPENDENT) if index.size else 0 for index in (after, before)]
+        return int(ranks[0] - ranks[1])
+
+    notes = []
+    for at, term in enumerate(design.terms):
+        earlier = design.terms[:at]
+        margins = [other for other in earlier if other.factors < term.factors]
+        own, left = gain(term, margins), gain(term, earlier)
+        if left < own or own == 0:
+            rivals = [t.name for t in earlier if t.factors and gain(term, [o for o in earlier if o is not t]) > left]
+            rivals = rivals or [other.name for other in earlier if other.factors] or ["the intercept"]
+            raise InputError(
+                f"The design is confounded: {term.name!r} is not estimable apart from {name_some(rivals)}. "
+                "Drop one of these terms, or add samples in which they differ."
+            )
+        if own < len(term.columns):
+            notes.append(f"Some combinations in {term.name!r} have no sample, so some coefficients are not estimable.")
+    return notes

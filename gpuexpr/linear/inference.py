@@ -1,0 +1,166 @@
+"""The long tables of tests that ordinary and mixed fits share."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuexpr.backend.result import Frame, Result
+from gpuexpr.backend.space import Host
+from gpuexpr.backend.table import Names
+from gpuexpr.errors import InputError, check_between, check_choice
+from gpuexpr.linear.contrasts import contrast_weights
+from gpuexpr.linear.design import Design
+from gpuexpr.stats import pvalues
+
+STATUSES = (
+    "ok", "boundary", "not converged", "no residual variance", "constant", "no residual df", "not estimable", "no data",
+)  # fmt: skip
+OK, BOUNDARY, NOT_CONVERGED, EXACT, CONSTANT, NO_DF, NOT_ESTIMABLE, NO_DATA = range(len(STATUSES))
+
+
+class Estimates(NamedTuple):
+    """(genes, contrasts) host arrays. An estimate is NaN where it cannot be made."""
+
+    estimate: Host
+    se: Host
+    df: Host
+
+
+class Sums(NamedTuple):
+    """(genes, terms) host arrays of an analysis of variance."""
+
+    df: Host
+    sum_sq: Host
+    f: Host
+    df_residual: Host
+
+
+def long_table(genes: Names, terms: list[str], columns: dict[str, Host], status: Host | None = None) -> Frame:
+    """A row per gene and term, genes in their input order, from (genes, terms) arrays."""
+    import pandas as pd
+
+    shape = (len(next(iter(columns.values()))), len(terms))
+    names = np.arange(shape[0]) if genes is None else np.asarray(genes)
+    table = {"gene": np.repeat(names, shape[1]), "term": np.tile(np.array(terms, dtype=object), shape[0])}
+    table |= {name: np.broadcast_to(values, shape).flatten() for name, values in columns.items()}
+    if status is not None:
+        table["status"] = np.array(STATUSES, dtype=object)[np.broadcast_to(status, shape).ravel()]
+    return pd.DataFrame(table, copy=False)
+
+
+def adjusted(p: Host, adjust: str, family: str) -> Host:
+    check_choice("family", family, ("term", "all"))
+    if family == "all":
+        return pvalues.adjust_pvalues(p, adjust)
+    return np.stack([pvalues.adjust_pvalues(column, adjust) for column in p.T], axis=1)
+
+
+def t_table(
+    genes: Names,
+    terms: list[str],
+    found: Estimates,
+    status: Host,
+    *,
+    adjust: str = "bh",
+    family: str = "term",
+    confidence: float | None = None,
+    log10: bool = False,
+) -> Frame:
+    with np.errstate(all="ignore"):
+        t = np.where(found.se > 0, found.estimate / found.se, np.nan)
+    p = pvalues.t_tail(t, found.df)
+    columns = {**found._asdict(), "t": t, "p": p, "p_adjusted": adjusted(p, adjust, family)}
+    lost = np.isnan(found.estimate) & (status != NO_DATA)[:, None]
+    table = long_table(genes, terms, columns, np.where(lost, NOT_ESTIMABLE, status[:, None]))
+    if confidence is not None:
+        margin = (critical_t(confidence, found.df) * found.se).ravel()
+        table["lower"], table["upper"] = table["estimate"] - margin, table["estimate"] + margin
+    if log10:
+        table["log10_p"] = pvalues.log10_pvalues(t, found.df).ravel()
+    return table
+
+
+def critical_t(confidence: float, df: Host) -> Host:
+    from scipy.special import stdtrit
+
+    check_between("confidence", confidence, 0, 1)
+    distinct, back = np.unique(df, return_inverse=True)
+    return stdtrit(distinct, (1 + confidence) / 2)[back].reshape(np.shape(df))
+
+
+def f_table(genes: Names, terms: list[str], sums: Sums, status: Host, *, adjust: str, family: str, log10: bool) -> Frame:
+    p = pvalues.f_tail(sums.f, sums.df, sums.df_residual)
+    columns = {"df": sums.df, "sum_sq": sums.sum_sq, "f": sums.f, "p": p, "p_adjusted": adjusted(p, adjust, family)}
+    lost = np.isnan(sums.sum_sq) & (status != NO_DATA)[:, None]
+    table = long_table(genes, terms, columns, np.where(lost, NOT_ESTIMABLE, status[:, None]))
+    if log10:
+        table["log10_p"] = pvalues.log10_f_tail(sums.f, sums.df, sums.df_residual).ravel()
+    return table
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class GeneModels(Result):
+    """Tables are long, with genes in input order, and hold float64 on the host.
+
+    `adjust` is a method of `adjust_pvalues`, applied within each term, or with ``family="all"``
+    across the table. `confidence` adds ``lower`` and ``upper``; `log10` adds ``log10_p``, which
+    still ranks genes whose p-value has underflowed to 0.
+    """
+
+    formula: str
+    genes: Names
+    notes: tuple[str, ...]
+    _design: Design
+    _status: Host
+
+    @property
+    def status(self) -> Host:
+        """(genes) ``"ok"``, or what is special about the gene's fit."""
+        return np.array(STATUSES, dtype=object)[self._status]
+
+    @property
+    def terms(self) -> list[str]:
+        """The names of the coefficients."""
+        return list(self._design.names)
+
+    def _estimate(self, contrasts: Host) -> Estimates:
+        raise NotImplementedError
+
+    def _sums(self, kind: int) -> Sums:
+        raise NotImplementedError
+
+    def coefficients(
+        self, *, adjust: str = "bh", family: str = "term", confidence: float | None = None, log10: bool = False
+    ) -> Frame:
+        """``gene, term, estimate, se, df, t, p, p_adjusted, status``."""
+        found = self._estimate(self._design.contrasts(np.eye(len(self.terms))))
+        return t_table(
+            self.genes, self.terms, found, self._status, adjust=adjust, family=family, confidence=confidence, log10=log10
+        )
+
+    def contrast(self, spec: Any, *levels: Any, within: str | None = None, **options: Any) -> Frame:
+        """A table like `coefficients`, with its options, for chosen comparisons.
+
+        ``contrast("diet")`` gives all pairs of a factor's levels, and ``contrast("diet", "fish", "ref")``
+        fish minus ref. ``within="genotype"`` repeats them in each level of another factor; otherwise
+        other factors' levels count equally. `spec` may also be a sum of coefficients as text, a dict of
+        their weights, or an array with a row of weights per contrast.
+        """
+        labels, weights = contrast_weights(self._design, spec, levels, within)
+        return t_table(self.genes, labels, self._estimate(self._design.contrasts(weights)), self._status, **options)
+
+    def anova(self, type: int = 2, *, adjust: str = "bh", family: str = "term", log10: bool = False) -> Frame:
+        """``gene, term, df, sum_sq, f, p, p_adjusted, status``, for each term but the intercept.
+
+        Type 1 tests a term after those before it, type 2 after all that do not contain it, and type 3
+        after all others, under sum-to-zero coding whatever the fit's own.
+        """
+        check_choice("type", type, (1, 2, 3))
+        names = [term.name for term in self._design.terms if term.factors]
+        if not names:
+            raise InputError("The model has no term besides the intercept, so there is nothing to test.")
+        return f_table(self.genes, names, self._sums(type), self._status, adjust=adjust, family=family, log10=log10)
+
+    def _headline(self) -> str:
+        return f"of {len(self._status):,} genes on {len(self._design.roots)} samples"

@@ -1,0 +1,277 @@
+"""`lmm`: one linear mixed model, fitted to every gene."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gpuexpr.backend import linalg
+from gpuexpr.backend.blocks import stack_blocks
+from gpuexpr.backend.ops import fetch, row_dots
+from gpuexpr.backend.result import Frame, make_frame
+from gpuexpr.backend.rows import cut_each
+from gpuexpr.backend.space import Array, Host, map_arrays, namespace, space_of, to_host
+from gpuexpr.backend.table import computing
+from gpuexpr.errors import InputError, check_choice
+from gpuexpr.linear import squares
+from gpuexpr.linear.design import Term, build_design
+from gpuexpr.linear.formula import split_formula
+from gpuexpr.linear.inference import (
+    BOUNDARY,
+    CONSTANT,
+    EXACT,
+    NOT_CONVERGED,
+    OK,
+    Estimates,
+    GeneModels,
+    Sums,
+    long_table,
+)
+from gpuexpr.linear.profile import LARGEST_LOADING
+from gpuexpr.linear.random import Component, RandomDesign, build_random, cells
+from gpuexpr.linear.reml import Mixed, fit_block, make_plan
+from gpuexpr.linear.sheet import joined_sheet
+from gpuexpr.linear.squares import Responses, Solved
+
+#: As lme4's ``isSingular``.
+_SINGULAR = 1e-4
+
+
+def lmm(
+    y: Any,
+    formula: str,
+    samples: Any,
+    *,
+    method: str = "reml",
+    weights: Any = None,
+    coding: str = "treatment",
+    reference: Mapping[str, Any] | None = None,
+    device: str | None = None,
+) -> "MixedFit":
+    """A mixed model for each column of samples x genes `y`, by ``"reml"`` or ``"ml"``, in float64.
+
+    Random terms are written as in lme4: ``(1 | a)``, ``(1 | a/b)``, ``(1 | a) + (1 | b)``,
+    ``(x | a)`` and ``(x || a)``. Tests have Satterthwaite's degrees of freedom, as in lmerTest. A
+    variance may be exactly zero; the gene's status is then ``"boundary"``, and its tests stand.
+    The other arguments are those of `lm`.
+    """
+    check_choice("method", method, ("reml", "ml"))
+    fixed, terms = split_formula(formula)
+    if not terms:
+        raise InputError(f"The formula {formula!r} has no random term such as (1 | mouse); use gpuexpr.lm.")
+    with computing(y, device, "y") as table:
+        notes: list[str] = []
+        responses, sample_weights = squares.take_responses(table, weights)
+        sheet = joined_sheet(table, samples, notes)
+        design = build_design(fixed, sheet, notes, coding=coding, reference=reference, weights=sample_weights)
+        random = build_random(terms, sheet, design)
+        solved = responses.solve(design)
+        separately = responses.weights is not None or bool(to_host(table.space.xp.min(solved.n)) < np.count_nonzero(design.roots))
+        plan = make_plan(random, design, shared=not separately)
+        (n, q), k = random.z.shape, len(random.diagonal)
+        cost = 2 * q * design.basis.shape[1] if plan.spectrum else q * max(k * q, n * separately)
+        placed = map_arrays(responses.space.floats, plan)
+        least = 1024 if plan.spectrum else int(np.clip(2**19 // cost, 1, 256))
+        mixed = Mixed(*responses.stack(fit_block, design, placed, separately, method == "reml", cost=cost, least=least))
+        status = _status(responses.status(solved), mixed, random)
+    return MixedFit(
+        formula=formula,
+        genes=table.column_names,
+        notes=tuple(notes),
+        method=method,
+        _design=design,
+        _status=status,
+        _random=random,
+        _responses=responses,
+        _solved=solved,
+        _mixed=mixed,
+    )
+
+
+def _status(ordinary: Host, mixed: Mixed, random: RandomDesign) -> Host:
+    loadings, converged = fetch(mixed.loadings, mixed.converged)
+    conditions = [
+        ordinary != OK,
+        np.abs(loadings).max(axis=1) >= LARGEST_LOADING,
+        converged == 0,
+        np.abs(loadings[:, random.diagonal]).min(axis=1) < _SINGULAR,
+    ]
+    return np.select(conditions, [ordinary, EXACT, NOT_CONVERGED, BOUNDARY], OK)
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class MixedFit(GeneModels):
+    """See `lmm`, and `GeneModels` for the tables. A gene without a residual variance has no tests."""
+
+    method: str
+    _random: RandomDesign
+    _responses: Responses
+    _solved: Solved
+    _mixed: Mixed
+
+    def _masked(self, values: Host) -> Host:
+        """NaN for the genes whose fit cannot be tested."""
+        return np.where(np.isin(self._status, (OK, BOUNDARY)).reshape(-1, *[1] * (values.ndim - 1)), values, np.nan)
+
+    @cached_property
+    def _unweighted_gram(self) -> Array:
+        """Which hypothesis a sequential test is of depends on the samples present, not on their weights."""
+        if self._responses.weights is None and (self._design.roots == 1).all():
+            return self._solved.gram
+        return self._responses.stack(_presence_gram, self._design)
+
+    def _over_genes(self, step: Any, *args: Any, gram: Array | None = None) -> list[Host]:
+        """``step(mixed, gram, inverse, *args)``, for the response itself rather than the centred one."""
+        space, solved = self._responses.space, self._solved
+        coordinates = space.xp.where(space.adopt(self._status == CONSTANT)[:, None], 0.0, self._mixed.coordinates)
+        coordinates = squares.with_mean(coordinates, solved.mean, self._responses.basis(self._design))
+        mixed = self._mixed._replace(coordinates=coordinates)
+        matrices = (solved.gram if gram is None else gram, solved.inverse)
+
+        def block(span: slice) -> Any:
+            return step(cut_each(mixed, span), *(m if m.shape[0] == 1 else m[span, ...] for m in matrices), *args)
+
+        return fetch(*stack_blocks(block, len(self._status), space, cost=4 * mixed.slopes[0, ...].size, least=512))
+
+    def _estimate(self, contrasts: Host) -> Estimates:
+        with self._responses.space.active():
+            estimate, variance, df = self._over_genes(_contrast_block, self._responses.space.floats(contrasts))
+            lost = np.isnan(estimate)
+            return Estimates(estimate, *(self._masked(np.where(lost, np.nan, v)) for v in (np.sqrt(variance), df)))
+
+    def _sums(self, kind: int) -> Sums:
+        with self._responses.space.active():
+            parts = [self._test(term, kind) for term in self._design.terms if term.factors]
+            f, df, df_residual = (np.stack(values, axis=1) for values in zip(*parts, strict=True))
+            sum_sq = np.where(self._status[:, None] > BOUNDARY, 0.0, f * df * to_host(self._mixed.variance)[:, None])
+        return Sums(df, sum_sq, self._masked(f), self._masked(df_residual))
+
+    def _test(self, term: Term, kind: int) -> list[Host]:
+        """The degrees of freedom depend on how a hypothesis is written, so it is written as in lmerTest."""
+        design, space = self._design, self._responses.space
+        columns = design.in_basis(design.coded("treatment")[0])
+        given, own = squares.term_order(design, term, kind)
+        contained = any(other.factors > term.factors for other in design.terms)
+        if kind == 3 and contained:
+            summed = design.in_basis(design.coded("sum")[0])
+            rows = np.full((len(own), len(summed)), np.nan)
+            if summed.shape[0] == summed.shape[1]:
+                rows = np.linalg.inv(summed)[own]
+                rows = np.linalg.solve(rows @ columns[:, own], rows)
+            return self._over_genes(_fixed_hypothesis, space.floats(rows))
+        ordered = columns[:, np.append(given, own)]
+        lengths = np.maximum(np.linalg.norm(ordered, axis=0), 1e-300)
+        placed = map_arrays(space.floats, (ordered / lengths, lengths[len(given) :]))
+        return self._over_genes(_sequential_hypothesis, *placed, len(given), kind == 1 or contained, gram=self._unweighted_gram)
+
+    def _covariances(self, component: Component) -> Host:
+        """(genes, effects, effects) on the scale of the data."""
+        entries, variance = to_host(self._mixed.entries), to_host(self._mixed.variance)
+        fitted = np.empty((len(variance), *component.back.shape))
+        for (row, column), k in zip(cells(component), component.entries, strict=True):
+            fitted[:, row, column] = fitted[:, column, row] = entries[:, k] * variance
+        return self._masked(component.back @ fitted @ component.back.T)
+
+    def variances(self) -> Frame:
+        """``gene, term, variance``, for each grouping factor, each slope (``x | group``), and ``residual``."""
+        names, columns = [], []
+        for component in self._random.components:
+            names += map(component.name, range(len(component.effects)))
+            columns.append(np.diagonal(self._covariances(component), axis1=1, axis2=2))
+        columns.append(self._masked(to_host(self._mixed.variance))[:, None])
+        return long_table(self.genes, [*names, "residual"], {"variance": np.hstack(columns)})
+
+    def variance_shares(self) -> Frame:
+        """``gene, term, share``: what each grouping factor and the residual add to a sample's variance."""
+        parts: dict[str, Host] = {}
+        for component in self._random.components:
+            added = np.sum(self._covariances(component) * component.moments, axis=(1, 2))
+            parts[component.group] = parts.get(component.group, 0) + added
+        values = np.column_stack([*parts.values(), to_host(self._mixed.variance)])
+        return long_table(self.genes, [*parts, "residual"], {"share": values / values.sum(axis=1, keepdims=True)})
+
+    def correlations(self) -> Frame:
+        """``gene, term, correlation`` between the random effects of one grouping factor."""
+        names, columns = [], [np.empty((len(self._status), 0))]
+        for component in self._random.components:
+            matrix = self._covariances(component)
+            for row, column in (cell for cell in cells(component) if cell[0] != cell[1]):
+                names.append(f"{component.effects[column]}, {component.effects[row]} | {component.group}")
+                with np.errstate(all="ignore"):
+                    columns.append(matrix[:, row, [column]] / np.sqrt(matrix[:, row, [row]] * matrix[:, column, [column]]))
+        return long_table(self.genes, names, {"correlation": np.hstack(columns)})
+
+    def random_effects(self) -> Frame:
+        """``gene, term, level, effect``: the predicted effects (BLUPs)."""
+        effects, names, levels, columns = to_host(self._mixed.effects), [], [], []
+        for component in self._random.components:
+            columns.append((component.back @ effects[:, component.columns]).reshape(len(effects), -1))
+            names += [component.name(e) for e in range(len(component.effects)) for _ in component.levels]
+            levels += component.levels * len(component.effects)
+        table = long_table(self.genes, names, {"effect": self._masked(np.hstack(columns))})
+        table.insert(2, "level", levels * len(effects))
+        return table
+
+    def criteria(self) -> Frame:
+        """Per gene: the (restricted) log-likelihood, AIC and BIC, as in lme4."""
+        design, responses = self._design, self._responses
+        with responses.space.active():
+            found = fetch(self._mixed.deviance, self._solved.n, self._solved.rank, responses.stack(squares.log_weights, design))
+            deviance, n, rank, log_weights = found
+            deviance = self._masked(deviance - log_weights + (self.method == "reml") * design.log_determinant)
+            count = rank + len(self._random.diagonal) + 1
+            columns = {"log_likelihood": -deviance / 2, "aic": deviance + 2 * count, "bic": deviance + np.log(n) * count}
+        return make_frame(columns, self.genes)
+
+
+def _presence_gram(y: Array, weights: Array | None, basis: squares.Basis) -> Array:
+    space = space_of(basis.q)
+    present = ~space.xp.isnan(y) if weights is None else ~space.xp.isnan(y) & (weights > 0)
+    return squares.weighted_gram(space.floats(present), space.xp.where(basis.roots[:, None] > 0, basis.q / basis.roots[:, None], 0.0))
+
+
+def _satterthwaite(mixed: Mixed, rows: Array) -> tuple[Array, Array]:
+    """The variance of each of (genes or 1, m, r) contrasts, and its degrees of freedom."""
+    variance = row_dots(rows @ mixed.covariance, rows)
+    relative = row_dots(rows[:, None, ...] @ mixed.slopes, rows[:, None, ...]).mT / variance[..., None]
+    return variance, 2 / (row_dots(relative @ mixed.uncertainty, relative) + 2 / mixed.df[:, None])
+
+
+def _contrast_block(mixed: Mixed, gram: Array, inverse: Array, contrasts: Array) -> tuple[Array, ...]:
+    xp = namespace(gram)
+    estimate = xp.where(squares.estimable(contrasts, gram, inverse), mixed.coordinates @ contrasts.T, xp.nan)
+    return estimate, *_satterthwaite(mixed, contrasts[None, ...])
+
+
+def _fixed_hypothesis(mixed: Mixed, gram: Array, inverse: Array, rows: Array) -> tuple[Array, ...]:
+    xp = namespace(gram)
+    testable = xp.all(squares.estimable(rows, gram, inverse), axis=1)
+    return _f_test(mixed, xp.where(testable[:, None, None], rows, 0.0), space_of(gram).floats(testable) * rows.shape[0])
+
+
+def _sequential_hypothesis(
+    mixed: Mixed, gram: Array, _: Array, columns: Array, lengths: Array, first: int, stepwise: bool
+) -> tuple[Array, ...]:
+    """The term's coefficients after the columns before it: each after its own predecessors, or all jointly."""
+    space = space_of(gram)
+    whitening, kept, _ = squares.inverse_of(columns.T @ gram @ columns)
+    rows, own = (whitening @ columns.T @ gram)[:, first:, :], whitening[:, first:, first:]
+    rows = linalg.diagonal(own)[..., None] * rows if stepwise else own.mT @ rows
+    return _f_test(mixed, rows / lengths[:, None], space.xp.sum(space.floats(kept[:, first:]), axis=1))
+
+
+def _f_test(mixed: Mixed, rows: Array, rank: Array) -> tuple[Array, ...]:
+    """F, and its degrees of freedom matched to those of its independent t's (Fai and Cornelius 1996)."""
+    space = space_of(rows)
+    xp = space.xp
+    independent = linalg.eigh(rows @ mixed.covariance @ rows.mT)[1].mT @ rows
+    variance, df = _satterthwaite(mixed, independent)
+    used = space.floats(space.arange(rows.shape[1])) < rank[:, None]
+    f = xp.sum(xp.where(used, linalg.matvec(independent, mixed.coordinates) ** 2 / variance, 0.0), axis=1) / rank
+    df = xp.where(used, df, xp.inf)
+    mean = xp.sum(xp.where(used, df / (df - 2), 0.0), axis=1)
+    lowest = xp.min(df, axis=1)
+    alike = xp.max(xp.where(used, df, 0.0), axis=1) - lowest < 1e-6
+    return f, rank * xp.ones_like(f), xp.where(alike, lowest, xp.where(lowest > 2, 2 * mean / (mean - rank), 2.0))

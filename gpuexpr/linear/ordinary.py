@@ -1,0 +1,263 @@
+"""`lm`: one linear model, fitted to every gene."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gpuexpr.backend.blocks import stack_blocks
+from gpuexpr.backend.ops import fetch, row_dots
+from gpuexpr.backend.result import Frame, make_frame
+from gpuexpr.backend.rows import cut_each
+from gpuexpr.backend.space import Array, Host, space_of, to_host
+from gpuexpr.backend.table import computing
+from gpuexpr.errors import InputError, check_choice
+from gpuexpr.linear import squares
+from gpuexpr.linear.design import build_design
+from gpuexpr.linear.diagnostics import Diagnostics, diagnose
+from gpuexpr.linear.formula import fixed_only
+from gpuexpr.linear.inference import (
+    CONSTANT,
+    EXACT,
+    Estimates,
+    GeneModels,
+    Sums,
+    critical_t,
+    f_table,
+    long_table,
+)
+from gpuexpr.linear.sheet import joined_sheet
+from gpuexpr.linear.squares import Responses, Solved
+from gpuexpr.linear.variances import Variances, compare_variance_models, moderate, pooled, variance_groups
+from gpuexpr.stats.pvalues import f_tail
+
+
+def lm(
+    y: Any,
+    formula: str,
+    samples: Any,
+    *,
+    moderated: bool = False,
+    trend: bool = False,
+    variance: str = "per_gene",
+    groups: Any = None,
+    thresholds: Sequence[float] | None = None,
+    weights: Any = None,
+    coding: str = "treatment",
+    reference: Mapping[str, Any] | None = None,
+    device: str | None = None,
+) -> "LinearFit":
+    """Least squares for each column of samples x genes `y`, or for one response, in float64.
+
+    `samples` is a DataFrame, joined by name when both sides have names. `weights` has one value per
+    sample, or one per value of `y`. A gene with missing values is fitted on the samples it has.
+    `coding` is ``"treatment"`` (R's), ``"sas"`` (last level as reference) or ``"sum"``; `reference`
+    maps a factor to its baseline level.
+
+    Tests use each gene's own variance; or limma's empirical-Bayes one if `moderated`, with a `trend`
+    on mean expression; or ``variance="common"``; or one per group of genes, given as `groups` or cut
+    at `thresholds` on the genes' variances.
+    """
+    check_choice("variance", variance, ("per_gene", "common"))
+    if moderated + (variance == "common") + (groups is not None or thresholds is not None) > 1 or trend > moderated:
+        raise InputError("Choose one of moderated (which trend needs), variance='common', and groups or thresholds.")
+    fixed = fixed_only(formula)
+    with computing(y, device, "y") as table:
+        notes: list[str] = []
+        responses, sample_weights = squares.take_responses(table, weights)
+        sheet = joined_sheet(table, samples, notes)
+        design = build_design(fixed, sheet, notes, coding=coding, reference=reference, weights=sample_weights)
+        solved = responses.solve(design)
+        status = responses.status(solved)
+        rss, df = fetch(solved.rss, solved.n - solved.rank)
+        rss = np.where(np.isin(status, (CONSTANT, EXACT)) | (df == 0), 0.0, rss)
+        own = np.where(df > 0, rss / df, np.nan)
+        codes = np.zeros(len(df), int) if variance == "common" else variance_groups(own, table.column_names, groups, thresholds)
+        if moderated:
+            used = moderate(own, df, to_host(responses.genes.stack(_plain_means)).astype(float) if trend else None)
+        else:
+            used = Variances(own, df) if codes is None else pooled(rss, df, codes)
+    return LinearFit(
+        formula=formula,
+        genes=table.column_names,
+        notes=tuple(notes),
+        residual_variance=own,
+        df_residual=df,
+        prior_df=used.prior_df,
+        prior_variance=used.prior_variance,
+        _design=design,
+        _status=status,
+        _responses=responses,
+        _solved=solved,
+        _used=used,
+    )
+
+
+def _plain_means(y: Array) -> Array:
+    space = space_of(y)
+    xp, present = space.xp, ~space.xp.isnan(y)
+    return xp.sum(xp.where(present, y, 0.0), axis=1) / xp.maximum(xp.sum(space.floats(present), axis=1), 1.0)
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class LinearFit(GeneModels):
+    """See `lm`, and `GeneModels` for the tables. `residual_variance` and `df_residual` (genes) are each
+    gene's own, on the host. `diagnostics` reads `y` again, so leave it unchanged until then."""
+
+    residual_variance: Host
+    df_residual: Host
+    prior_df: float | None
+    prior_variance: Any
+    _responses: Responses
+    _solved: Solved
+    _used: Variances
+
+    @property
+    def _rss(self) -> Host:
+        return np.nan_to_num(self.residual_variance) * self.df_residual
+
+    def _over_genes(self, step: Any, *args: Any, centred: bool = True) -> Any:
+        """``step(coordinates, gram, inverse, *args)``, by blocks if each gene has its own matrices."""
+        space, solved = self._responses.space, self._solved
+        # A constant gene has exactly no effect, not one of rounding errors.
+        coordinates = space.xp.where(space.adopt(self._status == CONSTANT)[:, None], 0.0, solved.coordinates)
+        if not centred:
+            coordinates = squares.with_mean(coordinates, solved.mean, self._responses.basis(self._design))
+        parts = coordinates, solved.gram, solved.inverse
+        if solved.gram.shape[0] == 1:
+            return step(*parts, *args)
+        cost = 4 * solved.gram.shape[1] ** 2
+        return stack_blocks(lambda s: step(*cut_each(parts, s), *args), len(self._status), space, cost=cost, least=512)
+
+    def _estimate(self, contrasts: Host) -> Estimates:
+        space, solved = self._responses.space, self._solved
+        with space.active():
+            deficient = bool(to_host(space.xp.min(solved.rank)) < contrasts.shape[1])
+            estimate, spread = map(to_host, self._over_genes(_contrast_block, space.floats(contrasts), deficient))
+            estimate = estimate + to_host(solved.mean)[:, None] * self._design.of_constant(contrasts)
+            se = np.where(np.isnan(estimate), np.nan, np.sqrt(spread * self._used.variance[:, None]))
+        return Estimates(estimate, se, np.broadcast_to(self._used.df[:, None], se.shape))
+
+    def _extra(self, given: Host, added: Host, *, complete: bool = False) -> tuple[Host, Host]:
+        """The sum of squares and df that some columns add. With `complete`, none may be aliased."""
+        design = self._design
+        basis, first = squares.nested_basis(design.in_basis(given), design.in_basis(added))
+        # The mean was removed before fitting, which is harmless only if the given columns absorb it.
+        absorbed = not design.of_constant(basis[:, first:].T).any()
+        found = self._over_genes(squares.extra_squares, self._responses.space.floats(basis), first, centred=absorbed)
+        sum_sq, df, whole = map(to_host, found)
+        usable = (df > 0) & (whole & (basis.shape[1] == given.shape[1] + added.shape[1]) if complete else True)
+        return np.where(usable, sum_sq, np.nan), np.broadcast_to(df, sum_sq.shape)
+
+    def _f_sums(self, parts: list[tuple[Host, Host]]) -> Sums:
+        sum_sq, df = (np.stack(values, axis=1) for values in zip(*parts, strict=True))
+        variance = np.where(self._used.variance > 0, self._used.variance, np.nan)[:, None]
+        return Sums(df, sum_sq, sum_sq / df / variance, self._used.df[:, None])
+
+    def _sums(self, kind: int) -> Sums:
+        design = self._design
+        matrix = design.coded("sum")[0] if kind == 3 else design.matrix
+        with self._responses.space.active():
+            parts = []
+            for term in filter(lambda term: term.factors, design.terms):
+                given, own = squares.term_order(design, term, kind)
+                contained = any(other.factors > term.factors for other in design.terms)
+                parts.append(self._extra(matrix[:, given], matrix[:, own], complete=kind == 3 and contained))
+            return self._f_sums(parts)
+
+    def compare(self, reduced: "LinearFit", *, adjust: str = "bh", log10: bool = False) -> Frame:
+        """The F test against a fit of a smaller model to the same data, as a table like `anova`'s."""
+        design, smaller = self._design, reduced._design
+        if len(self._status) != len(reduced._status) or not np.array_equal(design.roots, smaller.roots):
+            raise InputError("The two fits must be of the same genes, samples and weights.")
+        inside = np.allclose(design.basis @ (design.basis.T @ smaller.basis), smaller.basis, atol=1e-7)
+        if not inside or smaller.basis.shape[1] == design.basis.shape[1]:
+            raise InputError(f"{reduced.formula!r} is not a smaller model within {self.formula!r}.")
+        with self._responses.space.active():
+            sums = self._f_sums([self._extra(smaller.matrix, design.matrix)])
+        label = f"{self.formula} against {reduced.formula}"
+        return f_table(self.genes, [label], sums, self._status, adjust=adjust, family="term", log10=log10)
+
+    def predict(self, samples: Any, *, interval: str = "confidence", confidence: float = 0.95) -> Frame:
+        """``gene, sample, estimate, se, lower, upper`` for new rows of a sample sheet.
+
+        `interval` is ``"confidence"`` for the mean, or ``"prediction"`` for a new value of weight 1.
+        """
+        check_choice("interval", interval, ("confidence", "prediction"))
+        rows = self._design.rows_for(samples)
+        estimate, se, df = self._estimate(self._design.contrasts(rows))
+        margin = critical_t(confidence, df) * np.sqrt(se**2 + (interval == "prediction") * self._used.variance[:, None])
+        columns = {"estimate": estimate, "se": se, "lower": estimate - margin, "upper": estimate + margin}
+        names = list(samples.index) if hasattr(samples, "iloc") else list(range(len(rows)))
+        return long_table(self.genes, names, columns).rename(columns={"term": "sample"})
+
+    def criteria(self, full: "LinearFit | None" = None) -> Frame:
+        """Per gene: R2, adjusted R2, the overall F, and AIC and BIC as in R.
+
+        Mallows' Cp takes its variance from the `full` model, by default this one.
+        """
+        responses, df, rss = self._responses, self.df_residual, self._rss
+        with responses.space.active():
+            tss, n, rank = fetch(self._solved.tss, self._solved.n, self._solved.rank)
+            (log_weights,) = fetch(responses.stack(squares.log_weights, self._design))
+            model_df, tss = rank - (self._design.constant is not None), np.where(self._status == CONSTANT, np.nan, tss)
+            deviance = n * (np.log(2 * np.pi * rss / n) + 1) - log_weights
+            f = np.where(model_df > 0, (tss - rss) / model_df / self.residual_variance, np.nan)
+            columns = {
+                "r2": 1 - rss / tss,
+                "adjusted_r2": 1 - self.residual_variance / (tss / (df + model_df)),
+                "f": f,
+                "p": f_tail(f, model_df, df),
+                "log_likelihood": -deviance / 2,
+                "aic": deviance + 2 * (rank + 1),
+                "bic": deviance + np.log(n) * (rank + 1),
+                "cp": rss / (full or self).residual_variance - n + 2 * rank,
+            }
+        return make_frame(columns, self.genes)
+
+    def tolerance(self) -> Frame:
+        """Per coefficient, the share of its column's variance that the others leave, and its inverse."""
+        design = self._design
+        kept = [j for term in design.terms if term.factors for j in term.columns]
+        weights = design.roots**2
+        centred = design.matrix[:, kept] - (design.constant is not None) * (weights @ design.matrix[:, kept]) / weights.sum()
+        spread = design.contrasts(np.eye(len(design.names))[kept])
+        inflation = np.nan_to_num(row_dots(spread, spread) * (weights @ centred**2), nan=np.inf)
+        return make_frame({"tolerance": 1 / inflation, "vif": inflation}, [design.names[j] for j in kept])
+
+    def diagnostics(self, genes: Sequence[Any] | None = None) -> Diagnostics:
+        """Residuals and influence for all genes, or for some, by name or else by position."""
+        responses = self._responses
+        with responses.space.active():
+            names = self.genes
+            if genes is not None:
+                index = _positions(genes, self.genes, len(self._status))
+                names, responses = index if names is None else names[index], responses.subset(index)
+            arrays = responses.stack(diagnose, self._design, cost=16 * len(self._design.roots))
+            fields: list[Any] = [array.T if array.ndim == 2 else array for array in arrays]
+            return replace(responses.table.deliver(Diagnostics(*fields)), genes=names)
+
+    def variance_models(self, *, groups: Any = None, thresholds: Sequence[float] | None = None) -> Frame:
+        """REML AIC, BIC and likelihood ratio of one variance for all genes, one each, and one per group."""
+        codes = variance_groups(self.residual_variance, self.genes, groups, thresholds)
+        determinants = to_host(self._solved.log_determinant) + self._design.log_determinant
+        return compare_variance_models(self._rss, self.df_residual, determinants, codes)
+
+
+def _positions(wanted: Sequence[Any], names: Any, count: int) -> Host:
+    wanted = [wanted] if isinstance(wanted, str | int) else list(wanted)
+    known = list(range(count)) if names is None else list(names)
+    index = [known.index(g) if g in known else g if isinstance(g, int | np.integer) and 0 <= g < count else -1 for g in wanted]
+    if -1 in index or not index:
+        raise InputError(f"The fit has no gene {wanted[index.index(-1)] if index else 'in an empty list'!r}.")
+    return np.array(index)
+
+
+def _contrast_block(coordinates: Array, gram: Array, inverse: Array, contrasts: Array, deficient: bool) -> tuple[Array, Array]:
+    xp = space_of(gram).xp
+    estimate = coordinates @ contrasts.T
+    if deficient:
+        estimate = xp.where(squares.estimable(contrasts, gram, inverse), estimate, xp.nan)
+    flat = xp.reshape(contrasts[:, :, None] * contrasts[:, None, :], (contrasts.shape[0], -1))
+    return estimate, xp.reshape(inverse, (inverse.shape[0], -1)) @ flat.T

@@ -1,0 +1,86 @@
+"""Student's, Welch's and the paired test, for every gene."""
+
+from typing import Any
+
+import numpy as np
+
+from gpuexpr.backend.ops import fetch
+from gpuexpr.backend.result import Frame
+from gpuexpr.backend.rows import take_rows
+from gpuexpr.backend.space import Array, Host, space_of
+from gpuexpr.backend.table import Table, computing, encode_labels
+from gpuexpr.errors import InputError, check_choice, name_some
+from gpuexpr.linear.inference import CONSTANT, EXACT, NO_DATA, NO_DF, OK, Estimates, t_table
+from gpuexpr.linear.sheet import find_level
+from gpuexpr.stats.moments import centre_rows
+
+
+def t_test(
+    y: Any,
+    groups: Any = None,
+    *,
+    kind: str = "welch",
+    pairs: Any = None,
+    reference: Any = None,
+    device: str | None = None,
+    **options: Any,
+) -> Frame:
+    """Compare two `groups` of samples for each gene, or without groups the mean with zero.
+
+    `kind` is ``"welch"``, ``"student"`` or ``"paired"``. `pairs` labels the unit that each sample
+    comes from; without it, the groups' samples pair up in order. The estimate is the other group minus
+    the `reference`, by default the first level. The table and its `options` are those of `coefficients`.
+    """
+    check_choice("kind", kind, ("welch", "student", "paired"))
+    if pairs is not None and kind != "paired":
+        raise InputError("pairs needs kind='paired'.")
+    with computing(y, device, "y") as table:
+        table.reject_non_finite(allow_missing=True)
+        label, first, second = "mean", np.arange(table.shape[0]), None
+        if groups is not None:
+            label, first, second = _two_groups(table, groups, reference, pairs, kind == "paired")
+        sides = [None if index is None else table.space.index(index) for index in (first, second)]
+        n, mean, squares = (a.T for a in fetch(*table.rows.transposed().stack(_summaries, *sides, kind == "paired")))
+        if len(n) == 1:
+            estimate, df, variance = mean[0], n[0] - 1, squares[0] / (n[0] - 1) / n[0]
+        elif kind == "student":
+            estimate, df = mean[0] - mean[1], n.sum(axis=0) - 2
+            variance = squares.sum(axis=0) / df * (1 / n).sum(axis=0)
+        else:
+            parts = squares / (n - 1) / n
+            estimate, variance = mean[0] - mean[1], parts.sum(axis=0)
+            df = variance**2 / (parts**2 / (n - 1)).sum(axis=0)
+        conditions = [n.sum(axis=0) == 0, np.isnan(variance), (variance == 0) & (estimate == 0), variance == 0]
+        status = np.select(conditions, [NO_DATA, NO_DF, CONSTANT, EXACT], OK)
+        found = Estimates(estimate[:, None], np.sqrt(variance)[:, None], df[:, None])
+    return t_table(table.column_names, [label], found, status, **options)
+
+
+def _two_groups(table: Table, groups: Any, reference: Any, pairs: Any, paired: bool) -> tuple[str, Host, Host]:
+    codes, levels = encode_labels(table.per_row(groups, "groups"), "groups")
+    if len(levels) != 2:
+        raise InputError(f"groups has the levels {name_some(levels)}; a t test compares two. For more, use lm.")
+    base = 0 if reference is None else levels.index(find_level("groups", list(levels), reference))
+    first, second = np.flatnonzero(codes != base), np.flatnonzero(codes == base)
+    if pairs is not None:
+        units, names = encode_labels(table.per_row(pairs, "pairs"), "pairs")
+        odd = (np.bincount(units[first], minlength=len(names)) != 1) | (np.bincount(units[second], minlength=len(names)) != 1)
+        if odd.any():
+            raise InputError(f"Each pair needs one sample of each group; see {name_some(np.asarray(names)[odd].tolist())}.")
+        first, second = first[np.argsort(units[first])], second[np.argsort(units[second])]
+    elif paired and len(first) != len(second):
+        raise InputError(f"Groups of {len(first)} and {len(second)} samples cannot be paired in order; give pairs.")
+    return f"{levels[1 - base]} - {levels[base]}", first, second
+
+
+def _summaries(y: Array, first: Array, second: Array | None, paired: bool) -> tuple[Array, ...]:
+    """(genes, groups) sizes, means and sums of squares; of the differences, if paired."""
+    space = space_of(y).wide
+    xp = space.xp
+    sides = [take_rows(space.floats(y).T, index).T for index in (first, second) if index is not None]
+    found = []
+    for values in [sides[0] - sides[1]] if paired and second is not None else sides:
+        present = ~xp.isnan(values)
+        n, (_, squares, flat) = xp.sum(space.floats(present), axis=1), centre_rows(values, present)
+        found.append((n, xp.sum(xp.where(present, values, 0.0), axis=1) / n, xp.where(flat, 0.0, squares)))
+    return tuple(xp.stack(list(arrays), axis=1) for arrays in zip(*found, strict=True))

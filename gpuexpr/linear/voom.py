@@ -1,0 +1,96 @@
+"""Log counts per million with precision weights from their mean-variance trend (Law et al. 2014)."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gpuexpr.backend.ops import fetch
+from gpuexpr.backend.result import Result
+from gpuexpr.backend.rows import Rows
+from gpuexpr.backend.space import Array, Host, space_of
+from gpuexpr.backend.table import computing
+from gpuexpr.errors import InputError
+from gpuexpr.linear.design import build_design
+from gpuexpr.linear.formula import split_formula
+from gpuexpr.linear.sheet import joined_sheet
+from gpuexpr.linear.squares import Basis, solve_block, take_responses
+from gpuexpr.stats.counts import library_sizes, per_million
+from gpuexpr.stats.prepare import table_like
+
+_SPAN, _ROBUST_ROUNDS, _ANCHOR_STEP = 0.5, 3, 0.01
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Voom(Result):
+    """`values` and `weights` are samples x genes, for ``lm(values, ..., weights=weights, moderated=True)``.
+
+    `trend` is (points, 2): mean log2 count, and the root of the residual deviation expected there.
+    """
+
+    values: Any
+    weights: Any
+    library_sizes: Array
+    trend: Host
+
+
+def voom(counts: Any, formula: str, samples: Any, *, normalize: str = "tmm", device: str | None = None) -> Voom:
+    """Prepare samples x genes read counts for a linear model. `normalize` is as in `log_cpm`.
+
+    Genes with next to no reads distort the trend, so filter them out first.
+    """
+    with computing(counts, device, "counts") as table:
+        wide = table.space.wide
+        xp, raw = wide.xp, wide.floats(table.array())
+        libraries = library_sizes(table, raw, normalize)
+        logs, offsets = per_million(raw, libraries), xp.log2(libraries + 1) - math.log2(1e6)
+        design = build_design(split_formula(formula)[0], joined_sheet(table, samples, []), [])
+        responses = take_responses(replace(table, rows=Rows(logs)), None)[0]
+        solved, df = responses.solve(design), table.shape[0] - design.basis.shape[1]
+        level, rss, seen = fetch(solved.mean + xp.mean(offsets), solved.rss, xp.any(raw > 0, axis=0))
+        if df < 1 or np.count_nonzero(seen) < 10:
+            raise InputError("voom needs replicates, and at least 10 genes with reads, to learn the variance's trend.")
+        places, heights = _lowess(level[seen > 0], (rss[seen > 0] / df) ** 0.25)
+        if not heights.min() > 0:
+            raise InputError("The mean-variance trend reaches zero; filter out the genes with next to no reads.")
+        weights = responses.stack(_weights, design, offsets, wide.floats(places), wide.floats(heights)).T
+        return Voom(table_like(table, logs), table_like(table, weights), table.deliver(libraries), np.column_stack([places, heights]))
+
+
+def _weights(y: Array, _: None, basis: Basis, offsets: Array, places: Array, heights: Array) -> Array:
+    xp = space_of(y).xp
+    fitted = xp.reshape(y - solve_block(y, None, basis, False).residuals + offsets, (-1,))
+    fitted = xp.minimum(xp.maximum(fitted, places[0]), places[-1])
+    left = xp.searchsorted(places[1:-1], fitted)
+    slopes = xp.diff(heights) / xp.diff(places)
+    expected = xp.take(heights, left) + xp.take(slopes, left) * (fitted - xp.take(places, left))
+    return xp.reshape(expected**-4, y.shape)
+
+
+def _lowess(x: Host, y: Host) -> tuple[Host, Host]:
+    """Cleveland's (1979) robust local lines, fitted at anchors 1% of the range apart and linear between."""
+    order = np.argsort(x, kind="stable")
+    x, y = x[order], y[order]
+    if x[0] == x[-1]:
+        return np.array([x[0], x[0] + 1]), np.full(2, y.mean())
+    anchors = [x[0]]
+    while anchors[-1] < x[-1]:
+        last, following = np.searchsorted(x, [anchors[-1] + _ANCHOR_STEP * (x[-1] - x[0]), anchors[-1]], side="right")
+        anchors.append(x[max(min(last - 1, len(x) - 1), following)])
+    places, neighbours = np.array(anchors), max(2, int(_SPAN * len(x) + 1e-7))
+    gaps = x - places[:, None]
+    reach = np.partition(np.abs(gaps), neighbours - 1, axis=1)[:, neighbours - 1 : neighbours]
+    kernel = np.where(gaps == 0, 1.0, np.nan_to_num(1 - np.minimum(np.abs(gaps) / reach, 1) ** 3) ** 3)
+    trust, moments = np.ones(len(x)), (kernel * gaps, kernel * gaps * gaps)
+    for _ in range(_ROBUST_ROUNDS + 1):
+        mass = kernel @ trust
+        centre, level = moments[0] @ trust / mass, kernel @ (trust * y) / mass
+        spread = moments[1] @ trust / mass - centre**2
+        slope = np.where(spread > (1e-3 * (x[-1] - x[0])) ** 2, (moments[0] @ (trust * y) / mass - centre * level) / spread, 0)
+        heights = level - slope * centre
+        residuals = np.abs(y - np.interp(x, places, heights))
+        if not (scale := 6 * np.median(residuals)) > 1e-7 * residuals.mean():
+            break
+        trust = (1 - np.minimum(residuals / scale, 1) ** 2) ** 2
+    return places, heights
