@@ -64,7 +64,9 @@ def _run_in_turn(step: Callable[[slice], Output], length: int, size: int) -> Ite
         start = stop
 
 
-def each_block(step: Callable[[slice], None], length: int, space: Space, *, cost: int, least: int = 1) -> None:
+def each_block(
+    step: Callable[[slice], None], length: int, space: Space, *, cost: int, least: int = 1
+) -> None:
     """Run a step that writes its own output."""
     for _ in run_blocks(step, length, space, cost=cost, least=least):
         pass
@@ -107,6 +109,8 @@ def join(partials: Iterable[Any], length: int, space: Space) -> Any:
     return tuple(outputs) if several else outputs[0]
 
 
-def stack_blocks(step: Callable[[slice], Any], length: int, space: Space, *, cost: int, least: int = 1) -> Any:
+def stack_blocks(
+    step: Callable[[slice], Any], length: int, space: Space, *, cost: int, least: int = 1
+) -> Any:
     """Run a step that returns one row per item, and stack the rows."""
     return join(run_blocks(step, length, space, cost=cost, least=least), length, space)

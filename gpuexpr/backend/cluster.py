@@ -1,6 +1,7 @@
 """The same passes over a Dask array. Chunks stay on the workers; parameters and sums travel."""
 
 import os
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -135,18 +136,20 @@ def _local_cluster(workers: int, device: str) -> Any:
 
 
 def distribute(table: Any, client: Any, axis: int = 0) -> Any:
-    """Spread a sliceable table over the client's workers once, cut along `axis`."""
+    """A Dask array of a sliceable table, cut along `axis`, and sent to the workers once.
+
+    The scheduler keeps a copy of each chunk, so that the fit survives a worker's death.
+    """
+    import dask
     import dask.array
 
     length, width = table.shape[axis], table.shape[1 - axis]
     share = -(-length // max(len(client.nthreads()), 1))
-    size = max(1, min(share, _CHUNK_BYTES // (8 * width)))
     chunks = []
-    for start in range(0, length, size):
-        span = slice(start, start + size)
-        slab = np.ascontiguousarray(dense(table[span] if axis == 0 else table[:, span]))
-        # Two copies, because a worker that dies takes scattered data with it.
-        held = client.scatter(slab, hash=False)
-        client.replicate([held], n=2)
-        chunks.append(dask.array.from_delayed(held, slab.shape, slab.dtype))
+    for span in spans(0, length, min(share, _CHUNK_BYTES // (8 * width))):
+        slab = np.array(dense(table[span] if axis == 0 else table[:, span]), order="C")
+        chunk = dask.array.from_delayed(dask.delayed(np.asarray)(slab), slab.shape, slab.dtype)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            chunks.append(client.persist(chunk))
     return dask.array.concatenate(chunks, axis=axis)

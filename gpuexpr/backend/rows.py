@@ -14,7 +14,7 @@ import numpy as np
 from gpuexpr.backend.blocks import add_up, join, run_blocks, spans
 from gpuexpr.backend.progress import progress
 from gpuexpr.backend.settings import settings
-from gpuexpr.backend.space import Array, Host, Space, host_space, map_arrays, space_of, to_host
+from gpuexpr.backend.space import Array, Host, Space, host_space, is_array, map_arrays, space_of, to_host
 
 Step = Callable[..., Any]
 
@@ -187,8 +187,20 @@ def transpose(table: Any) -> Any:
     """Exchange rows and columns without reading anything."""
     if isinstance(table, _Transposed):
         return table.table
-    lazily = isinstance(table, np.ndarray) or hasattr(table, "tocsr") or hasattr(table, "dask")
+    if isinstance(table, Cast):
+        return Cast(transpose(table.table), table.dtype)
+    lazily = is_array(table) or hasattr(table, "tocsr")
     return table.T if lazily else _Transposed(table)
+
+
+class Cast:
+    """A sliceable table seen in another float type."""
+
+    def __init__(self, table: Any, dtype: Any) -> None:
+        self.table, self.shape, self.dtype = table, tuple(table.shape), dtype
+
+    def __getitem__(self, key: slice | tuple[slice, slice]) -> Host:
+        return dense(self.table[key]).astype(self.dtype)
 
 
 class _Tail:

@@ -10,7 +10,7 @@ import numpy as np
 
 from gpuexpr.backend.cluster import DaskRows, is_dask_array
 from gpuexpr.backend.devices import device_space, free_memory, require_memory
-from gpuexpr.backend.rows import Rows, StreamedRows
+from gpuexpr.backend.rows import Rows, StreamedRows, transpose
 from gpuexpr.backend.settings import settings
 from gpuexpr.backend.space import (
     Array,
@@ -42,6 +42,17 @@ class Labelled:
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(self.values.shape)
+
+    def transposed(self) -> "Labelled":
+        return Labelled(transpose(self.values), self.columns, self.index)
+
+    def take(self, rows: Host) -> "Labelled":
+        """The rows at increasing positions, loaded."""
+        return Labelled(
+            take_in(self.values).rows.take(rows),
+            None if self.index is None else self.index[rows],
+            self.columns,
+        )
 
 
 @dataclass(frozen=True)

@@ -74,7 +74,11 @@ def compare_ip(
         chains = find_chains(table, sequences, positions, max_gap) if hmm else None
         pairs = sort_out(table, may_swap=init is None)
         data = _prepare(pairs, table.weights(weights), seed)
-        given = None if init is None else user_start(pairs.table, data, init, len(VARIANTS.get(variant, _EXCHANGE)))
+        given = (
+            None
+            if init is None
+            else user_start(pairs.table, data, init, len(VARIANTS.get(variant, _EXCHANGE)))
+        )
         search = Search(data, effort, seed, min_noise, checkpoint)
         run = search.choose(checks.variant_name(variant, pairs.swapped), given)
         assert isinstance(run.family, IPModel) and run.best is not None
@@ -100,7 +104,9 @@ def compare_ip_models(x: Any, *, n_starts: int = 11, seed: int = 0, device: str 
         own = Search(data, effort, seed, min_noise, None).choose("full", None)
         starts = general_starts(data, 4, n_starts, np.random.default_rng(seed))
         runs = run_families(data, [(spectral.family(name), starts) for name in _PAPER_MODELS], effort)
-        return from_records([score_row(data, own) | {"model": "IP/IP"}, *(score_row(data, run) for run in runs)])
+        return from_records(
+            [score_row(data, own) | {"model": "IP/IP"}, *(score_row(data, run) for run in runs)]
+        )
 
 
 def _unpack(x: Any) -> tuple[Any, float]:
@@ -150,11 +156,15 @@ class _Fitted:
         placed = (table.space.floats(self.parameters.means[unchanged]), table.space.floats(normal))
         arguments = (*placed, directed, self.pairs.swapped)
         return Deferred(
-            table, lambda: table.rows.stack(_possible, *arguments, beside=(self.pairs.kinds,), cost=4), values_per_row=4
+            table,
+            lambda: table.rows.stack(_possible, *arguments, beside=(self.pairs.kinds,), cost=4),
+            values_per_row=4,
         )
 
 
-def _possible(block: Array, kinds: Array | None, centre: Array, normal: Array, directed: bool, swapped: bool) -> Array:
+def _possible(
+    block: Array, kinds: Array | None, centre: Array, normal: Array, directed: bool, swapped: bool
+) -> Array:
     possible = possible_groups(block, centre, normal, directed)
     possible = take_rows(possible.T, _EXCHANGE).T if swapped else possible
     return possible if kinds is None else possible | (kinds == EMPTY)[:, None]
@@ -205,13 +215,17 @@ def _along_chromosomes(
     """Refit as an HMM. Rows that were not fitted pass the chain on without an emission."""
     pairs, model, space = fitted.pairs, fitted.model, fitted.pairs.table.space
     scan = Scan.of(replace(pairs.table, rows=data.ordered.rows).array(), pairs.fitted, chains)
-    start = map_arrays(lambda a: a[None], fitted.parameters._replace(means=fitted.parameters.means - data.centre))
+    start = map_arrays(
+        lambda a: a[None], fitted.parameters._replace(means=fitted.parameters.means - data.centre)
+    )
     gaps = "" if chains.max_gap is None else f", broken at gaps over {chains.max_gap:,.0f}"
     notes = [f"The HMM ran along {counted(int(chains.begins.sum()), 'chain')}{gaps}."]
     trained = baum_welch(scan, model, start, None, tol=effort.tol, max_iter=effort.max_iter)
     if (model.sides(trained.parameters) != model.sides(start)).any():
         trained = baum_welch(scan, None, start, None, tol=effort.tol, max_iter=effort.max_iter)
-        notes.append("Refitting the groups moved one across the diagonal's edge, so the HMM kept the mixture's.")
+        notes.append(
+            "Refitting the groups moved one across the diagonal's edge, so the HMM kept the mixture's."
+        )
     found = take_each(trained.parameters, 0)
     fitted = replace(fitted, parameters=found._replace(means=found.means + data.centre))
     states = scan.posterior(trained.model)
@@ -231,7 +245,8 @@ def _along_chromosomes(
         converged=trained.converged,
         history=trained.history,
         notes=(*mixture.notes, *notes),
-        warnings=mixture.warnings + ("Baum-Welch had not converged; raise max_iter.",) * (not trained.converged),
+        warnings=mixture.warnings
+        + ("Baum-Welch had not converged; raise max_iter.",) * (not trained.converged),
         noise=float(model.noise(found.covariances)),
         transitions=flows / flows.sum(axis=1, keepdims=True),
         path=path,

@@ -120,7 +120,9 @@ class Search:
         self.batches += 1
         suffix = f".{self.batches}" if self.batches > 1 else ""
         path = None if self.checkpoint is None else f"{self.checkpoint}{suffix}"
-        self.runs.update(zip(names, run_families(self.data, entries, self.effort, bars=bars, checkpoint=path), strict=True))
+        self.runs.update(
+            zip(names, run_families(self.data, entries, self.effort, bars=bars, checkpoint=path), strict=True)
+        )
 
     def _is_clear(self, run: Run) -> bool:
         if not has_structure(run):

@@ -25,7 +25,9 @@ _SQUARES = ("sqeuclidean", "cosine", "correlation", "spearman")
 _WITH_COORDINATES = ("euclidean", "mahalanobis", *_SQUARES)
 
 
-def hclust(x: Any, method: str = "ward", metric: str = "euclidean", *, device: str | None = None) -> Hierarchy:
+def hclust(
+    x: Any, method: str = "ward", metric: str = "euclidean", *, device: str | None = None
+) -> Hierarchy:
     """Cluster the rows of (n, p), or a table of distances with ``metric="precomputed"``.
 
     `method` is ``ward``, ``single``, ``complete``, ``average`` or ``centroid``. Ward is SciPy's and
@@ -47,8 +49,16 @@ def hclust(x: Any, method: str = "ward", metric: str = "euclidean", *, device: s
         else:
             linkage, names = _from_table(table, method, metric)
             if method in ("ward", "centroid") and metric == "cityblock":
-                notes.append(f"cityblock is not Euclidean, so {method} has no meaning in terms of inertia here.")
-        losses = linkage[:, 2] ** 2 / 2 if method == "ward" else None if points is None else _losses(points, linkage)
+                notes.append(
+                    f"cityblock is not Euclidean, so {method} has no meaning in terms of inertia here."
+                )
+        losses = (
+            linkage[:, 2] ** 2 / 2
+            if method == "ward"
+            else None
+            if points is None
+            else _losses(points, linkage)
+        )
         return Hierarchy(
             linkage=table.home.wide.floats(linkage),
             method=method,
@@ -74,7 +84,9 @@ def _from_table(table: Table, method: str, metric: str) -> tuple[Host, Any]:
     square, names = given_distances(table) if metric == "precomputed" else (None, table.row_names)
     n = table.shape[0] if square is None else square.shape[0]
     what = f"The distances between {n:,} rows ({format_bytes(8 * pair_count(n))}) and a working copy"
-    require_memory(16 * pair_count(n), host_space(), what, "Ward on complete data needs no table; or keep fewer rows.")
+    require_memory(
+        16 * pair_count(n), host_space(), what, "Ward on complete data needs no table; or keep fewer rows."
+    )
     condensed = np.empty(pair_count(n))
     if square is None:
         reject_undefined(fill_condensed(replace(table, rows=Rows(table.array())), metric, condensed))
@@ -94,7 +106,8 @@ def _losses(points: Array, linkage: Host) -> Host:
     running = xp.cumulative_sum(ordered - xp.mean(ordered, axis=0), axis=0, include_initial=True)
     left, right = linkage[:, :2].astype(int).T
     means = [
-        (take_rows(running, starts[node] + sizes[node]) - take_rows(running, starts[node])) / wide.floats(sizes[node])[:, None]
+        (take_rows(running, starts[node] + sizes[node]) - take_rows(running, starts[node]))
+        / wide.floats(sizes[node])[:, None]
         for node in (left, right)
     ]
     return to_host(row_dots(means[0] - means[1], means[0] - means[1])) / (1 / sizes[left] + 1 / sizes[right])
@@ -110,7 +123,12 @@ class DoubleClustering(Result):
 
 
 def double_clustering(
-    x: Any, *, method: str = "ward", metric: str = "euclidean", column_metric: str | None = None, device: str | None = None
+    x: Any,
+    *,
+    method: str = "ward",
+    metric: str = "euclidean",
+    column_metric: str | None = None,
+    device: str | None = None,
 ) -> DoubleClustering:
     """Cluster samples and genes, for a heat map. `column_metric` defaults to `metric`."""
     check_choice("metric", metric, METRICS)
@@ -119,4 +137,6 @@ def double_clustering(
         rows = hclust(Labelled(values, table.row_names, None), method, metric)
         columns = hclust(Labelled(values.T, table.column_names, None), method, column_metric or metric)
         trees = (replace(tree, linkage=table.home.wide.floats(tree.linkage)) for tree in (rows, columns))
-        return DoubleClustering(next(trees), next(trees), table.deliver(table.space.xp.asarray(values, copy=True)))
+        return DoubleClustering(
+            next(trees), next(trees), table.deliver(table.space.xp.asarray(values, copy=True))
+        )

@@ -36,7 +36,13 @@ class PAMResult(Result):
 
 
 def pam(
-    x: Any, k: int, *, metric: str = "euclidean", n_starts: int | None = None, seed: int = 0, device: str | None = None
+    x: Any,
+    k: int,
+    *,
+    metric: str = "euclidean",
+    n_starts: int | None = None,
+    seed: int = 0,
+    device: str | None = None,
 ) -> PAMResult:
     """Choose k rows of (n, p) as medoids, such that no swap with another row lowers the summed distance.
 
@@ -50,10 +56,16 @@ def pam(
         n = distances.shape[0]
         if k > n:
             raise InputError(f"{k} medoids cannot be chosen among {n} rows.")
-        count = (_STARTS_WHEN_SMALL if n <= _SMALL else 1) if n_starts is None else check_count("n_starts", n_starts)
+        count = (
+            (_STARTS_WHEN_SMALL if n <= _SMALL else 1)
+            if n_starts is None
+            else check_count("n_starts", n_starts)
+        )
         best = None
         for start in range(count):
-            found = _swap(distances, _first_medoids(distances, k, None if start == 0 and n <= _SMALL else rng))
+            found = _swap(
+                distances, _first_medoids(distances, k, None if start == 0 and n <= _SMALL else rng)
+            )
             if best is None or found.cost < best.cost * (1 - 64 * table.space.eps):
                 best = found
         assert best is not None
@@ -95,7 +107,9 @@ def _assign(distances: Array, medoids: Host) -> _Assignment:
     xp, own = namespace(distances), take_rows(distances, medoids)
     members = one_hot(xp.argmin(own, axis=0), len(medoids), own)
     first, second = xp.min(own, axis=0), xp.min(xp.where(members.T > 0, xp.inf, own), axis=0)
-    return _Assignment(medoids, float(to_host(xp.sum(space_of(own).wide.floats(first)))), first, second, members)
+    return _Assignment(
+        medoids, float(to_host(xp.sum(space_of(own).wide.floats(first)))), first, second, members
+    )
 
 
 def _costs_after_swaps(block: Array, state: _Assignment) -> Array:
@@ -117,7 +131,9 @@ def _swap(distances: Array, medoids: Host) -> _Assignment:
         entering, leaving = np.unravel_index(np.argmin(costs), costs.shape)
         turn, idle = turn + 1, idle + 1
         if costs[entering, leaving] < state.cost and group.start + entering not in state.medoids:
-            trial = _assign(distances, np.where(np.arange(len(medoids)) == leaving, group.start + entering, state.medoids))
+            trial = _assign(
+                distances, np.where(np.arange(len(medoids)) == leaving, group.start + entering, state.medoids)
+            )
             if trial.cost < state.cost * (1 - 4 * space.wide.eps):
                 state, idle = trial, 0
     return state
@@ -131,8 +147,13 @@ def silhouette(x: Any, labels: Any, *, metric: str = "euclidean", device: str | 
         named = table if square is None else Table(Rows(square), names, None, table.home, "x")
         codes, levels = encode_labels(named.per_row(labels, "labels"), "labels")
         if len(levels) < 2:
-            raise InputError("labels has a single class; a silhouette compares each row's class with the next.")
-        members, sizes = one_hot(space.index(codes), len(levels), space.zeros(1)), space.floats(np.bincount(codes))
+            raise InputError(
+                "labels has a single class; a silhouette compares each row's class with the next."
+            )
+        members, sizes = (
+            one_hot(space.index(codes), len(levels), space.zeros(1)),
+            space.floats(np.bincount(codes)),
+        )
         sums = _class_sums(table, metric, members) if square is None else square @ members
         own_size = members @ sizes
         inside = xp.sum(sums * members, axis=1) / (own_size - 1)
@@ -146,8 +167,14 @@ def _class_sums(table: Table, name: str, members: Array) -> Array:
     points, n = tiles.prepare(metric, table.array(), incomplete), table.shape[0]
     reject_undefined(undefined_problem(table, name, list(positions(tiles.undefined_rows(points)))))
     sums = stack_blocks(
-        lambda span: tiles.strip(metric, cut_each(points, span), points) @ members, n, table.space, cost=n, least=tiles.STRIP_ROWS
+        lambda span: tiles.strip(metric, cut_each(points, span), points) @ members,
+        n,
+        table.space,
+        cost=n,
+        least=tiles.STRIP_ROWS,
     )
     if (undefined := positions(table.space.xp.isnan(sums[:, 0]))).size:
-        raise InputError(f"{table.name_rows(undefined)} shares too few columns with some other row to be compared.")
+        raise InputError(
+            f"{table.name_rows(undefined)} shares too few columns with some other row to be compared."
+        )
     return sums

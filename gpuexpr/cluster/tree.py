@@ -21,7 +21,9 @@ def to_linkage(children: Host, heights: Host) -> Host:
     order = np.argsort(tops[n:], kind="stable")
     renamed = np.arange(2 * n - 1)
     renamed[n + order] = np.arange(n, 2 * n - 1)
-    return np.column_stack([np.sort(renamed[children[order]], axis=1), np.array(tops[n:])[order], np.array(sizes[n:])[order]])
+    return np.column_stack(
+        [np.sort(renamed[children[order]], axis=1), np.array(tops[n:])[order], np.array(sizes[n:])[order]]
+    )
 
 
 def by_first_appearance(labels: Host) -> Host:
@@ -84,7 +86,13 @@ class Hierarchy(Result):
         count = min(check_count("max_classes", max_classes, 2) - 1, len(self._matrix))
         losses = np.full(len(self._matrix), np.nan) if self._losses is None else self._losses
         between = np.cumsum(losses[::-1]) / (losses.sum() or 1.0)
-        return make_frame({"k": np.arange(2, count + 2), "height": self._matrix[::-1, 2][:count], "between": between[:count]})
+        return make_frame(
+            {
+                "k": np.arange(2, count + 2),
+                "height": self._matrix[::-1, 2][:count],
+                "between": between[:count],
+            }
+        )
 
     def suggest_k(self, max_classes: int = 10) -> int:
         """The number of classes with the largest ratio of heights between its merge and the next."""

@@ -89,8 +89,12 @@ def _finish(table: Table, asked: int, scores: Array, **fields: Any) -> MDSResult
         notes.append(f"{asked} axes were asked for, but only {scores.shape[1]} have a positive eigenvalue.")
     if (share := fields["negative_inertia"] / fields["total_inertia"]) > 0:
         bound = "" if fields["eigenvalues"].shape[0] == table.shape[0] else "at least "
-        notes.append(f"The distances are not Euclidean: negative eigenvalues sum to {bound}{share:.1%} of the positive.")
-    return MDSResult(scores=scores * axis_signs(scores), row_names=table.row_names, notes=tuple(notes), **fields)
+        notes.append(
+            f"The distances are not Euclidean: negative eigenvalues sum to {bound}{share:.1%} of the positive."
+        )
+    return MDSResult(
+        scores=scores * axis_signs(scores), row_names=table.row_names, notes=tuple(notes), **fields
+    )
 
 
 def _from_coordinates(table: Table, count: int, weights: Host | None, solver: str, seed: int) -> MDSResult:
@@ -122,7 +126,9 @@ def _from_distances(table: Table, count: int, weights: Host | None, solver: str,
     def inner_products(vectors: Array) -> Array:
         """``B D^1/2 vectors``, where B is the doubly centred table of ``-d^2 / 2`` and is never formed."""
         weighted = roots * vectors
-        images = table.rows.stack(_times_squares, weighted - shares[:, None] * xp.sum(weighted, axis=0), least=32)
+        images = table.rows.stack(
+            _times_squares, weighted - shares[:, None] * xp.sum(weighted, axis=0), least=32
+        )
         return (shares @ images - images) / 2
 
     mean_squares = table.rows.stack(_times_squares, shares, least=32)

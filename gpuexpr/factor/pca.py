@@ -69,7 +69,9 @@ def pca(
     with computing(x, device) as table:
         root = _metric_root(table, metric)
         return table.deliver(
-            decompose(table, count, weights=table.weights(weights), scale=scale, root=root, solver=solver, seed=seed)
+            decompose(
+                table, count, weights=table.weights(weights), scale=scale, root=root, solver=solver, seed=seed
+            )
         )
 
 
@@ -146,14 +148,18 @@ def decompose(
     solve = _solve_wide if wide else _solve_tall
     solution = solve(table.rows, triple, min(count or most, most), solver, seed, noise)
     if solution.vectors.shape[1] == 0:
-        raise InputError(f"{table.argument} varies by no more than its rounding error; use float64 or centre it.")
+        raise InputError(
+            f"{table.argument} varies by no more than its rounding error; use float64 or centre it."
+        )
     axes, factors = _in_metric(solution.vectors, root)
     signs = axis_signs(axes)
     for array in (axes, solution.scores) if factors is axes else (axes, factors, solution.scores):
         scale_columns(array, signs)
     result = PCAResult(
         eigenvalues=solution.found.values / n,
-        total_inertia=float(to_host(space.wide.floats(shares) @ space.wide.floats(solution.squared_distances))),
+        total_inertia=float(
+            to_host(space.wide.floats(shares) @ space.wide.floats(solution.squared_distances))
+        ),
         scores=solution.scores,
         weights=shares,
         squared_distances=solution.squared_distances,
@@ -213,7 +219,9 @@ def _scores(block: Array, vectors: Array) -> tuple[Array, Array]:
 
 def _solve_tall(rows: Rows, triple: _Triple, count: int, solver: str, seed: int, noise: float) -> _Solution:
     standard = rows.derive(_standardise, *triple[:4])
-    found = spectrum(standard.derive(_weigh_rows, beside=(triple.row_factor,)), count, solver, seed=seed, noise=noise)
+    found = spectrum(
+        standard.derive(_weigh_rows, beside=(triple.row_factor,)), count, solver, seed=seed, noise=noise
+    )
     vectors = contiguous(rows.space.floats(found.vectors))
     return _Solution(found, vectors, *standard.stack(_scores, vectors, least=256))
 

@@ -65,10 +65,17 @@ def read_chip(
     notes: list[str] = []
     probes = _read(files, columns, one_based, bin_size, options or ReadOptions(), notes)
     sides = _choose(list(probes.channels), columns, dye_swap)
-    notes.insert(0, f"Read {len(probes.rows):,} rows. Reference: {', '.join(sides[0])}. Other sample: {', '.join(sides[1])}.")
+    notes.insert(
+        0,
+        f"Read {len(probes.rows):,} rows. Reference: {', '.join(sides[0])}. Other sample: {', '.join(sides[1])}.",
+    )
     reference, other = (pd.DataFrame({name: probes.channels[name] for name in side}) for side in sides)
     return ChipTable(
-        reference=reference, other=other, rows=probes.rows, intervals=probes.intervals, notes=tuple(dict.fromkeys(notes))
+        reference=reference,
+        other=other,
+        rows=probes.rows,
+        intervals=probes.intervals,
+        notes=tuple(dict.fromkeys(notes)),
     )
 
 
@@ -94,7 +101,9 @@ def _read(
             signals[label] = tracks.bigwig(path)
         elif kind in ("npy", "folder", "h5ad") and len(files) == 1:
             values = dense(read_matrix(path, options).values[:])
-            return Probes(_numbered(len(values)), None, {str(j + 1): values[:, j] for j in range(values.shape[1])})
+            return Probes(
+                _numbered(len(values)), None, {str(j + 1): values[:, j] for j in range(values.shape[1])}
+            )
         elif kind == "text" and re.match(rb'\s*"?ATF\b', data := read_text(path, options, notes)):
             scans.append(genepix(data, str(path), label if len(files) > 1 else "", options, notes))
         else:
@@ -103,7 +112,9 @@ def _read(
     try:
         if scans:
             return _joined_scans(scans, files)
-        if pairs := {label: g for label, g in grids.items() if None not in (g.find("pm"), g.find("probe_id"))}:
+        if pairs := {
+            label: g for label, g in grids.items() if None not in (g.find("pm"), g.find("probe_id"))
+        }:
             designs = [grid for label, grid in grids.items() if label not in pairs]
             if len(files) > len(pairs) + len(designs[:1]):
                 raise InputError("With NimbleGen .pair files, give one .pos file and nothing else.")
@@ -123,17 +134,25 @@ def _numbered(count: int) -> Frame:
 
 def _joined_scans(scans: list[Probes], files: list[Path]) -> Probes:
     if len(scans) < len(files) or any(not scan.rows.equals(scans[0].rows) for scan in scans):
-        raise InputError("GenePix files can only be compared with others that have the same spots in the same order.")
-    return Probes(scans[0].rows, None, {name: values for scan in scans for name, values in scan.channels.items()})
+        raise InputError(
+            "GenePix files can only be compared with others that have the same spots in the same order."
+        )
+    return Probes(
+        scans[0].rows, None, {name: values for scan in scans for name, values in scan.channels.items()}
+    )
 
 
-def _from_table(grid: Grid, columns: tuple[str, str] | None, one_based: bool | None, options: ReadOptions) -> Probes:
+def _from_table(
+    grid: Grid, columns: tuple[str, str] | None, one_based: bool | None, options: ReadOptions
+) -> Probes:
     if not grid.has_header:
         _name_columns(grid)
     if repeated := [name for name in dict.fromkeys(grid.names) if name and grid.names.count(name) > 1]:
         raise InputError(f"{grid.source} has two columns named {name_some(repeated)}; rename one.")
     chrom, start, end, position = (grid.find(*names) for names in (_CHROM, _START, _END, _POSITION))
-    described = {j for j in (chrom, start, end, position, grid.find("strand", "width", "length")) if j is not None}
+    described = {
+        j for j in (chrom, start, end, position, grid.find("strand", "width", "length")) if j is not None
+    }
     described |= {j for j, name in enumerate(grid.names) if names_identifiers(name) and j > 0}
     if columns is not None:
         wanted = [grid.names.index(name) for side in _choose(grid.names, columns, False) for name in side]
@@ -161,10 +180,14 @@ def _name_columns(grid: Grid) -> None:
     grid.names = [str(j + 1) for j in range(len(grid.columns))]
     if tracks.starts_like_bed(grid):
         grid.names[:3] = tracks.INTERVAL
-    grid.notes.append("No row names the columns, so they were numbered from 1; if the first row does, use --header.")
+    grid.notes.append(
+        "No row names the columns, so they were numbered from 1; if the first row does, use --header."
+    )
 
 
-def _intervals(grid: Grid, chrom: int | None, start: int | None, end: int | None, one_based: bool | None) -> Frame | None:
+def _intervals(
+    grid: Grid, chrom: int | None, start: int | None, end: int | None, one_based: bool | None
+) -> Frame | None:
     if chrom is None or start is None:
         return None
     intervals = tracks.intervals_of(grid, chrom, start, start if end is None else end)
@@ -172,7 +195,9 @@ def _intervals(grid: Grid, chrom: int | None, start: int | None, end: int | None
         return _zero_based(intervals, one_based, grid.notes)
     one_based = bool(intervals["start"].min() > 0) if one_based is None else one_based
     grid.notes.append(f"Each position was taken as a single base, counted from {int(one_based)}.")
-    return intervals.assign(start=(intervals["start"] - one_based).clip(lower=0), end=intervals["end"] + (not one_based))
+    return intervals.assign(
+        start=(intervals["start"] - one_based).clip(lower=0), end=intervals["end"] + (not one_based)
+    )
 
 
 def _zero_based(intervals: Frame, one_based: bool | None, notes: list[str]) -> Frame:
@@ -197,7 +222,9 @@ def _choose(names: list[str], columns: tuple[str, str] | None, dye_swap: bool) -
             raise InputError("--columns must name each column once, and needs no --dye-swap.")
         return reference, other
     if dye_swap and names and len(names) % 4 == 0:
-        return [n for i, n in enumerate(names) if i % 4 in (0, 3)], [n for i, n in enumerate(names) if i % 4 in (1, 2)]
+        return [n for i, n in enumerate(names) if i % 4 in (0, 3)], [
+            n for i, n in enumerate(names) if i % 4 in (1, 2)
+        ]
     if len(names) == 2 and not dye_swap:
         return names[:1], names[1:]
     stems = [re.sub(r"(?i)[ ._-]*(rep(licate)?)?[ ._-]*\d+$", "", name) for name in names]
@@ -205,7 +232,9 @@ def _choose(names: list[str], columns: tuple[str, str] | None, dye_swap: bool) -
         first = [name for name, stem in zip(names, stems, strict=True) if stem == stems[0]]
         return first, [name for name in names if name not in first]
     if len(names) < 2:
-        raise InputError(f"Two samples are needed, but only {name_some(names) or 'text'} was found. Give a second file.")
+        raise InputError(
+            f"Two samples are needed, but only {name_some(names) or 'text'} was found. Give a second file."
+        )
     raise InputError(
         f"Which of {name_some(names, 12)} are the two samples? Use --columns REFERENCE OTHER, with commas between "
         "replicates. For an even number of slides in a dye swap, each a pair of columns, use --dye-swap."

@@ -17,7 +17,9 @@ from gpuexpr.io.layout import Layout, Record, find_layout, find_separator, names
 from gpuexpr.io.source import ReadOptions
 
 HEAD_LINES, _HEAD_BYTES = 120, 2**20
-_QUICK_MISSING = sorted({form for word in numbers.MISSING for form in (word, word.upper(), word.title())} | {"NaN"})
+_QUICK_MISSING = sorted(
+    {form for word in numbers.MISSING for form in (word, word.upper(), word.title())} | {"NaN"}
+)
 
 
 def head_lines(data: bytes, skip: int = 0) -> list[str]:
@@ -45,24 +47,42 @@ def from_text(
     layout = find_layout(head, options.header, source, text=text)
 
     def body() -> Iterable[Record]:
-        return body_rows(islice(records(all_lines(data), separator, source), layout.first_line - 1, None), layout, source, notes)
+        return body_rows(
+            islice(records(all_lines(data), separator, source), layout.first_line - 1, None),
+            layout,
+            source,
+            notes,
+        )
 
-    sample = [record.cells for record in head if record.line >= layout.first_line and len(record.cells) == layout.width]
+    sample = [
+        record.cells
+        for record in head
+        if record.line >= layout.first_line and len(record.cells) == layout.width
+    ]
     quick = None if text else _read_quickly(data, separator, layout, sample, options.decimal)
     if quick is None:
         return assemble(source, layout, *transpose(body()), separator, options.decimal, notes)
     columns, decimal = quick
     notes += ["Commas were read as decimal marks."] * (decimal == ",")
-    return assemble(source, layout, columns, lambda row: next(islice(body(), row, None)).line, separator, decimal, notes)
+    return assemble(
+        source, layout, columns, lambda row: next(islice(body(), row, None)).line, separator, decimal, notes
+    )
 
 
 def body_rows(rows: Iterable[Record], layout: Layout, source: str, notes: list[str]) -> Iterable[Record]:
     """Rows of the table's width. A footnote may follow them; any other line is an error."""
     width, footnote, previous = layout.width, None, layout.first_line - 1
     for record in rows:
-        if not record.filled or (record.is_comment and (len(record.cells) != width or record.filled == 1 < width)):
+        if not record.filled or (
+            record.is_comment and (len(record.cells) != width or record.filled == 1 < width)
+        ):
             continue
-        if footnote is None and record.filled == 1 < width and record.line > previous + 1 and len(record.cells) == 1:
+        if (
+            footnote is None
+            and record.filled == 1 < width
+            and record.line > previous + 1
+            and len(record.cells) == 1
+        ):
             footnote = record
             continue
         for row in filter(None, (footnote, record)):
@@ -82,7 +102,9 @@ def transpose(rows: Iterable[Record]) -> tuple[list[Any], Callable[[int], int]]:
     iterator = iter(rows)
     while batch := list(islice(iterator, 4096)):
         lines += [record.line for record in batch]
-        batches.append([pa.array(cells, pa.string()) for cells in zip(*(record.cells for record in batch), strict=True)])
+        batches.append(
+            [pa.array(cells, pa.string()) for cells in zip(*(record.cells for record in batch), strict=True)]
+        )
     return [pa.concat_arrays(parts) for parts in zip(*batches, strict=True)], lines.__getitem__
 
 
@@ -110,7 +132,10 @@ def _read_quickly(
             csv.ReadOptions(column_names=names, block_size=max(2**22, 4096 * layout.width)),
             csv.ParseOptions(delimiter=separator),
             csv.ConvertOptions(
-                column_types={name: pa.float64() if is_ else pa.string() for name, is_ in zip(names, numeric, strict=True)},
+                column_types={
+                    name: pa.float64() if is_ else pa.string()
+                    for name, is_ in zip(names, numeric, strict=True)
+                },
                 null_values=_QUICK_MISSING,
                 decimal_point=mark,
             ),
@@ -160,8 +185,20 @@ def assemble(
     kept = [j for j, column in enumerate(columns) if names[j] or not _is_blank(column)]
     names = [re.sub(GUARD, r"\1", names[j]) for j in kept]
     names_rows = layout.names is not None and not names[0]
-    return Grid(source, names, [columns[j] for j in kept], layout.names is not None, names_rows, line_of, separator, decimal, notes)
+    return Grid(
+        source,
+        names,
+        [columns[j] for j in kept],
+        layout.names is not None,
+        names_rows,
+        line_of,
+        separator,
+        decimal,
+        notes,
+    )
 
 
 def _is_blank(column: Any) -> bool:
-    return bool(np.isnan(column).all() if isinstance(column, np.ndarray) else pc.all(pc.equal(column, "")).as_py())
+    return bool(
+        np.isnan(column).all() if isinstance(column, np.ndarray) else pc.all(pc.equal(column, "")).as_py()
+    )

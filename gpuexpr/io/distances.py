@@ -23,7 +23,11 @@ def read_distances(path: PathLike, *, options: ReadOptions | None = None) -> Fra
     kind = file_kind(path)
     if kind in ("text", "workbook"):
         lines = list(all_lines(read_text(path, options, []))) if kind == "text" else []
-        splits = (records(lines, s) for s in ("\t", ";", ",", SPACES)) if lines else [workbook_records(path, options, [])]
+        splits = (
+            (records(lines, s) for s in ("\t", ";", ",", SPACES))
+            if lines
+            else [workbook_records(path, options, [])]
+        )
         for split in splits:
             if (rows := triangle_rows(list(split))) is not None:
                 return _from_triangle(rows, str(path), options)
@@ -31,9 +35,15 @@ def read_distances(path: PathLike, *, options: ReadOptions | None = None) -> Fra
     values = np.asarray(matrix.values, dtype=float)
     values = squareform(values[:, 0]) if kind == "npy" and values.shape[1] == 1 else values
     if values.shape[0] != values.shape[1]:
-        raise InputError(f"{path} is {values.shape[0]} x {values.shape[1]}: not square, nor a lower triangle.")
+        raise InputError(
+            f"{path} is {values.shape[0]} x {values.shape[1]}: not square, nor a lower triangle."
+        )
     names = matrix.column_names if matrix.row_names is None else matrix.row_names
-    if matrix.row_names is not None and matrix.column_names is not None and set(names) == set(matrix.column_names):
+    if (
+        matrix.row_names is not None
+        and matrix.column_names is not None
+        and set(names) == set(matrix.column_names)
+    ):
         values = values[:, matrix.column_names.get_indexer(names)] if names.is_unique else values
     upper = np.triu(np.ones(values.shape, bool), 1)
     for half in (upper, upper.T):
@@ -61,7 +71,9 @@ def _from_triangle(rows: list[Record], source: str, options: ReadOptions) -> Fra
     if lengths[0] == 1 and not has_diagonal:
         # As R prints a dist: the first item has no row, and is named by the header alone.
         if names is not None and header.cells[-len(rows) :][1:] != names[:-1]:
-            raise InputError(f"{source}, line {rows[0].line}: a triangle needs a zero diagonal, or a header of names.")
+            raise InputError(
+                f"{source}, line {rows[0].line}: a triangle needs a zero diagonal, or a header of names."
+            )
         names = None if names is None else [header.cells[-len(rows)], *names]
     size = len(rows) + int(lengths[0] == 1 and not has_diagonal)
     square = np.zeros((size, size))

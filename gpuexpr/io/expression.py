@@ -41,12 +41,9 @@ class Expression(Labelled, Result):
         size = 8.0 * self.shape[0] * self.shape[1]
         require_memory(size, host_space(), "Loading the whole table", "This method cannot stream it.")
         values = dense(self.values[:])
-        return pd.DataFrame(values if values.dtype.kind == "f" else values.astype(float), self.index, self.columns)
-
-    @property
-    def by_gene(self) -> Labelled:
-        """The same values with genes as the observations."""
-        return Labelled(transpose(self.values), self.columns, self.index)
+        return pd.DataFrame(
+            values if values.dtype.kind == "f" else values.astype(float), self.index, self.columns
+        )
 
     def _headline(self) -> str:
         return f"of {counted(self.shape[0], 'sample')} and {counted(self.shape[1], 'gene')}"
@@ -79,7 +76,10 @@ def read_expression(
     notes.insert(0, f"Read {counted(p, 'gene')} in {genes_in} and {counted(n, 'sample')} in {side} ({why}).")
     parts = [_typed(matrix.row_facts)] if matrix.row_facts is not None else []
     parts += [join(sheet, matrix.row_names, n, notes) for sheet in sheets]
-    sample_names, gene_names = _names(matrix.row_names, n, "sample", notes), _names(matrix.column_names, p, "gene", notes)
+    sample_names, gene_names = (
+        _names(matrix.row_names, n, "sample", notes),
+        _names(matrix.column_names, p, "gene", notes),
+    )
     sheet = pd.concat(parts, axis=1) if parts else pd.DataFrame(index=range(n))
     genes = pd.DataFrame(index=range(p)) if matrix.column_facts is None else matrix.column_facts
     return Expression(
@@ -97,7 +97,9 @@ def read_samples(path: PathLike, *, options: ReadOptions | None = None) -> Frame
     sheet = read_sheet(existing(path), options or ReadOptions())
     if sheet.name_column is None:
         return sheet.typed
-    return sheet.typed.drop(columns=sheet.name_column).set_axis(text_index(sheet.text[sheet.name_column], "sample"))
+    return sheet.typed.drop(columns=sheet.name_column).set_axis(
+        text_index(sheet.text[sheet.name_column], "sample")
+    )
 
 
 def _classes_beside(path: Path, matrix: Matrix) -> list[Path]:
@@ -141,6 +143,9 @@ def _typed(facts: Frame) -> Frame:
     for name in facts.columns[facts.dtypes == np.dtype(object)]:
         facts[name] = facts[name].mask(facts[name].isin(["", "NA"]))
         values = pd.to_numeric(facts[name], errors="coerce")
-        if values.isna().equals(facts[name].isna()) and not facts[name].astype(str).str.fullmatch(r"0\d+").any():
+        if (
+            values.isna().equals(facts[name].isna())
+            and not facts[name].astype(str).str.fullmatch(r"0\d+").any()
+        ):
             facts[name] = values
     return facts

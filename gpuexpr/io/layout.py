@@ -63,7 +63,9 @@ def _split_quoted(line: str, separator: str, place: str) -> list[str]:
         return next(csv.reader([line], delimiter=separator, strict=True, skipinitialspace=True))
     except csv.Error as error:
         if "limit" in str(error):
-            raise InputError(f"{place} has a cell of more than {csv.field_size_limit():,} characters.") from None
+            raise InputError(
+                f"{place} has a cell of more than {csv.field_size_limit():,} characters."
+            ) from None
     # A stray quote is part of a name. Cells that are properly quoted still lose theirs.
     cells = re.findall(rf' *("(?:[^"]|"")*") *(?:{separator}|$)|([^{separator}]*)(?:{separator}|$)', line)
     cells = cells if line.endswith(separator) else cells[:-1]
@@ -140,7 +142,9 @@ def _first_of_table(content: list[Record], width: int, numeric: list[int]) -> Re
     """The header if there is one, else the first row: what precedes it is titles."""
 
     def fits(record: Record) -> bool:
-        cells = record.cells if len(record.cells) <= width or any(record.cells[width:]) else record.cells[:width]
+        cells = (
+            record.cells if len(record.cells) <= width or any(record.cells[width:]) else record.cells[:width]
+        )
         needed = max(1, min(2, width - 1), (width + 1) // 2 if width > 4 else 0)
         return len(cells) in (width - 1, width) and record.filled >= needed
 
@@ -162,7 +166,12 @@ def _first_of_table(content: list[Record], width: int, numeric: list[int]) -> Re
             break
         if fits(record):
             first = i
-        elif len(record.cells) != width and record.filled > 1 and first == at and not any(map(fits, content[:i])):
+        elif (
+            len(record.cells) != width
+            and record.filled > 1
+            and first == at
+            and not any(map(fits, content[:i]))
+        ):
             # Possibly a header of the wrong width; the row check will then name its line.
             return content[at] if record.filled < width / 2 else record
     return content[first]

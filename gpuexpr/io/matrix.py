@@ -20,7 +20,9 @@ _DESCRIPTIVE = re.compile(
     re.IGNORECASE,
 )
 #: Columns that do so in a table of genes, but may be measurements in another.
-_EXTENT = re.compile(r"((chrom|gene|tx|effective)[ _.]?)?(start|end|stop|length|width|position|pos)", re.IGNORECASE)
+_EXTENT = re.compile(
+    r"((chrom|gene|tx|effective)[ _.]?)?(start|end|stop|length|width|position|pos)", re.IGNORECASE
+)
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|sept|oct|nov|dec)"
 _DATE = rf"(?i)(\d{{1,2}}[-/ ]{_MONTH}([-/ ]\d+)?|{_MONTH}[-/ ]\d{{1,2}}|\d{{4}}-\d\d-\d\d( 00:00:00)?|\d\d?/\d\d?/\d{{2,4}})"
 
@@ -54,19 +56,27 @@ def first_column_names_rows(grid: Grid, options: ReadOptions) -> bool:
         return False
     cells = grid.text(0)
     parsed = grid.parse([0], guess=True)[0]
-    if 2 * parsed.resembles.sum() < (~parsed.missing).sum() or any(re.fullmatch(r"0\d+", cell) for cell in cells[:1000]):
+    if 2 * parsed.resembles.sum() < (~parsed.missing).sum() or any(
+        re.fullmatch(r"0\d+", cell) for cell in cells[:1000]
+    ):
         return True
     values = parsed.values
     if not (np.array_equal(values, np.round(values)) and len(np.unique(values)) == len(values) >= 3):
         return False
-    others = [p.values[~p.missing] for p in grid.parse(range(1, min(len(grid.columns), 9)), guess=True).values() if not p.bad.any()]
+    others = [
+        p.values[~p.missing]
+        for p in grid.parse(range(1, min(len(grid.columns), 9)), guess=True).values()
+        if not p.bad.any()
+    ]
     whole = [column for column in others if np.array_equal(column, np.round(column))]
     numbered = bool((np.diff(values) == 1).all()) and len(values) >= 10
     # Measured whole numbers repeat, and come with others like them.
     repeating = len(values) >= 50 and all(len(np.unique(column)) < 0.95 * len(column) for column in whole)
     named = bool(others) and (numbered or not whole or repeating)
     if named:
-        grid.notes.append("The first column holds distinct whole numbers and was taken for identifiers; see --no-ids.")
+        grid.notes.append(
+            "The first column holds distinct whole numbers and was taken for identifiers; see --no-ids."
+        )
     return named
 
 
@@ -80,21 +90,29 @@ def from_grid(grid: Grid, options: ReadOptions, *, descriptive: int = 0) -> Matr
         raise InputError(f"{grid.source} has no column of numbers; its columns are {name_some(grid.names)}.")
     ids = grid.text(0) if has_ids else None
     others = [j for j in range(int(has_ids), len(grid.columns)) if j not in numeric]
-    if ids is not None and not (descriptive or options.ids or grid.names_rows or _could_be_names(grid.names[0], ids)):
+    if ids is not None and not (
+        descriptive or options.ids or grid.names_rows or _could_be_names(grid.names[0], ids)
+    ):
         ids, others = None, [0, *others]
     notes = grid.notes
     if not grid.has_header:
         notes.append("No row names the columns, so they were numbered; if the first row does, use --header.")
     if others and not descriptive:
-        notes.append(f"Taken as annotation rather than data: column {name_some([grid.names[j] or j + 1 for j in others], 8)}.")
+        notes.append(
+            f"Taken as annotation rather than data: column {name_some([grid.names[j] or j + 1 for j in others], 8)}."
+        )
     values = np.empty((len(numeric), grid.n_rows))
     for row, column in zip(values, numeric.values(), strict=True):
         row[:] = column
     return Matrix(
         values=values.T,
         row_names=None if ids is None else text_index(ids, grid.names[0]),
-        column_names=text_index([grid.names[j] or f"column{j + 1}" for j in numeric]) if grid.has_header else None,
-        row_facts=pd.DataFrame({grid.names[j] or f"column{j + 1}": grid.text(j) for j in others}) if others else None,
+        column_names=text_index([grid.names[j] or f"column{j + 1}" for j in numeric])
+        if grid.has_header
+        else None,
+        row_facts=pd.DataFrame({grid.names[j] or f"column{j + 1}": grid.text(j) for j in others})
+        if others
+        else None,
         notes=notes,
     )
 
@@ -107,7 +125,9 @@ def _could_be_names(title: str, cells: Host) -> bool:
 def _descriptive_columns(grid: Grid, columns: range) -> set[int]:
     certain = {j for j in columns if _DESCRIPTIVE.fullmatch(grid.names[j])}
     extents = {j for j in columns if _EXTENT.fullmatch(grid.names[j])}
-    genomic = certain or re.match("gene|probe|feature|transcript|chr|locus|peak", grid.names[0], re.IGNORECASE)
+    genomic = certain or re.match(
+        "gene|probe|feature|transcript|chr|locus|peak", grid.names[0], re.IGNORECASE
+    )
     spanned = {"start", "end"} <= {grid.names[j].lower() for j in extents}
     return certain | extents if genomic or spanned else certain
 
@@ -115,7 +135,9 @@ def _descriptive_columns(grid: Grid, columns: range) -> set[int]:
 def remarks_on_names(names: Any, noun: str) -> list[str]:
     notes = []
     if len(repeated := names[names.duplicated()].unique()):
-        notes.append(f"{counted(len(repeated), f'{noun} name')} occur more than once and were kept apart: {name_some(repeated)}.")
+        notes.append(
+            f"{counted(len(repeated), f'{noun} name')} occur more than once and were kept apart: {name_some(repeated)}."
+        )
     if len(dates := names[names.str.fullmatch(_DATE)]) and noun == "gene":
         notes.append(
             f"Some gene names look like dates, as when a spreadsheet converts SEPT2 or MARCH1: {name_some(dates)}."

@@ -50,7 +50,10 @@ def _matches(cells: Any, pattern: str) -> Host:
 
 def decimal_mark(cells: Any, separator: str, locate: Callable[[int], str] | None = None) -> str | None:
     """The decimal mark of an Arrow array of cells. If 1,234 could mean either, None or an error."""
-    marks = {mark: _matches(cells, rf"^[-+\x{{2212}}]?[\d.,{_SPACES}]*[{mark}]\d+([eE][-+]?\d+)?$") for mark in ".,"}
+    marks = {
+        mark: _matches(cells, rf"^[-+\x{{2212}}]?[\d.,{_SPACES}]*[{mark}]\d+([eE][-+]?\d+)?$")
+        for mark in ".,"
+    }
     grouped = {mark: _matches(cells, _GROUPED % (mark, "")) for mark in ".,"}
     certain = {mark: int(np.count_nonzero(marks[mark] & ~grouped[mark])) for mark in ".,"}
     if certain["."] or certain[","]:

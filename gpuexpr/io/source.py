@@ -114,7 +114,9 @@ def _inflate(path: Path, packed: IO[bytes], file: IO[bytes], limit: int) -> byte
         if size > limit:
             raise too_large(path)
         if size > 4 * _CHUNK and size > _MOST_INFLATION * packed.tell():
-            raise InputError(f"{path} unpacks to over {_MOST_INFLATION} times its size, which no real table does.")
+            raise InputError(
+                f"{path} unpacks to over {_MOST_INFLATION} times its size, which no real table does."
+            )
     return b"".join(chunks)
 
 
@@ -129,9 +131,13 @@ def read_text(path: Path, options: ReadOptions, notes: list[str]) -> bytes:
         try:
             data = data.decode(encoding).encode()
         except (UnicodeError, LookupError) as error:
-            raise InputError(f"{path} cannot be read as {encoding} ({error}); name another with --encoding.") from None
+            raise InputError(
+                f"{path} cannot be read as {encoding} ({error}); name another with --encoding."
+            ) from None
     if b"\0" in data:
-        raise InputError(f"{path} is not text, nor any format that gpuexpr reads; line {_line_of(data)} has a NUL.")
+        raise InputError(
+            f"{path} is not text, nor any format that gpuexpr reads; line {_line_of(data)} has a NUL."
+        )
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     data = data.removeprefix(codecs.BOM_UTF8).removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
@@ -157,7 +163,9 @@ def _encoding(path: Path, data: bytes, notes: list[str]) -> str | None:
     try:
         data.decode()
     except UnicodeDecodeError:
-        notes.append(f"{path.name} is not UTF-8 and was read as Windows-1252; if names look wrong, use --encoding.")
+        notes.append(
+            f"{path.name} is not UTF-8 and was read as Windows-1252; if names look wrong, use --encoding."
+        )
         undefined = any(bytes([byte]) in data for byte in (0x81, 0x8D, 0x8F, 0x90, 0x9D))
         return "latin-1" if undefined else "cp1252"
     return None

@@ -30,7 +30,9 @@ class BoxCox(Result):
     table: Frame
 
 
-def box_cox(y: Any, formula: str, samples: Any, *, powers: Sequence[float] | None = None, device: str | None = None) -> BoxCox:
+def box_cox(
+    y: Any, formula: str, samples: Any, *, powers: Sequence[float] | None = None, device: str | None = None
+) -> BoxCox:
     """Which ``(y^power - 1) / power``, or ``log y`` at 0, suits a linear model of positive responses best.
 
     `powers` defaults to -2 to 2 in steps of 0.05.
@@ -44,7 +46,11 @@ def box_cox(y: Any, formula: str, samples: Any, *, powers: Sequence[float] | Non
         profile = responses.stack(_profile, design, tuple(grid.tolist()), separately)
         values = np.nan_to_num(to_host(profile), nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
         inside, fitted = values >= values.max(axis=1, keepdims=True) - _DROP, np.isfinite(values).any(axis=1)
-        ends = {"power": values.argmax(axis=1), "lower": inside.argmax(axis=1), "upper": -1 - inside[:, ::-1].argmax(axis=1)}
+        ends = {
+            "power": values.argmax(axis=1),
+            "lower": inside.argmax(axis=1),
+            "upper": -1 - inside[:, ::-1].argmax(axis=1),
+        }
         columns = {name: np.where(fitted, grid[index], np.nan) for name, index in ends.items()}
         return BoxCox(grid, table.deliver(profile), make_frame(columns, table.column_names))
 
@@ -62,6 +68,8 @@ def _profile(y: Array, _: None, basis: Basis, powers: tuple[float, ...], separat
         logs, total = logs - (total / n)[:, None], 0.0
     columns = []
     for power in powers:
-        rss = solve_block(xp.expm1(power * logs) / power if power else logs, None, basis, separately).solved.rss
+        rss = solve_block(
+            xp.expm1(power * logs) / power if power else logs, None, basis, separately
+        ).solved.rss
         columns.append(-n / 2 * xp.log(rss / n) + (power - 1) * total)
     return xp.stack(columns, axis=1)

@@ -50,7 +50,14 @@ def joint_model(y: Any, formula: str, samples: Any, *, device: str | None = None
         deviance = df * (np.log(between) + (genes - 1) * np.log(within) + genes * (1 + np.log(2 * np.pi)))
         deviance = float(deviance + genes * design.log_determinant)
         effects = table.deliver(means * (1 - within / between))
-        return JointFit((between - within) / genes, within, effects, deviance, deviance + 4, deviance + 2 * float(np.log(df * genes)))
+        return JointFit(
+            (between - within) / genes,
+            within,
+            effects,
+            deviance,
+            deviance + 4,
+            deviance + 2 * float(np.log(df * genes)),
+        )
 
 
 def _residual_sums(y: Array, basis: Basis) -> tuple[Array, Array]:

@@ -60,8 +60,13 @@ def lm(
     at `thresholds` on the genes' variances.
     """
     check_choice("variance", variance, ("per_gene", "common"))
-    if moderated + (variance == "common") + (groups is not None or thresholds is not None) > 1 or trend > moderated:
-        raise InputError("Choose one of moderated (which trend needs), variance='common', and groups or thresholds.")
+    if (
+        moderated + (variance == "common") + (groups is not None or thresholds is not None) > 1
+        or trend > moderated
+    ):
+        raise InputError(
+            "Choose one of moderated (which trend needs), variance='common', and groups or thresholds."
+        )
     fixed = fixed_only(formula)
     with computing(y, device, "y") as table:
         notes: list[str] = []
@@ -73,9 +78,15 @@ def lm(
         rss, df = fetch(solved.rss, solved.n - solved.rank)
         rss = np.where(np.isin(status, (CONSTANT, EXACT)) | (df == 0), 0.0, rss)
         own = np.where(df > 0, rss / df, np.nan)
-        codes = np.zeros(len(df), int) if variance == "common" else variance_groups(own, table.column_names, groups, thresholds)
+        codes = (
+            np.zeros(len(df), int)
+            if variance == "common"
+            else variance_groups(own, table.column_names, groups, thresholds)
+        )
         if moderated:
-            used = moderate(own, df, to_host(responses.genes.stack(_plain_means)).astype(float) if trend else None)
+            used = moderate(
+                own, df, to_host(responses.genes.stack(_plain_means)).astype(float) if trend else None
+            )
         else:
             used = Variances(own, df) if codes is None else pooled(rss, df, codes)
     return LinearFit(
@@ -128,13 +139,17 @@ class LinearFit(GeneModels):
         if solved.gram.shape[0] == 1:
             return step(*parts, *args)
         cost = 4 * solved.gram.shape[1] ** 2
-        return stack_blocks(lambda s: step(*cut_each(parts, s), *args), len(self._status), space, cost=cost, least=512)
+        return stack_blocks(
+            lambda s: step(*cut_each(parts, s), *args), len(self._status), space, cost=cost, least=512
+        )
 
     def _estimate(self, contrasts: Host) -> Estimates:
         space, solved = self._responses.space, self._solved
         with space.active():
             deficient = bool(to_host(space.xp.min(solved.rank)) < contrasts.shape[1])
-            estimate, spread = map(to_host, self._over_genes(_contrast_block, space.floats(contrasts), deficient))
+            estimate, spread = map(
+                to_host, self._over_genes(_contrast_block, space.floats(contrasts), deficient)
+            )
             estimate = estimate + to_host(solved.mean)[:, None] * self._design.of_constant(contrasts)
             se = np.where(np.isnan(estimate), np.nan, np.sqrt(spread * self._used.variance[:, None]))
         return Estimates(estimate, se, np.broadcast_to(self._used.df[:, None], se.shape))
@@ -145,9 +160,13 @@ class LinearFit(GeneModels):
         basis, first = squares.nested_basis(design.in_basis(given), design.in_basis(added))
         # The mean was removed before fitting, which is harmless only if the given columns absorb it.
         absorbed = not design.of_constant(basis[:, first:].T).any()
-        found = self._over_genes(squares.extra_squares, self._responses.space.floats(basis), first, centred=absorbed)
+        found = self._over_genes(
+            squares.extra_squares, self._responses.space.floats(basis), first, centred=absorbed
+        )
         sum_sq, df, whole = map(to_host, found)
-        usable = (df > 0) & (whole & (basis.shape[1] == given.shape[1] + added.shape[1]) if complete else True)
+        usable = (df > 0) & (
+            whole & (basis.shape[1] == given.shape[1] + added.shape[1]) if complete else True
+        )
         return np.where(usable, sum_sq, np.nan), np.broadcast_to(df, sum_sq.shape)
 
     def _f_sums(self, parts: list[tuple[Host, Host]]) -> Sums:
@@ -187,7 +206,9 @@ class LinearFit(GeneModels):
         check_choice("interval", interval, ("confidence", "prediction"))
         rows = self._design.rows_for(samples)
         estimate, se, df = self._estimate(self._design.contrasts(rows))
-        margin = critical_t(confidence, df) * np.sqrt(se**2 + (interval == "prediction") * self._used.variance[:, None])
+        margin = critical_t(confidence, df) * np.sqrt(
+            se**2 + (interval == "prediction") * self._used.variance[:, None]
+        )
         columns = {"estimate": estimate, "se": se, "lower": estimate - margin, "upper": estimate + margin}
         names = list(samples.index) if hasattr(samples, "iloc") else list(range(len(rows)))
         return long_table(self.genes, names, columns).rename(columns={"term": "sample"})
@@ -201,7 +222,10 @@ class LinearFit(GeneModels):
         with responses.space.active():
             tss, n, rank = fetch(self._solved.tss, self._solved.n, self._solved.rank)
             (log_weights,) = fetch(responses.stack(squares.log_weights, self._design))
-            model_df, tss = rank - (self._design.constant is not None), np.where(self._status == CONSTANT, np.nan, tss)
+            model_df, tss = (
+                rank - (self._design.constant is not None),
+                np.where(self._status == CONSTANT, np.nan, tss),
+            )
             deviance = n * (np.log(2 * np.pi * rss / n) + 1) - log_weights
             f = np.where(model_df > 0, (tss - rss) / model_df / self.residual_variance, np.nan)
             columns = {
@@ -221,7 +245,10 @@ class LinearFit(GeneModels):
         design = self._design
         kept = [j for term in design.terms if term.factors for j in term.columns]
         weights = design.roots**2
-        centred = design.matrix[:, kept] - (design.constant is not None) * (weights @ design.matrix[:, kept]) / weights.sum()
+        centred = (
+            design.matrix[:, kept]
+            - (design.constant is not None) * (weights @ design.matrix[:, kept]) / weights.sum()
+        )
         spread = design.contrasts(np.eye(len(design.names))[kept])
         inflation = np.nan_to_num(row_dots(spread, spread) * (weights @ centred**2), nan=np.inf)
         return make_frame({"tolerance": 1 / inflation, "vif": inflation}, [design.names[j] for j in kept])
@@ -232,7 +259,7 @@ class LinearFit(GeneModels):
         with responses.space.active():
             names = self.genes
             if genes is not None:
-                index = _positions(genes, self.genes, len(self._status))
+                index = gene_positions(genes, self.genes, len(self._status))
                 names, responses = index if names is None else names[index], responses.subset(index)
             arrays = responses.stack(diagnose, self._design, cost=16 * len(self._design.roots))
             fields: list[Any] = [array.T if array.ndim == 2 else array for array in arrays]
@@ -245,16 +272,21 @@ class LinearFit(GeneModels):
         return compare_variance_models(self._rss, self.df_residual, determinants, codes)
 
 
-def _positions(wanted: Sequence[Any], names: Any, count: int) -> Host:
+def gene_positions(wanted: Sequence[Any], names: Any, count: int) -> Host:
     wanted = [wanted] if isinstance(wanted, str | int) else list(wanted)
     known = list(range(count)) if names is None else list(names)
-    index = [known.index(g) if g in known else g if isinstance(g, int | np.integer) and 0 <= g < count else -1 for g in wanted]
+    index = [
+        known.index(g) if g in known else g if isinstance(g, int | np.integer) and 0 <= g < count else -1
+        for g in wanted
+    ]
     if -1 in index or not index:
         raise InputError(f"The fit has no gene {wanted[index.index(-1)] if index else 'in an empty list'!r}.")
     return np.array(index)
 
 
-def _contrast_block(coordinates: Array, gram: Array, inverse: Array, contrasts: Array, deficient: bool) -> tuple[Array, Array]:
+def _contrast_block(
+    coordinates: Array, gram: Array, inverse: Array, contrasts: Array, deficient: bool
+) -> tuple[Array, Array]:
     xp = space_of(gram).xp
     estimate = coordinates @ contrasts.T
     if deficient:

@@ -48,7 +48,9 @@ class Profile:
         def taken(array: Array) -> Array:
             return array if array is None or array.shape[0] == 1 else take_rows(array, index)
 
-        return replace(self, **{name: taken(getattr(self, name)) for name in ("cross", "volume", "scores", "rss", "df")})
+        return replace(
+            self, **{name: taken(getattr(self, name)) for name in ("cross", "volume", "scores", "rss", "df")}
+        )
 
     def entries(self, loadings: Array) -> tuple[Array, Array]:
         """(genes, K) covariance entries, and their (genes, K, K) derivatives by the loadings."""
@@ -152,7 +154,9 @@ class Diagonal(Profile):
         space, volume = space_of(self.rss), self.cross if self.volume is None else self.volume
         xp, grid = space.xp, space.floats(np.geomspace(1e-3, 1e6, 80)[:, None])
         squares = self.rss[:, None] - self.scores**2 @ (grid / (1 + grid * self.cross)).T
-        deviances = xp.sum(xp.log1p(grid * volume), axis=1) + self.df[:, None] * xp.log(xp.maximum(squares, space.tiny))
+        deviances = xp.sum(xp.log1p(grid * volume), axis=1) + self.df[:, None] * xp.log(
+            xp.maximum(squares, space.tiny)
+        )
         return xp.sqrt(take_rows(grid, xp.argmin(deviances, axis=1)))
 
 
@@ -172,14 +176,20 @@ def minimise(profile: Profile, loadings: Array) -> tuple[Array, Local, Array]:
     tolerance, damping = max(1e-12, 300 * space.eps), space.ones(loadings.shape[0], 1)
     for _ in range(_MOST_READS):
         gain = -row_dots(local.gradient, _descent(local.gradient, local.hessian))
-        done = ~(gain > tolerance) | (damping[:, 0] < 1e-8) | (xp.max(xp.abs(loadings), axis=1) >= LARGEST_LOADING)
+        done = (
+            ~(gain > tolerance)
+            | (damping[:, 0] < 1e-8)
+            | (xp.max(xp.abs(loadings), axis=1) >= LARGEST_LOADING)
+        )
         if not (active := positions(~done)).size:
             break
         part = profile.subset(active)
         state = [take_rows(array, active) for array in (loadings, damping, *local)]
         for _step in range(_STEPS_PER_READ):
             state = _newton_step(part, state)
-        loadings, damping, *rest = (put(old, active, new) for old, new in zip((loadings, damping, *local), state, strict=True))
+        loadings, damping, *rest = (
+            put(old, active, new) for old, new in zip((loadings, damping, *local), state, strict=True)
+        )
         local = Local(*rest)
     return loadings, local, gain <= max(1e-6, tolerance)
 
@@ -189,8 +199,12 @@ def _newton_step(profile: Profile, state: list[Array]) -> list[Array]:
     space, local = space_of(loadings), Local(*rest)
     xp, step = space.xp, _descent(local.gradient, local.hessian)
     reach = 0.5 + xp.max(xp.abs(loadings), axis=1, keepdims=True)
-    trial = loadings + step * damping * xp.minimum(reach / xp.max(xp.abs(step) + space.tiny, axis=1, keepdims=True), 1.0)
+    trial = loadings + step * damping * xp.minimum(
+        reach / xp.max(xp.abs(step) + space.tiny, axis=1, keepdims=True), 1.0
+    )
     found = profile.at(trial)
     better = found.deviance <= local.deviance + 8 * space.eps * profile.df * (1 + profile.rss / local.squares)
-    kept = [where_rows(better, new, old) for new, old in zip((trial, *found), (loadings, *local), strict=True)]
+    kept = [
+        where_rows(better, new, old) for new, old in zip((trial, *found), (loadings, *local), strict=True)
+    ]
     return [kept[0], where_rows(better, xp.minimum(2 * damping, 1.0), damping / 4), *kept[1:]]

@@ -57,7 +57,9 @@ def build_random(terms: list[RandomTerm], sheet: Frame, design: Design) -> Rando
         check_variables(sheet, [*term.groups, *variables])
         matrix = evaluate(formula, with_factors(sheet, variables, {}, last_first=False))
         grouped = sheet.reset_index(drop=True).groupby(list(term.groups), observed=True)
-        levels = [":".join(map(str, key if isinstance(key, tuple) else (key,))) for key in grouped.size().index]
+        levels = [
+            ":".join(map(str, key if isinstance(key, tuple) else (key,))) for key in grouped.size().index
+        ]
         members = grouped.ngroup().to_numpy()[:, None] == np.arange(len(levels))
         for names in [list(matrix.columns)] if term.correlated else [[name] for name in matrix.columns]:
             component, block = _component(":".join(term.groups), matrix[names], levels, members, components)
@@ -68,7 +70,9 @@ def build_random(terms: list[RandomTerm], sheet: Frame, design: Design) -> Rando
     return random
 
 
-def _component(group: str, matrix: Frame, levels: list[str], members: Host, earlier: list[Component]) -> tuple[Component, Host]:
+def _component(
+    group: str, matrix: Frame, levels: list[str], members: Host, earlier: list[Component]
+) -> tuple[Component, Host]:
     values, (n, count) = matrix.to_numpy(float), matrix.shape
     if len(levels) < 2 or count * len(levels) >= n:
         raise InputError(

@@ -51,10 +51,18 @@ def make_plan(random: RandomDesign, design: Design, shared: bool) -> Plan:
     values, rotation = np.linalg.eigh(left.T @ left)
     values = np.where(values > 1e-11 * values.max(), values, 0.0)
     whole: Host = np.sum(random.z**2, axis=0)
-    return Plan(random.z @ rotation, np.ones((1, 1, 1)), random.quadratic, random.diagonal, (values[None], whole[None], rotation))
+    return Plan(
+        random.z @ rotation,
+        np.ones((1, 1, 1)),
+        random.quadratic,
+        random.diagonal,
+        (values[None], whole[None], rotation),
+    )
 
 
-def fit_block(y: Array, weights: Array | None, basis: Basis, plan: Plan, separately: bool, reml: bool) -> Mixed:
+def fit_block(
+    y: Array, weights: Array | None, basis: Basis, plan: Plan, separately: bool, reml: bool
+) -> Mixed:
     solved, residuals, weights = solve_block(y, weights, basis, separately)
     space = space_of(residuals)
     xp = space.xp
@@ -72,12 +80,22 @@ def fit_block(y: Array, weights: Array | None, basis: Basis, plan: Plan, separat
         kind, cross = Dense, whole - overlap.mT @ regression
     else:
         kind, (cross, whole, _) = Diagonal, plan.spectrum
-    profile = kind(cross, None if reml else whole, scores / xp.sqrt(rss)[:, None], xp.ones_like(rss), df, plan.patterns, plan.quadratic)
+    profile = kind(
+        cross,
+        None if reml else whole,
+        scores / xp.sqrt(rss)[:, None],
+        xp.ones_like(rss),
+        df,
+        plan.patterns,
+        plan.quadratic,
+    )
     loadings, local, converged = minimise(profile, profile.start(plan.diagonal))
 
     loadings = xp.where(xp.abs(loadings) < max(_VANISHED, space.eps**0.5 * 10), 0.0, loadings)
     entries, jacobian = profile.entries(loadings)
-    columns = xp.concat([xp.broadcast_to(regression.mT, (y.shape[0], *regression.mT.shape[1:])), scores[..., None]], axis=2)
+    columns = xp.concat(
+        [xp.broadcast_to(regression.mT, (y.shape[0], *regression.mT.shape[1:])), scores[..., None]], axis=2
+    )
     damped = profile.damped(entries, columns)
     patterned = profile.patterned(damped)
     shrunk = xp.sum(entries[..., None, None] * patterned, axis=1)
@@ -96,7 +114,9 @@ def fit_block(y: Array, weights: Array | None, basis: Basis, plan: Plan, separat
         entries=entries,
         effects=effects if plan.spectrum is None else effects @ plan.spectrum[2].T,
         variance=variance,
-        deviance=local.deviance + df * (1 + xp.log(2 * math.pi * rss / df)) + (solved.log_determinant if reml else 0.0),
+        deviance=local.deviance
+        + df * (1 + xp.log(2 * math.pi * rss / df))
+        + (solved.log_determinant if reml else 0.0),
         df=df,
         converged=converged,
     )

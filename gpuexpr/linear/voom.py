@@ -11,7 +11,7 @@ from gpuexpr.backend.result import Result
 from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import Array, Host, space_of
 from gpuexpr.backend.table import computing
-from gpuexpr.errors import InputError
+from gpuexpr.errors import InputError, counted
 from gpuexpr.linear.design import build_design
 from gpuexpr.linear.formula import split_formula
 from gpuexpr.linear.sheet import joined_sheet
@@ -26,36 +26,74 @@ _SPAN, _ROBUST_ROUNDS, _ANCHOR_STEP = 0.5, 3, 0.01
 class Voom(Result):
     """`values` and `weights` are samples x genes, for ``lm(values, ..., weights=weights, moderated=True)``.
 
-    `trend` is (points, 2): mean log2 count, and the root of the residual deviation expected there.
+    `levels` (mean log2 counts) and `variances` describe the genes that were kept. `trend` is
+    (points, 2): a level, and the root of the residual deviation that is expected there.
     """
 
     values: Any
     weights: Any
     library_sizes: Array
+    levels: Host
+    variances: Host
     trend: Host
+    notes: tuple[str, ...]
 
 
-def voom(counts: Any, formula: str, samples: Any, *, normalize: str = "tmm", device: str | None = None) -> Voom:
+def voom(
+    counts: Any,
+    formula: str,
+    samples: Any,
+    *,
+    normalize: str = "tmm",
+    min_count: float = 0,
+    device: str | None = None,
+) -> Voom:
     """Prepare samples x genes read counts for a linear model. `normalize` is as in `log_cpm`.
 
-    Genes with next to no reads distort the trend, so filter them out first.
+    Genes with next to no reads distort the trend. With `min_count`, a gene needs that many reads, at
+    the median depth, in as many samples as the design's smallest group; the others get weight 0.
     """
     with computing(counts, device, "counts") as table:
-        wide = table.space.wide
+        wide, (n, genes) = table.space.wide, table.shape
         xp, raw = wide.xp, wide.floats(table.array())
         libraries = library_sizes(table, raw, normalize)
         logs, offsets = per_million(raw, libraries), xp.log2(libraries + 1) - math.log2(1e6)
         design = build_design(split_formula(formula)[0], joined_sheet(table, samples, []), [])
         responses = take_responses(replace(table, rows=Rows(logs)), None)[0]
-        solved, df = responses.solve(design), table.shape[0] - design.basis.shape[1]
-        level, rss, seen = fetch(solved.mean + xp.mean(offsets), solved.rss, xp.any(raw > 0, axis=0))
+        solved, df = responses.solve(design), n - design.basis.shape[1]
+        enough = raw >= (min_count / float(np.median(to_host(libraries)))) * libraries[:, None]
+        # The largest leverage is one over the size of the smallest group.
+        tested = xp.count_nonzero(enough, axis=0) >= round(1 / float(np.sum(design.basis**2, axis=1).max()))
+        level, rss, seen, kept = fetch(
+            solved.mean + xp.mean(offsets), solved.rss, xp.any(raw > 0, axis=0) & tested, tested
+        )
         if df < 1 or np.count_nonzero(seen) < 10:
-            raise InputError("voom needs replicates, and at least 10 genes with reads, to learn the variance's trend.")
-        places, heights = _lowess(level[seen > 0], (rss[seen > 0] / df) ** 0.25)
+            raise InputError(
+                "voom needs replicates, and at least 10 genes with enough reads, to learn the variance's trend."
+            )
+        level, variances = level[seen > 0], rss[seen > 0] / df
+        places, heights = _lowess(level, variances**0.25)
         if not heights.min() > 0:
-            raise InputError("The mean-variance trend reaches zero; filter out the genes with next to no reads.")
-        weights = responses.stack(_weights, design, offsets, wide.floats(places), wide.floats(heights)).T
-        return Voom(table_like(table, logs), table_like(table, weights), table.deliver(libraries), np.column_stack([places, heights]))
+            raise InputError(
+                "The mean-variance trend reaches zero; raise min_count to leave out genes with few reads."
+            )
+        weights = responses.stack(
+            _weights, design, offsets, wide.floats(places), wide.floats(heights)
+        ).T * wide.floats(tested)
+        left_out = genes - int(kept.sum())
+        notes = (
+            f"{counted(left_out, 'gene')} with too few reads (under {min_count:g}) were not tested.",
+        ) * bool(left_out)
+        trend = np.column_stack([places, heights])
+        return Voom(
+            table_like(table, logs),
+            table_like(table, weights),
+            table.deliver(libraries),
+            level,
+            variances,
+            trend,
+            notes,
+        )
 
 
 def _weights(y: Array, _: None, basis: Basis, offsets: Array, places: Array, heights: Array) -> Array:
@@ -76,7 +114,9 @@ def _lowess(x: Host, y: Host) -> tuple[Host, Host]:
         return np.array([x[0], x[0] + 1]), np.full(2, y.mean())
     anchors = [x[0]]
     while anchors[-1] < x[-1]:
-        last, following = np.searchsorted(x, [anchors[-1] + _ANCHOR_STEP * (x[-1] - x[0]), anchors[-1]], side="right")
+        last, following = np.searchsorted(
+            x, [anchors[-1] + _ANCHOR_STEP * (x[-1] - x[0]), anchors[-1]], side="right"
+        )
         anchors.append(x[max(min(last - 1, len(x) - 1), following)])
     places, neighbours = np.array(anchors), max(2, int(_SPAN * len(x) + 1e-7))
     gaps = x - places[:, None]
@@ -87,7 +127,11 @@ def _lowess(x: Host, y: Host) -> tuple[Host, Host]:
         mass = kernel @ trust
         centre, level = moments[0] @ trust / mass, kernel @ (trust * y) / mass
         spread = moments[1] @ trust / mass - centre**2
-        slope = np.where(spread > (1e-3 * (x[-1] - x[0])) ** 2, (moments[0] @ (trust * y) / mass - centre * level) / spread, 0)
+        slope = np.where(
+            spread > (1e-3 * (x[-1] - x[0])) ** 2,
+            (moments[0] @ (trust * y) / mass - centre * level) / spread,
+            0,
+        )
         heights = level - slope * centre
         residuals = np.abs(y - np.interp(x, places, heights))
         if not (scale := 6 * np.median(residuals)) > 1e-7 * residuals.mean():

@@ -44,7 +44,9 @@ def maximise(families: Sequence[Family], moments: Gaussians, previous: Gaussians
     for family, members in groupby(families):
         span = slice(start, start + len(list(members)))
         whole = span == slice(0, len(families))
-        parts.append(family.maximise(*((moments, previous) if whole else cut_each((moments, previous), span))))
+        parts.append(
+            family.maximise(*((moments, previous) if whole else cut_each((moments, previous), span)))
+        )
         start = span.stop
     return concatenate(parts)
 
@@ -55,7 +57,12 @@ def rounding_noise(sample: Sample, amplification: Array) -> Array:
 
 
 def cycle(
-    sample: Sample, families: Sequence[Family], parameters: Gaussians, moments: Gaussians, reach: Array, form: int
+    sample: Sample,
+    families: Sequence[Family],
+    parameters: Gaussians,
+    moments: Gaussians,
+    reach: Array,
+    form: int,
 ) -> Outcome:
     xp = namespace(reach)
     first = maximise(families, moments, parameters)
@@ -74,7 +81,9 @@ def cycle(
         choose(better, after_leap.moments, plain.moments),
         xp.where(better, after_leap.log_likelihood, plain.log_likelihood),
         after_first.valid & plain.valid,
-        xp.maximum(after_first.amplification, xp.where(better, after_leap.amplification, plain.amplification)),
+        xp.maximum(
+            after_first.amplification, xp.where(better, after_leap.amplification, plain.amplification)
+        ),
         after_first.underflow | plain.underflow,
     )
     longer = xp.where(length >= reach, reach * _LEAP_GROWTH, reach)

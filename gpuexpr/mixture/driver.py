@@ -120,7 +120,9 @@ class Driver:
         contenders = eligible if eligible.any() or bar > -np.inf else members
         leader = max(bar, batch.log_likelihood[contenders].max(initial=-np.inf))
         # On the first level a slow start may still be crossing a plateau, so its likelihood is not judged.
-        hopeful = contenders & ((batch.level == 0) | (batch.log_likelihood + _PATIENCE * batch.gain + _NEAR >= leader))
+        hopeful = contenders & (
+            (batch.level == 0) | (batch.log_likelihood + _PATIENCE * batch.gain + _NEAR >= leader)
+        )
         undecided = members & np.isin(batch.status, (RUNNING, OUTRANKED))
         batch.status[undecided] = np.where(hopeful[undecided], RUNNING, OUTRANKED)
 
@@ -170,7 +172,9 @@ class Driver:
         for counter in (batch.iterations, batch.level_iterations):
             counter[starts] += 1 if fresh else PASSES_PER_CYCLE
         # A likelihood that fell by more than rounding is no sign of convergence.
-        settled = (change < self._tolerance(batch, amplification)) & (gain >= -8 * rounding_noise(sample, amplification))
+        settled = (change < self._tolerance(batch, amplification)) & (
+            gain >= -8 * rounding_noise(sample, amplification)
+        )
         spent = batch.level_iterations[starts] + PASSES_PER_CYCLE > self.max_iter
         batch.status[starts] = np.select([~alive, settled, spent], [COLLAPSED, CONVERGED, LIMIT], RUNNING)
         batch.log_likelihood[starts] = np.where(alive, log_likelihood, -np.inf)

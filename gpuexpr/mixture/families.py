@@ -28,7 +28,9 @@ class Spectral(Family):
             return moments
         update = _BY_NAME.get(self.name) or _BY_ORIENTATION[self.name[2]]
         before = None if previous is None else previous.covariances
-        return moments._replace(covariances=update(self.name, moments.proportions, moments.covariances, before))
+        return moments._replace(
+            covariances=update(self.name, moments.proportions, moments.covariances, before)
+        )
 
     def n_parameters(self, n_components: int, dimension: int) -> int:
         copies = {"I": 0, "E": 1, "V": n_components}
@@ -119,7 +121,9 @@ def _common_axes(name: str, shares: Array, scatter: Array, before: Array | None)
     index = space.arange(d)
     for sweep in range(_ROUNDS * d if d > 2 else _ROUNDS):
         paired = ((index[:, None] + index) % d == (sweep if d > 2 else 1) % d) & (index[:, None] < index)
-        rotation = _plane_rotations(shares, rotated, _variances(name, shares, linalg.diagonal(rotated), None), paired)
+        rotation = _plane_rotations(
+            shares, rotated, _variances(name, shares, linalg.diagonal(rotated), None), paired
+        )
         axes, rotated = axes @ rotation, rotation.mT @ rotated @ rotation
     return linalg.compose(axes, _variances(name, shares, linalg.diagonal(rotated), None))
 

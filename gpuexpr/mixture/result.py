@@ -126,7 +126,9 @@ class MixtureFit(Fit):
         """Write the model and its starts to a versioned .npz file, which `load_mixture` reads."""
         facts = {name: getattr(self, name) for name in (*_SCALARS, "history")}
         facts["starts"], facts["single"] = self._starts, space_of(self.means).itemsize == 4
-        facts["column_names"] = self.column_names.astype(str).tolist() if has_names(self.column_names) else None
+        facts["column_names"] = (
+            self.column_names.astype(str).tolist() if has_names(self.column_names) else None
+        )
         save_archive(path, KIND, VERSION, facts, **self._exact.parameters._asdict())
 
 

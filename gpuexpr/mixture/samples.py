@@ -40,7 +40,12 @@ class Prepared:
 
 
 def prepare(
-    table: Table, weights: Host | None, n_components: int, rng: np.random.Generator, *, one_centre: bool = False
+    table: Table,
+    weights: Host | None,
+    n_components: int,
+    rng: np.random.Generator,
+    *,
+    one_centre: bool = False,
 ) -> Prepared:
     """With `one_centre` all columns are shifted alike, so that the diagonal stays the diagonal."""
     space, (n, d) = table.space, table.shape
@@ -111,7 +116,9 @@ def merge_repeats(points: Array, weights: Array) -> tuple[Array, Array]:
     order = xp.argsort(xp.sum(wide.floats(points) * wide.floats(direction), axis=1), stable=False)
     points = take_rows(points, order)
     ends = np.append(positions(xp.any(points[1:, :] != points[:-1, :], axis=1)), n - 1)
-    summed = np.add.reduceat(to_host(take_rows(weights, order)).astype(np.float64), np.append(0, ends[:-1] + 1))
+    summed = np.add.reduceat(
+        to_host(take_rows(weights, order)).astype(np.float64), np.append(0, ends[:-1] + 1)
+    )
     return take_rows(points, ends), wide.floats(summed)
 
 

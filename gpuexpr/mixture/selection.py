@@ -9,6 +9,7 @@ import numpy as np
 
 from gpuexpr.backend.progress import progress
 from gpuexpr.backend.result import Frame, Result, from_records
+from gpuexpr.backend.storage import PathLike
 from gpuexpr.backend.table import computing
 from gpuexpr.errors import InputError, check_choice, check_count, warn
 from gpuexpr.mixture import families as spectral
@@ -42,13 +43,15 @@ def select_mixture(
     tol: float = 1e-6,
     max_iter: int = 2000,
     seed: int = 0,
+    checkpoint: PathLike | None = None,
     device: str | None = None,
 ) -> MixtureSelection:
     """Fit every model with every number of components, and rank them by ``"bic"`` or ``"icl"``.
 
     A single `n_components` means that number alone. `models` defaults to all 14, or in one
     dimension to the two that differ there. Other options are those of `fit_mixture`. A model whose
-    starts all collapse stays in the table, with that status and no score.
+    starts all collapse stays in the table, with that status and no score. Each number of components
+    has its own `checkpoint` file, with that number as a suffix.
     """
     check_choice("criterion", criterion, ("bic", "icl"))
     asked: Any = [n_components] if isinstance(n_components, Integral | float | str) else n_components
@@ -65,13 +68,16 @@ def select_mixture(
         with progress("Mixtures", sum(counts)) as report:
             for done, k in zip(np.cumsum(counts), counts, strict=True):
                 starts = general_starts(data, k, n_starts if k > 1 else 1, np.random.default_rng([seed, k]))
-                runs += run_families(data, [(family, starts) for family in families], effort)
+                path = None if checkpoint is None else f"{checkpoint}.{k}"
+                runs += run_families(data, [(family, starts) for family in families], effort, checkpoint=path)
                 report(float(done))
         scores = from_records(score_row(data, run) for run in runs)
         # Rounded, so that models which coincide are ranked in the order given.
         scores = scores.sort_values(criterion, kind="stable", key=lambda values: values.round(6))
         if runs[scores.index[0]].best is None:
-            raise InputError("Every model collapsed. Use fewer components, or drop repeated or dependent columns.")
+            raise InputError(
+                "Every model collapsed. Use fewer components, or drop repeated or dependent columns."
+            )
         best = mixture_fit(table, data, runs[scores.index[0]])
     for note in best.notes:
         warn(note)

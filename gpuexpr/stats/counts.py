@@ -48,7 +48,11 @@ def library_sizes(table: Table, counts: Array, normalize: str) -> Array:
     seen = xp.where(xp.any(counts > 0, axis=0), counts, xp.nan)
     upper = to_host(Rows(seen).stack(row_quantiles, None, (0.75,))[:, 0] / totals)
     sparse = np.median(upper) == 0
-    reference = int(np.argmax(to_host(xp.sum(xp.sqrt(counts), axis=1))) if sparse else np.argmin(abs(upper - upper.mean())))
+    reference = int(
+        np.argmax(to_host(xp.sum(xp.sqrt(counts), axis=1)))
+        if sparse
+        else np.argmin(abs(upper - upper.mean()))
+    )
     logs = Rows(counts).stack(_trimmed_log_ratio, counts[reference, :], cost=8 * counts.shape[1])
     return totals * 2.0 ** (logs - xp.mean(logs))
 

@@ -22,7 +22,9 @@ def adjust_pvalues(p: Any, method: str = "bh") -> Any:
     ``"bonferroni"``, ``"storey"`` (q-values, with lambda = 0.5) or ``"none"``.
     """
     check_choice("method", method, METHODS)
-    values = p.to_numpy(float, na_value=np.nan) if is_pandas(p) else as_numbers(to_host(p), "p").astype(np.float64)
+    values = (
+        p.to_numpy(float, na_value=np.nan) if is_pandas(p) else as_numbers(to_host(p), "p").astype(np.float64)
+    )
     if (outside := (values < 0) | (values > 1)).any():
         raise InputError(f"p-values lie between 0 and 1, but p holds {values[outside].flat[0]:g}.")
     adjusted, present = values.copy(), ~np.isnan(values)
@@ -84,7 +86,9 @@ def log10_f_tail(f: Host, df1: Host, df2: Host) -> Host:
             # The incomplete beta is its leading term times a series; so far out, two ratios sum it.
             ratios = [(a + b + k) / (a + 1 + k) / (1 + odds) for k in (0, 1)]
             series = 1 / (1 - ratios[0]) + ratios[0] * (ratios[1] - ratios[0]) / (1 - ratios[0]) ** 3
-            logs[far] = b * np.log(odds) - (a + b) * np.log1p(odds) - np.log(a) - betaln(a, b) + np.log(series)
+            logs[far] = (
+                b * np.log(odds) - (a + b) * np.log1p(odds) - np.log(a) - betaln(a, b) + np.log(series)
+            )
     return logs / np.log(10)
 
 

@@ -40,7 +40,9 @@ def screen(x: Any, samples: Frame | None = None, *, device: str | None = None) -
         rows = describe(Labelled(values.T, table.column_names, table.row_names))
         typical = table.space.floats(genes["median"].to_numpy())
         rows["distance"] = to_host(table.rows.stack(_distance_to, typical))
-    rows["outlying"] = (_robust_scores(rows["distance"].to_numpy()) > _OUTLYING) & (rows["distance"] > 1.5 * rows["distance"].median())
+    rows["outlying"] = (_robust_scores(rows["distance"].to_numpy()) > _OUTLYING) & (
+        rows["distance"] > 1.5 * rows["distance"].median()
+    )
     findings = {}
     if scale != LOGS:
         findings["scale"] = f"The values look like {scale}, not yet logged."
@@ -51,7 +53,11 @@ def screen(x: Any, samples: Frame | None = None, *, device: str | None = None) -
         )
     flagged = {
         "flat": (genes.index[~(genes["sd"] > 0)], "gene", "constant"),
-        "skewed": (genes.index[genes["skewness"].abs() > _SKEWED], "gene", f"with a skewness beyond {_SKEWED:g}"),
+        "skewed": (
+            genes.index[genes["skewness"].abs() > _SKEWED],
+            "gene",
+            f"with a skewness beyond {_SKEWED:g}",
+        ),
         "outlying": (rows.index[rows["outlying"]], "sample", "far from the median profile"),
     }
     for kind, (names, noun, fault) in flagged.items():
@@ -67,7 +73,9 @@ def _distance_to(block: Array, typical: Array) -> Array:
     xp = namespace(block)
     gaps = block - typical
     present = ~xp.isnan(gaps)
-    return xp.sqrt(xp.sum(xp.where(present, gaps * gaps, 0.0), axis=1) / xp.sum(xp.astype(present, block.dtype), axis=1))
+    return xp.sqrt(
+        xp.sum(xp.where(present, gaps * gaps, 0.0), axis=1) / xp.sum(xp.astype(present, block.dtype), axis=1)
+    )
 
 
 def _robust_scores(values: Host) -> Host:
@@ -87,4 +95,8 @@ def factors_of(samples: Frame) -> list[str]:
 
 def _rare_levels(samples: Frame) -> list[str]:
     counts = {name: samples[name].value_counts() for name in factors_of(samples)}
-    return [f"{name}={level}" for name, sizes in counts.items() for level in sizes.index[(sizes > 0) & (sizes < _RARE)]]
+    return [
+        f"{name}={level}"
+        for name, sizes in counts.items()
+        for level in sizes.index[(sizes > 0) & (sizes < _RARE)]
+    ]

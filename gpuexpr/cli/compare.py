@@ -1,0 +1,165 @@
+"""`gpuexpr compare`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from gpuexpr.cli.options import Reading, Starts, with_options
+
+if TYPE_CHECKING:
+    from gpuexpr.cli.run import Run
+
+
+@with_options
+def command(
+    run: "Run",
+    reading: Reading,
+    files: Annotated[
+        list[Path], Argument(metavar="FILE...", help="A table, or tracks or scans, the reference first.")
+    ],
+    columns: Annotated[
+        tuple[str, str] | None,
+        Option(
+            metavar="REFERENCE OTHER",
+            help="Each a column or file, a comma-separated list of replicates, or a pattern.",
+        ),
+    ] = None,
+    groups: Annotated[int, Option(min=2, max=4, help="Call 4, 3 or 2 groups.")] = 4,
+    threshold: Annotated[
+        float, Option(min=0, max=1, help="The posterior below which a row is unclassified.")
+    ] = 0.7,
+    hmm: Annotated[
+        bool, Option("--hmm", help="Let neighbours along a chromosome inform each other.")
+    ] = False,
+    transform: Annotated[
+        str, Option(help="counts, log2 (for raw intensities), none (for logs), or auto.")
+    ] = "auto",
+    normalize: Annotated[bool, Option(help="Correct for sequencing depth or channel bias.")] = True,
+    dye_swap: Annotated[
+        bool, Option("--dye-swap", help="Columns come in pairs, every second pair exchanged.")
+    ] = False,
+    variant: Annotated[
+        str, Option(help="auto, full, mirror, no_enriched, no_depleted, no_background or no_difference.")
+    ] = "auto",
+    annotation: Annotated[
+        Path | None, Option(help="Features in BED or GFF3, to test the calls against.")
+    ] = None,
+    models: Annotated[
+        bool, Option("--models", help="Also fit EEV, VEV, EVV and VVV, as in the paper's table 1.")
+    ] = False,
+    max_gap: Annotated[int | None, Option(help="Bases beyond which chains and regions break.")] = None,
+    bin_size: Annotated[int | None, Option(help="Bases per bin, when tracks are put on one grid.")] = None,
+    one_based: Annotated[
+        bool | None, Option("--one-based/--zero-based", help="How the table counts positions.")
+    ] = None,
+    n_starts: Starts = 11,
+    checkpoint: Annotated[Path | None, Option(help="A file from which a killed fit resumes.")] = None,
+) -> None:
+    """Compare two ChIP samples: where the mark is absent, the same, gained or lost."""
+    from dataclasses import replace
+
+    import pandas as pd
+
+    import gpuexpr as gx
+    from gpuexpr.backend.table import Labelled
+    from gpuexpr.cli.run import read_options
+    from gpuexpr.report import chip as report
+
+    run.inputs += [*files, *filter(None, [annotation])]
+    run.page.title += f": {', '.join(path.name for path in files)}"
+    table = gx.io.read_chip(
+        files,
+        columns=columns,
+        dye_swap=dye_swap,
+        one_based=one_based,
+        bin_size=bin_size,
+        options=read_options(reading),
+    )
+    if annotation is not None and table.intervals is None:
+        raise gx.InputError(
+            "--annotation needs positions: columns named chrom, start and end, or chr and position."
+        )
+    features = None if annotation is None else gx.io.read_annotation(annotation)
+    sides = (side.astype(run.common.dtype) for side in (table.reference, table.other))
+    channels = gx.prepare_channels(*sides, transform=transform, normalize=normalize)
+    run.notes.extend(table.notes + channels.notes)
+    spread = replace(channels, values=run.spread(Labelled(channels.values, None, None)).values)
+    shared = {"n_starts": n_starts, "seed": run.common.seed, "device": run.device}
+    chains = _chains(run, table.intervals, max_gap) if hmm else {}
+    fit = gx.compare_ip(spread, hmm=hmm, variant=variant, checkpoint=checkpoint, **chains, **shared)
+    run.notes.extend(fit.notes)
+
+    calls = fit.row_table(groups, threshold).round(8)
+    carried = table.rows.rename(columns={name: f"input_{name}" for name in calls})
+    run.write("calls.tsv", pd.concat([carried, calls], axis=1))
+    run.write("starts.tsv", fit.starts)
+    names = "+".join(table.reference), "+".join(table.other)
+    report.comparison(run.page, channels, fit, calls["call"], names, groups, threshold)
+    if table.intervals is not None:
+        _write_genome(run, table.intervals, calls, features, max_gap)
+    if models:
+        run.write("models.tsv", scores := gx.compare_ip_models(spread, **shared))
+        run.page.table("The IP/IP model beside the free ones", scores)
+        run.page.findings += [
+            f"{m.model}: {m.n_parameters} parameters, BIC {m.bic:,.0f}, ICL {m.icl:,.0f}."
+            for m in scores.itertuples()
+        ]
+    run.page.choices |= {"transform": channels.transform, "variant": fit.model}
+    fitted = (
+        "log_likelihood",
+        "n_parameters",
+        "bic",
+        "icl",
+        "proportions",
+        "means",
+        "covariances",
+        "noise",
+        "transitions",
+    )
+    run.results = {
+        name: getattr(fit, name)
+        for name in (*fitted, "converged", "n_structured_starts", "most_calls_changed")
+    }
+    run.results |= {name: getattr(channels, name) for name in ("transform", "ratio", "dispersion")}
+    run.results |= {"variant": fit.model, "calls": calls["call"].value_counts(sort=False).to_dict()}
+
+
+def _chains(run: "Run", intervals: Any, max_gap: int | None) -> dict[str, Any]:
+    import numpy as np
+
+    if intervals is None:
+        run.page.warnings.append(
+            "The rows have no positions, so the HMM took them as one chain in the file's order."
+        )
+        return {}
+    # A probe that has no place is a chain of its own.
+    codes = intervals["chrom"].factorize()[0]
+    sequences = np.where(codes < 0, -1 - np.arange(len(codes)), codes)
+    return {
+        "sequences": sequences,
+        "positions": intervals["start"].fillna(0).to_numpy(float),
+        "max_gap": max_gap,
+    }
+
+
+def _write_genome(run: "Run", intervals: Any, calls: Any, features: Any, max_gap: int | None) -> None:
+    import gpuexpr as gx
+    from gpuexpr.chip.regions import signal_track
+    from gpuexpr.io.tracks import as_bed
+    from gpuexpr.plot.style import CALL_COLOURS
+    from gpuexpr.report import chip as report
+
+    placed = intervals["chrom"].notna().to_numpy()
+    intervals, calls = intervals[placed], calls[placed]
+    up, down, labels = calls["p_enriched"].to_numpy(), calls["p_depleted"].to_numpy(), calls["call"].array
+    regions = gx.call_regions(intervals, labels, confidence=up + down, max_gap=max_gap)
+    run.write("regions.bed", as_bed(regions, CALL_COLOURS), header=False)
+    run.write("posterior.bedgraph", signal_track(intervals, (up - down).round(4) + 0.0), header=False)
+    report.genome(run.page, intervals, labels, regions, features)
+    if features is not None:
+        run.write(
+            "annotation.tsv",
+            overlaps := gx.annotation_overlap(intervals, labels, features, seed=run.common.seed),
+        )
+        report.annotation(run.page, overlaps)

@@ -1,0 +1,100 @@
+"""`gpuexpr demo`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from gpuexpr.cli.options import with_options
+
+if TYPE_CHECKING:
+    from gpuexpr.cli.run import Run
+
+
+_TABLE = ["expression.tsv", "--samples", "sheet.tsv"]
+STEPS = {
+    "compare": ["chip.tsv", "--hmm"],
+    "explore": _TABLE,
+    "test": [*_TABLE, "--formula", "~ genotype * diet", "--reference", "genotype=wt"],
+    "pca": _TABLE,
+    "distances": _TABLE,
+    "mds": [*_TABLE, "--metric", "correlation"],
+    "cluster": _TABLE,
+    "mixture": [
+        "expression.tsv",
+        "--top",
+        "300",
+        "--axes",
+        "2",
+        "--components",
+        "1-5",
+        "--models",
+        "EII,VVV",
+    ],
+}
+
+
+@with_options
+def command(run: "Run") -> None:
+    """Run every analysis on simulated data."""
+    import contextlib
+    import io
+    import tempfile
+    from dataclasses import asdict
+
+    from gpuexpr.cli import app
+    from gpuexpr.io import read_summary, write_table
+
+    run.page.title += ": simulated data"
+    run.notes.append(
+        "All data here are simulated: ChIP probes from the paper's table 2, and an invented expression study."
+    )
+    shared = [
+        part
+        for name, value in asdict(run.common).items()
+        if name != "out" and value is not None
+        for part in (f"--{name}", str(value))
+    ]
+    with tempfile.TemporaryDirectory() as scratch:
+        tables = _simulate(run.common.seed)
+        for name, table in tables.items():
+            write_table(table, Path(scratch, f"simulated_{name}"))
+            run.write(f"simulated_{name}", table)
+        for step, arguments in STEPS.items():
+            print(f"Running {step} on simulated data...", flush=True)
+            placed = [
+                str(Path(scratch, f"simulated_{word}")) if word in tables else word for word in arguments
+            ]
+            with contextlib.redirect_stdout(io.StringIO()):
+                app([step, *placed, "--out", str(run.out / step), *shared], standalone_mode=False)
+            run.page.findings.append(f"{step}: {read_summary(run.out / step)['findings'][0]}")
+            run.page.links[step] = f"{step}/report.html"
+
+
+def _simulate(seed: int) -> dict[str, Any]:
+    import numpy as np
+    import pandas as pd
+
+    import gpuexpr as gx
+
+    rng, probes = np.random.default_rng(seed), gx.simulate_ip(30_000, run_length=20, seed=seed)[0].round(3)
+    start = np.arange(len(probes)) % 15_000 * 200
+    chip = {"chrom": np.repeat(["chr1", "chr2"], 15_000), "start": start, "end": start + 200}
+    sheet = pd.DataFrame(
+        {"sample": [f"mouse{i}" for i in range(1, 25)], "genotype": np.repeat(["wt", "ko"], 12)}
+    )
+    sheet["diet"] = np.tile(np.repeat(["fish", "lard", "olive"], 4), 2)
+    values = rng.normal(8, 1.5, (2000, 1)) + rng.normal(size=(2000, 24)) * np.sqrt(
+        0.5 / rng.chisquare(8, (2000, 1))
+    )
+    values[:120] += (
+        rng.choice([-1, 1], (120, 1))
+        * rng.normal(1.2, 0.25, (120, 1))
+        * (sheet["genotype"] == "ko").to_numpy()
+    )
+    values[120:200] += rng.normal(1.2, 0.25, (80, 1)) * (sheet["diet"] == "fish").to_numpy()
+    expression = pd.DataFrame(values.round(3), columns=sheet["sample"])
+    expression.insert(0, "gene", [f"gene{i}" for i in range(1, 2001)])
+    return {
+        "chip.tsv": pd.DataFrame(chip | {"wild_type": probes[:, 0], "mutant": probes[:, 1]}),
+        "expression.tsv": expression,
+        "sheet.tsv": sheet,
+    }

@@ -1,0 +1,52 @@
+"""`gpuexpr doctor`."""
+
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from gpuexpr.cli.options import with_options
+
+if TYPE_CHECKING:
+    from gpuexpr.cli.run import Run
+
+
+@with_options
+def command(
+    run: "Run",
+    size: Annotated[float, Option(min=0.01, help="Scale of the trial problems.")] = 1.0,
+) -> None:
+    """Explain the machine. With a GPU, run every method on it and on the CPU, and compare."""
+    import platform
+
+    import pandas as pd
+
+    import gpuexpr as gx
+    from gpuexpr.backend.devices import describe_cuda
+    from gpuexpr.backend.settings import host_memory, thread_count
+    from gpuexpr.cli.run import versions
+    from gpuexpr.cli.trials import compare_devices
+    from gpuexpr.errors import format_bytes
+
+    machine = {
+        "system": platform.platform(),
+        "threads": thread_count(),
+        "free memory": format_bytes(host_memory()),
+    }
+    run.results = facts = machine | versions() | describe_cuda()
+    run.page.findings += [f"{name}: {value}" for name, value in facts.items()]
+    device = gx.select_device(run.common.device)
+    if device.name == "cpu":
+        run.page.findings += [
+            f"No GPU is used: {device.reason or 'the CPU was asked for'}.",
+            *filter(None, [device.remedy]),
+        ]
+        return
+    table = pd.DataFrame(compare_devices(device.name, run.common.dtype, size))
+    run.write("doctor.tsv", table)
+    run.page.table(f"{device.name} against the CPU", table)
+    run.page.findings += table.to_string(index=False, float_format="{:.3g}".format).splitlines()
+    if failed := table["method"][table["verdict"] != "agrees"].tolist():
+        run.page.warnings.append(
+            f"The GPU does not give the CPU's results for {', '.join(failed)}. Please report the lines above."
+        )
+    run.results["failed"] = failed

@@ -1,0 +1,105 @@
+"""Options that several commands share, and the decorator that adds them to a command's own."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, fields, is_dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+
+@dataclass(frozen=True)
+class Common:
+    out: Annotated[Path | None, Option(help="Folder for the results.  [default: gpuexpr-COMMAND]")] = None
+    device: Annotated[str, Option(help="auto, cpu, cuda or cuda:N. Only auto falls back to the CPU.")] = (
+        "auto"
+    )
+    seed: Annotated[int, Option(min=0, help="Seed of the random starts.")] = 0
+    dtype: Annotated[str, Option(help="float64, or float32 for speed on a workstation GPU.")] = "float64"
+    memory: Annotated[str | None, Option(help="Memory budget, such as 8GB. Larger arrays are streamed.")] = (
+        None
+    )
+    scheduler: Annotated[str | None, Option(help="Address of a Dask scheduler to compute on.")] = None
+    workers: Annotated[int | None, Option(help="Start this many local worker processes, one per GPU.")] = None
+
+
+@dataclass(frozen=True)
+class Reading:
+    encoding: Annotated[str | None, Option(help="The text's encoding, if it is not recognised.")] = None
+    decimal: Annotated[str | None, Option(help="The decimal mark, . or , if it is ambiguous.")] = None
+    header: Annotated[
+        bool | None, Option("--header/--no-header", help="Whether the first row names columns.")
+    ] = None
+    ids: Annotated[bool | None, Option("--ids/--no-ids", help="Whether the first column names rows.")] = None
+    sheet: Annotated[str | None, Option(help="The sheet of a workbook.  [default: the largest]")] = None
+
+
+@dataclass(frozen=True)
+class Source:
+    file: Annotated[Path, Argument(metavar="FILE", help="A table in any supported format.")]
+    samples: Annotated[list[Path] | None, Option(help="A sample sheet or CLS file; may be repeated.")] = None
+    samples_in: Annotated[
+        str, Option(help="rows, columns, or auto: columns unless the sheet says otherwise.")
+    ] = "auto"
+
+
+Transform = Annotated[
+    str, Option(help="none, log2, counts (log2 per million), or auto to recognise the scale.")
+]
+Missing = Annotated[
+    str, Option(help="Fill missing values by their gene's mean or by pca, or drop their genes.")
+]
+Of = Annotated[str, Option(help="samples or genes.")]
+Metric = Annotated[
+    str,
+    Option(
+        help="euclidean, sqeuclidean, cityblock, cosine, mahalanobis, correlation, squared_correlation, spearman or "
+        "squared_spearman; for mds and cluster also precomputed, if FILE holds distances."
+    ),
+]
+Top = Annotated[int | None, Option(help="Keep only this many of the most variable genes.")]
+Starts = Annotated[int, Option("--starts", help="How many starts to run.")]
+
+
+def _flattened(
+    parameters: list[inspect.Parameter], call: Callable[..., None], doc: str | None
+) -> Callable[..., None]:
+    """A function for Typer, in which each parameter that is a dataclass is replaced by its fields."""
+    groups: dict[str, Any] = {p.name: p.annotation for p in parameters if is_dataclass(p.annotation)}
+    listed = [
+        part.replace(kind=inspect.Parameter.KEYWORD_ONLY)
+        for p in sorted(parameters, key=lambda p: p.annotation in (Reading, Common))
+        for part in (inspect.signature(p.annotation).parameters.values() if p.name in groups else [p])
+    ]
+
+    def command(**given: Any) -> None:
+        built = {
+            name: group(**{f.name: given[f.name] for f in fields(group)}) for name, group in groups.items()
+        }
+        call(given, **{p.name: given[p.name] for p in parameters if p.name not in groups}, **built)
+
+    vars(command)["__signature__"] = inspect.Signature(listed)
+    command.__annotations__ = {parameter.name: parameter.annotation for parameter in listed}
+    command.__doc__ = doc
+    return command
+
+
+def expanded(function: Callable[..., None]) -> Callable[..., None]:
+    """Make a command of a function that takes groups of options."""
+    parameters = list(inspect.signature(function).parameters.values())
+    return _flattened(parameters, lambda _, /, **arguments: function(**arguments), function.__doc__)
+
+
+def with_options(function: Callable[..., None]) -> Callable[..., None]:
+    """The same for ``function(run, ...)``, which also gets the `Common` options and a `Run`."""
+
+    def call(given: dict[str, Any], /, common: Common, **arguments: Any) -> None:
+        from gpuexpr.cli.run import running
+
+        with running(function.__module__.rpartition(".")[2], common, given) as run:
+            function(run, **arguments)
+
+    _, *parameters = inspect.signature(function).parameters.values()
+    common = inspect.Parameter("common", inspect.Parameter.KEYWORD_ONLY, annotation=Common)
+    return _flattened([*parameters, common], call, function.__doc__)

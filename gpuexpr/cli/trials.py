@@ -1,0 +1,141 @@
+"""One small problem for every public numerical function, to compare devices on."""
+
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+import gpuexpr as gx
+from gpuexpr.backend.space import Host, to_host
+
+#: The largest difference from the CPU, relative to the largest value, that counts as agreement.
+TOLERANCES = {"float64": 1e-5, "float32": 2e-2}
+
+
+class Inputs:
+    """Simulated tables. `place` turns each into the array that the methods are given."""
+
+    def __init__(self, size: float, place: Callable[[Host], Any]) -> None:
+        rng, genes, n = np.random.default_rng(0), max(int(4000 * size), 40), 48
+        self.labels, mouse = np.arange(n) % 3, np.arange(n) // 4
+        self.sheet = {"diet": np.array(list("abc"))[self.labels], "mouse": mouse, "day": np.arange(n) % 5}
+        y = rng.normal(size=(n, genes)) + (rng.normal(size=(3, genes)) * [[1], [2], [0.5]])[self.labels]
+        y += rng.normal(size=(12, genes))[mouse]
+        self.y, self.genes, self.few, self.others = place(y), place(y.T), place(y[:, :5]), place(y[:, 5:9])
+        self.gappy = place(np.where(rng.random(y.shape) < 0.02, np.nan, y))
+        self.counts = place(rng.poisson(np.exp(y / 4 + rng.uniform(3, 6, genes))))
+        self.blobs = place(rng.normal(size=(genes, 4)) + 6 * np.eye(4)[np.arange(genes) % 4])
+        self.probes = place(gx.simulate_ip(max(int(111_699 * size), 3000), run_length=5)[0])
+        self.similarities, self.p = place(np.corrcoef(y)), place(rng.random(genes))
+        self.reads = [place(rng.poisson(depth * np.linspace(5, 200, 10 * genes))) for depth in (1, 2)]
+
+
+Trial = Callable[[Inputs, Any], Any]
+#: Each takes the inputs and a device, and returns numbers.
+TRIALS: dict[str, Trial] = {
+    "fit_mixture": lambda d, on: gx.fit_mixture(d.blobs, 4, device=on).posterior,
+    "select_mixture": lambda d, on: gx.select_mixture(d.blobs, 4, n_starts=1, device=on).table["bic"],
+    "fit_hmm": lambda d, on: gx.fit_hmm(d.blobs, 4, model="EII", max_iter=5, device=on).posterior,
+    "prepare_channels": lambda d, on: gx.prepare_channels(*d.reads, device=on).values,
+    "compare_ip": lambda d, on: (
+        gx.compare_ip(d.probes, hmm=True, variant="full", n_starts=3, device=on).means
+    ),
+    "compare_ip_models": lambda d, on: gx.compare_ip_models(d.probes, n_starts=2, device=on)["bic"],
+    "pca": lambda d, on: [
+        gx.pca(d.y, 2, solver=solver, device=on).scores for solver in ("svd", "gram", "randomized")
+    ],
+    "pdist": lambda d, on: [
+        gx.pdist(d.genes, metric, device=on) for metric in ("euclidean", "correlation", "spearman")
+    ],
+    "cdist": lambda d, on: [
+        gx.cdist(d.gappy, d.y, metric, device=on) for metric in ("cityblock", "correlation")
+    ],
+    "squareform": lambda d, on: gx.squareform(gx.pdist(d.few, "mahalanobis", device=on)),
+    "similarity_to_distance": lambda d, on: gx.similarity_to_distance(d.similarities, device=on),
+    "mds": lambda d, on: [
+        gx.mds(d.y, metric="correlation", solver=s, device=on).scores for s in ("full", "iterative")
+    ],
+    "discriminant": lambda d, on: (
+        gx.discriminant(d.y, d.labels, shrinkage="auto", n_variables=9, device=on).scores
+    ),
+    "cross_validate_discriminant": lambda d, on: (
+        gx.cross_validate_discriminant(d.few, d.labels, device=on).accuracy
+    ),
+    "cca": lambda d, on: gx.cca(d.few, d.others, device=on).scores,
+    "correspondence": lambda d, on: gx.correspondence(d.counts, 2, device=on).scores,
+    "impute": lambda d, on: gx.impute(d.gappy, method="pca", device=on).values,
+    "explore": lambda d, on: gx.explore(d.y, d.sheet, top=30, factors=["diet"], device=on).pca.eigenvalues,
+    "hclust": lambda d, on: [
+        gx.hclust(d.genes, method, device=on).linkage[:, 2] for method in ("ward", "average")
+    ],
+    "double_clustering": lambda d, on: gx.double_clustering(d.y, device=on).rows.linkage[:, 2],
+    "kmeans": lambda d, on: [
+        gx.kmeans(d.blobs, 4, method=method, device=on).centers for method in ("lloyd", "clouds")
+    ],
+    "mixed_clustering": lambda d, on: gx.mixed_clustering(d.blobs, 4, device=on).centers,
+    "pam": lambda d, on: gx.pam(d.blobs, 4, device=on).cost,
+    "silhouette": lambda d, on: gx.silhouette(d.y, d.labels, device=on),
+    "lm": lambda d, on: [
+        gx.lm(y, "~ diet", d.sheet, moderated=True, device=on).anova()["f"] for y in (d.y, d.gappy)
+    ],
+    "lmm": lambda d, on: [
+        gx.lmm(y, "~ diet + (1 | mouse)", d.sheet, device=on).anova()["f"] for y in (d.y, d.gappy)
+    ],
+    "joint_model": lambda d, on: gx.joint_model(d.y, "~ diet", d.sheet, device=on).effects,
+    "voom": lambda d, on: gx.voom(d.counts, "~ diet", d.sheet, device=on).weights,
+    "t_test": lambda d, on: gx.t_test(d.gappy, d.labels > 0, device=on)["t"],
+    "box_cox": lambda d, on: gx.box_cox(d.counts, "~ diet", d.sheet, powers=[0, 1], device=on).log_likelihood,
+    "adjust_pvalues": lambda d, _: gx.adjust_pvalues(d.p),
+    "log10_pvalues": lambda d, _: gx.log10_pvalues(d.y, 10),
+    "describe": lambda d, on: gx.describe(d.gappy, device=on).drop(columns=["outliers"]),
+    "quantiles": lambda d, on: gx.quantiles(d.gappy, weights=d.labels + 1, device=on),
+    "histogram": lambda d, on: gx.histogram(d.gappy, device=on)[1],
+    "kernel_density": lambda d, on: gx.kernel_density(d.few, device=on)[0],
+    "covariance": lambda d, on: gx.covariance(d.genes, device=on),
+    "correlation": lambda d, on: gx.correlation(d.genes, method="spearman", device=on),
+    "correlation_ratio": lambda d, on: gx.correlation_ratio(d.gappy, d.labels, device=on),
+    "contingency": lambda d, _: gx.contingency(d.counts).chi2,
+    "screen": lambda d, on: gx.screen(d.gappy, device=on).samples["distance"],
+    "log_transform": lambda d, on: gx.log_transform(d.counts, offset=1, device=on),
+    "log_cpm": lambda d, on: gx.log_cpm(d.counts, device=on),
+    "center": lambda d, on: gx.center(d.y, by="both", device=on),
+    "standardize": lambda d, on: gx.standardize(d.y, device=on),
+    "unit_margins": lambda d, on: gx.unit_margins(d.counts, device=on),
+    "rank": lambda d, on: gx.rank(d.counts, device=on),
+    "filter_variables": lambda d, on: gx.filter_variables(d.y, top=10, device=on).values,
+}
+
+
+def outcome(trial: Trial, inputs: Inputs, device: str | None) -> list[Host]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", gx.DataWarning)
+        found = trial(inputs, device)
+    return [to_host(part).astype(np.float64) for part in (found if isinstance(found, list) else [found])]
+
+
+def difference(found: list[Host], expected: list[Host]) -> float:
+    """The largest gap, relative to the largest expected value. NaN if either has one."""
+    return float(
+        np.max([np.max(np.abs(a - b)) / np.max(np.abs(b)) for a, b in zip(found, expected, strict=True)])
+    )
+
+
+def compare_devices(device: str, dtype: str, size: float) -> Iterator[dict[str, Any]]:
+    """A record per method. Times include the transfers, but not the first call, which compiles kernels."""
+    inputs = Inputs(size, lambda values: np.asarray(values, dtype))
+    for name, trial in TRIALS.items():
+        record: dict[str, Any] = {"method": name}
+        try:
+            outcome(trial, inputs, device)
+            results = []
+            for label, where in (("gpu_seconds", device), ("cpu_seconds", "cpu")):
+                started = time.perf_counter()
+                results.append(outcome(trial, inputs, where))
+                record[label] = time.perf_counter() - started
+            record["difference"] = difference(results[0], results[1])
+            record["verdict"] = "agrees" if record["difference"] <= TOLERANCES[dtype] else "DIFFERS"
+        except Exception as error:
+            record["verdict"] = f"FAILED: {type(error).__name__}: {str(error)[:120]}"
+        yield record

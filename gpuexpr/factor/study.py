@@ -1,0 +1,171 @@
+"""The course's exploratory path, from the screen to discriminant analysis."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpuexpr.backend.result import Frame, Result
+from gpuexpr.backend.rows import on_host
+from gpuexpr.backend.space import Host, to_host
+from gpuexpr.backend.table import Labelled, align, computing, has_names
+from gpuexpr.cluster.hierarchical import DoubleClustering, double_clustering, hclust
+from gpuexpr.cluster.tree import Hierarchy
+from gpuexpr.errors import InputError, check_count, name_some
+from gpuexpr.factor import preparation
+from gpuexpr.factor.discriminant import (
+    CrossValidation,
+    DiscriminantResult,
+    cross_validate_discriminant,
+    discriminant,
+)
+from gpuexpr.factor.mds import MDSResult, mds
+from gpuexpr.factor.pca import PCAResult, pca
+from gpuexpr.stats.screen import Screen, factors_of, screen
+
+GENE_DISTANCES = ("euclidean", "correlation", "squared_correlation")
+_MOST_AXES, _MOST_FACTORS = 20, 6
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Discrimination(Result):
+    """One factor's discriminant analysis, on the samples at `rows`, and its cross-validation."""
+
+    fit: DiscriminantResult
+    validation: CrossValidation
+    labels: Host
+    rows: Host
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Study(Result):
+    """See `explore`. `pca` and `sample_tree` use every gene that varies; `gene_maps` (by distance),
+    `heat_map` and `gene_classes` use the most variable, centred. All arrays are on the host."""
+
+    screen: Screen
+    #: The summaries of each sample, on the analysis scale.
+    sample_summaries: Frame
+    samples: Frame
+    pca: PCAResult
+    n_axes: int
+    sample_tree: Hierarchy
+    sample_classes: Host
+    gene_maps: dict[str, MDSResult]
+    heat_map: DoubleClustering
+    gene_classes: Host
+    discriminations: dict[str, Discrimination]
+    notes: tuple[str, ...]
+
+
+def explore(
+    x: Any,
+    samples: Frame | None = None,
+    *,
+    transform: str = "auto",
+    missing: str = "mean",
+    scale: bool = False,
+    top: int = 500,
+    method: str = "ward",
+    metric: str = "euclidean",
+    n_classes: int = 5,
+    factors: list[str] | None = None,
+    seed: int = 0,
+    device: str | None = None,
+) -> Study:
+    """Explore samples x genes: screen, PCA, MDS of the genes, double clustering, discriminant analysis.
+
+    `transform` is ``"auto"``, ``"none"``, ``"log2"`` or ``"counts"``; `missing` is ``"mean"``, ``"pca"``
+    or ``"drop"``. Maps and trees of genes show the `top` most variable, cut into `n_classes`. Each of
+    the sheet's `factors` gets a shrunk discriminant analysis on those genes, whose choice is blind
+    to the labels. `notes` says what was dropped, filled or transformed.
+    """
+    notes: list[str] = []
+    with computing(x, device) as table:
+        if min(table.shape) < 3:
+            raise InputError(
+                f"A study needs 3 samples and 3 genes or more; this table has {table.shape[0]} and {table.shape[1]}."
+            )
+        data = Labelled(table.array(), table.row_names, table.column_names)
+        sheet = _sheet(samples, data)
+        first_look = screen(data, sheet)
+        transform = preparation.expression_scale(data, transform, notes)
+        data = preparation.on_log_scale(data, transform, notes, None) if transform == "counts" else data
+        data = preparation.filtered(data, notes, None)
+        data = preparation.on_log_scale(data, transform, notes, None) if transform == "log2" else data
+        data = preparation.completed(data, missing, notes, None)
+        data = preparation.filtered(data, notes, None) if transform == "log2" else data
+        summaries = (first_look if transform == "none" else screen(data)).samples
+        components = pca(data, min(_MOST_AXES, data.shape[0] - 1, data.shape[1]), scale=scale, seed=seed)
+        tree = hclust(data, method, metric)
+        shown = preparation.filtered(data, notes, None, top=check_count("top", top, 3))
+        centred = Labelled(
+            shown.values - table.space.xp.mean(shown.values, axis=0), shown.index, shown.columns
+        )
+        genes = centred.transposed()
+        both = double_clustering(centred, method=method, metric=metric)
+        found: Study = on_host(
+            Study(
+                screen=first_look,
+                sample_summaries=summaries,
+                samples=sheet,
+                pca=components,
+                n_axes=components.choose_dimension("elbow"),
+                sample_tree=tree,
+                sample_classes=tree.cut(tree.suggest_k()),
+                gene_maps={name: mds(genes, metric=name, seed=seed) for name in GENE_DISTANCES},
+                heat_map=both,
+                gene_classes=both.columns.cut(min(n_classes, genes.shape[0])),
+                discriminations=_discriminate(shown, sheet, factors, seed, notes),
+                notes=tuple(notes),
+            )
+        )
+    return found
+
+
+def _sheet(samples: Frame | None, data: Labelled) -> Frame:
+    import pandas as pd
+
+    sheet = (
+        pd.DataFrame(index=range(data.shape[0]))
+        if samples is None
+        else align(pd.DataFrame(samples), data.index, "samples")
+    )
+    if len(sheet) != data.shape[0]:
+        raise InputError(
+            f"samples has {len(sheet)} rows and x has {data.shape[0]}; x must be samples x genes."
+        )
+    return sheet.set_axis(data.index) if has_names(data.index) else sheet
+
+
+def _discriminate(
+    data: Labelled, sheet: Frame, factors: list[str] | None, seed: int, notes: list[str]
+) -> dict[str, Discrimination]:
+    if unknown := [name for name in factors or [] if name not in sheet]:
+        raise InputError(
+            f"The sample sheet has no column {name_some(unknown)}; it has {name_some(sheet.columns, 20)}."
+        )
+    if factors is None:
+        factors = factors_of(sheet)
+        if len(factors) > _MOST_FACTORS:
+            notes.append(
+                f"Only the first {_MOST_FACTORS} factors were analysed, not {name_some(factors[_MOST_FACTORS:])}."
+            )
+            factors = factors[:_MOST_FACTORS]
+    found = {}
+    for name in factors:
+        rows = np.flatnonzero(sheet[name].map(sheet[name].value_counts()).astype(float) >= 2)
+        labels = to_host(sheet[name].iloc[rows])
+        part = data.take(rows)
+        try:
+            fit = discriminant(part, labels, shrinkage="auto")
+            found[name] = Discrimination(
+                fit, cross_validate_discriminant(part, labels, shrinkage="auto", seed=seed), labels, rows
+            )
+        except InputError as error:
+            notes.append(f"No discriminant analysis of {name!r}: {error}")
+            continue
+        if len(rows) < len(sheet):
+            notes.append(
+                f"The analysis of {name!r} leaves out {len(sheet) - len(rows)} samples with no level, or alone in theirs."
+            )
+    return found

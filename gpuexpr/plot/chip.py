@@ -1,0 +1,195 @@
+"""Figures of mixtures and of ChIP calls."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.colors import to_rgb
+from matplotlib.patches import Ellipse
+
+from gpuexpr.backend.result import Frame
+from gpuexpr.backend.space import Host, to_host
+from gpuexpr.chip.calls import IPComparison
+from gpuexpr.chip.channels import Channels
+from gpuexpr.errors import InputError, name_some
+from gpuexpr.mixture.result import MixtureFit
+from gpuexpr.mixture.selection import MixtureSelection
+from gpuexpr.plot.style import (
+    CALL_COLOURS,
+    GREY,
+    INK,
+    MARKERS,
+    Axes,
+    canvas,
+    cloud,
+    colour,
+    legend,
+    literal,
+    name_ticks,
+    names_of,
+)
+
+#: In deviations: the ellipse that holds 95% of a bivariate normal.
+_RADIUS = 2.4477
+_TRACK_BINS = 700
+
+
+def _ellipses(ax: Axes, means: Host, covariances: Host) -> None:
+    for mean, covariance in zip(means, covariances, strict=True):
+        if np.isfinite(mean).all():
+            values, vectors = np.linalg.eigh(covariance)
+            width, height = 2 * _RADIUS * np.sqrt(values)
+            angle = float(np.degrees(np.arctan2(vectors[1, 0], vectors[0, 0])))
+            ax.add_artist(Ellipse(tuple(mean), width, height, angle=angle, fill=False, color=INK, lw=1.1))
+            ax.plot(*mean, "+", color=INK)
+
+
+def _call_codes(calls: Any) -> Host:
+    return pd.Categorical(calls, list(CALL_COLOURS)).codes
+
+
+def _call_legend(ax: Axes, codes: Host) -> None:
+    present = [(name, shade) for k, (name, shade) in enumerate(CALL_COLOURS.items()) if (codes == k).any()][
+        ::-1
+    ]
+    legend(ax, [name for name, _ in present], [shade for _, shade in present])
+
+
+def calls(
+    x: Any,
+    fit: IPComparison,
+    *,
+    groups: int = 4,
+    threshold: float = 0.7,
+    names: tuple[str, str] = ("reference", "other sample"),
+    ax: Axes | None = None,
+) -> Axes:
+    """The two channels coloured by call, with each group's 95% ellipse and the diagonal."""
+    ax, points = canvas(ax), to_host(x.values if isinstance(x, Channels) else x)
+    codes = _call_codes(fit.row_table(groups, threshold)["call"])
+    cloud(ax, points, codes, list(CALL_COLOURS.values()))
+    limits = np.array([np.nanmin(points), np.nanmax(points)]) + np.array([-0.03, 0.03]) * (
+        np.nanmax(points) - np.nanmin(points)
+    )
+    ax.plot(limits, limits, ":", color=INK, lw=0.7)
+    _ellipses(ax, to_host(fit.means), to_host(fit.covariances))
+    ax.set(xlabel=literal(names[0]), ylabel=literal(names[1]), xlim=limits, ylim=limits, aspect="equal")
+    _call_legend(ax, codes)
+    return ax
+
+
+def calls_along(
+    intervals: Frame, calls: Any, chromosome: str, *, features: Frame | None = None, ax: Axes | None = None
+) -> Axes:
+    """A track per call along one chromosome, darker where more of its rows have that call, and the features."""
+    ax, here = canvas(ax), (intervals["chrom"].astype(str) == str(chromosome)).to_numpy()
+    if not here.any():
+        raise InputError(
+            f"There is no chromosome {chromosome!r}; there are {name_some(intervals['chrom'].unique().tolist())}."
+        )
+    start, codes = intervals["start"].to_numpy()[here].astype(np.int64), _call_codes(calls)[here]
+    low, high = start.min(), int(intervals["end"][here].max())
+    count = int(min(_TRACK_BINS, max(len(start) // 2, 1)))
+
+    def bins(places: Host) -> Host:
+        return np.clip(((places - low) / (high - low + 1) * count).astype(int), 0, count - 1)
+
+    rows, tracks = np.maximum(np.bincount(bins(start), minlength=count), 1), {}
+    for code, (name, shade) in reversed(list(enumerate(CALL_COLOURS.items()))):
+        if name != "unclassified" and (codes == code).any():
+            tracks[name] = shade, np.bincount(bins(start[codes == code]), minlength=count) / rows
+    if features is not None:
+        own = features[
+            features["chrom"].astype(str).str.lower().str.removeprefix("chr")
+            == str(chromosome).lower().removeprefix("chr")
+        ]
+        own = own[(own["end"] > low) & (own["start"] < high)]
+        for kind in own["type"].value_counts().index[:4]:
+            first, last = (bins(own[side][own["type"] == kind].to_numpy()) for side in ("start", "end"))
+            tracks[f"[{kind}]"] = (
+                INK,
+                np.cumsum(
+                    np.bincount(first, minlength=count + 1) - np.bincount(last + 1, minlength=count + 1)
+                )[:-1]
+                > 0,
+            )
+    for row, (shade, share) in enumerate(tracks.values()):
+        image = np.column_stack(
+            [np.tile(to_rgb(shade), (count, 1)), np.where(share > 0, 0.2 + 0.8 * share, 0)]
+        )
+        ax.imshow(
+            image[None],
+            extent=(low / 1e6, high / 1e6, row + 0.42, row - 0.42),
+            aspect="auto",
+            interpolation="nearest",
+        )
+    name_ticks(ax.yaxis, list(tracks), rotation=0)
+    ax.set(ylim=(max(len(tracks), 1) - 0.5, -0.5), xlabel=f"{literal(chromosome)} (Mb)")
+    return ax
+
+
+def overlaps(table: Frame, *, ax: Axes | None = None) -> Axes:
+    """From `annotation_overlap`: each call's share of rows on each feature type, against that of all rows."""
+    ax, kinds = canvas(ax), list(table["feature"].unique())[:12]
+    shown = [name for name in CALL_COLOURS if name in set(table["call"])][::-1]
+    for k, name in enumerate(shown):
+        shares = table[table["call"] == name].set_index("feature")["share"][kinds]
+        ax.bar(
+            np.arange(len(kinds)) - 0.4 + 0.8 * (k + 0.5) / len(shown),
+            shares,
+            0.8 / len(shown),
+            color=CALL_COLOURS[name],
+        )
+    overall = table.drop_duplicates("feature").set_index("feature")["share_overall"][kinds]
+    ax.hlines(overall, np.arange(len(kinds)) - 0.45, np.arange(len(kinds)) + 0.45, color=INK, ls="--", lw=1)
+    name_ticks(ax.xaxis, kinds, rotation=0 if len(kinds) < 5 else 60)
+    ax.set_ylabel("share of rows on the feature")
+    legend(ax, shown, [CALL_COLOURS[name] for name in shown])
+    return ax
+
+
+def mixture(x: Any, fit: MixtureFit, *, columns: tuple[int, int] = (0, 1), ax: Axes | None = None) -> Axes:
+    """Two columns coloured by component, with 95% ellipses; in one dimension, a histogram with the densities."""
+    ax, points = canvas(ax), to_host(x).reshape(-1, fit.means.shape[1])
+    shares, means, covariances = (to_host(a) for a in (fit.proportions, fit.means, fit.covariances))
+    names = names_of(fit.column_names, points.shape[1])
+    if points.shape[1] == 1:
+        grid = np.linspace(points.min(), points.max(), 400)
+        ax.hist(points[:, 0], bins=int(np.clip(np.sqrt(len(points)), 10, 100)), density=True, color=GREY)
+        for k, (share, mean, variance) in enumerate(
+            zip(shares, means.ravel(), covariances.ravel(), strict=True)
+        ):
+            ax.plot(
+                grid,
+                share * np.exp(-((grid - mean) ** 2) / (2 * variance)) / np.sqrt(2 * np.pi * variance),
+                color=colour(k),
+            )
+        ax.set(xlabel=literal(names[0]), ylabel="density")
+    else:
+        pair = list(columns)
+        cloud(ax, points[:, pair], to_host(fit.predict(points)))
+        _ellipses(ax, means[:, pair], covariances[:, pair][:, :, pair])
+        ax.set(xlabel=literal(names[pair[0]]), ylabel=literal(names[pair[1]]))
+    legend(ax, [f"{k} ({share:.1%})" for k, share in enumerate(shares)], title="component")
+    return ax
+
+
+def criteria(selection: MixtureSelection, *, ax: Axes | None = None) -> Axes:
+    """BIC or ICL against the number of components, a line per model. Lower is better."""
+    ax, table = canvas(ax), selection.table.dropna(subset=selection.criterion)
+    models = list(table["model"].unique())
+    for k, model in enumerate(models):
+        own = table[table["model"] == model].sort_values("n_components")
+        ax.plot(
+            own["n_components"],
+            own[selection.criterion],
+            marker=MARKERS[k % len(MARKERS)],
+            ms=4,
+            lw=1,
+            color=colour(k),
+        )
+    ax.set(
+        xlabel="components", ylabel=selection.criterion.upper(), xticks=sorted(table["n_components"].unique())
+    )
+    legend(ax, models, shapes=True, title="best first")
+    return ax

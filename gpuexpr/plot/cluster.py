@@ -1,0 +1,137 @@
+"""Figures of trees and partitions. Nothing recurses, so a chained tree is no trouble."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.collections import LineCollection
+from matplotlib.colors import to_rgb
+
+from gpuexpr.backend.space import Host, to_host
+from gpuexpr.cluster.hierarchical import DoubleClustering
+from gpuexpr.cluster.tree import Hierarchy
+from gpuexpr.plot.style import (
+    COLOURS,
+    INK,
+    Axes,
+    canvas,
+    colour,
+    groups_of,
+    legend,
+    name_points,
+    name_ticks,
+    names_of,
+)
+
+
+def _branches(tree: Hierarchy, k: int | None) -> tuple[Host, list[str]]:
+    """A bracket of four (position, height) corners per merge, and its colour."""
+    linkage, order = to_host(tree.linkage), to_host(tree.order)
+    n = len(order)
+    places = np.argsort(order).astype(float).tolist()
+    classes = to_host(tree.cut(k)).tolist() if k else [-1] * n
+    children = linkage[:, :2].astype(int)
+    for left, right in children.tolist():
+        places.append((places[left] + places[right]) / 2)
+        classes.append(classes[left] if classes[left] == classes[right] else -1)
+    x, heights = np.array(places)[children], np.append(np.zeros(n), linkage[:, 2])
+    y = np.column_stack([heights[children[:, 0]], linkage[:, 2], linkage[:, 2], heights[children[:, 1]]])
+    return np.dstack([x[:, [0, 0, 1, 1]], y]), [INK if code < 0 else colour(code) for code in classes[n:]]
+
+
+def _draw_tree(ax: Axes, tree: Hierarchy, k: int | None, *, sideways: bool = False) -> None:
+    brackets, shades = _branches(tree, k)
+    n, top = len(brackets) + 1, 1.03 * brackets[..., 1].max() or 1.0
+    ax.add_collection(
+        LineCollection(brackets[..., ::-1] if sideways else brackets, colors=shades, lw=1 if n < 100 else 0.5)
+    )
+    ax.set(
+        **(
+            {"xlim": (top, 0), "ylim": (n - 0.5, -0.5)}
+            if sideways
+            else {"xlim": (-0.5, n - 0.5), "ylim": (0, top)}
+        )
+    )
+
+
+def dendrogram(tree: Hierarchy, *, k: int | None = None, ax: Axes | None = None) -> Axes:
+    """The tree, with its `k` classes in colour."""
+    ax, order = canvas(ax), to_host(tree.order)
+    _draw_tree(ax, tree, k)
+    names = list(map(names_of(tree.row_names, len(order)).__getitem__, order))
+    name_ticks(ax.xaxis, names)
+    name_points(ax, np.column_stack([np.arange(len(order)), np.zeros(len(order))]), names)
+    ax.set_ylabel("height")
+    return ax
+
+
+def variance_curve(tree: Hierarchy, *, max_classes: int = 15, ax: Axes | None = None) -> Axes:
+    """The between-class share of variance against the number of classes; heights, where it is undefined."""
+    ax, curve = canvas(ax), tree.variance_curve(max_classes)
+    defined = bool(curve["between"].notna().all())
+    ax.plot(curve["k"], 100 * curve["between"] if defined else curve["height"], "o-", color=COLOURS[0])
+    ax.set(
+        xlabel="classes", ylabel="% of variance between classes" if defined else "height", xticks=curve["k"]
+    )
+    return ax
+
+
+def heat_map(
+    both: DoubleClustering, groups: Any = None, *, k: int | None = None, ax: Axes | None = None
+) -> Axes:
+    """Genes in rows and samples in columns, each in its tree's order, with the samples' `groups` above."""
+    ax, (samples, genes) = canvas(ax), (to_host(tree.order) for tree in (both.rows, both.columns))
+    values = to_host(both.values)[samples][:, genes].T
+    ax.set_axis_off()
+    cells = ax.inset_axes((0.14, 0.0, 0.72, 0.83))
+    low, high = np.nanquantile(values, [0.01, 0.99])
+    diverging = {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
+    shading = diverging if low < 0 < high else {"cmap": "viridis", "vmin": low, "vmax": high}
+    image = cells.imshow(values, aspect="auto", interpolation="nearest", **shading)
+    cells.yaxis.tick_right()
+    for axis, tree, order, rotation in (
+        (cells.xaxis, both.rows, samples, 90),
+        (cells.yaxis, both.columns, genes, 0),
+    ):
+        name_ticks(
+            axis, list(map(names_of(tree.row_names, len(order)).__getitem__, order)), rotation=rotation
+        )
+    above, beside = ax.inset_axes((0.14, 0.87, 0.72, 0.13)), ax.inset_axes((0.0, 0.0, 0.135, 0.83))
+    _draw_tree(above, both.rows, None)
+    _draw_tree(beside, both.columns, k, sideways=True)
+    codes, levels = groups_of(groups, len(samples))
+    band = ax.inset_axes((0.14, 0.838, 0.72, 0.026))
+    band.imshow(
+        [[to_rgb(colour(code) if levels else "white") for code in codes[samples]]],
+        aspect="auto",
+        interpolation="nearest",
+    )
+    for part in (above, beside, band):
+        part.set_axis_off()
+    ax.figure.colorbar(image, cax=ax.inset_axes((0.01, 0.87, 0.02, 0.12))).ax.tick_params(labelsize=7)
+    legend(above, levels, title=getattr(groups, "name", None))
+    return ax
+
+
+def distance_map(distances: Any, tree: Hierarchy, *, ax: Axes | None = None) -> Axes:
+    """A square table of distances, in a tree's order."""
+    ax, order = canvas(ax), to_host(tree.order)
+    image = ax.imshow(to_host(distances)[order][:, order], cmap="viridis", interpolation="nearest")
+    names = list(map(names_of(tree.row_names, len(order)).__getitem__, order))
+    name_ticks(ax.xaxis, names)
+    name_ticks(ax.yaxis, names, rotation=0)
+    ax.figure.colorbar(image, ax=ax, label="distance", shrink=0.7)
+    return ax
+
+
+def silhouettes(widths: Any, labels: Any, *, ax: Axes | None = None) -> Axes:
+    """Each row's silhouette width, by class, with the mean dashed."""
+    ax, widths = canvas(ax), to_host(widths)
+    (codes, levels), start = groups_of(labels, len(widths)), 0
+    for code in range(len(levels)):
+        own = np.sort(widths[codes == code])[::-1]
+        ax.stairs(own, start + np.arange(len(own) + 1), fill=True, color=colour(code))
+        start += len(own) + max(1, len(widths) // 50)
+    ax.axhline(widths.mean(), color=INK, ls="--", lw=0.8)
+    ax.set(ylabel="silhouette width", xticks=[])
+    legend(ax, levels, title="class")
+    return ax

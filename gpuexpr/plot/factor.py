@@ -1,0 +1,167 @@
+"""Figures of the factorial methods. Maps have equal scales, so that distances can be read."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.patches import Circle
+from matplotlib.ticker import MaxNLocator
+
+from gpuexpr.backend.space import Host, to_host
+from gpuexpr.errors import InputError
+from gpuexpr.factor.aids import FactorMap, RowMap
+from gpuexpr.factor.correspondence import CorrespondenceResult
+from gpuexpr.plot.style import (
+    COLOURS,
+    GREY,
+    INK,
+    Axes,
+    canvas,
+    cloud,
+    groups_of,
+    label_points,
+    legend,
+    name_points,
+    names_of,
+)
+
+
+def _plane(values: Any, axes: tuple[int, int]) -> Host:
+    """Two axes, numbered from 1. A result with one axis lies along it."""
+    values = to_host(values)
+    if values.shape[1] == 1 and axes == (1, 2):
+        return np.column_stack([values[:, 0], np.zeros(len(values))])
+    if not 1 <= min(axes) <= max(axes) <= values.shape[1]:
+        raise InputError(f"axes is {axes}, but the result has axes 1 to {values.shape[1]}.")
+    return values[:, [axes[0] - 1, axes[1] - 1]]
+
+
+def _frame(ax: Axes, result: RowMap, axes: tuple[int, int]) -> None:
+    shares = to_host(result.explained)
+    titles = [f"axis {k} ({shares[k - 1]:.1%})" if k <= len(shares) else "" for k in axes]
+    ax.axhline(0, color=GREY, lw=0.6, zorder=0)
+    ax.axvline(0, color=GREY, lw=0.6, zorder=0)
+    ax.set(xlabel=titles[0], ylabel=titles[1])
+    ax.set_aspect("equal", adjustable="datalim")
+
+
+def scree(result: RowMap, *, count: int = 20, kept: int | None = None, ax: Axes | None = None) -> Axes:
+    """The first eigenvalues as shares of the inertia, and the lowest too if any are negative."""
+    ax, table = canvas(ax), result.eigenvalue_table()
+    shares = 100 * table["explained"].to_numpy()
+    first = shares[shares > 0][:count]
+    ax.bar(
+        np.arange(1, len(first) + 1),
+        first,
+        color=[COLOURS[0] if kept is None or k < kept else GREY for k in range(len(first))],
+    )
+    if (negative := shares[shares < 0][-5:]).size:
+        ax.bar(len(first) + 2 + np.arange(len(negative)), negative, color=COLOURS[1])
+        legend(ax, ["first", "most negative"], COLOURS[:2])
+    ticks = MaxNLocator(integer=True).tick_values(1, max(len(first), 2))
+    ax.set(xlabel="axis", ylabel="% of inertia", xticks=ticks[(ticks >= 1) & (ticks <= len(first))])
+    return ax
+
+
+def factor_map(
+    result: RowMap,
+    groups: Any = None,
+    *,
+    axes: tuple[int, int] = (1, 2),
+    labels: int = 40,
+    ax: Axes | None = None,
+) -> Axes:
+    """The rows on a factorial plane, by group. Up to `labels` are named, those furthest out first.
+
+    With a single axis, the groups are set on separate lines.
+    """
+    ax, points = canvas(ax), _plane(result.scores, axes)
+    codes, levels = groups_of(groups, len(points))
+    names = names_of(result.row_names, len(points))
+    _frame(ax, result, axes)
+    if result.scores.shape[1] == 1:
+        points[:, 1] = codes + 0.25 * np.sin(2.4 * np.arange(len(points)))
+        ax.set(aspect="auto", yticks=[])
+    cloud(ax, points, codes, shapes=True)
+    name_points(
+        ax,
+        points,
+        [f"{name} ({levels[code]})" for name, code in zip(names, codes, strict=True)] if levels else names,
+    )
+    label_points(ax, points, names, np.hypot(*points.T), labels if result.row_names is not None else 0)
+    legend(ax, levels, shapes=True, title=getattr(groups, "name", None))
+    return ax
+
+
+def _arrows(ax: Axes, tips: Host, ink: str) -> None:
+    ax.quiver(
+        *np.zeros_like(tips).T,
+        *tips.T,
+        angles="xy",
+        scale_units="xy",
+        scale=1,
+        color=ink,
+        width=0.0025,
+        headwidth=5,
+    )
+
+
+def correlation_circle(
+    result: FactorMap, *, axes: tuple[int, int] = (1, 2), labels: int = 20, ax: Axes | None = None
+) -> Axes:
+    """Each variable's correlations with two axes. The `labels` that contribute most get a name and an arrow."""
+    ax, points = canvas(ax), _plane(result.correlations, axes)
+    weights = _plane(result.loadings, axes) ** 2
+    top, names = np.argsort(-weights.sum(axis=1))[:labels], names_of(result.column_names, len(points))
+    cloud(ax, points, np.zeros(len(points), int), [GREY])
+    _arrows(ax, points[top], COLOURS[0])
+    ax.add_artist(Circle((0, 0), 1, fill=False, color=INK, lw=0.8))
+    _frame(ax, result, axes)
+    ax.set(xlim=(-1.08, 1.08), ylim=(-1.08, 1.08), adjustable="box")
+    name_points(ax, points, names)
+    label_points(ax, points[top], [names[i] for i in top], weights.sum(axis=1)[top], labels)
+    return ax
+
+
+def biplot(
+    result: FactorMap,
+    groups: Any = None,
+    *,
+    scaling: str = "rows",
+    axes: tuple[int, int] = (1, 2),
+    labels: int = 15,
+    ax: Axes | None = None,
+) -> Axes:
+    """Rows, and the `labels` variables that contribute most, stretched to the rows' extent.
+
+    For a correspondence analysis, rows and columns are both in principal coordinates.
+    """
+    ax, (rows, variables) = canvas(ax), (_plane(part, axes) for part in result.biplot(scaling))
+    importance = (_plane(result.loadings, axes) ** 2).sum(axis=1)
+    top = np.argsort(-importance)[:labels]
+    names = list(map(names_of(result.column_names, len(variables)).__getitem__, top))
+    codes, levels = groups_of(groups, len(rows))
+    cloud(ax, rows, codes, shapes=True)
+    if isinstance(result, CorrespondenceResult):
+        rows_named, tips = names_of(result.row_names, len(rows)), _plane(result.column_scores, axes)[top]
+        ax.scatter(*tips.T, marker="x", color=INK)
+        label_points(ax, rows, rows_named, np.hypot(*rows.T), labels, COLOURS[0])
+    else:
+        tips = variables[top] * (0.9 * np.hypot(*rows.T).max() / np.hypot(*variables[top].T).max())
+        _arrows(ax, tips, "#777777")
+        ax.update_datalim(tips)
+        ax.autoscale_view()
+    _frame(ax, result, axes)
+    name_points(ax, np.vstack([rows, tips]), names_of(result.row_names, len(rows)) + names)
+    label_points(ax, tips, names, importance[top], labels)
+    legend(ax, levels, shapes=True, title=getattr(groups, "name", None))
+    return ax
+
+
+def component_boxes(result: RowMap, *, count: int = 10, ax: Axes | None = None) -> Axes:
+    """A box of the scores on each axis. An axis made by a few outliers has a small box and far points."""
+    ax = canvas(ax)
+    ax.boxplot(
+        to_host(result.scores)[:, :count], medianprops={"color": COLOURS[1]}, flierprops={"markersize": 3}
+    )
+    ax.set(xlabel="axis", ylabel="score")
+    return ax

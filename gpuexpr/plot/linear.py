@@ -1,0 +1,153 @@
+"""Figures of tests, and of one gene's fit."""
+
+from typing import Any
+
+import numpy as np
+
+from gpuexpr.backend.result import Frame
+from gpuexpr.backend.space import Host, to_host
+from gpuexpr.errors import InputError, name_some
+from gpuexpr.linear.box_cox import BoxCox
+from gpuexpr.linear.diagnostics import Diagnostics
+from gpuexpr.linear.ordinary import gene_positions
+from gpuexpr.plot.style import (
+    COLOURS,
+    GREY,
+    INK,
+    MARKERS,
+    Axes,
+    canvas,
+    cloud,
+    colour,
+    groups_of,
+    label_points,
+    legend,
+    literal,
+    name_points,
+    name_ticks,
+)  # fmt: skip
+
+
+def _of_term(table: Frame, term: str | None) -> Frame:
+    terms = list(table["term"].unique())
+    if term is not None and term not in terms:
+        raise InputError(f"The table has no term {term!r}; it has {name_some(terms, 20)}.")
+    return table[table["term"] == (terms[-1] if term is None else term)]
+
+
+def volcano(
+    table: Frame, term: str | None = None, *, alpha: float = 0.05, labels: int = 12, ax: Axes | None = None
+) -> Axes:
+    """Estimates against p-values for one term, by default the last. Adjusted p-values below `alpha` are coloured."""
+    ax, own = canvas(ax), _of_term(table, term)
+    heights = -own["log10_p"] if "log10_p" in own else -np.log10(own["p"].clip(lower=1e-308))
+    points, names = np.column_stack([own["estimate"], heights]), own["gene"].astype(str).tolist()
+    codes = np.where(own["p_adjusted"] < alpha, np.where(own["estimate"] > 0, 2, 1), 0)
+    cloud(ax, points, codes, [GREY, *COLOURS[:2]])
+    name_points(ax, points, names)
+    label_points(ax, points, names, points[:, 1], min(labels, int(np.count_nonzero(codes))))
+    ax.set(xlabel="estimate", ylabel="-log10 p", title=str(own["term"].iloc[0]).replace("$", r"\$"))
+    legend(
+        ax,
+        [f"{side} ({np.count_nonzero(codes == code):,})" for side, code in (("up", 2), ("down", 1))],
+        COLOURS[1::-1],
+    )
+    return ax
+
+
+def pvalue_histogram(table: Frame, term: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """One term's p-values. Without any effect they would be flat, at the dashed line."""
+    ax, own = canvas(ax), _of_term(table, term)
+    ax.hist(own["p"].dropna(), bins=np.linspace(0, 1, 21), color=COLOURS[0], edgecolor="white")
+    ax.axhline(own["p"].count() / 20, color=INK, ls="--", lw=0.8)
+    ax.set(xlabel="p-value", ylabel="genes", title=str(own["term"].iloc[0]).replace("$", r"\$"))
+    return ax
+
+
+def _column(found: Diagnostics, name: str, gene: Any) -> Host:
+    values = to_host(getattr(found, name))
+    return values[:, gene_positions([gene], found.genes, values.shape[1])[0]]
+
+
+def residuals(found: Diagnostics, gene: Any = 0, *, against: Any = None, ax: Axes | None = None) -> Axes:
+    """Studentised residuals against the fitted values, or against another variable."""
+    ax, along = canvas(ax), _column(found, "fitted", gene) if against is None else to_host(against)
+    ax.scatter(along, _column(found, "studentized", gene), s=18, color=COLOURS[0])
+    for level, style in ((0, "-"), (-2, "--"), (2, "--")):
+        ax.axhline(level, color=GREY, lw=0.8, ls=style)
+    ax.set(
+        xlabel="fitted value" if against is None else literal(getattr(against, "name", "")),
+        ylabel="studentised residual",
+    )
+    return ax
+
+
+def qq(found: Diagnostics, gene: Any = 0, *, ax: Axes | None = None) -> Axes:
+    """Standardised residuals against normal quantiles."""
+    from scipy.special import ndtri
+
+    ax, values = canvas(ax), np.sort(_column(found, "standardized", gene))
+    values = values[~np.isnan(values)]
+    ax.scatter(ndtri((np.arange(len(values)) + 0.5) / len(values)), values, s=18, color=COLOURS[0])
+    ax.axline((0, 0), slope=1, color=GREY, lw=0.8)
+    ax.set(xlabel="normal quantile", ylabel="standardised residual")
+    return ax
+
+
+def cook(found: Diagnostics, gene: Any = 0, *, ax: Axes | None = None) -> Axes:
+    """Each sample's Cook's distance."""
+    ax, values = canvas(ax), _column(found, "cook", gene)
+    ax.vlines(np.arange(1, len(values) + 1), 0, values, color=COLOURS[0])
+    ax.set(xlabel="sample", ylabel="Cook's distance", ylim=(0, None))
+    return ax
+
+
+def interaction(y: Any, across: Any, lines: Any, *, ax: Axes | None = None) -> Axes:
+    """One response's cell means across a factor, a line per level of another. Parallel lines mean no interaction."""
+    ax, values = canvas(ax), to_host(y).ravel()
+    (places, levels), (codes, names) = groups_of(across, len(values)), groups_of(lines, len(values))
+    for k in range(len(names)):
+        cells = [values[(codes == k) & (places == at) & ~np.isnan(values)] for at in range(len(levels))]
+        ax.plot(
+            [cell.mean() if cell.size else np.nan for cell in cells],
+            marker=MARKERS[k % len(MARKERS)],
+            color=colour(k),
+        )
+        ax.scatter(
+            places[codes == k] + 0.04 * k, values[codes == k], s=8, color=colour(k), alpha=0.4, linewidths=0
+        )
+    name_ticks(ax.xaxis, levels, rotation=0)
+    ax.set(xlabel=literal(getattr(across, "name", "")), ylabel=literal(getattr(y, "name", "")))
+    legend(ax, names, shapes=True, title=getattr(lines, "name", None))
+    return ax
+
+
+def regression(x: Any, y: Any, predictions: Frame, *, ax: Axes | None = None) -> Axes:
+    """One response against a covariate, with the line and band that `predict` gave for the same samples."""
+    ax, along = canvas(ax), to_host(x).ravel()
+    order = np.argsort(along)
+    line = predictions.iloc[order]
+    ax.fill_between(along[order], line["lower"], line["upper"], color=GREY, alpha=0.4, lw=0)
+    ax.plot(along[order], line["estimate"], color=COLOURS[1])
+    ax.scatter(along, to_host(y).ravel(), s=18, color=COLOURS[0])
+    ax.set(xlabel=literal(getattr(x, "name", "")), ylabel=literal(getattr(y, "name", "")))
+    return ax
+
+
+def box_cox(profile: BoxCox, gene: Any = 0, *, ax: Axes | None = None) -> Axes:
+    """One gene's profile likelihood, with the 95% interval of the power shaded."""
+    ax, at = canvas(ax), gene_positions([gene], profile.table.index, len(profile.table))[0]
+    ax.plot(profile.powers, to_host(profile.log_likelihood)[at], color=COLOURS[0])
+    ax.axvspan(*profile.table.iloc[at][["lower", "upper"]], color=GREY, alpha=0.3, lw=0)
+    ax.set(xlabel="power", ylabel="profile log-likelihood")
+    return ax
+
+
+def mean_variance(means: Any, variances: Any, *, trend: Any = None, ax: Axes | None = None) -> Axes:
+    """The root of the residual deviation against the mean, for genes or for groups, with `Voom.trend` if given."""
+    ax, points = canvas(ax), np.column_stack([to_host(means), to_host(variances) ** 0.25])
+    cloud(ax, points, np.zeros(len(points), int), [COLOURS[0]])
+    if trend is not None:
+        ax.plot(*to_host(trend).T, color=COLOURS[1])
+    ax.set(xlabel="mean", ylabel="root of the standard deviation")
+    return ax

@@ -1,0 +1,1 @@
+"""One self-contained page per command, drawn from results."""

@@ -1,0 +1,119 @@
+"""The pages of `compare` and `mixture`."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpuexpr import plot
+from gpuexpr.backend.result import Frame
+from gpuexpr.chip.annotation import CAVEAT
+from gpuexpr.chip.calls import IPComparison
+from gpuexpr.chip.channels import Channels
+from gpuexpr.chip.model import GROUPS
+from gpuexpr.errors import counted
+from gpuexpr.mixture.selection import MixtureSelection
+from gpuexpr.report.page import Page
+
+_MOST_CHROMOSOMES = 25
+_SCALES = {"counts": "stabilised counts", "log2": "log2 intensity", "none": "as given"}
+
+
+def comparison(
+    page: Page,
+    channels: Channels,
+    fit: IPComparison,
+    calls: Frame,
+    names: tuple[str, str],
+    groups: int,
+    threshold: float,
+) -> None:
+    counts = calls.value_counts()
+    shares = {name: f"{counts[name]:,} ({counts[name] / len(calls):.1%})" for name in counts.index}
+    if groups == 2:
+        page.findings.append(
+            f"Of {len(calls):,} rows, {shares['different']} differ between {names[0]} and {names[1]}."
+        )
+    else:
+        page.findings.append(
+            f"Of {len(calls):,} rows, {shares['enriched']} are enriched and {shares['depleted']} depleted "
+            f"in {names[1]}, compared with {names[0]}."
+        )
+    background = f", {shares['background']} background" if groups == 4 else ""
+    page.findings += [
+        f"{shares['identical']} are identical{background}, and {shares['unclassified']} unclassified at a threshold of {threshold:g}.",
+        f"{fit.n_structured_starts} of {len(fit.starts)} starts reached the expected structure; the calls of "
+        f"those differ from the kept start's in at most {counted(fit.most_calls_changed, 'row')}.",
+    ]
+    caption = f"Each row's two values ({_SCALES[channels.transform]}), coloured by call. Ellipses hold 95% of each fitted group."
+    with page.figure("calls", caption, (7.6, 6.2)) as ax:
+        plot.calls(channels, fit, groups=groups, threshold=threshold, names=names, ax=ax)
+    fitted = {
+        "group": GROUPS,
+        "proportion": fit.proportions,
+        "mean reference": fit.means[:, 0],
+        "mean other": fit.means[:, 1],
+    }
+    page.table("Fitted groups", pd.DataFrame(fitted))
+    page.table("Variants of the model", fit.variants)
+    page.table("Starts", fit.starts)
+
+
+def genome(page: Page, intervals: Frame, calls: Any, regions: Frame, features: Frame | None) -> None:
+    lengths = regions["end"] - regions["start"]
+    page.findings.insert(
+        2, f"The differential rows form {counted(len(regions), 'region')}, covering {lengths.sum():,} bases."
+    )
+    page.table(
+        "Regions, by number of rows (0-based starts)",
+        regions.sort_values("n_rows", ascending=False, kind="stable"),
+    )
+    sizes = intervals["chrom"].value_counts()
+    largest = set(sizes[sizes > 0].index[:_MOST_CHROMOSOMES])
+    if np.count_nonzero(sizes) > _MOST_CHROMOSOMES:
+        page.notes.append(f"Calls are drawn along the {_MOST_CHROMOSOMES} chromosomes with the most rows.")
+    for name in (name for name in intervals["chrom"].unique() if name in largest):
+        here = (intervals["chrom"] == name).to_numpy()
+        caption = f"Calls along {name}. A track is darker where more of the rows have its call."
+        with page.figure(f"along {name}", caption, (10.5, 1.7 if features is None else 2.2)) as ax:
+            plot.calls_along(intervals[here], calls[here], name, features=features, ax=ax)
+
+
+def annotation(page: Page, overlaps: Frame) -> None:
+    notable = overlaps[(overlaps["p_shift"] <= 0.01) & (overlaps["call"] != "unclassified")].nlargest(
+        4, "chi2"
+    )
+    for row in notable.itertuples():
+        page.findings.append(
+            f"{row.share:.1%} of the {row.call} rows lie on {row.feature}, against {row.share_overall:.1%} of all "
+            f"rows (circular-shift p = {row.p_shift:.3g})."
+        )
+    if notable.empty:
+        page.findings.append(
+            "No call lies on any type of feature more or less than a circular shift would give (p > 0.01)."
+        )
+    page.notes.append(CAVEAT)
+    with page.figure(
+        "annotation", "The share of each call's rows that touch each type of feature; dashes mark all rows."
+    ) as ax:
+        plot.overlaps(overlaps, ax=ax)
+    page.table("Overlap with the annotation", overlaps)
+
+
+def mixtures(page: Page, selection: MixtureSelection, shown: Any, noun: str) -> None:
+    best, table = selection.best, selection.table
+    shares = ", ".join(f"{share:.1%}" for share in best.proportions)
+    page.findings.append(
+        f"By {selection.criterion.upper()}, the {noun} are best described by model {best.model} with "
+        f"{counted(best.n_components, 'component')} ({shares})."
+    )
+    if len(table) > 1 and np.isfinite(gap := table[selection.criterion][1] - table[selection.criterion][0]):
+        page.findings.append(
+            f"The next best, {table['model'][1]} with {table['n_components'][1]}, is {gap:.1f} higher."
+        )
+    with page.figure("criteria", f"{selection.criterion.upper()} of every model. Lower is better.") as ax:
+        plot.criteria(selection, ax=ax)
+    with page.figure("mixture", f"The {noun} by most probable component, on the first variables.") as ax:
+        plot.mixture(shown, best, ax=ax)
+    page.table("Models, best first", table)
+    page.table("Starts of the best model", best.starts)

@@ -1,0 +1,61 @@
+"""The page of `test`."""
+
+from typing import Any
+
+from gpuexpr import plot
+from gpuexpr.backend.result import Frame
+from gpuexpr.errors import counted
+from gpuexpr.factor.pca import PCAResult
+from gpuexpr.report.page import Page
+
+_MOST_PLOTS = 9
+
+
+def tests(page: Page, anova: Frame, effects: Frame, alpha: float, adjust: str) -> None:
+    """`effects` are the coefficients but the intercept, and the contrasts; both tables have ``log10_p``."""
+    for term, own in anova.groupby("term", sort=False):
+        found = int((own["p_adjusted"] < alpha).sum())
+        best = f", led by {own['gene'][own['log10_p'].idxmin()]}" if found else ""
+        page.findings.append(
+            f"{term}: {found:,} of {counted(own['p'].count(), 'gene')} respond at {alpha:g} ({adjust} adjustment){best}."
+        )
+    terms = list(effects["term"].unique())
+    if len(terms) > _MOST_PLOTS:
+        page.notes.append(f"Volcano plots are drawn for the first {_MOST_PLOTS} of {len(terms)} effects.")
+    for term in terms[:_MOST_PLOTS]:
+        with page.figure(
+            f"volcano {term}",
+            f"All genes for {term}. Coloured ones have an adjusted p-value below {alpha:g}.",
+        ) as ax:
+            plot.volcano(effects, term, alpha=alpha, ax=ax)
+    for term in anova["term"].unique()[:_MOST_PLOTS]:
+        caption = f"P-values of {term}. A peak at 0 over a flat floor is healthy; any other shape questions the model."
+        with page.figure(f"pvalues {term}", caption, (5.8, 3.4)) as ax:
+            plot.pvalue_histogram(anova, term, ax=ax)
+    for title, table in (("Strongest effects", effects), ("Analysis of variance, strongest first", anova)):
+        page.table(title, table.sort_values("log10_p", kind="stable").drop(columns="log10_p"))
+
+
+def statuses(page: Page, status: Any) -> None:
+    import pandas as pd
+
+    for name, count in pd.Series(status).value_counts().drop("ok", errors="ignore").items():
+        if name == "boundary":
+            page.notes.append(
+                f"{counted(count, 'gene')} have a random variance of zero ('boundary'); their tests stand."
+            )
+        else:
+            page.warnings.append(f"The status is '{name}' for {counted(count, 'gene')}.")
+
+
+def log_pvalues(page: Page, fit: PCAResult) -> None:
+    caption = (
+        f"PCA of -log10 p over the effects, for the {fit.scores.shape[0]:,} genes with any significant one."
+    )
+    with page.figure("pvalue pca", caption) as ax:
+        plot.factor_map(fit, labels=25, ax=ax)
+    with page.figure(
+        "pvalue pca effects",
+        "The effects behind those axes: a gene lies in the direction of those that it shows.",
+    ) as ax:
+        plot.correlation_circle(fit, ax=ax)
