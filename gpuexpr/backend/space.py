@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, TypeAlias, TypeVar
 
 import array_api_compat as compat
@@ -26,11 +26,11 @@ class Space:
     device: Any
     dtype: Any
 
-    @property
+    @cached_property
     def on_host(self) -> bool:
         return bool(compat.is_numpy_namespace(self.xp))
 
-    @property
+    @cached_property
     def itemsize(self) -> int:
         return 4 if self.dtype == self.xp.float32 else 8
 
@@ -38,7 +38,7 @@ class Space:
     def host_dtype(self) -> Any:
         return np.float32 if self.itemsize == 4 else np.float64
 
-    @property
+    @cached_property
     def eps(self) -> float:
         return float(np.finfo(self.host_dtype).eps)
 
@@ -138,7 +138,7 @@ def space_of(array: Array) -> Space:
 
 
 def namespace(array: Array) -> Any:
-    return space_of(array).xp
+    return host_space().xp if type(array) is np.ndarray else space_of(array).xp
 
 
 def to_host(array: Any) -> Host:
@@ -153,7 +153,7 @@ def to_host(array: Any) -> Host:
 def map_arrays(function: Callable[[Array], Array], tree: Tree) -> Tree:
     """Apply a function to each array within tuples, lists, dicts and dataclasses."""
     node: Any = tree
-    if is_array(node):
+    if type(node) is np.ndarray or (not isinstance(node, tuple) and is_array(node)):
         node = function(node)
     elif isinstance(node, tuple) and hasattr(node, "_fields"):
         node = type(node)(*(map_arrays(function, item) for item in node))

@@ -179,7 +179,9 @@ def _read_units(rows: Host) -> Host:
     whole = (rows == np.round(rows)).all(axis=0)
     units = np.where(whole, np.gcd.reduce(np.round(rows).astype(np.int64), axis=0), smallest)
     multiples = rows / units
-    if np.mean((np.abs(multiples - np.round(multiples)) < 0.05)[rows > 0]) > 0.95:
+    on_lattice = np.mean((np.abs(multiples - np.round(multiples)) < 0.05)[rows > 0]) > 0.95
+    # Averaging over bins makes a fine lattice too, but one on which single steps hardly ever occur.
+    if whole.all() or (on_lattice and np.mean(multiples[rows > 0] < 3.5) > 0.005):
         return units
     # Smoothed coverage has no lattice to read the unit from, but its noise among weak rows tells it.
     both = rows[(rows > 0).all(axis=1)]

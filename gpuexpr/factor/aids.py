@@ -12,6 +12,8 @@ from gpuexpr.backend.table import Names, Table, align, computing, computing_like
 from gpuexpr.errors import InputError, check_between, check_choice, check_count
 from gpuexpr.stats.moments import column_moments, is_flat
 
+_SCREE_LENGTH = 20
+
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class RowMap(Result):
@@ -62,8 +64,7 @@ class RowMap(Result):
         """How many axes to keep.
 
         ``"inertia"`` reaches `share` of the total, ``"kaiser"`` keeps eigenvalues above the mean,
-        and ``"elbow"`` stops where the second differences of the eigenvalues first turn negative
-        after having been positive (Cattell's rule).
+        and ``"elbow"`` keeps those before the knee of the scree of the first 20.
         """
         check_choice("rule", rule, ("inertia", "kaiser", "elbow"))
         check_between("share", share, 0, 1)
@@ -225,11 +226,10 @@ def map_fields(fit: FactorMap) -> dict[str, Any]:
 
 
 def _elbow(values: Host) -> int:
-    curvature = np.diff(values, 2)
-    if (turns := np.flatnonzero((curvature[:-1] > 0) & (curvature[1:] < 0))).size:
-        return int(turns[0]) + 1
-    # A scree that never turns back has its elbow at the sharpest bend.
-    return int(curvature.argmax()) + 1 if (curvature > 0).any() else len(values)
+    """The knee is the eigenvalue furthest below the line from the first to the last."""
+    values = values[:_SCREE_LENGTH]
+    sag = np.linspace(values[0], values[-1], len(values)) - values
+    return int(sag.argmax()) if sag.max() > 1e-9 * values[0] else len(values)
 
 
 def _check_same(fitted: Names, given: Names, count: int, noun: str) -> None:

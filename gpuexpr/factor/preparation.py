@@ -1,5 +1,6 @@
 """From a table as it was read to one that the exploratory methods can take, saying what was done."""
 
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -7,7 +8,7 @@ from gpuexpr.backend.space import to_host
 from gpuexpr.backend.table import Labelled, computing
 from gpuexpr.errors import check_choice
 from gpuexpr.factor.impute import impute
-from gpuexpr.stats.counts import library_sizes, per_million
+from gpuexpr.stats.counts import PRIOR_COUNT, library_sizes, with_prior
 from gpuexpr.stats.prepare import filter_variables
 from gpuexpr.stats.scales import COUNTS, INTENSITIES, LOGS, table_scale
 
@@ -39,7 +40,7 @@ def on_log_scale(x: Labelled, transform: str, notes: list[str], device: str | No
         xp, values = table.space.xp, table.array()
         if transform == "counts":
             notes.append("They were turned into log2 counts per million, with TMM library sizes.")
-            logs = per_million(values, library_sizes(table, values, "tmm"))
+            logs = with_prior(values, library_sizes(table, values, "tmm"), PRIOR_COUNT)
         else:
             low = int(to_host(xp.count_nonzero(values <= 0)))
             notes.append(
@@ -52,9 +53,15 @@ def on_log_scale(x: Labelled, transform: str, notes: list[str], device: str | No
 
 def filtered(x: Labelled, notes: list[str], device: str | None, **rules: Any) -> Labelled:
     found = filter_variables(x, device=device, **rules)
-    notes += [note.replace("variable", "gene").replace(": column", ": gene") for note in found.notes]
+    notes += [_of_genes(note) for note in found.notes]
     with computing(found.values) as table:
         return Labelled(table.array(), x.index, None if x.columns is None else x.columns[found.kept])
+
+
+def _of_genes(note: str) -> str:
+    return re.sub(
+        r"(?<!most )\b(variable|column)(?=s?\b)(?!\w*')", "gene", note.replace("column's", "gene's")
+    )
 
 
 def completed(x: Labelled, missing: str, notes: list[str], device: str | None) -> Labelled:
@@ -67,5 +74,5 @@ def completed(x: Labelled, missing: str, notes: list[str], device: str | None) -
     if missing == "drop":
         return x
     found = impute(x.values, method=missing, device=device)
-    notes += [note.replace("column", "gene") for note in found.notes]
+    notes += [_of_genes(note) for note in found.notes]
     return replace(x, values=found.values)

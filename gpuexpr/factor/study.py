@@ -11,7 +11,7 @@ from gpuexpr.backend.space import Host, to_host
 from gpuexpr.backend.table import Labelled, align, computing, has_names
 from gpuexpr.cluster.hierarchical import DoubleClustering, double_clustering, hclust
 from gpuexpr.cluster.tree import Hierarchy
-from gpuexpr.errors import InputError, check_count, name_some
+from gpuexpr.errors import InputError, check_count, counted, name_some
 from gpuexpr.factor import preparation
 from gpuexpr.factor.discriminant import (
     CrossValidation,
@@ -97,7 +97,11 @@ def explore(
         summaries = (first_look if transform == "none" else screen(data)).samples
         components = pca(data, min(_MOST_AXES, data.shape[0] - 1, data.shape[1]), scale=scale, seed=seed)
         tree = hclust(data, method, metric)
-        shown = preparation.filtered(data, notes, None, top=check_count("top", top, 3))
+        shown = preparation.filtered(data, [], None, top=check_count("top", top, 3))
+        if shown.shape[1] < data.shape[1]:
+            notes.append(
+                f"The PCA uses all {data.shape[1]:,} genes; gene maps and discriminant analyses use the {top:,} most variable."
+            )
         centred = Labelled(
             shown.values - table.space.xp.mean(shown.values, axis=0), shown.index, shown.columns
         )
@@ -166,6 +170,6 @@ def _discriminate(
             continue
         if len(rows) < len(sheet):
             notes.append(
-                f"The analysis of {name!r} leaves out {len(sheet) - len(rows)} samples with no level, or alone in theirs."
+                f"The analysis of {name!r} leaves out {counted(len(sheet) - len(rows), 'sample')} with no level, or alone in theirs."
             )
     return found

@@ -39,7 +39,11 @@ def variables_of(formula: str, sheet: Frame) -> list[str]:
         used = {str(name) for name in formulaic.Formula(formula).required_variables}
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
         raise InputError(f"The formula {formula!r} cannot be read: {_first_line(error)}") from None
-    return sorted(name for name in used if name in sheet or name.split(".")[0] not in ("np", "contr"))
+    # formulaic reports the part before a dot, as it would for an attribute.
+    dotted = {name for name in re.findall(r"\w+(?:\.\w*)+", formula) if name in sheet}
+    roots = {name.split(".")[0] for name in dotted} | {"np", "contr"}
+    alone = set(re.findall(r"(?<![\w.])\w+(?![\w.])", formula))
+    return sorted(dotted | {name for name in used if name in alone or name.split(".")[0] not in roots})
 
 
 def quote_dotted(formula: str, sheet: Frame) -> str:

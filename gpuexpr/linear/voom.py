@@ -9,14 +9,14 @@ import numpy as np
 from gpuexpr.backend.ops import fetch
 from gpuexpr.backend.result import Result
 from gpuexpr.backend.rows import Rows
-from gpuexpr.backend.space import Array, Host, space_of
+from gpuexpr.backend.space import Array, Host, space_of, to_host
 from gpuexpr.backend.table import computing
 from gpuexpr.errors import InputError, counted
 from gpuexpr.linear.design import build_design
 from gpuexpr.linear.formula import split_formula
 from gpuexpr.linear.sheet import joined_sheet
 from gpuexpr.linear.squares import Basis, solve_block, take_responses
-from gpuexpr.stats.counts import library_sizes, per_million
+from gpuexpr.stats.counts import library_sizes
 from gpuexpr.stats.prepare import table_like
 
 _SPAN, _ROBUST_ROUNDS, _ANCHOR_STEP = 0.5, 3, 0.01
@@ -57,7 +57,10 @@ def voom(
         wide, (n, genes) = table.space.wide, table.shape
         xp, raw = wide.xp, wide.floats(table.array())
         libraries = library_sizes(table, raw, normalize)
-        logs, offsets = per_million(raw, libraries), xp.log2(libraries + 1) - math.log2(1e6)
+        logs, offsets = (
+            xp.log2((raw + 0.5) / (libraries[:, None] + 1) * 1e6),
+            xp.log2(libraries + 1) - math.log2(1e6),
+        )
         design = build_design(split_formula(formula)[0], joined_sheet(table, samples, []), [])
         responses = take_responses(replace(table, rows=Rows(logs)), None)[0]
         solved, df = responses.solve(design), n - design.basis.shape[1]

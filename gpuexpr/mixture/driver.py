@@ -24,8 +24,8 @@ _SUMMARY_TOLERANCE = 1e-4
 _PATIENCE = 50
 _NEAR = 5.0
 _FIRST_REACH = 4.0
-#: Iterations that a start gets before it is compared with the others.
-_TIME_TO_SETTLE = 40
+#: Iterations that a start gets before its structure, and then its likelihood, is compared with the others.
+_TIME_TO_SETTLE, _TIME_TO_ESCAPE = 40, 100
 
 
 @dataclass
@@ -108,39 +108,39 @@ class Driver:
 
     def _running(self, batch: Batch) -> Host:
         """Who moves next. Being outranked is judged anew each time, as a leader may yet collapse."""
-        if batch.level > 0 or batch.iterations.max() >= _TIME_TO_SETTLE:
-            for family, members in self._members.items():
+        undecided = batch.own & ((batch.status == RUNNING) | (batch.status == OUTRANKED))
+        for family, members in self._members.items():
+            if (undecided & members).any():
                 self._merge_twins(batch, members)
-                self._rank(batch, family, members & batch.own)
+                if batch.level > 0 or batch.iterations.max() >= _TIME_TO_SETTLE:
+                    self._rank(batch, family, members & batch.own)
         return np.flatnonzero(batch.own & (batch.status == RUNNING))
 
     def _rank(self, batch: Batch, family: Family, members: Host) -> None:
         eligible = members & family.eligible(batch.parameters)
         bar = self.bars.get(family, -np.inf)
         contenders = eligible if eligible.any() or bar > -np.inf else members
-        leader = max(bar, batch.log_likelihood[contenders].max(initial=-np.inf))
-        # On the first level a slow start may still be crossing a plateau, so its likelihood is not judged.
-        hopeful = contenders & (
-            (batch.level == 0) | (batch.log_likelihood + _PATIENCE * batch.gain + _NEAR >= leader)
-        )
-        undecided = members & np.isin(batch.status, (RUNNING, OUTRANKED))
+        leader = batch.log_likelihood[contenders].max(initial=-np.inf)
+        # A summary's likelihood says little of a bar, and a young start may still be crossing a plateau.
+        leader = max(leader, bar) if batch.level > 0 else leader
+        young = (batch.level == 0) & (batch.iterations < _TIME_TO_ESCAPE)
+        hopeful = contenders & (young | (batch.log_likelihood + _PATIENCE * batch.gain + _NEAR >= leader))
+        undecided = members & ((batch.status == RUNNING) | (batch.status == OUTRANKED))
         batch.status[undecided] = np.where(hopeful[undecided], RUNNING, OUTRANKED)
 
     def _merge_twins(self, batch: Batch, members: Host) -> None:
         """Starts that have reached the same point, up to the order of components, go on as one."""
         starts = np.flatnonzero(members & batch.own)
         starts = starts[np.argsort(-batch.log_likelihood[starts], kind="stable")]
+        near = np.diff(batch.log_likelihood[starts]) >= -1e-5 * self.levels[0].total
         proportions, means, covariances = batch.parameters
-        for i, start in enumerate(starts):
+        for ahead, start in zip(starts[:-1][near], starts[1:][near], strict=True):
+            leader = batch.twin[ahead]
             deviations = np.sqrt(np.diagonal(covariances[start], axis1=1, axis2=2))
-            for leader in starts[:i][batch.twin[starts[:i]] == starts[:i]]:
-                if batch.log_likelihood[leader] - batch.log_likelihood[start] > 1e-5 * self.levels[0].total:
-                    continue
-                apart = np.abs((means[start][:, None] - means[leader]) / deviations[:, None]).max(axis=-1)
-                apart += np.abs(np.log(proportions[start][:, None] / proportions[leader]))
-                if max(apart.min(axis=0).max(), apart.min(axis=1).max()) < 0.03:
-                    batch.twin[batch.twin == start] = leader
-                    break
+            apart = np.abs((means[start][:, None] - means[leader]) / deviations[:, None]).max(axis=-1)
+            apart += np.abs(np.log(proportions[start][:, None] / proportions[leader]))
+            if max(apart.min(axis=0).max(), apart.min(axis=1).max()) < 0.03:
+                batch.twin[batch.twin == start] = leader
 
     def _next_level(self, batch: Batch) -> None:
         for members in self._members.values():
@@ -175,12 +175,14 @@ class Driver:
         settled = (change < self._tolerance(batch, amplification)) & (
             gain >= -8 * rounding_noise(sample, amplification)
         )
+        # Axes that no row determines may turn for ever without changing the likelihood.
+        settled |= (change > 1e-3) & (np.abs(gain) < 1e-13 * sample.total)
         spent = batch.level_iterations[starts] + PASSES_PER_CYCLE > self.max_iter
         batch.status[starts] = np.select([~alive, settled, spent], [COLLAPSED, CONVERGED, LIMIT], RUNNING)
         batch.log_likelihood[starts] = np.where(alive, log_likelihood, -np.inf)
         batch.gain[starts], batch.reach[starts], batch.amplification[starts] = gain, reach, amplification
-        moved = np.isin(np.arange(len(self.families)), starts)
-        batch.history = np.vstack([batch.history, np.where(moved, batch.log_likelihood, np.nan)])
+        batch.history = np.vstack([batch.history, np.full(len(self.families), np.nan)])
+        batch.history[-1, starts] = batch.log_likelihood[starts]
 
     def _step(self, batch: Batch, starts: Host, fresh: bool, form: int) -> Outcome:
         sample = self.levels[batch.level]

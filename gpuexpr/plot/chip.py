@@ -67,6 +67,7 @@ def calls(
     """The two channels coloured by call, with each group's 95% ellipse and the diagonal."""
     ax, points = canvas(ax), to_host(x.values if isinstance(x, Channels) else x)
     codes = _call_codes(fit.row_table(groups, threshold)["call"])
+    ax.set_aspect("equal")
     cloud(ax, points, codes, list(CALL_COLOURS.values()))
     limits = np.array([np.nanmin(points), np.nanmax(points)]) + np.array([-0.03, 0.03]) * (
         np.nanmax(points) - np.nanmin(points)

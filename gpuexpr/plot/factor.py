@@ -116,9 +116,9 @@ def correlation_circle(
     _arrows(ax, points[top], COLOURS[0])
     ax.add_artist(Circle((0, 0), 1, fill=False, color=INK, lw=0.8))
     _frame(ax, result, axes)
-    ax.set(xlim=(-1.08, 1.08), ylim=(-1.08, 1.08), adjustable="box")
+    ax.set(xlim=(-1.3, 1.3), ylim=(-1.08, 1.08), adjustable="box")
     name_points(ax, points, names)
-    label_points(ax, points[top], [names[i] for i in top], weights.sum(axis=1)[top], labels)
+    label_points(ax, points[top], [names[i] for i in top], weights.sum(axis=1)[top], labels, outwards=True)
     return ax
 
 
@@ -148,11 +148,11 @@ def biplot(
     else:
         tips = variables[top] * (0.9 * np.hypot(*rows.T).max() / np.hypot(*variables[top].T).max())
         _arrows(ax, tips, "#777777")
-        ax.update_datalim(tips)
+        ax.update_datalim(1.25 * tips)
         ax.autoscale_view()
     _frame(ax, result, axes)
     name_points(ax, np.vstack([rows, tips]), names_of(result.row_names, len(rows)) + names)
-    label_points(ax, tips, names, importance[top], labels)
+    label_points(ax, tips, names, importance[top], labels, outwards=True)
     legend(ax, levels, shapes=True, title=getattr(groups, "name", None))
     return ax
 

@@ -143,6 +143,8 @@ def _density_image(ax: Axes, points: Host, codes: Host, colours: Sequence[str]) 
     from scipy.ndimage import maximum_filter
 
     low, high = points.min(axis=0), points.max(axis=0)
+    if ax.get_aspect() != "auto":
+        high = low + (high - low).max()
     margin = np.where(high > low, 0.02 * (high - low), 1.0)
     low, high = low - margin, high + margin
     cells = ((points - low) / (high - low) * _PIXELS).astype(int)
@@ -157,21 +159,31 @@ def _density_image(ax: Axes, points: Host, codes: Host, colours: Sequence[str]) 
         image,
         origin="lower",
         extent=(low[0], high[0], low[1], high[1]),
-        aspect="auto",
+        aspect=ax.get_aspect(),
         interpolation="nearest",
     )
 
 
 def label_points(
-    ax: Axes, points: Host, names: Sequence[str], priority: Host, most: int = 40, ink: str = INK
+    ax: Axes,
+    points: Host,
+    names: Sequence[str],
+    priority: Host,
+    most: int = 40,
+    ink: str = INK,
+    *,
+    outwards: bool = False,
 ) -> None:
-    """Write names beside points, the most important first, skipping any that would collide."""
+    """Write names beside points, the most important first, skipping any that would collide.
+
+    They lean towards the middle, or for the tips of arrows `outwards` from the origin.
+    """
     limits = np.array([ax.get_xlim(), ax.get_ylim()])
     span = np.ptp(limits, axis=1) if ax.get_aspect() == "auto" else np.ptp(limits, axis=1).max()
     places, taken = (points - limits[:, 0]) / span, np.empty((0, 3))
     middle = limits[0].mean()
     for i in np.argsort(-np.nan_to_num(priority), kind="stable")[: 4 * most]:
-        text, leftwards = literal(names[i]), points[i, 0] > middle
+        text, leftwards = literal(names[i]), points[i, 0] < 0 if outwards else points[i, 0] > middle
         half = 0.009 * len(text) + 0.006
         box = np.array([places[i, 0] + (-half if leftwards else half), places[i, 1], half])
         collides = (np.abs(taken[:, 0] - box[0]) < taken[:, 2] + half) & (

@@ -8,28 +8,35 @@ from gpuexpr.backend.ops import positions, row_dots
 from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import Array, namespace, space_of, to_host
 from gpuexpr.backend.table import Table, computing
-from gpuexpr.errors import InputError, check_choice
+from gpuexpr.errors import InputError, check_between, check_choice
 from gpuexpr.stats.prepare import table_like
 from gpuexpr.stats.quantiles import row_quantiles
 from gpuexpr.stats.ranks import rank_rows
 
+PRIOR_COUNT = 2.0
 #: The shares of genes cut from each end, by log ratio and by abundance.
 _RATIO_TRIM, _LEVEL_TRIM = 0.3, 0.05
 
 
-def log_cpm(counts: Any, *, normalize: str = "tmm", device: str | None = None) -> Any:
-    """``log2((count + 0.5) / (library + 1) x 1e6)`` for samples x genes, as in voom.
+def log_cpm(
+    counts: Any, *, normalize: str = "tmm", prior_count: float = PRIOR_COUNT, device: str | None = None
+) -> Any:
+    """log2 counts per million of samples x genes, as edgeR's ``cpm(log=TRUE)``.
 
     `normalize` is ``"total"`` for plain library sizes, or ``"tmm"`` to correct them by the trimmed
-    mean of log ratios (Robinson and Oshlack 2010).
+    mean of log ratios (Robinson and Oshlack 2010). `prior_count` is scaled to each library, so that
+    a zero has the same value in every sample.
     """
+    check_between("prior_count", prior_count, 1e-9, np.inf)
     with computing(counts, device, "counts") as table:
         values = table.space.wide.floats(table.array())
-        return table_like(table, per_million(values, library_sizes(table, values, normalize)))
+        return table_like(table, with_prior(values, library_sizes(table, values, normalize), prior_count))
 
 
-def per_million(counts: Array, libraries: Array) -> Array:
-    return namespace(counts).log2((counts + 0.5) / (libraries[:, None] + 1) * 1e6)
+def with_prior(counts: Array, libraries: Array, prior_count: float) -> Array:
+    xp = namespace(counts)
+    priors = (prior_count * libraries / xp.mean(libraries))[:, None]
+    return xp.log2((counts + priors) / (libraries[:, None] + 2 * priors) * 1e6)
 
 
 def library_sizes(table: Table, counts: Array, normalize: str) -> Array:

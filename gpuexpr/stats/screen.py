@@ -87,8 +87,11 @@ def factors_of(samples: Frame) -> list[str]:
     """The columns that group the samples: text, or a few repeated numbers such as doses."""
     found = []
     for name in samples:
-        levels, numeric = samples[name].nunique(), samples[name].dtype.kind in "fiu"
-        if 1 < levels <= min(len(samples) / 2, 6 if numeric else 30):
+        sizes, numeric = samples[name].value_counts(), samples[name].dtype.kind in "fiu"
+        sizes = sizes[sizes > 0]
+        if 1 < len(sizes) <= min(len(samples) / 2, 6 if numeric else 30) and not (
+            numeric and 3 * sizes.min() < sizes.max()
+        ):
             found.append(name)
     return found
 

@@ -48,6 +48,7 @@ record("limma", moderated(eBayes(lmFit(t(y), design))))
 record("limma_trend", moderated(eBayes(lmFit(t(y), design), trend = TRUE)))
 record("limma_f", topTable(eBayes(lmFit(t(y[, 1:2]), design)), 3:4, sort.by = "none")$F)
 record("tmm", unname(calcNormFactors(t(counts)) * rowSums(counts)))
+record("log_cpm", bare(t(cpm(calcNormFactors(DGEList(t(counts))), log = TRUE)))[, 1:5])
 record("voom", moderated(eBayes(lmFit(voom(calcNormFactors(DGEList(t(counts))), model.matrix(~ group))))))
 
 mixed <- function(formula, ...) by_gene(function(d) {

@@ -1,0 +1,28 @@
+import argparse
+import sys
+import warnings
+
+from ci.benchmarks import commands, geometry, mixtures, models, scale  # noqa: F401
+from ci.benchmarks.harness import BENCHMARKS, ON, Row, Unavailable
+
+parser = argparse.ArgumentParser(
+    description="Print a Markdown table. Fails if an answer disagrees, never on a time."
+)
+parser.add_argument("names", nargs="*", help=f"any of {', '.join(BENCHMARKS)}; all by default")
+parser.add_argument("--device", help="cuda, to time gpuexpr on a GPU, transfers included")
+arguments = parser.parse_args()
+if unknown := set(arguments.names) - set(BENCHMARKS):
+    parser.error(f"no benchmark named {', '.join(unknown)}")
+ON["device"] = arguments.device
+warnings.simplefilter("ignore")
+
+print(Row.HEADER)
+failed = False
+for name in arguments.names or BENCHMARKS:
+    try:
+        for row in BENCHMARKS[name]():
+            print(row, flush=True)
+            failed |= not row.agrees
+    except Unavailable as reason:
+        print(f"| {name} | not run: {str(reason).splitlines()[0]} |" + " |" * 7, flush=True)
+sys.exit(failed)

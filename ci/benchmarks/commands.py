@@ -1,0 +1,83 @@
+"""Reading files, and each command from the start of its process to its report."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import gpuexpr as gx
+from ci.benchmarks.harness import ON, Row, benchmark, clustered, in_process, real_file, timed, versus
+
+
+def command(work, *arguments):
+    with tempfile.TemporaryDirectory() as out:
+        line = ["-m", "gpuexpr", *arguments, "--out", out, "--device", ON["device"] or "cpu"]
+        seconds, (_, megabytes, _) = timed(lambda: in_process(line))
+        report = Path(out, "report.html").stat().st_size / 1e6
+    return Row(work, seconds, megabytes=megabytes, agrees=report < 10, remark=f"report of {report:.1f} MB")
+
+
+@benchmark
+def reading():
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "table.tsv")
+        pd.DataFrame(clustered(20_000, 500).round(5) + 8).add_prefix("s").add_prefix("g", axis=0).to_csv(
+            path, sep="\t", float_format="%.5f"
+        )
+        yield versus(
+            "Reading a 20,000 x 500 TSV",
+            lambda: gx.io.read_expression(path),
+            "pandas.read_csv",
+            lambda: pd.read_csv(path, sep="\t", index_col=0),
+            lambda ours, theirs: np.allclose(ours.values.T, theirs),
+            aim=0.77,
+        )
+    yield Row(
+        "`gpuexpr --help`",
+        timed(lambda: in_process(["-m", "gpuexpr", "--help"]))[0],
+        remark="aim: under 0.4 s",
+    )
+
+
+@benchmark
+def compare_file():
+    with tempfile.TemporaryDirectory() as folder:
+        path, out, n = Path(folder, "probes.tsv"), Path(folder, "out"), 700_000
+        x, start = gx.simulate_ip(n, run_length=20)[0].round(4), np.arange(n) % 140_000 * 165
+        chrom = np.repeat([f"chr{k}" for k in range(1, 6)], 140_000)
+        pd.DataFrame(
+            {"chrom": chrom, "start": start, "end": start + 60, "wt": x[:, 0], "mutant": x[:, 1]}
+        ).to_csv(path, sep="\t", index=False)
+        in_process(["-m", "gpuexpr", "compare", path, "--out", out])
+        calls = pd.read_csv(out / "calls.tsv", sep="\t")
+        row = command("`gpuexpr compare`, 700,000 probes", "compare", path)
+        row.peer, row.aim = "pandas reading it and writing the calls", 0.2
+        row.peer_seconds = timed(
+            lambda: (pd.read_csv(path, sep="\t"), calls.to_csv(out / "again.tsv", sep="\t", index=False))
+        )[0]
+        yield row
+        yield command("The same with `--hmm`", "compare", path, "--hmm")
+
+
+@benchmark
+def real_files():
+    golub = [real_file("expression/golub_expr.tsv"), "--samples", real_file("expression/golub_samples.tsv")]
+    yield command(
+        "`compare`, rat H3K27me3 (114,486 bins)",
+        "compare",
+        real_file("chipseq/histonehmm_rat_H3K27me3_BN_SHR.tsv"),
+    )
+    yield command(
+        "`explore`, GSE42872 (33,297 x 6)", "explore", real_file("formats/geo/GSE42872_series_matrix.txt.gz")
+    )
+    for name, *options in (
+        ["explore"],
+        ["test", "--formula", "~ class"],
+        ["pca"],
+        ["distances", "--of", "genes"],
+        ["mds"],
+        ["cluster", "--of", "genes"],
+        ["mixture", "--components", "1-4"],
+    ):
+        yield command(f"`{' '.join([name, *options])}`, Golub (3,051 x 38)", name, *golub, *options)

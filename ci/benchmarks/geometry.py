@@ -1,0 +1,166 @@
+"""Distances, PCA, MDS and clustering."""
+
+from functools import partial
+
+import fastcluster
+import kmedoids
+import numpy as np
+from scipy.cluster.hierarchy import linkage
+from scipy.spatial.distance import pdist
+from sklearn.cluster import KMeans
+from sklearn.decomposition import PCA
+from sklearn.manifold import ClassicalMDS
+from sklearn.metrics import pairwise_distances
+
+import gpuexpr as gx
+from ci.benchmarks.harness import ON, Row, benchmark, clustered, peak, timed, versus
+
+
+def upper_agrees(condensed, square):
+    return np.allclose(condensed[: len(square) - 1], square[0, 1:]) and np.isclose(
+        condensed.sum(), square.sum() / 2
+    )
+
+
+@benchmark
+def distances():
+    x = clustered(10_000, 200)
+    # Half of the full product, into memory that has yet to be touched, as an output is.
+    floor = timed(lambda: x[:5000] @ x.T)[0]
+    fastest = {
+        "euclidean": ("scikit-learn", lambda: pairwise_distances(x), upper_agrees),
+        "correlation": ("numpy.corrcoef", lambda: np.corrcoef(x), lambda ours, r: upper_agrees(ours, 1 - r)),
+    }
+    for metric, (name, theirs, agree) in fastest.items():
+        work, ours = f"{metric.title()} distances, 10,000 x 200", partial(gx.pdist, x, metric, **ON)
+        row = versus(work, ours, "SciPy pdist", partial(pdist, x, metric), np.allclose, aim=8, floor=floor)
+        row.remark = f"{row.megabytes / 399.96:.2f} times the output"
+        yield row
+        yield versus("The same", ours, name, theirs, agree, aim=1.5, floor=floor)
+    small = x[:2000]
+    yield versus(
+        "Cityblock distances, 2,000 x 200",
+        lambda: gx.pdist(small, "cityblock", **ON),
+        "SciPy pdist",
+        lambda: pdist(small, "cityblock"),
+        np.allclose,
+    )
+    yield versus(
+        "Euclidean distances, 40 x 200",
+        lambda: gx.pdist(x[:40], **ON),
+        "SciPy pdist",
+        lambda: pdist(x[:40]),
+        np.allclose,
+    )
+
+
+def pca_row(work, x, count, solver, aim, tolerance=1e-8, **details):
+    def theirs():
+        model = PCA(count, svd_solver=solver, random_state=0)
+        model.fit_transform(x)
+        return model.explained_variance_ * (1 - 1 / len(x))
+
+    def agree(ours, expected):
+        return np.allclose(ours.eigenvalues, expected[: len(ours.eigenvalues)], rtol=tolerance)
+
+    return versus(
+        work, lambda: gx.pca(x, count, **ON), f"scikit-learn, {solver}", theirs, agree, aim=aim, **details
+    )
+
+
+@benchmark
+def pca():
+    x = clustered(500, 20_000)
+    gram, square = timed(lambda: x @ x.T)[0], np.ones((500, 500))
+    yield pca_row(
+        "PCA, 500 x 20,000, all axes", x, None, "full", 10, floor=gram + timed(lambda: square @ x)[0]
+    )
+    yield pca_row(
+        "PCA, 500 x 20,000, 10 axes", x, 10, "auto", 4, 0.02, floor=gram, remark="the peer's are approximate"
+    )
+    tall = clustered(1_000_000, 100)
+    gram = timed(lambda: tall.T @ tall)[0]
+    yield pca_row(
+        "PCA, 1,000,000 x 100, all axes",
+        tall,
+        None,
+        "auto",
+        1,
+        floor=gram + timed(lambda: tall @ square[:100, :100])[0],
+    )
+    yield pca_row(
+        "PCA, 1,000,000 x 100, 10 axes",
+        tall,
+        10,
+        "auto",
+        1,
+        floor=gram + timed(lambda: tall @ square[:100, :10])[0],
+    )
+    yield pca_row("PCA, 40 x 120", clustered(40, 120), None, "auto", None)
+
+
+def tree_row(work, x, method, metric, aim):
+    ours = partial(gx.hclust, x, method, metric, **ON)
+    peers = {
+        "fastcluster": partial(fastcluster.linkage, x, method, metric),
+        "SciPy": partial(linkage, x, method, metric),
+    }
+    seconds, tree = timed(ours)
+    (peer_seconds, expected), name = min(
+        ((timed(theirs), name) for name, theirs in peers.items()), key=lambda found: found[0][0]
+    )
+    return Row(
+        work,
+        seconds,
+        f"{name}, the faster of two",
+        peer_seconds,
+        aim,
+        np.allclose(tree.linkage, expected),
+        peak(ours),
+    )
+
+
+@benchmark
+def trees():
+    x = clustered(10_000, 200)
+    yield tree_row("Ward, 10,000 x 200", x, "ward", "euclidean", 8)
+    yield tree_row(
+        "Ward, 10,000 x 200 of pure noise", clustered(10_000, 200, spread=0), "ward", "euclidean", 8
+    )
+    yield tree_row("Average linkage on correlation, 10,000 x 200", x, "average", "correlation", 1.5)
+    yield tree_row("Ward, 40 x 200", x[:40], "ward", "euclidean", None)
+
+
+@benchmark
+def mds():
+    table = gx.squareform(gx.pdist(clustered(5000, 50), "correlation"))
+    yield versus(
+        "Two MDS axes from a table of 5,000 points",
+        lambda: gx.mds(table, metric="precomputed", **ON).scores,
+        "scikit-learn ClassicalMDS",
+        lambda: ClassicalMDS(2, metric="precomputed").fit_transform(table),
+        lambda ours, theirs: np.allclose(np.abs(ours), np.abs(theirs), atol=1e-6),
+        aim=15,
+    )
+
+
+@benchmark
+def partitions():
+    for label, x in (("", clustered(20_000, 50)), (" of pure noise", clustered(20_000, 50, spread=0))):
+        yield versus(
+            f"k-means, 20,000 x 50{label}, k = 20, 11 starts",
+            partial(gx.kmeans, x, 20, **ON),
+            "scikit-learn",
+            partial(KMeans(20, n_init=11, random_state=0).fit, x),
+            lambda ours, theirs: ours.inertia <= 1.002 * theirs.inertia_,
+            aim=1,
+        )
+    table = gx.squareform(gx.pdist(clustered(5000, 50)))
+    yield versus(
+        "PAM from a table of 5,000 points, k = 10",
+        lambda: gx.pam(table, 10, metric="precomputed", **ON),
+        "kmedoids FasterPAM",
+        lambda: kmedoids.fasterpam(table, 10, random_state=0),
+        lambda ours, theirs: ours.cost <= 1.005 * theirs.loss,
+        aim=0.5,
+    )

@@ -1,0 +1,166 @@
+"""Timing, memory, R as a peer, and the table's rows."""
+
+import json
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+ROOT = Path(__file__).resolve().parents[2]
+DATA = ROOT.parent / "shared" / "data"
+BENCHMARKS = {}
+#: Set by the command line; every gpuexpr call is given it.
+ON = {"device": None}
+
+
+class Unavailable(Exception):
+    """A peer or a file is missing, so the benchmark is reported as not run."""
+
+
+def benchmark(function):
+    BENCHMARKS[function.__name__] = function
+    return function
+
+
+@dataclass
+class Row:
+    work: str
+    seconds: float
+    peer: str = ""
+    peer_seconds: float | None = None
+    #: The speed-up that is aimed at, and whether the two answers agree.
+    aim: float | None = None
+    agrees: bool = True
+    megabytes: float | None = None
+    floor: float | None = None
+    remark: str = ""
+
+    HEADER = (
+        "| Work | gpuexpr | Peer | Its time | Speed-up | Aim | Floor | Peak MB | Remark |\n"
+        + "|---" * 9
+        + "|"
+    )
+
+    def __str__(self):
+        ratio = None if self.peer_seconds is None else self.peer_seconds / self.seconds
+        cells = [
+            self.work,
+            duration(self.seconds),
+            self.peer,
+            "" if ratio is None else duration(self.peer_seconds),
+            ""
+            if ratio is None
+            else f"{ratio:,.0f}x"
+            if ratio >= 20
+            else f"{ratio:.2g}x"
+            if ratio < 1
+            else f"{ratio:.1f}x",
+            "" if self.aim is None else f"{self.aim:,g}x" + " (missed)" * (ratio < self.aim),
+            "" if self.floor is None else f"{self.seconds / self.floor:.1f}x",
+            "" if self.megabytes is None else f"{self.megabytes:,.0f}",
+            self.remark + ("" if self.agrees else " **CHECK FAILED**"),
+        ]
+        return f"| {' | '.join(cells)} |"
+
+
+def duration(seconds):
+    return (
+        f"{seconds * 1e3:.3g} ms"
+        if seconds < 0.9995
+        else f"{seconds:,.3g} s"
+        if seconds < 999
+        else f"{seconds:,.0f} s"
+    )
+
+
+def timed(work, budget=6.0, most=7):
+    """The best time of up to `most` runs within about `budget` seconds, and the result. Peers get the same."""
+    times, result = [], None
+    while len(times) < most and sum(times) < budget:
+        result = None
+        started = time.perf_counter()
+        result = work()
+        times.append(time.perf_counter() - started)
+    return min(times), result
+
+
+def peak(work):
+    """Megabytes that a call allocates on the host at its peak, the result included and the input not."""
+    tracemalloc.start()
+    try:
+        work()
+        return tracemalloc.get_traced_memory()[1] / 1e6
+    finally:
+        tracemalloc.stop()
+
+
+def versus(work, ours, peer, theirs, agree, **details):
+    seconds, found = timed(ours)
+    peer_seconds, expected = timed(theirs)
+    agrees = bool(agree(found, expected))
+    del found, expected
+    return Row(work, seconds, peer, peer_seconds, agrees=agrees, megabytes=peak(ours), **details)
+
+
+def in_process(arguments):
+    """Run a program. Returns its seconds, its peak megabytes apart from mapped files, and its output."""
+    with tempfile.TemporaryFile("w+") as output:
+        started, most = time.perf_counter(), 0
+        process = psutil.Popen(
+            [sys.executable, *map(str, arguments)], stdout=output, stderr=subprocess.STDOUT, cwd=ROOT
+        )
+        while process.poll() is None:
+            try:
+                memory = process.memory_info()
+                most = max(most, memory.rss - getattr(memory, "shared", 0))
+            except psutil.Error:
+                break
+            time.sleep(0.004)
+        status, seconds = process.wait(), time.perf_counter() - started
+        output.seek(0)
+        text = output.read()
+    if status:
+        raise RuntimeError(text)
+    return seconds, most / 1e6, text
+
+
+def in_r(script, packages, samples=None, **matrices):
+    """Run R code that ends with a list. Matrices and `samples` are loaded first; it times itself with `timed`."""
+    with tempfile.TemporaryDirectory() as folder:
+        lines = [f"suppressMessages(library({name}))" for name in ("jsonlite", *packages)]
+        lines.append('timed <- function(f, times) min(replicate(times, system.time(f())[["elapsed"]]))')
+        for name, values in matrices.items():
+            np.asarray(values, float).T.tofile(Path(folder, name))
+            lines.append(f'{name} <- matrix(readBin("{name}", "double", {values.size}), {len(values)})')
+        if samples is not None:
+            samples.to_csv(Path(folder, "samples.csv"), index=False)
+            lines.append('samples <- read.csv("samples.csv", stringsAsFactors = TRUE)')
+        lines.append(f'write_json({{ {script} }}, "out.json", digits = NA, auto_unbox = TRUE, na = "null")')
+        Path(folder, "peer.R").write_text("\n".join(lines))
+        try:
+            subprocess.run(["Rscript", "peer.R"], cwd=folder, check=True, capture_output=True, text=True)
+        except (OSError, subprocess.CalledProcessError) as error:
+            raise Unavailable(
+                f"R with {', '.join(packages)} is needed: {getattr(error, 'stderr', error)}"
+            ) from None
+        return json.loads(Path(folder, "out.json").read_text())
+
+
+def real_file(relative):
+    if not (DATA / relative).exists():
+        raise Unavailable(f"{relative} is not in ../shared/data")
+    return DATA / relative
+
+
+def clustered(n, p, k=20, spread=0.5, seed=0):
+    """Rows in k overlapping groups, as genes are."""
+    rng = np.random.default_rng(seed)
+    x = rng.standard_normal((n, p))
+    x += (spread * rng.standard_normal((k, p)))[rng.integers(k, size=n)]
+    return x
