@@ -1,10 +1,13 @@
 import pytest
 
+from gpuexpr.cli import main
+from tests.standin import StandIn
 from tests.support import BACKENDS, Backend
 
 
 def pytest_configure(config):
-    config.addinivalue_line("filterwarnings", "error::RuntimeWarning:gpuexpr")
+    config.addinivalue_line("filterwarnings", "error::RuntimeWarning")
+    config.addinivalue_line("filterwarnings", "ignore::gpuexpr.errors.DataWarning")
 
 
 @pytest.fixture(params=BACKENDS, ids=str)
@@ -17,3 +20,21 @@ def backend(request):
 def double(request) -> Backend:
     """The same in float64 only, for comparisons to many digits."""
     return request.param
+
+
+@pytest.fixture
+def gpu(monkeypatch):
+    return StandIn(monkeypatch)
+
+
+@pytest.fixture
+def cli(tmp_path, capsys, monkeypatch):
+    """Run a command in this process, in an empty folder. Returns its status and all that it printed."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stopped:
+            main([str(argument) for argument in arguments])
+        return stopped.value.code, "".join(capsys.readouterr())
+
+    return run

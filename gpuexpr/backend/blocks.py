@@ -1,5 +1,6 @@
 """The block runner: cache-sized blocks on threads for NumPy, large blocks in turn for a GPU."""
 
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
@@ -65,7 +66,7 @@ def _run_in_turn(step: Callable[[slice], Output], length: int, size: int) -> Ite
 
 
 def each_block(
-    step: Callable[[slice], None], length: int, space: Space, *, cost: int, least: int = 1
+    step: Callable[[slice], object], length: int, space: Space, *, cost: int, least: int = 1
 ) -> None:
     """Run a step that writes its own output."""
     for _ in run_blocks(step, length, space, cost=cost, least=least):
@@ -89,28 +90,49 @@ def _widen(array: Array) -> Array:
     return space_of(array).wide.floats(array) if is_float(array) else array
 
 
-def join(partials: Iterable[Any], length: int, space: Space) -> Any:
-    """Stack arrays, or tuples of arrays, along their first axis into `length` rows in `space`."""
-    outputs: list[Array] = []
-    start, several = 0, False
-    for partial in partials:
-        several = isinstance(partial, tuple)
-        parts = [space.adopt(part) for part in (partial if several else (partial,))]
-        stop = start + parts[0].shape[0]
-        if stop - start == length:
-            outputs = parts
-            continue
-        outputs = outputs or [
-            space.xp.empty((length, *part.shape[1:]), dtype=part.dtype, device=space.device) for part in parts
-        ]
-        for output, part in zip(outputs, parts, strict=True):
+class Stack:
+    """Collects arrays, or tuples of arrays, into `length` rows. Threads may write to it at once."""
+
+    def __init__(self, length: int, space: Space) -> None:
+        self.length, self.space = length, space
+        self._outputs: list[Array] = []
+        self._several = False
+        self._lock = threading.Lock()
+
+    def write(self, start: int, partial: Any) -> int:
+        """Put a block's results at row `start`. Returns the row after them."""
+        space, self._several = self.space, isinstance(partial, tuple)
+        parts = [space.adopt(part) for part in (partial if self._several else (partial,))]
+        stop: int = start + parts[0].shape[0]
+        if stop - start == self.length:
+            self._outputs = parts
+            return stop
+        with self._lock:
+            self._outputs = self._outputs or [
+                space.xp.empty((self.length, *part.shape[1:]), dtype=part.dtype, device=space.device)
+                for part in parts
+            ]
+        for output, part in zip(self._outputs, parts, strict=True):
             output[start:stop, ...] = part
-        start = stop
-    return tuple(outputs) if several else outputs[0]
+        return stop
+
+    @property
+    def result(self) -> Any:
+        return tuple(self._outputs) if self._several else self._outputs[0]
+
+
+def join(partials: Iterable[Any], length: int, space: Space) -> Any:
+    """Stack results that arrive in order."""
+    stack, start = Stack(length, space), 0
+    for partial in partials:
+        start = stack.write(start, partial)
+    return stack.result
 
 
 def stack_blocks(
     step: Callable[[slice], Any], length: int, space: Space, *, cost: int, least: int = 1
 ) -> Any:
     """Run a step that returns one row per item, and stack the rows."""
-    return join(run_blocks(step, length, space, cost=cost, least=least), length, space)
+    stack = Stack(length, space)
+    each_block(lambda span: stack.write(span.start, step(span)), length, space, cost=cost, least=least)
+    return stack.result

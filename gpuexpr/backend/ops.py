@@ -17,6 +17,9 @@ def _mutable(array: Array) -> bool:
 def overwrite(name: str, array: Array, *operands: Any) -> Array:
     """An elementwise function of a temporary that the caller gives up, reusing its memory."""
     function = getattr(namespace(array), name)
+    if isinstance(array, np.ndarray) and name in ("minimum", "maximum") and isinstance(operands[0], float):
+        # NumPy vectorises these against a row, but not against a scalar.
+        operands = (np.full(array.shape[-1], operands[0], array.dtype),)
     return function(array, *operands, out=array) if _mutable(array) else function(array, *operands)
 
 

@@ -11,7 +11,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from gpuexpr.backend.blocks import add_up, join, run_blocks, spans
+from gpuexpr.backend.blocks import add_up, join, run_blocks, spans, stack_blocks
 from gpuexpr.backend.progress import progress
 from gpuexpr.backend.settings import settings
 from gpuexpr.backend.space import Array, Host, Space, host_space, is_array, map_arrays, space_of, to_host
@@ -45,17 +45,18 @@ class Job:
     def cut(self, span: slice) -> "Job":
         return replace(self, stages=tuple(stage.cut(span) for stage in self.stages))
 
+    def run(self, slab: Array, span: slice, space: Space) -> Any:
+        """The result on one block of a slab. A slab on the host goes to `space` block by block."""
+        block = space.floats(slab[span, ...])
+        for stage in self.stages:
+            beside = (None if a is None else space.adopt(a[span, ...]) for a in stage.beside)
+            block = stage.step(block, *beside, *stage.args)
+        return block
+
     def partials(self, slab: Array, space: Space) -> Iterator[Any]:
-        """Results on each block of a slab. A slab on the host goes to `space` block by block."""
-
-        def run(span: slice) -> Any:
-            block = space.floats(slab[span, ...])
-            for stage in self.stages:
-                beside = (None if a is None else space.adopt(a[span, ...]) for a in stage.beside)
-                block = stage.step(block, *beside, *stage.args)
-            return block
-
-        return run_blocks(run, slab.shape[0], space, cost=self.cost, least=self.least)
+        return run_blocks(
+            lambda span: self.run(slab, span, space), slab.shape[0], space, cost=self.cost, least=self.least
+        )
 
 
 class Rows:
@@ -93,7 +94,15 @@ class Rows:
     ) -> Any:
         """Like `sum`, for a step that returns one result per row."""
         job = self._job(Stage(step, beside, args), cost, least)
-        return join(self._partials(job), self.shape[0], self.space)
+        if not self.in_memory:
+            return join(self._partials(job), self.shape[0], self.space)
+        return stack_blocks(
+            lambda span: job.run(self.source, span, self.space),
+            self.shape[0],
+            self.space,
+            cost=job.cost,
+            least=least,
+        )
 
     def each(self, step: Step, *args: Any, cost: int = 0, least: int = 1) -> Iterator[Any]:
         """Like `sum`, yielding each block's result in order."""

@@ -24,15 +24,12 @@ class Spectrum(NamedTuple):
     values: Array
     vectors: Array
     solver: str
+    #: The diagonal of ``A'A``, if that was formed.
+    diagonal: Array | None = None
 
 
-def gram(block: Array) -> Array:
+def _gram(block: Array) -> Array:
     return block.T @ block
-
-
-def gram_blocks(width: int) -> dict[str, int]:
-    """Block sizing under which a block's product outweighs the adding of its result."""
-    return {"cost": width, "least": min(2 * width, 2048)}
 
 
 def choose_solver(solver: str, shape: tuple[int, int], count: int | None) -> str:
@@ -43,16 +40,14 @@ def choose_solver(solver: str, shape: tuple[int, int], count: int | None) -> str
     return "randomized" if few else "gram"
 
 
-def spectrum(
-    rows: Rows, count: int, solver: str, *, seed: int, noise: float = 0.0, cross: Array | None = None
-) -> Spectrum:
+def spectrum(rows: Rows, count: int, solver: str, *, seed: int, noise: float = 0.0) -> Spectrum:
     """The first `count` eigenpairs of ``A'A`` for a tall `A`, fewer if its rank is lower.
 
-    `cross` is ``A'A`` if a pass has already formed it. Eigenvalues up to `noise` are what the
+    Eigenvalues up to `noise` are what the
     rounding of the data alone would give, and are dropped.
     """
     space, width = rows.space, rows.shape[1]
-    method = "gram" if cross is not None else choose_solver(solver, rows.shape, count)
+    method, diagonal = choose_solver(solver, rows.shape, count), None
     if method == "randomized":
         found = krylov_eigh(
             lambda v: rows.sum(_gram_times, v, least=256), width, count, space, seed=seed,
@@ -64,14 +59,17 @@ def spectrum(
         method = method if found.converged else "gram"
     if method == "gram":
         require_memory(32 * width**2, space, f"A {width:,}-square Gram matrix", "Ask for a few components.")
-        cross = rows.sum(gram, **gram_blocks(width)) if cross is None else cross
-        values, vectors = linalg.leading_eigh(cross, count)
+        # Blocks are tall enough for their product to outweigh the adding of its result.
+        cross = rows.sum(_gram, cost=width, least=min(2 * width, 2048))
+        (values, vectors), diagonal = linalg.leading_eigh(cross, count), linalg.diagonal(cross)
     if method != "svd":
         # Forming A'A squares the condition number: each eigenvalue is off by about eps x the first.
         found_values = to_host(values)
         floor = found_values[0] * space.eps
         if solver != "auto" or found_values[-1] >= floor / _wanted_accuracy(space.itemsize):
-            return _above(values, vectors, found_values, max(noise, 16 * floor), method)
+            return _above(values, vectors, found_values, max(noise, 16 * floor), method)._replace(
+                diagonal=diagonal
+            )
     _, singular, vectors = linalg.svd(_triangle(rows))
     values = singular[:count] ** 2
     found_values = to_host(values)

@@ -147,14 +147,7 @@ def decompose(
     wide = p > n and (root is None or root.ndim == 1)
     solve = _solve_wide if wide else _solve_tall
     solution = solve(table.rows, triple, min(count or most, most), solver, seed, noise)
-    if solution.vectors.shape[1] == 0:
-        raise InputError(
-            f"{table.argument} varies by no more than its rounding error; use float64 or centre it."
-        )
     axes, factors = _in_metric(solution.vectors, root)
-    signs = axis_signs(axes)
-    for array in (axes, solution.scores) if factors is axes else (axes, factors, solution.scores):
-        scale_columns(array, signs)
     result = PCAResult(
         eigenvalues=solution.found.values / n,
         total_inertia=float(
@@ -222,7 +215,8 @@ def _solve_tall(rows: Rows, triple: _Triple, count: int, solver: str, seed: int,
     found = spectrum(
         standard.derive(_weigh_rows, beside=(triple.row_factor,)), count, solver, seed=seed, noise=noise
     )
-    vectors = contiguous(rows.space.floats(found.vectors))
+    vectors = rows.space.floats(found.vectors)
+    vectors = contiguous(vectors * _signs(vectors, triple.root))
     return _Solution(found, vectors, *standard.stack(_scores, vectors, least=256))
 
 
@@ -238,12 +232,15 @@ def _solve_wide(rows: Rows, triple: _Triple, count: int, solver: str, seed: int,
     found = spectrum(weighted, count, solver, seed=seed, noise=noise)
     singular = space.xp.sqrt(found.values)
     vectors = weighted.stack(_times, space.floats(found.vectors / singular), least=512)
+    scale_columns(vectors, signs := _signs(vectors, triple.root))
     if factor is None:
-        scores = space.floats(found.vectors * singular)
+        scores = space.floats(found.vectors * singular) * signs
     else:
         # A row of weight zero is absent from the decomposition, so project rather than divide.
         scores = space.floats(standard.sum(_transposed_times, beside=(vectors,), least=512))
-    return _Solution(found, vectors, scores, space.floats(standard.sum(_column_squares, least=128)))
+    known = factor is None and found.diagonal is not None
+    squares = found.diagonal if known else standard.sum(_column_squares, least=128)
+    return _Solution(found, vectors, scores, space.floats(squares))
 
 
 def _times(block: Array, matrix: Array) -> Array:
@@ -252,6 +249,14 @@ def _times(block: Array, matrix: Array) -> Array:
 
 def _transposed_times(block: Array, matrix: Array) -> Array:
     return block.T @ matrix
+
+
+def _signs(vectors: Array, root: Array | None) -> Array:
+    if vectors.shape[1] == 0:
+        raise InputError(
+            "The table varies by no more than its rounding error; use float64, or centre it first."
+        )
+    return axis_signs(_in_metric(vectors, root)[0])
 
 
 def _in_metric(vectors: Array, root: Array | None) -> tuple[Array, Array]:

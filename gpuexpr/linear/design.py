@@ -76,9 +76,14 @@ class Design:
     formula: str
     sheet: Frame
     coding: str
-    spec: Any
+    #: formulaic's matrix of the sheet.
+    evaluated: Any
     #: (n) square roots of the samples' weights.
     roots: Host
+
+    @property
+    def spec(self) -> Any:
+        return self.evaluated.model_spec
 
     @cached_property
     def levels(self) -> dict[str, list[Any]]:
@@ -91,7 +96,7 @@ class Design:
         """The same by column of the sheet, in the order of the formula's levels."""
         found = {}
         for factor, levels in self.levels.items():
-            for name in variables_of(factor if factor not in self.sheet else f"`{factor}`", self.sheet):
+            for name in [factor] if factor in self.sheet else variables_of(factor, self.sheet):
                 if set(values := self.sheet[name].unique()) == set(levels):
                     found[name] = levels
                 elif self.sheet[name].dtype.kind not in "fiu":
@@ -102,7 +107,7 @@ class Design:
         """The matrix and its column names, for this sheet or for new samples."""
         sheet = self.sheet if sheet is None else sheet
         if coding != "sum":
-            matrix = evaluate(self.spec, sheet)
+            matrix = self.evaluated if sheet is self.sheet else evaluate(self.spec, sheet)
             return matrix.to_numpy(float), list(matrix.columns)
         blocks = [
             self._sum_coded(scoped, sheet) for term in self.spec.structure for scoped in term.scoped_terms
@@ -236,11 +241,11 @@ def build_design(
     variables = variables_of(formula, sheet)
     check_variables(sheet, variables)
     prepared = with_factors(sheet, variables, reference or {}, last_first=coding == "sas")
-    spec = evaluate(formula, prepared).model_spec
-    if not spec.column_names:
+    evaluated = evaluate(formula, prepared)
+    if not evaluated.shape[1]:
         raise InputError(f"The formula {formula!r} has no term.")
     roots = np.ones(len(sheet)) if weights is None else np.sqrt(weights)
-    design = Design(formula, prepared, coding, spec, roots)
+    design = Design(formula, prepared, coding, evaluated, roots)
     if lone := [name for name, levels in design.levels.items() if len(levels) < 2]:
         raise InputError(
             f"{name_some(lone)} has a single level, so it has no effect to estimate; leave it out."

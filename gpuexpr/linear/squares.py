@@ -19,7 +19,7 @@ from gpuexpr.errors import InputError
 from gpuexpr.linear.design import Design, Term
 from gpuexpr.linear.inference import CONSTANT, EXACT, NO_DATA, NO_DF, OK
 
-_GENES_PER_BLOCK = 128
+_GENES_PER_BLOCK = 400
 
 
 class Basis(NamedTuple):
@@ -73,9 +73,10 @@ def weighted_gram(weights: Array, columns: Array) -> Array:
 
 def solve_block(y: Array, weights: Array | None, basis: Basis, separately: bool) -> Block:
     space = space_of(basis.q)
-    xp, y, r = space.xp, contiguous(space.floats(y)), basis.q.shape[1]
+    xp, y, r = space.xp, space.floats(y), basis.q.shape[1]
     mass = basis.roots**2
     if separately:
+        y = contiguous(y)
         present = ~xp.isnan(y) & (mass > 0)
         weights = space.floats(present) if weights is None else xp.where(present, space.floats(weights), 0.0)
         y, count = xp.where(weights > 0, y, 0.0), xp.sum(space.floats(weights > 0), axis=1)
@@ -88,11 +89,13 @@ def solve_block(y: Array, weights: Array | None, basis: Basis, separately: bool)
         count, rank, log_determinant = ones * xp.sum(space.floats(mass > 0)), ones * r, ones * 0
         gram = inverse = space.eye(r)[None, ...]
     # Centring first keeps the digits of a gene whose variation is small beside its level.
-    centred = y * basis.roots if basis.constant is None else (y - mean[:, None]) * basis.roots
+    centred = y - (0.0 if basis.constant is None else mean[:, None])
+    centred *= basis.roots
     weighted = centred if weights is None else centred * weights
     coordinates, tss = weighted @ basis.q, row_dots(weighted, centred)
     coordinates = linalg.matvec(inverse, coordinates) if separately else coordinates
-    centred -= coordinates @ basis.q.T
+    # Each product is laid out as the block is, which for a plain transpose is by columns.
+    centred -= coordinates @ basis.q.T if separately else (basis.q @ coordinates.T).T
     rss = row_dots(centred if weights is None else centred * weights, centred)
     return Block(
         Solved(coordinates, rss, tss, mean, count, rank, log_determinant, gram, inverse), centred, weights
@@ -146,7 +149,7 @@ class Responses:
             if to_host(xp.all(xp.isfinite(parts[1]))):
                 identity = self.space.eye(design.basis.shape[1])[None, ...]
                 return Solved._make((*parts, identity, identity))
-        solved = Solved(*self.stack(_solve, design, True, least=4 * _GENES_PER_BLOCK))
+        solved = Solved(*self.stack(_solve, design, True, least=2 * _GENES_PER_BLOCK))
         if not to_host(xp.all(xp.isfinite(solved.rss))):
             self.table.reject_non_finite(allow_missing=True)
             raise InputError("y has values too large to square; rescale it.")

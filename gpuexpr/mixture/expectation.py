@@ -73,16 +73,16 @@ def exponentiate(terms: Array, *, guarded: bool = True) -> tuple[Array, Array, A
         largest = xp.max(terms, axis=1, keepdims=True)
         terms -= largest
     terms = overwrite("exp", overwrite("maximum", terms, lowest_exponent(terms)))
-    totals = xp.sum(terms, axis=1)
+    totals = space_of(terms).ones(terms.shape[1]) @ terms
     return terms, totals, xp.log(totals) + largest[:, 0, :] if guarded else xp.log(totals)
 
 
 def _weighted_posteriors(terms: Array, weights: Array | None, guarded: bool) -> tuple[Array, Array, Array]:
-    xp = namespace(terms)
     terms, totals, logs = exponentiate(terms, guarded=guarded)
+    ones = space_of(terms).ones(totals.shape[1])
     factors = (1.0 if weights is None else weights) / totals
     terms *= factors[:, None, :]
-    return terms, xp.sum(logs if weights is None else logs * weights, axis=1), xp.sum(factors, axis=1)
+    return terms, logs @ (ones if weights is None else weights), factors @ ones
 
 
 def centre_block(block: Array, centre: Array) -> Array:

@@ -109,7 +109,7 @@ def _proportional(_: str, shares: Array, scatter: Array, before: Array | None) -
 
 
 def _common_axes(name: str, shares: Array, scatter: Array, before: Array | None) -> Array:
-    """Alternate the variances with sweeps of plane rotations, each exact for its pair of axes."""
+    """Alternate the variances with a sweep of plane rotations, each exact for its pair of axes."""
     space, d = space_of(scatter), scatter.shape[-1]
     if before is None:
         axes = linalg.eigh(_pooled(shares, scatter))[1]
@@ -119,7 +119,7 @@ def _common_axes(name: str, shares: Array, scatter: Array, before: Array | None)
         axes = linalg.eigh(_pooled(blend / linalg.trace(before), before))[1]
     rotated = axes.mT @ scatter @ axes
     index = space.arange(d)
-    for sweep in range(_ROUNDS * d if d > 2 else _ROUNDS):
+    for sweep in range(d):
         paired = ((index[:, None] + index) % d == (sweep if d > 2 else 1) % d) & (index[:, None] < index)
         rotation = _plane_rotations(
             shares, rotated, _variances(name, shares, linalg.diagonal(rotated), None), paired

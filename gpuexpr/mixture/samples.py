@@ -122,14 +122,18 @@ def merge_repeats(points: Array, weights: Array) -> tuple[Array, Array]:
     return take_rows(points, ends), wide.floats(summed)
 
 
-def leading_plane(points: Host, weights: Host) -> Host:
+def leading_plane(points: Host, weights: Host, learn_from: int | None = None) -> Host:
     """(rows, 2) standardised coordinates on the first two principal axes; zeros where none exists."""
-    standard = standardised(points, weights)
-    values, axes = np.linalg.eigh((standard.T * weights) @ standard / weights.sum())
+    few = slice(None, None, max(1, len(points) // (learn_from or len(points))))
+    shares = weights[few] / weights[few].sum()
+    mean = shares @ points[few]
+    covariance = ((points[few] - mean).T * shares) @ (points[few] - mean)
+    deviations = np.sqrt(np.diag(covariance)) + (np.diag(covariance) == 0)
+    values, axes = np.linalg.eigh(covariance / np.outer(deviations, deviations))
     kept = np.flatnonzero(values > 1e-9)[::-1][:2]
     axes = axes[:, kept] * np.sign(np.sqrt(np.arange(2, len(axes) + 2)) @ axes[:, kept])
-    plane = standard @ (axes / np.sqrt(values[kept]))
-    return np.pad(plane, ((0, 0), (0, 2 - len(kept))))
+    projection = np.pad(axes / np.sqrt(values[kept]) / deviations[:, None], ((0, 0), (0, 2 - len(kept))))
+    return (projection.T @ points.T - (mean @ projection)[:, None]).T
 
 
 def standardised(points: Host, weights: Host) -> Host:
@@ -144,7 +148,7 @@ def _stratified(points: Host, weights: Host, size: int, rng: np.random.Generator
     Rows are binned on the leading plane and drawn evenly along the bins, more thinly where they are
     dense. A rare group keeps its rows, and the error is far below that of a simple random sample.
     """
-    plane = leading_plane(points, weights)
+    plane = leading_plane(points, weights, learn_from=4096)
     cells = np.clip((plane * (_GRID / 10) + _GRID / 2).astype(np.int16), 0, _GRID - 1)
     cell = cells[:, 0] * np.int16(_GRID) + cells[:, 1]
     order = np.argsort(cell, kind="stable")

@@ -69,6 +69,8 @@ class Scan:
         steps = int(
             np.clip(-(-n // (_HOST_CHUNKS if space.on_host else _DEVICE_CHUNKS)), _SHORTEST, _LONGEST)
         )
+        # A step at which any chain starts costs more, and each pad row is such a start.
+        steps = min(range(steps, steps + steps // 4 + 1), key=lambda length: -n % length)
         chunks = -(-n // steps)
 
         def laid_out(sorted_values: Host) -> Host:

@@ -13,6 +13,7 @@ METHODS = ("bh", "by", "holm", "bonferroni", "storey", "none")
 #: Storey's tuning value: p-values above it are taken to be null.
 _NULL_FROM = 0.5
 _UNDERFLOWING = 1e-280
+_KNOTS, _SPLINE_END = 3000, 8.0
 
 
 def adjust_pvalues(p: Any, method: str = "bh") -> Any:
@@ -56,15 +57,37 @@ def null_share(p: Host) -> float:
 
 def _threaded(function: Any, *arrays: Host) -> Host:
     flat = [array.ravel() for array in np.broadcast_arrays(*arrays)]
-    tails = stack_blocks(lambda span: function(*(a[span] for a in flat)), flat[0].size, host_space(), cost=16)
+    tails = stack_blocks(lambda span: function(*(a[span] for a in flat)), flat[0].size, host_space(), cost=8)
     return tails.reshape(np.broadcast_shapes(*map(np.shape, arrays)))
 
 
 def t_tail(t: Host, df: Host) -> Host:
-    """Two-sided p-values."""
+    """Two-sided p-values.
+
+    Many with the same degrees of freedom are read off a spline through exact ones, to 1e-11.
+    """
     from scipy.special import stdtr
 
-    return 2 * _threaded(stdtr, df, -np.abs(t))
+    sizes, df = np.broadcast_arrays(np.abs(t), df)
+    if sizes.size < 16 * _KNOTS or not df.min() == df.max() >= 1:
+        return 2 * _threaded(stdtr, df, -sizes)
+    from scipy.interpolate import CubicSpline
+
+    knots = np.linspace(0, np.arcsinh(_SPLINE_END), _KNOTS)
+    pieces = CubicSpline(knots, np.log(2 * stdtr(df.flat[0], -np.sinh(knots)))).c
+
+    def tail(size: Host) -> Host:
+        near = size < _SPLINE_END
+        place = np.arcsinh(np.where(near, size, 0))
+        index = np.minimum((place / knots[1]).astype(int), _KNOTS - 2)
+        step = place - knots[index]
+        p = np.exp(
+            ((pieces[0, index] * step + pieces[1, index]) * step + pieces[2, index]) * step + pieces[3, index]
+        )
+        p[~near] = 2 * stdtr(df.flat[0], -size[~near])
+        return p
+
+    return _threaded(tail, sizes)
 
 
 def f_tail(f: Host, df1: Host, df2: Host) -> Host:

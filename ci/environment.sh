@@ -1,0 +1,10 @@
+# Sourced by the other scripts. `install EXTRAS` puts the project in a virtual environment and enters it.
+set -euo pipefail
+cd "$(dirname "${BASH_SOURCE[0]}")/.."
+venv=${GPUEXPR_VENV:-$PWD/.venv}
+
+install() {
+  [ -x "$venv/bin/python" ] || python3 -m venv "$venv"
+  export PATH="$venv/bin:$PATH"
+  python -m pip install --quiet --no-compile --editable ".[$1]"
+}

@@ -1,0 +1,68 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats import chi2_contingency
+
+import gpuexpr as gx
+from gpuexpr.chip.regions import signal_track
+
+
+def tiles(n, chrom="chr1"):
+    return pd.DataFrame({"chrom": chrom, "start": np.arange(n) * 100, "end": np.arange(1, n + 1) * 100})
+
+
+def test_regions_merge_neighbours_in_any_order_but_not_across_gaps_or_chromosomes():
+    intervals = pd.concat([tiles(7).drop(5), tiles(2, "chr2")], ignore_index=True)
+    calls = np.array(
+        ["enriched", "enriched", "identical", "depleted", "depleted", "depleted", "depleted", "unclassified"]
+    )
+    order = [3, 7, 0, 5, 2, 6, 1, 4]
+    assert gx.call_regions(intervals.iloc[order], calls[order]).to_numpy().tolist() == [
+        ["chr1", 0, 200, "enriched", 2],
+        ["chr1", 300, 500, "depleted", 2],
+        ["chr1", 600, 700, "depleted", 1],
+        ["chr2", 0, 100, "depleted", 1],
+    ]
+    assert len(gx.call_regions(intervals, calls, max_gap=100)) == 3
+
+
+def test_a_bedgraph_has_no_overlaps():
+    probes = pd.DataFrame({"chrom": "c", "start": [30, 0, 30, 500], "end": [90, 60, 90, 560]})
+    assert signal_track(probes, np.array([1, 2, 3, np.nan])).to_numpy().tolist() == [
+        ["c", 0, 30, 2],
+        ["c", 30, 90, 3],
+    ]
+
+
+def test_overlaps_and_chi_squared():
+    rng, intervals = np.random.default_rng(0), tiles(500)
+    starts = rng.integers(0, 500, 40) * 100
+    features = pd.DataFrame(
+        {"chrom": "1", "start": starts, "end": starts + rng.integers(1, 900, 40), "type": "TE"}
+    )
+    touched = (
+        (intervals.start.to_numpy()[:, None] < features.end.to_numpy())
+        & (intervals.end.to_numpy()[:, None] > starts)
+    ).any(axis=1)
+    calls = np.where(touched & (rng.random(500) < 0.8), "enriched", "identical")
+    row = gx.annotation_overlap(intervals, calls, features).set_index("call").loc["enriched"]
+    assert row.n_overlapping == (touched & (calls == "enriched")).sum() and row.p_shift < 0.02
+    assert [row.chi2, row.p_chi2] == pytest.approx(
+        chi2_contingency(pd.crosstab(touched, calls), correction=False)[:2]
+    )
+    with pytest.raises(gx.InputError, match="no chromosome"):
+        gx.annotation_overlap(intervals, calls, features.assign(chrom="X"))
+
+
+def test_the_shift_test_is_not_fooled_by_runs():
+    rng, intervals, found = np.random.default_rng(0), tiles(3000), []
+    for _ in range(40):
+        calls = np.repeat(rng.choice(["enriched", "identical"], 60), 50)
+        starts = rng.integers(0, 290_000, 15)
+        found.append(
+            gx.annotation_overlap(
+                intervals, calls, pd.DataFrame({"chrom": "chr1", "start": starts, "end": starts + 6000})
+            ).iloc[0]
+        )
+    table = pd.DataFrame(found)
+    assert (table.p_chi2 < 0.05).mean() > 0.5 and (table.p_shift < 0.05).mean() <= 0.15
