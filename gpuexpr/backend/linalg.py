@@ -41,7 +41,7 @@ def compose(vectors: Array, values: Array) -> Array:
 
 def pivot_floor(array: Array) -> float:
     """The share of a diagonal entry below which what is left of it counts as rounding error."""
-    return max(1e-10, 100 * space_of(array).eps)
+    return max(1e-13, 100 * space_of(array).eps)
 
 
 def _or_identity(matrices: Array, valid: Array) -> Array:

@@ -29,4 +29,4 @@ def core(values: Host, weights: Host | None = None) -> tuple[float, float]:
         centre, deviation = centre + 2 * step * deviation, deviation * spread
         if abs(step) + abs(spread - 1) < 1e-4:
             break
-    return centre, deviation
+    return float(centre), float(deviation)

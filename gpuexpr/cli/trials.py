@@ -22,7 +22,7 @@ class Inputs:
         self.labels, mouse = np.arange(n) % 3, np.arange(n) // 4
         self.sheet = {"diet": np.array(list("abc"))[self.labels], "mouse": mouse, "day": np.arange(n) % 5}
         y = rng.normal(size=(n, genes)) + (rng.normal(size=(3, genes)) * [[1], [2], [0.5]])[self.labels]
-        y += rng.normal(size=(12, genes))[mouse]
+        y += rng.normal(size=(12, genes))[mouse] + rng.normal(size=(n, 1)) / 2
         self.y, self.genes, self.few, self.others = place(y), place(y.T), place(y[:, :5]), place(y[:, 5:9])
         self.gappy = place(np.where(rng.random(y.shape) < 0.02, np.nan, y))
         self.counts = place(rng.poisson(np.exp(y / 4 + rng.uniform(3, 6, genes))))

@@ -16,8 +16,8 @@ from gpuexpr.distance.condensed import given_distances
 from gpuexpr.distance.pairwise import reject_undefined, square_distances, undefined_problem
 from gpuexpr.errors import InputError, check_count
 
-#: Up to this many rows, further starts cost next to nothing.
-_SMALL, _STARTS_WHEN_SMALL = 1000, 5
+#: BUILD looks at every pair k times, which beyond this many rows costs more than the swaps.
+_BUILD_UP_TO = 1000
 _CANDIDATES_PER_SWAP = 128
 
 
@@ -40,14 +40,14 @@ def pam(
     k: int,
     *,
     metric: str = "euclidean",
-    n_starts: int | None = None,
+    n_starts: int = 1,
     seed: int = 0,
     device: str | None = None,
 ) -> PAMResult:
     """Choose k rows of (n, p) as medoids, such that no swap with another row lowers the summed distance.
 
-    `metric` is one of `pdist`'s, or ``"precomputed"``. Up to 1,000 rows, the first of 5 starts is
-    Kaufman and Rousseeuw's BUILD; beyond, there is one start of spread-out random rows.
+    `metric` is one of `pdist`'s, or ``"precomputed"``. Up to 1,000 rows the first start is Kaufman
+    and Rousseeuw's BUILD, as in R; other starts are spread-out random rows, and may do better.
     """
     check_count("k", k)
     rng = np.random.default_rng(seed)
@@ -56,15 +56,10 @@ def pam(
         n = distances.shape[0]
         if k > n:
             raise InputError(f"{k} medoids cannot be chosen among {n} rows.")
-        count = (
-            (_STARTS_WHEN_SMALL if n <= _SMALL else 1)
-            if n_starts is None
-            else check_count("n_starts", n_starts)
-        )
         best = None
-        for start in range(count):
+        for start in range(check_count("n_starts", n_starts)):
             found = _swap(
-                distances, _first_medoids(distances, k, None if start == 0 and n <= _SMALL else rng)
+                distances, _first_medoids(distances, k, None if start == 0 and n <= _BUILD_UP_TO else rng)
             )
             if best is None or found.cost < best.cost * (1 - 64 * table.space.eps):
                 best = found

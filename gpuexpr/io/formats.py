@@ -58,14 +58,16 @@ def read_matrix(path: Path, options: ReadOptions) -> Matrix:
         )
     if CLS_START.match(data):
         raise InputError(f"{path} is a CLS file of classes, not a matrix; give it to --samples.")
-    if triangle_rows(list(records(head_lines(data)[:12], SPACES))) is not None:
-        raise InputError(
-            f"{path} is a triangle of distances; give it to mds or cluster with --metric precomputed."
-        )
-    grid = from_text(data, str(path), options, notes)
+    try:
+        grid = from_text(data, str(path), options, notes)
+        matrix = from_grid(grid, options)
+    except InputError:
+        if len(triangle_rows(list(records(head_lines(data)[:12], SPACES))) or ()) > 4:
+            raise InputError(f"{path} is a triangle of distances; give it to mds or cluster with --metric precomputed.") from None
+        raise
     if starts_like_bed(grid):
         raise InputError(f"{path} is a track of intervals, not an expression table; use gpuexpr compare.")
-    return _without_totals(from_grid(grid, options))
+    return _without_totals(matrix)
 
 
 def _without_totals(matrix: Matrix) -> Matrix:

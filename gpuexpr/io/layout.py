@@ -16,6 +16,7 @@ _IDENTIFIER = re.compile(
     r"(gene|probe|probe[ _]?set|feature|transcript|protein|sample|spot|cell|barcode|locus|peak|bin)s?[ _.]?(id|name)?",
     re.IGNORECASE,
 )
+_WHOLE_NUMBER = re.compile(r"[-+\N{MINUS SIGN}]?(\d+([.,]\d{3})*([.,]\d+)?|[.,]\d+)([eE][-+]?\d+)?")
 _SPACED_CELL = re.compile(r'"((?:[^"]|"")*)"(?=\s|$)|(\S+)')
 
 
@@ -86,24 +87,26 @@ def _usual_width(content: list[Record]) -> int:
 
 
 def find_separator(lines: list[str]) -> str:
-    """The separator that gives rows of one width and, among those that do, the most numbers."""
-    best, best_score = "\t", (False, 0.0)
+    """The separator that gives rows of one width and, among those that do, the most numbers in a row."""
+    scores = {}
     for separator in ("\t", ";", ",", SPACES):
         content = _content(records(lines, separator))
         width = _usual_width(content)
         rows = [record.cells for record in content if len(record.cells) == width]
         if width == 1 or 2 * len(rows) < len(content) - 3:
             continue
-        numeric = sum(map(looks_numeric, (cell for cells in rows[-10:] for cell in cells[:50])))
-        score = (True, numeric / (len(rows[-10:]) * min(width, 50)))
         if separator == "\t" and 2 * len(rows) >= len(content):
             return separator
-        if _is_one_column(content, separator, width, score[1]):
-            continue
-        # Splitting at a decimal comma or within a name also makes numbers, so the gain must be clear.
-        if not best_score[0] or (score[1] > best_score[1] + 0.2 and best_score[1] < 0.3):
-            best, best_score = separator, score
-    return best
+        numeric = sum(_is_number_or_gap(cell) for cells in rows[-10:] for cell in cells[:200]) / len(rows[-10:])
+        if not _is_one_column(content, separator, width, numeric):
+            # In a tie, the better is that under which fewer lines, such as the header, are out of step.
+            scores[separator] = numeric, len(rows)
+    return max(scores, key=scores.__getitem__, default="\t")
+
+
+def _is_number_or_gap(cell: str) -> bool:
+    """Strictly: ``1.5,`` and ``5,1.25`` come of splitting at the wrong mark."""
+    return _WHOLE_NUMBER.fullmatch(cell) is not None or (bool(cell) and is_missing(cell))
 
 
 def _is_one_column(content: list[Record], separator: str, width: int, numeric: float) -> bool:

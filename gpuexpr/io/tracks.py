@@ -127,10 +127,10 @@ def _natural_bin(tracks: list[Frame]) -> int:
     """The coarser track's own bin if it has one, else a round number near its typical interval."""
     sizes = []
     for track in tracks:
-        step, typical = (
-            int(np.gcd.reduce(track["start"])),
-            max(float(np.median(track["end"] - track["start"])), 50.0),
-        )
+        # A chromosome's last interval is often cut short.
+        inner_ends = track["end"][track["end"] < track.groupby("chrom", observed=True)["end"].transform("max")]
+        step = int(np.gcd.reduce(np.concatenate([track["start"], inner_ends])))
+        typical = max(float(np.median(track["end"] - track["start"])), 50.0)
         unit = 10 ** int(np.log10(typical))
         sizes.append(step if step >= 10 else next(m * unit for m in (1, 2, 5, 10) if m * unit >= typical))
     return max(sizes)

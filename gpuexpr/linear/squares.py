@@ -20,6 +20,7 @@ from gpuexpr.linear.design import Design, Term
 from gpuexpr.linear.inference import CONSTANT, EXACT, NO_DATA, NO_DF, OK
 
 _GENES_PER_BLOCK = 400
+_ALIASED = 1e-9
 
 
 class Basis(NamedTuple):
@@ -56,7 +57,9 @@ class Block(NamedTuple):
 def inverse_of(gram: Array) -> tuple[Array, Array, Array]:
     """The inverse Cholesky factor, which columns are independent, and the log-determinant over those."""
     xp = space_of(gram).xp
-    scale = xp.broadcast_to(10 * xp.mean(linalg.diagonal(gram), axis=-1, keepdims=True), gram.shape[:-1])
+    # A column that only missing samples have is tiny throughout, so all are judged by their mean.
+    margin = max(1.0, _ALIASED / linalg.pivot_floor(gram))
+    scale = xp.broadcast_to(margin * xp.mean(linalg.diagonal(gram), axis=-1, keepdims=True), gram.shape[:-1])
     factors, kept = linalg.skipping_cholesky(gram, scale)
     return (
         linalg.invert_lower(factors),

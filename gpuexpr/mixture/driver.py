@@ -180,7 +180,8 @@ class Driver:
         spent = batch.level_iterations[starts] + PASSES_PER_CYCLE > self.max_iter
         batch.status[starts] = np.select([~alive, settled, spent], [COLLAPSED, CONVERGED, LIMIT], RUNNING)
         batch.log_likelihood[starts] = np.where(alive, log_likelihood, -np.inf)
-        batch.gain[starts], batch.reach[starts], batch.amplification[starts] = gain, reach, amplification
+        batch.gain[starts] = np.maximum(gain, rounding_noise(sample, amplification))
+        batch.reach[starts], batch.amplification[starts] = reach, amplification
         batch.history = np.vstack([batch.history, np.full(len(self.families), np.nan)])
         batch.history[-1, starts] = batch.log_likelihood[starts]
 

@@ -13,7 +13,7 @@ METHODS = ("bh", "by", "holm", "bonferroni", "storey", "none")
 #: Storey's tuning value: p-values above it are taken to be null.
 _NULL_FROM = 0.5
 _UNDERFLOWING = 1e-280
-_KNOTS, _SPLINE_END = 3000, 8.0
+_KNOTS, _SPLINE_END = 4500, 8.0
 
 
 def adjust_pvalues(p: Any, method: str = "bh") -> Any:
@@ -69,7 +69,7 @@ def t_tail(t: Host, df: Host) -> Host:
     from scipy.special import stdtr
 
     sizes, df = np.broadcast_arrays(np.abs(t), df)
-    if sizes.size < 16 * _KNOTS or not df.min() == df.max() >= 1:
+    if sizes.size < 10 * _KNOTS or not df.min() == df.max() >= 1:
         return 2 * _threaded(stdtr, df, -sizes)
     from scipy.interpolate import CubicSpline
 

@@ -14,7 +14,8 @@ from gpuexpr.cluster.hierarchical import METHODS
 from gpuexpr.cluster.ward import ward_merges
 from tests.support import blobs, data, expected, host, nutrimouse, same_partition
 
-X, LABELS = blobs(90, 6)
+X, LABELS = blobs(90, 6, spread=2)
+X += 12 * np.eye(6)[LABELS]
 
 
 def within_squares(x, labels):
@@ -127,6 +128,11 @@ def test_stable_groups_and_the_mixed_strategy():
         len(set(split.labels[groups == g])) == 1 for g in range(groups.max() + 1)
     )
     assert same_partition(gx.mixed_clustering(x).labels, labels)
+
+
+def test_more_starts_beat_build_on_the_roads():
+    roads = gx.io.read_distances(data("course/mdsville.dat"))
+    assert gx.pam(roads, 5, metric="precomputed", n_starts=5).cost < expected("roads")["pam5_cost"]
 
 
 def test_pam_on_the_roads(backend):

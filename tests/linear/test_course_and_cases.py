@@ -146,7 +146,7 @@ def test_missing_values_and_what_they_leave_unestimable(backend):
     fit = gx.lm(backend(y), "~ t", TREATED)
     table = fit.coefficients().iloc[1::2].reset_index()
     assert table.loc[0, ["estimate", "df", "t", "p"]].tolist() == pytest.approx(
-        [4, 3, 3.79473, 0.032119], rel=1e-5
+        [4, 3, 3.79473, 0.032119], rel=1e-6, abs=5e-7
     )
     assert (
         table.t[1] == pytest.approx(4.89898, rel=1e-5)

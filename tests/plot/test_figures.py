@@ -1,0 +1,91 @@
+import io
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+
+import gpuexpr as gx
+from gpuexpr import plot
+from tests.support import blobs
+
+NAME = r"$\oops{$"
+VALUES, CODES = blobs(30, 4, spread=1.5)
+X = pd.DataFrame(VALUES + 9, columns=[NAME, "b", "c", "d"]).add_prefix(NAME, axis=0)
+SHEET = pd.DataFrame(
+    {"g": np.array([NAME, "_u", "v"])[CODES], "h": list("pq") * 15, "t": VALUES[:, 1] + np.arange(30) / 9},
+    X.index,
+)
+PROBES = gx.simulate_ip(3000, run_length=20)[0]
+TILES = pd.DataFrame({"chrom": NAME, "start": np.arange(3000) * 50, "end": np.arange(1, 3001) * 50})
+FEATURES = TILES[::40].assign(end=lambda tiles: tiles.end + 500, type=NAME)
+
+
+@cache
+def chip():
+    return gx.compare_ip(PROBES, n_starts=2)
+
+
+@cache
+def fit():
+    return gx.lm(X, "~ g + t", SHEET)
+
+
+DRAWINGS = {
+    "bars": lambda: (SHEET.g,),
+    "biplot": lambda: (gx.pca(X), SHEET.g),
+    "box_cox": lambda: (gx.box_cox(X, "~ g", SHEET), "b"),
+    "boxes": lambda: (gx.describe(X.T), SHEET.g),
+    "boxes_by_group": lambda: (X[NAME], SHEET.g),
+    "calls": lambda: (PROBES, chip()),
+    "calls_along": lambda: (TILES, chip().calls(), NAME),
+    "component_boxes": lambda: (gx.pca(X),),
+    "cook": lambda: (fit().diagnostics(), "c"),
+    "correlation_circle": lambda: (gx.cca(X.iloc[:, :2], X.iloc[:, 2:]),),
+    "criteria": lambda: (gx.select_mixture(X, [1, 2, 3], models=["EII", "EEE"]),),
+    "dendrogram": lambda: (gx.hclust(X),),
+    "distance_map": lambda: (gx.squareform(gx.pdist(X)), gx.hclust(X)),
+    "factor_map": lambda: (gx.discriminant(X, SHEET.g), SHEET.g),
+    "heat_map": lambda: (gx.double_clustering(X), SHEET.g),
+    "histogram": lambda: (X[NAME],),
+    "interaction": lambda: (X[NAME], SHEET.g, SHEET.h),
+    "mean_variance": lambda: (X.mean(), fit().residual_variance),
+    "mixture": lambda: (X[[NAME]], gx.fit_mixture(X[[NAME]], 2, model="E")),
+    "overlaps": lambda: (gx.annotation_overlap(TILES, chip().calls(), FEATURES),),
+    "profiles": lambda: (gx.contingency(SHEET.h, SHEET.g),),
+    "pvalue_histogram": lambda: (fit().anova(),),
+    "qq": lambda: (fit().diagnostics(),),
+    "regression": lambda: (SHEET.t, X.b, gx.lm(X.b, "~ t", SHEET).predict(SHEET)),
+    "residuals": lambda: (fit().diagnostics(),),
+    "scatter": lambda: (X[NAME], X.b, SHEET.g),
+    "scatter_matrix": lambda: (X, SHEET.g),
+    "scree": lambda: (gx.mds(X, metric="cityblock"),),
+    "silhouettes": lambda: (gx.silhouette(X, CODES), CODES),
+    "variance_curve": lambda: (gx.hclust(X),),
+    "volcano": lambda: (fit().coefficients(),),
+}
+
+
+def drawn(function, *arguments):
+    ax = Figure(layout="constrained").subplots()
+    assert function(*arguments, ax=ax) is ax
+    ax.figure.savefig(io.BytesIO(), format="raw", dpi=40)
+    return ax
+
+
+@pytest.mark.parametrize("name", plot.__all__)
+def test_draws_on_the_given_axes_and_keeps_dollars_as_text(name):
+    ax = drawn(getattr(plot, name), *DRAWINGS[name]())
+    assert ax.has_data() or ax.child_axes
+    if name in ("factor_map", "biplot", "correlation_circle", "calls"):
+        assert ax.get_aspect() == 1
+
+
+def test_a_large_cloud_is_an_image_and_a_chained_tree_draws():
+    ax = drawn(plot.scatter, *blobs(50_000, 2)[0].T)
+    assert len(ax.images) == 1 and not ax.collections
+    assert (
+        len(drawn(plot.dendrogram, gx.hclust(np.arange(1500) ** 2, "single")).collections[0].get_segments())
+        == 1499
+    )
