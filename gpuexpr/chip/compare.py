@@ -24,7 +24,7 @@ from gpuexpr.mixture.fit import Effort, Run, run_families, shared_fields
 from gpuexpr.mixture.gaussians import Gaussians
 from gpuexpr.mixture.hmm import baum_welch, path_entropy, viterbi
 from gpuexpr.mixture.result import Exact, posteriors
-from gpuexpr.mixture.samples import Prepared, prepare
+from gpuexpr.mixture.samples import Prepared
 from gpuexpr.mixture.scan import Scan
 from gpuexpr.mixture.selection import score_row
 from gpuexpr.mixture.starts import general_starts, user_start
@@ -73,13 +73,13 @@ def compare_ip(
     with computing(values, device) as table:
         chains = find_chains(table, sequences, positions, max_gap) if hmm else None
         pairs = sort_out(table, may_swap=init is None)
-        data = _prepare(pairs, table.weights(weights), seed)
+        search = Search(pairs, table.weights(weights), effort, seed, min_noise, checkpoint)
+        data = search.data
         given = (
             None
             if init is None
             else user_start(pairs.table, data, init, len(VARIANTS.get(variant, _EXCHANGE)))
         )
-        search = Search(data, effort, seed, min_noise, checkpoint)
         run = search.choose(checks.variant_name(variant, pairs.swapped), given)
         assert isinstance(run.family, IPModel) and run.best is not None
         fitted = _Fitted(pairs, run.family, run.start(run.best, data.centre))
@@ -100,8 +100,8 @@ def compare_ip_models(x: Any, *, n_starts: int = 11, seed: int = 0, device: str 
     effort = Effort(n_starts, 1e-6, 2000)
     values, min_noise = _unpack(x)
     with computing(values, device) as table:
-        data = _prepare(sort_out(table, may_swap=True), None, seed)
-        own = Search(data, effort, seed, min_noise, None).choose("full", None)
+        search = Search(sort_out(table, may_swap=True), None, effort, seed, min_noise, None)
+        data, own = search.data, search.choose("full", None)
         starts = general_starts(data, 4, n_starts, np.random.default_rng(seed))
         runs = run_families(data, [(spectral.family(name), starts) for name in _PAPER_MODELS], effort)
         return from_records(
@@ -113,12 +113,6 @@ def _unpack(x: Any) -> tuple[Any, float]:
     if isinstance(x, Channels):
         return Labelled(x.values, x.row_names, None), x.min_noise
     return x, 0.0
-
-
-def _prepare(pairs: Pairs, weights: Host | None, seed: int) -> Prepared:
-    if pairs.fitted is not None:
-        weights = pairs.fitted * (1.0 if weights is None else weights)
-    return prepare(pairs.table, weights, 4, np.random.default_rng(seed), one_centre=True)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Starts for the IP/IP model, and the choice among its variants."""
 
+from functools import cache
 from itertools import cycle, islice
 
 import numpy as np
@@ -8,15 +9,17 @@ from gpuexpr.backend.space import Host
 from gpuexpr.backend.storage import PathLike
 from gpuexpr.chip.model import BACKGROUND, DEPLETED, ENRICHED, IDENTICAL, IPModel
 from gpuexpr.chip.robust import core, weighted_quantile
+from gpuexpr.chip.rows import Pairs
 from gpuexpr.errors import InputError
 from gpuexpr.mixture.fit import Effort, Run, run_families
 from gpuexpr.mixture.gaussians import Family, Gaussians
-from gpuexpr.mixture.samples import Prepared
+from gpuexpr.mixture.samples import Prepared, prepare
 from gpuexpr.mixture.starts import Starts, combine, from_partitions, general_starts
 
 #: Half-widths of the diagonal band, in noise deviations, and shares of it given to the background.
 _PARTITIONS = ((2.0, 0.5), (3.0, 0.3), (1.2, 0.7), (4.5, 0.6), (2.5, 0.85), (1.5, 0.15), (7.0, 0.4))
 _GENERAL_SHARE = 0.4
+_QUICK_SUMMARY, _CAREFUL_SUMMARY = 2048, 10_000
 #: With every group this large and a compact background, no smaller variant can win on BIC.
 _CLEAR_SHARE, _CLEAR_ROWS, _COMPACT = 0.02, 200, 4.0
 
@@ -62,9 +65,22 @@ class Search:
     """Fits variants of the model to one table, and keeps every run for the report."""
 
     def __init__(
-        self, data: Prepared, effort: Effort, seed: int, min_noise: float, checkpoint: PathLike | None
+        self,
+        pairs: Pairs,
+        weights: Host | None,
+        effort: Effort,
+        seed: int,
+        min_noise: float,
+        checkpoint: PathLike | None,
     ) -> None:
-        self.data, self.effort, self.seed = data, effort, seed
+        if pairs.fitted is not None:
+            weights = pairs.fitted * (1.0 if weights is None else weights)
+        self._summarised = cache(
+            lambda rows: prepare(
+                pairs.table, weights, 4, np.random.default_rng(seed), one_centre=True, summary_rows=rows
+            )
+        )
+        self.data, self.effort, self.seed = self._summarised(_QUICK_SUMMARY), effort, seed
         self.min_noise, self.checkpoint = min_noise, checkpoint
         self.bias, self.batches = 0.0, 0
         self.runs: dict[str, Run] = {}
@@ -80,7 +96,7 @@ class Search:
             self._try_variants(given)
         if (leader := self._leader()) is not None:
             return leader
-        name = "full" if variant == "auto" else variant
+        name, self.data = "full" if variant == "auto" else variant, self._summarised(_CAREFUL_SUMMARY)
         self._fit([name], given, structured=False)
         if self.bias == 0 and not has_structure(self.runs[name]) and self._find_bias():
             return self.choose(variant, given)
@@ -96,6 +112,10 @@ class Search:
         if self._is_clear(self.runs["full"]):
             return
         self._fit(["no_difference"], None)
+        # Small groups are at stake from here on, and the noise of a quick summary can lose them.
+        quick, self.data = self.data, self._summarised(_CAREFUL_SUMMARY)
+        if not has_structure(self.runs["full"]) and len(self.data.points) > len(quick.points):
+            self._fit(["full"], given)
         self._fit(["no_enriched", "no_depleted", "no_background"], None)
         if self._leader() is not self.runs["full"]:
             self._fit(["mirror"], None)

@@ -63,7 +63,9 @@ def read_matrix(path: Path, options: ReadOptions) -> Matrix:
         matrix = from_grid(grid, options)
     except InputError:
         if len(triangle_rows(list(records(head_lines(data)[:12], SPACES))) or ()) > 4:
-            raise InputError(f"{path} is a triangle of distances; give it to mds or cluster with --metric precomputed.") from None
+            raise InputError(
+                f"{path} is a triangle of distances; give it to mds or cluster with --metric precomputed."
+            ) from None
         raise
     if starts_like_bed(grid):
         raise InputError(f"{path} is a track of intervals, not an expression table; use gpuexpr compare.")

@@ -97,7 +97,9 @@ def find_separator(lines: list[str]) -> str:
             continue
         if separator == "\t" and 2 * len(rows) >= len(content):
             return separator
-        numeric = sum(_is_number_or_gap(cell) for cells in rows[-10:] for cell in cells[:200]) / len(rows[-10:])
+        numeric = sum(_is_number_or_gap(cell) for cells in rows[-10:] for cell in cells[:200]) / len(
+            rows[-10:]
+        )
         if not _is_one_column(content, separator, width, numeric):
             # In a tie, the better is that under which fewer lines, such as the header, are out of step.
             scores[separator] = numeric, len(rows)

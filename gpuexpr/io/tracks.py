@@ -128,7 +128,9 @@ def _natural_bin(tracks: list[Frame]) -> int:
     sizes = []
     for track in tracks:
         # A chromosome's last interval is often cut short.
-        inner_ends = track["end"][track["end"] < track.groupby("chrom", observed=True)["end"].transform("max")]
+        inner_ends = track["end"][
+            track["end"] < track.groupby("chrom", observed=True)["end"].transform("max")
+        ]
         step = int(np.gcd.reduce(np.concatenate([track["start"], inner_ends])))
         typical = max(float(np.median(track["end"] - track["start"])), 50.0)
         unit = 10 ** int(np.log10(typical))

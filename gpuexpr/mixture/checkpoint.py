@@ -16,7 +16,7 @@ from gpuexpr.mixture.samples import Prepared
 
 KIND, VERSION = "gpuexpr EM checkpoint", 1
 SECONDS_BETWEEN_SAVES = 1.0
-_TRIPLES = ("parameters", "moments")
+_TRIPLES = ("source", "parameters", "moments")
 
 
 def run_resumably(driver: Driver, batch: Batch, data: Prepared, path: PathLike | None) -> Batch:

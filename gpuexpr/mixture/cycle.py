@@ -1,19 +1,20 @@
-"""What EM does on the device between two reads: two plain steps, then a safeguarded leap.
+"""What EM does on the device between two reads: a plain step, a leap, and a step that settles it.
 
-The leap is SQUAREM (Varadhan and Roland 2008), applied to the moments rather than the parameters.
-The M-step then turns the extrapolated moments into parameters that obey the family's constraint,
-so their likelihood can be compared with the plain step's, and the better one kept.
+The leap is SQUAREM (Varadhan and Roland 2008), applied to the moments rather than the parameters,
+so that the M-step brings it back within the family's constraint. It is kept only if it ends with
+a likelihood at least as high as the plain step's.
 """
 
+import math
 from collections.abc import Sequence
 from itertools import groupby
 from typing import NamedTuple
 
 from gpuexpr.backend import linalg
-from gpuexpr.backend.ops import row_dots, where_rows
+from gpuexpr.backend.ops import row_dots
 from gpuexpr.backend.rows import cut_each
 from gpuexpr.backend.space import Array, namespace
-from gpuexpr.mixture.expectation import Expectation, Sample
+from gpuexpr.mixture.expectation import Sample
 from gpuexpr.mixture.gaussians import (
     Family,
     Gaussians,
@@ -27,15 +28,26 @@ PASSES_PER_CYCLE = 3
 _LEAP_GROWTH = 4.0
 
 
-class Outcome(NamedTuple):
-    """Where each start stands: its parameters, and the E-step made with them."""
+class State(NamedTuple):
+    """An M-step made `parameters` from `source`, and an E-step made `moments` from those."""
 
+    source: Gaussians
     parameters: Gaussians
-    expectation: Expectation
-    #: The largest change of a parameter in the last plain step.
-    change: Array
+    moments: Gaussians
     #: The longest leap allowed next.
     reach: Array
+
+
+class Outcome(NamedTuple):
+    """Where each start stands, with the fields of `Expectation` there."""
+
+    state: State
+    log_likelihood: Array
+    valid: Array
+    amplification: Array
+    underflow: Array
+    #: The largest change of a parameter in the plain step.
+    change: Array
 
 
 def maximise(families: Sequence[Family], moments: Gaussians, previous: Gaussians | None) -> Gaussians:
@@ -56,39 +68,44 @@ def rounding_noise(sample: Sample, amplification: Array) -> Array:
     return sample.space.eps * sample.total * (4 + amplification / 4)
 
 
-def cycle(
-    sample: Sample,
-    families: Sequence[Family],
-    parameters: Gaussians,
-    moments: Gaussians,
-    reach: Array,
-    form: int,
-) -> Outcome:
-    xp = namespace(reach)
-    first = maximise(families, moments, parameters)
-    after_first = sample.expect(first, form)
-    second = maximise(families, after_first.moments, first)
-    plain = sample.expect(second, form)
+def cycle(sample: Sample, families: Sequence[Family], state: State, form: int) -> Outcome:
+    xp = namespace(state.reach)
+    stepped = maximise(families, state.moments, state.parameters)
+    plain = sample.expect(stepped, form)
 
-    target, length = _extrapolate(moments, after_first.moments, plain.moments, second, reach)
-    leapt = maximise(families, target, second)
-    after_leap = sample.expect(leapt, form)
-    slack = rounding_noise(sample, plain.amplification)
-    better = after_leap.valid & (after_leap.log_likelihood >= plain.log_likelihood - slack)
-    better = better & ~after_leap.underflow & (after_leap.amplification < 100 * plain.amplification)
-
-    expectation = Expectation(
-        choose(better, after_leap.moments, plain.moments),
-        xp.where(better, after_leap.log_likelihood, plain.log_likelihood),
-        after_first.valid & plain.valid,
-        xp.maximum(
-            after_first.amplification, xp.where(better, after_leap.amplification, plain.amplification)
-        ),
-        after_first.underflow | plain.underflow,
+    target, length = _extrapolate(state.source, state.moments, plain.moments, stepped, state.reach)
+    leapt = maximise(families, target, stepped)
+    landing = sample.expect(leapt, form)
+    settled = maximise(families, landing.moments, leapt)
+    final = sample.expect(settled, form)
+    better = (
+        landing.valid & final.valid & ~final.underflow & (final.amplification < 100 * plain.amplification)
     )
-    longer = xp.where(length >= reach, reach * _LEAP_GROWTH, reach)
-    reach = where_rows(better, longer, xp.maximum(length / _LEAP_GROWTH, 1.0))
-    return Outcome(choose(better, leapt, second), expectation, largest_change(second, first), reach)
+    better = better & (
+        final.log_likelihood >= plain.log_likelihood - rounding_noise(sample, plain.amplification)
+    )
+
+    longer = xp.where(length >= state.reach, state.reach * _LEAP_GROWTH, state.reach)
+    reached = State(
+        source=choose(better, landing.moments, state.moments),
+        parameters=choose(better, settled, stepped),
+        moments=choose(better, final.moments, plain.moments),
+        reach=xp.where(better, longer, xp.maximum(length / _LEAP_GROWTH, 1.0)),
+    )
+    return Outcome(
+        reached,
+        xp.where(better, final.log_likelihood, plain.log_likelihood),
+        plain.valid,
+        xp.where(better, final.amplification, plain.amplification),
+        plain.underflow,
+        largest_change(stepped, state.parameters),
+    )
+
+
+def evaluate(sample: Sample, state: State, form: int) -> Outcome:
+    """A single E-step, with which a start enters a level."""
+    found = sample.expect(state.parameters, form)
+    return Outcome(state._replace(moments=found.moments), *found[1:], state.reach * math.inf)
 
 
 def _extrapolate(

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from gpuexpr.backend.ops import fetch
 from gpuexpr.backend.progress import progress
 from gpuexpr.backend.rows import take_each
 from gpuexpr.backend.space import Host, map_arrays
-from gpuexpr.mixture.cycle import PASSES_PER_CYCLE, Outcome, cycle, maximise, rounding_noise
+from gpuexpr.mixture.cycle import PASSES_PER_CYCLE, Outcome, State, cycle, evaluate, maximise, rounding_noise
 from gpuexpr.mixture.expectation import GUARDED, Sample
 from gpuexpr.mixture.gaussians import Family, Gaussians
 
@@ -32,6 +31,8 @@ _TIME_TO_SETTLE, _TIME_TO_ESCAPE = 40, 100
 class Batch:
     """Every start's state, on the host. It holds all that a checkpoint needs."""
 
+    #: See `State`.
+    source: Gaussians
     parameters: Gaussians
     moments: Gaussians
     log_likelihood: Host
@@ -53,6 +54,7 @@ class Batch:
     def begin(cls, moments: Gaussians) -> "Batch":
         n = len(moments.proportions)
         return cls(
+            source=map_arrays(np.array, moments),
             parameters=map_arrays(np.array, moments),
             moments=map_arrays(np.array, moments),
             log_likelihood=np.full(n, -np.inf),
@@ -157,16 +159,16 @@ class Driver:
         form = max(batch.form, sample.fastest_form(batch.amplification[starts].max()))
         while True:
             outcome = self._step(batch, starts, fresh, form)
-            found = outcome.expectation
-            report = fetch(*outcome.parameters, *found.moments, *found[1:], outcome.change, outcome.reach)
-            log_likelihood, valid, amplification, underflow, change, reach = report[6:]
+            *triples, reach = outcome.state
+            report = fetch(*(array for triple in triples for array in triple), reach, *outcome[1:])
+            reach, log_likelihood, valid, amplification, underflow, change = report[9:]
             batch.form = max(batch.form, GUARDED if underflow.any() else 0)
             needed = max(batch.form, sample.fastest_form(amplification.max()))
             if needed <= form:
                 break
             form = needed
         alive = valid > 0
-        for stored, new in zip((*batch.parameters, *batch.moments), report[:6], strict=True):
+        for stored, new in zip((*batch.source, *batch.parameters, *batch.moments), report[:9], strict=True):
             stored[starts[alive]] = new[alive]
         gain = self._expected_gain(batch, starts) if fresh else log_likelihood - batch.log_likelihood[starts]
         for counter in (batch.iterations, batch.level_iterations):
@@ -188,12 +190,13 @@ class Driver:
     def _step(self, batch: Batch, starts: Host, fresh: bool, form: int) -> Outcome:
         sample = self.levels[batch.level]
         families = [self.families[start] for start in starts]
-        state: Any = take_each((batch.parameters, batch.moments, batch.reach), starts)
-        parameters, moments, reach = map_arrays(sample.space.wide.floats, state)
+        stored = State(batch.source, batch.parameters, batch.moments, batch.reach)
+        state = map_arrays(sample.space.wide.floats, take_each(stored, starts))
         if not fresh:
-            return cycle(sample, families, parameters, moments, reach, form)
-        parameters = maximise(families, moments, None) if batch.level == 0 else parameters
-        return Outcome(parameters, sample.expect(parameters, form), reach * np.inf, reach)
+            return cycle(sample, families, state, form)
+        if batch.level == 0:
+            state = state._replace(parameters=maximise(families, state.source, None))
+        return evaluate(sample, state, form)
 
     def _expected_gain(self, batch: Batch, starts: Host) -> Host:
         """Parameters fitted on m rows in place of n lose about (n / m) / 2 each."""

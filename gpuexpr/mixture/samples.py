@@ -14,7 +14,6 @@ from gpuexpr.mixture.expectation import Sample, centre_block
 from gpuexpr.stats.moments import column_moments, is_flat
 
 _POOL_VALUES = 2**19
-_SUMMARY_ROWS = 2048
 _ROWS_PER_PARAMETER = 8
 _GRID = 48
 #: Up to this many values, float64 costs nothing worth saving.
@@ -46,6 +45,7 @@ def prepare(
     rng: np.random.Generator,
     *,
     one_centre: bool = False,
+    summary_rows: int = 2048,
 ) -> Prepared:
     """With `one_centre` all columns are shifted alike, so that the diagonal stays the diagonal."""
     space, (n, d) = table.space, table.shape
@@ -63,7 +63,7 @@ def prepare(
         place = space.wide if points.shape[0] * d <= _SMALL else space
         return Sample(Rows(place.floats(points)), place.floats(counts), total, floors)
 
-    size = max(_SUMMARY_ROWS, _ROWS_PER_PARAMETER * n_components * (d + 1) * (d + 2) // 2)
+    size = max(summary_rows, _ROWS_PER_PARAMETER * n_components * (d + 1) * (d + 2) // 2)
     pool, pool_weights = _pool(rows, weights, max(_POOL_VALUES // d, 4 * size), rng)
     levels = [_whole(ordered, pool, level)]
     if len(pool) * 4 <= levels[0].rows.shape[0]:
