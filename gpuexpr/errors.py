@@ -61,6 +61,4 @@ def check_between(name: str, value: float, low: float, high: float) -> None:
 
 
 def missing_extra(purpose: str, extra: str) -> InputError:
-    return InputError(
-        f"{purpose} needs the '{extra}' extra. In a clone of gpuexpr, run: pip install '.[{extra}]'"
-    )
+    return InputError(f"{purpose} needs the '{extra}' extra. In a clone of gpuexpr, run: pip install '.[{extra}]'")

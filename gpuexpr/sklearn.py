@@ -32,11 +32,7 @@ _FLOATS = [np.float64, np.float32]
 
 
 def _seed(random_state: Any) -> int:
-    return (
-        random_state
-        if isinstance(random_state, int)
-        else int(check_random_state(random_state).randint(2**31 - 1))
-    )
+    return random_state if isinstance(random_state, int) else int(check_random_state(random_state).randint(2**31 - 1))
 
 
 def _new_rows(estimator: Any, X: Any) -> Host:
@@ -63,20 +59,10 @@ class GaussianMixture(DensityMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         X = validate_data(self, X, dtype=_FLOATS, ensure_min_samples=2)
-        effort = {
-            "n_starts": self.n_init,
-            "tol": self.tol,
-            "max_iter": self.max_iter,
-            "seed": _seed(self.random_state),
-        }
-        self.result_ = fit = gx.fit_mixture(
-            X, self.n_components, model=self.model, device=self.device, **effort
-        )
+        effort = {"n_starts": self.n_init, "tol": self.tol, "max_iter": self.max_iter, "seed": _seed(self.random_state)}
+        self.result_ = fit = gx.fit_mixture(X, self.n_components, model=self.model, device=self.device, **effort)
         self.weights_, self.means_, self.covariances_ = fit.proportions, fit.means, fit.covariances
-        self.converged_, self.n_iter_ = (
-            fit.converged,
-            int(fit.starts["iterations"][fit.starts["best"]].iloc[0]),
-        )
+        self.converged_, self.n_iter_ = (fit.converged, int(fit.starts["iterations"][fit.starts["best"]].iloc[0]))
         return self
 
     def fit_predict(self, X: Any, y: Any = None) -> Host:
@@ -135,12 +121,7 @@ class PCA(_Projection, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         X = validate_data(self, X, dtype=_FLOATS, ensure_min_samples=2)
-        options = {
-            "scale": self.scale,
-            "solver": self.solver,
-            "seed": _seed(self.random_state),
-            "device": self.device,
-        }
+        options = {"scale": self.scale, "solver": self.solver, "seed": _seed(self.random_state), "device": self.device}
         self.result_ = fit = gx.pca(X, self.n_components, **options)
         self.components_, self.mean_, self.n_components_ = fit.axes.T, fit.mean, fit.axes.shape[1]
         self.explained_variance_, self.explained_variance_ratio_ = fit.eigenvalues, fit.explained
@@ -194,12 +175,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
 
     def fit(self, X: Any, y: Any = None) -> Self:
         X = validate_data(self, X, dtype=_FLOATS)
-        effort = {
-            "n_starts": self.n_init,
-            "tol": self.tol,
-            "max_iter": self.max_iter,
-            "seed": _seed(self.random_state),
-        }
+        effort = {"n_starts": self.n_init, "tol": self.tol, "max_iter": self.max_iter, "seed": _seed(self.random_state)}
         self.result_ = fit = gx.kmeans(X, self.n_clusters, init=self.init, device=self.device, **effort)
         self.cluster_centers_, self.labels_, self.inertia_ = fit.centers, fit.labels, fit.inertia
         self.n_iter_, self._n_features_out = int(fit.starts["iterations"].max()), self.n_clusters

@@ -47,15 +47,11 @@ class StandIn:
         self.patch.setattr(owner, name, lambda *args, **options: replacement(original, *args, **options))
 
     def _current_device(self):
-        self.patch.setattr(
-            strict.Device, "__enter__", lambda device: self.current.append(device), raising=False
-        )
+        self.patch.setattr(strict.Device, "__enter__", lambda device: self.current.append(device), raising=False)
         self.patch.setattr(strict.Device, "__exit__", lambda *_: self.current.pop() and None, raising=False)
         for name in CREATORS:
             self._wrap(
-                strict,
-                name,
-                lambda create, *args, **options: create(*args, **options | {"device": self.current[-1]}),
+                strict, name, lambda create, *args, **options: create(*args, **options | {"device": self.current[-1]})
             )
 
     def _linear_algebra(self):

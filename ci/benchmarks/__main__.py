@@ -5,9 +5,7 @@ import warnings
 from ci.benchmarks import commands, geometry, mixtures, models, scale  # noqa: F401
 from ci.benchmarks.harness import BENCHMARKS, ON, Row, Unavailable
 
-parser = argparse.ArgumentParser(
-    description="Print a Markdown table. Fails if an answer disagrees, never on a time."
-)
+parser = argparse.ArgumentParser(description="Print a Markdown table. Fails if an answer disagrees, never on a time.")
 parser.add_argument("names", nargs="*", help=f"any of {', '.join(BENCHMARKS)}; all by default")
 parser.add_argument("--device", help="cuda, to time gpuexpr on a GPU, transfers included")
 arguments = parser.parse_args()

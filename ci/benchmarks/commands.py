@@ -33,11 +33,7 @@ def reading():
             lambda ours, theirs: np.allclose(ours.values.T, theirs),
             aim=0.77,
         )
-    yield Row(
-        "`gpuexpr --help`",
-        timed(lambda: in_process(["-m", "gpuexpr", "--help"]))[0],
-        remark="aim: under 0.4 s",
-    )
+    yield Row("`gpuexpr --help`", timed(lambda: in_process(["-m", "gpuexpr", "--help"]))[0], remark="aim: under 0.4 s")
 
 
 @benchmark
@@ -46,9 +42,9 @@ def compare_file():
         path, out, n = Path(folder, "probes.tsv"), Path(folder, "out"), 700_000
         x, start = gx.simulate_ip(n, run_length=20)[0].round(4), np.arange(n) % 140_000 * 165
         chrom = np.repeat([f"chr{k}" for k in range(1, 6)], 140_000)
-        pd.DataFrame(
-            {"chrom": chrom, "start": start, "end": start + 60, "wt": x[:, 0], "mutant": x[:, 1]}
-        ).to_csv(path, sep="\t", index=False)
+        pd.DataFrame({"chrom": chrom, "start": start, "end": start + 60, "wt": x[:, 0], "mutant": x[:, 1]}).to_csv(
+            path, sep="\t", index=False
+        )
         in_process(["-m", "gpuexpr", "compare", path, "--out", out])
         calls = pd.read_csv(out / "calls.tsv", sep="\t")
         row = command("`gpuexpr compare`, 700,000 probes", "compare", path)
@@ -64,13 +60,9 @@ def compare_file():
 def real_files():
     golub = [real_file("expression/golub_expr.tsv"), "--samples", real_file("expression/golub_samples.tsv")]
     yield command(
-        "`compare`, rat H3K27me3 (114,486 bins)",
-        "compare",
-        real_file("chipseq/histonehmm_rat_H3K27me3_BN_SHR.tsv"),
+        "`compare`, rat H3K27me3 (114,486 bins)", "compare", real_file("chipseq/histonehmm_rat_H3K27me3_BN_SHR.tsv")
     )
-    yield command(
-        "`explore`, GSE42872 (33,297 x 6)", "explore", real_file("formats/geo/GSE42872_series_matrix.txt.gz")
-    )
+    yield command("`explore`, GSE42872 (33,297 x 6)", "explore", real_file("formats/geo/GSE42872_series_matrix.txt.gz"))
     for name, *options in (
         ["explore"],
         ["test", "--formula", "~ class"],

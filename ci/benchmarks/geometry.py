@@ -17,9 +17,7 @@ from ci.benchmarks.harness import ON, Row, benchmark, clustered, peak, timed, ve
 
 
 def upper_agrees(condensed, square):
-    return np.allclose(condensed[: len(square) - 1], square[0, 1:]) and np.isclose(
-        condensed.sum(), square.sum() / 2
-    )
+    return np.allclose(condensed[: len(square) - 1], square[0, 1:]) and np.isclose(condensed.sum(), square.sum() / 2)
 
 
 @benchmark
@@ -63,21 +61,15 @@ def pca_row(work, x, count, solver, aim, tolerance=1e-8, **details):
     def agree(ours, expected):
         return np.allclose(ours.eigenvalues, expected[: len(ours.eigenvalues)], rtol=tolerance)
 
-    return versus(
-        work, lambda: gx.pca(x, count, **ON), f"scikit-learn, {solver}", theirs, agree, aim=aim, **details
-    )
+    return versus(work, lambda: gx.pca(x, count, **ON), f"scikit-learn, {solver}", theirs, agree, aim=aim, **details)
 
 
 @benchmark
 def pca():
     x = clustered(500, 20_000)
     gram, square = timed(lambda: x @ x.T)[0], np.ones((500, 500))
-    yield pca_row(
-        "PCA, 500 x 20,000, all axes", x, None, "full", 10, floor=gram + timed(lambda: square @ x)[0]
-    )
-    yield pca_row(
-        "PCA, 500 x 20,000, 10 axes", x, 10, "auto", 4, 0.02, floor=gram, remark="the peer's are approximate"
-    )
+    yield pca_row("PCA, 500 x 20,000, all axes", x, None, "full", 10, floor=gram + timed(lambda: square @ x)[0])
+    yield pca_row("PCA, 500 x 20,000, 10 axes", x, 10, "auto", 4, 0.02, floor=gram, remark="the peer's are approximate")
     tall = clustered(1_000_000, 100)
     gram = timed(lambda: tall.T @ tall)[0]
     yield pca_row(
@@ -89,12 +81,7 @@ def pca():
         floor=gram + timed(lambda: tall @ square[:100, :100])[0],
     )
     yield pca_row(
-        "PCA, 1,000,000 x 100, 10 axes",
-        tall,
-        10,
-        "auto",
-        1,
-        floor=gram + timed(lambda: tall @ square[:100, :10])[0],
+        "PCA, 1,000,000 x 100, 10 axes", tall, 10, "auto", 1, floor=gram + timed(lambda: tall @ square[:100, :10])[0]
     )
     yield pca_row("PCA, 40 x 120", clustered(40, 120), None, "auto", None)
 
@@ -110,13 +97,7 @@ def tree_row(work, x, method, metric, aim):
         ((timed(theirs), name) for name, theirs in peers.items()), key=lambda found: found[0][0]
     )
     return Row(
-        work,
-        seconds,
-        f"{name}, the faster of two",
-        peer_seconds,
-        aim,
-        np.allclose(tree.linkage, expected),
-        peak(ours),
+        work, seconds, f"{name}, the faster of two", peer_seconds, aim, np.allclose(tree.linkage, expected), peak(ours)
     )
 
 
@@ -124,9 +105,7 @@ def tree_row(work, x, method, metric, aim):
 def trees():
     x = clustered(10_000, 200)
     yield tree_row("Ward, 10,000 x 200", x, "ward", "euclidean", 8)
-    yield tree_row(
-        "Ward, 10,000 x 200 of pure noise", clustered(10_000, 200, spread=0), "ward", "euclidean", 8
-    )
+    yield tree_row("Ward, 10,000 x 200 of pure noise", clustered(10_000, 200, spread=0), "ward", "euclidean", 8)
     yield tree_row("Average linkage on correlation, 10,000 x 200", x, "average", "correlation", 1.5)
     yield tree_row("Ward, 40 x 200", x[:40], "ward", "euclidean", None)
 

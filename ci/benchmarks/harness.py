@@ -41,11 +41,7 @@ class Row:
     floor: float | None = None
     remark: str = ""
 
-    HEADER = (
-        "| Work | gpuexpr | Peer | Its time | Speed-up | Aim | Floor | Peak MB | Remark |\n"
-        + "|---" * 9
-        + "|"
-    )
+    HEADER = "| Work | gpuexpr | Peer | Its time | Speed-up | Aim | Floor | Peak MB | Remark |\n" + "|---" * 9 + "|"
 
     def __str__(self):
         ratio = None if self.peer_seconds is None else self.peer_seconds / self.seconds
@@ -71,11 +67,7 @@ class Row:
 
 def duration(seconds):
     return (
-        f"{seconds * 1e3:.3g} ms"
-        if seconds < 0.9995
-        else f"{seconds:,.3g} s"
-        if seconds < 999
-        else f"{seconds:,.0f} s"
+        f"{seconds * 1e3:.3g} ms" if seconds < 0.9995 else f"{seconds:,.3g} s" if seconds < 999 else f"{seconds:,.0f} s"
     )
 
 
@@ -146,9 +138,7 @@ def in_r(script, packages, samples=None, **matrices):
         try:
             subprocess.run(["Rscript", "peer.R"], cwd=folder, check=True, capture_output=True, text=True)
         except (OSError, subprocess.CalledProcessError) as error:
-            raise Unavailable(
-                f"R with {', '.join(packages)} is needed: {getattr(error, 'stderr', error)}"
-            ) from None
+            raise Unavailable(f"R with {', '.join(packages)} is needed: {getattr(error, 'stderr', error)}") from None
         return json.loads(Path(folder, "out.json").read_text())
 
 

@@ -57,9 +57,7 @@ def one_pass(work, x, k, aim):
     with computing(x, ON["device"]) as table:
         data = prepare(table, None, k, rng)
         whole = data.levels[-1]
-        start = map_arrays(
-            table.space.floats, Gaussians(np.full((STARTS, k), 1 / k), means - data.centre, covariances)
-        )
+        start = map_arrays(table.space.floats, Gaussians(np.full((STARTS, k), 1 / k), means - data.centre, covariances))
 
         def ours():
             return gx.to_host(whole.expect(start, whole.fastest_form()).moments.covariances)
@@ -68,29 +66,18 @@ def one_pass(work, x, k, aim):
         megabytes = peak(ours)
     peer_seconds, expected = timed(theirs)
     return Row(
-        work,
-        seconds,
-        "scikit-learn",
-        peer_seconds,
-        aim,
-        np.allclose(found, expected),
-        megabytes,
-        pass_floor(n, d, k),
+        work, seconds, "scikit-learn", peer_seconds, aim, np.allclose(found, expected), megabytes, pass_floor(n, d, k)
     )
 
 
 @benchmark
 def em_pass():
     yield one_pass("One EM pass, 11 starts, 111,699 x 2", gx.simulate_ip()[0], 4, 45)
-    yield one_pass(
-        "One EM pass, VVV, 8 components, 11 starts, 100,000 x 20", clustered(100_000, 20, 8, 1.0), 8, 4
-    )
+    yield one_pass("One EM pass, VVV, 8 components, 11 starts, 100,000 x 20", clustered(100_000, 20, 8, 1.0), 8, 4)
 
 
 def sklearn_fit(x, k):
-    return GaussianMixture(k, n_init=STARTS, tol=1e-8, max_iter=10_000, random_state=0).fit(x).score(x) * len(
-        x
-    )
+    return GaussianMixture(k, n_init=STARTS, tol=1e-8, max_iter=10_000, random_state=0).fit(x).score(x) * len(x)
 
 
 @benchmark
@@ -181,11 +168,7 @@ def hmm():
             covars_prior=0,
             implementation=implementation,
         )
-        model.startprob_, model.transmat_, model.means_, model.covars_ = (
-            start.proportions,
-            transitions,
-            *start[1:],
-        )
+        model.startprob_, model.transmat_, model.means_, model.covars_ = (start.proportions, transitions, *start[1:])
         return model.fit(x).monitor_.history[-1]
 
     with computing(x, ON["device"]) as table:
@@ -195,9 +178,7 @@ def hmm():
         )
 
         def ours():
-            return baum_welch(
-                scan, family("VVV"), batch, transitions, tol=0, max_iter=iterations - 1
-            ).history[-1]
+            return baum_welch(scan, family("VVV"), batch, transitions, tol=0, max_iter=iterations - 1).history[-1]
 
         (seconds, found), megabytes = timed(ours), peak(ours)
     peer_seconds, expected = min(timed(lambda: theirs("scaling")), timed(lambda: theirs("log")))

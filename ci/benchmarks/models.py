@@ -14,8 +14,7 @@ GENES, SAMPLES, LOOPED = 20_000, 200, 100
 def study():
     rng = np.random.default_rng(0)
     codes = {
-        name: rng.integers(levels, size=SAMPLES)
-        for name, levels in (("a", 2), ("b", 4), ("mouse", 40), ("batch", 10))
+        name: rng.integers(levels, size=SAMPLES) for name, levels in (("a", 2), ("b", 4), ("mouse", 40), ("batch", 10))
     }
     y = rng.standard_normal((SAMPLES, GENES))
     y += (0.7 * rng.standard_normal((40, GENES)))[codes["mouse"]] + (0.5 * rng.standard_normal((10, GENES)))[
@@ -44,9 +43,7 @@ def linear():
         ours = partial(moderated_table, values, samples)
         (seconds, table), peer = timed(ours), in_r(script, ["limma"], samples, y=values.T)
         agrees = np.allclose(table["p"][:4000], np.ravel(peer["p"]), rtol=1e-6, atol=0)
-        yield Row(
-            f"Moderated fit, 20,000 x 200{label}", seconds, "limma", peer["seconds"], aim, agrees, peak(ours)
-        )
+        yield Row(f"Moderated fit, 20,000 x 200{label}", seconds, "limma", peer["seconds"], aim, agrees, peak(ours))
 
 
 @benchmark
@@ -64,12 +61,4 @@ def mixed():
         (seconds, table), peer = timed(ours), in_r(script, ["lmerTest"], samples, y=y[:, :LOOPED])
         agrees = np.allclose(table[["estimate", "se"]][: 8 * LOOPED], peer["table"], rtol=1e-3, atol=1e-4)
         looped = peer["seconds"] * GENES / LOOPED
-        yield Row(
-            f"{label}, 20,000 x 200",
-            seconds,
-            f"lmerTest, from {LOOPED} genes",
-            looped,
-            aim,
-            agrees,
-            peak(ours),
-        )
+        yield Row(f"{label}, 20,000 x 200", seconds, f"lmerTest, from {LOOPED} genes", looped, aim, agrees, peak(ours))

@@ -49,9 +49,7 @@ def write_array(path, rows, columns, piece):
 
 
 def tenfold(small, large):
-    large.remark = f"{large.remark}; {large.seconds / small.seconds:.1f} times the time of a tenth".lstrip(
-        "; "
-    )
+    large.remark = f"{large.remark}; {large.seconds / small.seconds:.1f} times the time of a tenth".lstrip("; ")
     return small, large
 
 
@@ -72,13 +70,9 @@ def in_memory():
         lambda size: size == 60_000,
         2000,
     )
-    yield measured(
-        "PCA, 500 x 200,000, 10 axes", "x = clustered(500, 200_000)", "gx.pca(x, 10, **ON).explained"
-    )
+    yield measured("PCA, 500 x 200,000, 10 axes", "x = clustered(500, 200_000)", "gx.pca(x, 10, **ON).explained")
     crossed = "gx.lmm(y, '~ a * b + (1 | mouse) + (1 | batch)', s, **ON).coefficients()['p'].mean()"
-    yield measured(
-        "Two crossed factors, 20,000 x 200", "y, s = study()", crossed, lambda p: abs(p - 0.5) < 0.01, 1000
-    )
+    yield measured("Two crossed factors, 20,000 x 200", "y, s = study()", crossed, lambda p: abs(p - 0.5) < 0.01, 1000)
     many = "gx.lm(y, '~ a * b', s, moderated=True, **ON).coefficients()['p'].mean()"
     yield measured("Moderated fit, 200,000 x 200", "y, s = study(); y = np.tile(y, 10)", many)
 
@@ -97,30 +91,16 @@ def on_disk():
                 1000,
             ),
             measured(
-                "`compare_ip`, 100 million probes from a file",
-                setup,
-                "gx.compare_ip(x, **ON).means",
-                recovered,
-                1000,
+                "`compare_ip`, 100 million probes from a file", setup, "gx.compare_ip(x, **ON).means", recovered, 1000
             ),
         )
         deviations = np.linspace(3, 1, 200)
-        setup = write_array(
-            path, 2_500_000, 200, lambda n, seed: clustered(n, 200, spread=0, seed=seed) * deviations
-        )
+        setup = write_array(path, 2_500_000, 200, lambda n, seed: clustered(n, 200, spread=0, seed=seed) * deviations)
 
         def known(values):
             return np.allclose(values, deviations[:10] ** 2, rtol=0.02)
 
         yield from tenfold(
-            measured(
-                "PCA of a 0.4 GB file, 10 axes",
-                setup,
-                "gx.pca(x[:250_000], 10, **ON).eigenvalues",
-                known,
-                1000,
-            ),
-            measured(
-                "PCA of a 4 GB file (2,500,000 x 200)", setup, "gx.pca(x, 10, **ON).eigenvalues", known, 1000
-            ),
+            measured("PCA of a 0.4 GB file, 10 axes", setup, "gx.pca(x[:250_000], 10, **ON).eigenvalues", known, 1000),
+            measured("PCA of a 4 GB file (2,500,000 x 200)", setup, "gx.pca(x, 10, **ON).eigenvalues", known, 1000),
         )

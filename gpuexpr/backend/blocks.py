@@ -65,9 +65,7 @@ def _run_in_turn(step: Callable[[slice], Output], length: int, size: int) -> Ite
         start = stop
 
 
-def each_block(
-    step: Callable[[slice], object], length: int, space: Space, *, cost: int, least: int = 1
-) -> None:
+def each_block(step: Callable[[slice], object], length: int, space: Space, *, cost: int, least: int = 1) -> None:
     """Run a step that writes its own output."""
     for _ in run_blocks(step, length, space, cost=cost, least=least):
         pass
@@ -109,8 +107,7 @@ class Stack:
             return stop
         with self._lock:
             self._outputs = self._outputs or [
-                space.xp.empty((self.length, *part.shape[1:]), dtype=part.dtype, device=space.device)
-                for part in parts
+                space.xp.empty((self.length, *part.shape[1:]), dtype=part.dtype, device=space.device) for part in parts
             ]
         for output, part in zip(self._outputs, parts, strict=True):
             output[start:stop, ...] = part
@@ -129,9 +126,7 @@ def join(partials: Iterable[Any], length: int, space: Space) -> Any:
     return stack.result
 
 
-def stack_blocks(
-    step: Callable[[slice], Any], length: int, space: Space, *, cost: int, least: int = 1
-) -> Any:
+def stack_blocks(step: Callable[[slice], Any], length: int, space: Space, *, cost: int, least: int = 1) -> Any:
     """Run a step that returns one row per item, and stack the rows."""
     stack = Stack(length, space)
     each_block(lambda span: stack.write(span.start, step(span)), length, space, cost=cost, least=least)

@@ -111,9 +111,7 @@ def free_memory(space: Space) -> int:
 def require_memory(size: float, space: Space, what: str, remedy: str) -> None:
     """Refuse before allocating, rather than freeze the machine."""
     if size > min(2**24, settings.memory or size) and size > (free := free_memory(space)):
-        raise InputError(
-            f"{what} would need {format_bytes(size)}, and {format_bytes(free)} is available. {remedy}"
-        )
+        raise InputError(f"{what} would need {format_bytes(size)}, and {format_bytes(free)} is available. {remedy}")
 
 
 def gpu_count() -> int:

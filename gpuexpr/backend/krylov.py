@@ -49,9 +49,7 @@ def krylov_eigh(
         residuals = images @ rotation[:, :width] - vectors * values[:width]
         report = to_host(xp.concat([xp.sqrt(column_sums(residuals * residuals))[:count], values]))
         errors, ritz = report[:count], report[count:]
-        converged = complete or bool(
-            np.all(errors <= tolerance * abs(ritz[:count]) + noise * abs(ritz).max())
-        )
+        converged = complete or bool(np.all(errors <= tolerance * abs(ritz[:count]) + noise * abs(ritz).max()))
         if converged:
             break
         if basis.shape[1] >= _BLOCKS_BEFORE_RESTART * width:

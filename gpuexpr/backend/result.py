@@ -3,7 +3,7 @@
 import html
 from collections.abc import Iterable, Iterator
 from dataclasses import fields
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
 import numpy as np
 
@@ -17,7 +17,7 @@ class Result:
     """Base of the result dataclasses, which are declared with ``frozen=True, repr=False, eq=False``."""
 
     if TYPE_CHECKING:
-        __dataclass_fields__: Any
+        __dataclass_fields__: ClassVar[dict[str, Any]]
 
     def _headline(self) -> str:
         return ""

@@ -71,18 +71,14 @@ class Rows:
         self.shape: tuple[int, int] = (int(array.shape[0]), int(array.shape[1]))
         self.stages: tuple[Stage, ...] = ()
 
-    def derive(
-        self, step: Step, *args: Any, beside: tuple[Array | None, ...] = (), width: int | None = None
-    ) -> Self:
+    def derive(self, step: Step, *args: Any, beside: tuple[Array | None, ...] = (), width: int | None = None) -> Self:
         """Rows that are `step` of these, computed block by block whenever they are passed over."""
         derived = copy.copy(self)
         derived.stages = (*self.stages, Stage(step, beside, args))
         derived.shape = (self.shape[0], width or self.shape[1])
         return derived
 
-    def sum(
-        self, step: Step, *args: Any, beside: tuple[Array | None, ...] = (), cost: int = 0, least: int = 1
-    ) -> Any:
+    def sum(self, step: Step, *args: Any, beside: tuple[Array | None, ...] = (), cost: int = 0, least: int = 1) -> Any:
         """Add up ``step(block, *blocks of beside, *args)``, an array or a tuple of them, in float64.
 
         `beside` holds arrays with one entry per row, or None. `cost` counts working values per row.
@@ -97,11 +93,7 @@ class Rows:
         if not self.in_memory:
             return join(self._partials(job), self.shape[0], self.space)
         return stack_blocks(
-            lambda span: job.run(self.source, span, self.space),
-            self.shape[0],
-            self.space,
-            cost=job.cost,
-            least=least,
+            lambda span: job.run(self.source, span, self.space), self.shape[0], self.space, cost=job.cost, least=least
         )
 
     def each(self, step: Step, *args: Any, cost: int = 0, least: int = 1) -> Iterator[Any]:

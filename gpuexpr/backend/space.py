@@ -26,6 +26,11 @@ class Space:
     device: Any
     dtype: Any
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A module cannot be pickled, so a space is rebuilt from an empty array of its own."""
+        with self.active():
+            return space_of, (self.empty(0),)
+
     @cached_property
     def on_host(self) -> bool:
         return bool(compat.is_numpy_namespace(self.xp))
@@ -105,11 +110,7 @@ class Space:
     def _holds(self, values: Any) -> bool:
         if self.on_host or isinstance(values, np.ndarray):
             return self.on_host and type(values) is np.ndarray
-        return (
-            is_array(values)
-            and compat.array_namespace(values) is self.xp
-            and compat.device(values) == self.device
-        )
+        return is_array(values) and compat.array_namespace(values) is self.xp and compat.device(values) == self.device
 
 
 def _has_float64(xp: Any, device: Any) -> bool:

@@ -38,9 +38,7 @@ def reserved_array(path: Path, shape: tuple[int, ...], dtype: Any) -> Any:
     """A new memory-mapped .npy whose room is taken at once: a map on a full disk kills the process."""
     size, free = np.prod(shape, dtype=float) * np.dtype(dtype).itemsize, shutil.disk_usage(path.parent).free
     if size > free:
-        raise InputError(
-            f"The output would need {format_bytes(size)} of disk, and {format_bytes(free)} is free."
-        )
+        raise InputError(f"The output would need {format_bytes(size)} of disk, and {format_bytes(free)} is free.")
     array = np.lib.format.open_memmap(path, mode="w+", dtype=dtype, shape=shape)
     if hasattr(os, "posix_fallocate"):
         with path.open("r+b") as file:
@@ -69,7 +67,5 @@ def load_archive(path: PathLike, kind: str, version: int) -> tuple[dict[str, Any
     if found != kind:
         raise InputError(f"{path} is a {found} file, not a {kind} file.")
     if written_at > version:
-        raise InputError(
-            f"{path} has format version {written_at}; this release reads up to {version}. Upgrade."
-        )
+        raise InputError(f"{path} has format version {written_at}; this release reads up to {version}. Upgrade.")
     return facts, arrays

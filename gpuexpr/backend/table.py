@@ -49,9 +49,7 @@ class Labelled:
     def take(self, rows: Host) -> "Labelled":
         """The rows at increasing positions, loaded."""
         return Labelled(
-            take_in(self.values).rows.take(rows),
-            None if self.index is None else self.index[rows],
-            self.columns,
+            take_in(self.values).rows.take(rows), None if self.index is None else self.index[rows], self.columns
         )
 
 
@@ -122,9 +120,7 @@ class Table:
             values = values.iloc[:, 0] if values.ndim == 2 and values.shape[1] == 1 else values
         values = to_host(values)
         if values.ndim == 0 or len(values) != self.shape[0]:
-            raise InputError(
-                f"{argument} has shape {values.shape}, but {self.argument} has {self.shape[0]:,} rows."
-            )
+            raise InputError(f"{argument} has shape {values.shape}, but {self.argument} has {self.shape[0]:,} rows.")
         return values
 
     def weights(self, weights: Any) -> Host | None:
@@ -179,9 +175,7 @@ def align(labelled: Any, names: Names, argument: str) -> Any:
         repeated = labelled.index[labelled.index.duplicated()].unique()
         raise InputError(f"{argument} names {name_some(repeated)} more than once; keep one entry for each.")
     if len(absent := names[~names.isin(labelled.index)]):
-        raise InputError(
-            f"{argument} has no entry for {name_some(absent)}; its names are {name_some(labelled.index)}."
-        )
+        raise InputError(f"{argument} has no entry for {name_some(absent)}; its names are {name_some(labelled.index)}.")
     return labelled.loc[names]
 
 

@@ -16,9 +16,7 @@ CAVEAT = (
 )
 
 
-def annotation_overlap(
-    intervals: Frame, calls: Any, features: Frame, *, n_shifts: int = 999, seed: int = 0
-) -> Frame:
+def annotation_overlap(intervals: Frame, calls: Any, features: Frame, *, n_shifts: int = 999, seed: int = 0) -> Frame:
     """A row per feature type and call: the share of the call's rows that touch such a feature.
 
     `intervals` and `features` have ``chrom``, ``start`` and ``end`` as in BED, and `features` a
@@ -30,9 +28,7 @@ def annotation_overlap(
 
     rows = sort_rows(intervals)
     codes, names = call_codes_of(calls, rows)
-    shown = sorted(
-        range(len(names)), key=lambda k: CALLS.index(names[k]) if names[k] in CALLS else len(CALLS)
-    )
+    shown = sorted(range(len(names)), key=lambda k: CALLS.index(names[k]) if names[k] in CALLS else len(CALLS))
     members, n = codes == np.array(shown)[:, None], len(codes)
     edges = np.searchsorted(rows.codes, np.arange(len(rows.chromosomes) + 1))
     shifts = np.random.default_rng(seed).integers(
@@ -86,9 +82,7 @@ def _touches(rows: SortedRows, edges: Host, features: SortedRows) -> Host:
         if (own := known.get(_plain(name))) is not None:
             here, there = slice(edges[own], edges[own + 1]), slice(bounds[code], bounds[code + 1])
             furthest = np.append(-1, np.maximum.accumulate(features.end[there]))
-            touched[here] |= (
-                furthest[np.searchsorted(features.start[there], rows.end[here])] > rows.start[here]
-            )
+            touched[here] |= furthest[np.searchsorted(features.start[there], rows.end[here])] > rows.start[here]
     return touched
 
 

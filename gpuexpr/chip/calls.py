@@ -33,9 +33,7 @@ def call_codes(posterior: Array, possible: Array | None, groups: int, threshold:
         codes, best = xp.where(ahead, xp.full_like(codes, call), codes), xp.where(ahead, merged, best)
         if possible is not None:
             first, last = members[0], members[-1]
-            leading = xp.where(
-                posterior[..., first] >= posterior[..., last], possible[..., first], possible[..., last]
-            )
+            leading = xp.where(posterior[..., first] >= posterior[..., last], possible[..., first], possible[..., last])
             allowed = xp.where(ahead, leading, allowed)
     return xp.where((best >= threshold) & allowed, codes, xp.full_like(codes, UNCLASSIFIED))
 

@@ -97,14 +97,8 @@ def _choose_transform(asked: str, tables: tuple[Table, Table], sides: list[Array
     if chosen == "counts":
         for table, side in zip(tables, sides, strict=True):
             if (negative := np.flatnonzero(to_host(namespace(side).any(side < 0, axis=1)))).size:
-                raise InputError(
-                    f"Counts cannot be negative; see {table.name_rows(negative)} of {table.argument}."
-                )
-    done = {
-        "counts": "their variance was stabilised",
-        "log2": "log2 was taken",
-        "none": "they were used as they are",
-    }
+                raise InputError(f"Counts cannot be negative; see {table.name_rows(negative)} of {table.argument}.")
+    done = {"counts": "their variance was stabilised", "log2": "log2 was taken", "none": "they were used as they are"}
     verb = "look like" if asked == "auto" else "were declared to be"
     return chosen, f"The values {verb} {TRANSFORMS[chosen]}, so {done[chosen]} (transform '{chosen}')."
 
@@ -117,9 +111,7 @@ def _levels_differ(sides: list[Array]) -> bool:
 def _logged(side: Array, notes: list[str]) -> Array:
     xp = namespace(side)
     if unusable := int(to_host(xp.count_nonzero(xp.any(side <= 0, axis=1)))):
-        notes.append(
-            f"{counted(unusable, 'row')} of a sample had an intensity of 0 or less, which has no log."
-        )
+        notes.append(f"{counted(unusable, 'row')} of a sample had an intensity of 0 or less, which has no log.")
     return xp.where(side > 0, xp.log2(side), xp.nan)
 
 
@@ -139,9 +131,7 @@ def _from_logs(sides: list[Array], normalize: bool, notes: list[str]) -> tuple[A
     rows = rows[(rows > rows.min(axis=0)).any(axis=1)] if len(np.unique(rows[:, 0])) > 1 else rows
     bias = core(rows[:, 1] - rows[:, 0])[0] if normalize else 0.0
     if normalize:
-        notes.append(
-            f"The second sample was {bias:+.3f} from the first on the log scale; that bias was removed."
-        )
+        notes.append(f"The second sample was {bias:+.3f} from the first on the log scale; that bias was removed.")
     return xp.stack([first + bias / 2, second - bias / 2], axis=1), float(np.exp2(bias)), None, 0.0
 
 
@@ -166,9 +156,7 @@ def _from_counts(sides: list[Array], normalize: bool, notes: list[str]) -> tuple
     scaled = xp.stack([counts[:, j] / float(unit[j] * depths[j]) for j in range(2)], axis=1)
     ratio *= unit[1] / unit[0]
     if normalize:
-        notes.append(
-            f"The second sample has {ratio:.3f} times the depth of the first; both were scaled to match."
-        )
+        notes.append(f"The second sample has {ratio:.3f} times the depth of the first; both were scaled to match.")
     notes.append(f"The dispersion between the samples is {dispersion:.3g} (0 would be pure counting noise).")
     return stabilise(scaled, dispersion), float(ratio), dispersion, 1.0
 

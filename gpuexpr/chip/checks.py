@@ -56,9 +56,7 @@ def changed_calls(data: Prepared, run: Run, model: IPModel) -> Host:
     changed[alive] = 0
     if len(starts) > 1:
         whole = data.levels[-1]
-        members = np.array(
-            [model.groups(run.start(start, data.centre))[:, None] == np.arange(4) for start in starts]
-        )
+        members = np.array([model.groups(run.start(start, data.centre))[:, None] == np.arange(4) for start in starts])
         placed = map_arrays(whole.space.floats, (densities(take_each(run.parameters, starts))[0], members))
         kept = int(back[np.searchsorted(alive, run.best or 0)])
         sums = whole.rows.sum(_count_changes, *placed, kept, beside=(whole.weights,), cost=8 * len(starts))
@@ -94,9 +92,7 @@ def doubts(data: Prepared, run: Run, model: IPModel, groups: Gaussians, swapped:
     if not present[BACKGROUND]:
         found.append("No background group was found: no cloud of low signal stands apart in both samples.")
     elif present[IDENTICAL] and _overlap(groups) < 1:
-        found.append(
-            "Background and identical overlap heavily, so the line between them means little; use 3 groups."
-        )
+        found.append("Background and identical overlap heavily, so the line between them means little; use 3 groups.")
     return found
 
 

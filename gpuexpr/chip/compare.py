@@ -75,11 +75,7 @@ def compare_ip(
         pairs = sort_out(table, may_swap=init is None)
         search = Search(pairs, table.weights(weights), effort, seed, min_noise, checkpoint)
         data = search.data
-        given = (
-            None
-            if init is None
-            else user_start(pairs.table, data, init, len(VARIANTS.get(variant, _EXCHANGE)))
-        )
+        given = None if init is None else user_start(pairs.table, data, init, len(VARIANTS.get(variant, _EXCHANGE)))
         run = search.choose(checks.variant_name(variant, pairs.swapped), given)
         assert isinstance(run.family, IPModel) and run.best is not None
         fitted = _Fitted(pairs, run.family, run.start(run.best, data.centre))
@@ -104,9 +100,7 @@ def compare_ip_models(x: Any, *, n_starts: int = 11, seed: int = 0, device: str 
         data, own = search.data, search.choose("full", None)
         starts = general_starts(data, 4, n_starts, np.random.default_rng(seed))
         runs = run_families(data, [(spectral.family(name), starts) for name in _PAPER_MODELS], effort)
-        return from_records(
-            [score_row(data, own) | {"model": "IP/IP"}, *(score_row(data, run) for run in runs)]
-        )
+        return from_records([score_row(data, own) | {"model": "IP/IP"}, *(score_row(data, run) for run in runs)])
 
 
 def _unpack(x: Any) -> tuple[Any, float]:
@@ -150,15 +144,11 @@ class _Fitted:
         placed = (table.space.floats(self.parameters.means[unchanged]), table.space.floats(normal))
         arguments = (*placed, directed, self.pairs.swapped)
         return Deferred(
-            table,
-            lambda: table.rows.stack(_possible, *arguments, beside=(self.pairs.kinds,), cost=4),
-            values_per_row=4,
+            table, lambda: table.rows.stack(_possible, *arguments, beside=(self.pairs.kinds,), cost=4), values_per_row=4
         )
 
 
-def _possible(
-    block: Array, kinds: Array | None, centre: Array, normal: Array, directed: bool, swapped: bool
-) -> Array:
+def _possible(block: Array, kinds: Array | None, centre: Array, normal: Array, directed: bool, swapped: bool) -> Array:
     possible = possible_groups(block, centre, normal, directed)
     possible = take_rows(possible.T, _EXCHANGE).T if swapped else possible
     return possible if kinds is None else possible | (kinds == EMPTY)[:, None]
@@ -188,9 +178,10 @@ def _describe(fitted: _Fitted, search: Search, run: Run, *, automatic: bool) -> 
         notes.append(f"{counted(empty, 'row')} with no signal in either sample were set aside as background.")
     if missing := pairs.count(MISSING):
         notes.append(f"{counted(missing, 'row')} with a missing value stayed unclassified.")
+    shared.update(model=name, notes=tuple(notes))
     return IPComparison(
         **summary._asdict(),
-        **shared | {"model": name, "notes": tuple(notes)},
+        **shared,
         noise=float(model.noise(fitted.parameters.covariances)),
         n_missing=missing,
         n_empty=empty,
@@ -209,17 +200,13 @@ def _along_chromosomes(
     """Refit as an HMM. Rows that were not fitted pass the chain on without an emission."""
     pairs, model, space = fitted.pairs, fitted.model, fitted.pairs.table.space
     scan = Scan.of(replace(pairs.table, rows=data.ordered.rows).array(), pairs.fitted, chains)
-    start = map_arrays(
-        lambda a: a[None], fitted.parameters._replace(means=fitted.parameters.means - data.centre)
-    )
+    start = map_arrays(lambda a: a[None], fitted.parameters._replace(means=fitted.parameters.means - data.centre))
     gaps = "" if chains.max_gap is None else f", broken at gaps over {chains.max_gap:,.0f}"
     notes = [f"The HMM ran along {counted(int(chains.begins.sum()), 'chain')}{gaps}."]
     trained = baum_welch(scan, model, start, None, tol=effort.tol, max_iter=effort.max_iter)
     if (model.sides(trained.parameters) != model.sides(start)).any():
         trained = baum_welch(scan, None, start, None, tol=effort.tol, max_iter=effort.max_iter)
-        notes.append(
-            "Refitting the groups moved one across the diagonal's edge, so the HMM kept the mixture's."
-        )
+        notes.append("Refitting the groups moved one across the diagonal's edge, so the HMM kept the mixture's.")
     found = take_each(trained.parameters, 0)
     fitted = replace(fitted, parameters=found._replace(means=found.means + data.centre))
     states = scan.posterior(trained.model)
@@ -239,8 +226,7 @@ def _along_chromosomes(
         converged=trained.converged,
         history=trained.history,
         notes=(*mixture.notes, *notes),
-        warnings=mixture.warnings
-        + ("Baum-Welch had not converged; raise max_iter.",) * (not trained.converged),
+        warnings=mixture.warnings + ("Baum-Welch had not converged; raise max_iter.",) * (not trained.converged),
         noise=float(model.noise(found.covariances)),
         transitions=flows / flows.sum(axis=1, keepdims=True),
         path=path,

@@ -105,9 +105,7 @@ class IPModel(Family):
         limits = along / floors
         for _ in range(len(self.slots) - 1):
             held = xp.where(limits < noise, shares, 0.0)
-            noise = (free + xp.sum(held * limits, axis=1, keepdims=True)) / (
-                1 + xp.sum(held, axis=1, keepdims=True)
-            )
+            noise = (free + xp.sum(held * limits, axis=1, keepdims=True)) / (1 + xp.sum(held, axis=1, keepdims=True))
         noise = xp.maximum(noise, self.min_noise)
         return xp.maximum(along, floors * noise), noise
 
@@ -120,9 +118,7 @@ class IPModel(Family):
         """Per component: 1 above the diagonal, -1 below it, 0 on it."""
         difference = parameters.means[..., 1] - parameters.means[..., 0]
         margin = OFF_DIAGONAL * np.sqrt(2 * self.noise(parameters.covariances))[..., None]
-        return (difference > max(self.bias, 0) + margin).astype(int) - (
-            difference < min(self.bias, 0) - margin
-        )
+        return (difference > max(self.bias, 0) + margin).astype(int) - (difference < min(self.bias, 0) - margin)
 
     def eligible(self, parameters: Gaussians) -> Host:
         """The expected structure: every component lies where its group should."""
@@ -130,11 +126,7 @@ class IPModel(Family):
         expected = sorted(1 if slot == ENRICHED else -1 for slot in self.slots if slot > IDENTICAL)
         on_diagonal = (sides[..., : self.n_unchanged] == 0).all(axis=-1)
         present = parameters.proportions.min(axis=-1) > _VANISHED
-        return (
-            present
-            & on_diagonal
-            & (np.sort(sides[..., self.n_unchanged :], axis=-1) == expected).all(axis=-1)
-        )
+        return present & on_diagonal & (np.sort(sides[..., self.n_unchanged :], axis=-1) == expected).all(axis=-1)
 
     def groups(self, parameters: Gaussians) -> Host:
         """Each component's group, from where it lies and never from its index. For one start."""

@@ -84,12 +84,8 @@ def call_regions(
 def signal_track(intervals: Frame, values: Host) -> Frame:
     """Sorted rows with a value, trimmed so that none overlaps the next, as bedGraph requires."""
     rows = sort_rows(intervals)
-    following = np.where(
-        np.append(rows.codes[1:] == rows.codes[:-1], False), np.roll(rows.start, -1), rows.end
-    )
+    following = np.where(np.append(rows.codes[1:] == rows.codes[:-1], False), np.roll(rows.start, -1), rows.end)
     end, values = np.minimum(rows.end, following), values[rows.order]
     kept = (end > rows.start) & ~np.isnan(values)
     chromosomes = intervals["chrom"].array[rows.order[kept]]
-    return make_frame(
-        {"chrom": chromosomes, "start": rows.start[kept], "end": end[kept], "value": values[kept]}
-    )
+    return make_frame({"chrom": chromosomes, "start": rows.start[kept], "end": end[kept], "value": values[kept]})

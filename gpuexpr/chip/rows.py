@@ -49,9 +49,7 @@ def sort_out(table: Table, *, may_swap: bool) -> Pairs:
     heap = surveys[(surveys[:, :2] == floor).all(axis=1), 2].sum()
     heap = heap if heap >= _HEAP_ROWS else 0
     if (usable := table.shape[0] - int(missing + heap)) < _FEWEST_ROWS:
-        raise InputError(
-            f"Only {usable} rows have a signal in either sample; at least {_FEWEST_ROWS} are needed."
-        )
+        raise InputError(f"Only {usable} rows have a signal in either sample; at least {_FEWEST_ROWS} are needed.")
     lowest = table.space.floats(floor)
     kinds = on_host(table.rows.stack(_kinds, lowest, bool(heap), cost=4)) if missing or heap else None
     swapped = may_swap and bool((lean or tilt) < 0)

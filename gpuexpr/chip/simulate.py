@@ -16,8 +16,7 @@ def table_two() -> Gaussians:
     return Gaussians(
         proportions=np.array([0.39, 0.26, 0.13, 0.22]),
         means=np.array([[7.56, 7.54], [12.19, 12.04], [8.07, 9.17], [9.10, 7.95]]),
-        covariances=noise * np.eye(2)
-        + (lengths - noise)[:, None, None] * axes[:, :, None] * axes[:, None, :],
+        covariances=noise * np.eye(2) + (lengths - noise)[:, None, None] * axes[:, :, None] * axes[:, None, :],
     )
 
 

@@ -11,23 +11,9 @@ import typer
 from gpuexpr import __version__
 from gpuexpr.errors import InputError
 
-COMMANDS = (
-    "demo",
-    "compare",
-    "explore",
-    "test",
-    "pca",
-    "distances",
-    "mds",
-    "cluster",
-    "mixture",
-    "convert",
-    "doctor",
-)
+COMMANDS = ("demo", "compare", "explore", "test", "pca", "distances", "mds", "cluster", "mixture", "convert", "doctor")
 
-app = typer.Typer(
-    no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False
-)
+app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 
 
 @app.callback(invoke_without_command=True)
@@ -54,9 +40,7 @@ def main(arguments: list[str] | None = None) -> None:
         print(error, file=sys.stderr)
         sys.exit(2)
     except OSError as error:
-        kept = (
-            " Earlier results are intact." if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) else ""
-        )
+        kept = " Earlier results are intact." if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) else ""
         print(f"{error.filename or 'Writing failed'}: {error.strerror or error}.{kept}", file=sys.stderr)
         sys.exit(1)
     except MemoryError:

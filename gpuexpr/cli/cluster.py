@@ -21,9 +21,7 @@ def command(
     source: Source,
     reading: Reading,
     of: Of = "samples",
-    method: Annotated[
-        str, Option(help="ward, single, complete, average, centroid, kmeans, pam or mixed.")
-    ] = "ward",
+    method: Annotated[str, Option(help="ward, single, complete, average, centroid, kmeans, pam or mixed.")] = "ward",
     metric: Metric = "euclidean",
     k: Annotated[
         int | None, Option("--k", "-k", min=1, help="How many classes.  [default: suggested by the tree]")
@@ -45,9 +43,7 @@ def command(
     if method in ("kmeans", "mixed") and metric != "euclidean":
         raise gx.InputError(f"{method} works on Euclidean distances only; for {metric}, use pam or a tree.")
     if k is None and method in ("kmeans", "pam"):
-        raise gx.InputError(
-            f"{method} needs the number of classes: give --k, or let --method ward suggest one."
-        )
+        raise gx.InputError(f"{method} needs the number of classes: give --k, or let --method ward suggest one.")
     x, _ = run.rows_or_distances(source, reading, metric, transform, missing, top, of)
     noun, shared = "items" if metric == "precomputed" else of, {"seed": run.common.seed, "device": run.device}
     if method in METHODS:
@@ -83,11 +79,7 @@ def _draw(run: "Run", x: Any, labels: Any, metric: str, noun: str) -> None:
 
     report.class_sizes(run.page, labels, noun)
     if len(labels) > _MOST_DRAWN and metric != "precomputed":
-        drawn = np.sort(
-            np.random.default_rng(run.common.seed).choice(len(labels), _MOST_DRAWN, replace=False)
-        )
+        drawn = np.sort(np.random.default_rng(run.common.seed).choice(len(labels), _MOST_DRAWN, replace=False))
         x, labels, noun = x.take(drawn), labels[drawn], f"{_MOST_DRAWN:,} sampled {noun}"
-    widths = (
-        gx.silhouette(x, labels, metric=metric, device=run.device) if labels.min() < labels.max() else None
-    )
+    widths = gx.silhouette(x, labels, metric=metric, device=run.device) if labels.min() < labels.max() else None
     report.partition(run.page, labels, widths, gx.mds(x, metric=metric, device=run.device), noun)

@@ -15,36 +15,23 @@ if TYPE_CHECKING:
 def command(
     run: "Run",
     reading: Reading,
-    files: Annotated[
-        list[Path], Argument(metavar="FILE...", help="A table, or tracks or scans, the reference first.")
-    ],
+    files: Annotated[list[Path], Argument(metavar="FILE...", help="A table, or tracks or scans, the reference first.")],
     columns: Annotated[
         tuple[str, str] | None,
         Option(
-            metavar="REFERENCE OTHER",
-            help="Each a column or file, a comma-separated list of replicates, or a pattern.",
+            metavar="REFERENCE OTHER", help="Each a column or file, a comma-separated list of replicates, or a pattern."
         ),
     ] = None,
     groups: Annotated[int, Option(min=2, max=4, help="Call 4, 3 or 2 groups.")] = 4,
-    threshold: Annotated[
-        float, Option(min=0, max=1, help="The posterior below which a row is unclassified.")
-    ] = 0.7,
-    hmm: Annotated[
-        bool, Option("--hmm", help="Let neighbours along a chromosome inform each other.")
-    ] = False,
-    transform: Annotated[
-        str, Option(help="counts, log2 (for raw intensities), none (for logs), or auto.")
-    ] = "auto",
+    threshold: Annotated[float, Option(min=0, max=1, help="The posterior below which a row is unclassified.")] = 0.7,
+    hmm: Annotated[bool, Option("--hmm", help="Let neighbours along a chromosome inform each other.")] = False,
+    transform: Annotated[str, Option(help="counts, log2 (for raw intensities), none (for logs), or auto.")] = "auto",
     normalize: Annotated[bool, Option(help="Correct for sequencing depth or channel bias.")] = True,
-    dye_swap: Annotated[
-        bool, Option("--dye-swap", help="Columns come in pairs, every second pair exchanged.")
-    ] = False,
+    dye_swap: Annotated[bool, Option("--dye-swap", help="Columns come in pairs, every second pair exchanged.")] = False,
     variant: Annotated[
         str, Option(help="auto, full, mirror, no_enriched, no_depleted, no_background or no_difference.")
     ] = "auto",
-    annotation: Annotated[
-        Path | None, Option(help="Features in BED or GFF3, to test the calls against.")
-    ] = None,
+    annotation: Annotated[Path | None, Option(help="Features in BED or GFF3, to test the calls against.")] = None,
     models: Annotated[
         bool, Option("--models", help="Also fit EEV, VEV, EVV and VVV, as in the paper's table 1.")
     ] = False,
@@ -69,17 +56,10 @@ def command(
     run.inputs += [*files, *filter(None, [annotation])]
     run.page.title += f": {', '.join(path.name for path in files)}"
     table = gx.io.read_chip(
-        files,
-        columns=columns,
-        dye_swap=dye_swap,
-        one_based=one_based,
-        bin_size=bin_size,
-        options=read_options(reading),
+        files, columns=columns, dye_swap=dye_swap, one_based=one_based, bin_size=bin_size, options=read_options(reading)
     )
     if annotation is not None and table.intervals is None:
-        raise gx.InputError(
-            "--annotation needs positions: columns named chrom, start and end, or chr and position."
-        )
+        raise gx.InputError("--annotation needs positions: columns named chrom, start and end, or chr and position.")
     features = None if annotation is None else gx.io.read_annotation(annotation)
     sides = (side.astype(run.common.dtype) for side in (table.reference, table.other))
     channels = gx.prepare_channels(*sides, transform=transform, normalize=normalize)
@@ -102,8 +82,7 @@ def command(
         run.write("models.tsv", scores := gx.compare_ip_models(spread, **shared))
         run.page.table("The IP/IP model beside the free ones", scores)
         run.page.findings += [
-            f"{m.model}: {m.n_parameters} parameters, BIC {m.bic:,.0f}, ICL {m.icl:,.0f}."
-            for m in scores.itertuples()
+            f"{m.model}: {m.n_parameters} parameters, BIC {m.bic:,.0f}, ICL {m.icl:,.0f}." for m in scores.itertuples()
         ]
     run.page.choices |= {"transform": channels.transform, "variant": fit.model}
     fitted = (
@@ -118,8 +97,7 @@ def command(
         "transitions",
     )
     run.results = {
-        name: getattr(fit, name)
-        for name in (*fitted, "converged", "n_structured_starts", "most_calls_changed")
+        name: getattr(fit, name) for name in (*fitted, "converged", "n_structured_starts", "most_calls_changed")
     }
     run.results |= {name: getattr(channels, name) for name in ("transform", "ratio", "dispersion")}
     run.results |= {"variant": fit.model, "calls": calls["call"].value_counts(sort=False).to_dict()}
@@ -129,18 +107,12 @@ def _chains(run: "Run", intervals: Any, max_gap: int | None) -> dict[str, Any]:
     import numpy as np
 
     if intervals is None:
-        run.page.warnings.append(
-            "The rows have no positions, so the HMM took them as one chain in the file's order."
-        )
+        run.page.warnings.append("The rows have no positions, so the HMM took them as one chain in the file's order.")
         return {}
     # A probe that has no place is a chain of its own.
     codes = intervals["chrom"].factorize()[0]
     sequences = np.where(codes < 0, -1 - np.arange(len(codes)), codes)
-    return {
-        "sequences": sequences,
-        "positions": intervals["start"].fillna(0).to_numpy(float),
-        "max_gap": max_gap,
-    }
+    return {"sequences": sequences, "positions": intervals["start"].fillna(0).to_numpy(float), "max_gap": max_gap}
 
 
 def _write_genome(run: "Run", intervals: Any, calls: Any, features: Any, max_gap: int | None) -> None:
@@ -159,7 +131,6 @@ def _write_genome(run: "Run", intervals: Any, calls: Any, features: Any, max_gap
     report.genome(run.page, intervals, labels, regions, features)
     if features is not None:
         run.write(
-            "annotation.tsv",
-            overlaps := gx.annotation_overlap(intervals, labels, features, seed=run.common.seed),
+            "annotation.tsv", overlaps := gx.annotation_overlap(intervals, labels, features, seed=run.common.seed)
         )
         report.annotation(run.page, overlaps)

@@ -18,17 +18,7 @@ STEPS = {
     "distances": _TABLE,
     "mds": [*_TABLE, "--metric", "correlation"],
     "cluster": _TABLE,
-    "mixture": [
-        "expression.tsv",
-        "--top",
-        "300",
-        "--axes",
-        "2",
-        "--components",
-        "1-5",
-        "--models",
-        "EII,VVV",
-    ],
+    "mixture": ["expression.tsv", "--top", "300", "--axes", "2", "--components", "1-5", "--models", "EII,VVV"],
 }
 
 
@@ -60,9 +50,7 @@ def command(run: "Run") -> None:
             run.write(f"simulated_{name}", table)
         for step, arguments in STEPS.items():
             print(f"Running {step} on simulated data...", flush=True)
-            placed = [
-                str(Path(scratch, f"simulated_{word}")) if word in tables else word for word in arguments
-            ]
+            placed = [str(Path(scratch, f"simulated_{word}")) if word in tables else word for word in arguments]
             with contextlib.redirect_stdout(io.StringIO()):
                 app([step, *placed, "--out", str(run.out / step), *shared], standalone_mode=False)
             run.page.findings.append(f"{step}: {read_summary(run.out / step)['findings'][0]}")
@@ -78,17 +66,11 @@ def _simulate(seed: int) -> dict[str, Any]:
     rng, probes = np.random.default_rng(seed), gx.simulate_ip(30_000, run_length=20, seed=seed)[0].round(3)
     start = np.arange(len(probes)) % 15_000 * 200
     chip = {"chrom": np.repeat(["chr1", "chr2"], 15_000), "start": start, "end": start + 200}
-    sheet = pd.DataFrame(
-        {"sample": [f"mouse{i}" for i in range(1, 25)], "genotype": np.repeat(["wt", "ko"], 12)}
-    )
+    sheet = pd.DataFrame({"sample": [f"mouse{i}" for i in range(1, 25)], "genotype": np.repeat(["wt", "ko"], 12)})
     sheet["diet"] = np.tile(np.repeat(["fish", "lard", "olive"], 4), 2)
-    values = rng.normal(8, 1.5, (2000, 1)) + rng.normal(size=(2000, 24)) * np.sqrt(
-        0.5 / rng.chisquare(8, (2000, 1))
-    )
+    values = rng.normal(8, 1.5, (2000, 1)) + rng.normal(size=(2000, 24)) * np.sqrt(0.5 / rng.chisquare(8, (2000, 1)))
     values[:120] += (
-        rng.choice([-1, 1], (120, 1))
-        * rng.normal(1.2, 0.25, (120, 1))
-        * (sheet["genotype"] == "ko").to_numpy()
+        rng.choice([-1, 1], (120, 1)) * rng.normal(1.2, 0.25, (120, 1)) * (sheet["genotype"] == "ko").to_numpy()
     )
     values[120:200] += rng.normal(1.2, 0.25, (80, 1)) * (sheet["diet"] == "fish").to_numpy()
     expression = pd.DataFrame(values.round(3), columns=sheet["sample"])

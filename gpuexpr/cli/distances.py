@@ -35,14 +35,9 @@ def command(
     x = run.prepared(run.expression(source, reading), transform, "keep", top, of)
     n, names = x.shape[0], x.index
     if n < 2:
-        raise gx.InputError(
-            f"The table has only one of its {of}, so there is no distance; see --of and --samples-in."
-        )
+        raise gx.InputError(f"The table has only one of its {of}, so there is no distance; see --of and --samples-in.")
     distances = gx.pdist(
-        run.spread(x),
-        metric,
-        out=None if n <= LARGEST_TABLE else run.folder / "distances.npy",
-        device=run.device,
+        run.spread(x), metric, out=None if n <= LARGEST_TABLE else run.folder / "distances.npy", device=run.device
     )
     if n <= LARGEST_TABLE:
         square = gx.squareform(distances)
@@ -66,8 +61,6 @@ def command(
         with run.page.figure(
             "table", f"The distances, with the {of} in the order of their average-linkage tree.", (6.8, 6.0)
         ) as ax:
-            gx.plot.distance_map(
-                square, gx.hclust(pd.DataFrame(square, names, names), "average", "precomputed"), ax=ax
-            )
+            gx.plot.distance_map(square, gx.hclust(pd.DataFrame(square, names, names), "average", "precomputed"), ax=ax)
     closest = [(*(names[i] for i in pair_at(int(at) * step, n)), seen[at]) for at in np.argsort(seen)[:200]]
     run.page.table(f"Closest pairs{sampled}", pd.DataFrame(closest, columns=["first", "second", "distance"]))

@@ -11,10 +11,7 @@ if TYPE_CHECKING:
 
 
 @with_options
-def command(
-    run: "Run",
-    size: Annotated[float, Option(min=0.01, help="Scale of the trial problems.")] = 1.0,
-) -> None:
+def command(run: "Run", size: Annotated[float, Option(min=0.01, help="Scale of the trial problems.")] = 1.0) -> None:
     """Explain the machine. With a GPU, run every method on it and on the CPU, and compare."""
     import platform
 
@@ -27,11 +24,7 @@ def command(
     from gpuexpr.cli.trials import compare_devices
     from gpuexpr.errors import format_bytes
 
-    machine = {
-        "system": platform.platform(),
-        "threads": thread_count(),
-        "free memory": format_bytes(host_memory()),
-    }
+    machine = {"system": platform.platform(), "threads": thread_count(), "free memory": format_bytes(host_memory())}
     run.results = facts = machine | versions() | describe_cuda()
     run.page.findings += [f"{name}: {value}" for name, value in facts.items()]
     device = gx.select_device(run.common.device)

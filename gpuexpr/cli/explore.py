@@ -22,9 +22,7 @@ def command(
     method: Annotated[str, Option(help="ward, single, complete, average or centroid.")] = "ward",
     metric: Metric = "euclidean",
     k: Annotated[int, Option("--k", "-k", min=1, help="How many classes of genes.")] = 5,
-    factor: Annotated[
-        list[str] | None, Option(help="A column of the sheet to discriminate; may be repeated.")
-    ] = None,
+    factor: Annotated[list[str] | None, Option(help="A column of the sheet to discriminate; may be repeated.")] = None,
 ) -> None:
     """The whole exploratory study: screen, PCA, MDS, double clustering and discriminant analysis."""
     import pandas as pd
@@ -53,11 +51,7 @@ def command(
     run.write("eigenvalues.tsv", study.pca.eigenvalue_table())
     run.write("samples.tsv", study.pca.row_table().assign(label=study.sample_classes), index=True)
     run.write("genes.tsv", study.pca.column_table(), index=True)
-    maps = {
-        f"{name}_axis{k + 1}": axis
-        for name, fit in study.gene_maps.items()
-        for k, axis in enumerate(fit.scores.T)
-    }
+    maps = {f"{name}_axis{k + 1}": axis for name, fit in study.gene_maps.items() for k, axis in enumerate(fit.scores.T)}
     run.write(
         "gene_classes.tsv",
         pd.DataFrame({"label": study.gene_classes, **maps}, study.heat_map.columns.row_names),
@@ -65,12 +59,7 @@ def command(
     )
     held_out = [
         pd.DataFrame(
-            {
-                "sample": data.index[d.rows],
-                "factor": name,
-                "level": d.labels,
-                "predicted": d.validation.predicted,
-            }
+            {"sample": data.index[d.rows], "factor": name, "level": d.labels, "predicted": d.validation.predicted}
         ).astype(str)
         for name, d in study.discriminations.items()
     ]

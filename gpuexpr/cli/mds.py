@@ -31,6 +31,5 @@ def command(
     run.write("eigenvalues.tsv", fit.eigenvalue_table())
     report.scaling(run.page, fit, sheet, "items" if metric == "precomputed" else of, metric)
     run.results = {
-        name: getattr(fit, name)
-        for name in ("explained", "explained_absolute", "total_inertia", "negative_inertia")
+        name: getattr(fit, name) for name in ("explained", "explained_absolute", "total_inertia", "negative_inertia")
     }

@@ -19,20 +19,13 @@ def command(
     run: "Run",
     source: Source,
     reading: Reading,
-    of: Annotated[
-        str | None, Option(help="samples or genes.  [default: whichever are more numerous]")
-    ] = None,
+    of: Annotated[str | None, Option(help="samples or genes.  [default: whichever are more numerous]")] = None,
     components: Annotated[str, Option(help="Numbers of components to try, such as 4, 1-9 or 2,4,8.")] = "1-9",
-    models: Annotated[
-        str | None, Option(help="Covariance models, such as EEE,VVV.  [default: all 14]")
-    ] = None,
+    models: Annotated[str | None, Option(help="Covariance models, such as EEE,VVV.  [default: all 14]")] = None,
     criterion: Annotated[str, Option(help="bic or icl.")] = "bic",
     axes: Annotated[
         int | None,
-        Option(
-            min=0,
-            help="Fit on this many principal axes; 0 for the variables.  [default: 10, if there are more]",
-        ),
+        Option(min=0, help="Fit on this many principal axes; 0 for the variables.  [default: 10, if there are more]"),
     ] = None,
     n_starts: Starts = 11,
     transform: Transform = "none",
@@ -50,36 +43,23 @@ def command(
 
     counts, data = _counts(components), run.expression(source, reading)
     of = of or ("samples" if data.shape[0] > data.shape[1] else "genes")
-    x, shared = (
-        run.prepared(data, transform, missing, top, of),
-        {"seed": run.common.seed, "device": run.device},
-    )
+    x, shared = (run.prepared(data, transform, missing, top, of), {"seed": run.common.seed, "device": run.device})
     if axes or (axes is None and x.shape[1] > _MOST_DIMENSIONS):
         reduced = gx.pca(run.spread(x), axes or _MOST_DIMENSIONS, **shared)
-        x = Labelled(
-            reduced.scores, x.index, pd.Index([f"axis{k + 1}" for k in range(reduced.scores.shape[1])])
-        )
+        x = Labelled(reduced.scores, x.index, pd.Index([f"axis{k + 1}" for k in range(reduced.scores.shape[1])]))
         run.notes.append(
             f"The fit is on {x.shape[1]} principal axes, with {reduced.explained.sum():.1%} of the inertia; see --axes."
         )
     chosen = None if models is None else [name.strip().upper() for name in models.split(",")]
     selection = gx.select_mixture(
-        run.spread(x),
-        counts,
-        models=chosen,
-        criterion=criterion,
-        n_starts=n_starts,
-        checkpoint=checkpoint,
-        **shared,
+        run.spread(x), counts, models=chosen, criterion=criterion, n_starts=n_starts, checkpoint=checkpoint, **shared
     )
     best = selection.best
     run.write("labels.tsv", best.row_table().round(8), index=True)
     run.write("models.tsv", selection.table)
     run.write("starts.tsv", best.starts)
     best.save(run.folder / "mixture.npz")
-    report.mixtures(
-        run.page, selection, x.take(np.arange(0, x.shape[0], 1 + x.shape[0] // _MOST_DRAWN)).values, of
-    )
+    report.mixtures(run.page, selection, x.take(np.arange(0, x.shape[0], 1 + x.shape[0] // _MOST_DRAWN)).values, of)
     run.page.choices["of"] = of
     fitted = (
         "model",

@@ -12,14 +12,10 @@ from typer import Argument, Option
 @dataclass(frozen=True)
 class Common:
     out: Annotated[Path | None, Option(help="Folder for the results.  [default: gpuexpr-COMMAND]")] = None
-    device: Annotated[str, Option(help="auto, cpu, cuda or cuda:N. Only auto falls back to the CPU.")] = (
-        "auto"
-    )
+    device: Annotated[str, Option(help="auto, cpu, cuda or cuda:N. Only auto falls back to the CPU.")] = "auto"
     seed: Annotated[int, Option(min=0, help="Seed of the random starts.")] = 0
     dtype: Annotated[str, Option(help="float64, or float32 for speed on a workstation GPU.")] = "float64"
-    memory: Annotated[str | None, Option(help="Memory budget, such as 8GB. Larger arrays are streamed.")] = (
-        None
-    )
+    memory: Annotated[str | None, Option(help="Memory budget, such as 8GB. Larger arrays are streamed.")] = None
     scheduler: Annotated[str | None, Option(help="Address of a Dask scheduler to compute on.")] = None
     workers: Annotated[int | None, Option(help="Start this many local worker processes, one per GPU.")] = None
 
@@ -28,9 +24,7 @@ class Common:
 class Reading:
     encoding: Annotated[str | None, Option(help="The text's encoding, if it is not recognised.")] = None
     decimal: Annotated[str | None, Option(help="The decimal mark, . or , if it is ambiguous.")] = None
-    header: Annotated[
-        bool | None, Option("--header/--no-header", help="Whether the first row names columns.")
-    ] = None
+    header: Annotated[bool | None, Option("--header/--no-header", help="Whether the first row names columns.")] = None
     ids: Annotated[bool | None, Option("--ids/--no-ids", help="Whether the first column names rows.")] = None
     sheet: Annotated[str | None, Option(help="The sheet of a workbook.  [default: the largest]")] = None
 
@@ -39,17 +33,11 @@ class Reading:
 class Source:
     file: Annotated[Path, Argument(metavar="FILE", help="A table in any supported format.")]
     samples: Annotated[list[Path] | None, Option(help="A sample sheet or CLS file; may be repeated.")] = None
-    samples_in: Annotated[
-        str, Option(help="rows, columns, or auto: columns unless the sheet says otherwise.")
-    ] = "auto"
+    samples_in: Annotated[str, Option(help="rows, columns, or auto: columns unless the sheet says otherwise.")] = "auto"
 
 
-Transform = Annotated[
-    str, Option(help="none, log2, counts (log2 per million), or auto to recognise the scale.")
-]
-Missing = Annotated[
-    str, Option(help="Fill missing values by their gene's mean or by pca, or drop their genes.")
-]
+Transform = Annotated[str, Option(help="none, log2, counts (log2 per million), or auto to recognise the scale.")]
+Missing = Annotated[str, Option(help="Fill missing values by their gene's mean or by pca, or drop their genes.")]
 Of = Annotated[str, Option(help="samples or genes.")]
 Metric = Annotated[
     str,
@@ -62,9 +50,7 @@ Top = Annotated[int | None, Option(help="Keep only this many of the most variabl
 Starts = Annotated[int, Option("--starts", help="How many starts to run.")]
 
 
-def _flattened(
-    parameters: list[inspect.Parameter], call: Callable[..., None], doc: str | None
-) -> Callable[..., None]:
+def _flattened(parameters: list[inspect.Parameter], call: Callable[..., None], doc: str | None) -> Callable[..., None]:
     """A function for Typer, in which each parameter that is a dataclass is replaced by its fields."""
     groups: dict[str, Any] = {p.name: p.annotation for p in parameters if is_dataclass(p.annotation)}
     listed = [
@@ -74,9 +60,7 @@ def _flattened(
     ]
 
     def command(**given: Any) -> None:
-        built = {
-            name: group(**{f.name: given[f.name] for f in fields(group)}) for name, group in groups.items()
-        }
+        built = {name: group(**{f.name: given[f.name] for f in fields(group)}) for name, group in groups.items()}
         call(given, **{p.name: given[p.name] for p in parameters if p.name not in groups}, **built)
 
     vars(command)["__signature__"] = inspect.Signature(listed)

@@ -30,16 +30,10 @@ def command(
     data = run.expression(source, reading)
     x = run.prepared(data, transform, missing, top)
     x = filtered(x, run.notes, run.device) if scale else x
-    fit = gx.pca(
-        run.spread(x), components, scale=scale, solver=solver, seed=run.common.seed, device=run.device
-    )
+    fit = gx.pca(run.spread(x), components, scale=scale, solver=solver, seed=run.common.seed, device=run.device)
     run.write("eigenvalues.tsv", fit.eigenvalue_table())
     run.write("samples.tsv", fit.row_table(), index=True)
     run.write("genes.tsv", fit.column_table(), index=True)
     report.components(run.page, fit, data.samples, fit.choose_dimension("elbow"))
     run.page.choices["solver"] = fit.solver
-    run.results = {
-        "eigenvalues": fit.eigenvalues,
-        "explained": fit.explained,
-        "total_inertia": fit.total_inertia,
-    }
+    run.results = {"eigenvalues": fit.eigenvalues, "explained": fit.explained, "total_inertia": fit.total_inertia}

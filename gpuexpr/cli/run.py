@@ -71,9 +71,7 @@ class Run:
         """The table transformed, completed and filtered, with the things to study in its rows."""
         check_choice("--of", of, ("samples", "genes"))
         x = self.typed(data)
-        x = preparation.on_log_scale(
-            x, preparation.expression_scale(x, transform, self.notes), self.notes, self.device
-        )
+        x = preparation.on_log_scale(x, preparation.expression_scale(x, transform, self.notes), self.notes, self.device)
         x = preparation.completed(x, missing, self.notes, self.device)
         x = x if top is None else preparation.filtered(x, self.notes, self.device, top=top)
         return x if of == "samples" else x.transposed()

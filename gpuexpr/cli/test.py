@@ -20,18 +20,12 @@ def command(
     source: Source,
     reading: Reading,
     formula: Annotated[str, Option(help="Such as '~ genotype * diet' or '~ diet + (1 | mouse)'.")],
-    reference: Annotated[
-        list[str] | None, Option(help="A factor's baseline, as genotype=wt; may be repeated.")
-    ] = None,
+    reference: Annotated[list[str] | None, Option(help="A factor's baseline, as genotype=wt; may be repeated.")] = None,
     contrast: Annotated[
         list[str] | None,
-        Option(
-            help="All pairs of a factor ('diet'), within another ('diet | genotype'), or a sum of coefficients."
-        ),
+        Option(help="All pairs of a factor ('diet'), within another ('diet | genotype'), or a sum of coefficients."),
     ] = None,
-    moderated: Annotated[
-        bool, Option(help="Shrink the genes' variances as limma does. Fixed effects only.")
-    ] = True,
+    moderated: Annotated[bool, Option(help="Shrink the genes' variances as limma does. Fixed effects only.")] = True,
     trend: Annotated[bool, Option("--trend", help="Let the prior variance follow mean expression.")] = False,
     transform: Annotated[
         str, Option(help="none, log2, counts (TMM and voom weights), or auto to recognise the scale.")
@@ -40,12 +34,8 @@ def command(
     coding: Annotated[str, Option(help="treatment, sas or sum.")] = "treatment",
     adjust: Annotated[str, Option(help="bh, by, holm, bonferroni, storey or none.")] = "bh",
     family: Annotated[str, Option(help="Adjust within each term, or across all of a table.")] = "term",
-    alpha: Annotated[
-        float, Option(min=0, max=1, help="The adjusted p-value that counts as a finding.")
-    ] = 0.05,
-    log10_p: Annotated[
-        bool, Option("--log10-p", help="Add a column that ranks p-values too small to hold.")
-    ] = False,
+    alpha: Annotated[float, Option(min=0, max=1, help="The adjusted p-value that counts as a finding.")] = 0.05,
+    log10_p: Annotated[bool, Option("--log10-p", help="Add a column that ranks p-values too small to hold.")] = False,
 ) -> None:
     """Test every gene against a linear or mixed model of the samples."""
     import pandas as pd
@@ -58,12 +48,7 @@ def command(
     if data.samples.shape[1] == 0:
         raise gx.InputError("The file says nothing about its samples; give a sample sheet with --samples.")
     y, weights = _responses(run, data, formula, transform)
-    options = {
-        "weights": weights,
-        "coding": coding,
-        "reference": _references(reference or []),
-        "device": run.device,
-    }
+    options = {"weights": weights, "coding": coding, "reference": _references(reference or []), "device": run.device}
     if split_formula(formula)[1]:
         fit = gx.lmm(run.spread(y, axis=1), formula, data.samples, **options)
         run.write("variances.tsv", fit.variances())
@@ -72,9 +57,7 @@ def command(
             f"Median shares of variance: {', '.join(f'{term} {share:.0%}' for term, share in shares.items())}."
         )
         run.page.choices["moderated"] = False
-        run.notes.append(
-            "A mixed model was fitted to each gene by REML, with Satterthwaite's degrees of freedom."
-        )
+        run.notes.append("A mixed model was fitted to each gene by REML, with Satterthwaite's degrees of freedom.")
     else:
         moderated = run.page.choices["moderated"] = moderated and y.shape[1] > 1
         fit = gx.lm(run.spread(y, axis=1), formula, data.samples, moderated=moderated, trend=trend, **options)
@@ -157,9 +140,7 @@ def _map_pvalues(run: "Run", effects: Any, genes: Any, alpha: float) -> None:
     import gpuexpr as gx
     from gpuexpr.report import models as report
 
-    logs, adjusted = (
-        effects[column].to_numpy().reshape(len(genes), -1) for column in ("log10_p", "p_adjusted")
-    )
+    logs, adjusted = (effects[column].to_numpy().reshape(len(genes), -1) for column in ("log10_p", "p_adjusted"))
     kept = (adjusted < alpha).any(axis=1) & np.isfinite(logs).all(axis=1)
     if logs.shape[1] > 1 and len(np.unique(logs[kept, 0])) > 2:
         fit = gx.pca(pd.DataFrame(-logs[kept], genes[kept], effects["term"][: logs.shape[1]].to_numpy()), 2)

@@ -39,50 +39,30 @@ TRIALS: dict[str, Trial] = {
     "select_mixture": lambda d, on: gx.select_mixture(d.blobs, 4, n_starts=1, device=on).table["bic"],
     "fit_hmm": lambda d, on: gx.fit_hmm(d.blobs, 4, model="EII", max_iter=5, device=on).posterior,
     "prepare_channels": lambda d, on: gx.prepare_channels(*d.reads, device=on).values,
-    "compare_ip": lambda d, on: (
-        gx.compare_ip(d.probes, hmm=True, variant="full", n_starts=3, device=on).means
-    ),
+    "compare_ip": lambda d, on: gx.compare_ip(d.probes, hmm=True, variant="full", n_starts=3, device=on).means,
     "compare_ip_models": lambda d, on: gx.compare_ip_models(d.probes, n_starts=2, device=on)["bic"],
-    "pca": lambda d, on: [
-        gx.pca(d.y, 2, solver=solver, device=on).scores for solver in ("svd", "gram", "randomized")
-    ],
+    "pca": lambda d, on: [gx.pca(d.y, 2, solver=solver, device=on).scores for solver in ("svd", "gram", "randomized")],
     "pdist": lambda d, on: [
         gx.pdist(d.genes, metric, device=on) for metric in ("euclidean", "correlation", "spearman")
     ],
-    "cdist": lambda d, on: [
-        gx.cdist(d.gappy, d.y, metric, device=on) for metric in ("cityblock", "correlation")
-    ],
+    "cdist": lambda d, on: [gx.cdist(d.gappy, d.y, metric, device=on) for metric in ("cityblock", "correlation")],
     "squareform": lambda d, on: gx.squareform(gx.pdist(d.few, "mahalanobis", device=on)),
     "similarity_to_distance": lambda d, on: gx.similarity_to_distance(d.similarities, device=on),
-    "mds": lambda d, on: [
-        gx.mds(d.y, metric="correlation", solver=s, device=on).scores for s in ("full", "iterative")
-    ],
-    "discriminant": lambda d, on: (
-        gx.discriminant(d.y, d.labels, shrinkage="auto", n_variables=9, device=on).scores
-    ),
-    "cross_validate_discriminant": lambda d, on: (
-        gx.cross_validate_discriminant(d.few, d.labels, device=on).accuracy
-    ),
+    "mds": lambda d, on: [gx.mds(d.y, metric="correlation", solver=s, device=on).scores for s in ("full", "iterative")],
+    "discriminant": lambda d, on: gx.discriminant(d.y, d.labels, shrinkage="auto", n_variables=9, device=on).scores,
+    "cross_validate_discriminant": lambda d, on: gx.cross_validate_discriminant(d.few, d.labels, device=on).accuracy,
     "cca": lambda d, on: gx.cca(d.few, d.others, device=on).scores,
     "correspondence": lambda d, on: gx.correspondence(d.counts, 2, device=on).scores,
     "impute": lambda d, on: gx.impute(d.gappy, method="pca", device=on).values,
     "explore": lambda d, on: gx.explore(d.y, d.sheet, top=30, factors=["diet"], device=on).pca.eigenvalues,
-    "hclust": lambda d, on: [
-        gx.hclust(d.genes, method, device=on).linkage[:, 2] for method in ("ward", "average")
-    ],
+    "hclust": lambda d, on: [gx.hclust(d.genes, method, device=on).linkage[:, 2] for method in ("ward", "average")],
     "double_clustering": lambda d, on: gx.double_clustering(d.y, device=on).rows.linkage[:, 2],
-    "kmeans": lambda d, on: [
-        gx.kmeans(d.blobs, 4, method=method, device=on).centers for method in ("lloyd", "clouds")
-    ],
+    "kmeans": lambda d, on: [gx.kmeans(d.blobs, 4, method=method, device=on).centers for method in ("lloyd", "clouds")],
     "mixed_clustering": lambda d, on: gx.mixed_clustering(d.blobs, 4, device=on).centers,
     "pam": lambda d, on: gx.pam(d.blobs, 4, device=on).cost,
     "silhouette": lambda d, on: gx.silhouette(d.y, d.labels, device=on),
-    "lm": lambda d, on: [
-        gx.lm(y, "~ diet", d.sheet, moderated=True, device=on).anova()["f"] for y in (d.y, d.gappy)
-    ],
-    "lmm": lambda d, on: [
-        gx.lmm(y, "~ diet + (1 | mouse)", d.sheet, device=on).anova()["f"] for y in (d.y, d.gappy)
-    ],
+    "lm": lambda d, on: [gx.lm(y, "~ diet", d.sheet, moderated=True, device=on).anova()["f"] for y in (d.y, d.gappy)],
+    "lmm": lambda d, on: [gx.lmm(y, "~ diet + (1 | mouse)", d.sheet, device=on).anova()["f"] for y in (d.y, d.gappy)],
     "joint_model": lambda d, on: gx.joint_model(d.y, "~ diet", d.sheet, device=on).effects,
     "voom": lambda d, on: gx.voom(d.counts, "~ diet", d.sheet, device=on).weights,
     "t_test": lambda d, on: gx.t_test(d.gappy, d.labels > 0, device=on)["t"],
@@ -117,9 +97,7 @@ def outcome(trial: Trial, inputs: Inputs, device: str | None) -> list[Host]:
 
 def difference(found: list[Host], expected: list[Host]) -> float:
     """The largest gap, relative to the largest expected value. NaN if either has one."""
-    return float(
-        np.max([np.max(np.abs(a - b)) / np.max(np.abs(b)) for a, b in zip(found, expected, strict=True)])
-    )
+    return float(np.max([np.max(np.abs(a - b)) / np.max(np.abs(b)) for a, b in zip(found, expected, strict=True)]))
 
 
 def compare_devices(device: str, dtype: str, size: float) -> Iterator[dict[str, Any]]:

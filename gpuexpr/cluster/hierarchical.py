@@ -25,9 +25,7 @@ _SQUARES = ("sqeuclidean", "cosine", "correlation", "spearman")
 _WITH_COORDINATES = ("euclidean", "mahalanobis", *_SQUARES)
 
 
-def hclust(
-    x: Any, method: str = "ward", metric: str = "euclidean", *, device: str | None = None
-) -> Hierarchy:
+def hclust(x: Any, method: str = "ward", metric: str = "euclidean", *, device: str | None = None) -> Hierarchy:
     """Cluster the rows of (n, p), or a table of distances with ``metric="precomputed"``.
 
     `method` is ``ward``, ``single``, ``complete``, ``average`` or ``centroid``. Ward is SciPy's and
@@ -49,16 +47,8 @@ def hclust(
         else:
             linkage, names = _from_table(table, method, metric)
             if method in ("ward", "centroid") and metric == "cityblock":
-                notes.append(
-                    f"cityblock is not Euclidean, so {method} has no meaning in terms of inertia here."
-                )
-        losses = (
-            linkage[:, 2] ** 2 / 2
-            if method == "ward"
-            else None
-            if points is None
-            else _losses(points, linkage)
-        )
+                notes.append(f"cityblock is not Euclidean, so {method} has no meaning in terms of inertia here.")
+        losses = linkage[:, 2] ** 2 / 2 if method == "ward" else None if points is None else _losses(points, linkage)
         return Hierarchy(
             linkage=table.home.wide.floats(linkage),
             method=method,
@@ -84,9 +74,7 @@ def _from_table(table: Table, method: str, metric: str) -> tuple[Host, Any]:
     square, names = given_distances(table) if metric == "precomputed" else (None, table.row_names)
     n = table.shape[0] if square is None else square.shape[0]
     what = f"The distances between {n:,} rows ({format_bytes(8 * pair_count(n))}) and a working copy"
-    require_memory(
-        16 * pair_count(n), host_space(), what, "Ward on complete data needs no table; or keep fewer rows."
-    )
+    require_memory(16 * pair_count(n), host_space(), what, "Ward on complete data needs no table; or keep fewer rows.")
     condensed = np.empty(pair_count(n))
     if square is None:
         reject_undefined(fill_condensed(replace(table, rows=Rows(table.array())), metric, condensed))
@@ -137,6 +125,4 @@ def double_clustering(
         rows = hclust(Labelled(values, table.row_names, None), method, metric)
         columns = hclust(Labelled(values.T, table.column_names, None), method, column_metric or metric)
         trees = (replace(tree, linkage=table.home.wide.floats(tree.linkage)) for tree in (rows, columns))
-        return DoubleClustering(
-            next(trees), next(trees), table.deliver(table.space.xp.asarray(values, copy=True))
-        )
+        return DoubleClustering(next(trees), next(trees), table.deliver(table.space.xp.asarray(values, copy=True)))

@@ -50,15 +50,11 @@ class KMeansResult(Result):
             centres = table.space.floats(self.centers)
             origin = table.space.xp.mean(centres, axis=0)
             rows = table.rows.derive(with_ones, origin)
-            return table.deliver(
-                rows.stack(nearest_centre, linear_scores((centres - origin)[None, ...]))[:, 0]
-            )
+            return table.deliver(rows.stack(nearest_centre, linear_scores((centres - origin)[None, ...]))[:, 0])
 
     def stable_groups(self, min_size: int = 2) -> Array:
         """(n) groups of rows that every start put together (*formes fortes*), largest first; -1 for others."""
-        groups = by_first_appearance(
-            np.unique(to_host(self._all_labels.get()), axis=0, return_inverse=True)[1].ravel()
-        )
+        groups = by_first_appearance(np.unique(to_host(self._all_labels.get()), axis=0, return_inverse=True)[1].ravel())
         sizes = np.bincount(groups)
         ranks = np.argsort(np.argsort(-sizes, kind="stable"))
         return space_of(self.centers).index(np.where(sizes[groups] >= min_size, ranks[groups], -1))
@@ -114,17 +110,11 @@ def mixed_clustering(
     """
     with computing(x, device) as table:
         least = 2 if k is None else check_count("k", k)
-        many = (
-            max(least, min(table.shape[0] // 10, 1000), min(table.shape[0], 10))
-            if n_classes is None
-            else n_classes
-        )
+        many = max(least, min(table.shape[0] // 10, 1000), min(table.shape[0], 10)) if n_classes is None else n_classes
         problem = _Problem(table, None, check_count("n_classes", many, least))
         seeds = problem.seeds("forgy", many, 1, np.random.default_rng(seed))
         small = lloyd(problem.rows, None, seeds, shift=1e-3 * problem.variance, max_iter=12)
-        sums = to_host(
-            problem.rows.sum(class_sums, problem.coefficients(small.centres), beside=(None,), cost=many)
-        )[0]
+        sums = to_host(problem.rows.sum(class_sums, problem.coefficients(small.centres), beside=(None,), cost=many))[0]
         if len(sums := sums[sums[:, -1] > 0]) < max(least, 2):
             raise InputError(
                 f"Only {len(sums)} small classes are not empty; raise n_classes, or ask for fewer classes."
@@ -148,9 +138,7 @@ class _Problem:
         mean, variances = column_moments(table, self.weights)
         self.origin = self.space.floats(mean)
         self.variance = float(to_host(variances).mean())
-        self.total = (
-            self.variance * table.shape[1] * float(table.shape[0] if weights is None else weights.sum())
-        )
+        self.total = self.variance * table.shape[1] * float(table.shape[0] if weights is None else weights.sum())
         self.rows = table.rows.derive(with_ones, self.origin, width=table.shape[1] + 1).cached()
 
     def coefficients(self, centres: Host) -> Array:
@@ -186,9 +174,7 @@ class _Problem:
             sizes = to_host(self.rows.sum(class_sums, coefficients, beside=(self.weights,), cost=k))[0, :, -1]
             if sizes.all():
                 break
-            gaps = to_host(
-                self.rows.stack(_gaps, coefficients, self.space.floats(centres[0]), beside=(self.weights,))
-            )
+            gaps = to_host(self.rows.stack(_gaps, coefficients, self.space.floats(centres[0]), beside=(self.weights,)))
             if gaps.max() <= 100 * self.space.eps**2 * self.total:
                 raise InputError(f"x has fewer than {k} distinct rows; ask for fewer classes.")
             centres[0, np.argmin(sizes)] = to_host(self.rows.take(np.array([gaps.argmax()])))[0, :-1]
@@ -208,9 +194,7 @@ class _Problem:
             self.space.floats(found.centres[best][order]),
             take_rows(coefficients[best, ...], order)[None, ...],
         )
-        inertia, sizes = map(
-            to_host, rows.sum(_inertia_and_sizes, kept, centres, beside=(self.weights,), cost=k)
-        )
+        inertia, sizes = map(to_host, rows.sum(_inertia_and_sizes, kept, centres, beside=(self.weights,), cost=k))
         if not sizes.all():
             raise InputError(f"A class ended up empty: x may have fewer than {k} distinct rows.")
         starts = {
@@ -242,8 +226,6 @@ def _gaps(block: Array, weights: Array | None, coefficients: Array, centres: Arr
     return row_dots(gaps, gaps) if weights is None else row_dots(gaps, gaps) * weights
 
 
-def _inertia_and_sizes(
-    block: Array, weights: Array | None, coefficients: Array, centres: Array
-) -> tuple[Array, Array]:
+def _inertia_and_sizes(block: Array, weights: Array | None, coefficients: Array, centres: Array) -> tuple[Array, Array]:
     inertia = namespace(block).sum(_gaps(block, weights, coefficients, centres), keepdims=True)
     return inertia, class_sums(block, weights, coefficients)[0, :, -1]

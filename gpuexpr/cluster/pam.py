@@ -36,13 +36,7 @@ class PAMResult(Result):
 
 
 def pam(
-    x: Any,
-    k: int,
-    *,
-    metric: str = "euclidean",
-    n_starts: int = 1,
-    seed: int = 0,
-    device: str | None = None,
+    x: Any, k: int, *, metric: str = "euclidean", n_starts: int = 1, seed: int = 0, device: str | None = None
 ) -> PAMResult:
     """Choose k rows of (n, p) as medoids, such that no swap with another row lowers the summed distance.
 
@@ -58,9 +52,7 @@ def pam(
             raise InputError(f"{k} medoids cannot be chosen among {n} rows.")
         best = None
         for start in range(check_count("n_starts", n_starts)):
-            found = _swap(
-                distances, _first_medoids(distances, k, None if start == 0 and n <= _BUILD_UP_TO else rng)
-            )
+            found = _swap(distances, _first_medoids(distances, k, None if start == 0 and n <= _BUILD_UP_TO else rng))
             if best is None or found.cost < best.cost * (1 - 64 * table.space.eps):
                 best = found
         assert best is not None
@@ -102,9 +94,7 @@ def _assign(distances: Array, medoids: Host) -> _Assignment:
     xp, own = namespace(distances), take_rows(distances, medoids)
     members = one_hot(xp.argmin(own, axis=0), len(medoids), own)
     first, second = xp.min(own, axis=0), xp.min(xp.where(members.T > 0, xp.inf, own), axis=0)
-    return _Assignment(
-        medoids, float(to_host(xp.sum(space_of(own).wide.floats(first)))), first, second, members
-    )
+    return _Assignment(medoids, float(to_host(xp.sum(space_of(own).wide.floats(first)))), first, second, members)
 
 
 def _costs_after_swaps(block: Array, state: _Assignment) -> Array:
@@ -142,13 +132,8 @@ def silhouette(x: Any, labels: Any, *, metric: str = "euclidean", device: str | 
         named = table if square is None else Table(Rows(square), names, None, table.home, "x")
         codes, levels = encode_labels(named.per_row(labels, "labels"), "labels")
         if len(levels) < 2:
-            raise InputError(
-                "labels has a single class; a silhouette compares each row's class with the next."
-            )
-        members, sizes = (
-            one_hot(space.index(codes), len(levels), space.zeros(1)),
-            space.floats(np.bincount(codes)),
-        )
+            raise InputError("labels has a single class; a silhouette compares each row's class with the next.")
+        members, sizes = (one_hot(space.index(codes), len(levels), space.zeros(1)), space.floats(np.bincount(codes)))
         sums = _class_sums(table, metric, members) if square is None else square @ members
         own_size = members @ sizes
         inside = xp.sum(sums * members, axis=1) / (own_size - 1)
@@ -169,7 +154,5 @@ def _class_sums(table: Table, name: str, members: Array) -> Array:
         least=tiles.STRIP_ROWS,
     )
     if (undefined := positions(table.space.xp.isnan(sums[:, 0]))).size:
-        raise InputError(
-            f"{table.name_rows(undefined)} shares too few columns with some other row to be compared."
-        )
+        raise InputError(f"{table.name_rows(undefined)} shares too few columns with some other row to be compared.")
     return sums

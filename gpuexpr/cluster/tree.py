@@ -87,11 +87,7 @@ class Hierarchy(Result):
         losses = np.full(len(self._matrix), np.nan) if self._losses is None else self._losses
         between = np.cumsum(losses[::-1]) / (losses.sum() or 1.0)
         return make_frame(
-            {
-                "k": np.arange(2, count + 2),
-                "height": self._matrix[::-1, 2][:count],
-                "between": between[:count],
-            }
+            {"k": np.arange(2, count + 2), "height": self._matrix[::-1, 2][:count], "between": between[:count]}
         )
 
     def suggest_k(self, max_classes: int = 10) -> int:

@@ -54,9 +54,7 @@ class _Forest:
         """Rows (c, |c|^2, 1), with the lengths cut by more than a product's rounding can add."""
         scaled = (centres - self.origin) / self.unit
         shrunk = row_dots(scaled, scaled)[:, None] * (1 - (16 + 2 * centres.shape[1] ** 0.5) * space.eps)
-        return space.xp.concat(
-            [space.floats(scaled), space.floats(shrunk), space.ones(centres.shape[0], 1)], axis=1
-        )
+        return space.xp.concat([space.floats(scaled), space.floats(shrunk), space.ones(centres.shape[0], 1)], axis=1)
 
     def merge_copies(self) -> None:
         """Equal rows would all point at one neighbour and merge one per round, so they go first."""
@@ -130,9 +128,7 @@ class _Forest:
             return best, xp.min(put_cells(tile, rows, best, space.full(_FAR, tile.shape[0])), axis=1)
 
         least = min(_QUERIES_PER_BLOCK, max(16, -(-len(slots) // 2)))
-        best, runner_up = fetch(
-            *stack_blocks(two_lowest, len(slots), space, cost=len(self.alive), least=least)
-        )
+        best, runner_up = fetch(*stack_blocks(two_lowest, len(slots), space, cost=len(self.alive), least=least))
         self.nearest[slots], self.runner_up[slots] = best, runner_up * self.unit**2
         self.cost[slots] = self._costs(slots, self.nearest[slots])
         doubtful = slots[self.runner_up[slots] < self.cost[slots]]
@@ -172,13 +168,11 @@ class _Forest:
         self.node[kept], self.made = len(self.losses) + 1 + np.arange(made.start, made.stop), made.stop
         self.sizes[kept] += self.sizes[gone]
         centres = take_rows(self.centres, kept)
-        centres += (take_rows(self.centres, gone) - centres) * self.space.floats(
-            self.sizes[gone] / self.sizes[kept]
-        )[:, None]
+        centres += (take_rows(self.centres, gone) - centres) * self.space.floats(self.sizes[gone] / self.sizes[kept])[
+            :, None
+        ]
         self.centres = put(self.centres, kept, centres)
-        self.screen = self._bury(
-            put(self.screen, kept, self._lower_bounding(centres, self.space.narrow)), gone
-        )
+        self.screen = self._bury(put(self.screen, kept, self._lower_bounding(centres, self.space.narrow)), gone)
         self.alive[gone], self.nearest[kept], self.cost[kept] = False, -1, losses
 
         # A class whose neighbour merged keeps the merged class, if that still beats its runner-up.

@@ -86,12 +86,7 @@ def _first_fault(values: Array) -> tuple[int, int, str] | None:
     def masks(span: slice) -> list[Array]:
         strip = values[span, :]
         own = space.arange(span.start, span.stop)[:, None] == space.arange(n)
-        return [
-            ~xp.isfinite(strip),
-            strip < -slack,
-            xp.abs(strip - values[:, span].T) > slack,
-            own & (strip > slack),
-        ]
+        return [~xp.isfinite(strip), strip < -slack, xp.abs(strip - values[:, span].T) > slack, own & (strip > slack)]
 
     def worst(span: slice) -> Array:
         return xp.stack([xp.any(mask, axis=1) for mask in masks(span)], axis=1)

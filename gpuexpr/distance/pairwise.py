@@ -23,9 +23,7 @@ _PANEL_BYTES = 128 * 2**20
 _TO_DISK = "Write them to disk with out=, or keep fewer rows."
 
 
-def pdist(
-    x: Any, metric: str = "euclidean", *, out: PathLike | None = None, device: str | None = None
-) -> Array:
+def pdist(x: Any, metric: str = "euclidean", *, out: PathLike | None = None, device: str | None = None) -> Array:
     """Distances between the rows of (n, p), as SciPy's condensed vector of n(n-1)/2 values.
 
     `metric` is ``euclidean``, ``sqeuclidean``, ``cityblock``, ``cosine``, ``mahalanobis``,
@@ -90,9 +88,7 @@ def _panels(table: Table, metric: Metric, incomplete: bool, space: Space) -> Ite
     n, width = table.shape
     budget = min(_PANEL_BYTES, (settings.memory or 16 * _PANEL_BYTES) // 16)
     for span in spans(0, n, n if table.rows.in_memory else budget // (8 * width)):
-        rows = (
-            table.rows.whole() if span == slice(0, n) else table.rows.take(np.arange(span.start, span.stop))
-        )
+        rows = table.rows.whole() if span == slice(0, n) else table.rows.take(np.arange(span.start, span.stop))
         yield span.start, tiles.prepare(metric, space.floats(rows), incomplete)
 
 
@@ -100,14 +96,10 @@ def _against_panel(block: Array, metric: Metric, incomplete: bool, panel: Points
     return tiles.strip(metric, metric.prepare(block, incomplete), panel)
 
 
-def _streamed_strips(
-    rows: Rows, metric: Metric, incomplete: bool, panel: Points
-) -> Iterator[tuple[int, Array]]:
+def _streamed_strips(rows: Rows, metric: Metric, incomplete: bool, panel: Points) -> Iterator[tuple[int, Array]]:
     """Each block of rows against a panel, wherever the rows live, with the block's first row."""
     start = 0
-    for strip in rows.each(
-        _against_panel, metric, incomplete, panel, cost=panel.fast.shape[0], least=tiles.STRIP_ROWS
-    ):
+    for strip in rows.each(_against_panel, metric, incomplete, panel, cost=panel.fast.shape[0], least=tiles.STRIP_ROWS):
         yield start, strip
         start += strip.shape[0]
 
@@ -135,9 +127,7 @@ def _fill_upper(metric: Metric, points: Points, output: Array) -> None:
     n = points.fast.shape[0]
 
     def step(span: slice) -> None:
-        strip = tiles.strip(
-            metric, cut_each(points, span), cut_each(points, slice(span.start, n)), upper=True
-        )
+        strip = tiles.strip(metric, cut_each(points, span), cut_each(points, slice(span.start, n)), upper=True)
         write_upper(output, pair_index(span.start, span.start + 1, n), strip)
 
     each_block(step, n, space_of(points.fast), cost=n, least=tiles.STRIP_ROWS)
@@ -195,9 +185,7 @@ def undefined_problem(table: Table, name: str, rows: list[int]) -> list[str]:
     if not rows:
         return []
     if name not in ANGULAR:
-        raise InputError(
-            f"{table.name_rows(rows)} of {table.argument}: too large to square; rescale the data."
-        )
+        raise InputError(f"{table.name_rows(rows)} of {table.argument}: too large to square; rescale the data.")
     reason = "all zero" if name == "cosine" else "constant"
     return [f"The {name} distance is undefined for {table.name_rows(rows)} of {table.argument}: {reason}."]
 

@@ -105,9 +105,7 @@ def _tile(metric: Metric, a: Points, b: Points, first_column: int | None) -> Arr
             wanted = space.xp.nonzero(columns + first_column > rows)[0]
             rows, columns = take_rows(rows, wanted), take_rows(columns, wanted)
         if rows.shape[0]:
-            values = put_cells(
-                values, rows, columns, exact_pairs(metric, a.exact, rows, b.exact, columns, space)
-            )
+            values = put_cells(values, rows, columns, exact_pairs(metric, a.exact, rows, b.exact, columns, space))
     return metric.finish(values)
 
 

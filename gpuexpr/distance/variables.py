@@ -24,12 +24,8 @@ def similarity_to_distance(similarities: Any, *, device: str | None = None) -> A
         own = linalg.diagonal(values)
         squares = own[:, None] + own - (values + values.T)
         if (odd := np.flatnonzero(to_host(xp.any(squares < -slack, axis=1)))).size:
-            raise InputError(
-                f"Nothing can be more like a row than the row itself; see {table.name_rows(odd)}."
-            )
-        return labelled_like(
-            table.deliver(xp.sqrt(xp.maximum(squares, 0.0))), table.row_names, table.column_names
-        )
+            raise InputError(f"Nothing can be more like a row than the row itself; see {table.name_rows(odd)}.")
+        return labelled_like(table.deliver(xp.sqrt(xp.maximum(squares, 0.0))), table.row_names, table.column_names)
 
 
 def variable_distances(frame: Frame) -> Frame:
@@ -50,11 +46,7 @@ def variable_distances(frame: Frame) -> Frame:
     if numeric:
         links.loc[numeric, numeric] = correlation(frame[numeric].astype(float))
         for name in factors:
-            links.loc[name, numeric] = links.loc[numeric, name] = correlation_ratio(
-                frame[numeric], frame[name]
-            )
+            links.loc[name, numeric] = links.loc[numeric, name] = correlation_ratio(frame[numeric], frame[name])
     for first, second in combinations(factors, 2):
-        links.loc[first, second] = links.loc[second, first] = contingency(
-            frame[first], frame[second]
-        ).tschuprow
+        links.loc[first, second] = links.loc[second, first] = contingency(frame[first], frame[second]).tschuprow
     return similarity_to_distance(links**2)

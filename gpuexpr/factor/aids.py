@@ -77,14 +77,10 @@ class RowMap(Result):
             count = int(np.searchsorted(np.cumsum(values), (share - slack) * self.total_inertia)) + 1
             decided = count <= len(values)
         else:
-            count = max(
-                1, int(np.count_nonzero(values > (1 + slack) * self.total_inertia / self._dimension()))
-            )
+            count = max(1, int(np.count_nonzero(values > (1 + slack) * self.total_inertia / self._dimension())))
             decided = count < len(values) or values.sum() >= (1 - slack) * self.total_inertia
         if not decided:
-            raise InputError(
-                f"The {rule} rule needs more than the {len(values)} axes computed; ask for more."
-            )
+            raise InputError(f"The {rule} rule needs more than the {len(values)} axes computed; ask for more.")
         return count
 
     def _dimension(self) -> int:
@@ -170,9 +166,7 @@ class FactorMap(RowMap):
         """The variables that contribute most to the inertia of the first `n_axes` axes, in percent."""
         kept = min(check_count("n_axes", n_axes), self.axes.shape[1])
         values = to_host(self.eigenvalues)[:kept]
-        shares = (
-            100 * to_host(self.axes)[:, :kept] * to_host(self.factors)[:, :kept] @ (values / values.sum())
-        )
+        shares = 100 * to_host(self.axes)[:, :kept] * to_host(self.factors)[:, :kept] @ (values / values.sum())
         order = np.argsort(-shares, kind="stable")[: check_count("count", count)]
         names = order if self.column_names is None else self.column_names[order]
         return make_frame({"position": order, "contribution": shares[order]}, names)

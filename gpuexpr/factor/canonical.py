@@ -60,20 +60,14 @@ def cca(
         spreads = [space.floats(space.xp.sqrt(f.eigenvalues + v)) for f, v in zip(fits, ridges, strict=True)]
         left, values, right = linalg.svd((fits[0].scores / spreads[0]).T @ (fits[1].scores / spreads[1]) / n)
         values, total = space.xp.minimum(values, 1.0), float(to_host(values @ values))
-        q = (
-            values.shape[0]
-            if n_components is None
-            else min(values.shape[0], check_count("n_components", n_components))
-        )
+        q = values.shape[0] if n_components is None else min(values.shape[0], check_count("n_components", n_components))
         signs = axis_signs(fits[0].axes @ (left[:, :q] * spreads[0][:, None]))
-        sides = [
+        sides: list[dict[str, Any]] = [
             _side(table, fit, spread, rotation[:, :q] * signs)
             | {"eigenvalues": values[:q] ** 2, "total_inertia": total}
             for table, fit, spread, rotation in zip(tables, fits, spreads, (left, right), strict=True)
         ]
-        return first.deliver(
-            CCAResult(**sides[0], canonical_correlations=values[:q], y=DerivedMap(**sides[1]))
-        )
+        return first.deliver(CCAResult(**sides[0], canonical_correlations=values[:q], y=DerivedMap(**sides[1])))
 
 
 def _side(table: Table, fit: PCAResult, spread: Array, rotation: Array) -> dict[str, Any]:

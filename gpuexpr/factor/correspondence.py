@@ -37,9 +37,7 @@ class CorrespondenceResult(FactorMap):
         return self.column_scores
 
 
-def correspondence(
-    table: Any, n_components: int | None = None, *, device: str | None = None
-) -> CorrespondenceResult:
+def correspondence(table: Any, n_components: int | None = None, *, device: str | None = None) -> CorrespondenceResult:
     """Correspondence analysis of an (r, c) table of counts, with the aids of `pca`."""
     count = None if n_components is None else check_count("n_components", n_components)
     with computing(table, device, "table") as given:
@@ -48,6 +46,4 @@ def correspondence(
         profiles = replace(given, rows=Rows(counts / rows[:, None]), argument="The table of row profiles")
         weights = to_host(rows).astype(float)
         fit = decompose(profiles, count, weights=weights, root=xp.sqrt(xp.sum(columns) / columns))
-        return given.deliver(
-            CorrespondenceResult(**map_fields(fit), chi2=fit.total_inertia * float(weights.sum()))
-        )
+        return given.deliver(CorrespondenceResult(**map_fields(fit), chi2=fit.total_inertia * float(weights.sum())))

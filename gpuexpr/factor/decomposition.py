@@ -67,9 +67,7 @@ def spectrum(rows: Rows, count: int, solver: str, *, seed: int, noise: float = 0
         found_values = to_host(values)
         floor = found_values[0] * space.eps
         if solver != "auto" or found_values[-1] >= floor / _wanted_accuracy(space.itemsize):
-            return _above(values, vectors, found_values, max(noise, 16 * floor), method)._replace(
-                diagonal=diagonal
-            )
+            return _above(values, vectors, found_values, max(noise, 16 * floor), method)._replace(diagonal=diagonal)
     _, singular, vectors = linalg.svd(_triangle(rows))
     values = singular[:count] ** 2
     found_values = to_host(values)

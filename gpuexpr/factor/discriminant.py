@@ -47,9 +47,7 @@ class DiscriminantResult(DerivedMap):
             xp, unit = space.xp, space.floats(self._to_unbiased)
             centroids = space.floats(self.centroids) * unit
             terms = (
-                (scores * unit) @ centroids.T
-                - row_dots(centroids, centroids) / 2
-                + xp.log(space.floats(self.priors))
+                (scores * unit) @ centroids.T - row_dots(centroids, centroids) / 2 + xp.log(space.floats(self.priors))
             )
             odds = xp.exp(terms - xp.max(terms, axis=1, keepdims=True))
             return odds / xp.sum(odds, axis=1, keepdims=True)
@@ -99,9 +97,7 @@ def _fit(
     shares = np.full(n, 1 / n) if weights is None else weights / weights.sum()
     priors, n = np.bincount(codes, shares, m), int(np.count_nonzero(shares))
     if m < 2 or n <= m or not priors.all():
-        raise InputError(
-            f"labels has {m} classes for {n} samples; two or more are needed, one with several samples."
-        )
+        raise InputError(f"labels has {m} classes for {n} samples; two or more are needed, one with several samples.")
     placed = space.floats(shares)
     mean, variance = column_moments(table, placed)
     centred = table.array() - space.floats(mean)
@@ -113,9 +109,7 @@ def _fit(
         table, is_flat(variance, mean, space), space.wide.floats(within) < 100 * space.eps * variance
     )
     if n_variables is not None:
-        selected = select_backward(
-            centred, residuals, members, selected, check_count("n_variables", n_variables)
-        )
+        selected = select_backward(centred, residuals, members, selected, check_count("n_variables", n_variables))
     spread = xp.sqrt(take_rows(within, selected))
     standard, apart, inner = (take_rows(a.T, selected).T / spread for a in (centred, means, residuals))
     strength = _strength(shrinkage, inner * xp.sqrt(placed)[:, None], n)
@@ -159,9 +153,7 @@ def _fit(
         classes=tuple(classes),
         priors=space.floats(priors),
         centroids=centroids,
-        between_correlations=axis_correlations(
-            replace(barycentres, rows=Rows(means)), space.floats(priors), centroids
-        ),
+        between_correlations=axis_correlations(replace(barycentres, rows=Rows(means)), space.floats(priors), centroids),
         selected=tuple(selected.tolist()),
         shrinkage=strength,
         _to_unbiased=space.full(((n - m) / n) ** 0.5, scores.shape[1]),
@@ -173,10 +165,7 @@ def _usable(table: Table, flat: Array, flat_within: Array) -> tuple[Host, tuple[
     separating = to_host(flat_within) & ~constant
     if not (usable := np.flatnonzero(~constant & ~separating)).size:
         raise InputError("No variable varies within the classes, so there is no metric to discriminate with.")
-    reasons = {
-        "constant": constant,
-        "constant within every class, though it differs between them": separating,
-    }
+    reasons = {"constant": constant, "constant within every class, though it differs between them": separating}
     return usable, tuple(
         f"Left out {table.name_columns(np.flatnonzero(mask))}: {reason}."
         for reason, mask in reasons.items()
@@ -252,9 +241,7 @@ def cross_validate_discriminant(
             )
         n_folds = min(check_count("n_folds", n_folds, 2), len(codes))
         folds, predicted = np.empty(len(codes), int), np.empty(len(codes), int)
-        folds[np.lexsort((np.random.default_rng(seed).random(len(codes)), codes))] = (
-            np.arange(len(codes)) % n_folds
-        )
+        folds[np.lexsort((np.random.default_rng(seed).random(len(codes)), codes))] = np.arange(len(codes)) % n_folds
         for fold in range(n_folds):
             training, held = np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
             part = Table(Rows(take_rows(values, training)), None, None, table.space, "x")

@@ -43,16 +43,12 @@ def impute(
         xp, missing = space.xp, space.xp.isnan(values)
         present = column_sums(space.floats(~missing))
         if (empty := positions(present == 0)).size:
-            raise InputError(
-                f"{table.name_columns(empty)} has no value at all; drop it with filter_variables."
-            )
+            raise InputError(f"{table.name_columns(empty)} has no value at all; drop it with filter_variables.")
         filled = xp.where(missing, column_sums(xp.where(missing, 0.0, values)) / present, values)
         count, how = int(to_host(xp.count_nonzero(missing))), "their column's mean"
         if method == "pca" and count:
             if check_count("n_components", n_components) >= min(table.shape[0] - 1, table.shape[1]):
-                raise InputError(
-                    f"n_components is {n_components}, which would rebuild any table; ask for fewer."
-                )
+                raise InputError(f"n_components is {n_components}, which would rebuild any table; ask for fewer.")
             filled, how = (
                 _iterate(table, filled, missing, n_components, tol, max_iter),
                 f"a PCA of {n_components} axes",
@@ -69,10 +65,7 @@ def _iterate(table: Table, filled: Array, missing: Array, q: int, tol: float, ma
         noise = xp.maximum(fit.total_inertia - xp.sum(fit.eigenvalues), 0.0) / (min(n - 1, p) - q)
         shrunk = fit.scores * space.floats(1 - noise / fit.eigenvalues)
         previous, filled = filled, xp.where(missing, shrunk @ fit.axes.T + space.floats(fit.mean), filled)
-        if (
-            to_host(xp.max(xp.abs(filled - previous)))
-            < max(tol, 100 * space.eps) * (fit.total_inertia / p) ** 0.5
-        ):
+        if to_host(xp.max(xp.abs(filled - previous))) < max(tol, 100 * space.eps) * (fit.total_inertia / p) ** 0.5:
             return filled
     warn(f"The imputed values were still moving after {max_iter} iterations; raise max_iter.")
     return filled

@@ -92,9 +92,7 @@ def _finish(table: Table, asked: int, scores: Array, **fields: Any) -> MDSResult
         notes.append(
             f"The distances are not Euclidean: negative eigenvalues sum to {bound}{share:.1%} of the positive."
         )
-    return MDSResult(
-        scores=scores * axis_signs(scores), row_names=table.row_names, notes=tuple(notes), **fields
-    )
+    return MDSResult(scores=scores * axis_signs(scores), row_names=table.row_names, notes=tuple(notes), **fields)
 
 
 def _from_coordinates(table: Table, count: int, weights: Host | None, solver: str, seed: int) -> MDSResult:
@@ -126,9 +124,7 @@ def _from_distances(table: Table, count: int, weights: Host | None, solver: str,
     def inner_products(vectors: Array) -> Array:
         """``B D^1/2 vectors``, where B is the doubly centred table of ``-d^2 / 2`` and is never formed."""
         weighted = roots * vectors
-        images = table.rows.stack(
-            _times_squares, weighted - shares[:, None] * xp.sum(weighted, axis=0), least=32
-        )
+        images = table.rows.stack(_times_squares, weighted - shares[:, None] * xp.sum(weighted, axis=0), least=32)
         return (shares @ images - images) / 2
 
     mean_squares = table.rows.stack(_times_squares, shares, least=32)

@@ -69,9 +69,7 @@ def pca(
     with computing(x, device) as table:
         root = _metric_root(table, metric)
         return table.deliver(
-            decompose(
-                table, count, weights=table.weights(weights), scale=scale, root=root, solver=solver, seed=seed
-            )
+            decompose(table, count, weights=table.weights(weights), scale=scale, root=root, solver=solver, seed=seed)
         )
 
 
@@ -150,9 +148,7 @@ def decompose(
     axes, factors = _in_metric(solution.vectors, root)
     result = PCAResult(
         eigenvalues=solution.found.values / n,
-        total_inertia=float(
-            to_host(space.wide.floats(shares) @ space.wide.floats(solution.squared_distances))
-        ),
+        total_inertia=float(to_host(space.wide.floats(shares) @ space.wide.floats(solution.squared_distances))),
         scores=solution.scores,
         weights=shares,
         squared_distances=solution.squared_distances,
@@ -212,9 +208,7 @@ def _scores(block: Array, vectors: Array) -> tuple[Array, Array]:
 
 def _solve_tall(rows: Rows, triple: _Triple, count: int, solver: str, seed: int, noise: float) -> _Solution:
     standard = rows.derive(_standardise, *triple[:4])
-    found = spectrum(
-        standard.derive(_weigh_rows, beside=(triple.row_factor,)), count, solver, seed=seed, noise=noise
-    )
+    found = spectrum(standard.derive(_weigh_rows, beside=(triple.row_factor,)), count, solver, seed=seed, noise=noise)
     vectors = rows.space.floats(found.vectors)
     vectors = contiguous(vectors * _signs(vectors, triple.root))
     return _Solution(found, vectors, *standard.stack(_scores, vectors, least=256))
@@ -253,9 +247,7 @@ def _transposed_times(block: Array, matrix: Array) -> Array:
 
 def _signs(vectors: Array, root: Array | None) -> Array:
     if vectors.shape[1] == 0:
-        raise InputError(
-            "The table varies by no more than its rounding error; use float64, or centre it first."
-        )
+        raise InputError("The table varies by no more than its rounding error; use float64, or centre it first.")
     return axis_signs(_in_metric(vectors, root)[0])
 
 

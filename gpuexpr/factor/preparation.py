@@ -25,9 +25,7 @@ def expression_scale(x: Any, transform: str, notes: list[str]) -> str:
         scale = table_scale(table) if table.shape[1] >= _FEWEST_GENES else LOGS
     if transform == "auto":
         transform = next(name for name, kind in TRANSFORMS.items() if kind == scale)
-        notes.append(
-            f"The values look like {scale}." if scale != LOGS else "The values were used as they are."
-        )
+        notes.append(f"The values look like {scale}." if scale != LOGS else "The values were used as they are.")
     elif transform == "none" and scale != LOGS:
         notes.append(f"The values look like {scale} but were used as they are; see --transform.")
     return transform
@@ -59,9 +57,7 @@ def filtered(x: Labelled, notes: list[str], device: str | None, **rules: Any) ->
 
 
 def _of_genes(note: str) -> str:
-    return re.sub(
-        r"(?<!most )\b(variable|column)(?=s?\b)(?!\w*')", "gene", note.replace("column's", "gene's")
-    )
+    return re.sub(r"(?<!most )\b(variable|column)(?=s?\b)(?!\w*')", "gene", note.replace("column's", "gene's"))
 
 
 def completed(x: Labelled, missing: str, notes: list[str], device: str | None) -> Labelled:

@@ -17,9 +17,7 @@ def select_backward(centred: Array, residuals: Array, members: Array, candidates
     """
     n, m = members.shape
     if count >= n - m and count < len(candidates):
-        raise InputError(
-            f"n_variables is {count}, but {n} samples in {m} classes support at most {n - m - 1}."
-        )
+        raise InputError(f"n_variables is {count}, but {n} samples in {m} classes support at most {n - m - 1}.")
     if len(candidates) >= n - m:
         ratios = to_host(explained_shares(take_rows(centred.T, candidates), members))
         candidates = candidates[np.argsort(-ratios, kind="stable")[: max(count, (n - m) // 2)]]

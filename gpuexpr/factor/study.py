@@ -13,12 +13,7 @@ from gpuexpr.cluster.hierarchical import DoubleClustering, double_clustering, hc
 from gpuexpr.cluster.tree import Hierarchy
 from gpuexpr.errors import InputError, check_count, counted, name_some
 from gpuexpr.factor import preparation
-from gpuexpr.factor.discriminant import (
-    CrossValidation,
-    DiscriminantResult,
-    cross_validate_discriminant,
-    discriminant,
-)
+from gpuexpr.factor.discriminant import CrossValidation, DiscriminantResult, cross_validate_discriminant, discriminant
 from gpuexpr.factor.mds import MDSResult, mds
 from gpuexpr.factor.pca import PCAResult, pca
 from gpuexpr.stats.screen import Screen, factors_of, screen
@@ -100,11 +95,10 @@ def explore(
         shown = preparation.filtered(data, [], None, top=check_count("top", top, 3))
         if shown.shape[1] < data.shape[1]:
             notes.append(
-                f"The PCA uses all {data.shape[1]:,} genes; gene maps and discriminant analyses use the {top:,} most variable."
+                f"The PCA uses all {data.shape[1]:,} genes; "
+                f"gene maps and discriminant analyses use the {top:,} most variable."
             )
-        centred = Labelled(
-            shown.values - table.space.xp.mean(shown.values, axis=0), shown.index, shown.columns
-        )
+        centred = Labelled(shown.values - table.space.xp.mean(shown.values, axis=0), shown.index, shown.columns)
         genes = centred.transposed()
         both = double_clustering(centred, method=method, metric=metric)
         found: Study = on_host(
@@ -135,9 +129,7 @@ def _sheet(samples: Frame | None, data: Labelled) -> Frame:
         else align(pd.DataFrame(samples), data.index, "samples")
     )
     if len(sheet) != data.shape[0]:
-        raise InputError(
-            f"samples has {len(sheet)} rows and x has {data.shape[0]}; x must be samples x genes."
-        )
+        raise InputError(f"samples has {len(sheet)} rows and x has {data.shape[0]}; x must be samples x genes.")
     return sheet.set_axis(data.index) if has_names(data.index) else sheet
 
 
@@ -145,9 +137,7 @@ def _discriminate(
     data: Labelled, sheet: Frame, factors: list[str] | None, seed: int, notes: list[str]
 ) -> dict[str, Discrimination]:
     if unknown := [name for name in factors or [] if name not in sheet]:
-        raise InputError(
-            f"The sample sheet has no column {name_some(unknown)}; it has {name_some(sheet.columns, 20)}."
-        )
+        raise InputError(f"The sample sheet has no column {name_some(unknown)}; it has {name_some(sheet.columns, 20)}.")
     if factors is None:
         factors = factors_of(sheet)
         if len(factors) > _MOST_FACTORS:
@@ -170,6 +160,7 @@ def _discriminate(
             continue
         if len(rows) < len(sheet):
             notes.append(
-                f"The analysis of {name!r} leaves out {counted(len(sheet) - len(rows), 'sample')} with no level, or alone in theirs."
+                f"The analysis of {name!r} leaves out {counted(len(sheet) - len(rows), 'sample')} "
+                "with no level, or alone in theirs."
             )
     return found

@@ -26,9 +26,7 @@ class Probes(NamedTuple):
 
 def _column(grid: Grid, *names: str) -> int:
     if (found := grid.find(*names)) is None:
-        raise InputError(
-            f"{grid.source} has no column {names[0].upper()}; it has {name_some(grid.names, 12)}."
-        )
+        raise InputError(f"{grid.source} has no column {names[0].upper()}; it has {name_some(grid.names, 12)}.")
     return found
 
 
@@ -48,9 +46,7 @@ def nimblegen(pairs: dict[str, Grid], design: Grid | None, notes: list[str]) -> 
         rows, signal = _probe_keys(grid).get_indexer(keys), _column(grid, "pm")
         if (rows < 0).any() or grid.n_rows != first.n_rows:
             odd = keys.symmetric_difference(_probe_keys(grid)).get_level_values(0)
-            raise InputError(
-                f"{first.source} and {grid.source} do not have the same probes: {name_some(odd)}."
-            )
+            raise InputError(f"{first.source} and {grid.source} do not have the same probes: {name_some(odd)}.")
         channels[name] = grid.numeric([signal], required=True)[signal][rows]
     probes = pd.DataFrame({"probe": keys.get_level_values(0)})
     if design is None:
@@ -70,13 +66,9 @@ def nimblegen(pairs: dict[str, Grid], design: Grid | None, notes: list[str]) -> 
     if (unplaced := int(placed["chrom"].isna().sum())) == len(placed):
         raise InputError(f"{design.source} places none of the probes; is it this array's design?")
     if unplaced:
-        notes.append(
-            f"{counted(unplaced, 'probe')} have no single place in the .pos file, and are in no region."
-        )
+        notes.append(f"{counted(unplaced, 'probe')} have no single place in the .pos file, and are in no region.")
     start = placed["position"] - 1
-    intervals = pd.DataFrame(
-        {"chrom": placed["chrom"], "start": start.clip(lower=0), "end": start + placed["length"]}
-    )
+    intervals = pd.DataFrame({"chrom": placed["chrom"], "start": start.clip(lower=0), "end": start + placed["length"]})
     return Probes(placed.drop(columns="length"), intervals, channels)
 
 
@@ -85,22 +77,14 @@ def genepix(data: bytes, source: str, label: str, options: ReadOptions, notes: l
     header = re.search(rb'(?m)^"?Block"?[\t,;]', data)
     if header is None:
         raise InputError(f"{source} begins like a GenePix file, but has no table of spots.")
-    grid = from_text(
-        data, source, replace(options, header=True), notes, skip=data.count(b"\n", 0, header.start())
-    )
+    grid = from_text(data, source, replace(options, header=True), notes, skip=data.count(b"\n", 0, header.start()))
     medians = {m[1]: j for j, name in enumerate(grid.names) if (m := re.fullmatch(r"F(\d+) Median", name))}
     if len(medians) < 2:
-        raise InputError(
-            f"{source} has fewer than two columns like 'F532 Median', so it is not a two-colour scan."
-        )
+        raise InputError(f"{source} has fewer than two columns like 'F532 Median', so it is not a two-colour scan.")
     ratio = re.search(r"RatioFormulations?=[^\n]*?\((\d+)[^\d/]*/(\d+)", data[: header.start()].decode())
-    order = (
-        [ratio[2], ratio[1]] if ratio and {ratio[1], ratio[2]} <= set(medians) else sorted(medians, key=int)
-    )
+    order = [ratio[2], ratio[1]] if ratio and {ratio[1], ratio[2]} <= set(medians) else sorted(medians, key=int)
     flags = grid.find("flags")
-    flagged = (
-        np.zeros(grid.n_rows, bool) if flags is None else grid.numeric([flags], required=True)[flags] < 0
-    )
+    flagged = np.zeros(grid.n_rows, bool) if flags is None else grid.numeric([flags], required=True)[flags] < 0
     notes.append(
         f"{label or 'The scan'}: foreground medians were used, with no background subtracted; "
         f"{counted(int(flagged.sum()), 'flagged spot')} count as missing."

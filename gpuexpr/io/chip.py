@@ -66,8 +66,7 @@ def read_chip(
     probes = _read(files, columns, one_based, bin_size, options or ReadOptions(), notes)
     sides = _choose(list(probes.channels), columns, dye_swap)
     notes.insert(
-        0,
-        f"Read {len(probes.rows):,} rows. Reference: {', '.join(sides[0])}. Other sample: {', '.join(sides[1])}.",
+        0, f"Read {len(probes.rows):,} rows. Reference: {', '.join(sides[0])}. Other sample: {', '.join(sides[1])}."
     )
     reference, other = (pd.DataFrame({name: probes.channels[name] for name in side}) for side in sides)
     return ChipTable(
@@ -101,9 +100,7 @@ def _read(
             signals[label] = tracks.bigwig(path)
         elif kind in ("npy", "folder", "h5ad") and len(files) == 1:
             values = dense(read_matrix(path, options).values[:])
-            return Probes(
-                _numbered(len(values)), None, {str(j + 1): values[:, j] for j in range(values.shape[1])}
-            )
+            return Probes(_numbered(len(values)), None, {str(j + 1): values[:, j] for j in range(values.shape[1])})
         elif kind == "text" and re.match(rb'\s*"?ATF\b', data := read_text(path, options, notes)):
             scans.append(genepix(data, str(path), label if len(files) > 1 else "", options, notes))
         else:
@@ -112,9 +109,7 @@ def _read(
     try:
         if scans:
             return _joined_scans(scans, files)
-        if pairs := {
-            label: g for label, g in grids.items() if None not in (g.find("pm"), g.find("probe_id"))
-        }:
+        if pairs := {label: g for label, g in grids.items() if None not in (g.find("pm"), g.find("probe_id"))}:
             designs = [grid for label, grid in grids.items() if label not in pairs]
             if len(files) > len(pairs) + len(designs[:1]):
                 raise InputError("With NimbleGen .pair files, give one .pos file and nothing else.")
@@ -134,25 +129,17 @@ def _numbered(count: int) -> Frame:
 
 def _joined_scans(scans: list[Probes], files: list[Path]) -> Probes:
     if len(scans) < len(files) or any(not scan.rows.equals(scans[0].rows) for scan in scans):
-        raise InputError(
-            "GenePix files can only be compared with others that have the same spots in the same order."
-        )
-    return Probes(
-        scans[0].rows, None, {name: values for scan in scans for name, values in scan.channels.items()}
-    )
+        raise InputError("GenePix files can only be compared with others that have the same spots in the same order.")
+    return Probes(scans[0].rows, None, {name: values for scan in scans for name, values in scan.channels.items()})
 
 
-def _from_table(
-    grid: Grid, columns: tuple[str, str] | None, one_based: bool | None, options: ReadOptions
-) -> Probes:
+def _from_table(grid: Grid, columns: tuple[str, str] | None, one_based: bool | None, options: ReadOptions) -> Probes:
     if not grid.has_header:
         _name_columns(grid)
     if repeated := [name for name in dict.fromkeys(grid.names) if name and grid.names.count(name) > 1]:
         raise InputError(f"{grid.source} has two columns named {name_some(repeated)}; rename one.")
     chrom, start, end, position = (grid.find(*names) for names in (_CHROM, _START, _END, _POSITION))
-    described = {
-        j for j in (chrom, start, end, position, grid.find("strand", "width", "length")) if j is not None
-    }
+    described = {j for j in (chrom, start, end, position, grid.find("strand", "width", "length")) if j is not None}
     described |= {j for j, name in enumerate(grid.names) if names_identifiers(name) and j > 0}
     if columns is not None:
         wanted = [grid.names.index(name) for side in _choose(grid.names, columns, False) for name in side]
@@ -167,9 +154,7 @@ def _from_table(
         values, measured = grid.numeric([j for j in range(len(grid.columns)) if j not in described]), set()
     intervals = _intervals(grid, chrom, start if start is not None else position, end, one_based)
     shown = {
-        grid.names[j] or "id": grid.cells(j)
-        for j in range(len(grid.columns))
-        if j not in values and j not in measured
+        grid.names[j] or "id": grid.cells(j) for j in range(len(grid.columns)) if j not in values and j not in measured
     }
     rows = pd.DataFrame(shown) if shown else _numbered(grid.n_rows)
     return Probes(rows, intervals, {grid.names[j]: column for j, column in values.items()})
@@ -180,9 +165,7 @@ def _name_columns(grid: Grid) -> None:
     grid.names = [str(j + 1) for j in range(len(grid.columns))]
     if tracks.starts_like_bed(grid):
         grid.names[:3] = tracks.INTERVAL
-    grid.notes.append(
-        "No row names the columns, so they were numbered from 1; if the first row does, use --header."
-    )
+    grid.notes.append("No row names the columns, so they were numbered from 1; if the first row does, use --header.")
 
 
 def _intervals(
@@ -222,9 +205,7 @@ def _choose(names: list[str], columns: tuple[str, str] | None, dye_swap: bool) -
             raise InputError("--columns must name each column once, and needs no --dye-swap.")
         return reference, other
     if dye_swap and names and len(names) % 4 == 0:
-        return [n for i, n in enumerate(names) if i % 4 in (0, 3)], [
-            n for i, n in enumerate(names) if i % 4 in (1, 2)
-        ]
+        return [n for i, n in enumerate(names) if i % 4 in (0, 3)], [n for i, n in enumerate(names) if i % 4 in (1, 2)]
     if len(names) == 2 and not dye_swap:
         return names[:1], names[1:]
     stems = [re.sub(r"(?i)[ ._-]*(rep(licate)?)?[ ._-]*\d+$", "", name) for name in names]

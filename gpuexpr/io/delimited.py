@@ -17,9 +17,8 @@ from gpuexpr.io.layout import Layout, Record, find_layout, find_separator, names
 from gpuexpr.io.source import ReadOptions
 
 HEAD_LINES, _HEAD_BYTES = 120, 2**20
-_QUICK_MISSING = sorted(
-    {form for word in numbers.MISSING for form in (word, word.upper(), word.title())} | {"NaN"}
-)
+_TOTAL = re.compile(r"(?i)((grand )?totals?|sum|mean|average):?")
+_QUICK_MISSING = sorted({form for word in numbers.MISSING for form in (word, word.upper(), word.title())} | {"NaN"})
 
 
 def head_lines(data: bytes, skip: int = 0) -> list[str]:
@@ -48,17 +47,10 @@ def from_text(
 
     def body() -> Iterable[Record]:
         return body_rows(
-            islice(records(all_lines(data), separator, source), layout.first_line - 1, None),
-            layout,
-            source,
-            notes,
+            islice(records(all_lines(data), separator, source), layout.first_line - 1, None), layout, source, notes
         )
 
-    sample = [
-        record.cells
-        for record in head
-        if record.line >= layout.first_line and len(record.cells) == layout.width
-    ]
+    sample = [record.cells for record in head if record.line >= layout.first_line and len(record.cells) == layout.width]
     quick = None if text else _read_quickly(data, separator, layout, sample, options.decimal)
     if quick is None:
         return assemble(source, layout, *transpose(body()), separator, options.decimal, notes)
@@ -73,16 +65,9 @@ def body_rows(rows: Iterable[Record], layout: Layout, source: str, notes: list[s
     """Rows of the table's width. A footnote may follow them; any other line is an error."""
     width, footnote, previous = layout.width, None, layout.first_line - 1
     for record in rows:
-        if not record.filled or (
-            record.is_comment and (len(record.cells) != width or record.filled == 1 < width)
-        ):
+        if not record.filled or (record.is_comment and (len(record.cells) != width or record.filled == 1 < width)):
             continue
-        if (
-            footnote is None
-            and record.filled == 1 < width
-            and record.line > previous + 1
-            and len(record.cells) == 1
-        ):
+        if footnote is None and record.filled == 1 < width and record.line > previous + 1 and len(record.cells) == 1:
             footnote = record
             continue
         for row in filter(None, (footnote, record)):
@@ -117,7 +102,7 @@ def _read_quickly(
     if not sample or layout.width == 1 or len(layout.names or sample[0]) != layout.width:
         return None
     cells = pa.array([cell for row in sample for cell in row[1:]], pa.string())
-    mark = decimal or numbers.decimal_mark(cells, separator)
+    mark = decimal or numbers.decimal_mark(cells, np.arange(len(cells)) % (layout.width - 1), separator)
     if mark is None:
         return None
     parsed = numbers.parse(cells, mark)
@@ -133,8 +118,7 @@ def _read_quickly(
             csv.ParseOptions(delimiter=separator),
             csv.ConvertOptions(
                 column_types={
-                    name: pa.float64() if is_ else pa.string()
-                    for name, is_ in zip(names, numeric, strict=True)
+                    name: pa.float64() if is_ else pa.string() for name, is_ in zip(names, numeric, strict=True)
                 },
                 null_values=_QUICK_MISSING,
                 decimal_point=mark,
@@ -175,12 +159,16 @@ def assemble(
 ) -> Grid:
     if not columns:
         raise InputError(f"{source} has a header but no rows of data.")
+    if isinstance(columns[0], pa.Array) and _TOTAL.fullmatch(label := columns[0][-1].as_py()) and len(columns[0]) > 1:
+        notes.append(f"The last row, {label!r}, was taken for a summary of the others and left out.")
+        columns = [column[:-1] for column in columns]
     if titles := [record.line for record in layout.skipped if not record.is_comment]:
         notes.append(f"Line {name_some(titles)} above the table was taken for a title.")
     names = layout.names or [""] * layout.width
     if len(names) < layout.width:
         raise InputError(
-            f"{source}, line {layout.first_line - 1} names {counted(len(names), 'column')}, but the rows have {layout.width}."
+            f"{source}, line {layout.first_line - 1} names {counted(len(names), 'column')}, "
+            f"but the rows have {layout.width}."
         )
     kept = [j for j, column in enumerate(columns) if names[j] or not _is_blank(column)]
     names = [re.sub(GUARD, r"\1", names[j]) for j in kept]
@@ -199,6 +187,4 @@ def assemble(
 
 
 def _is_blank(column: Any) -> bool:
-    return bool(
-        np.isnan(column).all() if isinstance(column, np.ndarray) else pc.all(pc.equal(column, "")).as_py()
-    )
+    return bool(np.isnan(column).all() if isinstance(column, np.ndarray) else pc.all(pc.equal(column, "")).as_py())

@@ -24,9 +24,7 @@ def read_distances(path: PathLike, *, options: ReadOptions | None = None) -> Fra
     if kind in ("text", "workbook"):
         lines = list(all_lines(read_text(path, options, []))) if kind == "text" else []
         splits = (
-            (records(lines, s) for s in ("\t", ";", ",", SPACES))
-            if lines
-            else [workbook_records(path, options, [])]
+            (records(lines, s) for s in ("\t", ";", ",", SPACES)) if lines else [workbook_records(path, options, [])]
         )
         for split in splits:
             if (rows := triangle_rows(list(split))) is not None:
@@ -35,15 +33,9 @@ def read_distances(path: PathLike, *, options: ReadOptions | None = None) -> Fra
     values = np.asarray(matrix.values, dtype=float)
     values = squareform(values[:, 0]) if kind == "npy" and values.shape[1] == 1 else values
     if values.shape[0] != values.shape[1]:
-        raise InputError(
-            f"{path} is {values.shape[0]} x {values.shape[1]}: not square, nor a lower triangle."
-        )
+        raise InputError(f"{path} is {values.shape[0]} x {values.shape[1]}: not square, nor a lower triangle.")
     names = matrix.column_names if matrix.row_names is None else matrix.row_names
-    if (
-        matrix.row_names is not None
-        and matrix.column_names is not None
-        and set(names) == set(matrix.column_names)
-    ):
+    if matrix.row_names is not None and matrix.column_names is not None and set(names) == set(matrix.column_names):
         values = values[:, matrix.column_names.get_indexer(names)] if names.is_unique else values
     upper = np.triu(np.ones(values.shape, bool), 1)
     for half in (upper, upper.T):
@@ -60,7 +52,9 @@ def _from_triangle(rows: list[Record], source: str, options: ReadOptions) -> Fra
     named = not all(numbers.looks_numeric(record.cells[0]) for record in rows) or len(rows[0].cells) == 2
     places = places if named else [(record.line, cell) for record in rows for cell in record.cells]
     cells = pa.array([cell for _, cell in places], pa.string())
-    mark = options.decimal or numbers.decimal_mark(cells, "\t", lambda at: f"{source}, line {places[at][0]}")
+    mark = options.decimal or numbers.decimal_mark(
+        cells, np.zeros(len(cells)), "\t", lambda at: f"{source}, line {places[at][0]}"
+    )
     values = numbers.parse(cells, mark or ".").values
     if np.isnan(values).any():
         line, cell = places[int(np.argmax(np.isnan(values)))]
@@ -71,9 +65,7 @@ def _from_triangle(rows: list[Record], source: str, options: ReadOptions) -> Fra
     if lengths[0] == 1 and not has_diagonal:
         # As R prints a dist: the first item has no row, and is named by the header alone.
         if names is not None and header.cells[-len(rows) :][1:] != names[:-1]:
-            raise InputError(
-                f"{source}, line {rows[0].line}: a triangle needs a zero diagonal, or a header of names."
-            )
+            raise InputError(f"{source}, line {rows[0].line}: a triangle needs a zero diagonal, or a header of names.")
         names = None if names is None else [header.cells[-len(rows)], *names]
     size = len(rows) + int(lengths[0] == 1 and not has_diagonal)
     square = np.zeros((size, size))

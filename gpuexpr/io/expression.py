@@ -41,9 +41,7 @@ class Expression(Labelled, Result):
         size = 8.0 * self.shape[0] * self.shape[1]
         require_memory(size, host_space(), "Loading the whole table", "This method cannot stream it.")
         values = dense(self.values[:])
-        return pd.DataFrame(
-            values if values.dtype.kind == "f" else values.astype(float), self.index, self.columns
-        )
+        return pd.DataFrame(values if values.dtype.kind == "f" else values.astype(float), self.index, self.columns)
 
     def _headline(self) -> str:
         return f"of {counted(self.shape[0], 'sample')} and {counted(self.shape[1], 'gene')}"
@@ -97,9 +95,7 @@ def read_samples(path: PathLike, *, options: ReadOptions | None = None) -> Frame
     sheet = read_sheet(existing(path), options or ReadOptions())
     if sheet.name_column is None:
         return sheet.typed
-    return sheet.typed.drop(columns=sheet.name_column).set_axis(
-        text_index(sheet.text[sheet.name_column], "sample")
-    )
+    return sheet.typed.drop(columns=sheet.name_column).set_axis(text_index(sheet.text[sheet.name_column], "sample"))
 
 
 def _classes_beside(path: Path, matrix: Matrix) -> list[Path]:
@@ -143,9 +139,6 @@ def _typed(facts: Frame) -> Frame:
     for name in facts.columns[facts.dtypes == np.dtype(object)]:
         facts[name] = facts[name].mask(facts[name].isin(["", "NA"]))
         values = pd.to_numeric(facts[name], errors="coerce")
-        if (
-            values.isna().equals(facts[name].isna())
-            and not facts[name].astype(str).str.fullmatch(r"0\d+").any()
-        ):
+        if values.isna().equals(facts[name].isna()) and not facts[name].astype(str).str.fullmatch(r"0\d+").any():
             facts[name] = values
     return facts

@@ -23,13 +23,7 @@ from gpuexpr.io.tracks import starts_like_bed
 
 _GEO_BEGIN = b"!series_matrix_table_begin"
 _REPLICATE = r"(?i)[\s,_-]*\(?(biol\w*|tech\w*)?[\s_.-]*(rep\w*?)?[\s_.#-]*\d+\)?$"
-_COUNTER_TOTALS = (
-    "__no_feature",
-    "__ambiguous",
-    "__too_low_aQual",
-    "__not_aligned",
-    "__alignment_not_unique",
-)
+_COUNTER_TOTALS = ("__no_feature", "__ambiguous", "__too_low_aQual", "__not_aligned", "__alignment_not_unique")
 
 
 def read_matrix(path: Path, options: ReadOptions) -> Matrix:
@@ -43,7 +37,7 @@ def read_matrix(path: Path, options: ReadOptions) -> Matrix:
     if kind in ("npy", "h5ad"):
         return _npy(path) if kind == "npy" else _h5ad(path)
     if kind != "text":
-        return from_grid(read_grid(path, options), options)
+        return _genes_only(from_grid(read_grid(path, options), options))
     notes: list[str] = []
     data = read_text(path, options, notes)
     if data.startswith(b"%%MatrixMarket"):
@@ -53,9 +47,7 @@ def read_matrix(path: Path, options: ReadOptions) -> Matrix:
     if re.match(rb'\s*"?!(Series|Sample|series)_', data) and _GEO_BEGIN in data:
         return _geo(data, str(path), options, notes)
     if data.startswith((b"ATF", b"track ")) or re.match(rb"[^\n]*\n?IMAGE_ID\s", data):
-        raise InputError(
-            f"{path} is a two-colour scan or a track, not an expression table; use gpuexpr compare."
-        )
+        raise InputError(f"{path} is a two-colour scan or a track, not an expression table; use gpuexpr compare.")
     if CLS_START.match(data):
         raise InputError(f"{path} is a CLS file of classes, not a matrix; give it to --samples.")
     try:
@@ -69,19 +61,20 @@ def read_matrix(path: Path, options: ReadOptions) -> Matrix:
         raise
     if starts_like_bed(grid):
         raise InputError(f"{path} is a track of intervals, not an expression table; use gpuexpr compare.")
-    return _without_totals(matrix)
+    return _genes_only(matrix)
 
 
-def _without_totals(matrix: Matrix) -> Matrix:
-    if matrix.row_names is None or not (totals := matrix.row_names.isin(_COUNTER_TOTALS)).any():
+def _genes_only(matrix: Matrix) -> Matrix:
+    """Without HTSeq's totals, and rows that have neither a name nor a value."""
+    if matrix.row_names is None:
         return matrix
-    matrix.notes.append(
-        f"HTSeq's totals are not genes and were left out: {name_some(matrix.row_names[totals])}."
-    )
-    facts = None if matrix.row_facts is None else matrix.row_facts[~totals]
-    return replace(
-        matrix, values=matrix.values[~totals], row_names=matrix.row_names[~totals], row_facts=facts
-    )
+    dropped, unnamed = matrix.row_names.isin(_COUNTER_TOTALS), matrix.row_names == ""
+    dropped[unnamed] = np.isnan(matrix.values[unnamed]).all(axis=1)
+    if not dropped.any():
+        return matrix
+    matrix.notes.append(f"Left out rows that are totals or empty: {name_some(matrix.row_names[dropped])}.")
+    facts = None if matrix.row_facts is None else matrix.row_facts[~dropped].reset_index(drop=True)
+    return replace(matrix, values=matrix.values[~dropped], row_names=matrix.row_names[~dropped], row_facts=facts)
 
 
 def _geo(data: bytes, source: str, options: ReadOptions, notes: list[str]) -> Matrix:
@@ -99,9 +92,7 @@ def _geo(data: bytes, source: str, options: ReadOptions, notes: list[str]) -> Ma
     )
     matrix = from_grid(grid, options, descriptive=1)
     lines = [line for line in all_lines(data[:begin]) if line.lstrip('"').startswith("!Sample_")]
-    facts = _geo_samples(
-        [record.cells for record in records(lines, grid.separator)], len(matrix.column_names), notes
-    )
+    facts = _geo_samples([record.cells for record in records(lines, grid.separator)], len(matrix.column_names), notes)
     return replace(matrix, column_facts=facts, samples_in="columns")
 
 
@@ -132,9 +123,7 @@ def _gct(data: bytes, source: str, options: ReadOptions, notes: list[str]) -> Ma
     top = list(islice(((i, line) for i, line in enumerate(all_lines(data), 1) if line.strip('\t,; "')), 3))
     sizes = [int(size) for size in re.findall(r"\d+", top[1][1])] if len(top) == 3 else []
     if len(sizes) != (4 if "1.3" in top[0][1] else 2):
-        raise InputError(
-            f"{source} begins like a GCT file, but its second line does not give the table's size."
-        )
+        raise InputError(f"{source} begins like a GCT file, but its second line does not give the table's size.")
     n_rows, n_columns, row_facts, column_facts = (*sizes, 1, 0)[:4]
     header_line, separator = top[2][0], find_separator([top[2][1]])
     lines = data.split(b"\n", header_line + column_facts)
@@ -151,9 +140,7 @@ def _gct(data: bytes, source: str, options: ReadOptions, notes: list[str]) -> Ma
         raise InputError(f"{source} has a row of sample annotations that is shorter than its header.")
     facts = {cells[0]: cells[1 + row_facts : len(grid.columns)] for cells in described}
     matrix = from_grid(grid, options, descriptive=1 + row_facts)
-    return replace(
-        matrix, column_facts=pd.DataFrame(facts, dtype=object) if facts else None, samples_in="columns"
-    )
+    return replace(matrix, column_facts=pd.DataFrame(facts, dtype=object) if facts else None, samples_in="columns")
 
 
 def _ten_x(folder: Path, options: ReadOptions, prefix: str = "") -> Matrix:
@@ -167,21 +154,15 @@ def _ten_x(folder: Path, options: ReadOptions, prefix: str = "") -> Matrix:
             if stem in path.name and path.name.startswith(prefix)
         ]
         if len({path.name.removesuffix(".gz") for path in found}) != 1:
-            raise InputError(
-                f"{folder} is not a 10x folder: it should hold one {stems[0]}, and has {len(found)}."
-            )
+            raise InputError(f"{folder} is not a 10x folder: it should hold one {stems[0]}, and has {len(found)}.")
         return read_text(found[0], options, notes)
 
     notes: list[str] = []
     entries = member("matrix.mtx")
     features = [
-        record.cells
-        for record in records(all_lines(member("features.tsv", "genes.tsv")), "\t")
-        if record.filled
+        record.cells for record in records(all_lines(member("features.tsv", "genes.tsv")), "\t") if record.filled
     ]
-    barcodes = [
-        record.cells[0] for record in records(all_lines(member("barcodes.tsv")), "\t") if record.filled
-    ]
+    barcodes = [record.cells[0] for record in records(all_lines(member("barcodes.tsv")), "\t") if record.filled]
     try:
         n_rows, n_columns, declared = mminfo(io.BytesIO(entries))[:3]
         if (n_rows, n_columns) != (len(features), len(barcodes)) or declared > len(entries):
@@ -195,21 +176,13 @@ def _ten_x(folder: Path, options: ReadOptions, prefix: str = "") -> Matrix:
     facts = pd.DataFrame(features).iloc[:, 1:3].rename(columns={1: "symbol", 2: "feature_type"})
     values = values.tocsc() if hasattr(values, "tocsc") else values
     return Matrix(
-        values,
-        text_index([cells[0] for cells in features]),
-        text_index(barcodes),
-        facts,
-        None,
-        "columns",
-        notes,
+        values, text_index([cells[0] for cells in features]), text_index(barcodes), facts, None, "columns", notes
     )
 
 
 def _checked_array(array: Any, path: Path) -> Matrix:
     if len(array.shape) != 2 or array.dtype.kind not in "fiub" or 0 in array.shape:
-        raise InputError(
-            f"{path} holds {array.dtype} values of shape {array.shape}; a matrix of numbers is needed."
-        )
+        raise InputError(f"{path} holds {array.dtype} values of shape {array.shape}; a matrix of numbers is needed.")
     return Matrix(array)
 
 
@@ -231,9 +204,7 @@ def _zarr(path: Path) -> Matrix:
     except InputError:
         raise
     except (ValueError, OSError, KeyError) as error:
-        raise InputError(
-            f"{path} is not a Zarr array ({error}); for a group, give the array's own folder."
-        ) from None
+        raise InputError(f"{path} is not a Zarr array ({error}); for a group, give the array's own folder.") from None
 
 
 def _h5ad(path: Path) -> Matrix:
@@ -249,6 +220,4 @@ def _h5ad(path: Path) -> Matrix:
     if 8 * adata.n_obs * adata.n_vars < host_memory() // 8:
         values = values[:]
     facts = [frame.reset_index(drop=True) if frame.shape[1] else None for frame in (adata.obs, adata.var)]
-    return Matrix(
-        values, text_index(adata.obs_names), text_index(adata.var_names), facts[0], facts[1], "rows"
-    )
+    return Matrix(values, text_index(adata.obs_names), text_index(adata.var_names), facts[0], facts[1], "rows")

@@ -71,20 +71,17 @@ class Grid:
                 missing = np.isnan(values)
                 parsed[j] = numbers.Parsed(values, missing, ~missing)
         if pending := [j for j in columns if j not in parsed]:
-            cells, n = (
-                pa.concat_arrays([self.columns[j].cast(pa.large_string()) for j in pending]),
-                self.n_rows,
-            )
+            cells, n = (pa.concat_arrays([self.columns[j].cast(pa.large_string()) for j in pending]), self.n_rows)
             mark = self.decimal or numbers.decimal_mark(
-                cells, self.separator, None if guess else lambda at: self.place(at % n, pending[at // n])
+                cells,
+                np.repeat(pending, n),
+                self.separator,
+                None if guess else lambda at: self.place(at % n, pending[at // n]),
             )
             if mark == "," and not guess and "Commas were read as decimal marks." not in self.notes:
                 self.notes.append("Commas were read as decimal marks.")
             flat = numbers.parse(cells, mark or ".")
-            parsed |= {
-                j: numbers.Parsed(*(part[i * n : (i + 1) * n] for part in flat))
-                for i, j in enumerate(pending)
-            }
+            parsed |= {j: numbers.Parsed(*(part[i * n : (i + 1) * n] for part in flat)) for i, j in enumerate(pending)}
         return {j: parsed[j] for j in columns}
 
     def numeric(self, columns: Sequence[int], *, required: bool = False) -> dict[int, Host]:

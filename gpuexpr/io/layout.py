@@ -64,9 +64,7 @@ def _split_quoted(line: str, separator: str, place: str) -> list[str]:
         return next(csv.reader([line], delimiter=separator, strict=True, skipinitialspace=True))
     except csv.Error as error:
         if "limit" in str(error):
-            raise InputError(
-                f"{place} has a cell of more than {csv.field_size_limit():,} characters."
-            ) from None
+            raise InputError(f"{place} has a cell of more than {csv.field_size_limit():,} characters.") from None
     # A stray quote is part of a name. Cells that are properly quoted still lose theirs.
     cells = re.findall(rf' *("(?:[^"]|"")*") *(?:{separator}|$)|([^{separator}]*)(?:{separator}|$)', line)
     cells = cells if line.endswith(separator) else cells[:-1]
@@ -97,12 +95,9 @@ def find_separator(lines: list[str]) -> str:
             continue
         if separator == "\t" and 2 * len(rows) >= len(content):
             return separator
-        numeric = sum(_is_number_or_gap(cell) for cells in rows[-10:] for cell in cells[:200]) / len(
-            rows[-10:]
-        )
+        numeric = sum(_is_number_or_gap(cell) for cells in rows[-10:] for cell in cells[:200]) / len(rows[-10:])
         if not _is_one_column(content, separator, width, numeric):
-            # In a tie, the better is that under which fewer lines, such as the header, are out of step.
-            scores[separator] = numeric, len(rows)
+            scores[separator] = (numeric + 1) * (len(rows) / len(content)) ** 2
     return max(scores, key=scores.__getitem__, default="\t")
 
 
@@ -147,9 +142,7 @@ def _first_of_table(content: list[Record], width: int, numeric: list[int]) -> Re
     """The header if there is one, else the first row: what precedes it is titles."""
 
     def fits(record: Record) -> bool:
-        cells = (
-            record.cells if len(record.cells) <= width or any(record.cells[width:]) else record.cells[:width]
-        )
+        cells = record.cells if len(record.cells) <= width or any(record.cells[width:]) else record.cells[:width]
         needed = max(1, min(2, width - 1), (width + 1) // 2 if width > 4 else 0)
         return len(cells) in (width - 1, width) and record.filled >= needed
 
@@ -171,12 +164,7 @@ def _first_of_table(content: list[Record], width: int, numeric: list[int]) -> Re
             break
         if fits(record):
             first = i
-        elif (
-            len(record.cells) != width
-            and record.filled > 1
-            and first == at
-            and not any(map(fits, content[:i]))
-        ):
+        elif len(record.cells) != width and record.filled > 1 and first == at and not any(map(fits, content[:i])):
             # Possibly a header of the wrong width; the row check will then name its line.
             return content[at] if record.filled < width / 2 else record
     return content[first]

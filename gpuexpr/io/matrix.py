@@ -20,11 +20,12 @@ _DESCRIPTIVE = re.compile(
     re.IGNORECASE,
 )
 #: Columns that do so in a table of genes, but may be measurements in another.
-_EXTENT = re.compile(
-    r"((chrom|gene|tx|effective)[ _.]?)?(start|end|stop|length|width|position|pos)", re.IGNORECASE
-)
+_EXTENT = re.compile(r"((chrom|gene|tx|effective)[ _.]?)?(start|end|stop|length|width|position|pos)", re.IGNORECASE)
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|sept|oct|nov|dec)"
-_DATE = rf"(?i)(\d{{1,2}}[-/ ]{_MONTH}([-/ ]\d+)?|{_MONTH}[-/ ]\d{{1,2}}|\d{{4}}-\d\d-\d\d( 00:00:00)?|\d\d?/\d\d?/\d{{2,4}})"
+_DATE = (
+    rf"(?i)(\d{{1,2}}[-/ ]{_MONTH}([-/ ]\d+)?|{_MONTH}[-/ ]\d{{1,2}}"
+    r"|\d{4}-\d\d-\d\d( 00:00:00)?|\d\d?/\d\d?/\d{2,4})"
+)
 
 
 @dataclass
@@ -74,9 +75,7 @@ def first_column_names_rows(grid: Grid, options: ReadOptions) -> bool:
     repeating = len(values) >= 50 and all(len(np.unique(column)) < 0.95 * len(column) for column in whole)
     named = bool(others) and (numbered or not whole or repeating)
     if named:
-        grid.notes.append(
-            "The first column holds distinct whole numbers and was taken for identifiers; see --no-ids."
-        )
+        grid.notes.append("The first column holds distinct whole numbers and was taken for identifiers; see --no-ids.")
     return named
 
 
@@ -90,10 +89,12 @@ def from_grid(grid: Grid, options: ReadOptions, *, descriptive: int = 0) -> Matr
         raise InputError(f"{grid.source} has no column of numbers; its columns are {name_some(grid.names)}.")
     ids = grid.text(0) if has_ids else None
     others = [j for j in range(int(has_ids), len(grid.columns)) if j not in numeric]
-    if ids is not None and not (
-        descriptive or options.ids or grid.names_rows or _could_be_names(grid.names[0], ids)
-    ):
+    if ids is not None and not (descriptive or options.ids or grid.names_rows or _could_be_names(grid.names[0], ids)):
         ids, others = None, [0, *others]
+    title = grid.names[0]
+    naming = next((j for j in others if names_identifiers(grid.names[j])), None)
+    if ids is None and options.ids is None and naming is not None:
+        ids, title, others = grid.text(naming), grid.names[naming], [j for j in others if j != naming]
     notes = grid.notes
     if not grid.has_header:
         notes.append("No row names the columns, so they were numbered; if the first row does, use --header.")
@@ -106,13 +107,9 @@ def from_grid(grid: Grid, options: ReadOptions, *, descriptive: int = 0) -> Matr
         row[:] = column
     return Matrix(
         values=values.T,
-        row_names=None if ids is None else text_index(ids, grid.names[0]),
-        column_names=text_index([grid.names[j] or f"column{j + 1}" for j in numeric])
-        if grid.has_header
-        else None,
-        row_facts=pd.DataFrame({grid.names[j] or f"column{j + 1}": grid.text(j) for j in others})
-        if others
-        else None,
+        row_names=None if ids is None else text_index(ids, title),
+        column_names=text_index([grid.names[j] or f"column{j + 1}" for j in numeric]) if grid.has_header else None,
+        row_facts=pd.DataFrame({grid.names[j] or f"column{j + 1}": grid.text(j) for j in others}) if others else None,
         notes=notes,
     )
 
@@ -124,10 +121,10 @@ def _could_be_names(title: str, cells: Host) -> bool:
 
 def _descriptive_columns(grid: Grid, columns: range) -> set[int]:
     certain = {j for j in columns if _DESCRIPTIVE.fullmatch(grid.names[j])}
+    naming = [j for j in columns if names_identifiers(grid.names[j])]
+    certain |= {j for j, parsed in grid.parse(naming, guess=True).items() if parsed.bad.any()}
     extents = {j for j in columns if _EXTENT.fullmatch(grid.names[j])}
-    genomic = certain or re.match(
-        "gene|probe|feature|transcript|chr|locus|peak", grid.names[0], re.IGNORECASE
-    )
+    genomic = certain or re.match("gene|probe|feature|transcript|chr|locus|peak", grid.names[0], re.IGNORECASE)
     spanned = {"start", "end"} <= {grid.names[j].lower() for j in extents}
     return certain | extents if genomic or spanned else certain
 

@@ -20,6 +20,7 @@ _PLAIN = r"^[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)$"
 _GROUPED = r"^[-+]?[1-9]\d{0,2}([%s]\d{3})+%s$"
 #: Any cell that a person would take for a number, whatever its marks.
 _LOOSE = "^[-+\N{MINUS SIGN}<>(]?" + rf"[.,]?\d[\d.,{_SPACES}]*([eE][-+]?\d+)?[%)-]?$"
+_ENOUGH_TO_DOUBT = 20
 _loose = re.compile(_LOOSE)
 _spaced = re.compile(_GROUPED % (_SPACES, r"([.,]\d+)?"))
 
@@ -48,12 +49,9 @@ def _matches(cells: Any, pattern: str) -> Host:
     return pc.match_substring_regex(cells, pattern).to_numpy(zero_copy_only=False)
 
 
-def decimal_mark(cells: Any, separator: str, locate: Callable[[int], str] | None = None) -> str | None:
-    """The decimal mark of an Arrow array of cells. If 1,234 could mean either, None or an error."""
-    marks = {
-        mark: _matches(cells, rf"^[-+\x{{2212}}]?[\d.,{_SPACES}]*[{mark}]\d+([eE][-+]?\d+)?$")
-        for mark in ".,"
-    }
+def decimal_mark(cells: Any, columns: Host, separator: str, locate: Callable[[int], str] | None = None) -> str | None:
+    """The decimal mark of Arrow cells, in the given `columns`. If 1,234 could mean either, None or an error."""
+    marks = {mark: _matches(cells, rf"^[-+\x{{2212}}]?[\d.,{_SPACES}]*[{mark}]\d+([eE][-+]?\d+)?$") for mark in ".,"}
     grouped = {mark: _matches(cells, _GROUPED % (mark, "")) for mark in ".,"}
     certain = {mark: int(np.count_nonzero(marks[mark] & ~grouped[mark])) for mark in ".,"}
     if certain["."] or certain[","]:
@@ -61,12 +59,16 @@ def decimal_mark(cells: Any, separator: str, locate: Callable[[int], str] | None
     for mark, other in (".,", ",."):
         if _matches(cells, rf"^[-+]?\d+([{mark}]\d{{3}}){{2,}}$").any():
             return other
-    doubtful = "," if marks[","].any() else "." if marks["."].any() and separator == ";" else None
-    if doubtful is None or (doubtful == "," and separator == ";"):
-        return doubtful or "."
-    # Grouped thousands come with bare numbers below 1000, and never with bare ones above.
-    bare, large = _matches(cells, r"^[-+]?\d+$").any(), _matches(cells, r"^[-+]?\d{4,}$").any()
-    if separator != "," and (large or not bare):
+    if not (marks[","].any() or marks["."].any()):
+        return "."
+    doubtful = "," if marks[","].any() else "."
+    # Grouped thousands come with bare numbers below 1000 in the same columns, and never with any above.
+    bare, large = _matches(cells, r"^[-+]?\d+$"), _matches(cells, r"^[-+]?\d{4,}$").any()
+    mixed = np.intersect1d(columns[bare], columns[marks[doubtful]]).size > 0 and not large
+    usual = "," if separator == ";" else "."
+    if doubtful == usual and not (mixed and marks[doubtful].sum() >= _ENOUGH_TO_DOUBT):
+        return usual
+    if doubtful != usual and separator != "," and not mixed:
         return doubtful
     if locate is None:
         return None

@@ -49,9 +49,7 @@ def read_sheet(path: Path, options: ReadOptions) -> Sheet:
 
 def _classes(text: str, source: str) -> list[str]:
     """A CLS file: sizes, the names of the classes, then a code or a name per sample."""
-    sizes, names, *rest = (
-        line.replace("#", " ").split() for line in text.strip().splitlines() if line.strip()
-    )
+    sizes, names, *rest = (line.replace("#", " ").split() for line in text.strip().splitlines() if line.strip())
     labels = [label for line in rest for label in line]
     levels = list(dict.fromkeys(labels))
     if (len(labels), len(names)) != (int(sizes[0]), int(sizes[1])) or len(levels) > len(names):
@@ -73,24 +71,16 @@ def _from_grid(grid: Grid) -> Sheet:
     typed = text.mask(text.isin(_NO_LEVEL))
     for j, name in enumerate(names):
         parsed = grid.parse([j], guess=True)[j]
-        worded = (
-            text[name][parsed.missing].str.lower().eq("none").any() or text[name].str.fullmatch(r"0\d+").any()
-        )
+        worded = text[name][parsed.missing].str.lower().eq("none").any() or text[name].str.fullmatch(r"0\d+").any()
         if not parsed.bad.any() and not worded:
             values = grid.parse([j])[j].values
             typed[name] = (
-                values.astype(np.int64)
-                if np.all(np.abs(values) < 2**53) and not (values % 1).any()
-                else values
+                values.astype(np.int64) if np.all(np.abs(values) < 2**53) and not (values % 1).any() else values
             )
         elif parsed.bad.any() and parsed.resembles.mean() > 0.8 and j > 0:
             row = int(np.argmax(parsed.bad))
-            grid.notes.append(
-                f"{grid.place(row, j)}: {text[name][row]!r} is not a number, so the column is a factor."
-            )
-    distinct = (
-        len(names) > 1 and typed[names[0]].dtype == object and 4 * text[names[0]].nunique() > 3 * len(text)
-    )
+            grid.notes.append(f"{grid.place(row, j)}: {text[name][row]!r} is not a number, so the column is a factor.")
+    distinct = len(names) > 1 and typed[names[0]].dtype == object and 4 * text[names[0]].nunique() > 3 * len(text)
     candidates = [name for name in names if names_identifiers(name) and 2 * text[name].nunique() > len(text)]
     named = names[0] if grid.names_rows or distinct else next(iter(candidates), None)
     return Sheet(grid.source, text, typed, named, grid.notes)
@@ -164,27 +154,18 @@ def join(sheet: Sheet, names: Any, count: int, notes: list[str]) -> Frame:
             raise InputError(
                 f"{sheet.source} can only be matched by position, but has {len(sheet.text)} rows for {count} samples."
             )
-        notes.append(
-            f"{Path(sheet.source).name} was matched to the samples by position, for lack of names to match."
-        )
+        notes.append(f"{Path(sheet.source).name} was matched to the samples by position, for lack of names to match.")
         return sheet.typed.reset_index(drop=True)
     listed = sheet.text[match.column]
-    for side, repeated in (
-        (sheet.source, listed[listed.duplicated()]),
-        ("The data", names[names.duplicated()]),
-    ):
+    for side, repeated in ((sheet.source, listed[listed.duplicated()]), ("The data", names[names.duplicated()])):
         if len(repeated):
-            raise InputError(
-                f"{side} names {name_some(repeated.unique())} more than once; rename or remove one."
-            )
+            raise InputError(f"{side} names {name_some(repeated.unique())} more than once; rename or remove one.")
     unused = listed[~np.isin(np.arange(len(listed)), match.rows)]
     if match.share < 1:
         also = f" It lists {name_some(unused)}, which the data lacks." if len(unused) else ""
         raise InputError(f"{sheet.source} has no row for sample {name_some(names[match.rows < 0])}.{also}")
     if match.ignoring:
-        notes.append(
-            f"Sample names were matched ignoring {match.ignoring}: {listed[match.rows[0]]!r} is {names[0]!r}."
-        )
+        notes.append(f"Sample names were matched ignoring {match.ignoring}: {listed[match.rows[0]]!r} is {names[0]!r}.")
     if len(unused):
         notes.append(f"{Path(sheet.source).name} lists samples that the data lacks: {name_some(unused)}.")
     return sheet.typed.drop(columns=match.column).iloc[match.rows].reset_index(drop=True)

@@ -34,6 +34,16 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+#: UTF-8 where it is valid, and Windows-1252 for the bytes that are not, so that a mixed file reads well too.
+_WESTERN = "gpuexpr-western"
+
+
+def _as_western(error: Any) -> tuple[str, int]:
+    byte = error.object[error.start : error.start + 1]
+    return byte.decode("cp1252", "ignore") or byte.decode("latin-1"), error.start + 1
+
+
+codecs.register_error(_WESTERN, _as_western)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -114,9 +124,7 @@ def _inflate(path: Path, packed: IO[bytes], file: IO[bytes], limit: int) -> byte
         if size > limit:
             raise too_large(path)
         if size > 4 * _CHUNK and size > _MOST_INFLATION * packed.tell():
-            raise InputError(
-                f"{path} unpacks to over {_MOST_INFLATION} times its size, which no real table does."
-            )
+            raise InputError(f"{path} unpacks to over {_MOST_INFLATION} times its size, which no real table does.")
     return b"".join(chunks)
 
 
@@ -129,15 +137,13 @@ def read_text(path: Path, options: ReadOptions, notes: list[str]) -> bytes:
         raise InputError(f"{path} is a compressed binary file; unpack it first.")
     if encoding := options.encoding or _encoding(path, data, notes):
         try:
-            data = data.decode(encoding).encode()
+            data = (data.decode("utf-8", _WESTERN) if encoding == _WESTERN else data.decode(encoding)).encode()
         except (UnicodeError, LookupError) as error:
-            raise InputError(
-                f"{path} cannot be read as {encoding} ({error}); name another with --encoding."
-            ) from None
+            raise InputError(f"{path} cannot be read as {encoding} ({error}); name another with --encoding.") from None
     if b"\0" in data:
-        raise InputError(
-            f"{path} is not text, nor any format that gpuexpr reads; line {_line_of(data)} has a NUL."
-        )
+        raise InputError(f"{path} is not text, nor any format that gpuexpr reads; line {_line_of(data)} has a NUL.")
+    if not data.isascii():
+        data = data.replace("\N{NO-BREAK SPACE}".encode(), b" ")
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     data = data.removeprefix(codecs.BOM_UTF8).removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
@@ -163,9 +169,6 @@ def _encoding(path: Path, data: bytes, notes: list[str]) -> str | None:
     try:
         data.decode()
     except UnicodeDecodeError:
-        notes.append(
-            f"{path.name} is not UTF-8 and was read as Windows-1252; if names look wrong, use --encoding."
-        )
-        undefined = any(bytes([byte]) in data for byte in (0x81, 0x8D, 0x8F, 0x90, 0x9D))
-        return "latin-1" if undefined else "cp1252"
+        notes.append(f"{path.name} is not UTF-8 and was read as Windows-1252; if names look wrong, use --encoding.")
+        return _WESTERN
     return None

@@ -37,25 +37,15 @@ def workbook_records(path: Path, options: ReadOptions, notes: list[str]) -> list
         with path.open("rb") as file:
             book = python_calamine.CalamineWorkbook.from_filelike(file)
         if options.sheet is not None and options.sheet not in book.sheet_names:
-            raise InputError(
-                f"{path} has no sheet {options.sheet!r}; it has {name_some(book.sheet_names, 20)}."
-            )
-        sheets = [
-            book.get_sheet_by_name(name) for name in ([options.sheet] if options.sheet else book.sheet_names)
-        ]
+            raise InputError(f"{path} has no sheet {options.sheet!r}; it has {name_some(book.sheet_names, 20)}.")
+        sheets = [book.get_sheet_by_name(name) for name in ([options.sheet] if options.sheet else book.sheet_names)]
     except (python_calamine.CalamineError, zipfile.BadZipFile) as error:
-        raise InputError(
-            f"{path} is not a readable workbook ({error}). If it is a zip archive, unpack it."
-        ) from None
+        raise InputError(f"{path} is not a readable workbook ({error}). If it is a zip archive, unpack it.") from None
     sheet = max(sheets, key=lambda candidate: candidate.height * candidate.width)
     if len(sheets) > 1:
-        notes.append(
-            f"Sheet {sheet.name!r}, the largest of {name_some(book.sheet_names)}, was read; see --sheet."
-        )
+        notes.append(f"Sheet {sheet.name!r}, the largest of {name_some(book.sheet_names)}, was read; see --sheet.")
     first = sheet.start[0] + 1 if sheet.start else 1
-    return [
-        Record(line, [_cell_text(cell) for cell in row]) for line, row in enumerate(sheet.to_python(), first)
-    ]
+    return [Record(line, [_cell_text(cell) for cell in row]) for line, row in enumerate(sheet.to_python(), first)]
 
 
 def _cell_text(cell: Any) -> str:
@@ -85,11 +75,7 @@ def _from_parquet(path: Path) -> Grid:
     if table.num_rows == 0:
         raise InputError(f"{path} has a header but no rows of data.")
     # pandas stores its index after the columns.
-    index = [
-        name
-        for name in (table.schema.pandas_metadata or {}).get("index_columns", [])
-        if isinstance(name, str)
-    ]
+    index = [name for name in (table.schema.pandas_metadata or {}).get("index_columns", []) if isinstance(name, str)]
     order = sorted(range(table.num_columns), key=lambda j: table.column_names[j] not in index)
     names = [re.sub(r"^__index_level_\d+__$", "", table.column_names[j]) for j in order]
     try:

@@ -25,9 +25,7 @@ _MOST_TYPES = 30
 def coordinates(grid: Grid, column: int) -> Host:
     values = grid.numeric([column], required=True)[column]
     if (bad := np.flatnonzero(~((values >= 0) & (values < 2**53) & (values == np.round(values))))).size:
-        raise InputError(
-            f"{grid.place(int(bad[0]), column)}: a position must be a whole number, not {values[bad[0]]}."
-        )
+        raise InputError(f"{grid.place(int(bad[0]), column)}: a position must be a whole number, not {values[bad[0]]}.")
     return values.astype(np.int64)
 
 
@@ -66,9 +64,7 @@ def bigwig(path: Path) -> Frame:
     kind = np.dtype([("start", np.int64), ("end", np.int64), ("value", np.float64)])
     try:
         track = pybigtools.open(path.open("rb"))
-        parts = [
-            pd.DataFrame(np.fromiter(track.records(name), kind)).assign(chrom=name) for name in track.chroms()
-        ]
+        parts = [pd.DataFrame(np.fromiter(track.records(name), kind)).assign(chrom=name) for name in track.chroms()]
     except (KeyboardInterrupt, MemoryError):
         raise
     except BaseException as error:  # A damaged file makes the Rust reader panic, which is no Exception.
@@ -78,43 +74,30 @@ def bigwig(path: Path) -> Frame:
     return pd.concat(parts, ignore_index=True).astype({"chrom": "category"})[[*INTERVAL, "value"]]
 
 
-def on_one_grid(
-    tracks: dict[str, Frame], bin_size: int | None, notes: list[str]
-) -> tuple[Frame, dict[str, Host]]:
+def on_one_grid(tracks: dict[str, Frame], bin_size: int | None, notes: list[str]) -> tuple[Frame, dict[str, Host]]:
     """The tracks' own intervals if they all have the same; else bins holding each track's mean."""
     first, *others = tracks.values()
-    same = (
-        len(other) == len(first) and all(np.array_equal(other[c], first[c]) for c in INTERVAL)
-        for other in others
-    )
+    same = (len(other) == len(first) and all(np.array_equal(other[c], first[c]) for c in INTERVAL) for other in others)
     if bin_size is None and all(same):
         return first[INTERVAL], {name: track["value"].to_numpy() for name, track in tracks.items()}
     size = _natural_bin(list(tracks.values())) if bin_size is None else check_count("bin_size", bin_size)
-    groups = {
-        name: dict(list(track.groupby("chrom", observed=True, sort=False))) for name, track in tracks.items()
-    }
+    groups = {name: dict(list(track.groupby("chrom", observed=True, sort=False))) for name, track in tracks.items()}
     listed = list(dict.fromkeys(chrom for group in groups.values() for chrom in group))
     shared = [chrom for chrom in listed if all(chrom in group for group in groups.values())]
     if not shared:
         found = "; ".join(f"{name} has {name_some(group, 3)}" for name, group in groups.items())
         raise InputError(f"The tracks share no chromosome: {found}.")
     if len(shared) < len(listed):
-        notes.append(
-            f"Left out, as not in every track: chromosome {name_some(c for c in listed if c not in shared)}."
-        )
+        notes.append(f"Left out, as not in every track: chromosome {name_some(c for c in listed if c not in shared)}.")
     ends = {chrom: max(int(group[chrom]["end"].max()) for group in groups.values()) for chrom in shared}
-    require_memory(
-        80 * sum(ends.values()) / size, host_space(), f"Bins of {size} bases", "Give a larger --bin-size."
-    )
+    require_memory(80 * sum(ends.values()) / size, host_space(), f"Bins of {size} bases", "Give a larger --bin-size.")
     parts = []
     for chrom, end in ends.items():
         edges = np.append(np.arange(0, end, size), end)
         binned = {name: _bin_means(group[chrom], edges, name) for name, group in groups.items()}
         covered = np.logical_or.reduce([covered for _, covered in binned.values()])
         columns = {f"value {name}": means for name, (means, _) in binned.items()}
-        parts.append(
-            pd.DataFrame({"chrom": chrom, "start": edges[:-1], "end": edges[1:], **columns})[covered]
-        )
+        parts.append(pd.DataFrame({"chrom": chrom, "start": edges[:-1], "end": edges[1:], **columns})[covered])
     joined = pd.concat(parts, ignore_index=True).astype({"chrom": "category"})
     notes.append(
         f"The tracks were put on one grid of {size:,} bases (see --bin-size): each bin holds the mean over its "
@@ -128,9 +111,7 @@ def _natural_bin(tracks: list[Frame]) -> int:
     sizes = []
     for track in tracks:
         # A chromosome's last interval is often cut short.
-        inner_ends = track["end"][
-            track["end"] < track.groupby("chrom", observed=True)["end"].transform("max")
-        ]
+        inner_ends = track["end"][track["end"] < track.groupby("chrom", observed=True)["end"].transform("max")]
         step = int(np.gcd.reduce(np.concatenate([track["start"], inner_ends])))
         typical = max(float(np.median(track["end"] - track["start"])), 50.0)
         unit = 10 ** int(np.log10(typical))
@@ -187,9 +168,5 @@ def read_annotation(path: PathLike, *, options: ReadOptions | None = None) -> Fr
         return features[~features["type"].isin(["chromosome", "region", "scaffold", "supercontig"])]
     features = intervals_of(grid, 0, 1, 2)
     names = grid.text(3) if len(grid.columns) > 3 else np.array(["."])
-    typed = (
-        len(set(names)) <= _MOST_TYPES
-        and set(names) != {"."}
-        and (len(set(names)) < len(names) or len(names) <= 3)
-    )
+    typed = len(set(names)) <= _MOST_TYPES and set(names) != {"."} and (len(set(names)) < len(names) or len(names) <= 3)
     return features.assign(type=names if typed else "feature")

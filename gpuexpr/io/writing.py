@@ -36,17 +36,13 @@ def write_table(frame: Frame, path: PathLike, *, index: bool = False, header: bo
     cells = [_cells(column) for column in columns]
     with replacing(path) as temporary, temporary.open("wb") as file:
         if header:
-            file.write(
-                "\t".join(_as_text(pa.array(map(str, names), pa.string())).to_pylist()).encode() + b"\n"
-            )
+            file.write("\t".join(_as_text(pa.array(map(str, names), pa.string())).to_pylist()).encode() + b"\n")
         if any(pa.types.is_string(c.type) and pc.any(pc.match_substring(c, '"')).as_py() for c in cells):
             # Arrow's writer quotes all text or none, so rows with quotes are joined here.
             lines = pc.binary_join_element_wise(*(c.cast(pa.string()) for c in cells), "\t")
             file.writelines(f"{line}\n".encode() for line in lines.to_pylist())
         else:
-            plain = csv.WriteOptions(
-                include_header=False, delimiter="\t", quoting_style="none", batch_size=8192
-            )
+            plain = csv.WriteOptions(include_header=False, delimiter="\t", quoting_style="none", batch_size=8192)
             csv.write_csv(pa.table(cells, names=[str(j) for j in range(len(cells))]), file, plain)
 
 
@@ -107,9 +103,7 @@ def read_summary(folder: PathLike) -> dict[str, Any]:
     if not known:
         raise InputError(f"{path} is not a summary of gpuexpr results.")
     if version > SUMMARY_VERSION:
-        raise InputError(
-            f"{path} has format version {version}; this release reads up to {SUMMARY_VERSION}. Upgrade."
-        )
+        raise InputError(f"{path} has format version {version}; this release reads up to {SUMMARY_VERSION}. Upgrade.")
     return summary
 
 
@@ -142,9 +136,7 @@ def _swap(folder: Path, work: Path, inputs: set[Path]) -> None:
         listed = [SUMMARY, *map(str, read_summary(folder).get("files", []))]
     except InputError:
         listed = []
-    earlier = [
-        n for n in listed if n in present and present[n].is_file() and present[n].resolve() not in inputs
-    ]
+    earlier = [n for n in listed if n in present and present[n].is_file() and present[n].resolve() not in inputs]
     written = sorted((path.name for path in (work / "new").iterdir()), key=lambda name: name == SUMMARY)
     if foreign := [name for name in written if name in present and name not in earlier]:
         raise InputError(

@@ -68,8 +68,6 @@ def _profile(y: Array, _: None, basis: Basis, powers: tuple[float, ...], separat
         logs, total = logs - (total / n)[:, None], 0.0
     columns = []
     for power in powers:
-        rss = solve_block(
-            xp.expm1(power * logs) / power if power else logs, None, basis, separately
-        ).solved.rss
+        rss = solve_block(xp.expm1(power * logs) / power if power else logs, None, basis, separately).solved.rss
         columns.append(-n / 2 * xp.log(rss / n) + (power - 1) * total)
     return xp.stack(columns, axis=1)

@@ -14,33 +14,21 @@ from gpuexpr.linear.design import Design
 from gpuexpr.linear.sheet import find_level
 
 
-def contrast_weights(
-    design: Design, spec: Any, levels: Sequence[Any], within: str | None
-) -> tuple[list[str], Host]:
+def contrast_weights(design: Design, spec: Any, levels: Sequence[Any], within: str | None) -> tuple[list[str], Host]:
     """Labels, and (contrasts, coefficients) weights. See `GeneModels.contrast` for the forms of `spec`."""
     if isinstance(spec, str) and spec in design.categorical:
         return _between_levels(design, spec, levels, within)
     if levels or within is not None:
-        raise InputError(
-            f"{spec!r} is not a factor of the model, whose factors are {name_some(design.categorical)}."
-        )
+        raise InputError(f"{spec!r} is not a factor of the model, whose factors are {name_some(design.categorical)}.")
     if isinstance(spec, str):
         return [spec], _from_text(design, spec)
     if isinstance(spec, Mapping):
         if unknown := [name for name in spec if name not in design.names]:
-            raise InputError(
-                f"There is no coefficient {name_some(unknown)}; there are {name_some(design.names, 20)}."
-            )
+            raise InputError(f"There is no coefficient {name_some(unknown)}; there are {name_some(design.names, 20)}.")
         spec = [spec.get(name, 0.0) for name in design.names]
     weights = np.atleast_2d(as_numbers(to_host(spec), "The contrast")).astype(np.float64)
-    if (
-        weights.shape[1:] != (len(design.names),)
-        or not np.isfinite(weights).all()
-        or not weights.any(axis=1).all()
-    ):
-        raise InputError(
-            f"A contrast needs a finite weight for each of {name_some(design.names, 20)}, not all zero."
-        )
+    if weights.shape[1:] != (len(design.names),) or not np.isfinite(weights).all() or not weights.any(axis=1).all():
+        raise InputError(f"A contrast needs a finite weight for each of {name_some(design.names, 20)}, not all zero.")
     return [_spelt(row, design.names) for row in weights], weights
 
 
@@ -58,9 +46,7 @@ def _from_text(design: Design, text: str) -> Host:
 
     # Coefficient names hold brackets and colons, so each is replaced by a plain stand-in.
     longest_first = "|".join(map(re.escape, sorted(design.names, key=len, reverse=True)))
-    plain = re.sub(
-        rf"`?(?<![\w.])({longest_first})(?![\w\[])`?", lambda m: f"c{design.names.index(m[1])}_", text
-    )
+    plain = re.sub(rf"`?(?<![\w.])({longest_first})(?![\w\[])`?", lambda m: f"c{design.names.index(m[1])}_", text)
     try:
         parsed = LinearConstraints.from_spec(plain, [f"c{j}_" for j in range(len(design.names))])
     except Exception:
@@ -68,18 +54,12 @@ def _from_text(design: Design, text: str) -> Host:
             f"The contrast {text!r} is neither a factor nor a sum of coefficients. The factors are "
             f"{name_some(design.categorical) or 'none'}; the coefficients are {name_some(design.names, 20)}."
         ) from None
-    if (
-        len(parsed.constraint_matrix) != 1
-        or parsed.constraint_values.any()
-        or not parsed.constraint_matrix.any()
-    ):
+    if len(parsed.constraint_matrix) != 1 or parsed.constraint_values.any() or not parsed.constraint_matrix.any():
         raise InputError(f"The contrast {text!r} must be one sum of coefficients, to be compared with zero.")
     return np.asarray(parsed.constraint_matrix, dtype=np.float64)
 
 
-def _between_levels(
-    design: Design, factor: str, levels: Sequence[Any], within: str | None
-) -> tuple[list[str], Host]:
+def _between_levels(design: Design, factor: str, levels: Sequence[Any], within: str | None) -> tuple[list[str], Host]:
     """Differences of marginal means: other factors' levels count equally, and covariates are at their mean."""
     import pandas as pd
 
@@ -98,7 +78,6 @@ def _between_levels(
         for first, second in pairs:
             labels.append(f"{first} - {second}" + ("" if within is None else f" | {within}={stratum}"))
             weights.append(
-                rows[inside & (grid[factor] == first)].mean(0)
-                - rows[inside & (grid[factor] == second)].mean(0)
+                rows[inside & (grid[factor] == first)].mean(0) - rows[inside & (grid[factor] == second)].mean(0)
             )
     return labels, np.array(weights)

@@ -61,9 +61,7 @@ def evaluate(formula: Any, sheet: Frame) -> Any:
 
     try:
         with np.errstate(all="ignore"):
-            matrix = formulaic.model_matrix(
-                formula, sheet.reset_index(drop=True), context={}, na_action="raise"
-            )
+            matrix = formulaic.model_matrix(formula, sheet.reset_index(drop=True), context={}, na_action="raise")
     except (formulaic.errors.FormulaicError, ValueError, TypeError) as error:
         raise InputError(f"The formula cannot be evaluated: {_first_line(error)}") from None
     if (bad := ~np.isfinite(matrix.to_numpy(float)).all(axis=0)).any():
@@ -109,9 +107,7 @@ class Design:
         if coding != "sum":
             matrix = self.evaluated if sheet is self.sheet else evaluate(self.spec, sheet)
             return matrix.to_numpy(float), list(matrix.columns)
-        blocks = [
-            self._sum_coded(scoped, sheet) for term in self.spec.structure for scoped in term.scoped_terms
-        ]
+        blocks = [self._sum_coded(scoped, sheet) for term in self.spec.structure for scoped in term.scoped_terms]
         return np.hstack([values for values, _ in blocks]), [name for _, names in blocks for name in names]
 
     def _sum_coded(self, scoped: Any, sheet: Frame) -> tuple[Host, list[str]]:
@@ -152,9 +148,7 @@ class Design:
         found, start = [], 0
         for entry in self.spec.structure:
             factors = frozenset(factor.expr for factor in entry.term.factors) - {"1"}
-            found.append(
-                Term(str(entry.term), factors, np.arange(start, start := start + len(entry.columns)))
-            )
+            found.append(Term(str(entry.term), factors, np.arange(start, start := start + len(entry.columns))))
         return found
 
     @cached_property
@@ -165,11 +159,7 @@ class Design:
         lengths[lengths == 0] = 1
         left, values, right = np.linalg.svd(weighted / lengths, full_matrices=len(lengths) > len(weighted))
         rank = int(np.count_nonzero(values > _DEPENDENT * values[0]))
-        return (
-            left[:, :rank],
-            right[:rank].T / values[:rank] / lengths[:, None],
-            right[rank:].T / lengths[:, None],
-        )
+        return (left[:, :rank], right[:rank].T / values[:rank] / lengths[:, None], right[rank:].T / lengths[:, None])
 
     @property
     def basis(self) -> Host:
@@ -179,11 +169,7 @@ class Design:
     def constant(self) -> Host | None:
         """The coordinates of a constant response, if the model can fit one."""
         coordinates = self.roots @ self.basis
-        return (
-            coordinates
-            if np.allclose(self.basis @ coordinates, self.roots, 1e-9, 1e-9 * self.roots.max())
-            else None
-        )
+        return coordinates if np.allclose(self.basis @ coordinates, self.roots, 1e-9, 1e-9 * self.roots.max()) else None
 
     @cached_property
     def log_determinant(self) -> float:
@@ -208,10 +194,7 @@ class Design:
         """What each contrast gives for a response of ones: exactly 0 for a comparison."""
         if self.constant is None:
             return np.zeros(len(contrasts))
-        level, size = (
-            contrasts @ self.constant,
-            np.linalg.norm(contrasts, axis=1) * np.linalg.norm(self.constant),
-        )
+        level, size = (contrasts @ self.constant, np.linalg.norm(contrasts, axis=1) * np.linalg.norm(self.constant))
         return np.where(np.abs(level) < 1e-10 * size, 0.0, level)
 
     def rows_for(self, samples: Any) -> Host:
@@ -247,9 +230,7 @@ def build_design(
     roots = np.ones(len(sheet)) if weights is None else np.sqrt(weights)
     design = Design(formula, prepared, coding, evaluated, roots)
     if lone := [name for name, levels in design.levels.items() if len(levels) < 2]:
-        raise InputError(
-            f"{name_some(lone)} has a single level, so it has no effect to estimate; leave it out."
-        )
+        raise InputError(f"{name_some(lone)} has a single level, so it has no effect to estimate; leave it out.")
     plain = {factor for term in design.terms for factor in term.factors} - set(design.categorical)
     notes += [
         *numeric_factor_notes(prepared, (name for name in variables if name in plain)),
@@ -268,10 +249,7 @@ def _check_confounding(design: Design) -> list[str]:
     def gain(term: Term, given: list[Term]) -> int:
         before = np.concatenate([np.empty(0, int), *(other.columns for other in given)])
         after = np.append(before, term.columns)
-        ranks = [
-            np.linalg.matrix_rank(columns[:, index], _DEPENDENT) if index.size else 0
-            for index in (after, before)
-        ]
+        ranks = [np.linalg.matrix_rank(columns[:, index], _DEPENDENT) if index.size else 0 for index in (after, before)]
         return int(ranks[0] - ranks[1])
 
     notes = []
@@ -280,16 +258,12 @@ def _check_confounding(design: Design) -> list[str]:
         margins = [other for other in earlier if other.factors < term.factors]
         own, left = gain(term, margins), gain(term, earlier)
         if left < own or own == 0:
-            rivals = [
-                t.name for t in earlier if t.factors and gain(term, [o for o in earlier if o is not t]) > left
-            ]
+            rivals = [t.name for t in earlier if t.factors and gain(term, [o for o in earlier if o is not t]) > left]
             rivals = rivals or [other.name for other in earlier if other.factors] or ["the intercept"]
             raise InputError(
                 f"The design is confounded: {term.name!r} is not estimable apart from {name_some(rivals)}. "
                 "Drop one of these terms, or add samples in which they differ."
             )
         if own < len(term.columns):
-            notes.append(
-                f"Some combinations in {term.name!r} have no sample, so some coefficients are not estimable."
-            )
+            notes.append(f"Some combinations in {term.name!r} have no sample, so some coefficients are not estimable.")
     return notes

@@ -40,9 +40,7 @@ class Diagnostics(Result):
         testable = ((table["n"] >= 3) & (table["sd"] > 0)).to_numpy()
         statistic, p = np.full((2, len(table)), np.nan)
         if testable.any():
-            statistic[testable], p[testable] = shapiro(
-                to_host(self.residuals)[:, testable], axis=0, nan_policy="omit"
-            )
+            statistic[testable], p[testable] = shapiro(to_host(self.residuals)[:, testable], axis=0, nan_policy="omit")
         columns = {
             "shapiro": statistic,
             "p_shapiro": p,
@@ -58,16 +56,10 @@ def diagnose(y: Array, weights: Array | None, basis: Basis) -> tuple[Array, ...]
     assert weights is not None
     space, (n, r) = space_of(scaled), basis.q.shape
     xp, used = space.xp, weights > 0
-    leverage = weights * (
-        xp.reshape(solved.inverse, (-1, r * r)) @ xp.reshape(linalg.outer(basis.q), (n, r * r)).T
-    )
+    leverage = weights * (xp.reshape(solved.inverse, (-1, r * r)) @ xp.reshape(linalg.outer(basis.q), (n, r * r)).T)
     weighted, df = scaled * xp.sqrt(weights), (solved.n - solved.rank)[:, None]
-    informative = (
-        used & (leverage < 1 - space.eps**0.5) & (solved.rss > (100 * space.eps) ** 2 * solved.tss)[:, None]
-    )
-    standardized = xp.where(
-        informative, weighted / xp.sqrt(solved.rss[:, None] / df * (1 - leverage)), xp.nan
-    )
+    informative = used & (leverage < 1 - space.eps**0.5) & (solved.rss > (100 * space.eps) ** 2 * solved.tss)[:, None]
+    standardized = xp.where(informative, weighted / xp.sqrt(solved.rss[:, None] / df * (1 - leverage)), xp.nan)
     studentized = xp.where(df > 1, standardized * xp.sqrt((df - 1) / (df - standardized**2)), xp.nan)
     cook = standardized**2 * leverage / ((1 - leverage) * solved.rank[:, None])
     # Missing samples are closed up, as when their rows are dropped.

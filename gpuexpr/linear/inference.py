@@ -36,7 +36,7 @@ class Sums(NamedTuple):
     df_residual: Host
 
 
-def long_table(genes: Names, terms: list[str], columns: dict[str, Host], status: Host | None = None) -> Frame:
+def long_table(genes: Names, terms: list[Any], columns: dict[str, Host], status: Host | None = None) -> Frame:
     """A row per gene and term, genes in their input order, from (genes, terms) arrays."""
     import pandas as pd
 
@@ -93,13 +93,7 @@ def f_table(
     genes: Names, terms: list[str], sums: Sums, status: Host, *, adjust: str, family: str, log10: bool
 ) -> Frame:
     p = pvalues.f_tail(sums.f, sums.df, sums.df_residual)
-    columns = {
-        "df": sums.df,
-        "sum_sq": sums.sum_sq,
-        "f": sums.f,
-        "p": p,
-        "p_adjusted": adjusted(p, adjust, family),
-    }
+    columns = {"df": sums.df, "sum_sq": sums.sum_sq, "f": sums.f, "p": p, "p_adjusted": adjusted(p, adjust, family)}
     lost = np.isnan(sums.sum_sq) & (status != NO_DATA)[:, None]
     table = long_table(genes, terms, columns, np.where(lost, NOT_ESTIMABLE, status[:, None]))
     if log10:
@@ -137,9 +131,7 @@ class GeneModels(Result):
         if self._design.coding == "sum":
             return ["Each factor's coefficients are differences from the mean of its levels."]
         plain = {
-            name: levels
-            for name, levels in self._design.levels.items()
-            if any(f"{name}[T." in t for t in self.terms)
+            name: levels for name, levels in self._design.levels.items() if any(f"{name}[T." in t for t in self.terms)
         }
         absent = {
             name: [x for x in levels if not any(f"{name}[T.{x}]" in t for t in self.terms)]
@@ -158,12 +150,7 @@ class GeneModels(Result):
         raise NotImplementedError
 
     def coefficients(
-        self,
-        *,
-        adjust: str = "bh",
-        family: str = "term",
-        confidence: float | None = None,
-        log10: bool = False,
+        self, *, adjust: str = "bh", family: str = "term", confidence: float | None = None, log10: bool = False
     ) -> Frame:
         """``gene, term, estimate, se, df, t, p, p_adjusted, status``."""
         found = self._estimate(self._design.contrasts(np.eye(len(self.terms))))
@@ -187,9 +174,7 @@ class GeneModels(Result):
         their weights, or an array with a row of weights per contrast.
         """
         labels, weights = contrast_weights(self._design, spec, levels, within)
-        return t_table(
-            self.genes, labels, self._estimate(self._design.contrasts(weights)), self._status, **options
-        )
+        return t_table(self.genes, labels, self._estimate(self._design.contrasts(weights)), self._status, **options)
 
     def anova(self, type: int = 2, *, adjust: str = "bh", family: str = "term", log10: bool = False) -> Frame:
         """``gene, term, df, sum_sq, f, p, p_adjusted, status``, for each term but the intercept.
@@ -201,9 +186,7 @@ class GeneModels(Result):
         names = [term.name for term in self._design.terms if term.factors]
         if not names:
             raise InputError("The model has no term besides the intercept, so there is nothing to test.")
-        return f_table(
-            self.genes, names, self._sums(type), self._status, adjust=adjust, family=family, log10=log10
-        )
+        return f_table(self.genes, names, self._sums(type), self._status, adjust=adjust, family=family, log10=log10)
 
     def _headline(self) -> str:
         return f"of {len(self._status):,} genes on {len(self._design.roots)} samples"

@@ -76,9 +76,7 @@ def lmm(
         cost = 2 * q * design.basis.shape[1] if plan.spectrum else q * max(k * q, n * separately)
         placed = map_arrays(responses.space.floats, plan)
         least = 1024 if plan.spectrum else int(np.clip(2**19 // cost, 1, 256))
-        mixed = Mixed(
-            *responses.stack(fit_block, design, placed, separately, method == "reml", cost=cost, least=least)
-        )
+        mixed = Mixed(*responses.stack(fit_block, design, placed, separately, method == "reml", cost=cost, least=least))
         status = _status(responses.status(solved), mixed, random)
     return MixedFit(
         formula=formula,
@@ -117,9 +115,7 @@ class MixedFit(GeneModels):
 
     def _masked(self, values: Host) -> Host:
         """NaN for the genes whose fit cannot be tested."""
-        return np.where(
-            np.isin(self._status, (OK, BOUNDARY)).reshape(-1, *[1] * (values.ndim - 1)), values, np.nan
-        )
+        return np.where(np.isin(self._status, (OK, BOUNDARY)).reshape(-1, *[1] * (values.ndim - 1)), values, np.nan)
 
     @cached_property
     def _unweighted_gram(self) -> Array:
@@ -131,39 +127,27 @@ class MixedFit(GeneModels):
     def _over_genes(self, step: Any, *args: Any, gram: Array | None = None) -> list[Host]:
         """``step(mixed, gram, inverse, *args)``, for the response itself rather than the centred one."""
         space, solved = self._responses.space, self._solved
-        coordinates = space.xp.where(
-            space.adopt(self._status == CONSTANT)[:, None], 0.0, self._mixed.coordinates
-        )
+        coordinates = space.xp.where(space.adopt(self._status == CONSTANT)[:, None], 0.0, self._mixed.coordinates)
         coordinates = squares.with_mean(coordinates, solved.mean, self._responses.basis(self._design))
         mixed = self._mixed._replace(coordinates=coordinates)
         matrices = (solved.gram if gram is None else gram, solved.inverse)
 
         def block(span: slice) -> Any:
-            return step(
-                cut_each(mixed, span), *(m if m.shape[0] == 1 else m[span, ...] for m in matrices), *args
-            )
+            return step(cut_each(mixed, span), *(m if m.shape[0] == 1 else m[span, ...] for m in matrices), *args)
 
-        return fetch(
-            *stack_blocks(block, len(self._status), space, cost=4 * mixed.slopes[0, ...].size, least=512)
-        )
+        return fetch(*stack_blocks(block, len(self._status), space, cost=4 * mixed.slopes[0, ...].size, least=512))
 
     def _estimate(self, contrasts: Host) -> Estimates:
         with self._responses.space.active():
-            estimate, variance, df = self._over_genes(
-                _contrast_block, self._responses.space.floats(contrasts)
-            )
+            estimate, variance, df = self._over_genes(_contrast_block, self._responses.space.floats(contrasts))
             lost = np.isnan(estimate)
-            return Estimates(
-                estimate, *(self._masked(np.where(lost, np.nan, v)) for v in (np.sqrt(variance), df))
-            )
+            return Estimates(estimate, *(self._masked(np.where(lost, np.nan, v)) for v in (np.sqrt(variance), df)))
 
     def _sums(self, kind: int) -> Sums:
         with self._responses.space.active():
             parts = [self._test(term, kind) for term in self._design.terms if term.factors]
             f, df, df_residual = (np.stack(values, axis=1) for values in zip(*parts, strict=True))
-            sum_sq = np.where(
-                self._status[:, None] > BOUNDARY, 0.0, f * df * to_host(self._mixed.variance)[:, None]
-            )
+            sum_sq = np.where(self._status[:, None] > BOUNDARY, 0.0, f * df * to_host(self._mixed.variance)[:, None])
         return Sums(df, sum_sq, self._masked(f), self._masked(df_residual))
 
     def _test(self, term: Term, kind: int) -> list[Host]:
@@ -196,7 +180,8 @@ class MixedFit(GeneModels):
 
     def variances(self) -> Frame:
         """``gene, term, variance``, for each grouping factor, each slope (``x | group``), and ``residual``."""
-        names, columns = [], []
+        names: list[str] = []
+        columns = []
         for component in self._random.components:
             names += map(component.name, range(len(component.effects)))
             columns.append(np.diagonal(self._covariances(component), axis1=1, axis2=2))
@@ -210,9 +195,7 @@ class MixedFit(GeneModels):
             added = np.sum(self._covariances(component) * component.moments, axis=(1, 2))
             parts[component.group] = parts.get(component.group, 0) + added
         values = np.column_stack([*parts.values(), to_host(self._mixed.variance)])
-        return long_table(
-            self.genes, [*parts, "residual"], {"share": values / values.sum(axis=1, keepdims=True)}
-        )
+        return long_table(self.genes, [*parts, "residual"], {"share": values / values.sum(axis=1, keepdims=True)})
 
     def correlations(self) -> Frame:
         """``gene, term, correlation`` between the random effects of one grouping factor."""
@@ -223,8 +206,7 @@ class MixedFit(GeneModels):
                 names.append(f"{component.effects[column]}, {component.effects[row]} | {component.group}")
                 with np.errstate(all="ignore"):
                     columns.append(
-                        matrix[:, row, [column]]
-                        / np.sqrt(matrix[:, row, [row]] * matrix[:, column, [column]])
+                        matrix[:, row, [column]] / np.sqrt(matrix[:, row, [row]] * matrix[:, column, [column]])
                     )
         return long_table(self.genes, names, {"correlation": np.hstack(columns)})
 
@@ -244,10 +226,7 @@ class MixedFit(GeneModels):
         design, responses = self._design, self._responses
         with responses.space.active():
             found = fetch(
-                self._mixed.deviance,
-                self._solved.n,
-                self._solved.rank,
-                responses.stack(squares.log_weights, design),
+                self._mixed.deviance, self._solved.n, self._solved.rank, responses.stack(squares.log_weights, design)
             )
             deviance, n, rank, log_weights = found
             deviance = self._masked(deviance - log_weights + (self.method == "reml") * design.log_determinant)
@@ -284,9 +263,7 @@ def _contrast_block(mixed: Mixed, gram: Array, inverse: Array, contrasts: Array)
 def _fixed_hypothesis(mixed: Mixed, gram: Array, inverse: Array, rows: Array) -> tuple[Array, ...]:
     xp = namespace(gram)
     testable = xp.all(squares.estimable(rows, gram, inverse), axis=1)
-    return _f_test(
-        mixed, xp.where(testable[:, None, None], rows, 0.0), space_of(gram).floats(testable) * rows.shape[0]
-    )
+    return _f_test(mixed, xp.where(testable[:, None, None], rows, 0.0), space_of(gram).floats(testable) * rows.shape[0])
 
 
 def _sequential_hypothesis(
@@ -307,16 +284,9 @@ def _f_test(mixed: Mixed, rows: Array, rank: Array) -> tuple[Array, ...]:
     independent = linalg.eigh(rows @ mixed.covariance @ rows.mT)[1].mT @ rows
     variance, df = _satterthwaite(mixed, independent)
     used = space.floats(space.arange(rows.shape[1])) < rank[:, None]
-    f = (
-        xp.sum(xp.where(used, linalg.matvec(independent, mixed.coordinates) ** 2 / variance, 0.0), axis=1)
-        / rank
-    )
+    f = xp.sum(xp.where(used, linalg.matvec(independent, mixed.coordinates) ** 2 / variance, 0.0), axis=1) / rank
     df = xp.where(used, df, xp.inf)
     mean = xp.sum(xp.where(used, df / (df - 2), 0.0), axis=1)
     lowest = xp.min(df, axis=1)
     alike = xp.max(xp.where(used, df, 0.0), axis=1) - lowest < 1e-6
-    return (
-        f,
-        rank * xp.ones_like(f),
-        xp.where(alike, lowest, xp.where(lowest > 2, 2 * mean / (mean - rank), 2.0)),
-    )
+    return (f, rank * xp.ones_like(f), xp.where(alike, lowest, xp.where(lowest > 2, 2 * mean / (mean - rank), 2.0)))

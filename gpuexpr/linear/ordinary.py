@@ -17,16 +17,7 @@ from gpuexpr.linear import squares
 from gpuexpr.linear.design import build_design
 from gpuexpr.linear.diagnostics import Diagnostics, diagnose
 from gpuexpr.linear.formula import fixed_only
-from gpuexpr.linear.inference import (
-    CONSTANT,
-    EXACT,
-    Estimates,
-    GeneModels,
-    Sums,
-    critical_t,
-    f_table,
-    long_table,
-)
+from gpuexpr.linear.inference import CONSTANT, EXACT, Estimates, GeneModels, Sums, critical_t, f_table, long_table
 from gpuexpr.linear.sheet import joined_sheet
 from gpuexpr.linear.squares import Responses, Solved
 from gpuexpr.linear.variances import Variances, compare_variance_models, moderate, pooled, variance_groups
@@ -60,13 +51,8 @@ def lm(
     at `thresholds` on the genes' variances.
     """
     check_choice("variance", variance, ("per_gene", "common"))
-    if (
-        moderated + (variance == "common") + (groups is not None or thresholds is not None) > 1
-        or trend > moderated
-    ):
-        raise InputError(
-            "Choose one of moderated (which trend needs), variance='common', and groups or thresholds."
-        )
+    if moderated + (variance == "common") + (groups is not None or thresholds is not None) > 1 or trend > moderated:
+        raise InputError("Choose one of moderated (which trend needs), variance='common', and groups or thresholds.")
     fixed = fixed_only(formula)
     with computing(y, device, "y") as table:
         notes: list[str] = []
@@ -84,9 +70,7 @@ def lm(
             else variance_groups(own, table.column_names, groups, thresholds)
         )
         if moderated:
-            used = moderate(
-                own, df, to_host(responses.genes.stack(_plain_means)).astype(float) if trend else None
-            )
+            used = moderate(own, df, to_host(responses.genes.stack(_plain_means)).astype(float) if trend else None)
         else:
             used = Variances(own, df) if codes is None else pooled(rss, df, codes)
     return LinearFit(
@@ -139,17 +123,13 @@ class LinearFit(GeneModels):
         if solved.gram.shape[0] == 1:
             return step(*parts, *args)
         cost = 4 * solved.gram.shape[1] ** 2
-        return stack_blocks(
-            lambda s: step(*cut_each(parts, s), *args), len(self._status), space, cost=cost, least=512
-        )
+        return stack_blocks(lambda s: step(*cut_each(parts, s), *args), len(self._status), space, cost=cost, least=512)
 
     def _estimate(self, contrasts: Host) -> Estimates:
         space, solved = self._responses.space, self._solved
         with space.active():
             deficient = bool(to_host(space.xp.min(solved.rank)) < contrasts.shape[1])
-            estimate, spread = map(
-                to_host, self._over_genes(_contrast_block, space.floats(contrasts), deficient)
-            )
+            estimate, spread = map(to_host, self._over_genes(_contrast_block, space.floats(contrasts), deficient))
             estimate = estimate + to_host(solved.mean)[:, None] * self._design.of_constant(contrasts)
             se = np.where(np.isnan(estimate), np.nan, np.sqrt(spread * self._used.variance[:, None]))
         return Estimates(estimate, se, np.broadcast_to(self._used.df[:, None], se.shape))
@@ -160,13 +140,9 @@ class LinearFit(GeneModels):
         basis, first = squares.nested_basis(design.in_basis(given), design.in_basis(added))
         # The mean was removed before fitting, which is harmless only if the given columns absorb it.
         absorbed = not design.of_constant(basis[:, first:].T).any()
-        found = self._over_genes(
-            squares.extra_squares, self._responses.space.floats(basis), first, centred=absorbed
-        )
+        found = self._over_genes(squares.extra_squares, self._responses.space.floats(basis), first, centred=absorbed)
         sum_sq, df, whole = map(to_host, found)
-        usable = (df > 0) & (
-            whole & (basis.shape[1] == given.shape[1] + added.shape[1]) if complete else True
-        )
+        usable = (df > 0) & (whole & (basis.shape[1] == given.shape[1] + added.shape[1]) if complete else True)
         return np.where(usable, sum_sq, np.nan), np.broadcast_to(df, sum_sq.shape)
 
     def _f_sums(self, parts: list[tuple[Host, Host]]) -> Sums:
@@ -206,9 +182,7 @@ class LinearFit(GeneModels):
         check_choice("interval", interval, ("confidence", "prediction"))
         rows = self._design.rows_for(samples)
         estimate, se, df = self._estimate(self._design.contrasts(rows))
-        margin = critical_t(confidence, df) * np.sqrt(
-            se**2 + (interval == "prediction") * self._used.variance[:, None]
-        )
+        margin = critical_t(confidence, df) * np.sqrt(se**2 + (interval == "prediction") * self._used.variance[:, None])
         columns = {"estimate": estimate, "se": se, "lower": estimate - margin, "upper": estimate + margin}
         names = list(samples.index) if hasattr(samples, "iloc") else list(range(len(rows)))
         return long_table(self.genes, names, columns).rename(columns={"term": "sample"})
@@ -246,8 +220,7 @@ class LinearFit(GeneModels):
         kept = [j for term in design.terms if term.factors for j in term.columns]
         weights = design.roots**2
         centred = (
-            design.matrix[:, kept]
-            - (design.constant is not None) * (weights @ design.matrix[:, kept]) / weights.sum()
+            design.matrix[:, kept] - (design.constant is not None) * (weights @ design.matrix[:, kept]) / weights.sum()
         )
         spread = design.contrasts(np.eye(len(design.names))[kept])
         inflation = np.nan_to_num(row_dots(spread, spread) * (weights @ centred**2), nan=np.inf)

@@ -154,9 +154,7 @@ class Diagonal(Profile):
         space, volume = space_of(self.rss), self.cross if self.volume is None else self.volume
         xp, grid = space.xp, space.floats(np.geomspace(1e-3, 1e6, 80)[:, None])
         squares = self.rss[:, None] - self.scores**2 @ (grid / (1 + grid * self.cross)).T
-        deviances = xp.sum(xp.log1p(grid * volume), axis=1) + self.df[:, None] * xp.log(
-            xp.maximum(squares, space.tiny)
-        )
+        deviances = xp.sum(xp.log1p(grid * volume), axis=1) + self.df[:, None] * xp.log(xp.maximum(squares, space.tiny))
         return xp.sqrt(take_rows(grid, xp.argmin(deviances, axis=1)))
 
 
@@ -176,11 +174,7 @@ def minimise(profile: Profile, loadings: Array) -> tuple[Array, Local, Array]:
     tolerance, damping = max(1e-12, 300 * space.eps), space.ones(loadings.shape[0], 1)
     for _ in range(_MOST_READS):
         gain = -row_dots(local.gradient, _descent(local.gradient, local.hessian))
-        done = (
-            ~(gain > tolerance)
-            | (damping[:, 0] < 1e-8)
-            | (xp.max(xp.abs(loadings), axis=1) >= LARGEST_LOADING)
-        )
+        done = ~(gain > tolerance) | (damping[:, 0] < 1e-8) | (xp.max(xp.abs(loadings), axis=1) >= LARGEST_LOADING)
         if not (active := positions(~done)).size:
             break
         part = profile.subset(active)
@@ -204,7 +198,5 @@ def _newton_step(profile: Profile, state: list[Array]) -> list[Array]:
     )
     found = profile.at(trial)
     better = found.deviance <= local.deviance + 8 * space.eps * profile.df * (1 + profile.rss / local.squares)
-    kept = [
-        where_rows(better, new, old) for new, old in zip((trial, *found), (loadings, *local), strict=True)
-    ]
+    kept = [where_rows(better, new, old) for new, old in zip((trial, *found), (loadings, *local), strict=True)]
     return [kept[0], where_rows(better, xp.minimum(2 * damping, 1.0), damping / 4), *kept[1:]]

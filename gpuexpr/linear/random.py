@@ -57,9 +57,7 @@ def build_random(terms: list[RandomTerm], sheet: Frame, design: Design) -> Rando
         check_variables(sheet, [*term.groups, *variables])
         matrix = evaluate(formula, with_factors(sheet, variables, {}, last_first=False))
         grouped = sheet.reset_index(drop=True).groupby(list(term.groups), observed=True)
-        levels = [
-            ":".join(map(str, key if isinstance(key, tuple) else (key,))) for key in grouped.size().index
-        ]
+        levels = [":".join(map(str, key if isinstance(key, tuple) else (key,))) for key in grouped.size().index]
         members = grouped.ngroup().to_numpy()[:, None] == np.arange(len(levels))
         for names in [list(matrix.columns)] if term.correlated else [[name] for name in matrix.columns]:
             component, block = _component(":".join(term.groups), matrix[names], levels, members, components)

@@ -60,9 +60,7 @@ def make_plan(random: RandomDesign, design: Design, shared: bool) -> Plan:
     )
 
 
-def fit_block(
-    y: Array, weights: Array | None, basis: Basis, plan: Plan, separately: bool, reml: bool
-) -> Mixed:
+def fit_block(y: Array, weights: Array | None, basis: Basis, plan: Plan, separately: bool, reml: bool) -> Mixed:
     solved, residuals, weights = solve_block(y, weights, basis, separately)
     space = space_of(residuals)
     xp = space.xp
@@ -114,9 +112,7 @@ def fit_block(
         entries=entries,
         effects=effects if plan.spectrum is None else effects @ plan.spectrum[2].T,
         variance=variance,
-        deviance=local.deviance
-        + df * (1 + xp.log(2 * math.pi * rss / df))
-        + (solved.log_determinant if reml else 0.0),
+        deviance=local.deviance + df * (1 + xp.log(2 * math.pi * rss / df)) + (solved.log_determinant if reml else 0.0),
         df=df,
         converged=converged,
     )

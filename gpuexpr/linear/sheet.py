@@ -33,9 +33,7 @@ def joined_sheet(table: Table, samples: Any, notes: list[str]) -> Frame:
             notes.append(f"samples lists {name_some(unused)}, which y lacks.")
         return align(sheet, names, "samples")
     if len(sheet) != table.shape[0]:
-        raise InputError(
-            f"samples has {len(sheet)} rows and y has {table.shape[0]}; y must be samples x genes."
-        )
+        raise InputError(f"samples has {len(sheet)} rows and y has {table.shape[0]}; y must be samples x genes.")
     if names is not None and not has_names(names) and sheet.index.sort_values().equals(names):
         return sheet.loc[names]
     if has_names(names) or has_names(sheet.index):
@@ -46,9 +44,7 @@ def joined_sheet(table: Table, samples: Any, notes: list[str]) -> Frame:
 def check_variables(sheet: Frame, variables: Iterable[str]) -> None:
     for name in variables:
         if name not in sheet:
-            raise InputError(
-                f"The formula uses {name!r}, but the sample sheet has {name_some(sheet.columns, 20)}."
-            )
+            raise InputError(f"The formula uses {name!r}, but the sample sheet has {name_some(sheet.columns, 20)}.")
         unusable = sheet[name].isna() | sheet[name].isin([np.inf, -np.inf])
         if unusable.any():
             raise InputError(
@@ -56,9 +52,7 @@ def check_variables(sheet: Frame, variables: Iterable[str]) -> None:
             )
 
 
-def with_factors(
-    sheet: Frame, variables: Iterable[str], reference: Mapping[str, Any], last_first: bool
-) -> Frame:
+def with_factors(sheet: Frame, variables: Iterable[str], reference: Mapping[str, Any], last_first: bool) -> Frame:
     """The used columns, with text as categories whose first level is the reference."""
     import pandas as pd
 
@@ -70,14 +64,8 @@ def with_factors(
             prepared[name] = prepared[name].to_numpy(getattr(prepared[name].dtype, "numpy_dtype", None))
             continue
         levels = list(pd.Categorical(prepared[name]).remove_unused_categories().categories)
-        first = (
-            find_level(name, levels, reference[name])
-            if name in reference
-            else levels[-1 if last_first else 0]
-        )
-        prepared[name] = pd.Categorical(
-            prepared[name], [first, *(level for level in levels if level != first)]
-        )
+        first = find_level(name, levels, reference[name]) if name in reference else levels[-1 if last_first else 0]
+        prepared[name] = pd.Categorical(prepared[name], [first, *(level for level in levels if level != first)])
     return prepared
 
 

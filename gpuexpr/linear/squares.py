@@ -100,9 +100,7 @@ def solve_block(y: Array, weights: Array | None, basis: Basis, separately: bool)
     # Each product is laid out as the block is, which for a plain transpose is by columns.
     centred -= coordinates @ basis.q.T if separately else (basis.q @ coordinates.T).T
     rss = row_dots(centred if weights is None else centred * weights, centred)
-    return Block(
-        Solved(coordinates, rss, tss, mean, count, rank, log_determinant, gram, inverse), centred, weights
-    )
+    return Block(Solved(coordinates, rss, tss, mean, count, rank, log_determinant, gram, inverse), centred, weights)
 
 
 def with_mean(coordinates: Array, mean: Array, basis: Basis) -> Array:
@@ -130,14 +128,10 @@ class Responses:
     def basis(self, design: Design) -> Basis:
         return map_arrays(self.space.floats, Basis(design.basis, design.roots, design.constant))
 
-    def stack(
-        self, step: Any, design: Design, *args: Any, cost: int = 0, least: int = _GENES_PER_BLOCK
-    ) -> Any:
+    def stack(self, step: Any, design: Design, *args: Any, cost: int = 0, least: int = _GENES_PER_BLOCK) -> Any:
         """``step(y, weights, basis, *args)`` over blocks of genes."""
         cost = max(cost, 3 * self.genes.shape[1], 4 * design.basis.shape[1] ** 2)
-        return self.genes.stack(
-            step, self.basis(design), *args, beside=(self.weights,), cost=cost, least=least
-        )
+        return self.genes.stack(step, self.basis(design), *args, beside=(self.weights,), cost=cost, least=least)
 
     def subset(self, index: Host) -> "Responses":
         distinct, back = np.unique(index, return_inverse=True)
@@ -173,9 +167,7 @@ def take_responses(table: Table, weights: Any) -> tuple[Responses, Host | None]:
         weights = align(align(weights, table.row_names, "weights").T, table.column_names, "weights").T
     values = table.space.wide.floats(take_in(weights, None, "weights").array())
     if tuple(values.shape) != table.shape:
-        raise InputError(
-            f"weights has shape {tuple(values.shape)}; give one per sample, or one per value of y."
-        )
+        raise InputError(f"weights has shape {tuple(values.shape)}; give one per sample, or one per value of y.")
     if not to_host(table.space.xp.all(table.space.xp.isfinite(values) & (values >= 0))):
         raise InputError("weights must be finite and not negative.")
     return Responses(table, table.rows.transposed(), values.T), None
@@ -194,9 +186,7 @@ def term_order(design: Design, term: Term, kind: int) -> tuple[Host, Host]:
         given = list(takewhile(lambda other: other is not term, design.terms))
     else:
         given = [
-            other
-            for other in design.terms
-            if other is not term and (kind == 3 or not other.factors > term.factors)
+            other for other in design.terms if other is not term and (kind == 3 or not other.factors > term.factors)
         ]
     return np.concatenate([np.empty(0, int), *(other.columns for other in given)]), term.columns
 
@@ -208,24 +198,18 @@ def nested_basis(given: Host, added: Host) -> tuple[Host, int]:
         left, values, _ = np.linalg.svd(columns, full_matrices=False)
         return left[:, values > 1e-9]
 
-    given, added = (
-        columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300) for columns in (given, added)
-    )
+    given, added = (columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300) for columns in (given, added))
     first = span(given)
     return np.hstack([first, span(added - first @ (first.T @ added))]), first.shape[1]
 
 
-def extra_squares(
-    coordinates: Array, gram: Array, _: Array, basis: Array, first: int
-) -> tuple[Array, Array, Array]:
+def extra_squares(coordinates: Array, gram: Array, _: Array, basis: Array, first: int) -> tuple[Array, Array, Array]:
     """The sum of squares and degrees of freedom that a basis's later columns add, and if none was lost."""
     space = space_of(coordinates)
     xp = space.xp
     whitening, kept, _ = inverse_of(basis.T @ gram @ basis)
     directions = (whitening @ basis.T @ gram)[:, first:, :]
-    effects = (
-        coordinates @ directions[0, ...].T if gram.shape[0] == 1 else linalg.matvec(directions, coordinates)
-    )
+    effects = coordinates @ directions[0, ...].T if gram.shape[0] == 1 else linalg.matvec(directions, coordinates)
     return row_dots(effects, effects), xp.sum(space.floats(kept[:, first:]), axis=1), xp.all(kept, axis=1)
 
 
@@ -233,6 +217,4 @@ def log_weights(y: Array, weights: Array | None, basis: Basis) -> Array:
     """Per gene, the summed log of the weights, which a likelihood includes."""
     space = space_of(basis.q)
     combined = basis.roots**2 * (1.0 if weights is None else space.floats(weights))
-    return space.xp.sum(
-        space.xp.where(~space.xp.isnan(y) & (combined > 0), space.xp.log(combined), 0.0), axis=1
-    )
+    return space.xp.sum(space.xp.where(~space.xp.isnan(y) & (combined > 0), space.xp.log(combined), 0.0), axis=1)

@@ -40,9 +40,7 @@ def t_test(
         if groups is not None:
             label, first, second = _two_groups(table, groups, reference, pairs, kind == "paired")
         sides = [None if index is None else table.space.index(index) for index in (first, second)]
-        n, mean, squares = (
-            a.T for a in fetch(*table.rows.transposed().stack(_summaries, *sides, kind == "paired"))
-        )
+        n, mean, squares = (a.T for a in fetch(*table.rows.transposed().stack(_summaries, *sides, kind == "paired")))
         if len(n) == 1:
             estimate, df, variance = mean[0], n[0] - 1, squares[0] / (n[0] - 1) / n[0]
         elif kind == "student":
@@ -52,25 +50,16 @@ def t_test(
             parts = squares / (n - 1) / n
             estimate, variance = mean[0] - mean[1], parts.sum(axis=0)
             df = variance**2 / (parts**2 / (n - 1)).sum(axis=0)
-        conditions = [
-            n.sum(axis=0) == 0,
-            np.isnan(variance),
-            (variance == 0) & (estimate == 0),
-            variance == 0,
-        ]
+        conditions = [n.sum(axis=0) == 0, np.isnan(variance), (variance == 0) & (estimate == 0), variance == 0]
         status = np.select(conditions, [NO_DATA, NO_DF, CONSTANT, EXACT], OK)
         found = Estimates(estimate[:, None], np.sqrt(variance)[:, None], df[:, None])
     return t_table(table.column_names, [label], found, status, **options)
 
 
-def _two_groups(
-    table: Table, groups: Any, reference: Any, pairs: Any, paired: bool
-) -> tuple[str, Host, Host]:
+def _two_groups(table: Table, groups: Any, reference: Any, pairs: Any, paired: bool) -> tuple[str, Host, Host]:
     codes, levels = encode_labels(table.per_row(groups, "groups"), "groups")
     if len(levels) != 2:
-        raise InputError(
-            f"groups has the levels {name_some(levels)}; a t test compares two. For more, use lm."
-        )
+        raise InputError(f"groups has the levels {name_some(levels)}; a t test compares two. For more, use lm.")
     base = 0 if reference is None else levels.index(find_level("groups", list(levels), reference))
     first, second = np.flatnonzero(codes != base), np.flatnonzero(codes == base)
     if pairs is not None:
@@ -84,9 +73,7 @@ def _two_groups(
             )
         first, second = first[np.argsort(units[first])], second[np.argsort(units[second])]
     elif paired and len(first) != len(second):
-        raise InputError(
-            f"Groups of {len(first)} and {len(second)} samples cannot be paired in order; give pairs."
-        )
+        raise InputError(f"Groups of {len(first)} and {len(second)} samples cannot be paired in order; give pairs.")
     return f"{levels[1 - base]} - {levels[base]}", first, second
 
 

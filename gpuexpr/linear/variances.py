@@ -31,9 +31,7 @@ def variance_groups(own: Host, genes: Names, groups: Any, thresholds: Sequence[f
         return np.searchsorted(np.sort(np.atleast_1d(thresholds)), np.nan_to_num(own), side="left")
     if groups is None:
         return None
-    codes = encode_labels(to_host(align(groups, genes, "groups") if is_pandas(groups) else groups), "groups")[
-        0
-    ]
+    codes = encode_labels(to_host(align(groups, genes, "groups") if is_pandas(groups) else groups), "groups")[0]
     if len(codes) != len(own):
         raise InputError(f"groups has {len(codes):,} labels for {len(own):,} genes.")
     return codes
@@ -83,9 +81,7 @@ def moderate(variance: Host, df: Host, levels: Host | None) -> Variances:
 
     used = df > 0
     if np.count_nonzero(used) < 2:
-        raise InputError(
-            "Moderation needs at least two genes with residual degrees of freedom; use moderated=False."
-        )
+        raise InputError("Moderation needs at least two genes with residual degrees of freedom; use moderated=False.")
     # An exact zero has no log, and would otherwise decide the prior.
     floored = np.maximum(variance[used], 1e-5 * (np.median(variance[used]) or 1.0))
     distinct, back = np.unique(df[used] / 2, return_inverse=True)
@@ -93,9 +89,7 @@ def moderate(variance: Host, df: Host, levels: Host | None) -> Variances:
     basis = np.ones((len(df), 1)) if levels is None else _natural_spline(levels, used)
     weights, _, rank, _ = np.linalg.lstsq(basis[used], logs, rcond=1e-10)
     centre = basis @ weights
-    excess = (
-        np.sum((logs - centre[used]) ** 2) / max(len(logs) - rank, 1) - polygamma(1, distinct)[back].mean()
-    )
+    excess = np.sum((logs - centre[used]) ** 2) / max(len(logs) - rank, 1) - polygamma(1, distinct)[back].mean()
     if excess > 0:
         prior_df = 2 * _inverse_trigamma(excess)
         prior = np.exp(centre + digamma(prior_df / 2) - np.log(prior_df / 2))
@@ -123,8 +117,5 @@ def _natural_spline(x: Host, used: Host) -> Host:
     knots = np.unique(np.quantile(x[used], np.linspace(0, 1, count)))
     if len(knots) < 2:
         return np.ones((len(x), 1))
-    spline, inside = (
-        CubicSpline(knots, np.eye(len(knots)), bc_type="natural"),
-        np.clip(x, knots[0], knots[-1]),
-    )
+    spline, inside = (CubicSpline(knots, np.eye(len(knots)), bc_type="natural"), np.clip(x, knots[0], knots[-1]))
     return spline(inside) + (x - inside)[:, None] * spline(inside, 1)

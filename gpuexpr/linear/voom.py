@@ -40,13 +40,7 @@ class Voom(Result):
 
 
 def voom(
-    counts: Any,
-    formula: str,
-    samples: Any,
-    *,
-    normalize: str = "tmm",
-    min_count: float = 0,
-    device: str | None = None,
+    counts: Any, formula: str, samples: Any, *, normalize: str = "tmm", min_count: float = 0, device: str | None = None
 ) -> Voom:
     """Prepare samples x genes read counts for a linear model. `normalize` is as in `log_cpm`.
 
@@ -57,10 +51,7 @@ def voom(
         wide, (n, genes) = table.space.wide, table.shape
         xp, raw = wide.xp, wide.floats(table.array())
         libraries = library_sizes(table, raw, normalize)
-        logs, offsets = (
-            xp.log2((raw + 0.5) / (libraries[:, None] + 1) * 1e6),
-            xp.log2(libraries + 1) - math.log2(1e6),
-        )
+        logs, offsets = (xp.log2((raw + 0.5) / (libraries[:, None] + 1) * 1e6), xp.log2(libraries + 1) - math.log2(1e6))
         design = build_design(split_formula(formula)[0], joined_sheet(table, samples, []), [])
         responses = take_responses(replace(table, rows=Rows(logs)), None)[0]
         solved, df = responses.solve(design), n - design.basis.shape[1]
@@ -77,16 +68,14 @@ def voom(
         level, variances = level[seen > 0], rss[seen > 0] / df
         places, heights = _lowess(level, variances**0.25)
         if not heights.min() > 0:
-            raise InputError(
-                "The mean-variance trend reaches zero; raise min_count to leave out genes with few reads."
-            )
-        weights = responses.stack(
-            _weights, design, offsets, wide.floats(places), wide.floats(heights)
-        ).T * wide.floats(tested)
+            raise InputError("The mean-variance trend reaches zero; raise min_count to leave out genes with few reads.")
+        weights = responses.stack(_weights, design, offsets, wide.floats(places), wide.floats(heights)).T * wide.floats(
+            tested
+        )
         left_out = genes - int(kept.sum())
-        notes = (
-            f"{counted(left_out, 'gene')} with too few reads (under {min_count:g}) were not tested.",
-        ) * bool(left_out)
+        notes = (f"{counted(left_out, 'gene')} with too few reads (under {min_count:g}) were not tested.",) * bool(
+            left_out
+        )
         trend = np.column_stack([places, heights])
         return Voom(
             table_like(table, logs),
@@ -117,9 +106,7 @@ def _lowess(x: Host, y: Host) -> tuple[Host, Host]:
         return np.array([x[0], x[0] + 1]), np.full(2, y.mean())
     anchors = [x[0]]
     while anchors[-1] < x[-1]:
-        last, following = np.searchsorted(
-            x, [anchors[-1] + _ANCHOR_STEP * (x[-1] - x[0]), anchors[-1]], side="right"
-        )
+        last, following = np.searchsorted(x, [anchors[-1] + _ANCHOR_STEP * (x[-1] - x[0]), anchors[-1]], side="right")
         anchors.append(x[max(min(last - 1, len(x) - 1), following)])
     places, neighbours = np.array(anchors), max(2, int(_SPAN * len(x) + 1e-7))
     gaps = x - places[:, None]
@@ -131,9 +118,7 @@ def _lowess(x: Host, y: Host) -> tuple[Host, Host]:
         centre, level = moments[0] @ trust / mass, kernel @ (trust * y) / mass
         spread = moments[1] @ trust / mass - centre**2
         slope = np.where(
-            spread > (1e-3 * (x[-1] - x[0])) ** 2,
-            (moments[0] @ (trust * y) / mass - centre * level) / spread,
-            0,
+            spread > (1e-3 * (x[-1] - x[0])) ** 2, (moments[0] @ (trust * y) / mass - centre * level) / spread, 0
         )
         heights = level - slope * centre
         residuals = np.abs(y - np.interp(x, places, heights))

@@ -24,9 +24,7 @@ def find_chains(table: Table, sequences: Any, positions: Any, max_gap: float | N
     """Without `positions`, the rows of a sequence are taken in the order given."""
     n = table.shape[0]
     codes = (
-        np.zeros(n, int)
-        if sequences is None
-        else encode_labels(table.per_row(sequences, "sequences"), "sequences")[0]
+        np.zeros(n, int) if sequences is None else encode_labels(table.per_row(sequences, "sequences"), "sequences")[0]
     )
     if positions is None:
         if max_gap is not None:

@@ -59,10 +59,6 @@ def _load(path: PathLike, identity: str, signature: Any) -> Batch:
     stored = arrays.pop("signature")
     # Compared with a tolerance, since the job may resume on a machine that rounds otherwise.
     if facts["identity"] != identity or not np.allclose(stored, signature, 1e-7, 1e-12 * abs(stored).max()):
-        raise InputError(
-            f"The checkpoint {path} is of other data or options. Delete it, or give another path."
-        )
-    state = {
-        name: Gaussians(*(arrays.pop(f"{name}.{part}") for part in Gaussians._fields)) for name in _TRIPLES
-    }
+        raise InputError(f"The checkpoint {path} is of other data or options. Delete it, or give another path.")
+    state = {name: Gaussians(*(arrays.pop(f"{name}.{part}") for part in Gaussians._fields)) for name in _TRIPLES}
     return Batch(**state, level=int(arrays.pop("level")), form=int(arrays.pop("form")), **arrays)

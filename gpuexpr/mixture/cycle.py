@@ -15,14 +15,7 @@ from gpuexpr.backend.ops import row_dots
 from gpuexpr.backend.rows import cut_each
 from gpuexpr.backend.space import Array, namespace
 from gpuexpr.mixture.expectation import Sample
-from gpuexpr.mixture.gaussians import (
-    Family,
-    Gaussians,
-    choose,
-    concatenate,
-    largest_change,
-    scaled_difference,
-)
+from gpuexpr.mixture.gaussians import Family, Gaussians, choose, concatenate, largest_change, scaled_difference
 
 PASSES_PER_CYCLE = 3
 _LEAP_GROWTH = 4.0
@@ -56,9 +49,7 @@ def maximise(families: Sequence[Family], moments: Gaussians, previous: Gaussians
     for family, members in groupby(families):
         span = slice(start, start + len(list(members)))
         whole = span == slice(0, len(families))
-        parts.append(
-            family.maximise(*((moments, previous) if whole else cut_each((moments, previous), span)))
-        )
+        parts.append(family.maximise(*((moments, previous) if whole else cut_each((moments, previous), span))))
         start = span.stop
     return concatenate(parts)
 
@@ -78,12 +69,8 @@ def cycle(sample: Sample, families: Sequence[Family], state: State, form: int) -
     landing = sample.expect(leapt, form)
     settled = maximise(families, landing.moments, leapt)
     final = sample.expect(settled, form)
-    better = (
-        landing.valid & final.valid & ~final.underflow & (final.amplification < 100 * plain.amplification)
-    )
-    better = better & (
-        final.log_likelihood >= plain.log_likelihood - rounding_noise(sample, plain.amplification)
-    )
+    better = landing.valid & final.valid & ~final.underflow & (final.amplification < 100 * plain.amplification)
+    better = better & (final.log_likelihood >= plain.log_likelihood - rounding_noise(sample, plain.amplification))
 
     longer = xp.where(length >= state.reach, state.reach * _LEAP_GROWTH, state.reach)
     reached = State(

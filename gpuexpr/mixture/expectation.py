@@ -96,9 +96,7 @@ def _expand(block: Array) -> Array:
     return space.xp.concat([space.ones(1, block.shape[0]), columns, *products]).T
 
 
-def _expanded_sums(
-    features: Array, weights: Array | None, coefficients: Array, guarded: bool
-) -> tuple[Array, ...]:
+def _expanded_sums(features: Array, weights: Array | None, coefficients: Array, guarded: bool) -> tuple[Array, ...]:
     xp, (starts, k, width) = namespace(features), coefficients.shape
     terms = xp.reshape(xp.reshape(coefficients, (-1, width)) @ features.T, (starts, k, -1))
     posteriors, log_likelihood, remoteness = _weighted_posteriors(terms, weights, guarded)
@@ -122,9 +120,7 @@ def moments_from(counts: Array, first: Array, second: Array, origin: Array | flo
     """Moments from sums taken about `origin`."""
     shift = first / counts[..., None]
     covariances = (second + second.mT) / (2 * counts[..., None, None]) - linalg.outer(shift)
-    return Gaussians(
-        counts / namespace(counts).sum(counts, axis=-1, keepdims=True), origin + shift, covariances
-    )
+    return Gaussians(counts / namespace(counts).sum(counts, axis=-1, keepdims=True), origin + shift, covariances)
 
 
 def _given_sums(block: Array, weights: Array | None, posteriors: Array, means: Array) -> tuple[Array, ...]:
@@ -198,9 +194,7 @@ class Sample:
         else:
             moments, log_likelihood, underflow = self._expanded(model, precisions, form == GUARDED)
         valid = valid & xp.isfinite(log_likelihood)
-        return Expectation(
-            moments, log_likelihood, valid, xp.where(valid, amplification, 1.0), underflow & valid
-        )
+        return Expectation(moments, log_likelihood, valid, xp.where(valid, amplification, 1.0), underflow & valid)
 
     def _whitened(self, model: Densities) -> tuple[Gaussians, Array]:
         model = map_arrays(self.space.floats, model)

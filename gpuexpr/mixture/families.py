@@ -28,9 +28,7 @@ class Spectral(Family):
             return moments
         update = _BY_NAME.get(self.name) or _BY_ORIENTATION[self.name[2]]
         before = None if previous is None else previous.covariances
-        return moments._replace(
-            covariances=update(self.name, moments.proportions, moments.covariances, before)
-        )
+        return moments._replace(covariances=update(self.name, moments.proportions, moments.covariances, before))
 
     def n_parameters(self, n_components: int, dimension: int) -> int:
         copies = {"I": 0, "E": 1, "V": n_components}
@@ -62,7 +60,7 @@ def _volumes(covariances: Array) -> Array:
 def _variances(name: str, shares: Array, observed: Array, before: Array | None) -> Array:
     """(starts, K, d) variances along given axes, under the volume and shape that `name` asks for."""
     xp = namespace(observed)
-    volume, shape = name[:2]
+    volume, shape = name[0], name[1]
     if shape == "I":
         observed = xp.broadcast_to(xp.mean(observed, axis=-1, keepdims=True), observed.shape)
     if volume == "E" and shape == "V":
@@ -121,9 +119,7 @@ def _common_axes(name: str, shares: Array, scatter: Array, before: Array | None)
     index = space.arange(d)
     for sweep in range(d):
         paired = ((index[:, None] + index) % d == (sweep if d > 2 else 1) % d) & (index[:, None] < index)
-        rotation = _plane_rotations(
-            shares, rotated, _variances(name, shares, linalg.diagonal(rotated), None), paired
-        )
+        rotation = _plane_rotations(shares, rotated, _variances(name, shares, linalg.diagonal(rotated), None), paired)
         axes, rotated = axes @ rotation, rotation.mT @ rotated @ rotation
     return linalg.compose(axes, _variances(name, shares, linalg.diagonal(rotated), None))
 

@@ -51,9 +51,7 @@ def fit_mixture(
     with computing(x, device) as table:
         data = prepare(table, table.weights(weights), k, rng)
         if len(data.points) < k:
-            raise InputError(
-                f"{k} components cannot be fitted to {len(data.points)} distinct rows; ask for fewer."
-            )
+            raise InputError(f"{k} components cannot be fitted to {len(data.points)} distinct rows; ask for fewer.")
         parts = [] if init is None else [user_start(table, data, init, k)]
         if n_starts > len(parts):
             parts.append(general_starts(data, k, n_starts - len(parts), rng))
@@ -194,8 +192,6 @@ def mixture_fit(table: Table, data: Prepared, run: Run) -> MixtureFit:
     assert run.best is not None
     found = run.start(run.best, data.centre)
     exact = Exact(take_each(found, component_order(found.means, found.covariances)))
-    fit = MixtureFit(
-        **table.deliver(exact.parameters)._asdict(), **shared_fields(table, data, run), _exact=exact
-    )
+    fit = MixtureFit(**table.deliver(exact.parameters)._asdict(), **shared_fields(table, data, run), _exact=exact)
     posterior = Deferred(table, lambda: exact.stack(table.rows, posteriors), values_per_row=fit.n_components)
     return replace(fit, _posterior=posterior)

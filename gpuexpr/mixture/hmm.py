@@ -46,13 +46,7 @@ def _markov(scan: Scan, initial: Array, transitions: Array, parameters: Gaussian
 
 
 def baum_welch(
-    scan: Scan,
-    family: Family | None,
-    start: Gaussians,
-    transitions: Host | None,
-    *,
-    tol: float,
-    max_iter: int,
+    scan: Scan, family: Family | None, start: Gaussians, transitions: Host | None, *, tol: float, max_iter: int
 ) -> Trained:
     """Fit from a mixture, whose proportions stay each chain's first distribution.
 
@@ -94,9 +88,7 @@ def _maximise(
     xp = namespace(moves)
     leaving = xp.sum(totals.moves, axis=1, keepdims=True)
     moves = xp.where(leaving > _UNVISITED, totals.moves / leaving, moves)
-    moments = moments_from(
-        totals.counts, totals.first, totals.second, space_of(moves).floats(model.emissions.means)
-    )
+    moments = moments_from(totals.counts, totals.first, totals.second, space_of(moves).floats(model.emissions.means))
     held = parameters._replace(proportions=moments.proportions)
     if family is None:
         return held, moves
@@ -108,9 +100,7 @@ def _maximise(
     updated = family.maximise(moments, parameters)
     factors, invertible = linalg.cholesky(updated.covariances)
     # A variance that falls a millionfold in one step is collapsing.
-    steady = xp.all(
-        linalg.diagonal(factors) > 1e-3 * linalg.diagonal(linalg.cholesky(held.covariances)[0]), axis=-1
-    )
+    steady = xp.all(linalg.diagonal(factors) > 1e-3 * linalg.diagonal(linalg.cholesky(held.covariances)[0]), axis=-1)
     return choose(xp.all(invertible & steady, axis=1), updated, held), moves
 
 
@@ -166,15 +156,11 @@ def fit_hmm(
         centre = table.space.floats(column_moments(table).mean)
         start = checked_parameters(given, to_host(centre), k)
         scan = Scan.of(table.array() - centre, None, find_chains(table, sequences, positions, max_gap))
-        trained = baum_welch(
-            scan, family, start, _checked_transitions(transitions, k), tol=tol, max_iter=max_iter
-        )
+        trained = baum_welch(scan, family, start, _checked_transitions(transitions, k), tol=tol, max_iter=max_iter)
         occupancy, means, covariances = take_each(trained.parameters, 0)
         posterior = scan.posterior(trained.model)
         unvisited = tuple(np.flatnonzero(occupancy * table.shape[0] <= _UNVISITED).tolist())
-        notes = [f"No row visits state {name_some(unvisited)}; it keeps its starting values."] * bool(
-            unvisited
-        )
+        notes = [f"No row visits state {name_some(unvisited)}; it keeps its starting values."] * bool(unvisited)
         notes += ["Baum-Welch had not converged; raise max_iter."] * (max_iter > 0 and not trained.converged)
         fit = HMMFit(
             model=family.name,

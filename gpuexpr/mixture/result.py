@@ -17,7 +17,7 @@ from gpuexpr.mixture.expectation import Densities, centre_block, densities, expo
 from gpuexpr.mixture.gaussians import Gaussians
 
 KIND, VERSION = "gpuexpr mixture", 1
-_SCALARS = ("model", "log_likelihood", "n_parameters", "n_observations", "entropy", "converged", "notes")
+_SCALARS = ("model", "log_likelihood", "n_parameters", "n_observations", "entropy", "converged")
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -124,11 +124,9 @@ class MixtureFit(Fit):
 
     def save(self, path: PathLike) -> None:
         """Write the model and its starts to a versioned .npz file, which `load_mixture` reads."""
-        facts = {name: getattr(self, name) for name in (*_SCALARS, "history")}
+        facts = {name: getattr(self, name) for name in (*_SCALARS, "notes", "history")}
         facts["starts"], facts["single"] = self._starts, space_of(self.means).itemsize == 4
-        facts["column_names"] = (
-            self.column_names.astype(str).tolist() if has_names(self.column_names) else None
-        )
+        facts["column_names"] = self.column_names.astype(str).tolist() if has_names(self.column_names) else None
         save_archive(path, KIND, VERSION, facts, **self._exact.parameters._asdict())
 
 
@@ -142,7 +140,8 @@ def load_mixture(path: PathLike) -> MixtureFit:
         shown = map_arrays(lambda a: a.astype(np.float32 if facts["single"] else np.float64), parameters)
         return MixtureFit(
             **shown._asdict(),
-            **{name: facts[name] for name in _SCALARS} | {"notes": tuple(facts["notes"])},
+            **{name: facts[name] for name in _SCALARS},
+            notes=tuple(facts["notes"]),
             history=tuple(facts["history"]),
             column_names=None if facts["column_names"] is None else pd.Index(facts["column_names"]),
             _starts=facts["starts"],

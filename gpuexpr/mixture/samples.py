@@ -116,9 +116,7 @@ def merge_repeats(points: Array, weights: Array) -> tuple[Array, Array]:
     order = xp.argsort(xp.sum(wide.floats(points) * wide.floats(direction), axis=1), stable=False)
     points = take_rows(points, order)
     ends = np.append(positions(xp.any(points[1:, :] != points[:-1, :], axis=1)), n - 1)
-    summed = np.add.reduceat(
-        to_host(take_rows(weights, order)).astype(np.float64), np.append(0, ends[:-1] + 1)
-    )
+    summed = np.add.reduceat(to_host(take_rows(weights, order)).astype(np.float64), np.append(0, ends[:-1] + 1))
     return take_rows(points, ends), wide.floats(summed)
 
 

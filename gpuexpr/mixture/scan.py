@@ -66,9 +66,7 @@ class Scan:
     @classmethod
     def of(cls, x: Array, observed: Host | None, chains: Chains) -> "Scan":
         space, (n, d) = space_of(x), x.shape
-        steps = int(
-            np.clip(-(-n // (_HOST_CHUNKS if space.on_host else _DEVICE_CHUNKS)), _SHORTEST, _LONGEST)
-        )
+        steps = int(np.clip(-(-n // (_HOST_CHUNKS if space.on_host else _DEVICE_CHUNKS)), _SHORTEST, _LONGEST))
         # A step at which any chain starts costs more, and each pad row is such a start.
         steps = min(range(steps, steps + steps // 4 + 1), key=lambda length: -n % length)
         chunks = -(-n // steps)
@@ -101,9 +99,7 @@ class Scan:
     def _sweep(self, model: Markov, *, best: bool, keep: bool) -> list["_Block"]:
         space = space_of(self.values)
         sizing = {"cost": 8 * self.values.shape[1] * model.emissions.means.size, "least": _CHUNKS_PER_BLOCK}
-        blocks = list(
-            run_blocks(lambda s: _Block(self, s, model, best), self.values.shape[2], space, **sizing)
-        )
+        blocks = list(run_blocks(lambda s: _Block(self, s, model, best), self.values.shape[2], space, **sizing))
         incoming, outgoing = _messages(space.xp.concat([block.transfer for block in blocks], axis=2), best)
 
         def finish(span: slice) -> None:
@@ -136,12 +132,8 @@ def _messages(transfers: Array, best: bool) -> tuple[Array, Array]:
     prefixes = suffixes = transfers
     shift = 1
     while shift < chunks:
-        prefixes = xp.concat(
-            [prefixes[..., :shift], compose(prefixes[..., shift:], prefixes[..., :-shift])], axis=2
-        )
-        suffixes = xp.concat(
-            [compose(suffixes[..., shift:], suffixes[..., :-shift]), suffixes[..., -shift:]], axis=2
-        )
+        prefixes = xp.concat([prefixes[..., :shift], compose(prefixes[..., shift:], prefixes[..., :-shift])], axis=2)
+        suffixes = xp.concat([compose(suffixes[..., shift:], suffixes[..., :-shift]), suffixes[..., -shift:]], axis=2)
         shift *= 2
     # The first row starts a chain, so every column of a prefix is the same message.
     incoming = xp.concat([space.ones(k, 1), prefixes[:, 0, :-1]], axis=1)
@@ -217,11 +209,7 @@ class _Block:
         self.posterior = self.emissions
         if not keep:
             log_likelihood = self.log_scale + xp.sum(xp.log(scales), dtype=space.wide.dtype)
-            self.totals = (
-                *add_up(map(self._sums, self.slabs)),
-                moves * self.model.transitions,
-                log_likelihood,
-            )
+            self.totals = (*add_up(map(self._sums, self.slabs)), moves * self.model.transitions, log_likelihood)
 
     def _sums(self, steps: slice) -> tuple[Array, ...]:
         weights = self.posterior[:, steps, :] * self.observed[steps, :]

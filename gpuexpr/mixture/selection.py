@@ -75,9 +75,7 @@ def select_mixture(
         # Rounded, so that models which coincide are ranked in the order given.
         scores = scores.sort_values(criterion, kind="stable", key=lambda values: values.round(6))
         if runs[scores.index[0]].best is None:
-            raise InputError(
-                "Every model collapsed. Use fewer components, or drop repeated or dependent columns."
-            )
+            raise InputError("Every model collapsed. Use fewer components, or drop repeated or dependent columns.")
         best = mixture_fit(table, data, runs[scores.index[0]])
     for note in best.notes:
         warn(note)

@@ -94,9 +94,7 @@ def _checked_posteriors(table: Table, given: Host, k: int) -> Host:
         raise InputError(f"init has shape {posteriors.shape}; posteriors must be {table.shape[0]} x {k}.")
     sound = (posteriors >= 0).all(axis=1) & (np.abs(posteriors.sum(axis=1) - 1) < 0.02)
     if not sound.all():
-        raise InputError(
-            f"init's posteriors must be >= 0 and sum to 1; see {table.name_rows(np.flatnonzero(~sound))}."
-        )
+        raise InputError(f"init's posteriors must be >= 0 and sum to 1; see {table.name_rows(np.flatnonzero(~sound))}.")
     return posteriors
 
 
@@ -118,9 +116,7 @@ def checked_parameters(given: Mapping[str, Any], centre: Host, k: int) -> Gaussi
     for name, shape in shapes.items():
         values = as_numbers(to_host(given[name]), f"init's {name}").astype(np.float64)
         if (values.shape != shape and not (d == 1 and values.size == k)) or not np.isfinite(values).all():
-            raise InputError(
-                f"init's {name} must be finite, with shape {shape}; it has shape {values.shape}."
-            )
+            raise InputError(f"init's {name} must be finite, with shape {shape}; it has shape {values.shape}.")
         arrays.append(values.reshape(1, *shape))
     if (arrays[0] <= 0).any():
         raise InputError("init's proportions must be positive.")

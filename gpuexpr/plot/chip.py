@@ -49,9 +49,7 @@ def _call_codes(calls: Any) -> Host:
 
 
 def _call_legend(ax: Axes, codes: Host) -> None:
-    present = [(name, shade) for k, (name, shade) in enumerate(CALL_COLOURS.items()) if (codes == k).any()][
-        ::-1
-    ]
+    present = [(name, shade) for k, (name, shade) in enumerate(CALL_COLOURS.items()) if (codes == k).any()][::-1]
     legend(ax, [name for name, _ in present], [shade for _, shade in present])
 
 
@@ -95,7 +93,8 @@ def calls_along(
     def bins(places: Host) -> Host:
         return np.clip(((places - low) / (high - low + 1) * count).astype(int), 0, count - 1)
 
-    rows, tracks = np.maximum(np.bincount(bins(start), minlength=count), 1), {}
+    rows = np.maximum(np.bincount(bins(start), minlength=count), 1)
+    tracks: dict[str, tuple[str, Host]] = {}
     for code, (name, shade) in reversed(list(enumerate(CALL_COLOURS.items()))):
         if name != "unclassified" and (codes == code).any():
             tracks[name] = shade, np.bincount(bins(start[codes == code]), minlength=count) / rows
@@ -109,20 +108,13 @@ def calls_along(
             first, last = (bins(own[side][own["type"] == kind].to_numpy()) for side in ("start", "end"))
             tracks[f"[{kind}]"] = (
                 INK,
-                np.cumsum(
-                    np.bincount(first, minlength=count + 1) - np.bincount(last + 1, minlength=count + 1)
-                )[:-1]
+                np.cumsum(np.bincount(first, minlength=count + 1) - np.bincount(last + 1, minlength=count + 1))[:-1]
                 > 0,
             )
     for row, (shade, share) in enumerate(tracks.values()):
-        image = np.column_stack(
-            [np.tile(to_rgb(shade), (count, 1)), np.where(share > 0, 0.2 + 0.8 * share, 0)]
-        )
+        image = np.column_stack([np.tile(to_rgb(shade), (count, 1)), np.where(share > 0, 0.2 + 0.8 * share, 0)])
         ax.imshow(
-            image[None],
-            extent=(low / 1e6, high / 1e6, row + 0.42, row - 0.42),
-            aspect="auto",
-            interpolation="nearest",
+            image[None], extent=(low / 1e6, high / 1e6, row + 0.42, row - 0.42), aspect="auto", interpolation="nearest"
         )
     name_ticks(ax.yaxis, list(tracks), rotation=0)
     ax.set(ylim=(max(len(tracks), 1) - 0.5, -0.5), xlabel=f"{literal(chromosome)} (Mb)")
@@ -157,9 +149,7 @@ def mixture(x: Any, fit: MixtureFit, *, columns: tuple[int, int] = (0, 1), ax: A
     if points.shape[1] == 1:
         grid = np.linspace(points.min(), points.max(), 400)
         ax.hist(points[:, 0], bins=int(np.clip(np.sqrt(len(points)), 10, 100)), density=True, color=GREY)
-        for k, (share, mean, variance) in enumerate(
-            zip(shares, means.ravel(), covariances.ravel(), strict=True)
-        ):
+        for k, (share, mean, variance) in enumerate(zip(shares, means.ravel(), covariances.ravel(), strict=True)):
             ax.plot(
                 grid,
                 share * np.exp(-((grid - mean) ** 2) / (2 * variance)) / np.sqrt(2 * np.pi * variance),
@@ -182,15 +172,8 @@ def criteria(selection: MixtureSelection, *, ax: Axes | None = None) -> Axes:
     for k, model in enumerate(models):
         own = table[table["model"] == model].sort_values("n_components")
         ax.plot(
-            own["n_components"],
-            own[selection.criterion],
-            marker=MARKERS[k % len(MARKERS)],
-            ms=4,
-            lw=1,
-            color=colour(k),
+            own["n_components"], own[selection.criterion], marker=MARKERS[k % len(MARKERS)], ms=4, lw=1, color=colour(k)
         )
-    ax.set(
-        xlabel="components", ylabel=selection.criterion.upper(), xticks=sorted(table["n_components"].unique())
-    )
+    ax.set(xlabel="components", ylabel=selection.criterion.upper(), xticks=sorted(table["n_components"].unique()))
     legend(ax, models, shapes=True, title="best first")
     return ax

@@ -9,18 +9,7 @@ from matplotlib.colors import to_rgb
 from gpuexpr.backend.space import Host, to_host
 from gpuexpr.cluster.hierarchical import DoubleClustering
 from gpuexpr.cluster.tree import Hierarchy
-from gpuexpr.plot.style import (
-    COLOURS,
-    INK,
-    Axes,
-    canvas,
-    colour,
-    groups_of,
-    legend,
-    name_points,
-    name_ticks,
-    names_of,
-)
+from gpuexpr.plot.style import COLOURS, INK, Axes, canvas, colour, groups_of, legend, name_points, name_ticks, names_of
 
 
 def _branches(tree: Hierarchy, k: int | None) -> tuple[Host, list[str]]:
@@ -44,13 +33,7 @@ def _draw_tree(ax: Axes, tree: Hierarchy, k: int | None, *, sideways: bool = Fal
     ax.add_collection(
         LineCollection(brackets[..., ::-1] if sideways else brackets, colors=shades, lw=1 if n < 100 else 0.5)
     )
-    ax.set(
-        **(
-            {"xlim": (top, 0), "ylim": (n - 0.5, -0.5)}
-            if sideways
-            else {"xlim": (-0.5, n - 0.5), "ylim": (0, top)}
-        )
-    )
+    ax.set(**({"xlim": (top, 0), "ylim": (n - 0.5, -0.5)} if sideways else {"xlim": (-0.5, n - 0.5), "ylim": (0, top)}))
 
 
 def dendrogram(tree: Hierarchy, *, k: int | None = None, ax: Axes | None = None) -> Axes:
@@ -69,15 +52,11 @@ def variance_curve(tree: Hierarchy, *, max_classes: int = 15, ax: Axes | None = 
     ax, curve = canvas(ax), tree.variance_curve(max_classes)
     defined = bool(curve["between"].notna().all())
     ax.plot(curve["k"], 100 * curve["between"] if defined else curve["height"], "o-", color=COLOURS[0])
-    ax.set(
-        xlabel="classes", ylabel="% of variance between classes" if defined else "height", xticks=curve["k"]
-    )
+    ax.set(xlabel="classes", ylabel="% of variance between classes" if defined else "height", xticks=curve["k"])
     return ax
 
 
-def heat_map(
-    both: DoubleClustering, groups: Any = None, *, k: int | None = None, ax: Axes | None = None
-) -> Axes:
+def heat_map(both: DoubleClustering, groups: Any = None, *, k: int | None = None, ax: Axes | None = None) -> Axes:
     """Genes in rows and samples in columns, each in its tree's order, with the samples' `groups` above."""
     ax, (samples, genes) = canvas(ax), (to_host(tree.order) for tree in (both.rows, both.columns))
     values = to_host(both.values)[samples][:, genes].T
@@ -88,13 +67,8 @@ def heat_map(
     shading = diverging if low < 0 < high else {"cmap": "viridis", "vmin": low, "vmax": high}
     image = cells.imshow(values, aspect="auto", interpolation="nearest", **shading)
     cells.yaxis.tick_right()
-    for axis, tree, order, rotation in (
-        (cells.xaxis, both.rows, samples, 90),
-        (cells.yaxis, both.columns, genes, 0),
-    ):
-        name_ticks(
-            axis, list(map(names_of(tree.row_names, len(order)).__getitem__, order)), rotation=rotation
-        )
+    for axis, tree, order, rotation in ((cells.xaxis, both.rows, samples, 90), (cells.yaxis, both.columns, genes, 0)):
+        name_ticks(axis, list(map(names_of(tree.row_names, len(order)).__getitem__, order)), rotation=rotation)
     above, beside = ax.inset_axes((0.14, 0.87, 0.72, 0.13)), ax.inset_axes((0.0, 0.0, 0.135, 0.83))
     _draw_tree(above, both.rows, None)
     _draw_tree(beside, both.columns, k, sideways=True)

@@ -46,17 +46,14 @@ def boxes_by_group(values: Any, groups: Any, *, ax: Axes | None = None) -> Axes:
     ax, numbers = canvas(ax), to_host(values).ravel()
     codes, levels = groups_of(groups, len(numbers))
     ax.boxplot(
-        [numbers[(codes == k) & ~np.isnan(numbers)] for k in range(len(levels))],
-        medianprops={"color": COLOURS[1]},
+        [numbers[(codes == k) & ~np.isnan(numbers)] for k in range(len(levels))], medianprops={"color": COLOURS[1]}
     )
     name_ticks(ax.xaxis, levels, rotation=0 if len(levels) < 7 else 90, start=1)
     ax.set_ylabel(literal(getattr(values, "name", "") or ""))
     return ax
 
 
-def histogram(
-    values: Any, *, bins: int = 30, density: tuple[Any, Any] | None = None, ax: Axes | None = None
-) -> Axes:
+def histogram(values: Any, *, bins: int = 30, density: tuple[Any, Any] | None = None, ax: Axes | None = None) -> Axes:
     """One variable's histogram, with the curve from `kernel_density` if that is given."""
     ax, numbers = canvas(ax), to_host(values).ravel()
     ax.hist(numbers[~np.isnan(numbers)], bins=bins, density=True, color=GREY)
@@ -83,11 +80,7 @@ def profiles(table: Contingency, *, ax: Axes | None = None) -> Axes:
     ax, shares = canvas(ax), table.row_profiles.to_numpy()
     for k in range(shares.shape[1]):
         ax.barh(
-            np.arange(len(shares)),
-            shares[:, k],
-            left=shares[:, :k].sum(axis=1),
-            color=colour(k),
-            edgecolor="white",
+            np.arange(len(shares)), shares[:, k], left=shares[:, :k].sum(axis=1), color=colour(k), edgecolor="white"
         )
     name_ticks(ax.yaxis, list(table.row_profiles.index), rotation=0)
     ax.set(xlabel="share", xlim=(0, 1))

@@ -57,18 +57,13 @@ def scree(result: RowMap, *, count: int = 20, kept: int | None = None, ax: Axes 
     if (negative := shares[shares < 0][-5:]).size:
         ax.bar(len(first) + 2 + np.arange(len(negative)), negative, color=COLOURS[1])
         legend(ax, ["first", "most negative"], COLOURS[:2])
-    ticks = MaxNLocator(integer=True).tick_values(1, max(len(first), 2))
+    ticks = np.array(MaxNLocator(integer=True).tick_values(1, max(len(first), 2)))
     ax.set(xlabel="axis", ylabel="% of inertia", xticks=ticks[(ticks >= 1) & (ticks <= len(first))])
     return ax
 
 
 def factor_map(
-    result: RowMap,
-    groups: Any = None,
-    *,
-    axes: tuple[int, int] = (1, 2),
-    labels: int = 40,
-    ax: Axes | None = None,
+    result: RowMap, groups: Any = None, *, axes: tuple[int, int] = (1, 2), labels: int = 40, ax: Axes | None = None
 ) -> Axes:
     """The rows on a factorial plane, by group. Up to `labels` are named, those furthest out first.
 
@@ -83,9 +78,7 @@ def factor_map(
         ax.set(aspect="auto", yticks=[])
     cloud(ax, points, codes, shapes=True)
     name_points(
-        ax,
-        points,
-        [f"{name} ({levels[code]})" for name, code in zip(names, codes, strict=True)] if levels else names,
+        ax, points, [f"{name} ({levels[code]})" for name, code in zip(names, codes, strict=True)] if levels else names
     )
     label_points(ax, points, names, np.hypot(*points.T), labels if result.row_names is not None else 0)
     legend(ax, levels, shapes=True, title=getattr(groups, "name", None))
@@ -94,14 +87,7 @@ def factor_map(
 
 def _arrows(ax: Axes, tips: Host, ink: str) -> None:
     ax.quiver(
-        *np.zeros_like(tips).T,
-        *tips.T,
-        angles="xy",
-        scale_units="xy",
-        scale=1,
-        color=ink,
-        width=0.0025,
-        headwidth=5,
+        *np.zeros_like(tips).T, *tips.T, angles="xy", scale_units="xy", scale=1, color=ink, width=0.0025, headwidth=5
     )
 
 
@@ -160,8 +146,6 @@ def biplot(
 def component_boxes(result: RowMap, *, count: int = 10, ax: Axes | None = None) -> Axes:
     """A box of the scores on each axis. An axis made by a few outliers has a small box and far points."""
     ax = canvas(ax)
-    ax.boxplot(
-        to_host(result.scores)[:, :count], medianprops={"color": COLOURS[1]}, flierprops={"markersize": 3}
-    )
+    ax.boxplot(to_host(result.scores)[:, :count], medianprops={"color": COLOURS[1]}, flierprops={"markersize": 3})
     ax.set(xlabel="axis", ylabel="score")
     return ax

@@ -48,9 +48,7 @@ def volcano(
     label_points(ax, points, names, points[:, 1], min(labels, int(np.count_nonzero(codes))))
     ax.set(xlabel="estimate", ylabel="-log10 p", title=str(own["term"].iloc[0]).replace("$", r"\$"))
     legend(
-        ax,
-        [f"{side} ({np.count_nonzero(codes == code):,})" for side, code in (("up", 2), ("down", 1))],
-        COLOURS[1::-1],
+        ax, [f"{side} ({np.count_nonzero(codes == code):,})" for side, code in (("up", 2), ("down", 1))], COLOURS[1::-1]
     )
     return ax
 
@@ -109,13 +107,9 @@ def interaction(y: Any, across: Any, lines: Any, *, ax: Axes | None = None) -> A
     for k in range(len(names)):
         cells = [values[(codes == k) & (places == at) & ~np.isnan(values)] for at in range(len(levels))]
         ax.plot(
-            [cell.mean() if cell.size else np.nan for cell in cells],
-            marker=MARKERS[k % len(MARKERS)],
-            color=colour(k),
+            [cell.mean() if cell.size else np.nan for cell in cells], marker=MARKERS[k % len(MARKERS)], color=colour(k)
         )
-        ax.scatter(
-            places[codes == k] + 0.04 * k, values[codes == k], s=8, color=colour(k), alpha=0.4, linewidths=0
-        )
+        ax.scatter(places[codes == k] + 0.04 * k, values[codes == k], s=8, color=colour(k), alpha=0.4, linewidths=0)
     name_ticks(ax.xaxis, levels, rotation=0)
     ax.set(xlabel=literal(getattr(across, "name", "")), ylabel=literal(getattr(y, "name", "")))
     legend(ax, names, shapes=True, title=getattr(lines, "name", None))

@@ -44,11 +44,7 @@ def canvas(ax: Axes | None) -> Axes:
 def literal(name: object) -> str:
     """A name as Matplotlib must be given it: ``$`` would start mathematics."""
     text = " ".join(str(name).split())
-    text = (
-        text
-        if len(text) <= _LONGEST_LABEL
-        else f"{text[:10]}\N{HORIZONTAL ELLIPSIS}{text[11 - _LONGEST_LABEL :]}"
-    )
+    text = text if len(text) <= _LONGEST_LABEL else f"{text[:10]}\N{HORIZONTAL ELLIPSIS}{text[11 - _LONGEST_LABEL :]}"
     return text.replace("$", r"\$")
 
 
@@ -106,20 +102,9 @@ def legend(
         for k in range(len(names))
     ]
     heading = None if title is None else literal(title)
-    options = {
-        "frameon": False,
-        "fontsize": 8,
-        "title_fontsize": 8,
-        "handletextpad": 0.1,
-        "alignment": "left",
-    }
+    options = {"frameon": False, "fontsize": 8, "title_fontsize": 8, "handletextpad": 0.1, "alignment": "left"}
     ax.legend(
-        handles,
-        [literal(name) for name in names],
-        title=heading,
-        loc="upper left",
-        bbox_to_anchor=(1, 1),
-        **options,
+        handles, [literal(name) for name in names], title=heading, loc="upper left", bbox_to_anchor=(1, 1), **options
     )
 
 
@@ -134,9 +119,7 @@ def cloud(ax: Axes, points: Host, codes: Host, colours: Sequence[str] = (), *, s
     size = float(np.clip(260 / np.sqrt(len(points) + 1), 3, 34))
     for code in np.unique(codes):
         marker = MARKERS[code % len(MARKERS)] if shapes else "o"
-        ax.scatter(
-            *points[codes == code].T, s=size, color=colours[code], marker=marker, linewidths=0, alpha=0.85
-        )
+        ax.scatter(*points[codes == code].T, s=size, color=colours[code], marker=marker, linewidths=0, alpha=0.85)
 
 
 def _density_image(ax: Axes, points: Host, codes: Host, colours: Sequence[str]) -> None:
@@ -186,20 +169,14 @@ def label_points(
         text, leftwards = literal(names[i]), points[i, 0] < 0 if outwards else points[i, 0] > middle
         half = 0.009 * len(text) + 0.006
         box = np.array([places[i, 0] + (-half if leftwards else half), places[i, 1], half])
-        collides = (np.abs(taken[:, 0] - box[0]) < taken[:, 2] + half) & (
-            np.abs(taken[:, 1] - box[1]) < 0.034
-        )
+        collides = (np.abs(taken[:, 0] - box[0]) < taken[:, 2] + half) & (np.abs(taken[:, 1] - box[1]) < 0.034)
         if len(taken) < most and not collides.any() and np.isfinite(box).all():
             taken = np.vstack([taken, box])
             side = {"xytext": (-3 if leftwards else 3, 2), "ha": "right" if leftwards else "left"}
-            ax.annotate(
-                text, points[i], textcoords="offset points", fontsize=7, color=ink, in_layout=False, **side
-            )
+            ax.annotate(text, points[i], textcoords="offset points", fontsize=7, color=ink, in_layout=False, **side)
 
 
-def name_ticks(
-    axis: Any, names: Sequence[str], *, most: int = 70, rotation: float = 90, start: float = 0
-) -> None:
+def name_ticks(axis: Any, names: Sequence[str], *, most: int = 70, rotation: float = 90, start: float = 0) -> None:
     """Name every position, or none when they are too many to read."""
     if len(names) > most:
         axis.set_ticks([])

@@ -31,9 +31,7 @@ def comparison(
     counts = calls.value_counts()
     shares = {name: f"{counts[name]:,} ({counts[name] / len(calls):.1%})" for name in counts.index}
     if groups == 2:
-        page.findings.append(
-            f"Of {len(calls):,} rows, {shares['different']} differ between {names[0]} and {names[1]}."
-        )
+        page.findings.append(f"Of {len(calls):,} rows, {shares['different']} differ between {names[0]} and {names[1]}.")
     else:
         page.findings.append(
             f"Of {len(calls):,} rows, {shares['enriched']} are enriched and {shares['depleted']} depleted "
@@ -41,11 +39,12 @@ def comparison(
         )
     background = f", {shares['background']} background" if groups == 4 else ""
     page.findings += [
-        f"{shares['identical']} are identical{background}, and {shares['unclassified']} unclassified at a threshold of {threshold:g}.",
+        f"{shares['identical']} are identical{background}, and {shares['unclassified']} unclassified "
+        f"at a threshold of {threshold:g}.",
         f"{fit.n_structured_starts} of {len(fit.starts)} starts reached the expected structure; the calls of "
         f"those differ from the kept start's in at most {counted(fit.most_calls_changed, 'row')}.",
     ]
-    caption = f"Each row's two values ({_SCALES[channels.transform]}), coloured by call. Ellipses hold 95% of each fitted group."
+    caption = f"Each row's two values ({_SCALES[channels.transform]}), by call. Ellipses hold 95% of each group."
     with page.figure("calls", caption, (7.6, 6.2)) as ax:
         plot.calls(channels, fit, groups=groups, threshold=threshold, names=names, ax=ax)
     fitted = {
@@ -65,8 +64,7 @@ def genome(page: Page, intervals: Frame, calls: Any, regions: Frame, features: F
         2, f"The differential rows form {counted(len(regions), 'region')}, covering {lengths.sum():,} bases."
     )
     page.table(
-        "Regions, by number of rows (0-based starts)",
-        regions.sort_values("n_rows", ascending=False, kind="stable"),
+        "Regions, by number of rows (0-based starts)", regions.sort_values("n_rows", ascending=False, kind="stable")
     )
     sizes = intervals["chrom"].value_counts()
     largest = set(sizes[sizes > 0].index[:_MOST_CHROMOSOMES])
@@ -80,9 +78,7 @@ def genome(page: Page, intervals: Frame, calls: Any, regions: Frame, features: F
 
 
 def annotation(page: Page, overlaps: Frame) -> None:
-    notable = overlaps[(overlaps["p_shift"] <= 0.01) & (overlaps["call"] != "unclassified")].nlargest(
-        4, "chi2"
-    )
+    notable = overlaps[(overlaps["p_shift"] <= 0.01) & (overlaps["call"] != "unclassified")].nlargest(4, "chi2")
     for row in notable.itertuples():
         page.findings.append(
             f"{row.share:.1%} of the {row.call} rows lie on {row.feature}, against {row.share_overall:.1%} of all "

@@ -47,9 +47,7 @@ def components(page: Page, fit: PCAResult, sheet: Frame | None, kept: int) -> No
     genes = counted(fit.axes.shape[0], "gene")
     for groups in (colourings := _colourings(sheet)):
         by = "" if groups is None else f", by {groups.name}"
-        with page.figure(
-            f"pca samples {by}", f"The samples on the first plane of the PCA of {genes}{by}."
-        ) as ax:
+        with page.figure(f"pca samples {by}", f"The samples on the first plane of the PCA of {genes}{by}.") as ax:
             plot.factor_map(fit, groups, ax=ax)
     with page.figure("pca scree", "Each axis's share of the inertia; those before the elbow are blue.") as ax:
         plot.scree(fit, kept=kept, ax=ax)
@@ -57,18 +55,14 @@ def components(page: Page, fit: PCAResult, sheet: Frame | None, kept: int) -> No
         "pca circle", f"Correlations of all {genes} with the axes. Those that contribute most have arrows."
     ) as ax:
         plot.correlation_circle(fit, ax=ax)
-    with page.figure(
-        "pca biplot", "The samples with the 15 genes that contribute most, stretched to fit."
-    ) as ax:
+    with page.figure("pca biplot", "The samples with the 15 genes that contribute most, stretched to fit.") as ax:
         plot.biplot(fit, colourings[0], ax=ax)
     with page.figure(
         "pca boxes", "The scores on each axis. Far points with a small box mean an axis made by outliers."
     ) as ax:
         plot.component_boxes(fit, ax=ax)
     page.table("Eigenvalues", fit.eigenvalue_table())
-    page.table(
-        "Genes that contribute most to the kept axes (percent)", top.drop(columns="position"), index=True
-    )
+    page.table("Genes that contribute most to the kept axes (percent)", top.drop(columns="position"), index=True)
 
 
 def scaling(page: Page, fit: MDSResult, sheet: Frame | None, noun: str, metric: str) -> None:
@@ -102,11 +96,7 @@ def partition(page: Page, labels: Host, widths: Host | None, layout: MDSResult, 
         plot.factor_map(layout, labels, ax=ax)
     if widths is not None:
         verdict = (
-            "well apart"
-            if widths.mean() > 0.5
-            else "only loosely apart"
-            if widths.mean() > 0.25
-            else "hardly apart"
+            "well apart" if widths.mean() > 0.5 else "only loosely apart" if widths.mean() > 0.25 else "hardly apart"
         )
         page.findings.append(f"The mean silhouette width is {widths.mean():.2f}: the classes are {verdict}.")
         with page.figure(
@@ -117,27 +107,19 @@ def partition(page: Page, labels: Host, widths: Host | None, layout: MDSResult, 
 
 def study(page: Page, found: Study) -> None:
     page.warnings += [
-        sentence
-        for kind, sentence in found.screen.findings.items()
-        if kind in ("missing", "outlying", "rare")
+        sentence for kind, sentence in found.screen.findings.items() if kind in ("missing", "outlying", "rare")
     ]
     page.notes += [
-        f"Screen: {sentence}"
-        for kind, sentence in found.screen.findings.items()
-        if kind in ("flat", "skewed")
+        f"Screen: {sentence}" for kind, sentence in found.screen.findings.items() if kind in ("flat", "skewed")
     ]
     first = _colourings(found.samples)[0]
     with page.figure(
-        "samples",
-        "The distribution of each sample's values. One that stands out may be a failed sample.",
-        _WIDE,
+        "samples", "The distribution of each sample's values. One that stands out may be a failed sample.", _WIDE
     ) as ax:
         plot.boxes(found.sample_summaries, first, ax=ax)
     components(page, found.pca, found.samples, found.n_axes)
     k = int(found.sample_classes.max()) + 1
-    page.findings.append(
-        f"The tree of the samples suggests {k} classes, of sizes {_sizes(found.sample_classes)}."
-    )
+    page.findings.append(f"The tree of the samples suggests {k} classes, of sizes {_sizes(found.sample_classes)}.")
     tree(page, found.sample_tree, k, "samples")
     shown, total = len(found.gene_classes), found.pca.axes.shape[0]
     genes = f"all {shown:,} genes" if shown == total else f"the {shown:,} most variable of {total:,} genes"

@@ -17,15 +17,15 @@ def tests(page: Page, anova: Frame, effects: Frame, alpha: float, adjust: str) -
         found = int((own["p_adjusted"] < alpha).sum())
         best = f", led by {own['gene'][own['log10_p'].idxmin()]}" if found else ""
         page.findings.append(
-            f"{term}: {found:,} of {counted(own['p'].count(), 'gene')} respond at {alpha:g} ({adjust} adjustment){best}."
+            f"{term}: {found:,} of {counted(own['p'].count(), 'gene')} respond "
+            f"at {alpha:g} ({adjust} adjustment){best}."
         )
     terms = list(effects["term"].unique())
     if len(terms) > _MOST_PLOTS:
         page.notes.append(f"Volcano plots are drawn for the first {_MOST_PLOTS} of {len(terms)} effects.")
     for term in terms[:_MOST_PLOTS]:
         with page.figure(
-            f"volcano {term}",
-            f"All genes for {term}. Coloured ones have an adjusted p-value below {alpha:g}.",
+            f"volcano {term}", f"All genes for {term}. Coloured ones have an adjusted p-value below {alpha:g}."
         ) as ax:
             plot.volcano(effects, term, alpha=alpha, ax=ax)
     for term in anova["term"].unique()[:_MOST_PLOTS]:
@@ -49,13 +49,10 @@ def statuses(page: Page, status: Any) -> None:
 
 
 def log_pvalues(page: Page, fit: PCAResult) -> None:
-    caption = (
-        f"PCA of -log10 p over the effects, for the {fit.scores.shape[0]:,} genes with any significant one."
-    )
+    caption = f"PCA of -log10 p over the effects, for the {fit.scores.shape[0]:,} genes with any significant one."
     with page.figure("pvalue pca", caption) as ax:
         plot.factor_map(fit, labels=25, ax=ax)
     with page.figure(
-        "pvalue pca effects",
-        "The effects behind those axes: a gene lies in the direction of those that it shows.",
+        "pvalue pca effects", "The effects behind those axes: a gene lies in the direction of those that it shows."
     ) as ax:
         plot.correlation_circle(fit, ax=ax)

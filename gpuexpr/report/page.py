@@ -68,10 +68,7 @@ class Page:
             warnings.simplefilter("ignore", UserWarning)
             yield ax
             figure.savefig(buffer, format="png", dpi=_DPI, pil_kwargs={"compress_level": 3})
-        name, taken = (
-            re.sub(r"[^a-z0-9]+", "_", name.lower()).strip("_")[:60],
-            {p.name for p in self.pictures},
-        )
+        name, taken = (re.sub(r"[^a-z0-9]+", "_", name.lower()).strip("_")[:60], {p.name for p in self.pictures})
         unique = next(n for n in (name, *(f"{name}_{k}" for k in range(2, len(taken) + 3))) if n not in taken)
         self.pictures.append(Picture(unique, caption, buffer.getvalue(), size[0] > 7, _hover_points(ax)))
 
@@ -86,9 +83,7 @@ class Page:
         import jinja2
 
         source = resources.files("gpuexpr.report").joinpath("page.html").read_text(encoding="utf-8")
-        template = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True).from_string(
-            source
-        )
+        template = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True).from_string(source)
         (folder / "report.html").write_text(template.render(page=self), encoding="utf-8", errors="replace")
         for picture in self.pictures:
             (folder / f"{picture.name}.png").write_bytes(picture.png)
@@ -97,13 +92,9 @@ class Page:
 def _cell(value: Any) -> str:
     if not isinstance(value, float | np.floating):
         return str(value)
-    return (
-        "NA"
-        if np.isnan(value)
-        else f"{value:,.1f}".removesuffix(".0")
-        if 1000 <= abs(value) < 1e12
-        else f"{value:.4g}"
-    )
+    if 1000 <= abs(float(value)) < 1e12:
+        return f"{value:,.1f}".removesuffix(".0")
+    return "NA" if np.isnan(value) else f"{value:.4g}"
 
 
 def _hover_points(ax: Axes) -> list[tuple[int, int, str]]:

@@ -52,9 +52,7 @@ def correlation(x: Any, *, method: str = "pearson", weights: Any = None, device:
         xp, shares = table.space.xp, _shares(table, weights)
         if method == "spearman":
             table.reject_non_finite()
-            table = replace(
-                table, rows=Rows(rank_rows(table.array().T, None if weights is None else shares).T)
-            )
+            table = replace(table, rows=Rows(rank_rows(table.array().T, None if weights is None else shares).T))
         matrix, flat = _covariance(table, shares)
         if (constant := positions(flat)).size:
             warn(f"The correlation is undefined for constant {table.name_columns(constant)}, and is NaN.")
@@ -86,11 +84,7 @@ def correlation_ratio(x: Any, labels: Any, *, weights: Any = None, device: str |
         shares = _shares(table, weights)
         members = one_hot(table.space.index(codes), len(levels), shares) * shares[:, None]
         ratios = table.deliver(table.space.xp.sqrt(table.rows.transposed().stack(explained_shares, members)))
-        return (
-            ratios
-            if table.column_names is None
-            else labelled_like(ratios, table.column_names, ["ratio"])["ratio"]
-        )
+        return ratios if table.column_names is None else labelled_like(ratios, table.column_names, ["ratio"])["ratio"]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -144,9 +138,7 @@ def contingency(first: Any, second: Any = None, *, weights: Any = None) -> Conti
     import pandas as pd
     from scipy.special import chdtrc
 
-    with computing(
-        first if second is None else _cross_counts(first, second, weights), None, "table"
-    ) as table:
+    with computing(first if second is None else _cross_counts(first, second, weights), None, "table") as table:
         counts: Host = to_host(checked_counts(table)).astype(np.float64)
     rows, columns, n = counts.sum(axis=1, keepdims=True), counts.sum(axis=0), counts.sum()
     expected = rows * columns / n
@@ -157,6 +149,4 @@ def contingency(first: Any, second: Any = None, *, weights: Any = None) -> Conti
     )
     phi2 = chi2 / float(n)
     indices = (phi2 / df**0.5) ** 0.5, (phi2 / (min(counts.shape) - 1)) ** 0.5
-    return Contingency(
-        shown, independent, by_row, by_column, chi2, df, float(chdtrc(df, chi2)), phi2, *indices
-    )
+    return Contingency(shown, independent, by_row, by_column, chi2, df, float(chdtrc(df, chi2)), phi2, *indices)

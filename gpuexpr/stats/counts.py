@@ -18,9 +18,7 @@ PRIOR_COUNT = 2.0
 _RATIO_TRIM, _LEVEL_TRIM = 0.3, 0.05
 
 
-def log_cpm(
-    counts: Any, *, normalize: str = "tmm", prior_count: float = PRIOR_COUNT, device: str | None = None
-) -> Any:
+def log_cpm(counts: Any, *, normalize: str = "tmm", prior_count: float = PRIOR_COUNT, device: str | None = None) -> Any:
     """log2 counts per million of samples x genes, as edgeR's ``cpm(log=TRUE)``.
 
     `normalize` is ``"total"`` for plain library sizes, or ``"tmm"`` to correct them by the trimmed
@@ -56,9 +54,7 @@ def library_sizes(table: Table, counts: Array, normalize: str) -> Array:
     upper = to_host(Rows(seen).stack(row_quantiles, None, (0.75,))[:, 0] / totals)
     sparse = np.median(upper) == 0
     reference = int(
-        np.argmax(to_host(xp.sum(xp.sqrt(counts), axis=1)))
-        if sparse
-        else np.argmin(abs(upper - upper.mean()))
+        np.argmax(to_host(xp.sum(xp.sqrt(counts), axis=1))) if sparse else np.argmin(abs(upper - upper.mean()))
     )
     logs = Rows(counts).stack(_trimmed_log_ratio, counts[reference, :], cost=8 * counts.shape[1])
     return totals * 2.0 ** (logs - xp.mean(logs))

@@ -78,9 +78,7 @@ def _summarise(x: Array, counts: Array | None) -> Array:
     standard = gaps / sd
     cubes = standard * standard * standard
     ordered, running = sort_with_weights(x, counts)
-    low, q1, median, q3, high = xp.unstack(
-        sorted_quantiles(ordered, running, (0, 0.25, 0.5, 0.75, 1)), axis=1
-    )
+    low, q1, median, q3, high = xp.unstack(sorted_quantiles(ordered, running, (0, 0.25, 0.5, 0.75, 1)), axis=1)
     inside = (ordered >= (q1 - 1.5 * (q3 - q1))[:, None]) & (ordered <= (q3 + 1.5 * (q3 - q1))[:, None])
     reached = space.floats(running / running[:, -1:])
     expected = normal_cdf((ordered - mean[:, None]) / sd)
@@ -108,11 +106,7 @@ def _summarise(x: Array, counts: Array | None) -> Array:
 
 
 def quantiles(
-    x: Any,
-    probabilities: Sequence[float] = (0.25, 0.5, 0.75),
-    *,
-    weights: Any = None,
-    device: str | None = None,
+    x: Any, probabilities: Sequence[float] = (0.25, 0.5, 0.75), *, weights: Any = None, device: str | None = None
 ) -> Any:
     """(probabilities, p) quantiles of each column, as R's type 7. Whole weights count rows."""
     shares = tuple(map(float, np.atleast_1d(probabilities)))
@@ -123,9 +117,7 @@ def quantiles(
         return labelled_like(found, None if table.column_names is None else shares, table.column_names)
 
 
-def histogram(
-    x: Any, bins: int = 20, *, weights: Any = None, device: str | None = None
-) -> tuple[Array, Array]:
+def histogram(x: Any, bins: int = 20, *, weights: Any = None, device: str | None = None) -> tuple[Array, Array]:
     """(p, bins) shares of each column in equal bins over its own range, and the (p, bins + 1) edges."""
     with computing(x, device) as table:
         shares, edges = _over_variables(table, weights, _histogram, check_count("bins", bins), cost=bins)
@@ -145,18 +137,11 @@ def _histogram(x: Array, counts: Array | None, bins: int) -> tuple[Array, Array]
     edges = _grid(low - margin, high + margin, bins + 1)
     filled, shares = _shares(x, counts)
     below = (space.floats(filled[:, None, :] < edges[:, 1:-1, None]) @ shares[..., None])[..., 0]
-    return xp.diff(
-        xp.concat([space.zeros(x.shape[0], 1), below, space.ones(x.shape[0], 1)], axis=1), axis=1
-    ), edges
+    return xp.diff(xp.concat([space.zeros(x.shape[0], 1), below, space.ones(x.shape[0], 1)], axis=1), axis=1), edges
 
 
 def kernel_density(
-    x: Any,
-    *,
-    bandwidth: float | None = None,
-    n_points: int = 128,
-    weights: Any = None,
-    device: str | None = None,
+    x: Any, *, bandwidth: float | None = None, n_points: int = 128, weights: Any = None, device: str | None = None
 ) -> tuple[Array, Array]:
     """(p, n_points) Gaussian kernel densities of each column, and the (p, n_points) places.
 

@@ -67,9 +67,7 @@ def standardize(x: Any, *, by: str = "columns", device: str | None = None) -> An
     def step(rows: Array, name: Callable[[Any], str]) -> Array:
         centred, variances, flat = _centred(rows)
         if (constant := positions(flat)).size:
-            raise InputError(
-                f"Cannot scale constant {name(constant)}; drop them with gpuexpr.filter_variables."
-            )
+            raise InputError(f"Cannot scale constant {name(constant)}; drop them with gpuexpr.filter_variables.")
         return centred / namespace(rows).sqrt(variances)[:, None]
 
     return _along(x, by, device, step)
@@ -109,12 +107,7 @@ def _spread(columns: Array) -> tuple[Array, Array, Array]:
 
 
 def filter_variables(
-    x: Any,
-    *,
-    top: int | None = None,
-    min_variance: float = 0.0,
-    max_missing: float = 1.0,
-    device: str | None = None,
+    x: Any, *, top: int | None = None, min_variance: float = 0.0, max_missing: float = 1.0, device: str | None = None
 ) -> Filtered:
     """Drop columns that are constant, below `min_variance`, or missing in over `max_missing` of the rows.
 
@@ -132,9 +125,7 @@ def filter_variables(
         kept, notes = np.ones(table.shape[1], bool), []
         for reason, failing in rules.items():
             if (dropped := np.flatnonzero(kept & failing)).size:
-                notes.append(
-                    f"Dropped {counted(len(dropped), 'variable')} as {reason}: {table.name_columns(dropped)}."
-                )
+                notes.append(f"Dropped {counted(len(dropped), 'variable')} as {reason}: {table.name_columns(dropped)}.")
             kept &= ~failing
         index = np.flatnonzero(kept)
         if top is not None and check_count("top", top) < len(index):

@@ -23,9 +23,7 @@ def adjust_pvalues(p: Any, method: str = "bh") -> Any:
     ``"bonferroni"``, ``"storey"`` (q-values, with lambda = 0.5) or ``"none"``.
     """
     check_choice("method", method, METHODS)
-    values = (
-        p.to_numpy(float, na_value=np.nan) if is_pandas(p) else as_numbers(to_host(p), "p").astype(np.float64)
-    )
+    values = p.to_numpy(float, na_value=np.nan) if is_pandas(p) else as_numbers(to_host(p), "p").astype(np.float64)
     if (outside := (values < 0) | (values > 1)).any():
         raise InputError(f"p-values lie between 0 and 1, but p holds {values[outside].flat[0]:g}.")
     adjusted, present = values.copy(), ~np.isnan(values)
@@ -81,9 +79,7 @@ def t_tail(t: Host, df: Host) -> Host:
         place = np.arcsinh(np.where(near, size, 0))
         index = np.minimum((place / knots[1]).astype(int), _KNOTS - 2)
         step = place - knots[index]
-        p = np.exp(
-            ((pieces[0, index] * step + pieces[1, index]) * step + pieces[2, index]) * step + pieces[3, index]
-        )
+        p = np.exp(((pieces[0, index] * step + pieces[1, index]) * step + pieces[2, index]) * step + pieces[3, index])
         p[~near] = 2 * stdtr(df.flat[0], -size[~near])
         return p
 
@@ -109,9 +105,7 @@ def log10_f_tail(f: Host, df1: Host, df2: Host) -> Host:
             # The incomplete beta is its leading term times a series; so far out, two ratios sum it.
             ratios = [(a + b + k) / (a + 1 + k) / (1 + odds) for k in (0, 1)]
             series = 1 / (1 - ratios[0]) + ratios[0] * (ratios[1] - ratios[0]) / (1 - ratios[0]) ** 3
-            logs[far] = (
-                b * np.log(odds) - (a + b) * np.log1p(odds) - np.log(a) - betaln(a, b) + np.log(series)
-            )
+            logs[far] = b * np.log(odds) - (a + b) * np.log1p(odds) - np.log(a) - betaln(a, b) + np.log(series)
     return logs / np.log(10)
 
 

@@ -29,9 +29,7 @@ def _rank(x: Array, weights: Array | None) -> Array:
         sorted_weights = xp.take_along_axis(xp.broadcast_to(weights, x.shape), forward, axis=1)
         running = xp.cumulative_sum(sorted_weights, axis=1, include_initial=True)
         ranks = (xp.take_along_axis(running, first, axis=1) + xp.take_along_axis(running, after, axis=1)) / 2
-    return xp.where(
-        missing, xp.nan, xp.take_along_axis(ranks, xp.argsort(forward, axis=1, stable=False), axis=1)
-    )
+    return xp.where(missing, xp.nan, xp.take_along_axis(ranks, xp.argsort(forward, axis=1, stable=False), axis=1))
 
 
 def _run_starts(begins: Array) -> Array:

@@ -53,11 +53,7 @@ def screen(x: Any, samples: Frame | None = None, *, device: str | None = None) -
         )
     flagged = {
         "flat": (genes.index[~(genes["sd"] > 0)], "gene", "constant"),
-        "skewed": (
-            genes.index[genes["skewness"].abs() > _SKEWED],
-            "gene",
-            f"with a skewness beyond {_SKEWED:g}",
-        ),
+        "skewed": (genes.index[genes["skewness"].abs() > _SKEWED], "gene", f"with a skewness beyond {_SKEWED:g}"),
         "outlying": (rows.index[rows["outlying"]], "sample", "far from the median profile"),
     }
     for kind, (names, noun, fault) in flagged.items():
@@ -98,8 +94,4 @@ def factors_of(samples: Frame) -> list[str]:
 
 def _rare_levels(samples: Frame) -> list[str]:
     counts = {name: samples[name].value_counts() for name in factors_of(samples)}
-    return [
-        f"{name}={level}"
-        for name, sizes in counts.items()
-        for level in sizes.index[(sizes > 0) & (sizes < _RARE)]
-    ]
+    return [f"{name}={level}" for name, sizes in counts.items() for level in sizes.index[(sizes > 0) & (sizes < _RARE)]]

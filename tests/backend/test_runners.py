@@ -88,9 +88,7 @@ def client():
 
 
 def test_dask_workers(client, monkeypatch):
-    assert all(
-        address.startswith("tcp://127.0.0.1") for address in [client.scheduler.address, *client.nthreads()]
-    )
+    assert all(address.startswith("tcp://127.0.0.1") for address in [client.scheduler.address, *client.nthreads()])
     for name, (x, work) in WORK.items():
         same(work(cluster.distribute(x, client, axis=int(name.startswith("lm")))), work(x))
 

@@ -85,11 +85,7 @@ def test_agrees_with_numpy(gpu, name, dtype):
 def test_methods_of_results_enter_the_device(gpu):
     x, labels = blobs(30, 4)
     placed, sheet = gpu.place(x), {"g": labels.astype(str), "m": np.arange(30) // 3}
-    components, mixture, tree = (
-        gx.pca(placed),
-        gx.fit_mixture(placed, 2, model="EII", n_starts=1),
-        gx.hclust(placed),
-    )
+    components, mixture, tree = (gx.pca(placed), gx.fit_mixture(placed, 2, model="EII", n_starts=1), gx.hclust(placed))
     arrays = [
         *(
             getattr(components, name)
@@ -132,9 +128,7 @@ def test_the_data_goes_up_once(gpu, work):
 
 def per_cycle(gpu, starts):
     x = gpu.place(gx.simulate_ip(2000)[0])
-    short, long = (
-        gpu.measure(lambda m=m: gx.fit_mixture(x, 4, n_starts=starts, tol=0, max_iter=m)) for m in (4, 10)
-    )
+    short, long = (gpu.measure(lambda m=m: gx.fit_mixture(x, 4, n_starts=starts, tol=0, max_iter=m)) for m in (4, 10))
     return {name: (long[name] - short[name]) / 2 for name in ("operations", "reads")}
 
 
@@ -149,9 +143,7 @@ def test_a_linear_fit_costs_the_same_for_any_number_of_genes(gpu, missing):
     def cost(genes):
         y = np.random.default_rng(0).normal(size=(12, genes))
         y[0, 0] = np.nan if missing else 0
-        counts = gpu.measure(
-            lambda: gx.lm(gpu.place(y), "~ g", {"g": list("abc") * 4}, moderated=True).anova()
-        )
+        counts = gpu.measure(lambda: gx.lm(gpu.place(y), "~ g", {"g": list("abc") * 4}, moderated=True).anova())
         return counts["operations"], counts["reads"]
 
     assert cost(20) == cost(20_000)

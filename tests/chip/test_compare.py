@@ -70,9 +70,7 @@ def test_plain_steps_never_lower_the_likelihood(variant):
     k = len(VARIANTS[variant])
     posterior, previous, history = np.random.default_rng(0).dirichlet(np.ones(k) / 3, 300), None, []
     for _ in range(30):
-        previous = IPModel(variant).maximise(
-            Gaussians(*(a[None] for a in naive_moments(X[:300], posterior))), previous
-        )
+        previous = IPModel(variant).maximise(Gaussians(*(a[None] for a in naive_moments(X[:300], posterior))), previous)
         log_likelihood, posterior = naive_e_step(X[:300], *(a[0] for a in previous))
         history.append(log_likelihood)
     assert np.diff(history).min() > -1e-9
@@ -107,11 +105,7 @@ def test_the_threshold_applies_after_merging():
     fit = gx.compare_ip(X)
     p = fit.posterior
     split = (p[:, :2].max(axis=1) < 0.7) & (p[:, :2].sum(axis=1) >= 0.7)
-    assert (
-        split.any()
-        and set(fit.calls(4)[split]) == {"unclassified"}
-        and set(fit.calls(3)[split]) == {"identical"}
-    )
+    assert split.any() and set(fit.calls(4)[split]) == {"unclassified"} and set(fit.calls(3)[split]) == {"identical"}
     assert set(fit.calls(2)) == {"identical", "different", "unclassified"}
     assert set(fit.calls(2)[(p[:, 2:].max(axis=1) < 0.7) & (p[:, 2:].sum(axis=1) > 0.7) & (X[:, 0] > 8)]) == {
         "different"
@@ -125,18 +119,18 @@ def test_missing_and_empty_rows_keep_their_place(double, hmm):
     x[5, 0], x[100:300] = np.nan, 0
     fit = gx.compare_ip(double(x), hmm=hmm, n_starts=2)
     assert fit.calls()[5] == "unclassified" and np.isnan(host(fit.posterior)[5]).all()
-    assert set(fit.calls()[100:300]) == {"background"} and (
-        fit.n_missing,
-        fit.n_empty,
-        fit.n_observations,
-    ) == (1, 200, 2799)
+    assert set(fit.calls()[100:300]) == {"background"} and (fit.n_missing, fit.n_empty, fit.n_observations) == (
+        1,
+        200,
+        2799,
+    )
 
 
 def test_doubtful_data_draw_a_warning():
     with pytest.warns(gx.DataWarning, match="correlate poorly"):
         gx.compare_ip(np.column_stack([X[:, 0], X[::-1, 1]]), n_starts=3)
     with pytest.warns(gx.DataWarning, match=r"lie \+2\.\d+ off the diagonal"):
-        shifted = gx.compare_ip(X + [0, 3], n_starts=3)
+        shifted = gx.compare_ip(X + np.array([0, 3]), n_starts=3)
     assert np.mean(shifted.calls() == "enriched") < 0.3
     for x, message in ((X[:, :1], "two"), (X[:10], "at least 20"), (X[:, [0, 0]], "copies")):
         with pytest.raises(gx.InputError, match=message):
@@ -155,9 +149,7 @@ def test_rat_calls_follow_their_bins_swap_exactly_and_hold_in_float32(rat):
     calls = fit.calls()
     assert (rat.SHR > rat.BN)[calls == "enriched"].all() and (rat.SHR < rat.BN)[calls == "depleted"].all()
     swapped = gx.compare_ip(gx.prepare_channels(rat.SHR, rat.BN))
-    assert_array_equal(
-        pd.Series(swapped.calls()).replace({"enriched": "depleted", "depleted": "enriched"}), calls
-    )
+    assert_array_equal(pd.Series(swapped.calls()).replace({"enriched": "depleted", "depleted": "enriched"}), calls)
     assert_allclose(swapped.posterior, fit.posterior[:, [0, 1, 3, 2]], atol=1e-6)
     single = gx.compare_ip(gx.prepare_channels(rat.BN.astype("f"), rat.SHR.astype("f")))
     assert single.posterior.dtype == np.float32 and np.mean(single.calls() == calls) >= 0.999
@@ -196,8 +188,7 @@ def test_planted_changes_are_found(rat, hmm):
     planted = rng.choice([0, 1, -1], len(reads) // 20 + 1, p=[0.9, 0.05, 0.05])[np.arange(len(reads)) // 20]
     first = rng.binomial(reads, 0.5)
     pair = [
-        np.where(planted == sign, rng.binomial(half, 0.25), half)
-        for sign, half in ((1, first), (-1, reads - first))
+        np.where(planted == sign, rng.binomial(half, 0.25), half) for sign, half in ((1, first), (-1, reads - first))
     ]
     found = directions(*pair, hmm=hmm, sequences=rat.chrom)
     assert np.mean((found == planted)[(planted != 0) & (reads >= 60)]) >= 0.9
@@ -207,15 +198,10 @@ def test_planted_changes_are_found(rat, hmm):
 def test_scales_are_recognised_and_can_be_overridden(backend, rat):
     logs = gx.prepare_channels(backend(X[:, 0]), backend(X[:, 1] + 0.8))
     raw = gx.prepare_channels(backend(2 ** X[:, 0]), backend(2 ** (X[:, 1] + 0.8)))
-    assert (logs.transform, raw.transform) == ("none", "log2") and np.log2(logs.ratio) == pytest.approx(
-        0.8, abs=0.15
-    )
+    assert (logs.transform, raw.transform) == ("none", "log2") and np.log2(logs.ratio) == pytest.approx(0.8, abs=0.15)
     backend.close(raw.values, host(logs.values))
     assert gx.prepare_channels(*(2**X.T), transform="none", normalize=False).values.max() > 1000
-    reads, per_million = (
-        gx.prepare_channels(rat.BN, rat.SHR),
-        gx.prepare_channels(rat.BN / 7.3, rat.SHR / 9.1),
-    )
+    reads, per_million = (gx.prepare_channels(rat.BN, rat.SHR), gx.prepare_channels(rat.BN / 7.3, rat.SHR / 9.1))
     assert reads.transform == per_million.transform == "counts"
     assert_allclose(per_million.values, reads.values, rtol=1e-3)
 

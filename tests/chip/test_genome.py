@@ -28,28 +28,20 @@ def test_regions_merge_neighbours_in_any_order_but_not_across_gaps_or_chromosome
 
 def test_a_bedgraph_has_no_overlaps():
     probes = pd.DataFrame({"chrom": "c", "start": [30, 0, 30, 500], "end": [90, 60, 90, 560]})
-    assert signal_track(probes, np.array([1, 2, 3, np.nan])).to_numpy().tolist() == [
-        ["c", 0, 30, 2],
-        ["c", 30, 90, 3],
-    ]
+    assert signal_track(probes, np.array([1, 2, 3, np.nan])).to_numpy().tolist() == [["c", 0, 30, 2], ["c", 30, 90, 3]]
 
 
 def test_overlaps_and_chi_squared():
     rng, intervals = np.random.default_rng(0), tiles(500)
     starts = rng.integers(0, 500, 40) * 100
-    features = pd.DataFrame(
-        {"chrom": "1", "start": starts, "end": starts + rng.integers(1, 900, 40), "type": "TE"}
-    )
+    features = pd.DataFrame({"chrom": "1", "start": starts, "end": starts + rng.integers(1, 900, 40), "type": "TE"})
     touched = (
-        (intervals.start.to_numpy()[:, None] < features.end.to_numpy())
-        & (intervals.end.to_numpy()[:, None] > starts)
+        (intervals.start.to_numpy()[:, None] < features.end.to_numpy()) & (intervals.end.to_numpy()[:, None] > starts)
     ).any(axis=1)
     calls = np.where(touched & (rng.random(500) < 0.8), "enriched", "identical")
     row = gx.annotation_overlap(intervals, calls, features).set_index("call").loc["enriched"]
     assert row.n_overlapping == (touched & (calls == "enriched")).sum() and row.p_shift < 0.02
-    assert [row.chi2, row.p_chi2] == pytest.approx(
-        chi2_contingency(pd.crosstab(touched, calls), correction=False)[:2]
-    )
+    assert [row.chi2, row.p_chi2] == pytest.approx(chi2_contingency(pd.crosstab(touched, calls), correction=False)[:2])
     with pytest.raises(gx.InputError, match="no chromosome"):
         gx.annotation_overlap(intervals, calls, features.assign(chrom="X"))
 

@@ -20,9 +20,9 @@ def study(cli):
     x, labels = blobs(12, 60, 2, 0.6)
     frame = pd.DataFrame(x.T).add_prefix("s").add_prefix("g", axis=0)
     frame.to_csv("x.tsv", sep="\t")
-    pd.DataFrame(
-        {"sample": frame.columns, "group": np.array(["c", "t"])[labels], "pair": np.arange(12) // 2}
-    )[::-1].to_csv("sheet.csv", index=False)
+    pd.DataFrame({"sample": frame.columns, "group": np.array(["c", "t"])[labels], "pair": np.arange(12) // 2})[
+        ::-1
+    ].to_csv("sheet.csv", index=False)
     return frame.T
 
 
@@ -30,24 +30,13 @@ def test_compare_the_rat(cli):
     path = data("chipseq/histonehmm_rat_H3K27me3_BN_SHR.tsv")
     Path("genes.bed").write_text("chr19\t0\t2000000\n")
     status, text = cli("compare", path, "--columns", "BN", "SHR", "--annotation", "genes.bed", "--out", "o")
-    assert (
-        status == 0
-        and "read counts" in text
-        and "1.064 times the depth" in text
-        and "not, so its p-values" in text
-    )
+    assert status == 0 and "read counts" in text and "1.064 times the depth" in text and "not, so its p-values" in text
     calls, rat = table("o/calls.tsv"), table(path)
     assert list(calls)[-5:] == ["call", "p_background", "p_identical", "p_enriched", "p_depleted"]
-    assert (
-        calls[["chrom", "start", "end"]].equals(rat[["chrom", "start", "end"]])
-        and len(table("o/starts.tsv")) == 11
-    )
+    assert calls[["chrom", "start", "end"]].equals(rat[["chrom", "start", "end"]]) and len(table("o/starts.tsv")) == 11
     regions, first = table("o/regions.bed", header=None), calls[calls.call.isin(["enriched", "depleted"])]
     assert (regions[2] - regions[1]).sum() == 1000 * len(first) and regions[1][0] == first.start.iloc[0] - 1
-    assert (
-        table("o/posterior.bedgraph", header=None).shape == (len(rat), 4)
-        and len(table("o/annotation.tsv")) == 5
-    )
+    assert table("o/posterior.bedgraph", header=None).shape == (len(rat), 4) and len(table("o/annotation.tsv")) == 5
     assert read_summary("o")["inputs"][0]["sha256"] == hashlib.sha256(path.read_bytes()).hexdigest()
 
 
@@ -79,10 +68,7 @@ def test_compare_other_real_files(cli, files, options, rows):
 @pytest.mark.parametrize(
     ("files", "factor"),
     [
-        (
-            ["course/nutrimouse/gene.csv", "course/nutrimouse/diet.csv", "course/nutrimouse/genotype.csv"],
-            "genotype",
-        ),
+        (["course/nutrimouse/gene.csv", "course/nutrimouse/diet.csv", "course/nutrimouse/genotype.csv"], "genotype"),
         (["expression/golub_expr.tsv", "expression/golub_samples.tsv"], "class"),
         (["expression/liver_toxicity_expr.tsv", "expression/liver_toxicity_samples.tsv"], "Time.Group"),
         (["formats/geo/GSE42872_series_matrix.txt.gz"], "group"),
@@ -90,26 +76,18 @@ def test_compare_other_real_files(cli, files, options, rows):
     ids=["mice", "golub", "liver", "geo"],
 )
 def test_explore_real_files(cli, files, factor):
-    assert (
-        cli("explore", data(files[0]), *(f"--samples={data(name)}" for name in files[1:]), "--out", "o")[0]
-        == 0
-    )
+    assert cli("explore", data(files[0]), *(f"--samples={data(name)}" for name in files[1:]), "--out", "o")[0] == 0
     assert read_summary("o")["results"]["accuracy"][factor] > 0.9 and Path("o/heat_map.png").exists()
 
 
 def test_pca_and_distances(cli, study, monkeypatch):
     status, text = cli("pca", "x.tsv", "--out", "o")
     assert status == 0 and "60 genes in rows and 12 samples in columns" in text
-    assert (
-        list(table("o/eigenvalues.tsv")) == ["axis", "eigenvalue", "explained"]
-        and len(table("o/genes.tsv")) == 60
-    )
+    assert list(table("o/eigenvalues.tsv")) == ["axis", "eigenvalue", "explained"] and len(table("o/genes.tsv")) == 60
     assert_allclose(table("o/samples.tsv").axis1, gx.pca(study).scores[:, 0])
     assert cli("distances", "x.tsv", "--of", "genes", "--metric", "spearman", "--out", "o")[0] == 0
     assert not Path("o/genes.tsv").exists()
-    assert_allclose(
-        gx.pdist(gx.io.read_distances("o/distances.tsv"), "precomputed"), gx.pdist(study.T, "spearman")
-    )
+    assert_allclose(gx.pdist(gx.io.read_distances("o/distances.tsv"), "precomputed"), gx.pdist(study.T, "spearman"))
     monkeypatch.setattr("gpuexpr.cli.distances.LARGEST_TABLE", 10)
     assert cli("distances", "x.tsv", "--out", "o")[0] == 0
     assert_allclose(np.load("o/distances.npy"), gx.pdist(study))
@@ -123,9 +101,7 @@ def test_cluster(cli, study, method):
 
 def test_mds_of_the_roads(cli):
     assert cli("mds", data("course/mdsville.dat"), "--metric", "precomputed", "--out", "o")[0] == 0
-    assert_allclose(
-        table("o/eigenvalues.tsv").eigenvalue.iloc[[0, 1, 2, -1]], expected("roads")["mds_eigenvalues"]
-    )
+    assert_allclose(table("o/eigenvalues.tsv").eigenvalue.iloc[[0, 1, 2, -1]], expected("roads")["mds_eigenvalues"])
 
 
 def test_mixture_of_a_mapped_file_in_float32(cli):
@@ -169,9 +145,7 @@ def test_test_is_moderated_by_default_and_takes_random_terms(cli, study):
 def test_counts_go_through_voom(cli):
     path = data("formats/featurecounts/counts.txt")
     names = [Path(name).name.split("Aligned")[0] for name in gx.io.read_expression(path).index]
-    pd.DataFrame({"sample": names, "strain": [name.rsplit("_")[0] for name in names]}).to_csv(
-        "sheet.csv", index=False
-    )
+    pd.DataFrame({"sample": names, "strain": [name.rsplit("_")[0] for name in names]}).to_csv("sheet.csv", index=False)
     status, text = cli("test", path, "--samples", "sheet.csv", "--formula", "~ strain", "--out", "o")
     assert status == 0 and "voom" in text and "not tested" in text
     assert len(table("o/anova.tsv")) == 3683 and Path("o/pvalue_pca.png").exists()
@@ -179,9 +153,9 @@ def test_counts_go_through_voom(cli):
 
 def test_convert(cli):
     assert cli("convert", data("formats/csv2/Temp_Tunisie.csv"), "t.tsv")[0] == 0
-    assert table("t.tsv", index_col=0).loc["Bizerte", "Janv"] == 12.3 and [
-        p.name for p in Path().iterdir()
-    ] == ["t.tsv"]
+    assert table("t.tsv", index_col=0).loc["Bizerte", "Janv"] == 12.3 and [p.name for p in Path().iterdir()] == [
+        "t.tsv"
+    ]
     assert cli("convert", "t.tsv", "t.tsv")[0] == 2
 
 

@@ -64,9 +64,7 @@ def test_weighted_ward_is_ward_on_repeated_rows():
 def test_small_cases(backend):
     table = [[0, 1, 3], [1, 0, 2], [3, 2, 0]]
     backend.close(host(gx.hclust(backend(table), "complete", "precomputed").linkage)[:, 2], [1, 3])
-    backend.close(
-        gx.hclust(backend(table), "complete").linkage, hierarchy.linkage(distance.pdist(table), "complete")
-    )
+    backend.close(gx.hclust(backend(table), "complete").linkage, hierarchy.linkage(distance.pdist(table), "complete"))
     backend.close(host(gx.hclust(backend([0, 1, 3])).linkage)[:, 2], [1, (25 / 3) ** 0.5])
     assert len(set(host(gx.hclust(backend(np.ones((6, 2)))).cut(4)))) == 4
     assert sorted(gx.hclust(np.arange(1500) ** 2, "single").order) == list(range(1500))
@@ -88,8 +86,7 @@ def test_the_curve_of_between_class_variance(double, method):
 
 
 @pytest.mark.parametrize(
-    ("method", "init"),
-    [("lloyd", "k-means++"), ("lloyd", "forgy"), ("macqueen", "forgy"), ("clouds", "k-means++")],
+    ("method", "init"), [("lloyd", "k-means++"), ("lloyd", "forgy"), ("macqueen", "forgy"), ("clouds", "k-means++")]
 )
 def test_kmeans_finds_the_groups(backend, method, init):
     fit = gx.kmeans(backend(X), 3, method=method, init=init)
@@ -124,9 +121,7 @@ def test_stable_groups_and_the_mixed_strategy():
     assert same_partition(gx.kmeans(x, 3).stable_groups(), labels)
     split = gx.kmeans(x, 5)
     groups = split.stable_groups(min_size=10)
-    assert groups.max() >= 5 and all(
-        len(set(split.labels[groups == g])) == 1 for g in range(groups.max() + 1)
-    )
+    assert groups.max() >= 5 and all(len(set(split.labels[groups == g])) == 1 for g in range(groups.max() + 1))
     assert same_partition(gx.mixed_clustering(x).labels, labels)
 
 
@@ -157,6 +152,4 @@ def test_silhouettes(backend):
     labels = np.append(LABELS[:-1], 7)
     reference = silhouette_samples(X, labels, metric="cosine")
     backend.close(gx.silhouette(backend(X), labels, metric="cosine"), reference)
-    backend.close(
-        gx.silhouette(backend(distance.pdist(X, "cosine")), labels, metric="precomputed"), reference
-    )
+    backend.close(gx.silhouette(backend(distance.pdist(X, "cosine")), labels, metric="precomputed"), reference)

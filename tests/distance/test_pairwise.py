@@ -41,19 +41,12 @@ def test_against_scipy(backend, metric, missing):
     assert backend.holds(found)
     # The twin's own sqrt(1 - r^2) has half the digits where r is 1.
     backend.close(found, expected, 1e-7 if metric.startswith("squared") else None)
-    backend.close(
-        gx.cdist(backend(x[:25]), backend(x[25:]), metric), distance.squareform(host(found))[:25, 25:]
-    )
+    backend.close(gx.cdist(backend(x[:25]), backend(x[25:]), metric), distance.squareform(host(found))[:25, 25:])
 
 
 @pytest.mark.parametrize(
     ("values", "dtype"),
-    [
-        ([10000, 10001], "f"),
-        ([1e8, 1e8 + 1], "d"),
-        ([1e4, 10001, -1e4, -10001], "f"),
-        ([1e12, 1e12 + 1, 0], "d"),
-    ],
+    [([10000, 10001], "f"), ([1e8, 1e8 + 1], "d"), ([1e4, 10001, -1e4, -10001], "f"), ([1e12, 1e12 + 1, 0], "d")],
 )
 def test_close_points_far_from_the_origin(values, dtype):
     x = np.array(values, dtype)
@@ -84,9 +77,7 @@ def test_a_constant_gene_is_undefined_and_named(backend):
         found = gx.pdist(backend([[1, 2, 3], [0.1, 0.1, 0.1], [3, 2, 1]]), "correlation")
     backend.close(found, [np.nan, 2, np.nan])
     with pytest.raises(gx.InputError, match="'flat'"):
-        gx.hclust(
-            pd.DataFrame([[1, 2, 3], [0.1, 0.1, 0.1], [3, 2, 1]], ["a", "flat", "c"]), metric="correlation"
-        )
+        gx.hclust(pd.DataFrame([[1, 2, 3], [0.1, 0.1, 0.1], [3, 2, 1]], ["a", "flat", "c"]), metric="correlation")
 
 
 def test_missing_values():
@@ -114,9 +105,7 @@ def test_a_request_that_cannot_fit_states_its_size():
 
 
 def test_scale_and_labels():
-    np.testing.assert_allclose(
-        gx.pdist(X * 1e200, "correlation"), gx.pdist(X * 1e-200, "correlation"), atol=1e-12
-    )
+    np.testing.assert_allclose(gx.pdist(X * 1e200, "correlation"), gx.pdist(X * 1e-200, "correlation"), atol=1e-12)
     frame = pd.DataFrame(X, columns=list("abcdefg"))
     assert not np.diag(gx.cdist(frame, frame.iloc[:, ::-1])).any()
 
@@ -138,9 +127,9 @@ def test_bad_precomputed_tables(table, message):
 
 
 def test_distances_between_variables_of_mixed_kinds():
-    frame = pd.DataFrame(
-        {"x": X[:, 0], "y": X[:, 1], "f": np.arange(40) % 3, "g": np.arange(40) // 14}
-    ).astype({"f": str, "g": str})
+    frame = pd.DataFrame({"x": X[:, 0], "y": X[:, 1], "f": np.arange(40) % 3, "g": np.arange(40) // 14}).astype(
+        {"f": str, "g": str}
+    )
 
     def projector(name):
         columns = pd.get_dummies(frame[[name]]).to_numpy(float)

@@ -36,9 +36,7 @@ def test_beetles_under_the_three_scalings(backend):
         beetles.species,
         np.array(expected("beetles_discriminant_eigenvalues")),
     )
-    fits = {
-        name: gx.discriminant(backend(x), labels, scaling=name) for name in ("within", "unbiased", "total")
-    }
+    fits = {name: gx.discriminant(backend(x), labels, scaling=name) for name in ("within", "unbiased", "total")}
     backend.close(fits["within"].eigenvalues, values)
     backend.close(fits["unbiased"].eigenvalues, values * 71 / 2)
     backend.close(fits["total"].eigenvalues, values / (1 + values))
@@ -71,8 +69,7 @@ def test_backward_selection_against_refitting():
     kept = list(range(7))
     while len(kept) > 3:
         ratios = [
-            np.divide(*map(np.linalg.det, within_and_total(x[:, [k for k in kept if k != j]], labels)))
-            for j in kept
+            np.divide(*map(np.linalg.det, within_and_total(x[:, [k for k in kept if k != j]], labels))) for j in kept
         ]
         kept.pop(int(np.argmin(ratios)))
     assert gx.discriminant(x, labels, n_variables=3).selected == tuple(kept)
@@ -96,18 +93,12 @@ def test_annex_a_correlations():
     """First rows of the course's three tables."""
     genes, lipids, _ = nutrimouse()
     r = gx.correlation(pd.concat([genes[GENES], lipids[LIPIDS]], axis=1))
+    assert_allclose(r.loc["PMDCI", GENES], [1, 0.84, 0.79, 0.85, 0.75, -0.15, -0.12, 0.42, 0.44, 0.09], atol=0.0051)
     assert_allclose(
-        r.loc["PMDCI", GENES], [1, 0.84, 0.79, 0.85, 0.75, -0.15, -0.12, 0.42, 0.44, 0.09], atol=0.0051
+        r.loc["C16.0", LIPIDS], [1, 0.56, -0.2, 0.11, -0.66, 0.18, -0.06, -0.37, 0.45, 0.26, 0.18], atol=0.0051
     )
     assert_allclose(
-        r.loc["C16.0", LIPIDS],
-        [1, 0.56, -0.2, 0.11, -0.66, 0.18, -0.06, -0.37, 0.45, 0.26, 0.18],
-        atol=0.0051,
-    )
-    assert_allclose(
-        r.loc["PMDCI", LIPIDS],
-        [0.7, 0.68, -0.41, -0.14, -0.48, 0.33, 0.07, -0.08, 0.41, 0.34, 0.17],
-        atol=0.0051,
+        r.loc["PMDCI", LIPIDS], [0.7, 0.68, -0.41, -0.14, -0.48, 0.33, 0.07, -0.08, 0.41, 0.34, 0.17], atol=0.0051
     )
 
 
@@ -131,8 +122,7 @@ def test_correspondence_analysis(backend):
     chi2, _, _, independent = chi2_contingency(counts)
     backend.close(fit.chi2, chi2)
     backend.close(
-        fit.eigenvalues,
-        np.linalg.svd((counts - independent) / np.sqrt(independent))[1][:3] ** 2 / counts.sum(),
+        fit.eigenvalues, np.linalg.svd((counts - independent) / np.sqrt(independent))[1][:3] ** 2 / counts.sum()
     )
     backend.close(np.abs(host(fit.column_scores)), np.abs(host(transposed.scores)))
     backend.close(fit.variable_contributions, host(transposed.contributions))
@@ -182,8 +172,5 @@ def test_the_study_says_what_it_changed():
     frame.iloc[3, 7] = np.nan
     study = gx.explore(frame, pd.DataFrame({"group": labels}), top=30)
     notes = " ".join(study.notes)
-    assert all(
-        part in notes
-        for part in ("raw intensities", "gene 'g0'", "Filled 1 missing value", "30 most variable")
-    )
+    assert all(part in notes for part in ("raw intensities", "gene 'g0'", "Filled 1 missing value", "30 most variable"))
     assert study.discriminations["group"].validation.accuracy == 1 and len(study.gene_classes) == 30

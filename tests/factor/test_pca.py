@@ -56,9 +56,7 @@ def test_mice_and_temperatures(backend):
     backend.close(host(fit.contributions)[0], reference["mouse1_contribution_percent"])
     backend.close(host(fit.cos2)[0], reference["mouse1_cos2"])
     cities = gx.io.read_expression(data("course/tempR.dat"), samples_in="rows").values
-    backend.close(
-        gx.pca(backend(cities), 4, scale=True).eigenvalues, expected("temperatures_scaled_pca_eigenvalues")
-    )
+    backend.close(gx.pca(backend(cities), 4, scale=True).eigenvalues, expected("temperatures_scaled_pca_eigenvalues"))
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
@@ -109,10 +107,7 @@ def test_only_axes_that_exist(backend, solver):
 
 def test_auto_keeps_small_eigenvalues_and_far_data_accurate():
     rng = np.random.default_rng(0)
-    left, right = (
-        np.linalg.qr(gx.center(rng.normal(size=(200, 6))))[0],
-        np.linalg.qr(rng.normal(size=(6, 6)))[0],
-    )
+    left, right = (np.linalg.qr(gx.center(rng.normal(size=(200, 6))))[0], np.linalg.qr(rng.normal(size=(6, 6)))[0])
     singular = np.logspace(0, -8, 6)
     fit = gx.pca(left * singular @ right)
     assert fit.solver == "svd" and gx.pca(left * singular @ right, 2).solver == "gram"

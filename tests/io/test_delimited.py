@@ -59,6 +59,8 @@ def test_round_trip(saved, seed):
         "sep=;\n;S1;01\n001;1,5;2,25\nNA;\N{MINUS SIGN}3;n/a\nCafé 1;1.234,5;0,125\n",
         "gene\tS1\t01\t\n001\t 1.5 \t2.25\t\n# aside\nNA\t-3\t-\t\nCafé 1\t1.2345E+03\t.125\t\n\nSource: ours",
         '   S1     01\n001   1.5   2.25\nNA     -3     NA\n"Café 1"  1234.5  0.125\n',
+        "S1\tgene\t01\n-\t\t-\n1.5\t001\t2.25\n-3\tNA\t\n1234.5\tCafé\N{NO-BREAK SPACE}1\t0.125\n",
+        "gene,S1,01\n001,1.5,2.25\nNA,-3,\nCafé 1,1234.5,0.125\nTotal,1233,2.375\n",
         "#gene\tS1\t01\n001\t1.5\t2.25\nNA\t-3\tNA\nCafé 1\t1234.5\t0.125\n",
         "gene\tnote\tS1\tStart\t01\n001\tx y\t1.5\t10\t2.25\nNA\t\t-3\t20\t\nCafé 1\tz\t1234.5\t30\t0.125\n",
     ],
@@ -88,13 +90,14 @@ LONG = "gene\ta\tb\n" + "".join(f"g{i}\t{i}.5\t2\n" for i in range(300))
         (LONG + "gene\ta\tb\n" + LONG[9:], "line 302"),
         ("gene\ta\tb\ng1\toops\t2\ng2\t1\t2\ng3\t1\t2\ng4\t1\t2\n", "line 2, column 'a'"),
         ("gene\ta\tb\ng1\t1,234\t20\ng2\t7\t3,500\n", "decimal mark or a thousands"),
+        ("gene\ta\n" + "g\t11.588\nh\t970\n" * 20, "decimal mark or a thousands"),
         ("gene\ta\tb\n", "no rows"),
         ("", "empty"),
         (b"\x89PNG\0\0\0" + bytes(range(256)), "not text"),
         (gzip.compress(LONG.encode())[:-30], "cut short"),
         (b"PK\x03\x04junk", "workbook"),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_faults_are_refused_with_their_line(saved, content, message):
     with pytest.raises(gx.InputError, match=message):
@@ -103,15 +106,10 @@ def test_faults_are_refused_with_their_line(saved, content, message):
 
 def test_an_option_settles_an_ambiguity(saved):
     path = saved("gene\ta\ng1\t1,234\ng2\t7\n")
-    assert [read_expression(path, options=ReadOptions(decimal=mark)).values[0, 0] for mark in ".,"] == [
-        1234,
-        1.234,
-    ]
+    assert [read_expression(path, options=ReadOptions(decimal=mark)).values[0, 0] for mark in ".,"] == [1234, 1.234]
     assert list(
-        read_expression(
-            saved("id\ta\nГен\t1\n".encode("cp1251")), options=ReadOptions(encoding="cp1251")
-        ).columns
-    ) == ["Ген"]
+        read_expression(saved("id\ta\nЖц\t1\n".encode("cp1251")), options=ReadOptions(encoding="cp1251")).columns
+    ) == ["Жц"]
 
 
 def test_limits(saved, monkeypatch):
@@ -126,11 +124,7 @@ def test_limits(saved, monkeypatch):
 def test_identifiers_and_headers(saved):
     assert read_expression(saved("a,b\n1.5,2\n3.5,4\n")).shape == (2, 2)
     assert read_expression(saved("g1\t1\t2\ng2\t3\t4\ng3\t5\t1\n")).shape == (2, 3)
-    assert list(read_expression(saved("x\ta\n7157\t1.5\n672\t2.5\n19\t0.5\n")).columns) == [
-        "7157",
-        "672",
-        "19",
-    ]
+    assert list(read_expression(saved("x\ta\n7157\t1.5\n672\t2.5\n19\t0.5\n")).columns) == ["7157", "672", "19"]
     assert list(read_expression(saved("gene\t0\t6\ng1\t1\t2\ng2\t3\t4\n")).index) == ["0", "6"]
     notes = " ".join(read_expression(saved("gene\ta\n2-Sep\t1\nTP53\t2\nTP53\t3\n")).notes)
     assert "dates" in notes and "'TP53'" in notes

@@ -12,12 +12,7 @@ TABLES = {
     "formats/geo/GSE42872_series_matrix.txt.gz": (33_297, 6, "7892501", "GSM1052615"),
     "formats/gct/all_aml_test.gct": (7129, 35, "AFFX-BioB-5_at", "ALL 19769 TA+ Norel"),
     "formats/gct/test_p100.gct": (96, 96, "10011_DYRK_Y321_IYQY[+80]IQSR", "PM7-27493-001A01-3"),
-    "formats/featurecounts/counts.txt": (
-        3683,
-        9,
-        "gene-ACX60_RS00005",
-        "DlpsB_1Aligned.sortedByCoord.out.bam",
-    ),
+    "formats/featurecounts/counts.txt": (3683, 9, "gene-ACX60_RS00005", "DlpsB_1Aligned.sortedByCoord.out.bam"),
     "formats/r_write_table/Microarray_Expression1.txt": (268, 18, "FAM122B", "ID1"),
     "formats/csv2/Datos.Normalizados.Filtrados.csv2": (6201, 15, "216705_s_at", "GSM26878.CEL"),
     "formats/csv2/Temp_Tunisie.csv": (16, 14, "Bizerte", "Janv"),
@@ -56,12 +51,14 @@ def test_what_is_no_expression_table(name, message):
 
 
 def test_sample_sheets_of_real_files():
-    assert read_expression(
-        data("formats/geo/GSE42872_series_matrix.txt.gz")
-    ).samples.group.value_counts().tolist() == [3, 3]
-    assert read_expression(data("formats/gct/all_aml_test.gct")).samples[
-        "class"
-    ].value_counts().to_dict() == {"ALL": 21, "AML": 14}
+    assert read_expression(data("formats/geo/GSE42872_series_matrix.txt.gz")).samples.group.value_counts().tolist() == [
+        3,
+        3,
+    ]
+    assert read_expression(data("formats/gct/all_aml_test.gct")).samples["class"].value_counts().to_dict() == {
+        "ALL": 21,
+        "AML": 14,
+    }
     p100 = read_expression(data("formats/gct/test_p100.gct"))
     assert (p100.samples.shape[1], p100.genes.shape[1]) == (19, 11)
     liver = read_expression(
@@ -123,12 +120,7 @@ def test_both_ways_of_counting_positions(tmp_path, first, expected):
 
 def test_choosing_columns():
     swirl = data("twocolour/swirl_dye_swap.tsv")
-    assert list(read_chip(swirl, dye_swap=True).other) == [
-        "slide1_cy5",
-        "slide2_cy3",
-        "slide3_cy5",
-        "slide4_cy3",
-    ]
+    assert list(read_chip(swirl, dye_swap=True).other) == ["slide1_cy5", "slide2_cy3", "slide3_cy5", "slide4_cy3"]
     assert list(read_chip(swirl, columns=("slide[13]_cy5", "slide1_cy3,slide3_cy3")).reference) == [
         "slide1_cy5",
         "slide3_cy5",
@@ -145,11 +137,9 @@ def test_choosing_columns():
 
 def test_gff_and_bed_give_the_same_features(tmp_path):
     (tmp_path / "gff").write_text(
-        '##gff-version 3\n1\ts\tchromosome\t1\t900\t.\t.\t.\tID=1\n1\ts\tgene\t101\t200\t.\t+\t.\tID=a b;N="x"\n1\ts\tTE\t301\t400\t.\t-\t.\tID=c\n##FASTA\n>1\nACGT\n'
+        "##gff-version 3\n1\ts\tchromosome\t1\t900\t.\t.\t.\tID=1\n"
+        '1\ts\tgene\t101\t200\t.\t+\t.\tID=a b;N="x"\n1\ts\tTE\t301\t400\t.\t-\t.\tID=c\n##FASTA\n>1\nACGT\n'
     )
     (tmp_path / "bed").write_text("browser position 1:1-900\n1\t100\t200\tgene\n1\t300\t400\tTE\n")
     for name in ("gff", "bed"):
-        assert read_annotation(tmp_path / name).to_numpy().tolist() == [
-            ["1", 100, 200, "gene"],
-            ["1", 300, 400, "TE"],
-        ]
+        assert read_annotation(tmp_path / name).to_numpy().tolist() == [["1", 100, 200, "gene"], ["1", 300, 400, "TE"]]

@@ -45,12 +45,7 @@ def test_sum_coding(double, genes):
 
 @pytest.mark.parametrize(
     ("formula", "coding"),
-    [
-        (FORMULA, "treatment"),
-        (FORMULA, "sas"),
-        (FORMULA, "sum"),
-        ("~ C(a) * C(b, contr.helmert) + age", "treatment"),
-    ],
+    [(FORMULA, "treatment"), (FORMULA, "sas"), (FORMULA, "sum"), ("~ C(a) * C(b, contr.helmert) + age", "treatment")],
 )
 def test_sums_of_squares_whatever_the_coding(double, genes, formula, coding):
     fit = gx.lm(double(Y[:, :genes]), formula, SAMPLES, weights=SAMPLES.w, coding=coding)
@@ -81,10 +76,7 @@ def test_contrasts_of_marginal_means(fit, genes):
 def test_diagnostics(fit, genes):
     found = fit.diagnostics()
     arrays = np.stack(
-        [
-            host(a)
-            for a in (found.residuals, found.standardized, found.studentized, found.leverage, found.cook)
-        ]
+        [host(a) for a in (found.residuals, found.standardized, found.studentized, found.leverage, found.cook)]
     )
     for gene, reference in enumerate(part("influence", genes)):
         assert_allclose(arrays[:, ~np.isnan(Y[:, gene]), gene].T, reference, rtol=1e-6)
@@ -111,8 +103,7 @@ def check_moderated(fit, reference):
 @pytest.mark.parametrize("trend", [False, True])
 def test_limma(double, trend):
     check_moderated(
-        gx.lm(double(Y), "~ a + b", SAMPLES, moderated=True, trend=trend),
-        R["limma_trend" if trend else "limma"],
+        gx.lm(double(Y), "~ a + b", SAMPLES, moderated=True, trend=trend), R["limma_trend" if trend else "limma"]
     )
 
 
@@ -125,9 +116,7 @@ def test_tmm_and_voom(double):
     sheet = {"group": ["c", "t"] * 4}
     prepared = gx.voom(double(COUNTS), "~ group", sheet)
     assert_allclose(host(prepared.library_sizes), R["tmm"], rtol=1e-6)
-    check_moderated(
-        gx.lm(prepared.values, "~ group", sheet, weights=prepared.weights, moderated=True), R["voom"]
-    )
+    check_moderated(gx.lm(prepared.values, "~ group", sheet, weights=prepared.weights, moderated=True), R["voom"])
 
 
 MIXED = {
@@ -148,16 +137,10 @@ def test_lmer_test(double, genes, name):
     fit, reference = gx.lmm(double(Y[:, :genes]), formula, SAMPLES, **options), R[name][:genes]
     assert_allclose(fit.criteria().log_likelihood, [r["log_likelihood"] for r in reference], rtol=1e-7)
     assert list(fit.status) == ["boundary" if r["singular"] else "ok" for r in reference]
-    check(
-        fit.coefficients(), ["estimate", "se", "df", "t", "p"], [r["coefficients"] for r in reference], 1e-3
-    )
+    check(fit.coefficients(), ["estimate", "se", "df", "t", "p"], [r["coefficients"] for r in reference], 1e-3)
     variances = fit.variances().variance.to_numpy().reshape(genes, -1)
-    assert_allclose(
-        np.sort(variances), np.sort([r["variances"]["vcov"] for r in reference]), rtol=1e-3, atol=1e-8
-    )
-    assert_allclose(
-        fit.correlations().correlation, np.ravel([r["correlations"] for r in reference]), rtol=1e-3
-    )
+    assert_allclose(np.sort(variances), np.sort([r["variances"]["vcov"] for r in reference]), rtol=1e-3, atol=1e-8)
+    assert_allclose(fit.correlations().correlation, np.ravel([r["correlations"] for r in reference]), rtol=1e-3)
     for kind in (1, 2, 3):
         tables = [np.array(r["anova"][kind - 1])[:, [0, 2, 4, 5]] for r in reference]
         check(fit.anova(kind), ["sum_sq", "df", "f", "p"], tables, 1e-3)

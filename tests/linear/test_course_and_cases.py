@@ -8,10 +8,13 @@ import gpuexpr as gx
 from tests.support import data, expected, host, nutrimouse
 
 BULBS = {
-    "F1": [1602, 1615, 1624, 1631], "F2": [1472, 1477, 1485, 1493, 1496, 1504, 1510], "F3": [1548, 1555, 1559, 1563, 1575],
-    "F4": [1435, 1438, 1448, 1449, 1454, 1458, 1467, 1475], "F5": [1493, 1498, 1509, 1516, 1521, 1523],
+    "F1": [1602, 1615, 1624, 1631],
+    "F2": [1472, 1477, 1485, 1493, 1496, 1504, 1510],
+    "F3": [1548, 1555, 1559, 1563, 1575],
+    "F4": [1435, 1438, 1448, 1449, 1454, 1458, 1467, 1475],
+    "F5": [1493, 1498, 1509, 1516, 1521, 1523],
     "F6": [1585, 1592, 1598, 1604, 1609, 1612],
-}  # fmt: skip
+}
 HPLC = [10.4, 10.6, 10.2, 10.1, 10.3, 10.7, 10.3, 10.9, 10.1, 9.8]
 NIR = [10.1, 10.8, 10.2, 9.9, 11.0, 10.5, 10.2, 10.9, 10.4, 9.9]
 NAMES = [f"S{i}" for i in range(1, 7)]
@@ -25,10 +28,7 @@ def test_bulbs(backend):
         {"proc": [name for name, lives in BULBS.items() for _ in lives]},
     )
     fit, sas = gx.lm(y, "life ~ proc", sheet), gx.lm(y, "~ proc", sheet, coding="sas").coefficients()
-    assert (
-        fit.anova().loc[0, ["df", "f"]].tolist() == pytest.approx([5, 162.67], abs=5e-3)
-        and fit.df_residual == 30
-    )
+    assert fit.anova().loc[0, ["df", "f"]].tolist() == pytest.approx([5, 162.67], abs=5e-3) and fit.df_residual == 30
     assert_allclose(fit.coefficients().estimate, [1618, -127, -58, -165, -108, -18])
     assert_allclose(fit.coefficients().se, [6.2022, 7.7748, 8.3211, 7.5961, 8.0069, 8.0069], atol=5e-5)
     assert_allclose(sas.estimate, [1600, 18, -109, -40, -147, -90])
@@ -57,13 +57,10 @@ def test_mice(double):
     )
     grouped = gx.lm(double(genes), "~ genotype * diet", sheet, thresholds=[0.009, 0.02]).coefficients()
     assert sorted(grouped.df.unique() / 30, reverse=True) == reference["group_sizes"]
-    assert set(gx.lm(double(genes), "~ genotype * diet", sheet, variance="common").coefficients().df) == {
-        3600
-    }
+    assert set(gx.lm(double(genes), "~ genotype * diet", sheet, variance="common").coefficients().df) == {3600}
     joint = gx.joint_model(double(genes), "~ genotype * diet", sheet)
     assert_allclose(
-        [joint.sample_variance, joint.residual_variance],
-        [reference["mouse_variance"], reference["residual_variance"]],
+        [joint.sample_variance, joint.residual_variance], [reference["mouse_variance"], reference["residual_variance"]]
     )
 
 
@@ -85,9 +82,7 @@ def test_the_joint_model_is_the_mixed_model_on_the_long_table():
 
 def test_golub(double):
     golub, reference = (
-        gx.io.read_expression(
-            data("expression/golub_expr.tsv"), samples=data("expression/golub_samples.tsv")
-        ),
+        gx.io.read_expression(data("expression/golub_expr.tsv"), samples=data("expression/golub_samples.tsv")),
         expected("golub_moderated"),
     )
     fit = gx.lm(double(golub.values), "~ `class`", golub.samples, moderated=True)
@@ -104,9 +99,7 @@ def test_golub(double):
     )
 
 
-@pytest.mark.parametrize(
-    "sheet", [TREATED[::-1], TREATED[::-1].reset_index(names="mouse")], ids=["index", "column"]
-)
+@pytest.mark.parametrize("sheet", [TREATED[::-1], TREATED[::-1].reset_index(names="mouse")], ids=["index", "column"])
 def test_the_sheet_is_joined_by_name(sheet):
     table = gx.lm(SIX, "~ t", sheet).coefficients()
     assert list(table) == ["gene", "term", "estimate", "se", "df", "t", "p", "p_adjusted", "status"]
@@ -135,13 +128,7 @@ def test_bad_designs_are_named(formula, sheet, message):
 def test_missing_values_and_what_they_leave_unestimable(backend):
     nan = np.nan
     y = np.array(
-        [
-            [1, nan, 3, 5, 6, 7],
-            [1, 2, 3, 5, 6, 7],
-            [nan, nan, nan, 5, 6, 7],
-            [nan] * 6,
-            [1, nan, nan, 5, nan, nan],
-        ]
+        [[1, nan, 3, 5, 6, 7], [1, 2, 3, 5, 6, 7], [nan, nan, nan, 5, 6, 7], [nan] * 6, [1, nan, nan, 5, nan, nan]]
     ).T
     fit = gx.lm(backend(y), "~ t", TREATED)
     table = fit.coefficients().iloc[1::2].reset_index()
@@ -149,9 +136,7 @@ def test_missing_values_and_what_they_leave_unestimable(backend):
         [4, 3, 3.79473, 0.032119], rel=1e-6, abs=5e-7
     )
     assert (
-        table.t[1] == pytest.approx(4.89898, rel=1e-5)
-        and table.estimate[2:4].isna().all()
-        and table.p[2:].isna().all()
+        table.t[1] == pytest.approx(4.89898, rel=1e-5) and table.estimate[2:4].isna().all() and table.p[2:].isna().all()
     )
     assert (
         table.status.tolist()
@@ -165,9 +150,7 @@ def test_an_empty_cell_costs_only_its_coefficient():
     sheet = pd.DataFrame({"a": list("ppqq") * 3, "b": list("xxxxyyyyzzzz")}).iloc[:10]
     y = np.random.default_rng(0).normal(size=10)
     fit, additive = gx.lm(y, "~ a * b", sheet), gx.lm(y, "~ a + b", sheet)
-    assert (
-        fit.coefficients().status.tolist() == ["ok"] * 5 + ["not estimable"] and "no sample" in fit.notes[0]
-    )
+    assert fit.coefficients().status.tolist() == ["ok"] * 5 + ["not estimable"] and "no sample" in fit.notes[0]
     assert fit.anova().df.tolist() == [1, 2, 1] and fit.anova(3).p.isna().tolist() == [True, True, False]
     assert fit.anova().p[2] == pytest.approx(fit.compare(additive).p[0])
 
@@ -175,9 +158,10 @@ def test_an_empty_cell_costs_only_its_coefficient():
 def test_reference_level_direction_and_numeric_notes():
     sheet = {"genotype": ["WT"] * 3 + ["KO"] * 3, "Dose.mg": [0, 1, 0, 1, 0, 1]}
     fit = gx.lm(SIX.to_numpy(), "~ genotype", sheet, reference={"genotype": "WT"})
-    assert fit.terms[1] == "genotype[T.KO]" and fit.contrast("genotype").loc[
-        0, ["term", "estimate"]
-    ].tolist() == ["KO - WT", pytest.approx(4)]
+    assert fit.terms[1] == "genotype[T.KO]" and fit.contrast("genotype").loc[0, ["term", "estimate"]].tolist() == [
+        "KO - WT",
+        pytest.approx(4),
+    ]
     for spec in (("genotype", "KO", "WT"), ({"genotype[T.KO]": 1},), ([0, 1],), ("2 * genotype[T.KO] / 2",)):
         assert fit.contrast(*spec).estimate[0] == pytest.approx(4)
     slope = gx.lm(SIX.to_numpy(), "~ Dose.mg", sheet)

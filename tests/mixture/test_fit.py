@@ -28,9 +28,7 @@ def naive_e_step(x, proportions, means, covariances):
 
 def naive_moments(x, posterior):
     covariances = [np.atleast_2d(np.cov(x.T, aweights=p, bias=True)) for p in posterior.T]
-    return Gaussians(
-        posterior.mean(axis=0), posterior.T @ x / posterior.sum(axis=0)[:, None], np.array(covariances)
-    )
+    return Gaussians(posterior.mean(axis=0), posterior.T @ x / posterior.sum(axis=0)[:, None], np.array(covariances))
 
 
 def parameters(fit):
@@ -57,9 +55,7 @@ def check_constraint(model, covariances):
         assert_allclose(volumes, volumes[0, 0])
     if model[1] != "V":
         assert_allclose(
-            shapes,
-            np.broadcast_to(shapes[0] if model[1] == "E" else np.eye(len(values[0])), shapes.shape),
-            atol=1e-9,
+            shapes, np.broadcast_to(shapes[0] if model[1] == "E" else np.eye(len(values[0])), shapes.shape), atol=1e-9
         )
     if model[2] == "I":
         assert_allclose(covariances, covariances * np.eye(len(values[0])), atol=1e-12)
@@ -72,16 +68,11 @@ def check_constraint(model, covariances):
 def test_each_step_keeps_the_constraint_and_never_lowers_the_likelihood(model, d):
     rng = np.random.default_rng(d)
     x = np.vstack(
-        [
-            rng.normal(size=(50, d)) @ (np.eye(d) + rng.normal(size=(d, d)) / 3) + rng.normal(0, 2, d)
-            for _ in range(3)
-        ]
+        [rng.normal(size=(50, d)) @ (np.eye(d) + rng.normal(size=(d, d)) / 3) + rng.normal(0, 2, d) for _ in range(3)]
     )
     posterior, previous, history = rng.dirichlet(np.ones(3), 150), None, []
     for _ in range(12):
-        previous = family(model).maximise(
-            Gaussians(*(a[None] for a in naive_moments(x, posterior))), previous
-        )
+        previous = family(model).maximise(Gaussians(*(a[None] for a in naive_moments(x, posterior))), previous)
         check_constraint(model, previous.covariances[0])
         log_likelihood, posterior = naive_e_step(x, *(a[0] for a in previous))
         history.append(log_likelihood)
@@ -119,9 +110,9 @@ def test_a_large_fit_is_finished_on_all_rows(seed):
 def test_a_small_overlapping_class_is_not_stopped_early(backend):
     x = np.concatenate([ndtri((np.arange(n) + 0.5) / n) + shift for n, shift in ((900, 0), (100, 2))])
     fit = gx.fit_mixture(backend(x), 2, model="E")
-    assert host(fit.proportions)[1] == pytest.approx(0.103, abs=5e-4) and host(fit.means)[
-        1, 0
-    ] == pytest.approx(1.98, abs=5e-3)
+    assert host(fit.proportions)[1] == pytest.approx(0.103, abs=5e-4) and host(fit.means)[1, 0] == pytest.approx(
+        1.98, abs=5e-3
+    )
     assert fit.log_likelihood == pytest.approx(-1560.05, abs=5e-3)
 
 
@@ -160,8 +151,7 @@ def test_bic():
 def test_weights_count_rows(backend):
     fit = gx.fit_mixture(backend([0, 4]), 1, weights=[3, 1])
     backend.close(
-        [host(fit.means).item(), host(fit.covariances).item(), fit.bic],
-        [1, 3, gx.fit_mixture([0, 0, 0, 4], 1).bic],
+        [host(fit.means).item(), host(fit.covariances).item(), fit.bic], [1, 3, gx.fit_mixture([0, 0, 0, 4], 1).bic]
     )
     weights = np.arange(150) % 3
     weighted, repeated = (
@@ -183,16 +173,8 @@ def test_tight_far_components_and_remote_rows():
 
 def test_every_kind_of_init():
     fit = gx.fit_mixture(IRIS, 3, init=SPECIES, n_starts=1)
-    for init in (
-        fit,
-        parameters(fit)._asdict(),
-        tuple(parameters(fit)),
-        fit.posterior,
-        np.array(list("abc"))[SPECIES],
-    ):
-        assert gx.fit_mixture(IRIS, 3, init=init, n_starts=1).log_likelihood == pytest.approx(
-            fit.log_likelihood
-        )
+    for init in (fit, parameters(fit)._asdict(), tuple(parameters(fit)), fit.posterior, np.array(list("abc"))[SPECIES]):
+        assert gx.fit_mixture(IRIS, 3, init=init, n_starts=1).log_likelihood == pytest.approx(fit.log_likelihood)
     for init in (
         SPECIES[:9],
         SPECIES % 2,
@@ -237,6 +219,4 @@ def test_files_of_format_version_1_still_open(tmp_path):
     fit = gx.load_mixture(stored / "mixture_v1.npz")
     assert fit.predict([-1, 12]).tolist() == [0, 1] and fit.bic == pytest.approx(31.871, abs=1e-3)
     (tmp_path / "resume.npz").write_bytes((stored / "checkpoint_v1.npz").read_bytes())
-    assert gx.fit_mixture([-1, 0, 1, 9, 10, 11], 2, checkpoint=tmp_path / "resume.npz").bic == pytest.approx(
-        fit.bic
-    )
+    assert gx.fit_mixture([-1, 0, 1, 9, 10, 11], 2, checkpoint=tmp_path / "resume.npz").bic == pytest.approx(fit.bic)

@@ -33,9 +33,7 @@ def test_against_enumeration(backend, n):
     paths = np.array(list(product(range(3), repeat=n)))
     steps = np.where(np.diff(chains), initial[paths[:, 1:]], moves[paths[:, :-1], paths[:, 1:]])
     weights = initial[paths[:, 0]] * steps.prod(axis=1) * norm.pdf(x, means[paths]).prod(axis=1)
-    fit = gx.fit_hmm(
-        backend(x), 3, init=unit_states(means, initial), transitions=moves, sequences=chains, max_iter=0
-    )
+    fit = gx.fit_hmm(backend(x), 3, init=unit_states(means, initial), transitions=moves, sequences=chains, max_iter=0)
     backend.close(fit.log_likelihood, np.log(weights.sum()))
     backend.close(fit.posterior, np.einsum("p,pnk->nk", weights / weights.sum(), np.eye(3)[paths]))
     assert host(fit.path).tolist() == paths[weights.argmax()].tolist()
@@ -45,9 +43,7 @@ def test_against_enumeration(backend, n):
 def test_against_hmmlearn(backend, iterations):
     x, start, lengths = gx.simulate_ip(21_001, run_length=20)[0], table_two(), [9000, 1, 12_000]
     moves = 0.9 * np.eye(4) + 0.1 * start.proportions
-    peer = GaussianHMM(
-        4, "full", n_iter=iterations, tol=-np.inf, init_params="", params="tmc", covars_prior=0
-    )
+    peer = GaussianHMM(4, "full", n_iter=iterations, tol=-np.inf, init_params="", params="tmc", covars_prior=0)
     peer.n_features, peer.startprob_, peer.transmat_, peer.means_, peer.covars_ = (
         2,
         start.proportions,
@@ -56,12 +52,7 @@ def test_against_hmmlearn(backend, iterations):
     )
     peer.fit(x, lengths)
     fit = gx.fit_hmm(
-        backend(x),
-        4,
-        init=start,
-        transitions=moves,
-        sequences=np.repeat(list("abc"), lengths),
-        max_iter=iterations,
+        backend(x), 4, init=start, transitions=moves, sequences=np.repeat(list("abc"), lengths), max_iter=iterations
     )
     log_likelihood, posterior = peer.score_samples(x, lengths)
     backend.close(fit.log_likelihood, log_likelihood)
@@ -95,10 +86,7 @@ def test_the_hmm_makes_a_third_of_the_errors_in_any_row_order():
     x, groups = gx.simulate_ip(30_000, run_length=20)
     sequences, positions = np.arange(30_000) // 15_000, np.arange(30_000) % 15_000 * 50
     mixture, fit = gx.compare_ip(x), gx.compare_ip(x, hmm=True, sequences=sequences, positions=positions)
-    assert (
-        max(np.mean(fit.labels != groups), np.mean(fit.path != groups))
-        <= np.mean(mixture.labels != groups) / 3
-    )
+    assert max(np.mean(fit.labels != groups), np.mean(fit.path != groups)) <= np.mean(mixture.labels != groups) / 3
     assert fit.converged and np.diff(fit.history).min() > -1e-7
     order = np.random.default_rng(0).permutation(30_000)
     shuffled = gx.compare_ip(x[order], hmm=True, sequences=sequences[order], positions=positions[order])

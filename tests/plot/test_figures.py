@@ -14,8 +14,7 @@ NAME = r"$\oops{$"
 VALUES, CODES = blobs(30, 4, spread=1.5)
 X = pd.DataFrame(VALUES + 9, columns=[NAME, "b", "c", "d"]).add_prefix(NAME, axis=0)
 SHEET = pd.DataFrame(
-    {"g": np.array([NAME, "_u", "v"])[CODES], "h": list("pq") * 15, "t": VALUES[:, 1] + np.arange(30) / 9},
-    X.index,
+    {"g": np.array([NAME, "_u", "v"])[CODES], "h": list("pq") * 15, "t": VALUES[:, 1] + np.arange(30) / 9}, X.index
 )
 PROBES = gx.simulate_ip(3000, run_length=20)[0]
 TILES = pd.DataFrame({"chrom": NAME, "start": np.arange(3000) * 50, "end": np.arange(1, 3001) * 50})
@@ -85,7 +84,4 @@ def test_draws_on_the_given_axes_and_keeps_dollars_as_text(name):
 def test_a_large_cloud_is_an_image_and_a_chained_tree_draws():
     ax = drawn(plot.scatter, *blobs(50_000, 2)[0].T)
     assert len(ax.images) == 1 and not ax.collections
-    assert (
-        len(drawn(plot.dendrogram, gx.hclust(np.arange(1500) ** 2, "single")).collections[0].get_segments())
-        == 1499
-    )
+    assert len(drawn(plot.dendrogram, gx.hclust(np.arange(1500) ** 2, "single")).collections[0].get_segments()) == 1499

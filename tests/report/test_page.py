@@ -21,16 +21,20 @@ HOSTILE = [
 PROBE = """<script>addEventListener("load", () => {
   const image = document.querySelector("figure img"), box = image.getBoundingClientRect();
   const [x, y] = JSON.parse(document.querySelector("figure script").textContent)[0];
-  image.dispatchEvent(new MouseEvent("mousemove", {clientX: box.left + x * box.width / 1000, clientY: box.top + y * box.height / 1000}));
-  const canvas = Object.assign(document.createElement("canvas"), {width: image.naturalWidth, height: image.naturalHeight});
+  const pointer = {clientX: box.left + x * box.width / 1000, clientY: box.top + y * box.height / 1000};
+  image.dispatchEvent(new MouseEvent("mousemove", pointer));
+  const canvas = document.createElement("canvas");
+  [canvas.width, canvas.height] = [image.naturalWidth, image.naturalHeight];
   canvas.getContext("2d").drawImage(image, 0, 0);
   const pixel = canvas.getContext("2d").getImageData(x * canvas.width / 1000, y * canvas.height / 1000, 1, 1).data;
   const search = [...document.querySelectorAll("input")].pop();
   search.value = "ONERROR";
   search.dispatchEvent(new Event("input"));
-  const rows = [...search.parentElement.querySelectorAll("tbody tr")].filter(row => !row.hidden).map(row => row.cells[0].textContent);
+  const rows = [...search.parentElement.querySelectorAll("tbody tr")]
+    .filter(row => !row.hidden).map(row => row.cells[0].textContent);
   const tip = document.getElementById("tip");
-  const seen = {tip: !tip.hidden && tip.textContent, rows, title: document.title, red: pixel[0], drawn: [...document.images].every(i => i.naturalWidth)};
+  const seen = {tip: !tip.hidden && tip.textContent, rows, title: document.title, red: pixel[0]};
+  seen.drawn = [...document.images].every(picture => picture.naturalWidth);
   document.body.textContent = "SEEN " + btoa(JSON.stringify(seen));
 });</script>"""
 
@@ -42,15 +46,11 @@ def test_the_report_in_a_browser(cli, tmp_path):
     pd.DataFrame(blobs(4, 4)[0], HOSTILE, HOSTILE).to_csv("x.tsv", sep="\t")
     assert cli("pca", "x.tsv", "--out", "o")[0] == 0
     page = Path("o/report.html").read_text()
-    assert not re.search(r"https?://|<link", page) and page.index("Findings") < page.index(
-        "<figure"
-    ) < page.index("<table")
+    assert not re.search(r"https?://|<link", page) and page.index("Findings") < page.index("<figure") < page.index(
+        "<table"
+    )
     Path("probed.html").write_text(page.replace("</body>", PROBE + "</body>"))
-    quiet = [
-        "--disable-background-networking",
-        "--disable-component-update",
-        "--host-resolver-rules=MAP * ~NOTFOUND",
-    ]
+    quiet = ["--disable-background-networking", "--disable-component-update", "--host-resolver-rules=MAP * ~NOTFOUND"]
     options = [
         "--headless",
         "--no-sandbox",

@@ -19,9 +19,7 @@ def test_transforms(backend):
     x = backend(GAPPY)
     backend.close(gx.log_transform(x, base=10, offset=1), np.log10(GAPPY + 1))
     backend.close(gx.center(x, by="rows"), GAPPY - np.nanmean(GAPPY, axis=1, keepdims=True))
-    backend.close(
-        gx.center(backend(X), by="both"), X - X.mean(axis=0) - X.mean(axis=1, keepdims=True) + X.mean()
-    )
+    backend.close(gx.center(backend(X), by="both"), X - X.mean(axis=0) - X.mean(axis=1, keepdims=True) + X.mean())
     backend.close(gx.standardize(x), stats.zscore(GAPPY, nan_policy="omit"))
     backend.close(gx.unit_margins(x), GAPPY / np.nansum(GAPPY, axis=1, keepdims=True))
     backend.close(gx.rank(x), stats.rankdata(GAPPY, axis=0, nan_policy="omit"))
@@ -36,18 +34,10 @@ def test_log_cpm_against_edger(double):
 
 def test_filtering_says_what_went():
     frame = pd.DataFrame(
-        {
-            "flat": 0.1,
-            "gappy": [1, np.nan, np.nan, 2],
-            "quiet": [0, 0, 0, 1],
-            "loud": [0, 9, 0, 9],
-            "mid": [0, 3, 0, 3],
-        }
+        {"flat": 0.1, "gappy": [1, np.nan, np.nan, 2], "quiet": [0, 0, 0, 1], "loud": [0, 9, 0, 9], "mid": [0, 3, 0, 3]}
     )
     found = gx.filter_variables(frame, top=2, max_missing=0.3)
-    assert (
-        list(found.values) == ["loud", "mid"] and "'gappy'" in found.notes[0] and "'flat'" in found.notes[1]
-    )
+    assert list(found.values) == ["loud", "mid"] and "'gappy'" in found.notes[0] and "'flat'" in found.notes[1]
 
 
 def test_describe(backend):
@@ -56,10 +46,16 @@ def test_describe(backend):
         values = column[~np.isnan(column)]
         box, law = boxplot_stats(values)[0], stats.norm(values.mean(), values.std())
         reference = {
-            "n": len(values), "variance": values.var(), "skewness": stats.skew(values), "kurtosis": stats.kurtosis(values),
-            "q1": box["q1"], "median": box["med"], "upper_whisker": box["whishi"], "outliers": len(box["fliers"]),
+            "n": len(values),
+            "variance": values.var(),
+            "skewness": stats.skew(values),
+            "kurtosis": stats.kurtosis(values),
+            "q1": box["q1"],
+            "median": box["med"],
+            "upper_whisker": box["whishi"],
+            "outliers": len(box["fliers"]),
             "kolmogorov": stats.kstest(values, law.cdf).statistic,
-        }  # fmt: skip
+        }
         backend.close(table.loc[j, list(reference)].to_numpy(float), list(reference.values()))
 
 
@@ -67,9 +63,7 @@ def test_whole_weights_are_repeated_rows(backend):
     repeated, x = np.repeat(X, WEIGHTS, axis=0), backend(X)
     columns = ["mean", "sd", "skewness", "min", "q3", "max", "kolmogorov"]
     backend.close(gx.describe(x, weights=WEIGHTS)[columns].to_numpy(), gx.describe(repeated)[columns])
-    backend.close(
-        gx.quantiles(x, [0, 0.1, 0.77, 1], weights=WEIGHTS), np.quantile(repeated, [0, 0.1, 0.77, 1], axis=0)
-    )
+    backend.close(gx.quantiles(x, [0, 0.1, 0.77, 1], weights=WEIGHTS), np.quantile(repeated, [0, 0.1, 0.77, 1], axis=0))
     backend.close(gx.covariance(x, weights=WEIGHTS), np.cov(repeated.T, bias=True))
     backend.close(gx.correlation(x, weights=WEIGHTS), np.corrcoef(repeated.T))
     backend.close(gx.correlation(x, method="spearman", weights=WEIGHTS), stats.spearmanr(repeated).statistic)
@@ -87,7 +81,7 @@ def test_histogram_and_density(backend):
 
 
 def test_correlation_ratio(backend):
-    f = stats.f_oneway(*(X[WEIGHTS == k] for k in range(4))).statistic
+    f = stats.f_oneway(*(X[k == WEIGHTS] for k in range(4))).statistic
     backend.close(gx.correlation_ratio(backend(X), WEIGHTS), np.sqrt(3 * f / (3 * f + 37)))
 
 
