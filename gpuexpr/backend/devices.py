@@ -53,6 +53,8 @@ def _probe(number: int) -> Device:
     """CuPy imports without a driver and loads its libraries late, so only real work proves a GPU."""
     try:
         import cupy
+
+        version = str(cupy.__version__)
     except Exception as error:
         absent = isinstance(error, ModuleNotFoundError) and error.name == "cupy"
         return Device(
@@ -61,8 +63,8 @@ def _probe(number: int) -> Device:
             "With an NVIDIA GPU, run pip install '.[cuda12]' or '.[cuda13]' in a clone of gpuexpr, "
             "to match the CUDA version that nvidia-smi shows. Keep only one of them installed.",
         )
-    if int(cupy.__version__.split(".")[0]) < 14:
-        return Device("cpu", f"CuPy {cupy.__version__} is older than 14", "Upgrade CuPy with pip install -U.")
+    if int(version.split(".")[0]) < 14:
+        return Device("cpu", f"CuPy {version} is older than 14", "Upgrade CuPy with pip install -U.")
     try:
         count = cupy.cuda.runtime.getDeviceCount()
     except Exception as error:
@@ -126,10 +128,10 @@ def describe_cuda() -> dict[str, str]:
     """What can be learnt about CuPy, the driver and the cards, however little of them works."""
     try:
         import cupy
+
+        runtime, facts = cupy.cuda.runtime, {"CuPy": str(cupy.__version__)}
     except Exception:
         return {"CuPy": "not available"}
-    runtime = cupy.cuda.runtime
-    facts = {"CuPy": str(cupy.__version__)}
     try:
         for name, version in (("runtime", runtime.runtimeGetVersion), ("driver", runtime.driverGetVersion)):
             number = version()

@@ -44,7 +44,8 @@ class IPComparison(Fit):
 
     A group that the chosen variant (`model`) lacks has proportion 0 and NaN for its mean and
     covariance. A row with a missing value has NaN posteriors. `noise` is the shared variance u2.
-    Proportions, likelihood and `n_observations` leave out the `n_missing` and `n_empty` rows.
+    Proportions, likelihood and `n_observations` leave out the `n_missing` and `n_empty` rows, and any
+    that `notes` name as too extreme to fit.
     """
 
     noise: float

@@ -14,7 +14,7 @@ from gpuexpr.chip import checks
 from gpuexpr.chip.calls import IPComparison, possible_groups
 from gpuexpr.chip.channels import Channels
 from gpuexpr.chip.model import BACKGROUND, DEPLETED, ENRICHED, IDENTICAL, VARIANTS, IPModel, by_group
-from gpuexpr.chip.rows import EMPTY, MISSING, Pairs, sort_out
+from gpuexpr.chip.rows import EMPTY, MISSING, WILD, Pairs, sort_out
 from gpuexpr.chip.variants import Search
 from gpuexpr.errors import InputError, check_choice, counted, warn
 from gpuexpr.mixture import families as spectral
@@ -178,6 +178,11 @@ def _describe(fitted: _Fitted, search: Search, run: Run, *, automatic: bool) -> 
         notes.append(f"{counted(empty, 'row')} with no signal in either sample were set aside as background.")
     if missing := pairs.count(MISSING):
         notes.append(f"{counted(missing, 'row')} with a missing value stayed unclassified.")
+    if wild := pairs.count(WILD):
+        notes.append(f"Called, but left out of the fit as far beyond all others: {counted(wild, 'row')}.")
+    doubts = checks.doubts(data, run, model, summary, pairs.swapped)
+    if empty and not search.min_noise:
+        doubts.append("A heap of rows at the minimum suggests counts, which need prepare_channels' own transform.")
     shared.update(model=name, notes=tuple(notes))
     return IPComparison(
         **summary._asdict(),
@@ -187,7 +192,7 @@ def _describe(fitted: _Fitted, search: Search, run: Run, *, automatic: bool) -> 
         n_empty=empty,
         n_structured_starts=int(structured.sum()),
         most_calls_changed=int(changed[structured].max(initial=0)),
-        warnings=(*run.notes(), *checks.doubts(data, run, model, summary, pairs.swapped)),
+        warnings=(*run.notes(), *doubts),
         _variants=checks.variant_columns(search, run, pairs.swapped),
         _posterior=Deferred(pairs.table, fitted.posterior, values_per_row=4),
         _possible=fitted.possible(directed=True),

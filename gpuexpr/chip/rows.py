@@ -9,10 +9,13 @@ from gpuexpr.backend.space import Array, Host, namespace, space_of, to_host
 from gpuexpr.backend.table import Table
 from gpuexpr.errors import InputError
 
-FITTED, MISSING, EMPTY = range(3)
+FITTED, MISSING, EMPTY, WILD = range(4)
 #: Rows at the minimum of both channels are a heap, not chance, from this many on.
 _HEAP_ROWS = 10
 _FEWEST_ROWS = 20
+#: A row this many ranges beyond the bulk is an artefact that would bend a whole group, if such rows are few.
+_WILD_RANGES, _MOST_WILD, _MOST_WILD_SHARE = 3.0, 5, 1e-4
+_GLIMPSE = 20_000
 
 
 @dataclass(frozen=True)
@@ -25,7 +28,7 @@ class Pairs:
 
     table: Table
     swapped: bool
-    #: (n) FITTED, MISSING or EMPTY, on the host; None when every row is fitted.
+    #: (n) FITTED, MISSING, EMPTY or WILD, on the host; None when every row is fitted.
     kinds: Host | None
 
     def count(self, kind: int) -> int:
@@ -42,8 +45,9 @@ def sort_out(table: Table, *, may_swap: bool) -> Pairs:
             f"x has {table.shape[1]} columns; give two, the reference first. "
             "gpuexpr.prepare_channels averages replicates."
         )
-    surveys = np.array([to_host(survey) for survey in table.rows.each(_survey, cost=4)], dtype=np.float64)
-    floor, (missing, infinite, lean, tilt) = surveys[:, :2].min(axis=0), surveys[:, 3:].sum(axis=0)
+    limits = _limits(table)
+    surveys = np.array([to_host(survey) for survey in table.rows.each(_survey, limits, cost=4)], dtype=np.float64)
+    floor, (missing, infinite, wild, lean, tilt) = surveys[:, :2].min(axis=0), surveys[:, 3:].sum(axis=0)
     if infinite:
         table.reject_non_finite(allow_missing=True)
     heap = surveys[(surveys[:, :2] == floor).all(axis=1), 2].sum()
@@ -51,29 +55,48 @@ def sort_out(table: Table, *, may_swap: bool) -> Pairs:
     if (usable := table.shape[0] - int(missing + heap)) < _FEWEST_ROWS:
         raise InputError(f"Only {usable} rows have a signal in either sample; at least {_FEWEST_ROWS} are needed.")
     lowest = table.space.floats(floor)
-    kinds = on_host(table.rows.stack(_kinds, lowest, bool(heap), cost=4)) if missing or heap else None
+    limits = limits if 0 < wild <= max(_MOST_WILD, _MOST_WILD_SHARE * usable) else None
+    special = missing or heap or limits
+    kinds = on_host(table.rows.stack(_kinds, lowest, bool(heap), limits, cost=4)) if special else None
     swapped = may_swap and bool((lean or tilt) < 0)
     rows = table.rows.derive(_filled, lowest) if missing else table.rows
     return Pairs(replace(table, rows=rows.derive(_exchanged) if swapped else rows), swapped, kinds)
 
 
-def _survey(block: Array) -> Array:
-    """Both minima, the rows at both, missing and infinite rows, and two sums that a swap negates."""
+def _limits(table: Table) -> tuple[float, float]:
+    rows = to_host(table.rows.take(np.arange(0, table.shape[0], 1 + table.shape[0] // _GLIMPSE)))
+    rows = rows[np.isfinite(rows).all(axis=1)]
+    values = rows[(rows > rows.min(axis=0, initial=np.inf)).any(axis=1)]
+    if len(values) < _FEWEST_ROWS:
+        return -np.inf, np.inf
+    low, high = np.quantile(values, [0.01, 0.99]).tolist()
+    return low - _WILD_RANGES * (high - low), high + _WILD_RANGES * (high - low)
+
+
+def _is_wild(block: Array, limits: tuple[float, float]) -> Array:
+    outside = (block < limits[0]) | (block > limits[1])
+    return outside[:, 0] | outside[:, 1]
+
+
+def _survey(block: Array, limits: tuple[float, float]) -> Array:
+    """Both minima, the rows at both, missing, infinite and wild rows, and two sums that a swap negates."""
     space = space_of(block)
     xp, first, second = space.xp, block[:, 0], block[:, 1]
     missing = xp.isnan(first) | xp.isnan(second)
     lows = [xp.min(xp.where(missing, xp.inf, column)) for column in (first, second)]
     counts = [(first == lows[0]) & (second == lows[1]), missing, xp.isinf(first) | xp.isinf(second)]
+    counts.append(_is_wild(block, limits))
     difference = xp.where(missing, 0.0, second - first)
     sums = [xp.sum(difference), xp.sum(difference * xp.abs(difference))]
     return xp.stack([*lows, *(space.floats(xp.count_nonzero(mask)) for mask in counts), *sums])
 
 
-def _kinds(block: Array, lowest: Array, heap: bool) -> Array:
+def _kinds(block: Array, lowest: Array, heap: bool, limits: tuple[float, float] | None) -> Array:
     xp = namespace(block)
     missing = xp.isnan(block[:, 0]) | xp.isnan(block[:, 1])
     empty = (block[:, 0] == lowest[0]) & (block[:, 1] == lowest[1]) & heap
-    return xp.astype(missing, xp.int8) * MISSING + xp.astype(empty, xp.int8) * EMPTY
+    kinds = xp.astype(missing, xp.int8) * MISSING + xp.astype(empty, xp.int8) * EMPTY
+    return kinds if limits is None else kinds + xp.astype(_is_wild(block, limits) & (kinds == 0), xp.int8) * WILD
 
 
 def _filled(block: Array, lowest: Array) -> Array:

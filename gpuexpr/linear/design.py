@@ -4,6 +4,7 @@ Models are fitted in the basis: with ``sqrt(w) X = Q R``, the coordinates are ``
 of coefficients becomes a vector of coordinates, so results do not depend on the coding.
 """
 
+import keyword
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -19,6 +20,8 @@ from gpuexpr.linear.sheet import check_variables, numeric_factor_notes, with_fac
 
 CODINGS = ("treatment", "sas", "sum")
 _DEPENDENT = 1e-9
+#: A name as R allows it, unless it is that of a function or of an argument.
+_NAME = r"(?<![\w.])[^\W\d][\w.]*+(?!\s*(?:\(|=(?!=)))"
 
 
 class Term(NamedTuple):
@@ -39,20 +42,22 @@ def variables_of(formula: str, sheet: Frame) -> list[str]:
         used = {str(name) for name in formulaic.Formula(formula).required_variables}
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
         raise InputError(f"The formula {formula!r} cannot be read: {_first_line(error)}") from None
-    # formulaic reports the part before a dot, as it would for an attribute.
-    dotted = {name for name in re.findall(r"\w+(?:\.\w*)+", formula) if name in sheet}
-    roots = {name.split(".")[0] for name in dotted} | {"np", "contr"}
-    alone = set(re.findall(r"(?<![\w.])\w+(?![\w.])", formula))
-    return sorted(dotted | {name for name in used if name in alone or name.split(".")[0] not in roots})
+    # formulaic misses the arguments of some functions, and cuts a name at a dot.
+    found = re.findall(rf"`([^`]*)`|Q\('([^']*)'\)|'[^']*'|\"[^\"]*\"|({_NAME})", formula)
+    words = {"".join(parts) for parts in found}
+    return sorted(name for name in words if name in sheet or name in used)
 
 
-def quote_dotted(formula: str, sheet: Frame) -> str:
-    """Python would read ``C(Dose.Group)`` as an attribute."""
+def quote_names(formula: str, sheet: Frame) -> str:
+    """Within a call, Python would read ``Dose.Group`` as an attribute and ``class`` as a keyword."""
 
     def quoted(match: re.Match[str]) -> str:
-        return f"`{match[0]}`" if match[0] in sheet and "(" in formula[: match.start()] else match[0]
+        name = match[0]
+        if name not in sheet or not re.search(r"\w\([^()]*$", formula[: match.start()]):
+            return name
+        return f"Q({name!r})" if keyword.iskeyword(name) else f"`{name}`" if "." in name else name
 
-    return re.sub(r"`[^`]*`|[A-Za-z_]\w*(\.\w+)+", quoted, formula)
+    return re.sub(rf"`[^`]*`|{_NAME}", quoted, formula)
 
 
 def evaluate(formula: Any, sheet: Frame) -> Any:
@@ -220,7 +225,7 @@ def build_design(
     weights: Host | None = None,
 ) -> Design:
     check_choice("coding", coding, CODINGS)
-    formula = quote_dotted(formula, sheet)
+    formula = quote_names(formula, sheet)
     variables = variables_of(formula, sheet)
     check_variables(sheet, variables)
     prepared = with_factors(sheet, variables, reference or {}, last_first=coding == "sas")

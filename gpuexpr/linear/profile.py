@@ -185,7 +185,13 @@ def minimise(profile: Profile, loadings: Array) -> tuple[Array, Local, Array]:
             put(old, active, new) for old, new in zip((loadings, damping, *local), state, strict=True)
         )
         local = Local(*rest)
-    return loadings, local, gain <= max(1e-6, tolerance)
+    return loadings, local, gain <= xp.maximum(_rounding(profile, local), max(1e-6, tolerance))
+
+
+def _rounding(profile: Profile, local: Local) -> Array:
+    """The deviance's rounding error, which grows as the random effects dwarf the residual."""
+    ratio = profile.rss / local.squares
+    return 8 * space_of(ratio).eps * profile.df * (1 + ratio * namespace(ratio).minimum(ratio / 100 + 1, 1e4))
 
 
 def _newton_step(profile: Profile, state: list[Array]) -> list[Array]:
@@ -197,6 +203,6 @@ def _newton_step(profile: Profile, state: list[Array]) -> list[Array]:
         reach / xp.max(xp.abs(step) + space.tiny, axis=1, keepdims=True), 1.0
     )
     found = profile.at(trial)
-    better = found.deviance <= local.deviance + 8 * space.eps * profile.df * (1 + profile.rss / local.squares)
+    better = found.deviance <= local.deviance + _rounding(profile, local)
     kept = [where_rows(better, new, old) for new, old in zip((trial, *found), (loadings, *local), strict=True)]
     return [kept[0], where_rows(better, xp.minimum(2 * damping, 1.0), damping / 4), *kept[1:]]

@@ -14,7 +14,7 @@ import numpy as np
 from gpuexpr.backend.result import Frame
 from gpuexpr.backend.space import Host
 from gpuexpr.errors import InputError
-from gpuexpr.linear.design import Design, evaluate, quote_dotted, variables_of
+from gpuexpr.linear.design import Design, evaluate, quote_names, variables_of
 from gpuexpr.linear.formula import RandomTerm
 from gpuexpr.linear.sheet import check_variables, with_factors
 
@@ -52,7 +52,7 @@ def build_random(terms: list[RandomTerm], sheet: Frame, design: Design) -> Rando
     components: list[Component] = []
     blocks: list[Host] = []
     for term in terms:
-        formula = quote_dotted(term.effects, sheet)
+        formula = quote_names(term.effects, sheet)
         variables = variables_of(formula, sheet)
         check_variables(sheet, [*term.groups, *variables])
         matrix = evaluate(formula, with_factors(sheet, variables, {}, last_first=False))

@@ -41,8 +41,7 @@ def comparison(
     page.findings += [
         f"{shares['identical']} are identical{background}, and {shares['unclassified']} unclassified "
         f"at a threshold of {threshold:g}.",
-        f"{fit.n_structured_starts} of {len(fit.starts)} starts reached the expected structure; the calls of "
-        f"those differ from the kept start's in at most {counted(fit.most_calls_changed, 'row')}.",
+        _starts(fit),
     ]
     caption = f"Each row's two values ({_SCALES[channels.transform]}), by call. Ellipses hold 95% of each group."
     with page.figure("calls", caption, (7.6, 6.2)) as ax:
@@ -56,6 +55,15 @@ def comparison(
     page.table("Fitted groups", pd.DataFrame(fitted))
     page.table("Variants of the model", fit.variants)
     page.table("Starts", fit.starts)
+
+
+def _starts(fit: IPComparison) -> str:
+    reached = f"{fit.n_structured_starts} of {len(fit.starts)} starts reached the expected structure"
+    if fit.n_structured_starts < 2:
+        return f"{reached}."
+    if fit.most_calls_changed == 0:
+        return f"{reached}, all with the same calls."
+    return f"{reached}; up to {counted(fit.most_calls_changed, 'call')} differ between them and the one kept."
 
 
 def genome(page: Page, intervals: Frame, calls: Any, regions: Frame, features: Frame | None) -> None:

@@ -126,6 +126,16 @@ def test_missing_and_empty_rows_keep_their_place(double, hmm):
     )
 
 
+def test_one_artefact_does_not_decide_the_fit(double):
+    fit = gx.compare_ip(double(np.vstack([X, [500, 7]])), n_starts=2)
+    assert fit.model == "full" and "left out of the fit" in fit.notes[-1]
+    assert np.mean(fit.calls()[:-1] == gx.compare_ip(X).calls()) > 0.999 and fit.calls()[-1] == "depleted"
+
+
+def test_next_to_no_reads_give_no_calls():
+    assert not directions(*np.random.default_rng(0).poisson(0.02, (2, 50_000))).any()
+
+
 def test_doubtful_data_draw_a_warning():
     with pytest.warns(gx.DataWarning, match="correlate poorly"):
         gx.compare_ip(np.column_stack([X[:, 0], X[::-1, 1]]), n_starts=3)

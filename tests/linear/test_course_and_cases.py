@@ -171,6 +171,12 @@ def test_reference_level_direction_and_numeric_notes():
     assert as_factor.anova(3).p[0] == pytest.approx(slope.anova().p[0])
 
 
+def test_awkward_names_within_calls():
+    sheet = {"class": [1, 2, 3] * 2, "age.days": [3, 1, 4, 1, 5, 9], "t": [2, 7, 1, 8, 2, 9], "base": None}
+    assert len(gx.lm(SIX, "~ C(class, contr.treatment(base=2)) + np.log(age.days)", sheet).terms) == 4
+    assert len(gx.lm(SIX, "~ poly(t, 2)", sheet).terms) == 3
+
+
 def test_far_values_and_no_intercept():
     y, x = np.random.default_rng(0).normal(size=12).round(3), np.arange(12.0)
     assert gx.lm(y + 1e9, "~ x", {"x": x + 2e6}).coefficients().t[1] == pytest.approx(
