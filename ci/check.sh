@@ -12,3 +12,4 @@ if ! command -v chromium >/dev/null && command -v apt-get >/dev/null && [ "$(id 
 fi
 bash ci/test.sh
 bash ci/lint.sh
+bash ci/install.sh

@@ -18,3 +18,11 @@ def test_they_agree_with_their_namesakes():
         LinearDiscriminantAnalysis().fit(x, y).predict(x)
         == discriminant_analysis.LinearDiscriminantAnalysis().fit(x, y).predict(x)
     ).all()
+
+
+def test_inverse_transform_restores_the_table_and_fit_predict_is_predict():
+    x = load_iris().data
+    axes = PCA(scale=True).fit(x)
+    np.testing.assert_allclose(axes.inverse_transform(axes.transform(x)), x, atol=1e-10)
+    mixture = GaussianMixture(3, n_init=2)
+    assert (mixture.fit_predict(x) == mixture.predict(x)).all()

@@ -44,7 +44,7 @@ def command(run: "Run") -> None:
         for part in (f"--{name}", str(value))
     ]
     with tempfile.TemporaryDirectory() as scratch:
-        tables = _simulate(run.common.seed)
+        tables = simulated_tables(run.common.seed)
         for name, table in tables.items():
             write_table(table, Path(scratch, f"simulated_{name}"))
             run.write(f"simulated_{name}", table)
@@ -57,7 +57,7 @@ def command(run: "Run") -> None:
             run.page.links[step] = f"{step}/report.html"
 
 
-def _simulate(seed: int) -> dict[str, Any]:
+def simulated_tables(seed: int) -> dict[str, Any]:
     import numpy as np
     import pandas as pd
 
