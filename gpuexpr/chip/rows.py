@@ -45,7 +45,7 @@ def sort_out(table: Table, *, may_swap: bool) -> Pairs:
             f"x has {table.shape[1]} columns; give two, the reference first. "
             "gpuexpr.prepare_channels averages replicates."
         )
-    limits = _limits(table)
+    limits: tuple[float, float] | None = _limits(table)
     surveys = np.array([to_host(survey) for survey in table.rows.each(_survey, limits, cost=4)], dtype=np.float64)
     floor, (missing, infinite, wild, lean, tilt) = surveys[:, :2].min(axis=0), surveys[:, 3:].sum(axis=0)
     if infinite:

@@ -63,15 +63,20 @@ def quote_names(formula: str, sheet: Frame) -> str:
 def evaluate(formula: Any, sheet: Frame) -> Any:
     """formulaic's model matrix of a formula, or of a fitted specification."""
     import formulaic
+    import pandas as pd
 
     try:
         with np.errstate(all="ignore"):
-            matrix = formulaic.model_matrix(formula, sheet.reset_index(drop=True), context={}, na_action="raise")
+            # formulaic's own DataFrame takes twice as long to build.
+            plain: Any = formulaic.model_matrix(
+                formula, sheet.reset_index(drop=True), context={}, na_action="raise", output="numpy"
+            )
+        matrix = pd.DataFrame(np.asarray(plain, float), columns=list(plain.model_spec.column_names))
     except (formulaic.errors.FormulaicError, ValueError, TypeError) as error:
         raise InputError(f"The formula cannot be evaluated: {_first_line(error)}") from None
     if (bad := ~np.isfinite(matrix.to_numpy(float)).all(axis=0)).any():
         raise InputError(f"The formula gives values that are not finite in {name_some(matrix.columns[bad])}.")
-    return matrix
+    return formulaic.ModelMatrix(matrix, plain.model_spec)
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ import numpy as np
 from gpuexpr.backend.result import Frame, Result
 from gpuexpr.backend.space import Host
 from gpuexpr.backend.table import Names
+from gpuexpr.backend.threads import parallel_map
 from gpuexpr.errors import InputError, check_between, check_choice
 from gpuexpr.linear.contrasts import contrast_weights
 from gpuexpr.linear.design import Design
@@ -53,7 +54,7 @@ def adjusted(p: Host, adjust: str, family: str) -> Host:
     check_choice("family", family, ("term", "all"))
     if family == "all":
         return pvalues.adjust_pvalues(p, adjust)
-    return np.stack([pvalues.adjust_pvalues(column, adjust) for column in p.T], axis=1)
+    return np.stack(parallel_map(lambda column: pvalues.adjust_pvalues(column, adjust), list(p.T.copy())), axis=1)
 
 
 def t_table(

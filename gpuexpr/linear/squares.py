@@ -21,6 +21,7 @@ from gpuexpr.linear.inference import CONSTANT, EXACT, NO_DATA, NO_DF, OK
 
 _GENES_PER_BLOCK = 400
 _ALIASED = 1e-9
+_CLOSE_FIT = 1e-3
 
 
 class Basis(NamedTuple):
@@ -29,6 +30,8 @@ class Basis(NamedTuple):
     q: Array
     roots: Array
     constant: Array | None
+    #: Whether any root differs from 1.
+    weighted: bool
 
 
 class Solved(NamedTuple):
@@ -50,7 +53,7 @@ class Block(NamedTuple):
     """A block of genes being fitted: residuals are scaled by the samples' weights, not by `weights`."""
 
     solved: Solved
-    residuals: Array
+    residuals: Array | None
     weights: Array | None
 
 
@@ -74,7 +77,7 @@ def weighted_gram(weights: Array, columns: Array) -> Array:
     return xp.reshape(weights @ xp.reshape(linalg.outer(columns), (n, r * r)), (-1, r, r))
 
 
-def solve_block(y: Array, weights: Array | None, basis: Basis, separately: bool) -> Block:
+def solve_block(y: Array, weights: Array | None, basis: Basis, separately: bool, *, residuals: bool = True) -> Block:
     space = space_of(basis.q)
     xp, y, r = space.xp, space.floats(y), basis.q.shape[1]
     mass = basis.roots**2
@@ -93,14 +96,20 @@ def solve_block(y: Array, weights: Array | None, basis: Basis, separately: bool)
         gram = inverse = space.eye(r)[None, ...]
     # Centring first keeps the digits of a gene whose variation is small beside its level.
     centred = y - (0.0 if basis.constant is None else mean[:, None])
-    centred *= basis.roots
+    if basis.weighted:
+        centred *= basis.roots
     weighted = centred if weights is None else centred * weights
-    coordinates, tss = weighted @ basis.q, row_dots(weighted, centred)
-    coordinates = linalg.matvec(inverse, coordinates) if separately else coordinates
     # Each product is laid out as the block is, which for a plain transpose is by columns.
-    centred -= coordinates @ basis.q.T if separately else (basis.q @ coordinates.T).T
-    rss = row_dots(centred if weights is None else centred * weights, centred)
-    return Block(Solved(coordinates, rss, tss, mean, count, rank, log_determinant, gram, inverse), centred, weights)
+    products = weighted @ basis.q if separately else (basis.q.T @ weighted.T).T
+    coordinates = linalg.matvec(inverse, products) if separately else products
+    tss = row_dots(weighted, centred)
+    rss = tss - row_dots(coordinates, products)
+    # The difference loses digits when a fit is close. A GPU would have to wait to know, so it does not ask.
+    if residuals or separately or not space.on_host or not to_host(xp.all(rss >= _CLOSE_FIT * tss)):
+        centred -= coordinates @ basis.q.T if separately else (basis.q @ coordinates.T).T
+        rss = row_dots(centred if weights is None else centred * weights, centred)
+    solved = Solved(coordinates, rss, tss, mean, count, rank, log_determinant, gram, inverse)
+    return Block(solved, centred if residuals else None, weights)
 
 
 def with_mean(coordinates: Array, mean: Array, basis: Basis) -> Array:
@@ -109,7 +118,7 @@ def with_mean(coordinates: Array, mean: Array, basis: Basis) -> Array:
 
 
 def _solve(y: Array, weights: Array | None, basis: Basis, separately: bool) -> tuple[Array, ...]:
-    return tuple(solve_block(y, weights, basis, separately).solved)[: None if separately else -2]
+    return tuple(solve_block(y, weights, basis, separately, residuals=False).solved)[: None if separately else -2]
 
 
 @dataclass(frozen=True)
@@ -126,7 +135,8 @@ class Responses:
         return self.table.space.wide
 
     def basis(self, design: Design) -> Basis:
-        return map_arrays(self.space.floats, Basis(design.basis, design.roots, design.constant))
+        weighted = bool((design.roots != 1).any())
+        return map_arrays(self.space.floats, Basis(design.basis, design.roots, design.constant, weighted))
 
     def stack(self, step: Any, design: Design, *args: Any, cost: int = 0, least: int = _GENES_PER_BLOCK) -> Any:
         """``step(y, weights, basis, *args)`` over blocks of genes."""
@@ -142,7 +152,7 @@ class Responses:
         """A missing value shows as a NaN in the shared fit, and sends all genes to the separate one."""
         xp = self.space.xp
         if self.weights is None:
-            parts = self.stack(_solve, design, False)
+            parts = self.stack(_solve, design, False, least=2 * _GENES_PER_BLOCK)
             if to_host(xp.all(xp.isfinite(parts[1]))):
                 identity = self.space.eye(design.basis.shape[1])[None, ...]
                 return Solved._make((*parts, identity, identity))

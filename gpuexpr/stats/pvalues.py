@@ -13,7 +13,7 @@ METHODS = ("bh", "by", "holm", "bonferroni", "storey", "none")
 #: Storey's tuning value: p-values above it are taken to be null.
 _NULL_FROM = 0.5
 _UNDERFLOWING = 1e-280
-_KNOTS, _SPLINE_END = 4500, 8.0
+_KNOTS, _SPLINE_END = 3000, 8.0
 
 
 def adjust_pvalues(p: Any, method: str = "bh") -> Any:
@@ -37,11 +37,11 @@ def _adjust(p: Host, method: str) -> Host:
     m = len(p)
     if method in ("none", "bonferroni") or m == 0:
         return np.minimum(p * (1 if method == "none" else m), 1)
-    order, ranks = np.argsort(p), np.arange(1, m + 1)
+    order, ranks = np.argsort(p), np.arange(1.0, m + 1)
     if method == "holm":
         stepped = np.maximum.accumulate(p[order] * (m + 1 - ranks))
     else:
-        factor = {"bh": 1.0, "by": np.sum(1 / ranks), "storey": null_share(p)}[method]
+        factor = 1.0 if method == "bh" else np.sum(1 / ranks) if method == "by" else null_share(p)
         stepped = np.minimum.accumulate((p[order] * (factor * m / ranks))[::-1])[::-1]
     adjusted = np.empty(m)
     adjusted[order] = np.minimum(stepped, 1)
@@ -71,16 +71,19 @@ def t_tail(t: Host, df: Host) -> Host:
         return 2 * _threaded(stdtr, df, -sizes)
     from scipy.interpolate import CubicSpline
 
-    knots = np.linspace(0, np.arcsinh(_SPLINE_END), _KNOTS)
-    pieces = CubicSpline(knots, np.log(2 * stdtr(df.flat[0], -np.sinh(knots)))).c
+    knots = np.linspace(0, _SPLINE_END, _KNOTS)
+    pieces = CubicSpline(knots, np.log(2 * stdtr(df.flat[0], -knots))).c
 
     def tail(size: Host) -> Host:
-        near = size < _SPLINE_END
-        place = np.arcsinh(np.where(near, size, 0))
+        place = np.fmin(size, _SPLINE_END)
         index = np.minimum((place / knots[1]).astype(int), _KNOTS - 2)
-        step = place - knots[index]
-        p = np.exp(((pieces[0, index] * step + pieces[1, index]) * step + pieces[2, index]) * step + pieces[3, index])
-        p[~near] = 2 * stdtr(df.flat[0], -size[~near])
+        step, p = place - index * knots[1], pieces[0].take(index)
+        for piece in pieces[1:]:
+            p *= step
+            p += piece.take(index)
+        np.exp(p, out=p)
+        far = np.flatnonzero(~(size < _SPLINE_END))
+        p[far] = 2 * stdtr(df.flat[0], -size[far])
         return p
 
     return _threaded(tail, sizes)

@@ -239,3 +239,13 @@ def test_null_pvalues_are_uniform_and_the_fdr_is_held():
         found = host(table.gene[table.p_adjusted < 0.1])
         assert stats.kstest(table.p[400:], "uniform").pvalue > 0.01
         assert len(found) > 200 and np.mean(found >= 400) < 0.12
+
+
+@pytest.mark.parametrize("noise", [1e-1, 1e-2, 1e-4, 1e-6])
+def test_a_close_fit_keeps_the_digits_of_its_residual_variance(noise):
+    rng = np.random.default_rng(0)
+    group = np.repeat([0, 1], 10)
+    y = group[:, None] + noise * rng.standard_normal((20, 5))
+    fit = gx.lm(y, "~ C(group)", pd.DataFrame({"group": group}))
+    expected = (y[:10].var(axis=0, ddof=1) + y[10:].var(axis=0, ddof=1)) / 2
+    np.testing.assert_allclose(fit.residual_variance, expected, rtol=1e-9)
