@@ -42,7 +42,9 @@ def test_every_public_name_is_documented_and_every_link_leads_somewhere():
     readers = [name for name in gx.io.__all__ if name.startswith("read_")]
     assert [name for name in (*gx.__all__, *gx.plot.__all__, *readers) if not re.search(rf"[`.]{name}\b", manual)] == []
     for page in PAGES:
-        assert [link for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()) if not (page.parent / link).exists()] == []
+        assert [
+            link for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()) if not (page.parent / link).exists()
+        ] == []
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
