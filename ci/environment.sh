@@ -9,5 +9,6 @@ unset PYTHONDONTWRITEBYTECODE
 install() {
   [ -x "$venv/bin/python" ] || python3 -m venv "$venv"
   export PATH="$venv/bin:$PATH"
+  [ -z "${GPUEXPR_INSTALLED:-}" ] || return 0
   python -m pip install --quiet --no-compile --editable ".[$1]"
 }
