@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from gpuexpr.cli.mixture import MIXTURE_RESULTS
 from gpuexpr.cli.options import Reading, Starts, with_options
 
 if TYPE_CHECKING:
@@ -85,20 +86,8 @@ def command(
             f"{m.model}: {m.n_parameters} parameters, BIC {m.bic:,.0f}, ICL {m.icl:,.0f}." for m in scores.itertuples()
         ]
     run.page.choices |= {"transform": channels.transform, "variant": fit.model}
-    fitted = (
-        "log_likelihood",
-        "n_parameters",
-        "bic",
-        "icl",
-        "proportions",
-        "means",
-        "covariances",
-        "noise",
-        "transitions",
-    )
-    run.results = {
-        name: getattr(fit, name) for name in (*fitted, "converged", "n_structured_starts", "most_calls_changed")
-    }
+    fitted = (*MIXTURE_RESULTS, "noise", "transitions", "converged", "n_structured_starts", "most_calls_changed")
+    run.results = {name: getattr(fit, name) for name in fitted}
     run.results |= {name: getattr(channels, name) for name in ("transform", "ratio", "dispersion")}
     run.results |= {"variant": fit.model, "calls": calls["call"].value_counts(sort=False).to_dict()}
 

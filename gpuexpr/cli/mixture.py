@@ -12,6 +12,8 @@ if TYPE_CHECKING:
 
 
 _MOST_DIMENSIONS, _MOST_DRAWN = 10, 500_000
+#: What summary.json records of any fitted mixture.
+MIXTURE_RESULTS = ("log_likelihood", "n_parameters", "bic", "icl", "proportions", "means", "covariances")
 
 
 @with_options
@@ -61,18 +63,7 @@ def command(
     best.save(run.folder / "mixture.npz")
     report.mixtures(run.page, selection, x.take(np.arange(0, x.shape[0], 1 + x.shape[0] // _MOST_DRAWN)).values, of)
     run.page.choices["of"] = of
-    fitted = (
-        "model",
-        "n_components",
-        "log_likelihood",
-        "n_parameters",
-        "bic",
-        "icl",
-        "proportions",
-        "means",
-        "covariances",
-    )
-    run.results = {name: getattr(best, name) for name in fitted}
+    run.results = {name: getattr(best, name) for name in ("model", "n_components", *MIXTURE_RESULTS)}
 
 
 def _counts(text: str) -> list[int]:
