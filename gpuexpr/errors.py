@@ -62,3 +62,7 @@ def check_between(name: str, value: float, low: float, high: float) -> None:
 
 def missing_extra(purpose: str, extra: str) -> InputError:
     return InputError(f"{purpose} needs the '{extra}' extra. In a clone of gpuexpr, run: pip install '.[{extra}]'")
+
+
+def first_line(error: Exception) -> str:
+    return (str(error).strip().splitlines() or [type(error).__name__])[0]

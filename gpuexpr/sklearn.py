@@ -62,7 +62,7 @@ class GaussianMixture(DensityMixin, BaseEstimator):
         effort = {"n_starts": self.n_init, "tol": self.tol, "max_iter": self.max_iter, "seed": _seed(self.random_state)}
         self.result_ = fit = gx.fit_mixture(X, self.n_components, model=self.model, device=self.device, **effort)
         self.weights_, self.means_, self.covariances_ = fit.proportions, fit.means, fit.covariances
-        self.converged_, self.n_iter_ = (fit.converged, int(fit.starts["iterations"][fit.starts["best"]].iloc[0]))
+        self.converged_, self.n_iter_ = fit.converged, int(fit.starts["iterations"][fit.starts["best"]].iloc[0])
         return self
 
     def fit_predict(self, X: Any, y: Any = None) -> Host:

@@ -8,9 +8,9 @@ import numpy as np
 from array_api_strict._array_object import Array
 
 import gpuexpr as gx
-from gpuexpr.backend import table
+from gpuexpr.backend import intake
 from gpuexpr.backend.devices import Device
-from gpuexpr.backend.space import Space
+from gpuexpr.backend.space import Space, host_space
 
 GPU = strict.Device("device1")
 CREATORS = ("zeros", "ones", "empty", "full", "eye", "arange", "linspace")
@@ -26,7 +26,7 @@ class StandIn:
         self._linear_algebra()
         self._indexing()
         self._counters()
-        patch.setattr(table, "device_space", self._space)
+        patch.setattr(intake, "device_space", self._space)
         patch.setattr(gx, "select_device", lambda name="auto": Device("cpu" if name == "cpu" else "cuda:0"))
 
     def place(self, values, dtype=None):
@@ -39,7 +39,7 @@ class StandIn:
 
     def _space(self, device, itemsize):
         if device == "cpu":
-            return table.host_space(itemsize)
+            return host_space(itemsize)
         return Space(strict, GPU, strict.float32 if itemsize == 4 else strict.float64)
 
     def _wrap(self, owner, name, replacement):

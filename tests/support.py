@@ -92,7 +92,7 @@ def r_results():
     """Simulated data and R's answers, from reference/make.R."""
     stored = json.loads((ROOT / "tests/reference/r_results.json").read_text())
     cases = {name: case["value"] for name, case in stored["cases"].items()}
-    return (np.array(stored["y"], float), pd.DataFrame(stored["samples"]), np.array(stored["counts"], float), cases)
+    return np.array(stored["y"], float), pd.DataFrame(stored["samples"]), np.array(stored["counts"], float), cases
 
 
 def blobs(n, p, k=3, spread=5.0, seed=0):

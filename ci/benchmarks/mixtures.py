@@ -11,10 +11,10 @@ from gpuexpr.backend.space import map_arrays
 from gpuexpr.backend.table import computing
 from gpuexpr.backend.threads import parallel_map, single_threaded_blas
 from gpuexpr.chip.simulate import table_two
+from gpuexpr.mixture.baum_welch import baum_welch
 from gpuexpr.mixture.chains import find_chains
 from gpuexpr.mixture.families import family
 from gpuexpr.mixture.gaussians import Gaussians
-from gpuexpr.mixture.hmm import baum_welch
 from gpuexpr.mixture.samples import prepare
 from gpuexpr.mixture.scan import Scan
 
@@ -168,7 +168,7 @@ def hmm():
             covars_prior=0,
             implementation=implementation,
         )
-        model.startprob_, model.transmat_, model.means_, model.covars_ = (start.proportions, transitions, *start[1:])
+        model.startprob_, model.transmat_, model.means_, model.covars_ = start.proportions, transitions, *start[1:]
         return model.fit(x).monitor_.history[-1]
 
     with computing(x, ON["device"]) as table:

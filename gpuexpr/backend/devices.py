@@ -10,7 +10,7 @@ import array_api_compat as compat
 
 from gpuexpr.backend.settings import host_memory, settings
 from gpuexpr.backend.space import Space, host_space
-from gpuexpr.errors import InputError, format_bytes
+from gpuexpr.errors import InputError, first_line, format_bytes
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ def _probe(number: int) -> Device:
         absent = isinstance(error, ModuleNotFoundError) and error.name == "cupy"
         return Device(
             "cpu",
-            "CuPy is not installed" if absent else f"CuPy does not import ({_first_line(error)})",
+            "CuPy is not installed" if absent else f"CuPy does not import ({first_line(error)})",
             "With an NVIDIA GPU, run pip install '.[cuda12]' or '.[cuda13]' in a clone of gpuexpr, "
             "to match the CUDA version that nvidia-smi shows. Keep only one of them installed.",
         )
@@ -70,7 +70,7 @@ def _probe(number: int) -> Device:
     except Exception as error:
         return Device(
             "cpu",
-            f"CUDA found no usable driver or GPU ({_first_line(error)})",
+            f"CUDA found no usable driver or GPU ({first_line(error)})",
             "Check that nvidia-smi works; on a cluster, ask for a GPU (srun --gres=gpu:1).",
         )
     if number >= count:
@@ -86,17 +86,13 @@ def _try_work(cupy: Any, number: int) -> Device:
     except Exception as error:
         return Device(
             "cpu",
-            f"a trial computation failed ({_first_line(error)})",
+            f"a trial computation failed ({first_line(error)})",
             "If a CUDA library is missing, run pip install 'cupy-cuda12x[ctk]' or 'cupy-cuda13x[ctk]'. "
             "Cards older than Turing, such as the V100, need the CUDA 12 build.",
         )
     if abs(trace - 8) > 1e-9:
         return Device("cpu", f"a trial computation gave {trace}, not 8", "Reinstall the driver and CuPy.")
     return Device(f"cuda:{number}")
-
-
-def _first_line(error: Exception) -> str:
-    return (str(error).strip().splitlines() or [type(error).__name__])[0]
 
 
 def free_memory(space: Space) -> int:
@@ -143,5 +139,5 @@ def describe_cuda() -> dict[str, str]:
                 f"{format_bytes(card['totalGlobalMem'])}"
             )
     except Exception as error:
-        facts["CUDA error"] = _first_line(error)
+        facts["CUDA error"] = first_line(error)
     return facts

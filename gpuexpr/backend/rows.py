@@ -1,7 +1,7 @@
 """A pass over the data: map a function over row blocks, then add or stack the results.
 
 `Rows` runs passes over an array in memory, `StreamedRows` over anything that can be sliced, and
-`cluster.DaskRows` over chunks on workers. Algorithms see only this interface.
+`workers.DaskRows` over chunks on workers. Algorithms see only this interface.
 """
 
 import copy
@@ -14,7 +14,8 @@ import numpy as np
 from gpuexpr.backend.blocks import add_up, join, run_blocks, spans, stack_blocks
 from gpuexpr.backend.progress import progress
 from gpuexpr.backend.settings import settings
-from gpuexpr.backend.space import Array, Host, Space, host_space, is_array, map_arrays, space_of, to_host
+from gpuexpr.backend.space import Array, Host, Space, host_space, map_arrays, space_of, to_host
+from gpuexpr.backend.views import Tail, dense, transpose
 
 Step = Callable[..., Any]
 
@@ -150,7 +151,7 @@ class StreamedRows(Rows):
         return StreamedRows(transpose(self.source), self.space)
 
     def after(self, first: int) -> Rows:
-        return StreamedRows(_Tail(self.source, first), self.space)
+        return StreamedRows(Tail(self.source, first), self.space)
 
     def _slabs(self) -> list[slice]:
         budget = min(_SLAB_BYTES, (settings.memory or 8 * _SLAB_BYTES) // 8)
@@ -169,52 +170,6 @@ class StreamedRows(Rows):
             if inside.size:
                 parts.append(dense(self.source[int(inside[0]) : int(inside[-1]) + 1])[inside - inside[0]])
         return np.concatenate(parts)
-
-
-class _Transposed:
-    """A sliceable table seen with its rows and columns exchanged."""
-
-    def __init__(self, table: Any) -> None:
-        self.table = table
-        self.shape = tuple(table.shape[::-1])
-        self.dtype = table.dtype
-
-    def __getitem__(self, key: slice | tuple[slice, slice]) -> Host:
-        rows, columns = key if isinstance(key, tuple) else (key, slice(None))
-        return dense(self.table[columns] if rows == slice(None) else self.table[columns, rows]).T
-
-
-def transpose(table: Any) -> Any:
-    """Exchange rows and columns without reading anything."""
-    if isinstance(table, _Transposed):
-        return table.table
-    if isinstance(table, Cast):
-        return Cast(transpose(table.table), table.dtype)
-    lazily = is_array(table) or hasattr(table, "tocsr")
-    return table.T if lazily else _Transposed(table)
-
-
-class Cast:
-    """A sliceable table seen in another float type."""
-
-    def __init__(self, table: Any, dtype: Any) -> None:
-        self.table, self.shape, self.dtype = table, tuple(table.shape), dtype
-
-    def __getitem__(self, key: slice | tuple[slice, slice]) -> Host:
-        return dense(self.table[key]).astype(self.dtype)
-
-
-class _Tail:
-    def __init__(self, table: Any, first: int) -> None:
-        self.table, self.first = table, first
-        self.shape = (table.shape[0] - first, table.shape[1])
-
-    def __getitem__(self, span: slice) -> Any:
-        return self.table[span.start + self.first : span.stop + self.first]
-
-
-def dense(slab: Any) -> Host:
-    return slab.toarray() if hasattr(slab, "toarray") else np.asarray(slab)
 
 
 def take_rows(array: Array, index: Any) -> Array:

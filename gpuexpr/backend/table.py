@@ -1,34 +1,28 @@
 """The way in and out of every public function: checked rows on a device, with their labels."""
 
-import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
-from gpuexpr.backend.cluster import DaskRows, is_dask_array
-from gpuexpr.backend.devices import device_space, free_memory, require_memory
-from gpuexpr.backend.rows import Rows, StreamedRows, transpose
-from gpuexpr.backend.settings import settings
+from gpuexpr.backend.devices import require_memory
+from gpuexpr.backend.intake import as_numbers, place_rows
+from gpuexpr.backend.labels import Names, align, has_names, is_pandas
+from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import (
     Array,
     Host,
     Space,
     Tree,
-    host_space,
-    is_array,
     is_float,
     map_arrays,
     namespace,
-    space_of,
     to_host,
 )
+from gpuexpr.backend.views import transpose
 from gpuexpr.errors import InputError, name_some
-
-#: A pandas index, or None for data that came without labels.
-Names: TypeAlias = Any
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -157,41 +151,7 @@ def _name(positions: Any, names: Names, noun: str) -> str:
     return f"{noun}{'s' if len(positions) > 1 else ''} {listed}"
 
 
-def is_pandas(value: Any) -> bool:
-    pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(value, pandas.DataFrame | pandas.Series)
-
-
-def has_names(names: Names) -> bool:
-    """A default pandas index numbers the rows; it does not name them."""
-    return names is not None and not (type(names).__name__ == "RangeIndex" and names.start == 0)
-
-
-def align(labelled: Any, names: Names, argument: str) -> Any:
-    """Reorder a Series or DataFrame to `names`, when both sides have names."""
-    if not has_names(names) or not has_names(labelled.index) or labelled.index.equals(names):
-        return labelled
-    if not labelled.index.is_unique:
-        repeated = labelled.index[labelled.index.duplicated()].unique()
-        raise InputError(f"{argument} names {name_some(repeated)} more than once; keep one entry for each.")
-    if len(absent := names[~names.isin(labelled.index)]):
-        raise InputError(f"{argument} has no entry for {name_some(absent)}; its names are {name_some(labelled.index)}.")
-    return labelled.loc[names]
-
-
-def as_numbers(values: Any, argument: str) -> Host:
-    try:
-        array = np.ma.filled(values.astype(float), np.nan) if np.ma.isMA(values) else np.asarray(values)
-        if array.dtype.kind in "OUS":
-            array = array.astype(np.float64)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{argument} is not a table of numbers: {error}") from None
-    if array.dtype.kind not in "fiub":
-        raise InputError(f"{argument} holds {array.dtype} values; give real numbers.")
-    return array
-
-
-def _unlabel(x: Any, argument: str) -> tuple[Any, Names, Names]:
+def unlabel(x: Any, argument: str) -> tuple[Any, Names, Names]:
     if isinstance(x, Labelled):
         return x.values, x.index, x.columns
     if hasattr(x, "obs_names") and hasattr(x, "X"):
@@ -210,41 +170,13 @@ def _unlabel(x: Any, argument: str) -> tuple[Any, Names, Names]:
     return frame.to_numpy(dtype=np.float32 if single else np.float64, **nullable), frame.index, frame.columns
 
 
-def _streams(values: Any) -> bool:
-    sliceable = hasattr(values, "shape") and hasattr(values, "dtype") and len(values.shape) == 2
-    return sliceable and (isinstance(values, np.memmap) or not is_array(values))
-
-
-def _rows(values: Any, device: str | None, argument: str) -> tuple[Rows, Space]:
-    if is_dask_array(values) or _streams(values):
-        home = host_space(4 if values.dtype == np.float32 else 8)
-        if is_dask_array(values):
-            return DaskRows(values[:, None] if values.ndim == 1 else values, home, device), home
-        if hasattr(values, "tocsr") and values.format not in ("csr", "csc"):
-            values = values.tocsr()
-        return StreamedRows(values, home if device is None else device_space(device, home.itemsize)), home
-    if not is_array(values) or isinstance(values, np.ndarray):
-        values = as_numbers(values, argument)
-    if values.ndim not in (1, 2):
-        raise InputError(f"{argument} has shape {tuple(values.shape)}; give observations x variables.")
-    home = space_of(values)
-    space = home if device is None else device_space(device, home.itemsize)
-    with home.active():
-        values = values[:, None] if values.ndim == 1 else values
-    size = values.shape[0] * values.shape[1] * space.itemsize
-    if home.on_host and not space.on_host and size > free_memory(space) // 2:
-        return StreamedRows(values, space), home
-    with space.active():
-        return Rows(space.floats(values)), space if space.on_host else home
-
-
 def take_in(x: Any, device: str | None = None, argument: str = "x") -> Table:
     """Accept an array, list, DataFrame, AnnData, sparse matrix, on-disk array or Dask array.
 
     One dimension means one variable. The input is never modified.
     """
-    values, row_names, column_names = _unlabel(x, argument)
-    rows, home = _rows(values, device, argument)
+    values, row_names, column_names = unlabel(x, argument)
+    rows, home = place_rows(values, device, argument)
     if 0 in rows.shape:
         raise InputError(f"{argument} is empty: it has {rows.shape[0]} rows and {rows.shape[1]} columns.")
     return Table(rows, row_names, column_names, home, argument)
@@ -270,36 +202,3 @@ def computing_like(x: Any, columns: Names, width: int, device: str | None = None
             raise InputError(f"x must have the fit's variables in their order: {name_some(columns)}.")
         table.reject_non_finite()
         yield table
-
-
-class Deferred:
-    """A per-row result: computed at once for data in memory, and on first use for larger data."""
-
-    def __init__(self, table: Table, compute: Callable[[], Any], *, values_per_row: int) -> None:
-        self._pending: tuple[Table, Callable[[], Any]] | None = (table, compute)
-        self._value: Any = None
-        size = table.shape[0] * values_per_row * table.space.itemsize
-        if table.rows.in_memory or size <= min(2**26, (settings.memory or 2**29) // 8):
-            self.get()
-
-    def get(self) -> Any:
-        if self._pending is not None:
-            table, compute = self._pending
-            with table.space.active():
-                self._value, self._pending = table.deliver(compute()), None
-        return self._value
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"_pending": None, "_value": self.get()}
-
-
-def encode_labels(values: Host, argument: str) -> tuple[Host, Sequence[Any]]:
-    """Codes from 0 and the sorted levels of a qualitative variable."""
-    import pandas as pd
-
-    if values.ndim != 1:
-        raise InputError(f"{argument} has shape {values.shape}; give one label per row.")
-    codes, levels = pd.factorize(values, sort=True)
-    if (absent := np.flatnonzero(codes < 0)).size:
-        raise InputError(f"{argument} is missing at positions {name_some(absent)}; drop those rows.")
-    return codes, np.asarray(levels).tolist()

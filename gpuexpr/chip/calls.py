@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from gpuexpr.backend.blocks import stack_blocks
+from gpuexpr.backend.deferred import Deferred
 from gpuexpr.backend.result import Frame, make_frame
-from gpuexpr.backend.space import Array, Host, namespace, space_of, to_host
-from gpuexpr.backend.table import Deferred
+from gpuexpr.backend.space import Array, Host, space_of, to_host
 from gpuexpr.chip.model import GROUPS
 from gpuexpr.errors import check_between, check_choice
 from gpuexpr.mixture.result import Fit
@@ -102,11 +102,3 @@ class IPComparison(Fit):
         if self.path is not None:
             columns["viterbi"] = pd.Categorical.from_codes(to_host(self.path), GROUPS)
         return make_frame(columns, self.row_names)
-
-
-def possible_groups(block: Array, centre: Array, normal: Array, directed: bool) -> Array:
-    """(rows, 4): which calls a row's own values allow. `normal` is scaled to the limit of the band."""
-    xp = namespace(block)
-    near = xp.abs((block - centre) @ normal) <= 1
-    rises, falls = block[:, 1] > block[:, 0], block[:, 1] < block[:, 0]
-    return xp.stack([near, near, rises | (not directed), falls | (not directed)], axis=1)

@@ -11,8 +11,8 @@ from gpuexpr.chip.model import BACKGROUND, DEPLETED, ENRICHED, IDENTICAL, IPMode
 from gpuexpr.chip.variants import Search, has_structure
 from gpuexpr.mixture.driver import COLLAPSED
 from gpuexpr.mixture.expectation import Densities, densities, exponentiate, log_terms
-from gpuexpr.mixture.fit import Run
 from gpuexpr.mixture.gaussians import Gaussians
+from gpuexpr.mixture.runs import Run
 from gpuexpr.mixture.samples import Prepared
 
 _LEAST_CORRELATION = 0.5

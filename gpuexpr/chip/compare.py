@@ -1,37 +1,28 @@
 """`compare_ip`: where a mark is absent, the same, gained or lost between two ChIP samples."""
 
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from gpuexpr.backend.deferred import Deferred
 from gpuexpr.backend.result import Frame, from_records
-from gpuexpr.backend.rows import Rows, take_each, take_rows
-from gpuexpr.backend.space import Array, Host, map_arrays, namespace, space_of
 from gpuexpr.backend.storage import PathLike
-from gpuexpr.backend.table import Deferred, Labelled, computing
+from gpuexpr.backend.table import Labelled, computing
 from gpuexpr.chip import checks
-from gpuexpr.chip.calls import IPComparison, possible_groups
+from gpuexpr.chip.calls import IPComparison
 from gpuexpr.chip.channels import Channels
-from gpuexpr.chip.model import BACKGROUND, DEPLETED, ENRICHED, IDENTICAL, VARIANTS, IPModel, by_group
-from gpuexpr.chip.rows import EMPTY, MISSING, WILD, Pairs, sort_out
+from gpuexpr.chip.fitted import Fitted
+from gpuexpr.chip.hmm import along_chromosomes
+from gpuexpr.chip.model import GROUPS, VARIANTS, IPModel
+from gpuexpr.chip.rows import EMPTY, MISSING, WILD, sort_out
 from gpuexpr.chip.variants import Search
 from gpuexpr.errors import InputError, check_choice, counted, warn
 from gpuexpr.mixture import families as spectral
-from gpuexpr.mixture.chains import Chains, find_chains
-from gpuexpr.mixture.expectation import Densities
-from gpuexpr.mixture.fit import Effort, Run, run_families, shared_fields
-from gpuexpr.mixture.gaussians import Gaussians
-from gpuexpr.mixture.hmm import baum_welch, path_entropy, viterbi
-from gpuexpr.mixture.result import Exact, posteriors
-from gpuexpr.mixture.samples import Prepared
-from gpuexpr.mixture.scan import Scan
-from gpuexpr.mixture.selection import score_row
-from gpuexpr.mixture.starts import general_starts, user_start
+from gpuexpr.mixture.chains import find_chains
+from gpuexpr.mixture.given import user_start
+from gpuexpr.mixture.runs import Effort, Run, run_families, score_row, shared_fields
+from gpuexpr.mixture.starts import general_starts
 
-#: Beyond this many noise deviations from the unchanged groups' axis, a row is not called unchanged.
-_FAR = 5.0
-_EXCHANGE = np.array([BACKGROUND, IDENTICAL, DEPLETED, ENRICHED])
 _PAPER_MODELS = ("EEV", "VEV", "EVV", "VVV")
 
 
@@ -75,13 +66,13 @@ def compare_ip(
         pairs = sort_out(table, may_swap=init is None)
         search = Search(pairs, table.weights(weights), effort, seed, min_noise, checkpoint)
         data = search.data
-        given = None if init is None else user_start(pairs.table, data, init, len(VARIANTS.get(variant, _EXCHANGE)))
+        given = None if init is None else user_start(pairs.table, data, init, len(VARIANTS.get(variant, GROUPS)))
         run = search.choose(checks.variant_name(variant, pairs.swapped), given)
         assert isinstance(run.family, IPModel) and run.best is not None
-        fitted = _Fitted(pairs, run.family, run.start(run.best, data.centre))
+        fitted = Fitted(pairs, run.family, run.start(run.best, data.centre))
         comparison = _describe(fitted, search, run, automatic=variant == "auto")
         if chains is not None:
-            comparison = _along_chromosomes(comparison, fitted, data, chains, effort)
+            comparison = along_chromosomes(comparison, fitted, data, chains, effort)
         comparison = table.deliver(comparison)
     for doubt in comparison.warnings:
         warn(doubt)
@@ -109,64 +100,7 @@ def _unpack(x: Any) -> tuple[Any, float]:
     return x, 0.0
 
 
-@dataclass(frozen=True)
-class _Fitted:
-    """Components in the order of samples that was fitted, and their way back to the user's."""
-
-    pairs: Pairs
-    model: IPModel
-    parameters: Gaussians
-
-    @property
-    def groups(self) -> Host:
-        groups = self.model.groups(self.parameters)
-        return _EXCHANGE[groups] if self.pairs.swapped else groups
-
-    @property
-    def members(self) -> Array:
-        return self.pairs.table.space.floats(self.groups[:, None] == np.arange(4))
-
-    def summary(self) -> Gaussians:
-        shares, means, covariances = self.parameters
-        if self.pairs.swapped:
-            means, covariances = means[:, ::-1], covariances[:, ::-1, ::-1]
-        return by_group(Gaussians(shares, means, covariances), self.groups)
-
-    def posterior(self) -> Array:
-        rows, model = Exact(self.parameters).placed(self.pairs.table.rows)
-        return rows.stack(_grouped_posteriors, model, self.members, beside=(self.pairs.kinds,), cost=16)
-
-    def possible(self, *, directed: bool) -> Deferred:
-        table = self.pairs.table
-        unchanged = self.model.n_unchanged - 1
-        normal = np.linalg.eigh(self.parameters.covariances[unchanged])[1][:, 0]
-        normal = normal / (_FAR * np.sqrt(self.model.noise(self.parameters.covariances)))
-        placed = (table.space.floats(self.parameters.means[unchanged]), table.space.floats(normal))
-        arguments = (*placed, directed, self.pairs.swapped)
-        return Deferred(
-            table, lambda: table.rows.stack(_possible, *arguments, beside=(self.pairs.kinds,), cost=4), values_per_row=4
-        )
-
-
-def _possible(block: Array, kinds: Array | None, centre: Array, normal: Array, directed: bool, swapped: bool) -> Array:
-    possible = possible_groups(block, centre, normal, directed)
-    possible = take_rows(possible.T, _EXCHANGE).T if swapped else possible
-    return possible if kinds is None else possible | (kinds == EMPTY)[:, None]
-
-
-def _grouped_posteriors(block: Array, kinds: Array | None, model: Densities, members: Array) -> Array:
-    return _in_groups(posteriors(block, model), kinds, members)
-
-
-def _in_groups(posterior: Array, kinds: Array | None, members: Array) -> Array:
-    xp, grouped = namespace(posterior), posterior @ members
-    if kinds is None:
-        return grouped
-    grouped = xp.where((kinds == EMPTY)[:, None], space_of(posterior).eye(4)[BACKGROUND, :], grouped)
-    return xp.where((kinds == MISSING)[:, None], xp.nan, grouped)
-
-
-def _describe(fitted: _Fitted, search: Search, run: Run, *, automatic: bool) -> IPComparison:
+def _describe(fitted: Fitted, search: Search, run: Run, *, automatic: bool) -> IPComparison:
     pairs, model, data = fitted.pairs, fitted.model, search.data
     name, summary = checks.variant_name(model.name, pairs.swapped), fitted.summary()
     changed = checks.changed_calls(data, run, model)
@@ -196,46 +130,4 @@ def _describe(fitted: _Fitted, search: Search, run: Run, *, automatic: bool) -> 
         _variants=checks.variant_columns(search, run, pairs.swapped),
         _posterior=Deferred(pairs.table, fitted.posterior, values_per_row=4),
         _possible=fitted.possible(directed=True),
-    )
-
-
-def _along_chromosomes(
-    mixture: IPComparison, fitted: _Fitted, data: Prepared, chains: Chains, effort: Effort
-) -> IPComparison:
-    """Refit as an HMM. Rows that were not fitted pass the chain on without an emission."""
-    pairs, model, space = fitted.pairs, fitted.model, fitted.pairs.table.space
-    scan = Scan.of(replace(pairs.table, rows=data.ordered.rows).array(), pairs.fitted, chains)
-    start = map_arrays(lambda a: a[None], fitted.parameters._replace(means=fitted.parameters.means - data.centre))
-    gaps = "" if chains.max_gap is None else f", broken at gaps over {chains.max_gap:,.0f}"
-    notes = [f"The HMM ran along {counted(int(chains.begins.sum()), 'chain')}{gaps}."]
-    trained = baum_welch(scan, model, start, None, tol=effort.tol, max_iter=effort.max_iter)
-    if (model.sides(trained.parameters) != model.sides(start)).any():
-        trained = baum_welch(scan, None, start, None, tol=effort.tol, max_iter=effort.max_iter)
-        notes.append("Refitting the groups moved one across the diagonal's edge, so the HMM kept the mixture's.")
-    found = take_each(trained.parameters, 0)
-    fitted = replace(fitted, parameters=found._replace(means=found.means + data.centre))
-    states = scan.posterior(trained.model)
-    posterior = Rows(states).stack(_in_groups, fitted.members, beside=(pairs.kinds,))
-    path = take_rows(space.index(fitted.groups), viterbi(scan, trained))
-    if pairs.kinds is not None:
-        path = space.xp.where(space.adopt(pairs.kinds == EMPTY), BACKGROUND, path)
-    members = fitted.groups[:, None] == np.arange(4)
-    flows = (members * found.proportions[:, None]).T @ trained.transitions @ members
-    k = len(model.slots)
-    return replace(
-        mixture,
-        **fitted.summary()._asdict(),
-        log_likelihood=trained.history[-1],
-        n_parameters=mixture.n_parameters + k * (k - 1),
-        entropy=path_entropy(states, pairs.fitted),
-        converged=trained.converged,
-        history=trained.history,
-        notes=(*mixture.notes, *notes),
-        warnings=mixture.warnings + ("Baum-Welch had not converged; raise max_iter.",) * (not trained.converged),
-        noise=float(model.noise(found.covariances)),
-        transitions=flows / flows.sum(axis=1, keepdims=True),
-        path=path,
-        _posterior=Deferred(pairs.table, lambda: posterior, values_per_row=0),
-        # A row's neighbours may rightly outweigh its own noisy direction.
-        _possible=fitted.possible(directed=False),
     )

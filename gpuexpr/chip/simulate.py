@@ -4,8 +4,8 @@ import numpy as np
 
 from gpuexpr.backend.space import Host
 from gpuexpr.errors import check_between, check_count
+from gpuexpr.mixture.evaluation import draw_rows
 from gpuexpr.mixture.gaussians import Gaussians
-from gpuexpr.mixture.result import draw_rows
 
 
 def table_two() -> Gaussians:

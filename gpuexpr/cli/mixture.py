@@ -41,11 +41,11 @@ def command(
 
     import gpuexpr as gx
     from gpuexpr.backend.table import Labelled
-    from gpuexpr.report import chip as report
+    from gpuexpr.report import mixtures as report
 
     counts, data = _counts(components), run.expression(source, reading)
     of = of or ("samples" if data.shape[0] > data.shape[1] else "genes")
-    x, shared = (run.prepared(data, transform, missing, top, of), {"seed": run.common.seed, "device": run.device})
+    x, shared = run.prepared(data, transform, missing, top, of), {"seed": run.common.seed, "device": run.device}
     if axes or (axes is None and x.shape[1] > _MOST_DIMENSIONS):
         reduced = gx.pca(run.spread(x), axes or _MOST_DIMENSIONS, **shared)
         x = Labelled(reduced.scores, x.index, pd.Index([f"axis{k + 1}" for k in range(reduced.scores.shape[1])]))

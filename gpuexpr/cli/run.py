@@ -15,17 +15,17 @@ from typing import Any
 import numpy as np
 
 from gpuexpr import __version__
-from gpuexpr.backend import cluster
 from gpuexpr.backend.devices import select_device
 from gpuexpr.backend.result import Frame
-from gpuexpr.backend.rows import Cast
 from gpuexpr.backend.settings import configure, thread_count
 from gpuexpr.backend.table import Labelled
+from gpuexpr.backend.views import Cast
+from gpuexpr.backend.workers import connect, distribute
 from gpuexpr.cli.options import Common, Reading, Source
 from gpuexpr.errors import DataWarning, InputError, check_choice
 from gpuexpr.factor import preparation
 from gpuexpr.io import Expression, ReadOptions, read_distances, read_expression, write_table
-from gpuexpr.io.writing import SUMMARY, SUMMARY_KIND, SUMMARY_VERSION, checksum, plain, staged_folder
+from gpuexpr.io.results import SUMMARY, SUMMARY_KIND, SUMMARY_VERSION, checksum, plain, staged_folder
 from gpuexpr.report.page import Page
 
 
@@ -95,7 +95,7 @@ class Run:
         """The table on the workers, if there are any."""
         if self.client is None:
             return data
-        return Labelled(cluster.distribute(data.values, self.client, axis), data.index, data.columns)
+        return Labelled(distribute(data.values, self.client, axis), data.index, data.columns)
 
 
 def read_options(reading: Reading) -> ReadOptions:
@@ -120,7 +120,7 @@ def running(name: str, common: Common, options: dict[str, Any]) -> Iterator[Run]
             inputs,
         )
         if remote:
-            run.client = stack.enter_context(cluster.connect(common.scheduler, common.workers, common.device))
+            run.client = stack.enter_context(connect(common.scheduler, common.workers, common.device))
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", DataWarning)
             yield run

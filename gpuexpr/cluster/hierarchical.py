@@ -1,22 +1,21 @@
 """Hierarchical clustering: distances on the device, merging on the host."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from gpuexpr.backend.devices import require_memory
 from gpuexpr.backend.ops import positions, row_dots, write_upper
-from gpuexpr.backend.result import Result
 from gpuexpr.backend.rows import Rows, take_rows
 from gpuexpr.backend.space import Array, Host, host_space, space_of, to_host
-from gpuexpr.backend.table import Labelled, Table, computing
+from gpuexpr.backend.table import Table, computing
 from gpuexpr.cluster.tree import Hierarchy, leaf_spans, to_linkage
 from gpuexpr.cluster.ward import ward_merges
 from gpuexpr.distance import tiles
 from gpuexpr.distance.condensed import given_distances, pair_count
+from gpuexpr.distance.filling import fill_condensed, reject_undefined, undefined_problem
 from gpuexpr.distance.metrics import METRICS
-from gpuexpr.distance.pairwise import fill_condensed, reject_undefined, undefined_problem
 from gpuexpr.errors import InputError, check_choice, format_bytes
 
 METHODS = ("ward", "single", "complete", "average", "centroid")
@@ -99,30 +98,3 @@ def _losses(points: Array, linkage: Host) -> Host:
         for node in (left, right)
     ]
     return to_host(row_dots(means[0] - means[1], means[0] - means[1])) / (1 / sizes[left] + 1 / sizes[right])
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class DoubleClustering(Result):
-    """The trees of the `rows` and of the `columns`, and the table's `values` in its own order."""
-
-    rows: Hierarchy
-    columns: Hierarchy
-    values: Array
-
-
-def double_clustering(
-    x: Any,
-    *,
-    method: str = "ward",
-    metric: str = "euclidean",
-    column_metric: str | None = None,
-    device: str | None = None,
-) -> DoubleClustering:
-    """Cluster samples and genes, for a heat map. `column_metric` defaults to `metric`."""
-    check_choice("metric", metric, METRICS)
-    with computing(x, device) as table:
-        values = table.array()
-        rows = hclust(Labelled(values, table.row_names, None), method, metric)
-        columns = hclust(Labelled(values.T, table.column_names, None), method, column_metric or metric)
-        trees = (replace(tree, linkage=table.home.wide.floats(tree.linkage)) for tree in (rows, columns))
-        return DoubleClustering(next(trees), next(trees), table.deliver(table.space.xp.asarray(values, copy=True)))

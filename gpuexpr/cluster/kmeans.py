@@ -1,20 +1,22 @@
-"""k-means from many starts at once, and the mixed strategy for large tables."""
+"""k-means from many starts at once."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from gpuexpr.backend.deferred import Deferred
+from gpuexpr.backend.intake import as_numbers
+from gpuexpr.backend.labels import Names
 from gpuexpr.backend.ops import row_dots
 from gpuexpr.backend.result import Frame, Result, make_frame
 from gpuexpr.backend.rows import take_rows
 from gpuexpr.backend.space import Array, Host, namespace, space_of, to_host
-from gpuexpr.backend.table import Deferred, Names, Table, as_numbers, computing, computing_like
+from gpuexpr.backend.table import Table, computing, computing_like
 from gpuexpr.cluster.lloyd import Centres, class_sums, linear_scores, lloyd, nearest_centre, with_ones
 from gpuexpr.cluster.seeding import random_rows, spread_rows
-from gpuexpr.cluster.tree import Hierarchy, by_first_appearance, cut_linkage, to_linkage
+from gpuexpr.cluster.tree import Hierarchy, by_first_appearance
 from gpuexpr.cluster.variants import dynamic_clouds, macqueen
-from gpuexpr.cluster.ward import ward_merges
 from gpuexpr.errors import InputError, check_between, check_choice, check_count
 from gpuexpr.stats.moments import column_moments
 
@@ -91,7 +93,7 @@ def kmeans(
     if weights is not None and method != "lloyd":
         raise InputError("weights can only be used with method='lloyd'.")
     with computing(x, device) as table:
-        problem = _Problem(table, table.weights(weights), k)
+        problem = Problem(table, table.weights(weights), k)
         centres = problem.seeds(init, k, n_starts, np.random.default_rng(seed))
         if method == "lloyd":
             return problem.by_lloyd(centres, tol, max_iter)
@@ -101,33 +103,7 @@ def kmeans(
         return problem.result(*dynamic_clouds(problem.rows.whole(), centres, core_size, max_iter))
 
 
-def mixed_clustering(
-    x: Any, k: int | None = None, *, n_classes: int | None = None, seed: int = 0, device: str | None = None
-) -> KMeansResult:
-    """The course's strategy for large tables: k-means into many small classes, Ward on their weighted
-    centres, then k-means from the cut. `n_classes` defaults to a tenth of the rows, at most 1,000;
-    `k` defaults to the tree's `suggest_k`.
-    """
-    with computing(x, device) as table:
-        least = 2 if k is None else check_count("k", k)
-        many = max(least, min(table.shape[0] // 10, 1000), min(table.shape[0], 10)) if n_classes is None else n_classes
-        problem = _Problem(table, None, check_count("n_classes", many, least))
-        seeds = problem.seeds("forgy", many, 1, np.random.default_rng(seed))
-        small = lloyd(problem.rows, None, seeds, shift=1e-3 * problem.variance, max_iter=12)
-        sums = to_host(problem.rows.sum(class_sums, problem.coefficients(small.centres), beside=(None,), cost=many))[0]
-        if len(sums := sums[sums[:, -1] > 0]) < max(least, 2):
-            raise InputError(
-                f"Only {len(sums)} small classes are not empty; raise n_classes, or ask for fewer classes."
-            )
-        children, losses = ward_merges(table.space.floats(sums[:, :-1] / sums[:, -1:]), sums[:, -1])
-        linkage = to_linkage(children, np.sqrt(2 * losses))
-        tree = Hierarchy(linkage=linkage, method="ward", metric="euclidean", _losses=linkage[:, 2] ** 2 / 2)
-        k = k or tree.suggest_k()
-        merged = (cut_linkage(linkage, k) == np.arange(k)[:, None]) @ sums
-        return replace(problem.by_lloyd((merged[:, :-1] / merged[:, -1:])[None], 0.0, 300), hierarchy=tree)
-
-
-class _Problem:
+class Problem:
     """One table, centred, and the steps that all variants share."""
 
     def __init__(self, table: Table, weights: Host | None, k: int) -> None:

@@ -1,19 +1,18 @@
-"""Partitioning around medoids, and silhouettes."""
+"""Partitioning around medoids."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuexpr.backend.blocks import block_values, spans, stack_blocks
-from gpuexpr.backend.ops import one_hot, positions
+from gpuexpr.backend.blocks import block_values, spans
+from gpuexpr.backend.labels import Names
+from gpuexpr.backend.ops import one_hot
 from gpuexpr.backend.result import Result
-from gpuexpr.backend.rows import Rows, cut_each, take_rows
+from gpuexpr.backend.rows import Rows, take_rows
 from gpuexpr.backend.space import Array, Host, namespace, space_of, to_host
-from gpuexpr.backend.table import Names, Table, computing, encode_labels
-from gpuexpr.distance import tiles
-from gpuexpr.distance.condensed import given_distances
-from gpuexpr.distance.pairwise import reject_undefined, square_distances, undefined_problem
+from gpuexpr.backend.table import computing
+from gpuexpr.distance.filling import square_distances
 from gpuexpr.errors import InputError, check_count
 
 #: BUILD looks at every pair k times, which beyond this many rows costs more than the swaps.
@@ -122,37 +121,3 @@ def _swap(distances: Array, medoids: Host) -> _Assignment:
             if trial.cost < state.cost * (1 - 4 * space.wide.eps):
                 state, idle = trial, 0
     return state
-
-
-def silhouette(x: Any, labels: Any, *, metric: str = "euclidean", device: str | None = None) -> Array:
-    """(n) silhouette widths, from -1 to 1; 0 for a row alone in its class. No n x n table is formed."""
-    with computing(x, device) as table:
-        space, xp = table.space, table.space.xp
-        square, names = given_distances(table) if metric == "precomputed" else (None, None)
-        named = table if square is None else Table(Rows(square), names, None, table.home, "x")
-        codes, levels = encode_labels(named.per_row(labels, "labels"), "labels")
-        if len(levels) < 2:
-            raise InputError("labels has a single class; a silhouette compares each row's class with the next.")
-        members, sizes = (one_hot(space.index(codes), len(levels), space.zeros(1)), space.floats(np.bincount(codes)))
-        sums = _class_sums(table, metric, members) if square is None else square @ members
-        own_size = members @ sizes
-        inside = xp.sum(sums * members, axis=1) / (own_size - 1)
-        outside = xp.min(xp.where(members > 0, xp.inf, sums / sizes), axis=1)
-        larger = xp.maximum(inside, outside)
-        return table.deliver(xp.where((own_size > 1) & (larger > 0), (outside - inside) / larger, 0.0))
-
-
-def _class_sums(table: Table, name: str, members: Array) -> Array:
-    metric, incomplete = tiles.build_metric(name, table)
-    points, n = tiles.prepare(metric, table.array(), incomplete), table.shape[0]
-    reject_undefined(undefined_problem(table, name, list(positions(tiles.undefined_rows(points)))))
-    sums = stack_blocks(
-        lambda span: tiles.strip(metric, cut_each(points, span), points) @ members,
-        n,
-        table.space,
-        cost=n,
-        least=tiles.STRIP_ROWS,
-    )
-    if (undefined := positions(table.space.xp.isnan(sums[:, 0]))).size:
-        raise InputError(f"{table.name_rows(undefined)} shares too few columns with some other row to be compared.")
-    return sums

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from gpuexpr.backend.labels import Names
 from gpuexpr.backend.result import Frame, Result, make_frame
 from gpuexpr.backend.space import Array, Host, space_of, to_host
-from gpuexpr.backend.table import Names
 from gpuexpr.errors import InputError, check_count
 
 

@@ -42,7 +42,7 @@ def dynamic_clouds(extended: Array, centres: Host, core_size: int, max_iter: int
     space, (starts, k, _) = space_of(extended), centres.shape
     xp, points = space.xp, extended[:, :-1]
     squares, current = row_dots(points, points), space.floats(centres)
-    coefficients, iterations, converged = (linear_scores(current), np.zeros(starts, int), np.zeros(starts, bool))
+    coefficients, iterations, converged = linear_scores(current), np.zeros(starts, int), np.zeros(starts, bool)
     while not converged.all() and iterations.max() < max_iter:
         for _step in range(ITERATIONS_PER_READ):
             labels = nearest_centre(extended, coefficients)
@@ -57,7 +57,7 @@ def dynamic_clouds(extended: Array, centres: Host, core_size: int, max_iter: int
             averaged = xp.sum(linear_scores(cores) * inside, axis=2) / xp.sum(inside, axis=2)
             coefficients = xp.where(counts > 0, averaged, coefficients)
         iterations += ITERATIONS_PER_READ * ~converged
-        loss, moved = (-xp.sum(counts * current**2, axis=(1, 2)), xp.max(xp.abs(current - previous), axis=(1, 2)))
+        loss, moved = -xp.sum(counts * current**2, axis=(1, 2)), xp.max(xp.abs(current - previous), axis=(1, 2))
         centres, loss, moved = fetch(current, loss, moved)
         converged = moved == 0
     return Centres(centres, loss, iterations, converged), coefficients

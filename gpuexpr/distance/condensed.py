@@ -7,8 +7,9 @@ import numpy as np
 
 from gpuexpr.backend.blocks import stack_blocks
 from gpuexpr.backend.devices import require_memory
+from gpuexpr.backend.labels import has_names
 from gpuexpr.backend.space import Array, space_of, to_host
-from gpuexpr.backend.table import Table, has_names
+from gpuexpr.backend.table import Table
 from gpuexpr.errors import InputError
 
 

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from gpuexpr.backend.labels import Names, align, has_names, is_pandas
 from gpuexpr.backend.result import Frame, Result, make_frame
 from gpuexpr.backend.space import Array, Host, Space, space_of, to_host
-from gpuexpr.backend.table import Names, Table, align, computing, computing_like, has_names, is_pandas
+from gpuexpr.backend.table import Table, computing, computing_like
 from gpuexpr.errors import InputError, check_between, check_choice, check_count
 from gpuexpr.stats.moments import column_moments, is_flat
 

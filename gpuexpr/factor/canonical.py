@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from gpuexpr.backend import linalg
+from gpuexpr.backend.labels import align, is_pandas
 from gpuexpr.backend.ops import row_dots
 from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import Array, to_host
-from gpuexpr.backend.table import Table, align, computing, is_pandas, take_in
+from gpuexpr.backend.table import Table, computing, take_in
 from gpuexpr.errors import InputError, check_between, check_count
 from gpuexpr.factor.aids import DerivedMap, axis_correlations
 from gpuexpr.factor.decomposition import axis_signs

@@ -11,7 +11,7 @@ from gpuexpr.backend.table import computing, computing_like
 from gpuexpr.errors import InputError, check_count
 from gpuexpr.factor.aids import FactorMap, map_fields
 from gpuexpr.factor.pca import decompose
-from gpuexpr.stats.association import checked_counts
+from gpuexpr.stats.contingency import checked_counts
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

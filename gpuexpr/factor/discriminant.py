@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from gpuexpr.backend import linalg
+from gpuexpr.backend.labels import encode_labels
 from gpuexpr.backend.ops import one_hot, put, row_dots
-from gpuexpr.backend.result import Result
 from gpuexpr.backend.rows import Rows, take_rows
 from gpuexpr.backend.space import Array, Host, namespace, space_of, to_host
-from gpuexpr.backend.table import Table, computing, encode_labels
-from gpuexpr.errors import InputError, check_between, check_choice, check_count, name_some
+from gpuexpr.backend.table import Table, computing
+from gpuexpr.errors import InputError, check_between, check_choice, check_count
 from gpuexpr.factor.aids import DerivedMap, axis_correlations
 from gpuexpr.factor.decomposition import axis_signs
 from gpuexpr.factor.pca import decompose
@@ -80,11 +80,11 @@ def discriminant(
     check_choice("scaling", scaling, SCALINGS)
     with computing(x, device) as table:
         codes, classes = encode_labels(table.per_row(labels, "labels"), "labels")
-        fit = _fit(table, codes, classes, table.weights(weights), shrinkage, n_variables)
+        fit = discriminate(table, codes, classes, table.weights(weights), shrinkage, n_variables)
         return table.deliver(_rescaled(fit, scaling))
 
 
-def _fit(
+def discriminate(
     table: Table,
     codes: Host,
     classes: Sequence[Any],
@@ -208,44 +208,3 @@ def _rescaled(fit: DiscriminantResult, scaling: str) -> DiscriminantResult:
         axes=fit.axes / factor,
         _to_unbiased=fit._to_unbiased / factor,
     )
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class CrossValidation(Result):
-    """`accuracy` on held-out rows, that of always answering the largest class, and each row's prediction."""
-
-    accuracy: float
-    baseline: float
-    predicted: Host
-    n_folds: int
-
-
-def cross_validate_discriminant(
-    x: Any,
-    labels: Any,
-    *,
-    n_folds: int = 5,
-    shrinkage: float | str = 0.0,
-    n_variables: int | None = None,
-    seed: int = 0,
-    device: str | None = None,
-) -> CrossValidation:
-    """Stratified cross-validation of `discriminant`, with shrinkage and selection redone in each fold."""
-    with computing(x, device) as table:
-        table.reject_non_finite()
-        codes, classes = encode_labels(table.per_row(labels, "labels"), "labels")
-        sizes, values = np.bincount(codes), table.array()
-        if sizes.min() < 2:
-            raise InputError(
-                f"Class {name_some(np.asarray(classes)[sizes < 2].tolist())} has one sample, which cannot be held out."
-            )
-        n_folds = min(check_count("n_folds", n_folds, 2), len(codes))
-        folds, predicted = np.empty(len(codes), int), np.empty(len(codes), int)
-        folds[np.lexsort((np.random.default_rng(seed).random(len(codes)), codes))] = np.arange(len(codes)) % n_folds
-        for fold in range(n_folds):
-            training, held = np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
-            part = Table(Rows(take_rows(values, training)), None, None, table.space, "x")
-            fit = _fit(part, codes[training], range(len(classes)), None, shrinkage, n_variables)
-            predicted[held] = fit.predict(take_rows(values, held))
-    accuracy = float(np.mean(predicted == codes))
-    return CrossValidation(accuracy, float(sizes.max() / len(codes)), np.asarray(classes)[predicted], n_folds)

@@ -12,7 +12,7 @@ from gpuexpr.backend.result import Frame, make_frame
 from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import Array, Host, to_host
 from gpuexpr.backend.table import Table, computing
-from gpuexpr.distance.pairwise import square_distances
+from gpuexpr.distance.filling import square_distances
 from gpuexpr.errors import InputError, check_choice, check_count
 from gpuexpr.factor.aids import RowMap
 from gpuexpr.factor.decomposition import axis_signs

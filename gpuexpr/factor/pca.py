@@ -1,18 +1,20 @@
-"""Principal component analysis: the SVD of the triple (X, M, D)."""
+"""Principal component analysis."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from gpuexpr.backend import linalg
-from gpuexpr.backend.ops import contiguous, positions, row_dots, scale_columns
-from gpuexpr.backend.rows import Rows
-from gpuexpr.backend.space import Array, Host, namespace, to_host
-from gpuexpr.backend.table import Table, align, as_numbers, computing, computing_like, is_pandas
+from gpuexpr.backend.intake import as_numbers
+from gpuexpr.backend.labels import align, is_pandas
+from gpuexpr.backend.ops import positions, row_dots
+from gpuexpr.backend.space import Array, Host, to_host
+from gpuexpr.backend.table import Table, computing, computing_like
 from gpuexpr.errors import InputError, check_choice, check_count
 from gpuexpr.factor.aids import FactorMap, squared_cosines
-from gpuexpr.factor.decomposition import SOLVERS, Spectrum, axis_signs, spectrum
+from gpuexpr.factor.decomposition import SOLVERS
+from gpuexpr.factor.triple import Triple, apply_root, in_metric, solve_tall, solve_wide
 from gpuexpr.stats.moments import column_moments, is_flat
 
 
@@ -36,7 +38,7 @@ class PCAResult(FactorMap):
         with computing_like(x, self.column_names, self.axes.shape[0]) as table:
             space = table.space
             scaled = (table.array() - space.floats(self.mean)) / space.floats(self.scale)
-            rooted = _apply_root(scaled, None if self._root is None else space.floats(self._root))
+            rooted = apply_root(scaled, None if self._root is None else space.floats(self._root))
             return squared_cosines(scaled @ space.floats(self.factors), row_dots(rooted, rooted))
 
     def _dimension(self) -> int:
@@ -92,27 +94,6 @@ def _metric_root(table: Table, metric: Any) -> Array | None:
     return table.space.floats(root)
 
 
-class _Triple(NamedTuple):
-    """What turns a table into ``D^1/2 (X - mean) / scale M^1/2``. None stands for the identity."""
-
-    mean: Array
-    #: What rounding the mean to the table's float type lost. It matters far from the origin.
-    remainder: Array | None
-    #: 1 / scale, and 0 for a constant variable.
-    reciprocal: Array | None
-    root: Array | None
-    #: The square roots of the weights, times sqrt(n).
-    row_factor: Array | None
-
-
-class _Solution(NamedTuple):
-    found: Spectrum
-    #: (p, q), orthonormal in the ordinary sense.
-    vectors: Array
-    scores: Array
-    squared_distances: Array
-
-
 def decompose(
     table: Table,
     count: int | None = None,
@@ -131,7 +112,7 @@ def decompose(
     flat = is_flat(variance, mean, space)
     constant = _constant_columns(table, flat, scale)
     spread = xp.sqrt(variance) if scale else space.wide.ones(p)
-    triple = _Triple(
+    triple = Triple(
         space.floats(mean),
         space.floats(mean - space.wide.floats(space.floats(mean))) if space.itemsize == 4 else None,
         space.floats(xp.where(flat, 0.0, 1 / spread)) if scale or constant else None,
@@ -140,12 +121,12 @@ def decompose(
     )
     most = min(p - constant, (n if weights is None else int(np.count_nonzero(weights))) - 1)
     # The data's own rounding shows as axes of this size, most of all far from the origin.
-    roundings = _apply_root(space.floats(xp.where(flat, 0.0, space.eps * mean / spread))[None, :], root)
+    roundings = apply_root(space.floats(xp.where(flat, 0.0, space.eps * mean / spread))[None, :], root)
     noise = n * float(to_host(xp.max(roundings**2))) * (1 + (p / n) ** 0.5) ** 2
     wide = p > n and (root is None or root.ndim == 1)
-    solve = _solve_wide if wide else _solve_tall
+    solve = solve_wide if wide else solve_tall
     solution = solve(table.rows, triple, min(count or most, most), solver, seed, noise)
-    axes, factors = _in_metric(solution.vectors, root)
+    axes, factors = in_metric(solution.vectors, root)
     result = PCAResult(
         eigenvalues=solution.found.values / n,
         total_inertia=float(to_host(space.wide.floats(shares) @ space.wide.floats(solution.squared_distances))),
@@ -177,84 +158,3 @@ def _constant_columns(table: Table, flat: Array, scale: bool) -> int:
             "gpuexpr.filter_variables, or do not scale."
         )
     return len(constant)
-
-
-def _apply_root(block: Array, root: Array | None) -> Array:
-    return block if root is None else block * root if root.ndim == 1 else block @ root
-
-
-def _standardise(
-    block: Array, mean: Array, remainder: Array | None, reciprocal: Array | None, root: Array | None
-) -> Array:
-    centred = block - mean
-    if remainder is not None:
-        centred -= remainder
-    if reciprocal is not None:
-        centred *= reciprocal
-    return _apply_root(centred, root)
-
-
-def _standardise_columns(columns: Array, *parameters: Array | None) -> Array:
-    return _standardise(columns.T, *parameters).T
-
-
-def _weigh_rows(block: Array, factor: Array | None) -> Array:
-    return block if factor is None else block * factor[:, None]
-
-
-def _scores(block: Array, vectors: Array) -> tuple[Array, Array]:
-    return block @ vectors, row_dots(block, block)
-
-
-def _solve_tall(rows: Rows, triple: _Triple, count: int, solver: str, seed: int, noise: float) -> _Solution:
-    standard = rows.derive(_standardise, *triple[:4])
-    found = spectrum(standard.derive(_weigh_rows, beside=(triple.row_factor,)), count, solver, seed=seed, noise=noise)
-    vectors = rows.space.floats(found.vectors)
-    vectors = contiguous(vectors * _signs(vectors, triple.root))
-    return _Solution(found, vectors, *standard.stack(_scores, vectors, least=256))
-
-
-def _column_squares(columns: Array) -> Array:
-    return row_dots(columns.T, columns.T)
-
-
-def _solve_wide(rows: Rows, triple: _Triple, count: int, solver: str, seed: int, noise: float) -> _Solution:
-    """Decompose the transpose, whose Gram matrix is the smaller."""
-    space, factor = rows.space, triple.row_factor
-    standard = rows.transposed().derive(_standardise_columns, beside=triple[:4])
-    weighted = standard.derive(_apply_root, factor)
-    found = spectrum(weighted, count, solver, seed=seed, noise=noise)
-    singular = space.xp.sqrt(found.values)
-    vectors = weighted.stack(_times, space.floats(found.vectors / singular), least=512)
-    scale_columns(vectors, signs := _signs(vectors, triple.root))
-    if factor is None:
-        scores = space.floats(found.vectors * singular) * signs
-    else:
-        # A row of weight zero is absent from the decomposition, so project rather than divide.
-        scores = space.floats(standard.sum(_transposed_times, beside=(vectors,), least=512))
-    known = factor is None and found.diagonal is not None
-    squares = found.diagonal if known else standard.sum(_column_squares, least=128)
-    return _Solution(found, vectors, scores, space.floats(squares))
-
-
-def _times(block: Array, matrix: Array) -> Array:
-    return block @ matrix
-
-
-def _transposed_times(block: Array, matrix: Array) -> Array:
-    return block.T @ matrix
-
-
-def _signs(vectors: Array, root: Array | None) -> Array:
-    if vectors.shape[1] == 0:
-        raise InputError("The table varies by no more than its rounding error; use float64, or centre it first.")
-    return axis_signs(_in_metric(vectors, root)[0])
-
-
-def _in_metric(vectors: Array, root: Array | None) -> tuple[Array, Array]:
-    """Axes that are orthonormal in ``M = R R'``, and the factors ``M axes``."""
-    if root is None:
-        return vectors, vectors
-    if root.ndim == 1:
-        return vectors / root[:, None], vectors * root[:, None]
-    return namespace(root).linalg.solve(root.T, vectors), root @ vectors

@@ -9,7 +9,7 @@ from gpuexpr.backend.table import Labelled, computing
 from gpuexpr.errors import check_choice
 from gpuexpr.factor.impute import impute
 from gpuexpr.stats.counts import PRIOR_COUNT, library_sizes, with_prior
-from gpuexpr.stats.prepare import filter_variables
+from gpuexpr.stats.filtering import filter_variables
 from gpuexpr.stats.scales import COUNTS, INTENSITIES, LOGS, table_scale
 
 TRANSFORMS = {"none": LOGS, "log2": INTENSITIES, "counts": COUNTS}

@@ -5,17 +5,20 @@ from typing import Any
 
 import numpy as np
 
+from gpuexpr.backend.labels import align, has_names
 from gpuexpr.backend.result import Frame, Result
 from gpuexpr.backend.rows import on_host
 from gpuexpr.backend.space import Host, to_host
-from gpuexpr.backend.table import Labelled, align, computing, has_names
-from gpuexpr.cluster.hierarchical import DoubleClustering, double_clustering, hclust
+from gpuexpr.backend.table import Labelled, computing
+from gpuexpr.cluster.double import DoubleClustering, double_clustering
+from gpuexpr.cluster.hierarchical import hclust
 from gpuexpr.cluster.tree import Hierarchy
 from gpuexpr.errors import InputError, check_count, counted, name_some
 from gpuexpr.factor import preparation
-from gpuexpr.factor.discriminant import CrossValidation, DiscriminantResult, cross_validate_discriminant, discriminant
+from gpuexpr.factor.discriminant import DiscriminantResult, discriminant
 from gpuexpr.factor.mds import MDSResult, mds
 from gpuexpr.factor.pca import PCAResult, pca
+from gpuexpr.factor.validation import CrossValidation, cross_validate_discriminant
 from gpuexpr.stats.screen import Screen, factors_of, screen
 
 GENE_DISTANCES = ("euclidean", "correlation", "squared_correlation")

@@ -11,16 +11,17 @@ import numpy as np
 import pandas as pd
 
 from gpuexpr.backend.result import Frame, Result
-from gpuexpr.backend.rows import dense
 from gpuexpr.backend.storage import PathLike
+from gpuexpr.backend.views import dense
 from gpuexpr.errors import InputError, name_some
 from gpuexpr.io import tracks
-from gpuexpr.io.arrays import Probes, genepix, nimblegen
 from gpuexpr.io.delimited import from_text
 from gpuexpr.io.formats import read_matrix
 from gpuexpr.io.grid import Grid
 from gpuexpr.io.layout import names_identifiers
 from gpuexpr.io.matrix import first_column_names_rows
+from gpuexpr.io.rebinning import on_one_grid
+from gpuexpr.io.scans import Probes, genepix, nimblegen
 from gpuexpr.io.source import ReadOptions, existing, file_kind, read_text
 from gpuexpr.io.tables import read_grid
 
@@ -117,7 +118,7 @@ def _read(
         if len(files) == 1 and grids:
             return _from_table(grid, columns, one_based, options)
         frames = {label: tracks.bedgraph(s) if isinstance(s, Grid) else s for label, s in signals.items()}
-        intervals, channels = tracks.on_one_grid(frames, bin_size, notes)
+        intervals, channels = on_one_grid(frames, bin_size, notes)
         return Probes(intervals, _zero_based(intervals, one_based or False, notes), channels)
     finally:
         notes += [note for grid in grids.values() for note in grid.notes if grid.notes is not notes]

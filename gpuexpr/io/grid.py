@@ -71,7 +71,7 @@ class Grid:
                 missing = np.isnan(values)
                 parsed[j] = numbers.Parsed(values, missing, ~missing)
         if pending := [j for j in columns if j not in parsed]:
-            cells, n = (pa.concat_arrays([self.columns[j].cast(pa.large_string()) for j in pending]), self.n_rows)
+            cells, n = pa.concat_arrays([self.columns[j].cast(pa.large_string()) for j in pending]), self.n_rows
             mark = self.decimal or numbers.decimal_mark(
                 cells,
                 np.repeat(pending, n),

@@ -13,8 +13,9 @@ from gpuexpr.backend.table import computing
 from gpuexpr.errors import InputError
 from gpuexpr.linear.design import build_design
 from gpuexpr.linear.formula import fixed_only
+from gpuexpr.linear.responses import take_responses
 from gpuexpr.linear.sheet import joined_sheet
-from gpuexpr.linear.squares import Basis, solve_block, take_responses
+from gpuexpr.linear.squares import Basis, solve_block
 
 #: Half the 95% point of chi-squared with one degree of freedom.
 _DROP = 1.920729410347062

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from gpuexpr.backend.intake import as_numbers
 from gpuexpr.backend.space import Host, to_host
-from gpuexpr.backend.table import as_numbers
 from gpuexpr.errors import InputError, name_some
 from gpuexpr.linear.design import Design
 from gpuexpr.linear.sheet import find_level

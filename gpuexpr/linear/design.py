@@ -4,8 +4,6 @@ Models are fitted in the basis: with ``sqrt(w) X = Q R``, the coordinates are ``
 of coefficients becomes a vector of coordinates, so results do not depend on the coding.
 """
 
-import keyword
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, reduce
@@ -16,67 +14,17 @@ import numpy as np
 from gpuexpr.backend.result import Frame
 from gpuexpr.backend.space import Host
 from gpuexpr.errors import InputError, check_choice, name_some
+from gpuexpr.linear.formula import evaluate, quote_names, variables_of
 from gpuexpr.linear.sheet import check_variables, numeric_factor_notes, with_factors
 
 CODINGS = ("treatment", "sas", "sum")
 _DEPENDENT = 1e-9
-#: A name as R allows it, unless it is that of a function or of an argument.
-_NAME = r"(?<![\w.])[^\W\d][\w.]*+(?!\s*(?:\(|=(?!=)))"
 
 
 class Term(NamedTuple):
     name: str
     factors: frozenset[str]
     columns: Host
-
-
-def _first_line(error: Exception) -> str:
-    return str(error).strip().splitlines()[0]
-
-
-def variables_of(formula: str, sheet: Frame) -> list[str]:
-    """The sheet's columns that a right-hand side uses. Names with dots are whole names, as in R."""
-    import formulaic
-
-    try:
-        used = {str(name) for name in formulaic.Formula(formula).required_variables}
-    except (formulaic.errors.FormulaicError, SyntaxError) as error:
-        raise InputError(f"The formula {formula!r} cannot be read: {_first_line(error)}") from None
-    # formulaic misses the arguments of some functions, and cuts a name at a dot.
-    found = re.findall(rf"`([^`]*)`|Q\('([^']*)'\)|'[^']*'|\"[^\"]*\"|({_NAME})", formula)
-    words = {"".join(parts) for parts in found}
-    return sorted(name for name in words if name in sheet or name in used)
-
-
-def quote_names(formula: str, sheet: Frame) -> str:
-    """Within a call, Python would read ``Dose.Group`` as an attribute and ``class`` as a keyword."""
-
-    def quoted(match: re.Match[str]) -> str:
-        name = match[0]
-        if name not in sheet or not re.search(r"\w\([^()]*$", formula[: match.start()]):
-            return name
-        return f"Q({name!r})" if keyword.iskeyword(name) else f"`{name}`" if "." in name else name
-
-    return re.sub(rf"`[^`]*`|{_NAME}", quoted, formula)
-
-
-def evaluate(formula: Any, sheet: Frame) -> Any:
-    """formulaic's model matrix of a formula, or of a fitted specification."""
-    import formulaic
-    import pandas as pd
-
-    try:
-        with np.errstate(all="ignore"):
-            # formulaic's own DataFrame takes twice as long to build.
-            plain: Any = formulaic.model_matrix(
-                formula, sheet.reset_index(drop=True), context={}, na_action="raise", output="numpy"
-            )
-        matrix = pd.DataFrame(np.asarray(plain, float), columns=list(plain.model_spec.column_names))
-    except (formulaic.errors.FormulaicError, ValueError, TypeError) as error:
-        raise InputError(f"The formula cannot be evaluated: {_first_line(error)}") from None
-    if (bad := ~np.isfinite(matrix.to_numpy(float)).all(axis=0)).any():
-        raise InputError(f"The formula gives values that are not finite in {name_some(matrix.columns[bad])}.")
-    return formulaic.ModelMatrix(matrix, plain.model_spec)
 
 
 @dataclass(frozen=True)
@@ -169,7 +117,7 @@ class Design:
         lengths[lengths == 0] = 1
         left, values, right = np.linalg.svd(weighted / lengths, full_matrices=len(lengths) > len(weighted))
         rank = int(np.count_nonzero(values > _DEPENDENT * values[0]))
-        return (left[:, :rank], right[:rank].T / values[:rank] / lengths[:, None], right[rank:].T / lengths[:, None])
+        return left[:, :rank], right[:rank].T / values[:rank] / lengths[:, None], right[rank:].T / lengths[:, None]
 
     @property
     def basis(self) -> Host:
@@ -204,7 +152,7 @@ class Design:
         """What each contrast gives for a response of ones: exactly 0 for a comparison."""
         if self.constant is None:
             return np.zeros(len(contrasts))
-        level, size = (contrasts @ self.constant, np.linalg.norm(contrasts, axis=1) * np.linalg.norm(self.constant))
+        level, size = contrasts @ self.constant, np.linalg.norm(contrasts, axis=1) * np.linalg.norm(self.constant)
         return np.where(np.abs(level) < 1e-10 * size, 0.0, level)
 
     def rows_for(self, samples: Any) -> Host:

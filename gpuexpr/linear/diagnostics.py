@@ -1,14 +1,18 @@
 """Residuals and influence, for all genes at once."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from gpuexpr.backend import linalg
+from gpuexpr.backend.labels import Names
 from gpuexpr.backend.ops import row_dots
 from gpuexpr.backend.result import Frame, Result, make_frame
-from gpuexpr.backend.space import Array, space_of, to_host
-from gpuexpr.backend.table import Labelled, Names
+from gpuexpr.backend.space import Array, Host, space_of, to_host
+from gpuexpr.backend.table import Labelled
+from gpuexpr.errors import InputError
 from gpuexpr.linear.squares import Basis, solve_block
 from gpuexpr.stats.describe import describe
 
@@ -75,3 +79,15 @@ def diagnose(y: Array, weights: Array | None, basis: Basis) -> tuple[Array, ...]
         cook,
         row_dots(steps, steps) / solved.rss,
     )
+
+
+def gene_positions(wanted: Sequence[Any], names: Any, count: int) -> Host:
+    wanted = [wanted] if isinstance(wanted, str | int) else list(wanted)
+    known = list(range(count)) if names is None else list(names)
+    index = [
+        known.index(g) if g in known else g if isinstance(g, int | np.integer) and 0 <= g < count else -1
+        for g in wanted
+    ]
+    if -1 in index or not index:
+        raise InputError(f"The fit has no gene {wanted[index.index(-1)] if index else 'in an empty list'!r}.")
+    return np.array(index)

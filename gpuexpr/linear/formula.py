@@ -1,9 +1,16 @@
 """Formulas: the fixed part goes to formulaic, and lme4's ``(effects | group)`` terms are split off."""
 
+import keyword
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from gpuexpr.errors import InputError
+import numpy as np
+
+from gpuexpr.backend.result import Frame
+from gpuexpr.errors import InputError, first_line, name_some
+
+#: A name as R allows it, unless it is that of a function or of an argument.
+_NAME = r"(?<![\w.])[^\W\d][\w.]*+(?!\s*(?:\(|=(?!=)))"
 
 
 class RandomTerm(NamedTuple):
@@ -53,3 +60,48 @@ def fixed_only(formula: str) -> str:
     if random:
         raise InputError(f"The formula {formula!r} has a random term, which only gpuexpr.lmm takes.")
     return fixed
+
+
+def variables_of(formula: str, sheet: Frame) -> list[str]:
+    """The sheet's columns that a right-hand side uses. Names with dots are whole names, as in R."""
+    import formulaic
+
+    try:
+        used = {str(name) for name in formulaic.Formula(formula).required_variables}
+    except (formulaic.errors.FormulaicError, SyntaxError) as error:
+        raise InputError(f"The formula {formula!r} cannot be read: {first_line(error)}") from None
+    # formulaic misses the arguments of some functions, and cuts a name at a dot.
+    found = re.findall(rf"`([^`]*)`|Q\('([^']*)'\)|'[^']*'|\"[^\"]*\"|({_NAME})", formula)
+    words = {"".join(parts) for parts in found}
+    return sorted(name for name in words if name in sheet or name in used)
+
+
+def quote_names(formula: str, sheet: Frame) -> str:
+    """Within a call, Python would read ``Dose.Group`` as an attribute and ``class`` as a keyword."""
+
+    def quoted(match: re.Match[str]) -> str:
+        name = match[0]
+        if name not in sheet or not re.search(r"\w\([^()]*$", formula[: match.start()]):
+            return name
+        return f"Q({name!r})" if keyword.iskeyword(name) else f"`{name}`" if "." in name else name
+
+    return re.sub(rf"`[^`]*`|{_NAME}", quoted, formula)
+
+
+def evaluate(formula: Any, sheet: Frame) -> Any:
+    """formulaic's model matrix of a formula, or of a fitted specification."""
+    import formulaic
+    import pandas as pd
+
+    try:
+        with np.errstate(all="ignore"):
+            # formulaic's own DataFrame takes twice as long to build.
+            plain: Any = formulaic.model_matrix(
+                formula, sheet.reset_index(drop=True), context={}, na_action="raise", output="numpy"
+            )
+        matrix = pd.DataFrame(np.asarray(plain, float), columns=list(plain.model_spec.column_names))
+    except (formulaic.errors.FormulaicError, ValueError, TypeError) as error:
+        raise InputError(f"The formula cannot be evaluated: {first_line(error)}") from None
+    if (bad := ~np.isfinite(matrix.to_numpy(float)).all(axis=0)).any():
+        raise InputError(f"The formula gives values that are not finite in {name_some(matrix.columns[bad])}.")
+    return formulaic.ModelMatrix(matrix, plain.model_spec)

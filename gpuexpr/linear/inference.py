@@ -5,14 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuexpr.backend.labels import Names
 from gpuexpr.backend.result import Frame, Result
 from gpuexpr.backend.space import Host
-from gpuexpr.backend.table import Names
 from gpuexpr.backend.threads import parallel_map
 from gpuexpr.errors import InputError, check_between, check_choice
 from gpuexpr.linear.contrasts import contrast_weights
 from gpuexpr.linear.design import Design
-from gpuexpr.stats import pvalues
+from gpuexpr.stats.pvalues import adjust_pvalues
+from gpuexpr.stats.tails import f_tail, log10_f_tail, log10_pvalues, t_tail
 
 STATUSES = (
     "ok", "boundary", "not converged", "no residual variance", "constant", "no residual df", "not estimable", "no data",
@@ -53,8 +54,8 @@ def long_table(genes: Names, terms: list[Any], columns: dict[str, Host], status:
 def adjusted(p: Host, adjust: str, family: str) -> Host:
     check_choice("family", family, ("term", "all"))
     if family == "all":
-        return pvalues.adjust_pvalues(p, adjust)
-    return np.stack(parallel_map(lambda column: pvalues.adjust_pvalues(column, adjust), list(p.T.copy())), axis=1)
+        return adjust_pvalues(p, adjust)
+    return np.stack(parallel_map(lambda column: adjust_pvalues(column, adjust), list(p.T.copy())), axis=1)
 
 
 def t_table(
@@ -70,7 +71,7 @@ def t_table(
 ) -> Frame:
     with np.errstate(all="ignore"):
         t = np.where(found.se > 0, found.estimate / found.se, np.nan)
-    p = pvalues.t_tail(t, found.df)
+    p = t_tail(t, found.df)
     columns = {**found._asdict(), "t": t, "p": p, "p_adjusted": adjusted(p, adjust, family)}
     lost = np.isnan(found.estimate) & (status != NO_DATA)[:, None]
     table = long_table(genes, terms, columns, np.where(lost, NOT_ESTIMABLE, status[:, None]))
@@ -78,7 +79,7 @@ def t_table(
         margin = (critical_t(confidence, found.df) * found.se).ravel()
         table["lower"], table["upper"] = table["estimate"] - margin, table["estimate"] + margin
     if log10:
-        table["log10_p"] = pvalues.log10_pvalues(t, found.df).ravel()
+        table["log10_p"] = log10_pvalues(t, found.df).ravel()
     return table
 
 
@@ -93,12 +94,12 @@ def critical_t(confidence: float, df: Host) -> Host:
 def f_table(
     genes: Names, terms: list[str], sums: Sums, status: Host, *, adjust: str, family: str, log10: bool
 ) -> Frame:
-    p = pvalues.f_tail(sums.f, sums.df, sums.df_residual)
+    p = f_tail(sums.f, sums.df, sums.df_residual)
     columns = {"df": sums.df, "sum_sq": sums.sum_sq, "f": sums.f, "p": p, "p_adjusted": adjusted(p, adjust, family)}
     lost = np.isnan(sums.sum_sq) & (status != NO_DATA)[:, None]
     table = long_table(genes, terms, columns, np.where(lost, NOT_ESTIMABLE, status[:, None]))
     if log10:
-        table["log10_p"] = pvalues.log10_f_tail(sums.f, sums.df, sums.df_residual).ravel()
+        table["log10_p"] = log10_f_tail(sums.f, sums.df, sums.df_residual).ravel()
     return table
 
 

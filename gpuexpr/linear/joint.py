@@ -12,8 +12,9 @@ from gpuexpr.backend.table import computing
 from gpuexpr.errors import InputError
 from gpuexpr.linear.design import build_design
 from gpuexpr.linear.formula import fixed_only
+from gpuexpr.linear.responses import take_responses
 from gpuexpr.linear.sheet import joined_sheet
-from gpuexpr.linear.squares import Basis, solve_block, take_responses
+from gpuexpr.linear.squares import Basis, solve_block
 
 
 @dataclass(frozen=True, repr=False, eq=False)

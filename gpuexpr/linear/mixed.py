@@ -7,17 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from gpuexpr.backend import linalg
 from gpuexpr.backend.blocks import stack_blocks
-from gpuexpr.backend.ops import fetch, row_dots
+from gpuexpr.backend.ops import fetch
 from gpuexpr.backend.result import Frame, make_frame
 from gpuexpr.backend.rows import cut_each
-from gpuexpr.backend.space import Array, Host, map_arrays, namespace, space_of, to_host
+from gpuexpr.backend.space import Array, Host, map_arrays, space_of, to_host
 from gpuexpr.backend.table import computing
 from gpuexpr.errors import InputError, check_choice
-from gpuexpr.linear import squares
 from gpuexpr.linear.design import Term, build_design
 from gpuexpr.linear.formula import split_formula
+from gpuexpr.linear.hypotheses import term_order
 from gpuexpr.linear.inference import (
     BOUNDARY,
     CONSTANT,
@@ -32,8 +31,10 @@ from gpuexpr.linear.inference import (
 from gpuexpr.linear.profile import LARGEST_LOADING
 from gpuexpr.linear.random import Component, RandomDesign, build_random, cells
 from gpuexpr.linear.reml import Mixed, fit_block, make_plan
+from gpuexpr.linear.responses import Responses, log_weights, take_responses
+from gpuexpr.linear.satterthwaite import contrast_block, fixed_hypothesis, sequential_hypothesis
 from gpuexpr.linear.sheet import joined_sheet
-from gpuexpr.linear.squares import Responses, Solved
+from gpuexpr.linear.squares import Basis, Solved, weighted_gram, with_mean
 
 #: As lme4's ``isSingular``.
 _SINGULAR = 1e-4
@@ -63,7 +64,7 @@ def lmm(
         raise InputError(f"The formula {formula!r} has no random term such as (1 | mouse); use gpuexpr.lm.")
     with computing(y, device, "y") as table:
         notes: list[str] = []
-        responses, sample_weights = squares.take_responses(table, weights)
+        responses, sample_weights = take_responses(table, weights)
         sheet = joined_sheet(table, samples, notes)
         design = build_design(fixed, sheet, notes, coding=coding, reference=reference, weights=sample_weights)
         random = build_random(terms, sheet, design)
@@ -128,7 +129,7 @@ class MixedFit(GeneModels):
         """``step(mixed, gram, inverse, *args)``, for the response itself rather than the centred one."""
         space, solved = self._responses.space, self._solved
         coordinates = space.xp.where(space.adopt(self._status == CONSTANT)[:, None], 0.0, self._mixed.coordinates)
-        coordinates = squares.with_mean(coordinates, solved.mean, self._responses.basis(self._design))
+        coordinates = with_mean(coordinates, solved.mean, self._responses.basis(self._design))
         mixed = self._mixed._replace(coordinates=coordinates)
         matrices = (solved.gram if gram is None else gram, solved.inverse)
 
@@ -139,7 +140,7 @@ class MixedFit(GeneModels):
 
     def _estimate(self, contrasts: Host) -> Estimates:
         with self._responses.space.active():
-            estimate, variance, df = self._over_genes(_contrast_block, self._responses.space.floats(contrasts))
+            estimate, variance, df = self._over_genes(contrast_block, self._responses.space.floats(contrasts))
             lost = np.isnan(estimate)
             return Estimates(estimate, *(self._masked(np.where(lost, np.nan, v)) for v in (np.sqrt(variance), df)))
 
@@ -154,7 +155,7 @@ class MixedFit(GeneModels):
         """The degrees of freedom depend on how a hypothesis is written, so it is written as in lmerTest."""
         design, space = self._design, self._responses.space
         columns = design.in_basis(design.coded("treatment")[0])
-        given, own = squares.term_order(design, term, kind)
+        given, own = term_order(design, term, kind)
         contained = any(other.factors > term.factors for other in design.terms)
         if kind == 3 and contained:
             summed = design.in_basis(design.coded("sum")[0])
@@ -162,12 +163,12 @@ class MixedFit(GeneModels):
             if summed.shape[0] == summed.shape[1]:
                 rows = np.linalg.inv(summed)[own]
                 rows = np.linalg.solve(rows @ columns[:, own], rows)
-            return self._over_genes(_fixed_hypothesis, space.floats(rows))
+            return self._over_genes(fixed_hypothesis, space.floats(rows))
         ordered = columns[:, np.append(given, own)]
         lengths = np.maximum(np.linalg.norm(ordered, axis=0), 1e-300)
         placed = map_arrays(space.floats, (ordered / lengths, lengths[len(given) :]))
         return self._over_genes(
-            _sequential_hypothesis, *placed, len(given), kind == 1 or contained, gram=self._unweighted_gram
+            sequential_hypothesis, *placed, len(given), kind == 1 or contained, gram=self._unweighted_gram
         )
 
     def _covariances(self, component: Component) -> Host:
@@ -225,11 +226,9 @@ class MixedFit(GeneModels):
         """Per gene: the (restricted) log-likelihood, AIC and BIC, as in lme4."""
         design, responses = self._design, self._responses
         with responses.space.active():
-            found = fetch(
-                self._mixed.deviance, self._solved.n, self._solved.rank, responses.stack(squares.log_weights, design)
-            )
-            deviance, n, rank, log_weights = found
-            deviance = self._masked(deviance - log_weights + (self.method == "reml") * design.log_determinant)
+            found = fetch(self._mixed.deviance, self._solved.n, self._solved.rank, responses.stack(log_weights, design))
+            deviance, n, rank, weighting = found
+            deviance = self._masked(deviance - weighting + (self.method == "reml") * design.log_determinant)
             count = rank + len(self._random.diagonal) + 1
             columns = {
                 "log_likelihood": -deviance / 2,
@@ -239,54 +238,9 @@ class MixedFit(GeneModels):
         return make_frame(columns, self.genes)
 
 
-def _presence_gram(y: Array, weights: Array | None, basis: squares.Basis) -> Array:
+def _presence_gram(y: Array, weights: Array | None, basis: Basis) -> Array:
     space = space_of(basis.q)
     present = ~space.xp.isnan(y) if weights is None else ~space.xp.isnan(y) & (weights > 0)
-    return squares.weighted_gram(
+    return weighted_gram(
         space.floats(present), space.xp.where(basis.roots[:, None] > 0, basis.q / basis.roots[:, None], 0.0)
     )
-
-
-def _satterthwaite(mixed: Mixed, rows: Array) -> tuple[Array, Array]:
-    """The variance of each of (genes or 1, m, r) contrasts, and its degrees of freedom."""
-    variance = row_dots(rows @ mixed.covariance, rows)
-    relative = row_dots(rows[:, None, ...] @ mixed.slopes, rows[:, None, ...]).mT / variance[..., None]
-    return variance, 2 / (row_dots(relative @ mixed.uncertainty, relative) + 2 / mixed.df[:, None])
-
-
-def _contrast_block(mixed: Mixed, gram: Array, inverse: Array, contrasts: Array) -> tuple[Array, ...]:
-    xp = namespace(gram)
-    estimate = xp.where(squares.estimable(contrasts, gram, inverse), mixed.coordinates @ contrasts.T, xp.nan)
-    return estimate, *_satterthwaite(mixed, contrasts[None, ...])
-
-
-def _fixed_hypothesis(mixed: Mixed, gram: Array, inverse: Array, rows: Array) -> tuple[Array, ...]:
-    xp = namespace(gram)
-    testable = xp.all(squares.estimable(rows, gram, inverse), axis=1)
-    return _f_test(mixed, xp.where(testable[:, None, None], rows, 0.0), space_of(gram).floats(testable) * rows.shape[0])
-
-
-def _sequential_hypothesis(
-    mixed: Mixed, gram: Array, _: Array, columns: Array, lengths: Array, first: int, stepwise: bool
-) -> tuple[Array, ...]:
-    """The term's coefficients after the columns before it: each after its own predecessors, or all jointly."""
-    space = space_of(gram)
-    whitening, kept, _ = squares.inverse_of(columns.T @ gram @ columns)
-    rows, own = (whitening @ columns.T @ gram)[:, first:, :], whitening[:, first:, first:]
-    rows = linalg.diagonal(own)[..., None] * rows if stepwise else own.mT @ rows
-    return _f_test(mixed, rows / lengths[:, None], space.xp.sum(space.floats(kept[:, first:]), axis=1))
-
-
-def _f_test(mixed: Mixed, rows: Array, rank: Array) -> tuple[Array, ...]:
-    """F, and its degrees of freedom matched to those of its independent t's (Fai and Cornelius 1996)."""
-    space = space_of(rows)
-    xp = space.xp
-    independent = linalg.eigh(rows @ mixed.covariance @ rows.mT)[1].mT @ rows
-    variance, df = _satterthwaite(mixed, independent)
-    used = space.floats(space.arange(rows.shape[1])) < rank[:, None]
-    f = xp.sum(xp.where(used, linalg.matvec(independent, mixed.coordinates) ** 2 / variance, 0.0), axis=1) / rank
-    df = xp.where(used, df, xp.inf)
-    mean = xp.sum(xp.where(used, df / (df - 2), 0.0), axis=1)
-    lowest = xp.min(df, axis=1)
-    alike = xp.max(xp.where(used, df, 0.0), axis=1) - lowest < 1e-6
-    return (f, rank * xp.ones_like(f), xp.where(alike, lowest, xp.where(lowest > 2, 2 * mean / (mean - rank), 2.0)))

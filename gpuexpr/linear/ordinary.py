@@ -13,15 +13,16 @@ from gpuexpr.backend.rows import cut_each
 from gpuexpr.backend.space import Array, Host, space_of, to_host
 from gpuexpr.backend.table import computing
 from gpuexpr.errors import InputError, check_choice
-from gpuexpr.linear import squares
 from gpuexpr.linear.design import build_design
-from gpuexpr.linear.diagnostics import Diagnostics, diagnose
+from gpuexpr.linear.diagnostics import Diagnostics, diagnose, gene_positions
 from gpuexpr.linear.formula import fixed_only
+from gpuexpr.linear.hypotheses import estimable, extra_squares, nested_basis, term_order
 from gpuexpr.linear.inference import CONSTANT, EXACT, Estimates, GeneModels, Sums, critical_t, f_table, long_table
+from gpuexpr.linear.responses import Responses, log_weights, take_responses
 from gpuexpr.linear.sheet import joined_sheet
-from gpuexpr.linear.squares import Responses, Solved
+from gpuexpr.linear.squares import Solved, with_mean
 from gpuexpr.linear.variances import Variances, compare_variance_models, moderate, pooled, variance_groups
-from gpuexpr.stats.pvalues import f_tail
+from gpuexpr.stats.tails import f_tail
 
 
 def lm(
@@ -56,7 +57,7 @@ def lm(
     fixed = fixed_only(formula)
     with computing(y, device, "y") as table:
         notes: list[str] = []
-        responses, sample_weights = squares.take_responses(table, weights)
+        responses, sample_weights = take_responses(table, weights)
         sheet = joined_sheet(table, samples, notes)
         design = build_design(fixed, sheet, notes, coding=coding, reference=reference, weights=sample_weights)
         solved = responses.solve(design)
@@ -118,7 +119,7 @@ class LinearFit(GeneModels):
         # A constant gene has exactly no effect, not one of rounding errors.
         coordinates = space.xp.where(space.adopt(self._status == CONSTANT)[:, None], 0.0, solved.coordinates)
         if not centred:
-            coordinates = squares.with_mean(coordinates, solved.mean, self._responses.basis(self._design))
+            coordinates = with_mean(coordinates, solved.mean, self._responses.basis(self._design))
         parts = coordinates, solved.gram, solved.inverse
         if solved.gram.shape[0] == 1:
             return step(*parts, *args)
@@ -137,10 +138,10 @@ class LinearFit(GeneModels):
     def _extra(self, given: Host, added: Host, *, complete: bool = False) -> tuple[Host, Host]:
         """The sum of squares and df that some columns add. With `complete`, none may be aliased."""
         design = self._design
-        basis, first = squares.nested_basis(design.in_basis(given), design.in_basis(added))
+        basis, first = nested_basis(design.in_basis(given), design.in_basis(added))
         # The mean was removed before fitting, which is harmless only if the given columns absorb it.
         absorbed = not design.of_constant(basis[:, first:].T).any()
-        found = self._over_genes(squares.extra_squares, self._responses.space.floats(basis), first, centred=absorbed)
+        found = self._over_genes(extra_squares, self._responses.space.floats(basis), first, centred=absorbed)
         sum_sq, df, whole = map(to_host, found)
         usable = (df > 0) & (whole & (basis.shape[1] == given.shape[1] + added.shape[1]) if complete else True)
         return np.where(usable, sum_sq, np.nan), np.broadcast_to(df, sum_sq.shape)
@@ -156,7 +157,7 @@ class LinearFit(GeneModels):
         with self._responses.space.active():
             parts = []
             for term in filter(lambda term: term.factors, design.terms):
-                given, own = squares.term_order(design, term, kind)
+                given, own = term_order(design, term, kind)
                 contained = any(other.factors > term.factors for other in design.terms)
                 parts.append(self._extra(matrix[:, given], matrix[:, own], complete=kind == 3 and contained))
             return self._f_sums(parts)
@@ -195,12 +196,12 @@ class LinearFit(GeneModels):
         responses, df, rss = self._responses, self.df_residual, self._rss
         with responses.space.active():
             tss, n, rank = fetch(self._solved.tss, self._solved.n, self._solved.rank)
-            (log_weights,) = fetch(responses.stack(squares.log_weights, self._design))
+            (weighting,) = fetch(responses.stack(log_weights, self._design))
             model_df, tss = (
                 rank - (self._design.constant is not None),
                 np.where(self._status == CONSTANT, np.nan, tss),
             )
-            deviance = n * (np.log(2 * np.pi * rss / n) + 1) - log_weights
+            deviance = n * (np.log(2 * np.pi * rss / n) + 1) - weighting
             f = np.where(model_df > 0, (tss - rss) / model_df / self.residual_variance, np.nan)
             columns = {
                 "r2": 1 - rss / tss,
@@ -245,24 +246,12 @@ class LinearFit(GeneModels):
         return compare_variance_models(self._rss, self.df_residual, determinants, codes)
 
 
-def gene_positions(wanted: Sequence[Any], names: Any, count: int) -> Host:
-    wanted = [wanted] if isinstance(wanted, str | int) else list(wanted)
-    known = list(range(count)) if names is None else list(names)
-    index = [
-        known.index(g) if g in known else g if isinstance(g, int | np.integer) and 0 <= g < count else -1
-        for g in wanted
-    ]
-    if -1 in index or not index:
-        raise InputError(f"The fit has no gene {wanted[index.index(-1)] if index else 'in an empty list'!r}.")
-    return np.array(index)
-
-
 def _contrast_block(
     coordinates: Array, gram: Array, inverse: Array, contrasts: Array, deficient: bool
 ) -> tuple[Array, Array]:
     xp = space_of(gram).xp
     estimate = coordinates @ contrasts.T
     if deficient:
-        estimate = xp.where(squares.estimable(contrasts, gram, inverse), estimate, xp.nan)
+        estimate = xp.where(estimable(contrasts, gram, inverse), estimate, xp.nan)
     flat = xp.reshape(contrasts[:, :, None] * contrasts[:, None, :], (contrasts.shape[0], -1))
     return estimate, xp.reshape(inverse, (inverse.shape[0], -1)) @ flat.T

@@ -14,8 +14,8 @@ import numpy as np
 from gpuexpr.backend.result import Frame
 from gpuexpr.backend.space import Host
 from gpuexpr.errors import InputError
-from gpuexpr.linear.design import Design, evaluate, quote_names, variables_of
-from gpuexpr.linear.formula import RandomTerm
+from gpuexpr.linear.design import Design
+from gpuexpr.linear.formula import RandomTerm, evaluate, quote_names, variables_of
 from gpuexpr.linear.sheet import check_variables, with_factors
 
 

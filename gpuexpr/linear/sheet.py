@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from gpuexpr.backend.labels import align, has_names
 from gpuexpr.backend.result import Frame
-from gpuexpr.backend.table import Table, align, has_names
+from gpuexpr.backend.table import Table
 from gpuexpr.errors import InputError, name_some
 
 _FEW_LEVELS = 8

@@ -4,22 +4,12 @@ With complete data and shared weights the normal equations are the identity. Oth
 its own small matrix ``Q' W Q``, and all of them come from one product.
 """
 
-from dataclasses import dataclass
-from itertools import takewhile
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import NamedTuple
 
 from gpuexpr.backend import linalg
-from gpuexpr.backend.ops import contiguous, fetch, row_dots
-from gpuexpr.backend.rows import Rows, take_rows
-from gpuexpr.backend.space import Array, Host, Space, map_arrays, space_of, to_host
-from gpuexpr.backend.table import Table, align, is_pandas, take_in
-from gpuexpr.errors import InputError
-from gpuexpr.linear.design import Design, Term
-from gpuexpr.linear.inference import CONSTANT, EXACT, NO_DATA, NO_DF, OK
+from gpuexpr.backend.ops import contiguous, row_dots
+from gpuexpr.backend.space import Array, space_of, to_host
 
-_GENES_PER_BLOCK = 400
 _ALIASED = 1e-9
 _CLOSE_FIT = 1e-3
 
@@ -115,116 +105,3 @@ def solve_block(y: Array, weights: Array | None, basis: Basis, separately: bool,
 def with_mean(coordinates: Array, mean: Array, basis: Basis) -> Array:
     """Coordinates of the response itself, from those of the centred response."""
     return coordinates if basis.constant is None else coordinates + mean[:, None] * basis.constant
-
-
-def _solve(y: Array, weights: Array | None, basis: Basis, separately: bool) -> tuple[Array, ...]:
-    return tuple(solve_block(y, weights, basis, separately, residuals=False).solved)[: None if separately else -2]
-
-
-@dataclass(frozen=True)
-class Responses:
-    """Genes as rows, with what is needed to fit any design to them."""
-
-    table: Table
-    genes: Rows
-    #: (genes, samples) weights of single observations.
-    weights: Array | None
-
-    @property
-    def space(self) -> Space:
-        return self.table.space.wide
-
-    def basis(self, design: Design) -> Basis:
-        weighted = bool((design.roots != 1).any())
-        return map_arrays(self.space.floats, Basis(design.basis, design.roots, design.constant, weighted))
-
-    def stack(self, step: Any, design: Design, *args: Any, cost: int = 0, least: int = _GENES_PER_BLOCK) -> Any:
-        """``step(y, weights, basis, *args)`` over blocks of genes."""
-        cost = max(cost, 3 * self.genes.shape[1], 4 * design.basis.shape[1] ** 2)
-        return self.genes.stack(step, self.basis(design), *args, beside=(self.weights,), cost=cost, least=least)
-
-    def subset(self, index: Host) -> "Responses":
-        distinct, back = np.unique(index, return_inverse=True)
-        weights = None if self.weights is None else take_rows(self.weights, index)
-        return Responses(self.table, Rows(take_rows(self.genes.take(distinct), back)), weights)
-
-    def solve(self, design: Design) -> Solved:
-        """A missing value shows as a NaN in the shared fit, and sends all genes to the separate one."""
-        xp = self.space.xp
-        if self.weights is None:
-            parts = self.stack(_solve, design, False, least=2 * _GENES_PER_BLOCK)
-            if to_host(xp.all(xp.isfinite(parts[1]))):
-                identity = self.space.eye(design.basis.shape[1])[None, ...]
-                return Solved._make((*parts, identity, identity))
-        solved = Solved(*self.stack(_solve, design, True, least=2 * _GENES_PER_BLOCK))
-        if not to_host(xp.all(xp.isfinite(solved.rss))):
-            self.table.reject_non_finite(allow_missing=True)
-            raise InputError("y has values too large to square; rescale it.")
-        return solved
-
-    def status(self, solved: Solved) -> Host:
-        rss, tss, mean, n, rank = fetch(solved.rss, solved.tss, solved.mean, solved.n, solved.rank)
-        rounding = n * (4 * self.table.space.eps * mean) ** 2
-        exact = rss <= rounding + (100 * self.table.space.eps) ** 2 * tss
-        return np.select([n == 0, n <= rank, tss <= rounding, exact], [NO_DATA, NO_DF, CONSTANT, EXACT], OK)
-
-
-def take_responses(table: Table, weights: Any) -> tuple[Responses, Host | None]:
-    """The responses, and the weights of whole samples if `weights` has one dimension."""
-    if weights is None or (weights.ndim if hasattr(weights, "ndim") else np.ndim(weights)) < 2:
-        return Responses(table, table.rows.transposed(), None), table.weights(weights)
-    if is_pandas(weights):
-        weights = align(align(weights, table.row_names, "weights").T, table.column_names, "weights").T
-    values = table.space.wide.floats(take_in(weights, None, "weights").array())
-    if tuple(values.shape) != table.shape:
-        raise InputError(f"weights has shape {tuple(values.shape)}; give one per sample, or one per value of y.")
-    if not to_host(table.space.xp.all(table.space.xp.isfinite(values) & (values >= 0))):
-        raise InputError("weights must be finite and not negative.")
-    return Responses(table, table.rows.transposed(), values.T), None
-
-
-def estimable(contrasts: Array, gram: Array, inverse: Array) -> Array:
-    """Which of (..., m, r) contrasts the samples of each gene determine."""
-    xp = space_of(gram).xp
-    leak = contrasts - contrasts @ inverse @ gram
-    return row_dots(leak, leak) <= max(1e-12, space_of(gram).eps) * xp.sum(contrasts * contrasts, axis=-1)
-
-
-def term_order(design: Design, term: Term, kind: int) -> tuple[Host, Host]:
-    """The columns that a test of this type adjusts for, and the term's own."""
-    if kind == 1:
-        given = list(takewhile(lambda other: other is not term, design.terms))
-    else:
-        given = [
-            other for other in design.terms if other is not term and (kind == 3 or not other.factors > term.factors)
-        ]
-    return np.concatenate([np.empty(0, int), *(other.columns for other in given)]), term.columns
-
-
-def nested_basis(given: Host, added: Host) -> tuple[Host, int]:
-    """Orthonormal columns that span `given`, then those that `added` brings, and how many come first."""
-
-    def span(columns: Host) -> Host:
-        left, values, _ = np.linalg.svd(columns, full_matrices=False)
-        return left[:, values > 1e-9]
-
-    given, added = (columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300) for columns in (given, added))
-    first = span(given)
-    return np.hstack([first, span(added - first @ (first.T @ added))]), first.shape[1]
-
-
-def extra_squares(coordinates: Array, gram: Array, _: Array, basis: Array, first: int) -> tuple[Array, Array, Array]:
-    """The sum of squares and degrees of freedom that a basis's later columns add, and if none was lost."""
-    space = space_of(coordinates)
-    xp = space.xp
-    whitening, kept, _ = inverse_of(basis.T @ gram @ basis)
-    directions = (whitening @ basis.T @ gram)[:, first:, :]
-    effects = coordinates @ directions[0, ...].T if gram.shape[0] == 1 else linalg.matvec(directions, coordinates)
-    return row_dots(effects, effects), xp.sum(space.floats(kept[:, first:]), axis=1), xp.all(kept, axis=1)
-
-
-def log_weights(y: Array, weights: Array | None, basis: Basis) -> Array:
-    """Per gene, the summed log of the weights, which a likelihood includes."""
-    space = space_of(basis.q)
-    combined = basis.roots**2 * (1.0 if weights is None else space.floats(weights))
-    return space.xp.sum(space.xp.where(~space.xp.isnan(y) & (combined > 0), space.xp.log(combined), 0.0), axis=1)

@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from gpuexpr.backend.labels import encode_labels
 from gpuexpr.backend.ops import fetch
 from gpuexpr.backend.result import Frame
 from gpuexpr.backend.rows import take_rows
 from gpuexpr.backend.space import Array, Host, space_of
-from gpuexpr.backend.table import Table, computing, encode_labels
+from gpuexpr.backend.table import Table, computing
 from gpuexpr.errors import InputError, check_choice, name_some
 from gpuexpr.linear.inference import CONSTANT, EXACT, NO_DATA, NO_DF, OK, Estimates, t_table
 from gpuexpr.linear.sheet import find_level

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuexpr.backend.labels import Names, align, encode_labels, is_pandas
 from gpuexpr.backend.result import Frame, from_records
 from gpuexpr.backend.space import Host, to_host
-from gpuexpr.backend.table import Names, align, encode_labels, is_pandas
 from gpuexpr.errors import InputError
 
 
@@ -117,5 +117,5 @@ def _natural_spline(x: Host, used: Host) -> Host:
     knots = np.unique(np.quantile(x[used], np.linspace(0, 1, count)))
     if len(knots) < 2:
         return np.ones((len(x), 1))
-    spline, inside = (CubicSpline(knots, np.eye(len(knots)), bc_type="natural"), np.clip(x, knots[0], knots[-1]))
+    spline, inside = CubicSpline(knots, np.eye(len(knots)), bc_type="natural"), np.clip(x, knots[0], knots[-1])
     return spline(inside) + (x - inside)[:, None] * spline(inside, 1)

@@ -14,12 +14,12 @@ from gpuexpr.backend.table import computing
 from gpuexpr.errors import InputError, counted
 from gpuexpr.linear.design import build_design
 from gpuexpr.linear.formula import split_formula
+from gpuexpr.linear.responses import take_responses
 from gpuexpr.linear.sheet import joined_sheet
-from gpuexpr.linear.squares import Basis, solve_block, take_responses
+from gpuexpr.linear.squares import Basis, solve_block
 from gpuexpr.stats.counts import library_sizes
+from gpuexpr.stats.lowess import lowess
 from gpuexpr.stats.prepare import table_like
-
-_SPAN, _ROBUST_ROUNDS, _ANCHOR_STEP = 0.5, 3, 0.01
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -51,7 +51,7 @@ def voom(
         wide, (n, genes) = table.space.wide, table.shape
         xp, raw = wide.xp, wide.floats(table.array())
         libraries = library_sizes(table, raw, normalize)
-        logs, offsets = (xp.log2((raw + 0.5) / (libraries[:, None] + 1) * 1e6), xp.log2(libraries + 1) - math.log2(1e6))
+        logs, offsets = xp.log2((raw + 0.5) / (libraries[:, None] + 1) * 1e6), xp.log2(libraries + 1) - math.log2(1e6)
         design = build_design(split_formula(formula)[0], joined_sheet(table, samples, []), [])
         responses = take_responses(replace(table, rows=Rows(logs)), None)[0]
         solved, df = responses.solve(design), n - design.basis.shape[1]
@@ -66,7 +66,7 @@ def voom(
                 "voom needs replicates, and at least 10 genes with enough reads, to learn the variance's trend."
             )
         level, variances = level[seen > 0], rss[seen > 0] / df
-        places, heights = _lowess(level, variances**0.25)
+        places, heights = lowess(level, variances**0.25)
         if not heights.min() > 0:
             raise InputError("The mean-variance trend reaches zero; raise min_count to leave out genes with few reads.")
         weights = responses.stack(_weights, design, offsets, wide.floats(places), wide.floats(heights)).T * wide.floats(
@@ -96,33 +96,3 @@ def _weights(y: Array, _: None, basis: Basis, offsets: Array, places: Array, hei
     slopes = xp.diff(heights) / xp.diff(places)
     expected = xp.take(heights, left) + xp.take(slopes, left) * (fitted - xp.take(places, left))
     return xp.reshape(expected**-4, y.shape)
-
-
-def _lowess(x: Host, y: Host) -> tuple[Host, Host]:
-    """Cleveland's (1979) robust local lines, fitted at anchors 1% of the range apart and linear between."""
-    order = np.argsort(x, kind="stable")
-    x, y = x[order], y[order]
-    if x[0] == x[-1]:
-        return np.array([x[0], x[0] + 1]), np.full(2, y.mean())
-    anchors = [x[0]]
-    while anchors[-1] < x[-1]:
-        last, following = np.searchsorted(x, [anchors[-1] + _ANCHOR_STEP * (x[-1] - x[0]), anchors[-1]], side="right")
-        anchors.append(x[max(min(last - 1, len(x) - 1), following)])
-    places, neighbours = np.array(anchors), max(2, int(_SPAN * len(x) + 1e-7))
-    gaps = x - places[:, None]
-    reach = np.partition(np.abs(gaps), neighbours - 1, axis=1)[:, neighbours - 1 : neighbours]
-    kernel = np.where(gaps == 0, 1.0, np.nan_to_num(1 - np.minimum(np.abs(gaps) / reach, 1) ** 3) ** 3)
-    trust, moments = np.ones(len(x)), (kernel * gaps, kernel * gaps * gaps)
-    for _ in range(_ROBUST_ROUNDS + 1):
-        mass = kernel @ trust
-        centre, level = moments[0] @ trust / mass, kernel @ (trust * y) / mass
-        spread = moments[1] @ trust / mass - centre**2
-        slope = np.where(
-            spread > (1e-3 * (x[-1] - x[0])) ** 2, (moments[0] @ (trust * y) / mass - centre * level) / spread, 0
-        )
-        heights = level - slope * centre
-        residuals = np.abs(y - np.interp(x, places, heights))
-        if not (scale := 6 * np.median(residuals)) > 1e-7 * residuals.mean():
-            break
-        trust = (1 - np.minimum(residuals / scale, 1) ** 2) ** 2
-    return places, heights

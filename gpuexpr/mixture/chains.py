@@ -4,8 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuexpr.backend.intake import as_numbers
+from gpuexpr.backend.labels import encode_labels
 from gpuexpr.backend.space import Host
-from gpuexpr.backend.table import Table, as_numbers, encode_labels
+from gpuexpr.backend.table import Table
 from gpuexpr.errors import InputError, check_between
 
 #: By default a chain breaks at a gap of this many times the median spacing.

@@ -1,4 +1,4 @@
-"""A fitted mixture: its posteriors, predictions, samples and file."""
+"""A fitted mixture, and its file."""
 
 import math
 from dataclasses import dataclass, field
@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from gpuexpr.backend.deferred import Deferred
+from gpuexpr.backend.labels import Names, has_names
 from gpuexpr.backend.result import Frame, Result, make_frame
-from gpuexpr.backend.rows import Rows
-from gpuexpr.backend.space import Array, Host, Space, map_arrays, namespace, space_of, to_host
+from gpuexpr.backend.space import Array, map_arrays, namespace, space_of, to_host
 from gpuexpr.backend.storage import PathLike, load_archive, save_archive
-from gpuexpr.backend.table import Deferred, Names, computing_like, has_names
+from gpuexpr.backend.table import computing_like
 from gpuexpr.errors import InputError, check_count
-from gpuexpr.mixture.expectation import Densities, centre_block, densities, exponentiate, log_terms
+from gpuexpr.mixture.evaluation import Exact, draw_rows, likeliest, log_densities, posteriors
 from gpuexpr.mixture.gaussians import Gaussians
 
 KIND, VERSION = "gpuexpr mixture", 1
@@ -94,7 +95,7 @@ class MixtureFit(Fit):
 
     def predict(self, x: Any, *, device: str | None = None) -> Array:
         """(m) most probable components of new rows."""
-        return self._apply(_labels, x, device)
+        return self._apply(likeliest, x, device)
 
     def predict_proba(self, x: Any, *, device: str | None = None) -> Array:
         """(m, K) posteriors of new rows."""
@@ -102,7 +103,7 @@ class MixtureFit(Fit):
 
     def log_density(self, x: Any, *, device: str | None = None) -> Array:
         """(m) log-densities of new rows."""
-        return self._apply(_log_densities, x, device)
+        return self._apply(log_densities, x, device)
 
     def _apply(self, step: Any, x: Any, device: str | None) -> Array:
         with computing_like(x, self.column_names, self.means.shape[1], device) as table:
@@ -149,50 +150,3 @@ def load_mixture(path: PathLike) -> MixtureFit:
         )
     except (KeyError, TypeError) as error:
         raise InputError(f"{path} is damaged: {error}.") from None
-
-
-def draw_rows(means: Host, covariances: Host, labels: Host, rng: np.random.Generator) -> Host:
-    rows = rng.standard_normal((len(labels), means.shape[1]))
-    for k, root in enumerate(np.linalg.cholesky(covariances)):
-        members = labels == k
-        rows[members] = rows[members] @ root.T + means[k]
-    return rows
-
-
-class Exact:
-    """One mixture's parameters, kept on the host, and passes that evaluate it on any rows."""
-
-    def __init__(self, parameters: Gaussians) -> None:
-        self.parameters = parameters
-
-    def placed(self, rows: Rows) -> tuple[Rows, Densities]:
-        """Rows and model about a common centre, which float32 needs far from the origin."""
-        space: Space = rows.space
-        proportions, means, covariances = self.parameters
-        centre = (proportions @ means).astype(space.host_dtype)
-        model = densities(Gaussians(proportions[None], (means - centre)[None], covariances[None]))[0]
-        return rows.derive(centre_block, space.floats(centre)), map_arrays(space.floats, model)
-
-    def stack(self, rows: Rows, step: Any, *args: Any) -> Array:
-        centred, model = self.placed(rows)
-        return centred.stack(step, model, *args, cost=2 * model.means.size, least=64)
-
-
-def posteriors(block: Array, model: Densities) -> Array:
-    scaled, totals, _ = exponentiate(log_terms(block, model)[0])
-    return (scaled[0, ...] / totals).T
-
-
-def _labels(block: Array, model: Densities) -> Array:
-    return namespace(block).argmax(log_terms(block, model)[0][0, ...], axis=0)
-
-
-def _log_densities(block: Array, model: Densities) -> Array:
-    return exponentiate(log_terms(block, model)[0])[2][0, :]
-
-
-def entropy(block: Array, weights: Array | None, model: Densities) -> Array:
-    # The largest scaled term is 1, so its posterior is one over the total.
-    xp = namespace(block)
-    logs = xp.log(exponentiate(log_terms(block, model)[0])[1])
-    return xp.sum(logs if weights is None else logs * weights, axis=1)

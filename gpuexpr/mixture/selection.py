@@ -13,10 +13,9 @@ from gpuexpr.backend.storage import PathLike
 from gpuexpr.backend.table import computing
 from gpuexpr.errors import InputError, check_choice, check_count, warn
 from gpuexpr.mixture import families as spectral
-from gpuexpr.mixture.driver import COLLAPSED, STATUSES
-from gpuexpr.mixture.fit import Effort, Run, mixture_fit, run_entropy, run_families
 from gpuexpr.mixture.result import MixtureFit
-from gpuexpr.mixture.samples import Prepared, prepare
+from gpuexpr.mixture.runs import Effort, Run, mixture_fit, run_families, score_row
+from gpuexpr.mixture.samples import prepare
 from gpuexpr.mixture.starts import general_starts
 
 
@@ -80,18 +79,3 @@ def select_mixture(
     for note in best.notes:
         warn(note)
     return MixtureSelection(best, scores.reset_index(drop=True), criterion)
-
-
-def score_row(data: Prepared, run: Run) -> dict[str, Any]:
-    fitted = run.best is not None
-    bic = run.bic(data.total) if fitted else np.nan
-    return {
-        "model": run.family.name,
-        "n_components": run.parameters.means.shape[1],
-        "log_likelihood": run.log_likelihood[run.best] if fitted else np.nan,
-        "n_parameters": run.n_parameters,
-        "bic": bic,
-        "icl": bic + 2 * run_entropy(data, run) if fitted else np.nan,
-        "collapsed_starts": int(np.count_nonzero(run.status == COLLAPSED)),
-        "status": STATUSES[run.status[run.best] if fitted else COLLAPSED],
-    }

@@ -1,6 +1,6 @@
 """Figures drawn from results. Each function takes a Matplotlib `ax`, or makes one, and returns it."""
 
-from gpuexpr.plot.chip import calls, calls_along, criteria, mixture, overlaps
+from gpuexpr.plot.chip import calls, calls_along, overlaps
 from gpuexpr.plot.cluster import dendrogram, distance_map, heat_map, silhouettes, variance_curve
 from gpuexpr.plot.describe import bars, boxes, boxes_by_group, histogram, profiles, scatter, scatter_matrix
 from gpuexpr.plot.factor import biplot, component_boxes, correlation_circle, factor_map, scree
@@ -15,6 +15,7 @@ from gpuexpr.plot.linear import (
     residuals,
     volcano,
 )
+from gpuexpr.plot.mixtures import criteria, mixture
 
 __all__ = [
     "bars", "biplot", "box_cox", "boxes", "boxes_by_group", "calls", "calls_along", "component_boxes", "cook",

@@ -7,7 +7,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import to_rgb
 
 from gpuexpr.backend.space import Host, to_host
-from gpuexpr.cluster.hierarchical import DoubleClustering
+from gpuexpr.cluster.double import DoubleClustering
 from gpuexpr.cluster.tree import Hierarchy
 from gpuexpr.plot.style import COLOURS, INK, Axes, canvas, colour, groups_of, legend, name_points, name_ticks, names_of
 

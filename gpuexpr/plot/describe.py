@@ -21,7 +21,7 @@ from gpuexpr.plot.style import (
     name_ticks,
     names_of,
 )
-from gpuexpr.stats.association import Contingency
+from gpuexpr.stats.contingency import Contingency
 
 
 def boxes(summaries: Frame, groups: Any = None, *, ax: Axes | None = None) -> Axes:

@@ -8,8 +8,7 @@ from gpuexpr.backend.result import Frame
 from gpuexpr.backend.space import Host, to_host
 from gpuexpr.errors import InputError, name_some
 from gpuexpr.linear.box_cox import BoxCox
-from gpuexpr.linear.diagnostics import Diagnostics
-from gpuexpr.linear.ordinary import gene_positions
+from gpuexpr.linear.diagnostics import Diagnostics, gene_positions
 from gpuexpr.plot.style import (
     COLOURS,
     GREY,

@@ -1,4 +1,4 @@
-"""The pages of `compare` and `mixture`."""
+"""The page of `compare`."""
 
 from typing import Any
 
@@ -12,7 +12,6 @@ from gpuexpr.chip.calls import IPComparison
 from gpuexpr.chip.channels import Channels
 from gpuexpr.chip.model import GROUPS
 from gpuexpr.errors import counted
-from gpuexpr.mixture.selection import MixtureSelection
 from gpuexpr.report.page import Page
 
 _MOST_CHROMOSOMES = 25
@@ -102,22 +101,3 @@ def annotation(page: Page, overlaps: Frame) -> None:
     ) as ax:
         plot.overlaps(overlaps, ax=ax)
     page.table("Overlap with the annotation", overlaps)
-
-
-def mixtures(page: Page, selection: MixtureSelection, shown: Any, noun: str) -> None:
-    best, table = selection.best, selection.table
-    shares = ", ".join(f"{share:.1%}" for share in best.proportions)
-    page.findings.append(
-        f"By {selection.criterion.upper()}, the {noun} are best described by model {best.model} with "
-        f"{counted(best.n_components, 'component')} ({shares})."
-    )
-    if len(table) > 1 and np.isfinite(gap := table[selection.criterion][1] - table[selection.criterion][0]):
-        page.findings.append(
-            f"The next best, {table['model'][1]} with {table['n_components'][1]}, is {gap:.1f} higher."
-        )
-    with page.figure("criteria", f"{selection.criterion.upper()} of every model. Lower is better.") as ax:
-        plot.criteria(selection, ax=ax)
-    with page.figure("mixture", f"The {noun} by most probable component, on the first variables.") as ax:
-        plot.mixture(shown, best, ax=ax)
-    page.table("Models, best first", table)
-    page.table("Starts of the best model", best.starts)

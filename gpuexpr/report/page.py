@@ -68,7 +68,7 @@ class Page:
             warnings.simplefilter("ignore", UserWarning)
             yield ax
             figure.savefig(buffer, format="png", dpi=_DPI, pil_kwargs={"compress_level": 3})
-        name, taken = (re.sub(r"[^a-z0-9]+", "_", name.lower()).strip("_")[:60], {p.name for p in self.pictures})
+        name, taken = re.sub(r"[^a-z0-9]+", "_", name.lower()).strip("_")[:60], {p.name for p in self.pictures}
         unique = next(n for n in (name, *(f"{name}_{k}" for k in range(2, len(taken) + 3))) if n not in taken)
         self.pictures.append(Picture(unique, caption, buffer.getvalue(), size[0] > 7, _hover_points(ax)))
 

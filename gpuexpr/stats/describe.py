@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from gpuexpr.backend.blocks import block_values, spans
 from gpuexpr.backend.ops import row_dots
 from gpuexpr.backend.result import Frame, labelled_like, make_frame
 from gpuexpr.backend.space import Array, space_of, to_host
 from gpuexpr.backend.table import Table, computing
-from gpuexpr.errors import check_between, check_count
+from gpuexpr.errors import check_between
 from gpuexpr.stats.moments import is_flat
 from gpuexpr.stats.quantiles import as_counts, row_quantiles, sort_with_weights, sorted_quantiles
 
@@ -21,7 +20,7 @@ _SUMMARIES = (
 )  # fmt: skip
 
 
-def _over_variables(table: Table, weights: Any, step: Any, *args: Any, cost: int = 8) -> Any:
+def over_variables(table: Table, weights: Any, step: Any, *args: Any, cost: int = 8) -> Any:
     table.reject_non_finite(allow_missing=True)
     counts = as_counts(table.weights(weights))
     placed = None if counts is None else table.space.floats(counts)
@@ -36,12 +35,12 @@ def describe(x: Any, *, weights: Any = None, device: str | None = None) -> Frame
     is the largest gap between the distribution and the normal law with its mean and variance.
     """
     with computing(x, device) as table:
-        values = to_host(_over_variables(table, weights, _summarise))
+        values = to_host(over_variables(table, weights, _summarise))
         frame = make_frame(dict(zip(_SUMMARIES, values.T, strict=True)), table.column_names)
         return frame.astype(dict.fromkeys(("n", "missing", "outliers"), int))
 
 
-def _shares(x: Array, counts: Array | None) -> tuple[Array, Array]:
+def present_shares(x: Array, counts: Array | None) -> tuple[Array, Array]:
     """Values with 0 for NaN, and weights that sum to 1 over those present."""
     space = space_of(x)
     present = ~space.xp.isnan(x)
@@ -49,7 +48,7 @@ def _shares(x: Array, counts: Array | None) -> tuple[Array, Array]:
     return space.xp.where(present, x, 0.0), weights / space.xp.sum(weights, axis=1, keepdims=True)
 
 
-def _mean_and_gaps(filled: Array, shares: Array) -> tuple[Array, Array, Array]:
+def mean_and_gaps(filled: Array, shares: Array) -> tuple[Array, Array, Array]:
     mean = row_dots(filled, shares)
     mean = mean + row_dots(filled - mean[:, None], shares)
     gaps = filled - mean[:, None]
@@ -71,8 +70,8 @@ def normal_cdf(z: Array) -> Array:
 def _summarise(x: Array, counts: Array | None) -> Array:
     space = space_of(x)
     xp = space.xp
-    filled, shares = _shares(x, counts)
-    mean, gaps, variance = _mean_and_gaps(filled, shares)
+    filled, shares = present_shares(x, counts)
+    mean, gaps, variance = mean_and_gaps(filled, shares)
     flat = is_flat(variance, mean, space)
     sd = xp.where(flat, xp.nan, xp.sqrt(variance))[:, None]
     standard = gaps / sd
@@ -113,63 +112,5 @@ def quantiles(
     for share in shares:
         check_between("A probability", share, 0, 1)
     with computing(x, device) as table:
-        found = table.deliver(_over_variables(table, weights, row_quantiles, shares).T)
+        found = table.deliver(over_variables(table, weights, row_quantiles, shares).T)
         return labelled_like(found, None if table.column_names is None else shares, table.column_names)
-
-
-def histogram(x: Any, bins: int = 20, *, weights: Any = None, device: str | None = None) -> tuple[Array, Array]:
-    """(p, bins) shares of each column in equal bins over its own range, and the (p, bins + 1) edges."""
-    with computing(x, device) as table:
-        shares, edges = _over_variables(table, weights, _histogram, check_count("bins", bins), cost=bins)
-        return table.deliver((shares, edges))
-
-
-def _grid(low: Array, high: Array, count: int) -> Array:
-    space = space_of(low)
-    return low[:, None] + (high - low)[:, None] * (space.floats(space.arange(count)) / (count - 1))
-
-
-def _histogram(x: Array, counts: Array | None, bins: int) -> tuple[Array, Array]:
-    space = space_of(x)
-    xp = space.xp
-    low, high = xp.unstack(row_quantiles(x, counts, (0, 1)), axis=1)
-    margin = xp.where(high > low, 0.0, space.full(0.5, 1))
-    edges = _grid(low - margin, high + margin, bins + 1)
-    filled, shares = _shares(x, counts)
-    below = (space.floats(filled[:, None, :] < edges[:, 1:-1, None]) @ shares[..., None])[..., 0]
-    return xp.diff(xp.concat([space.zeros(x.shape[0], 1), below, space.ones(x.shape[0], 1)], axis=1), axis=1), edges
-
-
-def kernel_density(
-    x: Any, *, bandwidth: float | None = None, n_points: int = 128, weights: Any = None, device: str | None = None
-) -> tuple[Array, Array]:
-    """(p, n_points) Gaussian kernel densities of each column, and the (p, n_points) places.
-
-    `bandwidth` is the kernel's deviation; by default Silverman's rule, as R's ``bw.nrd0``.
-    """
-    if bandwidth is not None:
-        check_between("bandwidth", bandwidth, 1e-300, math.inf)
-    with computing(x, device) as table:
-        n_points = check_count("n_points", n_points, 2)
-        densities, places = _over_variables(table, weights, _density, bandwidth, n_points, cost=n_points)
-        return table.deliver((densities, places))
-
-
-def _density(x: Array, counts: Array | None, bandwidth: float | None, n_points: int) -> tuple[Array, Array]:
-    space = space_of(x)
-    xp = space.xp
-    filled, shares = _shares(x, counts)
-    low, q1, q3, high = xp.unstack(row_quantiles(x, counts, (0, 0.25, 0.75, 1)), axis=1)
-    if bandwidth is None:
-        n = 1 / row_dots(shares, shares)
-        sd = xp.sqrt(_mean_and_gaps(filled, shares)[2] * n / (n - 1))
-        spread = xp.where(q3 > q1, xp.minimum(sd, (q3 - q1) / 1.34), sd)
-        width = 0.9 * xp.where(high > low, spread, 1.0) * n**-0.2
-    else:
-        width = space.full(bandwidth, x.shape[0])
-    places = _grid(low - 3 * width, high + 3 * width, n_points)
-    total = space.zeros(*places.shape)
-    for span in spans(0, x.shape[1], block_values(space) // places.size):
-        standard = (places[:, :, None] - filled[:, None, span]) / width[:, None, None]
-        total += (xp.exp(xp.maximum(-standard * standard / 2, -80.0)) @ shares[:, span, None])[..., 0]
-    return total / (width[:, None] * math.sqrt(2 * math.pi)), places

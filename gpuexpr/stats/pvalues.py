@@ -1,19 +1,17 @@
-"""Tail probabilities and multiple testing. Both run on the host, in float64."""
+"""Multiple testing, on the host and in float64."""
 
 from typing import Any
 
 import numpy as np
 
-from gpuexpr.backend.blocks import stack_blocks
-from gpuexpr.backend.space import Host, host_space, is_array, space_of, to_host
-from gpuexpr.backend.table import as_numbers, is_pandas
+from gpuexpr.backend.intake import as_numbers
+from gpuexpr.backend.labels import is_pandas
+from gpuexpr.backend.space import Host, is_array, space_of, to_host
 from gpuexpr.errors import InputError, check_choice
 
 METHODS = ("bh", "by", "holm", "bonferroni", "storey", "none")
 #: Storey's tuning value: p-values above it are taken to be null.
 _NULL_FROM = 0.5
-_UNDERFLOWING = 1e-280
-_KNOTS, _SPLINE_END = 3000, 8.0
 
 
 def adjust_pvalues(p: Any, method: str = "bh") -> Any:
@@ -51,69 +49,3 @@ def _adjust(p: Host, method: str) -> Host:
 def null_share(p: Host) -> float:
     """Storey, Taylor and Siegmund's (2004) estimate, whose +1 keeps it above zero."""
     return min(1.0, (1 + int(np.count_nonzero(p > _NULL_FROM))) / ((1 - _NULL_FROM) * len(p)))
-
-
-def _threaded(function: Any, *arrays: Host) -> Host:
-    flat = [array.ravel() for array in np.broadcast_arrays(*arrays)]
-    tails = stack_blocks(lambda span: function(*(a[span] for a in flat)), flat[0].size, host_space(), cost=8)
-    return tails.reshape(np.broadcast_shapes(*map(np.shape, arrays)))
-
-
-def t_tail(t: Host, df: Host) -> Host:
-    """Two-sided p-values.
-
-    Many with the same degrees of freedom are read off a spline through exact ones, to 1e-11.
-    """
-    from scipy.special import stdtr
-
-    sizes, df = np.broadcast_arrays(np.abs(t), df)
-    if sizes.size < 10 * _KNOTS or not df.min() == df.max() >= 1:
-        return 2 * _threaded(stdtr, df, -sizes)
-    from scipy.interpolate import CubicSpline
-
-    knots = np.linspace(0, _SPLINE_END, _KNOTS)
-    pieces = CubicSpline(knots, np.log(2 * stdtr(df.flat[0], -knots))).c
-
-    def tail(size: Host) -> Host:
-        place = np.fmin(size, _SPLINE_END)
-        index = np.minimum((place / knots[1]).astype(int), _KNOTS - 2)
-        step, p = place - index * knots[1], pieces[0].take(index)
-        for piece in pieces[1:]:
-            p *= step
-            p += piece.take(index)
-        np.exp(p, out=p)
-        far = np.flatnonzero(~(size < _SPLINE_END))
-        p[far] = 2 * stdtr(df.flat[0], -size[far])
-        return p
-
-    return _threaded(tail, sizes)
-
-
-def f_tail(f: Host, df1: Host, df2: Host) -> Host:
-    from scipy.special import fdtrc
-
-    return _threaded(fdtrc, df1, df2, np.maximum(f, 0))
-
-
-def log10_f_tail(f: Host, df1: Host, df2: Host) -> Host:
-    """The log of the tail, which keeps its order after the tail itself has underflowed."""
-    from scipy.special import betaln
-
-    f, df1, df2 = np.broadcast_arrays(f, df1, np.minimum(df2, 1e9))
-    tail = f_tail(f, df1, df2)
-    with np.errstate(all="ignore"):
-        logs = np.log(tail)
-        if (far := tail < _UNDERFLOWING).any():
-            a, b, odds = df2[far] / 2, df1[far] / 2, (df1 * f / df2)[far]
-            # The incomplete beta is its leading term times a series; so far out, two ratios sum it.
-            ratios = [(a + b + k) / (a + 1 + k) / (1 + odds) for k in (0, 1)]
-            series = 1 / (1 - ratios[0]) + ratios[0] * (ratios[1] - ratios[0]) / (1 - ratios[0]) ** 3
-            logs[far] = b * np.log(odds) - (a + b) * np.log1p(odds) - np.log(a) - betaln(a, b) + np.log(series)
-    return logs / np.log(10)
-
-
-def log10_pvalues(t: Any, df: Any = np.inf) -> Host:
-    """log10 of the two-sided p-values of t statistics, or of z scores; finite where p would be 0."""
-    statistics = as_numbers(to_host(t), "t").astype(np.float64)
-    logs = log10_f_tail(np.atleast_1d(statistics) ** 2, 1.0, as_numbers(to_host(df), "df").astype(np.float64))
-    return logs.reshape(np.broadcast_shapes(statistics.shape, np.shape(df)))

@@ -10,9 +10,9 @@ import pytest
 
 import gpuexpr as gx
 from gpuexpr.backend import linalg, progress, settings
-from gpuexpr.backend.cluster import worker_environments
 from gpuexpr.backend.space import space_of
 from gpuexpr.backend.threads import parallel_map
+from gpuexpr.backend.workers import worker_environments
 from tests.support import blobs, host
 
 

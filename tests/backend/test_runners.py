@@ -14,7 +14,7 @@ import zarr
 from scipy import sparse
 
 import gpuexpr as gx
-from gpuexpr.backend import cluster
+from gpuexpr.backend import workers
 from gpuexpr.mixture.driver import Driver
 from tests.support import blobs
 
@@ -83,18 +83,18 @@ def test_distances_go_to_disk_beyond_the_budget(tmp_path):
 
 @pytest.fixture(scope="module")
 def client():
-    with cluster.connect(None, 2, "cpu") as connected:
+    with workers.connect(None, 2, "cpu") as connected:
         yield connected
 
 
 def test_dask_workers(client, monkeypatch):
     assert all(address.startswith("tcp://127.0.0.1") for address in [client.scheduler.address, *client.nthreads()])
     for name, (x, work) in WORK.items():
-        same(work(cluster.distribute(x, client, axis=int(name.startswith("lm")))), work(x))
+        same(work(workers.distribute(x, client, axis=int(name.startswith("lm")))), work(x))
 
     # One worker is killed in mid-fit.
     x, work = WORK["mixture"]
-    expected, spread = work(x), cluster.distribute(x, client)
+    expected, spread = work(x), workers.distribute(x, client)
     victims, advance = list(client.run(os.getpid).values())[:1], Driver._advance
 
     def advance_and_kill(driver, batch, starts):

@@ -85,7 +85,7 @@ def test_agrees_with_numpy(gpu, name, dtype):
 def test_methods_of_results_enter_the_device(gpu):
     x, labels = blobs(30, 4)
     placed, sheet = gpu.place(x), {"g": labels.astype(str), "m": np.arange(30) // 3}
-    components, mixture, tree = (gx.pca(placed), gx.fit_mixture(placed, 2, model="EII", n_starts=1), gx.hclust(placed))
+    components, mixture, tree = gx.pca(placed), gx.fit_mixture(placed, 2, model="EII", n_starts=1), gx.hclust(placed)
     arrays = [
         *(
             getattr(components, name)

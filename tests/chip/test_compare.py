@@ -211,7 +211,7 @@ def test_scales_are_recognised_and_can_be_overridden(backend, rat):
     assert (logs.transform, raw.transform) == ("none", "log2") and np.log2(logs.ratio) == pytest.approx(0.8, abs=0.15)
     backend.close(raw.values, host(logs.values))
     assert gx.prepare_channels(*(2**X.T), transform="none", normalize=False).values.max() > 1000
-    reads, per_million = (gx.prepare_channels(rat.BN, rat.SHR), gx.prepare_channels(rat.BN / 7.3, rat.SHR / 9.1))
+    reads, per_million = gx.prepare_channels(rat.BN, rat.SHR), gx.prepare_channels(rat.BN / 7.3, rat.SHR / 9.1)
     assert reads.transform == per_million.transform == "counts"
     assert_allclose(per_million.values, reads.values, rtol=1e-3)
 

@@ -10,8 +10,8 @@ import gpuexpr as gx
 from gpuexpr.backend import blocks
 from gpuexpr.distance import tiles
 from gpuexpr.distance.condensed import pair_at, pair_count, pair_index
+from gpuexpr.distance.filling import square_distances
 from gpuexpr.distance.metrics import METRICS
-from gpuexpr.distance.pairwise import square_distances
 from tests.support import blobs, host
 
 X = blobs(40, 7)[0].round(1)

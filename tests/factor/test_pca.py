@@ -107,7 +107,7 @@ def test_only_axes_that_exist(backend, solver):
 
 def test_auto_keeps_small_eigenvalues_and_far_data_accurate():
     rng = np.random.default_rng(0)
-    left, right = (np.linalg.qr(gx.center(rng.normal(size=(200, 6))))[0], np.linalg.qr(rng.normal(size=(6, 6)))[0])
+    left, right = np.linalg.qr(gx.center(rng.normal(size=(200, 6))))[0], np.linalg.qr(rng.normal(size=(6, 6)))[0]
     singular = np.logspace(0, -8, 6)
     fit = gx.pca(left * singular @ right)
     assert fit.solver == "svd" and gx.pca(left * singular @ right, 2).solver == "gram"

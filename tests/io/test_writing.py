@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 import gpuexpr as gx
-from gpuexpr.io.writing import SUMMARY_KIND, read_summary, staged_folder
+from gpuexpr.io.results import SUMMARY_KIND, read_summary, staged_folder
 
 
 def results(folder, inputs=(), failure=None, **files):

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import gpuexpr as gx
-from gpuexpr.stats.pvalues import log10_f_tail, t_tail
+from gpuexpr.stats.tails import log10_f_tail, t_tail
 from tests.support import blobs, host, r_results
 
 RNG = np.random.default_rng(0)

@@ -12,9 +12,10 @@ import numpy as np
 
 from gpuexpr.backend.blocks import add_up, join, spans
 from gpuexpr.backend.devices import device_space, gpu_count
-from gpuexpr.backend.rows import Job, Rows, dense, on_host, take_rows
+from gpuexpr.backend.rows import Job, Rows, on_host, take_rows
 from gpuexpr.backend.settings import host_memory, thread_count
 from gpuexpr.backend.space import Host, Space, host_space, is_array, map_arrays, space_of, to_host
+from gpuexpr.backend.views import dense
 from gpuexpr.errors import InputError, check_count, missing_extra
 
 _CHUNK_BYTES = 64 * 2**20

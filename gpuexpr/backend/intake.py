@@ -1,0 +1,57 @@
+"""From whatever holds the numbers to rows that passes can run over."""
+
+from typing import Any
+
+import numpy as np
+
+from gpuexpr.backend.devices import device_space, free_memory
+from gpuexpr.backend.rows import Rows, StreamedRows
+from gpuexpr.backend.space import (
+    Host,
+    Space,
+    host_space,
+    is_array,
+    space_of,
+)
+from gpuexpr.backend.workers import DaskRows, is_dask_array
+from gpuexpr.errors import InputError
+
+
+def as_numbers(values: Any, argument: str) -> Host:
+    try:
+        array = np.ma.filled(values.astype(float), np.nan) if np.ma.isMA(values) else np.asarray(values)
+        if array.dtype.kind in "OUS":
+            array = array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{argument} is not a table of numbers: {error}") from None
+    if array.dtype.kind not in "fiub":
+        raise InputError(f"{argument} holds {array.dtype} values; give real numbers.")
+    return array
+
+
+def _streams(values: Any) -> bool:
+    sliceable = hasattr(values, "shape") and hasattr(values, "dtype") and len(values.shape) == 2
+    return sliceable and (isinstance(values, np.memmap) or not is_array(values))
+
+
+def place_rows(values: Any, device: str | None, argument: str) -> tuple[Rows, Space]:
+    if is_dask_array(values) or _streams(values):
+        home = host_space(4 if values.dtype == np.float32 else 8)
+        if is_dask_array(values):
+            return DaskRows(values[:, None] if values.ndim == 1 else values, home, device), home
+        if hasattr(values, "tocsr") and values.format not in ("csr", "csc"):
+            values = values.tocsr()
+        return StreamedRows(values, home if device is None else device_space(device, home.itemsize)), home
+    if not is_array(values) or isinstance(values, np.ndarray):
+        values = as_numbers(values, argument)
+    if values.ndim not in (1, 2):
+        raise InputError(f"{argument} has shape {tuple(values.shape)}; give observations x variables.")
+    home = space_of(values)
+    space = home if device is None else device_space(device, home.itemsize)
+    with home.active():
+        values = values[:, None] if values.ndim == 1 else values
+    size = values.shape[0] * values.shape[1] * space.itemsize
+    if home.on_host and not space.on_host and size > free_memory(space) // 2:
+        return StreamedRows(values, space), home
+    with space.active():
+        return Rows(space.floats(values)), space if space.on_host else home

@@ -1,0 +1,49 @@
+"""Names of rows and columns, matching by name, and qualitative variables."""
+
+import sys
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from gpuexpr.backend.space import (
+    Host,
+)
+from gpuexpr.errors import InputError, name_some
+
+#: A pandas index, or None for data that came without labels.
+Names: TypeAlias = Any
+
+
+def is_pandas(value: Any) -> bool:
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, pandas.DataFrame | pandas.Series)
+
+
+def has_names(names: Names) -> bool:
+    """A default pandas index numbers the rows; it does not name them."""
+    return names is not None and not (type(names).__name__ == "RangeIndex" and names.start == 0)
+
+
+def align(labelled: Any, names: Names, argument: str) -> Any:
+    """Reorder a Series or DataFrame to `names`, when both sides have names."""
+    if not has_names(names) or not has_names(labelled.index) or labelled.index.equals(names):
+        return labelled
+    if not labelled.index.is_unique:
+        repeated = labelled.index[labelled.index.duplicated()].unique()
+        raise InputError(f"{argument} names {name_some(repeated)} more than once; keep one entry for each.")
+    if len(absent := names[~names.isin(labelled.index)]):
+        raise InputError(f"{argument} has no entry for {name_some(absent)}; its names are {name_some(labelled.index)}.")
+    return labelled.loc[names]
+
+
+def encode_labels(values: Host, argument: str) -> tuple[Host, Sequence[Any]]:
+    """Codes from 0 and the sorted levels of a qualitative variable."""
+    import pandas as pd
+
+    if values.ndim != 1:
+        raise InputError(f"{argument} has shape {values.shape}; give one label per row.")
+    codes, levels = pd.factorize(values, sort=True)
+    if (absent := np.flatnonzero(codes < 0)).size:
+        raise InputError(f"{argument} is missing at positions {name_some(absent)}; drop those rows.")
+    return codes, np.asarray(levels).tolist()

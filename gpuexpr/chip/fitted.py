@@ -1,0 +1,83 @@
+"""From the fitted components to the four groups, in the order in which the user gave the samples."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuexpr.backend.deferred import Deferred
+from gpuexpr.backend.rows import take_rows
+from gpuexpr.backend.space import Array, Host, namespace, space_of
+from gpuexpr.chip.model import BACKGROUND, DEPLETED, ENRICHED, IDENTICAL, IPModel, by_group
+from gpuexpr.chip.rows import EMPTY, MISSING, Pairs
+from gpuexpr.mixture.evaluation import Exact, posteriors
+from gpuexpr.mixture.expectation import Densities
+from gpuexpr.mixture.gaussians import Gaussians
+
+#: Beyond this many noise deviations from the unchanged groups' axis, a row is not called unchanged.
+_FAR = 5.0
+_EXCHANGE = np.array([BACKGROUND, IDENTICAL, DEPLETED, ENRICHED])
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """Components in the order of samples that was fitted, and their way back to the user's."""
+
+    pairs: Pairs
+    model: IPModel
+    parameters: Gaussians
+
+    @property
+    def groups(self) -> Host:
+        groups = self.model.groups(self.parameters)
+        return _EXCHANGE[groups] if self.pairs.swapped else groups
+
+    @property
+    def members(self) -> Array:
+        return self.pairs.table.space.floats(self.groups[:, None] == np.arange(4))
+
+    def summary(self) -> Gaussians:
+        shares, means, covariances = self.parameters
+        if self.pairs.swapped:
+            means, covariances = means[:, ::-1], covariances[:, ::-1, ::-1]
+        return by_group(Gaussians(shares, means, covariances), self.groups)
+
+    def posterior(self) -> Array:
+        rows, model = Exact(self.parameters).placed(self.pairs.table.rows)
+        return rows.stack(_grouped_posteriors, model, self.members, beside=(self.pairs.kinds,), cost=16)
+
+    def possible(self, *, directed: bool) -> Deferred:
+        table = self.pairs.table
+        unchanged = self.model.n_unchanged - 1
+        normal = np.linalg.eigh(self.parameters.covariances[unchanged])[1][:, 0]
+        normal = normal / (_FAR * np.sqrt(self.model.noise(self.parameters.covariances)))
+        placed = (table.space.floats(self.parameters.means[unchanged]), table.space.floats(normal))
+        arguments = (*placed, directed, self.pairs.swapped)
+        return Deferred(
+            table, lambda: table.rows.stack(_possible, *arguments, beside=(self.pairs.kinds,), cost=4), values_per_row=4
+        )
+
+
+def _possible(block: Array, kinds: Array | None, centre: Array, normal: Array, directed: bool, swapped: bool) -> Array:
+    possible = possible_groups(block, centre, normal, directed)
+    possible = take_rows(possible.T, _EXCHANGE).T if swapped else possible
+    return possible if kinds is None else possible | (kinds == EMPTY)[:, None]
+
+
+def _grouped_posteriors(block: Array, kinds: Array | None, model: Densities, members: Array) -> Array:
+    return in_groups(posteriors(block, model), kinds, members)
+
+
+def in_groups(posterior: Array, kinds: Array | None, members: Array) -> Array:
+    xp, grouped = namespace(posterior), posterior @ members
+    if kinds is None:
+        return grouped
+    grouped = xp.where((kinds == EMPTY)[:, None], space_of(posterior).eye(4)[BACKGROUND, :], grouped)
+    return xp.where((kinds == MISSING)[:, None], xp.nan, grouped)
+
+
+def possible_groups(block: Array, centre: Array, normal: Array, directed: bool) -> Array:
+    """(rows, 4): which calls a row's own values allow. `normal` is scaled to the limit of the band."""
+    xp = namespace(block)
+    near = xp.abs((block - centre) @ normal) <= 1
+    rises, falls = block[:, 1] > block[:, 0], block[:, 1] < block[:, 0]
+    return xp.stack([near, near, rises | (not directed), falls | (not directed)], axis=1)

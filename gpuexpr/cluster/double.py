@@ -1,0 +1,39 @@
+"""The trees of the rows and of the columns together, for a heat map."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from gpuexpr.backend.result import Result
+from gpuexpr.backend.space import Array
+from gpuexpr.backend.table import Labelled, computing
+from gpuexpr.cluster.hierarchical import hclust
+from gpuexpr.cluster.tree import Hierarchy
+from gpuexpr.distance.metrics import METRICS
+from gpuexpr.errors import check_choice
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class DoubleClustering(Result):
+    """The trees of the `rows` and of the `columns`, and the table's `values` in its own order."""
+
+    rows: Hierarchy
+    columns: Hierarchy
+    values: Array
+
+
+def double_clustering(
+    x: Any,
+    *,
+    method: str = "ward",
+    metric: str = "euclidean",
+    column_metric: str | None = None,
+    device: str | None = None,
+) -> DoubleClustering:
+    """Cluster samples and genes, for a heat map. `column_metric` defaults to `metric`."""
+    check_choice("metric", metric, METRICS)
+    with computing(x, device) as table:
+        values = table.array()
+        rows = hclust(Labelled(values, table.row_names, None), method, metric)
+        columns = hclust(Labelled(values.T, table.column_names, None), method, column_metric or metric)
+        trees = (replace(tree, linkage=table.home.wide.floats(tree.linkage)) for tree in (rows, columns))
+        return DoubleClustering(next(trees), next(trees), table.deliver(table.space.xp.asarray(values, copy=True)))

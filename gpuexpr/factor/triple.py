@@ -1,0 +1,111 @@
+"""The axes and scores of a triple (X, M, D), through whichever side of the table is the smaller."""
+
+from typing import NamedTuple
+
+from gpuexpr.backend.ops import contiguous, row_dots, scale_columns
+from gpuexpr.backend.rows import Rows
+from gpuexpr.backend.space import Array, namespace
+from gpuexpr.errors import InputError
+from gpuexpr.factor.decomposition import Spectrum, axis_signs, spectrum
+
+
+class Triple(NamedTuple):
+    """What turns a table into ``D^1/2 (X - mean) / scale M^1/2``. None stands for the identity."""
+
+    mean: Array
+    #: What rounding the mean to the table's float type lost. It matters far from the origin.
+    remainder: Array | None
+    #: 1 / scale, and 0 for a constant variable.
+    reciprocal: Array | None
+    root: Array | None
+    #: The square roots of the weights, times sqrt(n).
+    row_factor: Array | None
+
+
+class _Solution(NamedTuple):
+    found: Spectrum
+    #: (p, q), orthonormal in the ordinary sense.
+    vectors: Array
+    scores: Array
+    squared_distances: Array
+
+
+def apply_root(block: Array, root: Array | None) -> Array:
+    return block if root is None else block * root if root.ndim == 1 else block @ root
+
+
+def _standardise(
+    block: Array, mean: Array, remainder: Array | None, reciprocal: Array | None, root: Array | None
+) -> Array:
+    centred = block - mean
+    if remainder is not None:
+        centred -= remainder
+    if reciprocal is not None:
+        centred *= reciprocal
+    return apply_root(centred, root)
+
+
+def _standardise_columns(columns: Array, *parameters: Array | None) -> Array:
+    return _standardise(columns.T, *parameters).T
+
+
+def _weigh_rows(block: Array, factor: Array | None) -> Array:
+    return block if factor is None else block * factor[:, None]
+
+
+def _scores(block: Array, vectors: Array) -> tuple[Array, Array]:
+    return block @ vectors, row_dots(block, block)
+
+
+def solve_tall(rows: Rows, triple: Triple, count: int, solver: str, seed: int, noise: float) -> _Solution:
+    standard = rows.derive(_standardise, *triple[:4])
+    found = spectrum(standard.derive(_weigh_rows, beside=(triple.row_factor,)), count, solver, seed=seed, noise=noise)
+    vectors = rows.space.floats(found.vectors)
+    vectors = contiguous(vectors * _signs(vectors, triple.root))
+    return _Solution(found, vectors, *standard.stack(_scores, vectors, least=256))
+
+
+def _column_squares(columns: Array) -> Array:
+    return row_dots(columns.T, columns.T)
+
+
+def solve_wide(rows: Rows, triple: Triple, count: int, solver: str, seed: int, noise: float) -> _Solution:
+    """Decompose the transpose, whose Gram matrix is the smaller."""
+    space, factor = rows.space, triple.row_factor
+    standard = rows.transposed().derive(_standardise_columns, beside=triple[:4])
+    weighted = standard.derive(apply_root, factor)
+    found = spectrum(weighted, count, solver, seed=seed, noise=noise)
+    singular = space.xp.sqrt(found.values)
+    vectors = weighted.stack(_times, space.floats(found.vectors / singular), least=512)
+    scale_columns(vectors, signs := _signs(vectors, triple.root))
+    if factor is None:
+        scores = space.floats(found.vectors * singular) * signs
+    else:
+        # A row of weight zero is absent from the decomposition, so project rather than divide.
+        scores = space.floats(standard.sum(_transposed_times, beside=(vectors,), least=512))
+    known = factor is None and found.diagonal is not None
+    squares = found.diagonal if known else standard.sum(_column_squares, least=128)
+    return _Solution(found, vectors, scores, space.floats(squares))
+
+
+def _times(block: Array, matrix: Array) -> Array:
+    return block @ matrix
+
+
+def _transposed_times(block: Array, matrix: Array) -> Array:
+    return block.T @ matrix
+
+
+def _signs(vectors: Array, root: Array | None) -> Array:
+    if vectors.shape[1] == 0:
+        raise InputError("The table varies by no more than its rounding error; use float64, or centre it first.")
+    return axis_signs(in_metric(vectors, root)[0])
+
+
+def in_metric(vectors: Array, root: Array | None) -> tuple[Array, Array]:
+    """Axes that are orthonormal in ``M = R R'``, and the factors ``M axes``."""
+    if root is None:
+        return vectors, vectors
+    if root.ndim == 1:
+        return vectors / root[:, None], vectors * root[:, None]
+    return namespace(root).linalg.solve(root.T, vectors), root @ vectors

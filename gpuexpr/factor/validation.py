@@ -1,0 +1,55 @@
+"""Judging a discriminant analysis on samples that it has not seen."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpuexpr.backend.labels import encode_labels
+from gpuexpr.backend.result import Result
+from gpuexpr.backend.rows import Rows, take_rows
+from gpuexpr.backend.space import Host
+from gpuexpr.backend.table import Table, computing
+from gpuexpr.errors import InputError, check_count, name_some
+from gpuexpr.factor.discriminant import discriminate
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class CrossValidation(Result):
+    """`accuracy` on held-out rows, that of always answering the largest class, and each row's prediction."""
+
+    accuracy: float
+    baseline: float
+    predicted: Host
+    n_folds: int
+
+
+def cross_validate_discriminant(
+    x: Any,
+    labels: Any,
+    *,
+    n_folds: int = 5,
+    shrinkage: float | str = 0.0,
+    n_variables: int | None = None,
+    seed: int = 0,
+    device: str | None = None,
+) -> CrossValidation:
+    """Stratified cross-validation of `discriminant`, with shrinkage and selection redone in each fold."""
+    with computing(x, device) as table:
+        table.reject_non_finite()
+        codes, classes = encode_labels(table.per_row(labels, "labels"), "labels")
+        sizes, values = np.bincount(codes), table.array()
+        if sizes.min() < 2:
+            raise InputError(
+                f"Class {name_some(np.asarray(classes)[sizes < 2].tolist())} has one sample, which cannot be held out."
+            )
+        n_folds = min(check_count("n_folds", n_folds, 2), len(codes))
+        folds, predicted = np.empty(len(codes), int), np.empty(len(codes), int)
+        folds[np.lexsort((np.random.default_rng(seed).random(len(codes)), codes))] = np.arange(len(codes)) % n_folds
+        for fold in range(n_folds):
+            training, held = np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
+            part = Table(Rows(take_rows(values, training)), None, None, table.space, "x")
+            fit = discriminate(part, codes[training], range(len(classes)), None, shrinkage, n_variables)
+            predicted[held] = fit.predict(take_rows(values, held))
+    accuracy = float(np.mean(predicted == codes))
+    return CrossValidation(accuracy, float(sizes.max() / len(codes)), np.asarray(classes)[predicted], n_folds)

@@ -1,0 +1,37 @@
+"""The Broad Institute's GCT, versions 1.2 and 1.3."""
+
+import re
+from dataclasses import replace
+from itertools import islice
+
+import pandas as pd
+
+from gpuexpr.errors import InputError
+from gpuexpr.io.delimited import all_lines, from_text
+from gpuexpr.io.layout import find_separator, records
+from gpuexpr.io.matrix import Matrix, from_grid
+from gpuexpr.io.source import ReadOptions
+
+
+def read_gct(data: bytes, source: str, options: ReadOptions, notes: list[str]) -> Matrix:
+    top = list(islice(((i, line) for i, line in enumerate(all_lines(data), 1) if line.strip('\t,; "')), 3))
+    sizes = [int(size) for size in re.findall(r"\d+", top[1][1])] if len(top) == 3 else []
+    if len(sizes) != (4 if "1.3" in top[0][1] else 2):
+        raise InputError(f"{source} begins like a GCT file, but its second line does not give the table's size.")
+    n_rows, n_columns, row_facts, column_facts = (*sizes, 1, 0)[:4]
+    header_line, separator = top[2][0], find_separator([top[2][1]])
+    lines = data.split(b"\n", header_line + column_facts)
+    described = [record.cells for record in records(map(bytes.decode, lines[header_line:-1]), separator)]
+    # The annotation rows are blanked, not removed, so that line numbers in messages stay true.
+    body = b"\n" * (header_line + column_facts - 1) + lines[header_line - 1] + b"\n" + lines[-1]
+    grid = from_text(body, source, replace(options, header=True), notes)
+    if (grid.n_rows, len(grid.columns)) != (n_rows, 1 + row_facts + n_columns):
+        raise InputError(
+            f"{source}, line {top[1][0]} declares {n_rows:,} rows and {n_columns:,} samples, but the table has "
+            f"{grid.n_rows:,} and {len(grid.columns) - 1 - row_facts:,}."
+        )
+    if any(len(cells) < len(grid.columns) for cells in described):
+        raise InputError(f"{source} has a row of sample annotations that is shorter than its header.")
+    facts = {cells[0]: cells[1 + row_facts : len(grid.columns)] for cells in described}
+    matrix = from_grid(grid, options, descriptive=1 + row_facts)
+    return replace(matrix, column_facts=pd.DataFrame(facts, dtype=object) if facts else None, samples_in="columns")

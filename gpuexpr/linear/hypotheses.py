@@ -1,0 +1,51 @@
+"""What a test is of: the columns that it adjusts for, and whether the samples determine it."""
+
+from itertools import takewhile
+
+import numpy as np
+
+from gpuexpr.backend import linalg
+from gpuexpr.backend.ops import row_dots
+from gpuexpr.backend.space import Array, Host, space_of
+from gpuexpr.linear.design import Design, Term
+from gpuexpr.linear.squares import inverse_of
+
+
+def estimable(contrasts: Array, gram: Array, inverse: Array) -> Array:
+    """Which of (..., m, r) contrasts the samples of each gene determine."""
+    xp = space_of(gram).xp
+    leak = contrasts - contrasts @ inverse @ gram
+    return row_dots(leak, leak) <= max(1e-12, space_of(gram).eps) * xp.sum(contrasts * contrasts, axis=-1)
+
+
+def term_order(design: Design, term: Term, kind: int) -> tuple[Host, Host]:
+    """The columns that a test of this type adjusts for, and the term's own."""
+    if kind == 1:
+        given = list(takewhile(lambda other: other is not term, design.terms))
+    else:
+        given = [
+            other for other in design.terms if other is not term and (kind == 3 or not other.factors > term.factors)
+        ]
+    return np.concatenate([np.empty(0, int), *(other.columns for other in given)]), term.columns
+
+
+def nested_basis(given: Host, added: Host) -> tuple[Host, int]:
+    """Orthonormal columns that span `given`, then those that `added` brings, and how many come first."""
+
+    def span(columns: Host) -> Host:
+        left, values, _ = np.linalg.svd(columns, full_matrices=False)
+        return left[:, values > 1e-9]
+
+    given, added = (columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300) for columns in (given, added))
+    first = span(given)
+    return np.hstack([first, span(added - first @ (first.T @ added))]), first.shape[1]
+
+
+def extra_squares(coordinates: Array, gram: Array, _: Array, basis: Array, first: int) -> tuple[Array, Array, Array]:
+    """The sum of squares and degrees of freedom that a basis's later columns add, and if none was lost."""
+    space = space_of(coordinates)
+    xp = space.xp
+    whitening, kept, _ = inverse_of(basis.T @ gram @ basis)
+    directions = (whitening @ basis.T @ gram)[:, first:, :]
+    effects = coordinates @ directions[0, ...].T if gram.shape[0] == 1 else linalg.matvec(directions, coordinates)
+    return row_dots(effects, effects), xp.sum(space.floats(kept[:, first:]), axis=1), xp.all(kept, axis=1)

@@ -1,0 +1,91 @@
+"""The genes to be fitted, with their weights, and passes over them for any design."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpuexpr.backend.labels import align, is_pandas
+from gpuexpr.backend.ops import fetch
+from gpuexpr.backend.rows import Rows, take_rows
+from gpuexpr.backend.space import Array, Host, Space, map_arrays, space_of, to_host
+from gpuexpr.backend.table import Table, take_in
+from gpuexpr.errors import InputError
+from gpuexpr.linear.design import Design
+from gpuexpr.linear.inference import CONSTANT, EXACT, NO_DATA, NO_DF, OK
+from gpuexpr.linear.squares import Basis, Solved, solve_block
+
+_GENES_PER_BLOCK = 400
+
+
+def _solve(y: Array, weights: Array | None, basis: Basis, separately: bool) -> tuple[Array, ...]:
+    return tuple(solve_block(y, weights, basis, separately, residuals=False).solved)[: None if separately else -2]
+
+
+@dataclass(frozen=True)
+class Responses:
+    """Genes as rows, with what is needed to fit any design to them."""
+
+    table: Table
+    genes: Rows
+    #: (genes, samples) weights of single observations.
+    weights: Array | None
+
+    @property
+    def space(self) -> Space:
+        return self.table.space.wide
+
+    def basis(self, design: Design) -> Basis:
+        weighted = bool((design.roots != 1).any())
+        return map_arrays(self.space.floats, Basis(design.basis, design.roots, design.constant, weighted))
+
+    def stack(self, step: Any, design: Design, *args: Any, cost: int = 0, least: int = _GENES_PER_BLOCK) -> Any:
+        """``step(y, weights, basis, *args)`` over blocks of genes."""
+        cost = max(cost, 3 * self.genes.shape[1], 4 * design.basis.shape[1] ** 2)
+        return self.genes.stack(step, self.basis(design), *args, beside=(self.weights,), cost=cost, least=least)
+
+    def subset(self, index: Host) -> "Responses":
+        distinct, back = np.unique(index, return_inverse=True)
+        weights = None if self.weights is None else take_rows(self.weights, index)
+        return Responses(self.table, Rows(take_rows(self.genes.take(distinct), back)), weights)
+
+    def solve(self, design: Design) -> Solved:
+        """A missing value shows as a NaN in the shared fit, and sends all genes to the separate one."""
+        xp = self.space.xp
+        if self.weights is None:
+            parts = self.stack(_solve, design, False, least=2 * _GENES_PER_BLOCK)
+            if to_host(xp.all(xp.isfinite(parts[1]))):
+                identity = self.space.eye(design.basis.shape[1])[None, ...]
+                return Solved._make((*parts, identity, identity))
+        solved = Solved(*self.stack(_solve, design, True, least=2 * _GENES_PER_BLOCK))
+        if not to_host(xp.all(xp.isfinite(solved.rss))):
+            self.table.reject_non_finite(allow_missing=True)
+            raise InputError("y has values too large to square; rescale it.")
+        return solved
+
+    def status(self, solved: Solved) -> Host:
+        rss, tss, mean, n, rank = fetch(solved.rss, solved.tss, solved.mean, solved.n, solved.rank)
+        rounding = n * (4 * self.table.space.eps * mean) ** 2
+        exact = rss <= rounding + (100 * self.table.space.eps) ** 2 * tss
+        return np.select([n == 0, n <= rank, tss <= rounding, exact], [NO_DATA, NO_DF, CONSTANT, EXACT], OK)
+
+
+def take_responses(table: Table, weights: Any) -> tuple[Responses, Host | None]:
+    """The responses, and the weights of whole samples if `weights` has one dimension."""
+    if weights is None or (weights.ndim if hasattr(weights, "ndim") else np.ndim(weights)) < 2:
+        return Responses(table, table.rows.transposed(), None), table.weights(weights)
+    if is_pandas(weights):
+        weights = align(align(weights, table.row_names, "weights").T, table.column_names, "weights").T
+    values = table.space.wide.floats(take_in(weights, None, "weights").array())
+    if tuple(values.shape) != table.shape:
+        raise InputError(f"weights has shape {tuple(values.shape)}; give one per sample, or one per value of y.")
+    if not to_host(table.space.xp.all(table.space.xp.isfinite(values) & (values >= 0))):
+        raise InputError("weights must be finite and not negative.")
+    return Responses(table, table.rows.transposed(), values.T), None
+
+
+def log_weights(y: Array, weights: Array | None, basis: Basis) -> Array:
+    """Per gene, the summed log of the weights, which a likelihood includes."""
+    space = space_of(basis.q)
+    combined = basis.roots**2 * (1.0 if weights is None else space.floats(weights))
+    return space.xp.sum(space.xp.where(~space.xp.isnan(y) & (combined > 0), space.xp.log(combined), 0.0), axis=1)

@@ -1,0 +1,57 @@
+"""One fitted mixture applied to rows: posteriors, labels, densities and draws."""
+
+from typing import Any
+
+import numpy as np
+
+from gpuexpr.backend.rows import Rows
+from gpuexpr.backend.space import Array, Host, Space, map_arrays, namespace
+from gpuexpr.mixture.expectation import Densities, centre_block, densities, exponentiate, log_terms
+from gpuexpr.mixture.gaussians import Gaussians
+
+
+def draw_rows(means: Host, covariances: Host, labels: Host, rng: np.random.Generator) -> Host:
+    rows = rng.standard_normal((len(labels), means.shape[1]))
+    for k, root in enumerate(np.linalg.cholesky(covariances)):
+        members = labels == k
+        rows[members] = rows[members] @ root.T + means[k]
+    return rows
+
+
+class Exact:
+    """One mixture's parameters, kept on the host, and passes that evaluate it on any rows."""
+
+    def __init__(self, parameters: Gaussians) -> None:
+        self.parameters = parameters
+
+    def placed(self, rows: Rows) -> tuple[Rows, Densities]:
+        """Rows and model about a common centre, which float32 needs far from the origin."""
+        space: Space = rows.space
+        proportions, means, covariances = self.parameters
+        centre = (proportions @ means).astype(space.host_dtype)
+        model = densities(Gaussians(proportions[None], (means - centre)[None], covariances[None]))[0]
+        return rows.derive(centre_block, space.floats(centre)), map_arrays(space.floats, model)
+
+    def stack(self, rows: Rows, step: Any, *args: Any) -> Array:
+        centred, model = self.placed(rows)
+        return centred.stack(step, model, *args, cost=2 * model.means.size, least=64)
+
+
+def posteriors(block: Array, model: Densities) -> Array:
+    scaled, totals, _ = exponentiate(log_terms(block, model)[0])
+    return (scaled[0, ...] / totals).T
+
+
+def entropy(block: Array, weights: Array | None, model: Densities) -> Array:
+    # The largest scaled term is 1, so its posterior is one over the total.
+    xp = namespace(block)
+    logs = xp.log(exponentiate(log_terms(block, model)[0])[1])
+    return xp.sum(logs if weights is None else logs * weights, axis=1)
+
+
+def likeliest(block: Array, model: Densities) -> Array:
+    return namespace(block).argmax(log_terms(block, model)[0][0, ...], axis=0)
+
+
+def log_densities(block: Array, model: Densities) -> Array:
+    return exponentiate(log_terms(block, model)[0])[2][0, :]

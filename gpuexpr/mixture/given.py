@@ -1,0 +1,74 @@
+"""A start that the user gives: labels, posteriors, parameters or an earlier fit."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from gpuexpr.backend import linalg
+from gpuexpr.backend.intake import as_numbers
+from gpuexpr.backend.labels import encode_labels
+from gpuexpr.backend.rows import on_host
+from gpuexpr.backend.space import Host, is_array, map_arrays, to_host
+from gpuexpr.backend.table import Table
+from gpuexpr.errors import InputError
+from gpuexpr.mixture.expectation import WHITENED
+from gpuexpr.mixture.gaussians import Gaussians
+from gpuexpr.mixture.samples import Prepared
+from gpuexpr.mixture.starts import Starts
+
+
+def user_start(table: Table, data: Prepared, init: Any, k: int) -> Starts:
+    """A start from labels (n), posteriors (n, K), parameters, or an earlier fit."""
+    if (named := as_parameters(init)) is not None:
+        parameters = map_arrays(data.ordered.space.wide.floats, checked_parameters(named, data.centre, k))
+        found = data.ordered.expect(parameters, WHITENED)
+        if not to_host(found.valid)[0]:
+            raise InputError("init's covariances are too small beside the data's; start from wider ones.")
+        return Starts(("given parameters",), on_host(found.moments))
+    given = table.per_row(init, "init")
+    posteriors = _checked_posteriors(table, given, k)
+    kind = "given labels" if given.ndim == 1 else "given posteriors"
+    return Starts((kind,), on_host(data.ordered.moments_of(posteriors[:, None, :])))
+
+
+def _checked_posteriors(table: Table, given: Host, k: int) -> Host:
+    if given.ndim == 1:
+        codes, levels = encode_labels(given, "init")
+        if len(levels) != k:
+            raise InputError(f"init has {len(levels)} distinct labels, but {k} components are asked for.")
+        return (codes[:, None] == np.arange(k)).astype(table.space.host_dtype)
+    posteriors = as_numbers(given, "init").astype(table.space.host_dtype)
+    if posteriors.shape[1:] != (k,):
+        raise InputError(f"init has shape {posteriors.shape}; posteriors must be {table.shape[0]} x {k}.")
+    sound = (posteriors >= 0).all(axis=1) & (np.abs(posteriors.sum(axis=1) - 1) < 0.02)
+    if not sound.all():
+        raise InputError(f"init's posteriors must be >= 0 and sum to 1; see {table.name_rows(np.flatnonzero(~sound))}.")
+    return posteriors
+
+
+def as_parameters(init: Any) -> Mapping[str, Any] | None:
+    """The parameters in a fit, a dict or a triple; None if `init` is none of those."""
+    if all(hasattr(init, name) for name in Gaussians._fields):
+        return {name: getattr(init, name) for name in Gaussians._fields}
+    if isinstance(init, tuple) and len(init) == 3 and (is_array(init[1]) or np.ndim(init[1])):
+        return dict(zip(Gaussians._fields, init, strict=True))
+    return init if isinstance(init, Mapping) else None
+
+
+def checked_parameters(given: Mapping[str, Any], centre: Host, k: int) -> Gaussians:
+    d = len(centre)
+    shapes = {"proportions": (k,), "means": (k, d), "covariances": (k, d, d)}
+    if set(given) != set(shapes):
+        raise InputError(f"init's parameters must be named {', '.join(shapes)}; it has {', '.join(given)}.")
+    arrays = []
+    for name, shape in shapes.items():
+        values = as_numbers(to_host(given[name]), f"init's {name}").astype(np.float64)
+        if (values.shape != shape and not (d == 1 and values.size == k)) or not np.isfinite(values).all():
+            raise InputError(f"init's {name} must be finite, with shape {shape}; it has shape {values.shape}.")
+        arrays.append(values.reshape(1, *shape))
+    if (arrays[0] <= 0).any():
+        raise InputError("init's proportions must be positive.")
+    if not linalg.cholesky(arrays[2])[1].all():
+        raise InputError("init's covariances must be positive definite.")
+    return Gaussians(arrays[0] / arrays[0].sum(), arrays[1] - centre, arrays[2])

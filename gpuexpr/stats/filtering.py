@@ -1,0 +1,63 @@
+"""Dropping the variables that are constant, too often missing, or the least variable."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpuexpr.backend.result import Result
+from gpuexpr.backend.rows import take_rows
+from gpuexpr.backend.space import Array, Host, space_of, to_host
+from gpuexpr.backend.table import computing
+from gpuexpr.errors import InputError, check_between, check_count, counted
+from gpuexpr.stats.prepare import centre_present, table_like
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Filtered(Result):
+    """The columns that are left as `values`, their positions `kept`, and `notes` on the others."""
+
+    values: Any
+    kept: Host
+    notes: tuple[str, ...]
+
+
+def _spread(columns: Array) -> tuple[Array, Array, Array]:
+    space = space_of(columns)
+    _, variances, flat = centre_present(columns)
+    return variances, flat, space.xp.mean(space.floats(space.xp.isnan(columns)), axis=1)
+
+
+def filter_variables(
+    x: Any, *, top: int | None = None, min_variance: float = 0.0, max_missing: float = 1.0, device: str | None = None
+) -> Filtered:
+    """Drop columns that are constant, below `min_variance`, or missing in over `max_missing` of the rows.
+
+    With `top`, only that many of the most variable are kept, in their original order.
+    """
+    check_between("max_missing", max_missing, 0, 1)
+    with computing(x, device) as table:
+        table.reject_non_finite(allow_missing=True)
+        variances, flat, missing = map(to_host, table.rows.transposed().stack(_spread))
+        rules = {
+            f"missing in over {max_missing:.0%} of the rows": missing > max_missing + 1e-6,
+            "constant or empty": flat,
+            f"of variance below {min_variance:g}": variances < min_variance,
+        }
+        kept, notes = np.ones(table.shape[1], bool), []
+        for reason, failing in rules.items():
+            if (dropped := np.flatnonzero(kept & failing)).size:
+                notes.append(f"Dropped {counted(len(dropped), 'variable')} as {reason}: {table.name_columns(dropped)}.")
+            kept &= ~failing
+        index = np.flatnonzero(kept)
+        if top is not None and check_count("top", top) < len(index):
+            notes.append(f"Kept the {top:,} most variable of {len(index):,} variables.")
+            index = np.sort(index[np.argsort(-variances[index], kind="stable")[:top]])
+        if not index.size:
+            raise InputError(f"No variable is left. {' '.join(notes)}")
+        values = table.rows.stack(_take_columns, table.space.index(index))
+        return Filtered(table_like(table, values, index), index, tuple(notes))
+
+
+def _take_columns(block: Array, index: Array) -> Array:
+    return take_rows(block.T, index).T
