@@ -59,8 +59,16 @@ class GaussianMixture(DensityMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         X = validate_data(self, X, dtype=_FLOATS, ensure_min_samples=2)
-        effort = {"n_starts": self.n_init, "tol": self.tol, "max_iter": self.max_iter, "seed": _seed(self.random_state)}
-        self.result_ = fit = gx.fit_mixture(X, self.n_components, model=self.model, device=self.device, **effort)
+        self.result_ = fit = gx.fit_mixture(
+            X,
+            self.n_components,
+            model=self.model,
+            device=self.device,
+            n_starts=self.n_init,
+            tol=self.tol,
+            max_iter=self.max_iter,
+            seed=_seed(self.random_state),
+        )
         self.weights_, self.means_, self.covariances_ = fit.proportions, fit.means, fit.covariances
         self.converged_, self.n_iter_ = fit.converged, int(fit.starts["iterations"][fit.starts["best"]].iloc[0])
         return self
@@ -121,8 +129,14 @@ class PCA(_Projection, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         X = validate_data(self, X, dtype=_FLOATS, ensure_min_samples=2)
-        options = {"scale": self.scale, "solver": self.solver, "seed": _seed(self.random_state), "device": self.device}
-        self.result_ = fit = gx.pca(X, self.n_components, **options)
+        self.result_ = fit = gx.pca(
+            X,
+            self.n_components,
+            scale=self.scale,
+            solver=self.solver,
+            seed=_seed(self.random_state),
+            device=self.device,
+        )
         self.components_, self.mean_, self.n_components_ = fit.axes.T, fit.mean, fit.axes.shape[1]
         self.explained_variance_, self.explained_variance_ratio_ = fit.eigenvalues, fit.explained
         return self
@@ -144,8 +158,9 @@ class LinearDiscriminantAnalysis(ClassifierMixin, _Projection, BaseEstimator):
         X, y = validate_data(self, X, y, dtype=_FLOATS, ensure_min_samples=2)
         check_classification_targets(y)
         self.classes_, codes = np.unique(y, return_inverse=True)
-        options = {"shrinkage": self.shrinkage, "n_variables": self.n_variables, "device": self.device}
-        self.result_ = fit = gx.discriminant(X, codes, scaling="unbiased", **options)
+        self.result_ = fit = gx.discriminant(
+            X, codes, scaling="unbiased", shrinkage=self.shrinkage, n_variables=self.n_variables, device=self.device
+        )
         self.priors_, self.explained_variance_ratio_ = fit.priors, fit.explained
         return self
 
@@ -175,8 +190,16 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
 
     def fit(self, X: Any, y: Any = None) -> Self:
         X = validate_data(self, X, dtype=_FLOATS)
-        effort = {"n_starts": self.n_init, "tol": self.tol, "max_iter": self.max_iter, "seed": _seed(self.random_state)}
-        self.result_ = fit = gx.kmeans(X, self.n_clusters, init=self.init, device=self.device, **effort)
+        self.result_ = fit = gx.kmeans(
+            X,
+            self.n_clusters,
+            init=self.init,
+            device=self.device,
+            n_starts=self.n_init,
+            tol=self.tol,
+            max_iter=self.max_iter,
+            seed=_seed(self.random_state),
+        )
         self.cluster_centers_, self.labels_, self.inertia_ = fit.centers, fit.labels, fit.inertia
         self.n_iter_, self._n_features_out = int(fit.starts["iterations"].max()), self.n_clusters
         return self

@@ -11,6 +11,7 @@ import gpuexpr as gx
 from gpuexpr.backend import intake
 from gpuexpr.backend.devices import Device
 from gpuexpr.backend.space import Space, host_space
+from gpuexpr.cli import run
 
 GPU = strict.Device("device1")
 CREATORS = ("zeros", "ones", "empty", "full", "eye", "arange", "linspace")
@@ -27,7 +28,8 @@ class StandIn:
         self._indexing()
         self._counters()
         patch.setattr(intake, "device_space", self._space)
-        patch.setattr(gx, "select_device", lambda name="auto": Device("cpu" if name == "cpu" else "cuda:0"))
+        for owner in (gx, run):
+            patch.setattr(owner, "select_device", lambda name="auto": Device("cpu" if name == "cpu" else "cuda:0"))
 
     def place(self, values, dtype=None):
         return strict.asarray(np.asarray(values, dtype), device=GPU)
@@ -76,8 +78,11 @@ class StandIn:
         def hidden_sync(*_, **__):
             raise AssertionError("clip and sign wait for the GPU; use minimum, maximum or where")
 
+        def no_index(_):
+            raise TypeError("a CuPy array is not an integer")
+
         self._wrap(strict, "take", take)
-        self.patch.delattr(Array, "__index__")
+        self.patch.setattr(Array, "__index__", no_index)
         for name in ("clip", "sign"):
             self.patch.setattr(strict, name, hidden_sync)
 

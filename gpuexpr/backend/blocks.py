@@ -8,18 +8,18 @@ from gpuexpr.backend.settings import settings, thread_count
 from gpuexpr.backend.space import Array, Space, is_float, map_arrays, space_of
 from gpuexpr.backend.threads import parallel_map
 
-Output = TypeVar("Output")
+_Output = TypeVar("_Output")
 
 #: Working values per block. On the host a block and its temporaries stay near the L2 cache.
 HOST_BLOCK = 96 * 1024
-DEVICE_BLOCK = 32 * 1024 * 1024
+_DEVICE_BLOCK = 32 * 1024 * 1024
 #: Partial results wait for their turn to be combined; this many values bound the queue.
 _WAVE_VALUES = 32 * 1024 * 1024
 
 
 def block_values(space: Space) -> int:
     """How many working values one block may hold."""
-    values = HOST_BLOCK if space.on_host else DEVICE_BLOCK
+    values = HOST_BLOCK if space.on_host else _DEVICE_BLOCK
     return values if settings.memory is None else min(values, settings.memory // 64)
 
 
@@ -31,8 +31,8 @@ def spans(start: int, stop: int, size: int) -> list[slice]:
 
 
 def run_blocks(
-    step: Callable[[slice], Output], length: int, space: Space, *, cost: int, least: int = 1
-) -> Iterator[Output]:
+    step: Callable[[slice], _Output], length: int, space: Space, *, cost: int, least: int = 1
+) -> Iterator[_Output]:
     """Yield `step(span)` over `range(length)`, in order.
 
     `cost` is the number of working values per item. On the host a block holds at least `least`
@@ -50,7 +50,7 @@ def run_blocks(
         yield from parallel_map(step, blocks[first : first + wave])
 
 
-def _run_in_turn(step: Callable[[slice], Output], length: int, size: int) -> Iterator[Output]:
+def _run_in_turn(step: Callable[[slice], _Output], length: int, size: int) -> Iterator[_Output]:
     start = 0
     while start < length:
         stop = min(start + size, length)
@@ -88,7 +88,7 @@ def _widen(array: Array) -> Array:
     return space_of(array).wide.floats(array) if is_float(array) else array
 
 
-class Stack:
+class _Stack:
     """Collects arrays, or tuples of arrays, into `length` rows. Threads may write to it at once."""
 
     def __init__(self, length: int, space: Space) -> None:
@@ -120,7 +120,7 @@ class Stack:
 
 def join(partials: Iterable[Any], length: int, space: Space) -> Any:
     """Stack results that arrive in order."""
-    stack, start = Stack(length, space), 0
+    stack, start = _Stack(length, space), 0
     for partial in partials:
         start = stack.write(start, partial)
     return stack.result
@@ -128,6 +128,6 @@ def join(partials: Iterable[Any], length: int, space: Space) -> Any:
 
 def stack_blocks(step: Callable[[slice], Any], length: int, space: Space, *, cost: int, least: int = 1) -> Any:
     """Run a step that returns one row per item, and stack the rows."""
-    stack = Stack(length, space)
+    stack = _Stack(length, space)
     each_block(lambda span: stack.write(span.start, step(span)), length, space, cost=cost, least=least)
     return stack.result

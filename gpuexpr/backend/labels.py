@@ -26,8 +26,8 @@ def has_names(names: Names) -> bool:
 
 
 def align(labelled: Any, names: Names, argument: str) -> Any:
-    """Reorder a Series or DataFrame to `names`, when both sides have names."""
-    if not has_names(names) or not has_names(labelled.index) or labelled.index.equals(names):
+    """Reorder a Series or DataFrame to `names`, when both sides have names. Anything else is left as it is."""
+    if not is_pandas(labelled) or not has_names(names) or not has_names(labelled.index) or labelled.index.equals(names):
         return labelled
     if not labelled.index.is_unique:
         repeated = labelled.index[labelled.index.duplicated()].unique()
@@ -47,3 +47,30 @@ def encode_labels(values: Host, argument: str) -> tuple[Host, Sequence[Any]]:
     if (absent := np.flatnonzero(codes < 0)).size:
         raise InputError(f"{argument} is missing at positions {name_some(absent)}; drop those rows.")
     return codes, np.asarray(levels).tolist()
+
+
+def align_columns(labelled: Any, names: Names, argument: str) -> Any:
+    """`align` for the columns of a DataFrame."""
+    if not is_pandas(labelled) or labelled.ndim != 2:
+        return labelled
+    if not has_names(names) or labelled.columns.equals(names):
+        return labelled
+    return labelled.iloc[:, align(_numbered(labelled.columns), names, argument).to_numpy()]
+
+
+def _numbered(names: Names) -> Any:
+    import pandas as pd
+
+    return pd.Series(np.arange(len(names)), names)
+
+
+def check_same_names(given: Names, expected: Names, argument: str, what: str) -> None:
+    """For a table that cannot be reordered."""
+    if has_names(given) and has_names(expected) and not given.equals(expected):
+        raise InputError(f"{argument} must have {what} in their order: {name_some(expected)}.")
+
+
+def noun_of(names: Names, default: str) -> str:
+    """What messages call the things named. The readers title their names ``gene`` and ``sample``."""
+    title = getattr(names, "name", None)
+    return str(title) if title in ("gene", "sample") else default

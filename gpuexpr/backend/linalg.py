@@ -127,12 +127,6 @@ def eigh(matrices: Array) -> tuple[Array, Array]:
     return xp.where(finite[..., None], xp.flip(values, axis=-1), xp.nan), xp.flip(vectors, axis=-1)
 
 
-def leading_eigh(matrix: Array, count: int) -> tuple[Array, Array]:
-    """The first `count` eigenpairs of one finite symmetric matrix."""
-    values, vectors = eigh(matrix)
-    return values[:count], vectors[:, :count]
-
-
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
     """Thin ``U, s, V`` of one matrix, with V in columns."""
     with _threads_for(matrix):

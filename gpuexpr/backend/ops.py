@@ -5,7 +5,7 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from gpuexpr.backend.blocks import each_block, stack_blocks
+from gpuexpr.backend.blocks import each_block
 from gpuexpr.backend.space import Array, Host, namespace, space_of, to_host
 
 
@@ -102,17 +102,6 @@ def group_sums(codes: Array, count: int, values: Array) -> Array:
     return namespace(values).reshape(members @ values, (groupings, count, values.shape[1]))
 
 
-def product(left: Array, right: Array) -> Array:
-    """``left @ right`` for a tall `left`, by blocks of rows so that it uses every core."""
-    return stack_blocks(
-        lambda span: left[span, ...] @ right,
-        left.shape[0],
-        space_of(left),
-        cost=left.shape[1] + right.shape[-1],
-        least=256,
-    )
-
-
 def scale_columns(matrix: Array, factors: Array) -> None:
     """Multiply the columns of a matrix in place."""
 
@@ -140,3 +129,10 @@ def fetch(*arrays: Array) -> list[Host]:
     packed = to_host(space.xp.concat(flat, axis=1)).astype(np.float64, copy=False)
     parts = np.split(packed, np.cumsum([part.shape[1] for part in flat[:-1]]), axis=1)
     return [part.reshape(array.shape) for part, array in zip(parts, arrays, strict=True)]
+
+
+def row_keys(matrix: Array) -> Array:
+    """A number per row, along an irregular direction, so that one sort brings equal rows together."""
+    wide = space_of(matrix).wide
+    # A matrix product may round two equal rows differently; a sum does not.
+    return wide.xp.sum(wide.floats(matrix) * wide.floats(np.sqrt(np.arange(matrix.shape[1]) + np.pi)), axis=1)

@@ -17,21 +17,21 @@ from gpuexpr.backend.settings import settings
 from gpuexpr.backend.space import Array, Host, Space, host_space, map_arrays, space_of, to_host
 from gpuexpr.backend.views import Tail, dense, transpose
 
-Step = Callable[..., Any]
+_Step = Callable[..., Any]
 
 _SLAB_BYTES = 64 * 2**20
 _CACHE_BYTES = 256 * 2**20
 
 
 @dataclass(frozen=True)
-class Stage:
+class _Stage:
     """One call on each block: ``step(block, *blocks of beside, *args)``."""
 
-    step: Step
+    step: _Step
     beside: tuple[Array | None, ...]
     args: tuple[Any, ...]
 
-    def cut(self, span: slice) -> "Stage":
+    def cut(self, span: slice) -> "_Stage":
         return replace(self, beside=cut_each(self.beside, span))
 
 
@@ -39,7 +39,7 @@ class Stage:
 class Job:
     """Stages to apply in turn, with the block sizing of `run_blocks`."""
 
-    stages: tuple[Stage, ...]
+    stages: tuple[_Stage, ...]
     cost: int
     least: int
 
@@ -70,36 +70,36 @@ class Rows:
         self.source = array
         self.space = space or space_of(array)
         self.shape: tuple[int, int] = (int(array.shape[0]), int(array.shape[1]))
-        self.stages: tuple[Stage, ...] = ()
+        self.stages: tuple[_Stage, ...] = ()
 
-    def derive(self, step: Step, *args: Any, beside: tuple[Array | None, ...] = (), width: int | None = None) -> Self:
+    def derive(self, step: _Step, *args: Any, beside: tuple[Array | None, ...] = (), width: int | None = None) -> Self:
         """Rows that are `step` of these, computed block by block whenever they are passed over."""
         derived = copy.copy(self)
-        derived.stages = (*self.stages, Stage(step, beside, args))
+        derived.stages = (*self.stages, _Stage(step, beside, args))
         derived.shape = (self.shape[0], width or self.shape[1])
         return derived
 
-    def sum(self, step: Step, *args: Any, beside: tuple[Array | None, ...] = (), cost: int = 0, least: int = 1) -> Any:
+    def sum(self, step: _Step, *args: Any, beside: tuple[Array | None, ...] = (), cost: int = 0, least: int = 1) -> Any:
         """Add up ``step(block, *blocks of beside, *args)``, an array or a tuple of them, in float64.
 
         `beside` holds arrays with one entry per row, or None. `cost` counts working values per row.
         """
-        return self._sum(self._job(Stage(step, beside, args), cost, least))
+        return self._sum(self._job(_Stage(step, beside, args), cost, least))
 
     def stack(
-        self, step: Step, *args: Any, beside: tuple[Array | None, ...] = (), cost: int = 0, least: int = 1
+        self, step: _Step, *args: Any, beside: tuple[Array | None, ...] = (), cost: int = 0, least: int = 1
     ) -> Any:
         """Like `sum`, for a step that returns one result per row."""
-        job = self._job(Stage(step, beside, args), cost, least)
+        job = self._job(_Stage(step, beside, args), cost, least)
         if not self.in_memory:
             return join(self._partials(job), self.shape[0], self.space)
         return stack_blocks(
             lambda span: job.run(self.source, span, self.space), self.shape[0], self.space, cost=job.cost, least=least
         )
 
-    def each(self, step: Step, *args: Any, cost: int = 0, least: int = 1) -> Iterator[Any]:
+    def each(self, step: _Step, *args: Any, cost: int = 0, least: int = 1) -> Iterator[Any]:
         """Like `sum`, yielding each block's result in order."""
-        return self._partials(self._job(Stage(step, (), args), cost, least))
+        return self._partials(self._job(_Stage(step, (), args), cost, least))
 
     def after(self, first: int) -> "Rows":
         """The rows from `first` on, of rows that are not derived."""
@@ -127,7 +127,7 @@ class Rows:
         """The columns, as rows."""
         return Rows(self.whole().T)
 
-    def _job(self, last: Stage, cost: int, least: int) -> Job:
+    def _job(self, last: _Stage, cost: int, least: int) -> Job:
         return Job((*self.stages, last), max(cost, self.shape[1], int(self.source.shape[1])), least)
 
     def _partials(self, job: Job) -> Iterator[Any]:

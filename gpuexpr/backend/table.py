@@ -2,14 +2,14 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from gpuexpr.backend.devices import require_memory
 from gpuexpr.backend.intake import as_numbers, place_rows
-from gpuexpr.backend.labels import Names, align, has_names, is_pandas
+from gpuexpr.backend.labels import Names, align, align_columns, check_same_names, is_pandas, noun_of
 from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import (
     Array,
@@ -38,13 +38,13 @@ class Labelled:
         return tuple(self.values.shape)
 
     def transposed(self) -> "Labelled":
+        """The table with its rows and columns exchanged, without reading it. Every method takes it as `x`."""
         return Labelled(transpose(self.values), self.columns, self.index)
 
-    def take(self, rows: Host) -> "Labelled":
-        """The rows at increasing positions, loaded."""
-        return Labelled(
-            take_in(self.values).rows.take(rows), None if self.index is None else self.index[rows], self.columns
-        )
+
+def load_rows(x: Labelled, rows: Host) -> Labelled:
+    """The rows at increasing positions."""
+    return Labelled(take_in(x.values).rows.take(rows), None if x.index is None else x.index[rows], x.columns)
 
 
 @dataclass(frozen=True)
@@ -71,6 +71,15 @@ class Table:
             size = self.shape[0] * self.shape[1] * self.space.itemsize
             require_memory(size, self.space, f"Loading {self.argument}", "This method cannot stream it.")
         return self.rows.whole()
+
+    def holding(self, array: Array) -> "Table":
+        """The same labels and destination, over other values."""
+        return replace(self, rows=Rows(array))
+
+    def shares(self, weights: Host | None) -> Array:
+        """(n) checked weights scaled to sum to 1, on the device."""
+        n = self.shape[0]
+        return self.space.full(1 / n, n) if weights is None else self.space.floats(weights / weights.sum())
 
     def deliver(self, result: Tree) -> Tree:
         """Move a result's arrays to the caller's library, device and float type."""
@@ -148,10 +157,10 @@ def _any_bad(block: Array, allow_missing: bool) -> Array:
 def _name(positions: Any, names: Names, noun: str) -> str:
     positions = [int(position) for position in positions]
     listed = name_some(positions if names is None else names[positions])
-    return f"{noun}{'s' if len(positions) > 1 else ''} {listed}"
+    return f"{noun_of(names, noun)}{'s' if len(positions) > 1 else ''} {listed}"
 
 
-def unlabel(x: Any, argument: str) -> tuple[Any, Names, Names]:
+def _unlabel(x: Any, argument: str) -> tuple[Any, Names, Names]:
     if isinstance(x, Labelled):
         return x.values, x.index, x.columns
     if hasattr(x, "obs_names") and hasattr(x, "X"):
@@ -175,7 +184,7 @@ def take_in(x: Any, device: str | None = None, argument: str = "x") -> Table:
 
     One dimension means one variable. The input is never modified.
     """
-    values, row_names, column_names = unlabel(x, argument)
+    values, row_names, column_names = _unlabel(x, argument)
     rows, home = place_rows(values, device, argument)
     if 0 in rows.shape:
         raise InputError(f"{argument} is empty: it has {rows.shape[0]} rows and {rows.shape[1]} columns.")
@@ -193,12 +202,9 @@ def computing(x: Any, device: str | None = None, argument: str = "x") -> Iterato
 @contextmanager
 def computing_like(x: Any, columns: Names, width: int, device: str | None = None) -> Iterator[Table]:
     """`computing` for new rows of a fitted table: named columns are put in the fit's order."""
-    if is_pandas(x) and x.ndim == 2 and has_names(columns) and has_names(x.columns):
-        x = align(x.T, columns, "x").T.infer_objects() if not x.columns.equals(columns) else x
-    with computing(x, device) as table:
+    with computing(align_columns(x, columns, "x"), device) as table:
         if table.shape[1] != width:
             raise InputError(f"x has {table.shape[1]} columns, but the fit was made on {width}.")
-        if has_names(columns) and has_names(table.column_names) and not table.column_names.equals(columns):
-            raise InputError(f"x must have the fit's variables in their order: {name_some(columns)}.")
+        check_same_names(table.column_names, columns, "x", "the fit's variables")
         table.reject_non_finite()
         yield table

@@ -13,8 +13,8 @@ import numpy as np
 
 from gpuexpr.backend.settings import thread_count
 
-Item = TypeVar("Item")
-Output = TypeVar("Output")
+_Item = TypeVar("_Item")
+_Output = TypeVar("_Output")
 
 _lock = threading.Lock()
 _inside = threading.local()
@@ -58,7 +58,7 @@ def threaded_blas() -> Iterator[None]:
         yield
 
 
-def parallel_map(function: Callable[[Item], Output], items: Sequence[Item]) -> list[Output]:
+def parallel_map(function: Callable[[_Item], _Output], items: Sequence[_Item]) -> list[_Output]:
     """Apply a function to each item on the pool. Results keep the items' order."""
     threads = thread_count()
     if threads == 1 or len(items) <= 1 or getattr(_inside, "block", False):

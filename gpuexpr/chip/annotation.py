@@ -7,7 +7,7 @@ import numpy as np
 from gpuexpr.backend.result import Frame, from_records
 from gpuexpr.backend.space import Host
 from gpuexpr.chip.calls import CALLS
-from gpuexpr.chip.regions import SortedRows, call_codes_of, sort_rows
+from gpuexpr.chip.regions import SortedRows, call_codes_of, plain_chromosome, sort_rows
 from gpuexpr.errors import InputError, check_count, name_some
 
 CAVEAT = (
@@ -60,14 +60,9 @@ def annotation_overlap(intervals: Frame, calls: Any, features: Frame, *, n_shift
     return from_records(records)
 
 
-def _plain(name: object) -> str:
-    """``chr20``, ``Chr20`` and ``20`` are one chromosome."""
-    return str(name).lower().removeprefix("chr")
-
-
 def _check_chromosomes(rows: SortedRows, features: Frame) -> None:
     annotated = sort_rows(features, "features").chromosomes
-    if not set(map(_plain, annotated)) & set(map(_plain, rows.chromosomes)):
+    if not set(map(plain_chromosome, annotated)) & set(map(plain_chromosome, rows.chromosomes)):
         raise InputError(
             f"The annotation shares no chromosome with the data: it has {name_some(annotated)}, "
             f"and the data {name_some(rows.chromosomes)}."
@@ -76,10 +71,10 @@ def _check_chromosomes(rows: SortedRows, features: Frame) -> None:
 
 def _touches(rows: SortedRows, edges: Host, features: SortedRows) -> Host:
     touched = np.zeros(len(rows.order), bool)
-    known = {_plain(name): code for code, name in enumerate(rows.chromosomes)}
+    known = {plain_chromosome(name): code for code, name in enumerate(rows.chromosomes)}
     bounds = np.searchsorted(features.codes, np.arange(len(features.chromosomes) + 1))
     for code, name in enumerate(features.chromosomes):
-        if (own := known.get(_plain(name))) is not None:
+        if (own := known.get(plain_chromosome(name))) is not None:
             here, there = slice(edges[own], edges[own + 1]), slice(bounds[code], bounds[code + 1])
             furthest = np.append(-1, np.maximum.accumulate(features.end[there]))
             touched[here] |= furthest[np.searchsorted(features.start[there], rows.end[here])] > rows.start[here]

@@ -14,7 +14,8 @@ from gpuexpr.errors import check_between, check_choice
 from gpuexpr.mixture.result import Fit
 
 CALLS = (*GROUPS, "different", "unclassified")
-UNCLASSIFIED = CALLS.index("unclassified")
+_UNCLASSIFIED = CALLS.index("unclassified")
+THRESHOLD = 0.7
 #: For 4, 3 and 2 groups: the call that each of `GROUPS` goes to.
 _MERGES = {4: (0, 1, 2, 3), 3: (1, 1, 2, 3), 2: (1, 1, 4, 4)}
 
@@ -23,7 +24,7 @@ def call_codes(posterior: Array, possible: Array | None, groups: int, threshold:
     """Positions in `CALLS` for (..., 4) posteriors. A call that is not `possible` is withheld."""
     space = space_of(posterior)
     xp, merge = space.xp, _MERGES[groups]
-    codes = xp.full(posterior.shape[:-1], UNCLASSIFIED, dtype=xp.int8, device=space.device)
+    codes = xp.full(posterior.shape[:-1], _UNCLASSIFIED, dtype=xp.int8, device=space.device)
     best = space.full(-1.0, *codes.shape)
     allowed = xp.ones(codes.shape, dtype=xp.bool, device=space.device)
     for call in dict.fromkeys(merge):
@@ -35,7 +36,7 @@ def call_codes(posterior: Array, possible: Array | None, groups: int, threshold:
             first, last = members[0], members[-1]
             leading = xp.where(posterior[..., first] >= posterior[..., last], possible[..., first], possible[..., last])
             allowed = xp.where(ahead, leading, allowed)
-    return xp.where((best >= threshold) & allowed, codes, xp.full_like(codes, UNCLASSIFIED))
+    return xp.where((best >= threshold) & allowed, codes, xp.full_like(codes, _UNCLASSIFIED))
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -68,7 +69,7 @@ class IPComparison(Fit):
         """The variants that were fitted, with their BIC and whether they showed their structure."""
         return make_frame(self._variants)
 
-    def calls(self, groups: int = 4, threshold: float = 0.7) -> Host:
+    def calls(self, groups: int = 4, threshold: float = THRESHOLD) -> Host:
         """(n) names, on the host. Groups are merged first, and the threshold applied after.
 
         Three groups merge background into ``identical``; two are ``identical`` and ``different``.
@@ -92,7 +93,7 @@ class IPComparison(Fit):
                 )
             )
 
-    def row_table(self, groups: int = 4, threshold: float = 0.7) -> Frame:
+    def row_table(self, groups: int = 4, threshold: float = THRESHOLD) -> Frame:
         """``call`` and the four posteriors, a row per input row; with the HMM also ``viterbi``."""
         import pandas as pd
 

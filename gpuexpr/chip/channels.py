@@ -5,16 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from gpuexpr.backend.labels import Names
+from gpuexpr.backend.labels import Names, align, check_same_names, is_pandas
 from gpuexpr.backend.result import Result
 from gpuexpr.backend.space import Array, Host, namespace, to_host
 from gpuexpr.backend.table import Table, take_in
 from gpuexpr.chip.counts import depth_and_dispersion, read_units, stabilise
 from gpuexpr.chip.robust import core
 from gpuexpr.errors import InputError, check_choice, counted
-from gpuexpr.stats.scales import COUNTS, INTENSITIES, LOGS, recognise_scale
+from gpuexpr.stats.scales import INTENSITIES, LOGS, TRANSFORMS, recognise_scale, transform_for
 
-TRANSFORMS = {"counts": COUNTS, "log2": INTENSITIES, "none": LOGS}
 _ESTIMATION_ROWS = 100_000
 
 
@@ -42,7 +41,7 @@ class Channels(Result):
 def prepare_channels(
     reference: Any, other: Any, *, transform: str = "auto", normalize: bool = True, device: str | None = None
 ) -> Channels:
-    """Transform, average and balance two samples, each (n) or (n, replicates).
+    """Transform, average and balance two samples, each (n) or (n, replicates). Named rows are matched.
 
     `transform` is ``"counts"`` (a variance-stabilising transform), ``"log2"`` for raw intensities,
     ``"none"`` for values that are already logs, or ``"auto"``. Replicates, dye swaps included, are
@@ -53,6 +52,9 @@ def prepare_channels(
     tables = take_in(reference, device, "reference"), take_in(other, device, "other")
     if tables[0].shape[0] != tables[1].shape[0]:
         raise InputError(f"reference has {tables[0].shape[0]:,} rows and other has {tables[1].shape[0]:,}.")
+    if is_pandas(other):
+        tables = tables[0], take_in(align(other, tables[0].row_names, "other"), device, "other")
+    check_same_names(tables[1].row_names, tables[0].row_names, "other", "the reference's rows")
     space = tables[0].space
     with space.active():
         for table in tables:
@@ -92,7 +94,7 @@ def _choose_transform(asked: str, tables: tuple[Table, Table], sides: list[Array
                 f"The reference looks like {found[0]} and the other sample like {found[1]}. Check the "
                 "columns, or name the transform."
             )
-        chosen = next(name for name, kind in TRANSFORMS.items() if kind == scale)
+        chosen = transform_for(scale)
     else:
         chosen = asked
     if chosen == "counts":

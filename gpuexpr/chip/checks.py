@@ -6,7 +6,7 @@ import numpy as np
 
 from gpuexpr.backend.rows import take_each
 from gpuexpr.backend.space import Array, Host, map_arrays, namespace, space_of, to_host
-from gpuexpr.chip.calls import call_codes
+from gpuexpr.chip.calls import THRESHOLD, call_codes
 from gpuexpr.chip.model import BACKGROUND, DEPLETED, ENRICHED, IDENTICAL, IPModel
 from gpuexpr.chip.variants import Search, has_structure
 from gpuexpr.mixture.driver import COLLAPSED
@@ -66,7 +66,7 @@ def changed_calls(data: Prepared, run: Run, model: IPModel) -> Host:
 
 def _count_changes(block: Array, weights: Array | None, model: Densities, members: Array, kept: int) -> Array:
     scaled, totals, _ = exponentiate(log_terms(block, model)[0])
-    codes = call_codes((members.mT @ scaled / totals[:, None, :]).mT, None, 4, 0.7)
+    codes = call_codes((members.mT @ scaled / totals[:, None, :]).mT, None, 4, THRESHOLD)
     differs = space_of(block).floats(codes != codes[kept, :])
     return namespace(block).sum(differs if weights is None else differs * weights, axis=1)
 

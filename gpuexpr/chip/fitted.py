@@ -58,7 +58,7 @@ class Fitted:
 
 
 def _possible(block: Array, kinds: Array | None, centre: Array, normal: Array, directed: bool, swapped: bool) -> Array:
-    possible = possible_groups(block, centre, normal, directed)
+    possible = _possible_groups(block, centre, normal, directed)
     possible = take_rows(possible.T, _EXCHANGE).T if swapped else possible
     return possible if kinds is None else possible | (kinds == EMPTY)[:, None]
 
@@ -75,7 +75,7 @@ def in_groups(posterior: Array, kinds: Array | None, members: Array) -> Array:
     return xp.where((kinds == MISSING)[:, None], xp.nan, grouped)
 
 
-def possible_groups(block: Array, centre: Array, normal: Array, directed: bool) -> Array:
+def _possible_groups(block: Array, centre: Array, normal: Array, directed: bool) -> Array:
     """(rows, 4): which calls a row's own values allow. `normal` is scaled to the limit of the band."""
     xp = namespace(block)
     near = xp.abs((block - centre) @ normal) <= 1

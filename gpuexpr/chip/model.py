@@ -24,7 +24,7 @@ VARIANTS = {
     "no_difference": (BACKGROUND, IDENTICAL),
 }
 #: A component is differential when its mean lies this many noise deviations off the diagonal.
-OFF_DIAGONAL = 1.5
+_OFF_DIAGONAL = 1.5
 #: The paper asks for u1 > u2, yet its own background has u1 = 0.79 u2. A floor still stops a collapse.
 _BACKGROUND_FLOOR = 0.25
 _ALTERNATIONS = 2
@@ -117,7 +117,7 @@ class IPModel(Family):
     def sides(self, parameters: Gaussians) -> Host:
         """Per component: 1 above the diagonal, -1 below it, 0 on it."""
         difference = parameters.means[..., 1] - parameters.means[..., 0]
-        margin = OFF_DIAGONAL * np.sqrt(2 * self.noise(parameters.covariances))[..., None]
+        margin = _OFF_DIAGONAL * np.sqrt(2 * self.noise(parameters.covariances))[..., None]
         return (difference > max(self.bias, 0) + margin).astype(int) - (difference < min(self.bias, 0) - margin)
 
     def eligible(self, parameters: Gaussians) -> Host:

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuexpr.backend.labels import Names, align
 from gpuexpr.backend.result import Frame, make_frame
-from gpuexpr.backend.space import Host
+from gpuexpr.backend.space import Host, to_host
 from gpuexpr.errors import InputError, name_some
 
-DIFFERENTIAL = ("enriched", "depleted", "different")
+_DIFFERENTIAL = ("enriched", "depleted", "different")
 #: By default a region may skip this many times the usual gap between neighbours: none, for tiled bins.
 _GAP_FACTOR = 3
 
@@ -22,6 +23,7 @@ class SortedRows(NamedTuple):
     chromosomes: Host
     start: Host
     end: Host
+    names: Names
 
 
 def sort_rows(intervals: Frame, argument: str = "intervals") -> SortedRows:
@@ -34,17 +36,32 @@ def sort_rows(intervals: Frame, argument: str = "intervals") -> SortedRows:
     if (bad := np.flatnonzero((codes < 0) | (start < 0) | (end < start))).size:
         raise InputError(f"{argument} needs a chromosome and 0 <= start <= end; see rows {name_some(bad)}.")
     order = np.lexsort((start, codes))
-    return SortedRows(order, codes[order], np.asarray(chromosomes).astype(str), start[order], end[order])
+    return SortedRows(
+        order, codes[order], np.asarray(chromosomes).astype(str), start[order], end[order], intervals.index
+    )
+
+
+def _beside(rows: SortedRows, values: Any, argument: str) -> Any:
+    """One value per interval, in the intervals' order. A Series is matched to named intervals."""
+    values = align(values, rows.names, argument)
+    if len(values) != len(rows.order):
+        raise InputError(f"{argument} has {len(values):,} values for {len(rows.order):,} intervals.")
+    return values
 
 
 def call_codes_of(calls: Any, rows: SortedRows) -> tuple[Host, Host]:
     """Codes of the calls in genome order, and the names that they stand for."""
     import pandas as pd
 
-    if len(calls) != len(rows.order):
-        raise InputError(f"There are {len(calls):,} calls for {len(rows.order):,} intervals.")
-    codes, names = pd.factorize(pd.Series(calls))
+    codes, names = pd.factorize(pd.Series(_beside(rows, calls, "calls")))
+    if (absent := np.flatnonzero(codes < 0)).size:
+        raise InputError(f"calls is missing at positions {name_some(absent)}; write 'unclassified' there.")
     return codes[rows.order], np.asarray(names).astype(str)
+
+
+def plain_chromosome(name: object) -> str:
+    """``chr20``, ``Chr20`` and ``20`` are one chromosome."""
+    return str(name).lower().removeprefix("chr")
 
 
 def call_regions(
@@ -52,7 +69,7 @@ def call_regions(
     calls: Any,
     *,
     confidence: Any = None,
-    keep: Collection[str] = DIFFERENTIAL,
+    keep: Collection[str] = _DIFFERENTIAL,
     max_gap: int | None = None,
 ) -> Frame:
     """Merge neighbouring rows with the same call, for the calls in `keep`.
@@ -76,8 +93,9 @@ def call_regions(
         "n_rows": sizes,
     }
     if confidence is not None:
-        columns["confidence"] = np.add.reduceat(np.asarray(confidence)[rows.order], first) / sizes
-    kept = np.isin(columns["call"], list(keep))
+        in_order = to_host(_beside(rows, confidence, "confidence"))[rows.order]
+        columns["confidence"] = np.add.reduceat(in_order, first) / sizes
+    kept = np.isin(columns["call"], [keep] if isinstance(keep, str) else list(keep))
     return make_frame({name: values[kept] for name, values in columns.items()})
 
 

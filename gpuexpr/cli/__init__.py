@@ -11,7 +11,7 @@ import typer
 from gpuexpr import __version__
 from gpuexpr.errors import InputError
 
-COMMANDS = ("demo", "compare", "explore", "test", "pca", "distances", "mds", "cluster", "mixture", "convert", "doctor")
+_COMMANDS = ("demo", "compare", "explore", "test", "pca", "distances", "mds", "cluster", "mixture", "convert", "doctor")
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 
@@ -24,7 +24,7 @@ def _root(version: Annotated[bool, typer.Option("--version", help="Print the ver
         raise typer.Exit
 
 
-for _name in COMMANDS:
+for _name in _COMMANDS:
     app.command(_name)(import_module(f"gpuexpr.cli.{_name}").command)
 
 

@@ -1,12 +1,15 @@
 """`gpuexpr compare`."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+import gpuexpr as gx
 from gpuexpr.cli.mixture import MIXTURE_RESULTS
 from gpuexpr.cli.options import Reading, Starts, with_options
+from gpuexpr.errors import InputError
 
 if TYPE_CHECKING:
     from gpuexpr.cli.run import Run
@@ -45,31 +48,48 @@ def command(
     checkpoint: Annotated[Path | None, Option(help="A file from which a killed fit resumes.")] = None,
 ) -> None:
     """Compare two ChIP samples: where the mark is absent, the same, gained or lost."""
-    from dataclasses import replace
-
-    import pandas as pd
-
-    import gpuexpr as gx
     from gpuexpr.backend.table import Labelled
     from gpuexpr.cli.run import read_options
-    from gpuexpr.report import chip as report
 
-    run.inputs += [*files, *filter(None, [annotation])]
-    run.page.title += f": {', '.join(path.name for path in files)}"
+    run.reads(*files)
     table = gx.io.read_chip(
         files, columns=columns, dye_swap=dye_swap, one_based=one_based, bin_size=bin_size, options=read_options(reading)
     )
-    if annotation is not None and table.intervals is None:
-        raise gx.InputError("--annotation needs positions: columns named chrom, start and end, or chr and position.")
-    features = None if annotation is None else gx.io.read_annotation(annotation)
+    features = None if annotation is None else _features(run, annotation, table)
     sides = (side.astype(run.common.dtype) for side in (table.reference, table.other))
     channels = gx.prepare_channels(*sides, transform=transform, normalize=normalize)
-    run.notes.extend(table.notes + channels.notes)
     spread = replace(channels, values=run.spread(Labelled(channels.values, None, None)).values)
-    shared = {"n_starts": n_starts, "seed": run.common.seed, "device": run.device}
-    chains = _chains(run, table.intervals, max_gap) if hmm else {}
-    fit = gx.compare_ip(spread, hmm=hmm, variant=variant, checkpoint=checkpoint, **chains, **shared)
-    run.notes.extend(fit.notes)
+    fit = gx.compare_ip(
+        spread,
+        n_starts=n_starts,
+        hmm=hmm,
+        variant=variant,
+        seed=run.common.seed,
+        checkpoint=checkpoint,
+        device=run.device,
+        **(_chains(run, table.intervals, max_gap) if hmm else {}),
+    )
+    run.notes.extend(table.notes + channels.notes + fit.notes)
+    calls = _write_calls(run, table, channels, fit, groups, threshold)
+    if table.intervals is not None:
+        _write_genome(run, table.intervals, calls, features, max_gap)
+    if models:
+        _write_models(run, spread, n_starts)
+
+
+def _features(run: "Run", path: Path, table: "gx.io.ChipTable") -> Any:
+    if table.intervals is None:
+        raise InputError("--annotation needs positions: columns named chrom, start and end, or chr and position.")
+    run.inputs.append(path)
+    return gx.io.read_annotation(path)
+
+
+def _write_calls(
+    run: "Run", table: "gx.io.ChipTable", channels: "gx.Channels", fit: "gx.IPComparison", groups: int, threshold: float
+) -> Any:
+    import pandas as pd
+
+    from gpuexpr.report import chip as report
 
     calls = fit.row_table(groups, threshold).round(8)
     carried = table.rows.rename(columns={name: f"input_{name}" for name in calls})
@@ -77,19 +97,20 @@ def command(
     run.write("starts.tsv", fit.starts)
     names = "+".join(table.reference), "+".join(table.other)
     report.comparison(run.page, channels, fit, calls["call"], names, groups, threshold)
-    if table.intervals is not None:
-        _write_genome(run, table.intervals, calls, features, max_gap)
-    if models:
-        run.write("models.tsv", scores := gx.compare_ip_models(spread, **shared))
-        run.page.table("The IP/IP model beside the free ones", scores)
-        run.page.findings += [
-            f"{m.model}: {m.n_parameters} parameters, BIC {m.bic:,.0f}, ICL {m.icl:,.0f}." for m in scores.itertuples()
-        ]
     run.page.choices |= {"transform": channels.transform, "variant": fit.model}
     fitted = (*MIXTURE_RESULTS, "noise", "transitions", "converged", "n_structured_starts", "most_calls_changed")
     run.results = {name: getattr(fit, name) for name in fitted}
     run.results |= {name: getattr(channels, name) for name in ("transform", "ratio", "dispersion")}
     run.results |= {"variant": fit.model, "calls": calls["call"].value_counts(sort=False).to_dict()}
+    return calls
+
+
+def _write_models(run: "Run", channels: "gx.Channels", n_starts: int) -> None:
+    from gpuexpr.report import chip as report
+
+    scores = gx.compare_ip_models(channels, n_starts=n_starts, seed=run.common.seed, device=run.device)
+    run.write("models.tsv", scores)
+    report.free_models(run.page, scores)
 
 
 def _chains(run: "Run", intervals: Any, max_gap: int | None) -> dict[str, Any]:
@@ -105,7 +126,6 @@ def _chains(run: "Run", intervals: Any, max_gap: int | None) -> dict[str, Any]:
 
 
 def _write_genome(run: "Run", intervals: Any, calls: Any, features: Any, max_gap: int | None) -> None:
-    import gpuexpr as gx
     from gpuexpr.chip.regions import signal_track
     from gpuexpr.io.tracks import as_bed
     from gpuexpr.plot.style import CALL_COLOURS
@@ -119,7 +139,6 @@ def _write_genome(run: "Run", intervals: Any, calls: Any, features: Any, max_gap
     run.write("posterior.bedgraph", signal_track(intervals, (up - down).round(4) + 0.0), header=False)
     report.genome(run.page, intervals, labels, regions, features)
     if features is not None:
-        run.write(
-            "annotation.tsv", overlaps := gx.annotation_overlap(intervals, labels, features, seed=run.common.seed)
-        )
+        overlaps = gx.annotation_overlap(intervals, labels, features, seed=run.common.seed)
+        run.write("annotation.tsv", overlaps)
         report.annotation(run.page, overlaps)

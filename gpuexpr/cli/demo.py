@@ -1,8 +1,12 @@
 """`gpuexpr demo`."""
 
+import contextlib
+import io
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import gpuexpr as gx
 from gpuexpr.cli.options import with_options
 
 if TYPE_CHECKING:
@@ -10,7 +14,7 @@ if TYPE_CHECKING:
 
 
 _TABLE = ["expression.tsv", "--samples", "sheet.tsv"]
-STEPS = {
+_STEPS = {
     "compare": ["chip.tsv", "--hmm"],
     "explore": _TABLE,
     "test": [*_TABLE, "--formula", "~ genotype * diet", "--reference", "genotype=wt"],
@@ -25,10 +29,7 @@ STEPS = {
 @with_options
 def command(run: "Run") -> None:
     """Run every analysis on simulated data."""
-    import contextlib
-    import io
     import tempfile
-    from dataclasses import asdict
 
     from gpuexpr.cli import app
     from gpuexpr.io import read_summary, write_table
@@ -37,18 +38,14 @@ def command(run: "Run") -> None:
     run.notes.append(
         "All data here are simulated: ChIP probes from the paper's table 2, and an invented expression study."
     )
-    shared = [
-        part
-        for name, value in asdict(run.common).items()
-        if name != "out" and value is not None
-        for part in (f"--{name}", str(value))
-    ]
+    given = {name: value for name, value in asdict(run.common).items() if name != "out" and value is not None}
+    shared = [f"--{name}={value}" for name, value in given.items()]
     with tempfile.TemporaryDirectory() as scratch:
         tables = simulated_tables(run.common.seed)
         for name, table in tables.items():
             write_table(table, Path(scratch, f"simulated_{name}"))
             run.write(f"simulated_{name}", table)
-        for step, arguments in STEPS.items():
+        for step, arguments in _STEPS.items():
             print(f"Running {step} on simulated data...", flush=True)
             placed = [str(Path(scratch, f"simulated_{word}")) if word in tables else word for word in arguments]
             with contextlib.redirect_stdout(io.StringIO()):
@@ -60,8 +57,6 @@ def command(run: "Run") -> None:
 def simulated_tables(seed: int) -> dict[str, Any]:
     import numpy as np
     import pandas as pd
-
-    import gpuexpr as gx
 
     rng, probes = np.random.default_rng(seed), gx.simulate_ip(30_000, run_length=20, seed=seed)[0].round(3)
     start = np.arange(len(probes)) % 15_000 * 200

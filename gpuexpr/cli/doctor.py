@@ -4,7 +4,9 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
+import gpuexpr as gx
 from gpuexpr.cli.options import with_options
+from gpuexpr.errors import format_bytes
 
 if TYPE_CHECKING:
     from gpuexpr.cli.run import Run
@@ -17,12 +19,10 @@ def command(run: "Run", size: Annotated[float, Option(min=0.01, help="Scale of t
 
     import pandas as pd
 
-    import gpuexpr as gx
     from gpuexpr.backend.devices import describe_cuda
     from gpuexpr.backend.settings import host_memory, thread_count
     from gpuexpr.cli.run import versions
     from gpuexpr.cli.trials import compare_devices
-    from gpuexpr.errors import format_bytes
 
     machine = {"system": platform.platform(), "threads": thread_count(), "free memory": format_bytes(host_memory())}
     run.results = facts = machine | versions() | describe_cuda()

@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from gpuexpr.cli.options import Metric, Missing, Reading, Source, Transform, with_options
+import gpuexpr as gx
+from gpuexpr.cli.options import Metric, Missing, Reading, Scale, Source, Transform, with_options
 
 if TYPE_CHECKING:
     from gpuexpr.cli.run import Run
@@ -17,7 +18,7 @@ def command(
     reading: Reading,
     transform: Transform = "auto",
     missing: Missing = "mean",
-    scale: Annotated[bool, Option("--scale", help="Give every gene variance 1 in the PCA.")] = False,
+    scale: Scale = False,
     top: Annotated[int, Option(help="How many of the most variable genes to map and cluster.")] = 500,
     method: Annotated[str, Option(help="ward, single, complete, average or centroid.")] = "ward",
     metric: Metric = "euclidean",
@@ -25,9 +26,6 @@ def command(
     factor: Annotated[list[str] | None, Option(help="A column of the sheet to discriminate; may be repeated.")] = None,
 ) -> None:
     """The whole exploratory study: screen, PCA, MDS, double clustering and discriminant analysis."""
-    import pandas as pd
-
-    import gpuexpr as gx
     from gpuexpr.report import explore as report
 
     data = run.expression(source, reading)
@@ -40,36 +38,36 @@ def command(
         top=top,
         method=method,
         metric=metric,
-        n_classes=k,
+        k=k,
         factors=factor or None,
         seed=run.common.seed,
         device=run.device,
     )
     run.notes.extend(study.notes)
+    _write_tables(run, study)
+    report.study(run.page, study)
+    run.results = {
+        "screen": study.screen.findings,
+        "explained": study.pca.explained,
+        "n_axes": study.n_axes,
+        "accuracy": {name: found.validation.accuracy for name, found in study.discriminations.items()},
+    }
+
+
+def _write_tables(run: "Run", study: "gx.Study") -> None:
+    import pandas as pd
+
     run.write("screen_genes.tsv", study.screen.genes, index=True)
     run.write("screen_samples.tsv", study.screen.samples, index=True)
     run.write("eigenvalues.tsv", study.pca.eigenvalue_table())
     run.write("samples.tsv", study.pca.row_table().assign(label=study.sample_classes), index=True)
     run.write("genes.tsv", study.pca.column_table(), index=True)
     maps = {f"{name}_axis{k + 1}": axis for name, fit in study.gene_maps.items() for k, axis in enumerate(fit.scores.T)}
-    run.write(
-        "gene_classes.tsv",
-        pd.DataFrame({"label": study.gene_classes, **maps}, study.heat_map.columns.row_names),
-        index=True,
-    )
+    classes = pd.DataFrame({"label": study.gene_classes, **maps}, study.heat_map.columns.row_names)
+    run.write("gene_classes.tsv", classes, index=True)
     held_out = [
-        pd.DataFrame(
-            {"sample": data.index[d.rows], "factor": name, "level": d.labels, "predicted": d.validation.predicted}
-        ).astype(str)
+        {"sample": study.pca.row_names[d.rows], "factor": name, "level": d.labels, "predicted": d.validation.predicted}
         for name, d in study.discriminations.items()
     ]
     if held_out:
-        run.write("discriminant.tsv", pd.concat(held_out))
-    report.study(run.page, study)
-    accuracies = {name: found.validation.accuracy for name, found in study.discriminations.items()}
-    run.results = {
-        "screen": study.screen.findings,
-        "explained": study.pca.explained,
-        "n_axes": study.n_axes,
-        "accuracy": accuracies,
-    }
+        run.write("discriminant.tsv", pd.concat(pd.DataFrame(columns).astype(str) for columns in held_out))

@@ -1,13 +1,18 @@
 """`gpuexpr mixture`."""
 
+import re
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
+import gpuexpr as gx
 from gpuexpr.cli.options import Missing, Reading, Source, Starts, Top, Transform, with_options
+from gpuexpr.errors import InputError
 
 if TYPE_CHECKING:
+    from gpuexpr.backend.table import Labelled
     from gpuexpr.cli.run import Run
 
 
@@ -37,39 +42,48 @@ def command(
 ) -> None:
     """Fit Gaussian mixtures, and choose the model and the number of components."""
     import numpy as np
-    import pandas as pd
 
-    import gpuexpr as gx
-    from gpuexpr.backend.table import Labelled
+    from gpuexpr.backend.table import load_rows
     from gpuexpr.report import mixtures as report
 
     counts, data = _counts(components), run.expression(source, reading)
     of = of or ("samples" if data.shape[0] > data.shape[1] else "genes")
-    x, shared = run.prepared(data, transform, missing, top, of), {"seed": run.common.seed, "device": run.device}
+    x = run.prepared(data, transform=transform, missing=missing, top=top, of=of)
     if axes or (axes is None and x.shape[1] > _MOST_DIMENSIONS):
-        reduced = gx.pca(run.spread(x), axes or _MOST_DIMENSIONS, **shared)
-        x = Labelled(reduced.scores, x.index, pd.Index([f"axis{k + 1}" for k in range(reduced.scores.shape[1])]))
-        run.notes.append(
-            f"The fit is on {x.shape[1]} principal axes, with {reduced.explained.sum():.1%} of the inertia; see --axes."
-        )
-    chosen = None if models is None else [name.strip().upper() for name in models.split(",")]
+        x = _on_axes(run, x, axes or _MOST_DIMENSIONS)
     selection = gx.select_mixture(
-        run.spread(x), counts, models=chosen, criterion=criterion, n_starts=n_starts, checkpoint=checkpoint, **shared
+        run.spread(x),
+        counts,
+        models=None if models is None else [name.strip().upper() for name in models.split(",")],
+        criterion=criterion,
+        n_starts=n_starts,
+        seed=run.common.seed,
+        checkpoint=checkpoint,
+        device=run.device,
     )
     best = selection.best
     run.write("labels.tsv", best.row_table().round(8), index=True)
     run.write("models.tsv", selection.table)
     run.write("starts.tsv", best.starts)
     best.save(run.folder / "mixture.npz")
-    report.mixtures(run.page, selection, x.take(np.arange(0, x.shape[0], 1 + x.shape[0] // _MOST_DRAWN)).values, of)
+    drawn = load_rows(x, np.arange(0, x.shape[0], 1 + x.shape[0] // _MOST_DRAWN))
+    report.mixtures(run.page, selection, drawn.values, of)
     run.page.choices["of"] = of
     run.results = {name: getattr(best, name) for name in ("model", "n_components", *MIXTURE_RESULTS)}
 
 
-def _counts(text: str) -> list[int]:
-    import re
+def _on_axes(run: "Run", x: "Labelled", count: int) -> "Labelled":
+    import pandas as pd
 
-    from gpuexpr.errors import InputError
+    fit = gx.pca(run.spread(x), count, seed=run.common.seed, device=run.device)
+    names = pd.Index([f"axis{k + 1}" for k in range(fit.scores.shape[1])])
+    run.notes.append(
+        f"The fit is on {len(names)} principal axes, with {fit.explained.sum():.1%} of the inertia; see --axes."
+    )
+    return replace(x, values=fit.scores, columns=names)
+
+
+def _counts(text: str) -> list[int]:
 
     parts = [re.fullmatch(r"\s*(\d{1,3})\s*(?:[-:]\s*(\d{1,3})\s*)?", part) for part in text.split(",")]
     if not all(parts):

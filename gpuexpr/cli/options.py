@@ -46,8 +46,10 @@ Metric = Annotated[
         "squared_spearman; for mds and cluster also precomputed, if FILE holds distances."
     ),
 ]
+Scale = Annotated[bool, Option("--scale", help="Give every gene variance 1 in the PCA.")]
+AxisCount = Annotated[int, Option(min=1, help="How many axes to compute.")]
 Top = Annotated[int | None, Option(help="Keep only this many of the most variable genes.")]
-Starts = Annotated[int, Option("--starts", help="How many starts to run.")]
+Starts = Annotated[int, Option("--starts", min=1, help="How many starts to run.")]
 
 
 def _flattened(parameters: list[inspect.Parameter], call: Callable[..., None], doc: str | None) -> Callable[..., None]:

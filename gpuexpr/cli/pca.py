@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from gpuexpr.cli.options import Missing, Reading, Source, Top, Transform, with_options
+import gpuexpr as gx
+from gpuexpr.cli.options import AxisCount, Missing, Reading, Scale, Source, Top, Transform, with_options
 
 if TYPE_CHECKING:
     from gpuexpr.cli.run import Run
@@ -15,20 +16,19 @@ def command(
     run: "Run",
     source: Source,
     reading: Reading,
-    components: Annotated[int, Option(min=1, help="How many axes to compute.")] = 10,
-    scale: Annotated[bool, Option("--scale", help="Give every gene variance 1.")] = False,
+    components: AxisCount = 10,
+    scale: Scale = False,
     transform: Transform = "none",
     missing: Missing = "mean",
     top: Top = None,
     solver: Annotated[str, Option(help="auto, svd, gram or randomized.")] = "auto",
 ) -> None:
     """Principal components of the samples, with the genes behind each axis."""
-    import gpuexpr as gx
     from gpuexpr.factor.preparation import filtered
     from gpuexpr.report import explore as report
 
     data = run.expression(source, reading)
-    x = run.prepared(data, transform, missing, top)
+    x = run.prepared(data, transform=transform, missing=missing, top=top, of="samples")
     x = filtered(x, run.notes, run.device) if scale else x
     fit = gx.pca(run.spread(x), components, scale=scale, solver=solver, seed=run.common.seed, device=run.device)
     run.write("eigenvalues.tsv", fit.eigenvalue_table())

@@ -49,9 +49,14 @@ class Run:
     def write(self, name: str, table: Frame, **options: bool) -> None:
         write_table(table, self.folder / name, **options)
 
+    def reads(self, *files: Path) -> None:
+        """Record the main inputs, for the report's title and the summary's checksums."""
+        self.inputs += files
+        self.page.title += f": {', '.join(path.name for path in files)}"
+
     def expression(self, source: Source, reading: Reading) -> Expression:
-        self.inputs += [source.file, *(source.samples or [])]
-        self.page.title += f": {source.file.name}"
+        self.reads(source.file)
+        self.inputs += source.samples or []
         found = read_expression(
             source.file, samples=source.samples, samples_in=source.samples_in, options=read_options(reading)
         )
@@ -65,9 +70,7 @@ class Run:
             values = values.astype(dtype) if type(values) is np.ndarray else Cast(values, dtype)
         return Labelled(values, data.index, data.columns)
 
-    def prepared(
-        self, data: Expression, transform: str, missing: str, top: int | None, of: str = "samples"
-    ) -> Labelled:
+    def prepared(self, data: Expression, *, transform: str, missing: str, top: int | None, of: str) -> Labelled:
         """The table transformed, completed and filtered, with the things to study in its rows."""
         check_choice("--of", of, ("samples", "genes"))
         x = self.typed(data)
@@ -76,20 +79,15 @@ class Run:
         x = x if top is None else preparation.filtered(x, self.notes, self.device, top=top)
         return x if of == "samples" else x.transposed()
 
-    def rows_or_distances(
-        self, source: Source, reading: Reading, metric: str, *preparing: Any
-    ) -> tuple[Labelled, Frame | None]:
-        """What `mds` and `cluster` work on, and the sample sheet if the rows are samples."""
-        if metric != "precomputed":
-            data = self.expression(source, reading)
-            return self.prepared(data, *preparing), data.samples if preparing[-1] == "samples" else None
-        if source.samples:
-            raise InputError("--samples cannot be used with a table of distances.")
-        self.inputs.append(source.file)
-        self.page.title += f": {source.file.name}"
+    def distances(self, source: Source, reading: Reading, *, transform: str, top: int | None) -> Labelled:
+        """A table of distances. Options that it would ignore are refused."""
+        for flag, given in (("--samples", source.samples), ("--transform", transform != "none"), ("--top", top)):
+            if given:
+                raise InputError(f"{flag} cannot be used with a table of distances.")
+        self.reads(source.file)
         table = read_distances(source.file, options=read_options(reading))
         self.notes.append(f"Read the distances between {len(table):,} items.")
-        return self.typed(Labelled(table.to_numpy(), table.index, table.columns)), None
+        return self.typed(Labelled(table.to_numpy(), table.index, table.columns))
 
     def spread(self, data: Labelled, axis: int = 0) -> Labelled:
         """The table on the workers, if there are any."""
@@ -111,14 +109,8 @@ def running(name: str, common: Common, options: dict[str, Any]) -> Iterator[Run]
     inputs: list[Path] = []
     with ExitStack() as stack:
         stack.enter_context(configure(memory=common.memory))
-        run = Run(
-            common,
-            common.device if remote else device.name,
-            out,
-            stack.enter_context(staged_folder(out, inputs)),
-            page,
-            inputs,
-        )
+        folder = stack.enter_context(staged_folder(out, inputs))
+        run = Run(common, common.device if remote else device.name, out, folder, page, inputs)
         if remote:
             run.client = stack.enter_context(connect(common.scheduler, common.workers, common.device))
         with warnings.catch_warnings(record=True) as caught:
@@ -130,10 +122,8 @@ def running(name: str, common: Common, options: dict[str, Any]) -> Iterator[Run]
         page.notes[:] = dict.fromkeys(page.notes)
         where = f"Dask workers ({len(run.client.nthreads())})" if remote else device.name
         fallback = f" (no GPU: {device.reason})" if device.reason and not remote else ""
-        page.choices = {
-            key.replace("_", " "): plain(value) for key, value in options.items() if value not in (None, [])
-        } | page.choices
-        page.choices |= {"device": where + fallback, "gpuexpr": __version__}
+        given = {key.replace("_", " "): plain(value) for key, value in options.items() if value not in (None, [])}
+        page.choices = given | page.choices | {"device": where + fallback, "gpuexpr": __version__}
         page.write(run.folder)
         _write_summary(run, name, options, {"name": where, "reason": device.reason})
     for line in (*page.notes, f"Computed on {where}{fallback}.", "", *page.findings):

@@ -1,10 +1,13 @@
 """`gpuexpr test`."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
+import gpuexpr as gx
 from gpuexpr.cli.options import Reading, Source, with_options
+from gpuexpr.errors import InputError
 
 if TYPE_CHECKING:
     from gpuexpr.cli.run import Run
@@ -40,54 +43,57 @@ def command(
     """Test every gene against a linear or mixed model of the samples."""
     import pandas as pd
 
-    import gpuexpr as gx
-    from gpuexpr.linear.formula import split_formula
     from gpuexpr.report import models as report
 
     data = run.expression(source, reading)
     if data.samples.shape[1] == 0:
-        raise gx.InputError("The file says nothing about its samples; give a sample sheet with --samples.")
+        raise InputError("The file says nothing about its samples; give a sample sheet with --samples.")
     y, weights = _responses(run, data, formula, transform)
     options = {"weights": weights, "coding": coding, "reference": _references(reference or []), "device": run.device}
-    if split_formula(formula)[1]:
-        fit = gx.lmm(run.spread(y, axis=1), formula, data.samples, **options)
-        run.write("variances.tsv", fit.variances())
-        shares = fit.variance_shares().groupby("term", sort=False)["share"].median()
-        run.page.findings.append(
-            f"Median shares of variance: {', '.join(f'{term} {share:.0%}' for term, share in shares.items())}."
-        )
-        run.page.choices["moderated"] = False
-        run.notes.append("A mixed model was fitted to each gene by REML, with Satterthwaite's degrees of freedom.")
-    else:
-        moderated = run.page.choices["moderated"] = moderated and y.shape[1] > 1
-        fit = gx.lm(run.spread(y, axis=1), formula, data.samples, moderated=moderated, trend=trend, **options)
-        run.results["prior_df"] = fit.prior_df
-        run.notes.append(
-            f"Variances were moderated, with {fit.prior_df:.3g} prior df."
-            if moderated
-            else "Each gene has its own variance."
-        )
-    run.notes.extend([*fit.notes, *fit.baselines()])
-
-    testing = {"adjust": adjust, "family": family, "log10": True}
+    fit = _fit(run, run.spread(y, axis=1), formula, data.samples, moderated, trend, options)
+    testing: dict[str, Any] = {"adjust": adjust, "family": family, "log10": True}
     tables = {"coefficients": fit.coefficients(**testing), "anova": fit.anova(anova_type, **testing)}
     if contrast:
         tables["contrasts"] = _contrasts(fit, contrast, testing)
     for name, table in tables.items():
         run.write(f"{name}.tsv", table if log10_p else table.drop(columns="log10_p"))
-    effects = pd.concat(
-        [tables.get("contrasts"), tables["coefficients"].query("term != 'Intercept'")], ignore_index=True
-    )
-    report.tests(run.page, tables["anova"], effects, alpha, adjust)
+    anova, slopes = tables["anova"], tables["coefficients"].query("term != 'Intercept'")
+    effects = pd.concat([tables.get("contrasts"), slopes], ignore_index=True)
+    report.tests(run.page, anova, effects, alpha, adjust)
     report.statuses(run.page, fit.status)
     _map_pvalues(run, tables.get("contrasts", effects), y.columns, alpha)
-    run.results["significant"] = (
-        (tables["anova"]["p_adjusted"] < alpha).groupby(tables["anova"]["term"]).sum().to_dict()
-    )
+    run.results["significant"] = (anova["p_adjusted"] < alpha).groupby(anova["term"]).sum().to_dict()
+
+
+def _fit(
+    run: "Run", y: Any, formula: str, samples: Any, moderated: bool, trend: bool, options: dict[str, Any]
+) -> "gx.LinearFit | gx.MixedFit":
+    from gpuexpr.linear.formula import split_formula
+    from gpuexpr.report import models as report
+
+    is_mixed = bool(split_formula(formula)[1])
+    moderated = run.page.choices["moderated"] = moderated and y.shape[1] > 1 and not is_mixed
+    if trend and not moderated:
+        raise InputError("--trend needs moderation, which takes several genes and a formula with no random term.")
+    fit: gx.LinearFit | gx.MixedFit
+    if is_mixed:
+        fit = gx.lmm(y, formula, samples, **options)
+        run.write("variances.tsv", fit.variances())
+        report.variance_shares(run.page, fit.variance_shares())
+        how = "A mixed model was fitted to each gene by REML, with Satterthwaite's degrees of freedom."
+    else:
+        fit = gx.lm(y, formula, samples, moderated=moderated, trend=trend, **options)
+        run.results["prior_df"] = fit.prior_df
+        how = (
+            f"Variances were moderated, with {fit.prior_df:.3g} prior df."
+            if moderated
+            else "Each gene has its own variance."
+        )
+    run.notes.extend([how, *fit.notes, *fit.baselines()])
+    return fit
 
 
 def _references(given: list[str]) -> dict[str, str]:
-    from gpuexpr.errors import InputError
 
     if bad := [text for text in given if "=" not in text]:
         raise InputError(f"--reference is {bad[0]!r}; write it as factor=level.")
@@ -96,7 +102,6 @@ def _references(given: list[str]) -> dict[str, str]:
 
 def _responses(run: "Run", data: Any, formula: str, transform: str) -> tuple[Any, Any]:
     """The values to fit, and their weights. Genes with too few reads keep their rows, as missing."""
-    import gpuexpr as gx
     from gpuexpr.factor import preparation
 
     y = run.typed(data)
@@ -106,18 +111,15 @@ def _responses(run: "Run", data: Any, formula: str, transform: str) -> tuple[Any
     prepared = gx.voom(y, formula, data.samples, min_count=_FEWEST_READS, device=run.device)
     run.notes.append("They were normalised by TMM, and fitted as log2 counts per million with voom weights.")
     run.notes.extend(prepared.notes)
-    with run.page.figure(
-        "voom", "The genes' variability against their mean log2 count, and the trend that sets the weights."
-    ) as ax:
+    caption = "The genes' variability against their mean log2 count, and the trend that sets the weights."
+    with run.page.figure("voom", caption) as ax:
         gx.plot.mean_variance(prepared.levels, prepared.variances, trend=prepared.trend, ax=ax)
-    return type(y)(prepared.values.to_numpy(), y.index, y.columns), prepared.weights.to_numpy()
+    return replace(y, values=prepared.values.to_numpy()), prepared.weights.to_numpy()
 
 
 def _contrasts(fit: Any, specs: list[str], testing: dict[str, Any]) -> Any:
     import numpy as np
     import pandas as pd
-
-    import gpuexpr as gx
 
     parts = [
         fit.contrast(spec.strip(), within=within.strip() or None, **testing)
@@ -125,11 +127,9 @@ def _contrasts(fit: Any, specs: list[str], testing: dict[str, Any]) -> Any:
     ]
     genes = np.concatenate([np.arange(len(part)) // (len(part) // len(fit.status)) for part in parts])
     table = pd.concat(parts).iloc[np.argsort(genes, kind="stable")].reset_index(drop=True)
-    return (
-        table.assign(p_adjusted=gx.adjust_pvalues(table["p"], testing["adjust"]))
-        if testing["family"] == "all"
-        else table
-    )
+    if testing["family"] == "all":
+        table["p_adjusted"] = gx.adjust_pvalues(table["p"], testing["adjust"])
+    return table
 
 
 def _map_pvalues(run: "Run", effects: Any, genes: Any, alpha: float) -> None:
@@ -137,7 +137,6 @@ def _map_pvalues(run: "Run", effects: Any, genes: Any, alpha: float) -> None:
     import numpy as np
     import pandas as pd
 
-    import gpuexpr as gx
     from gpuexpr.report import models as report
 
     logs, adjusted = (effects[column].to_numpy().reshape(len(genes), -1) for column in ("log10_p", "p_adjusted"))

@@ -32,9 +32,9 @@ class Inputs:
         self.reads = [place(rng.poisson(depth * np.linspace(5, 200, 10 * genes))) for depth in (1, 2)]
 
 
-Trial = Callable[[Inputs, Any], Any]
+_Trial = Callable[[Inputs, Any], Any]
 #: Each takes the inputs and a device, and returns numbers.
-TRIALS: dict[str, Trial] = {
+TRIALS: dict[str, _Trial] = {
     "fit_mixture": lambda d, on: gx.fit_mixture(d.blobs, 4, device=on).posterior,
     "select_mixture": lambda d, on: gx.select_mixture(d.blobs, 4, n_starts=1, device=on).table["bic"],
     "fit_hmm": lambda d, on: gx.fit_hmm(d.blobs, 4, model="EII", max_iter=5, device=on).posterior,
@@ -88,7 +88,7 @@ TRIALS: dict[str, Trial] = {
 }
 
 
-def outcome(trial: Trial, inputs: Inputs, device: str | None) -> list[Host]:
+def outcome(trial: _Trial, inputs: Inputs, device: str | None) -> list[Host]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", gx.DataWarning)
         found = trial(inputs, device)

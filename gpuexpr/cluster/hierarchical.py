@@ -1,20 +1,18 @@
 """Hierarchical clustering: distances on the device, merging on the host."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from gpuexpr.backend.devices import require_memory
-from gpuexpr.backend.ops import positions, row_dots, write_upper
-from gpuexpr.backend.rows import Rows, take_rows
+from gpuexpr.backend.ops import row_dots, write_upper
+from gpuexpr.backend.rows import take_rows
 from gpuexpr.backend.space import Array, Host, host_space, space_of, to_host
 from gpuexpr.backend.table import Table, computing
-from gpuexpr.cluster.tree import Hierarchy, leaf_spans, to_linkage
-from gpuexpr.cluster.ward import ward_merges
-from gpuexpr.distance import tiles
+from gpuexpr.cluster.tree import Hierarchy, leaf_spans
+from gpuexpr.cluster.ward import ward_linkage
 from gpuexpr.distance.condensed import given_distances, pair_count
-from gpuexpr.distance.filling import fill_condensed, reject_undefined, undefined_problem
+from gpuexpr.distance.filling import defined_points, fill_condensed, reject_undefined
 from gpuexpr.distance.metrics import METRICS
 from gpuexpr.errors import InputError, check_choice, format_bytes
 
@@ -41,20 +39,18 @@ def hclust(x: Any, method: str = "ward", metric: str = "euclidean", *, device: s
         if metric in _WITH_COORDINATES and not table.has_missing():
             points = coordinates(table, metric)
         if method == "ward" and points is not None:
-            children, losses = ward_merges(points)
-            linkage = to_linkage(children, np.sqrt(2 * losses))
+            linkage = ward_linkage(points)
         else:
             linkage, names = _from_table(table, method, metric)
             if method in ("ward", "centroid") and metric == "cityblock":
                 notes.append(f"cityblock is not Euclidean, so {method} has no meaning in terms of inertia here.")
-        losses = linkage[:, 2] ** 2 / 2 if method == "ward" else None if points is None else _losses(points, linkage)
         return Hierarchy(
             linkage=table.home.wide.floats(linkage),
             method=method,
             metric=metric,
             row_names=names,
             notes=tuple(notes),
-            _losses=losses,
+            _losses=None if method == "ward" or points is None else _losses(points, linkage),
         )
 
 
@@ -62,8 +58,7 @@ def coordinates(table: Table, metric: str) -> Array:
     """Rows whose Euclidean distance is the metric, or for those in `_SQUARES` its root."""
     if metric in ("euclidean", "sqeuclidean"):
         return table.array()
-    points = tiles.prepare(tiles.build_metric(metric, table)[0], table.array(), False)
-    reject_undefined(undefined_problem(table, metric, list(positions(tiles.undefined_rows(points)))))
+    points = defined_points(table, metric)[1]
     return points.fast if metric == "mahalanobis" else points.fast * 0.5**0.5
 
 
@@ -76,7 +71,7 @@ def _from_table(table: Table, method: str, metric: str) -> tuple[Host, Any]:
     require_memory(16 * pair_count(n), host_space(), what, "Ward on complete data needs no table; or keep fewer rows.")
     condensed = np.empty(pair_count(n))
     if square is None:
-        reject_undefined(fill_condensed(replace(table, rows=Rows(table.array())), metric, condensed))
+        reject_undefined(fill_condensed(table.holding(table.array()), metric, condensed))
     else:
         write_upper(condensed, 0, square)
     np.maximum(condensed, 0, out=condensed)

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpuexpr.backend.deferred import Deferred
 from gpuexpr.backend.intake import as_numbers
-from gpuexpr.backend.labels import Names
+from gpuexpr.backend.labels import Names, align_columns
 from gpuexpr.backend.ops import row_dots
 from gpuexpr.backend.result import Frame, Result, make_frame
 from gpuexpr.backend.rows import take_rows
@@ -17,7 +17,7 @@ from gpuexpr.cluster.lloyd import Centres, class_sums, linear_scores, lloyd, nea
 from gpuexpr.cluster.seeding import random_rows, spread_rows
 from gpuexpr.cluster.tree import Hierarchy, by_first_appearance
 from gpuexpr.cluster.variants import dynamic_clouds, macqueen
-from gpuexpr.errors import InputError, check_between, check_choice, check_count
+from gpuexpr.errors import InputError, check_between, check_choice, check_count, warn
 from gpuexpr.stats.moments import column_moments
 
 _SEEDING_ROWS = 8192
@@ -60,6 +60,10 @@ class KMeansResult(Result):
         sizes = np.bincount(groups)
         ranks = np.argsort(np.argsort(-sizes, kind="stable"))
         return space_of(self.centers).index(np.where(sizes[groups] >= min_size, ranks[groups], -1))
+
+    def row_table(self) -> Frame:
+        """Each row's ``label`` and ``stable_group``, under the rows' names."""
+        return make_frame({"label": self.labels, "stable_group": self.stable_groups()}, self.row_names)
 
     def _headline(self) -> str:
         return f"with {self.centers.shape[0]} classes"
@@ -123,7 +127,7 @@ class Problem:
     def seeds(self, init: Any, k: int, n_starts: int, rng: np.random.Generator) -> Host:
         n, p = self.table.shape
         if not isinstance(init, str):
-            given = as_numbers(to_host(init), "init").astype(np.float64)
+            given = as_numbers(to_host(align_columns(init, self.table.column_names, "init")), "init").astype(np.float64)
             if given.size != k * p or len(given) != k or not np.isfinite(given).all():
                 raise InputError(f"init must hold {k} x {p} finite centres; it has shape {given.shape}.")
             return given.reshape(1, k, p) - to_host(self.origin)
@@ -173,6 +177,8 @@ class Problem:
         inertia, sizes = map(to_host, rows.sum(_inertia_and_sizes, kept, centres, beside=(self.weights,), cost=k))
         if not sizes.all():
             raise InputError(f"A class ended up empty: x may have fewer than {k} distinct rows.")
+        if not found.converged[best]:
+            warn("Rows were still changing class at the iteration limit; raise max_iter.")
         starts = {
             "start": np.arange(1, len(found.loss) + 1),
             "inertia": np.maximum(found.loss + self.total, 0),

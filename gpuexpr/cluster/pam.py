@@ -8,7 +8,7 @@ import numpy as np
 from gpuexpr.backend.blocks import block_values, spans
 from gpuexpr.backend.labels import Names
 from gpuexpr.backend.ops import one_hot
-from gpuexpr.backend.result import Result
+from gpuexpr.backend.result import Frame, Result, make_frame
 from gpuexpr.backend.rows import Rows, take_rows
 from gpuexpr.backend.space import Array, Host, namespace, space_of, to_host
 from gpuexpr.backend.table import computing
@@ -31,7 +31,13 @@ class PAMResult(Result):
 
     @property
     def medoid_names(self) -> Any:
+        """(k) the medoids' row names, or their positions if the rows have none."""
         return to_host(self.medoids) if self.row_names is None else self.row_names[to_host(self.medoids)]
+
+    def row_table(self) -> Frame:
+        """Each row's ``label`` and ``medoid``, under the rows' names."""
+        medoids = np.asarray(self.medoid_names)[to_host(self.labels)]
+        return make_frame({"label": self.labels, "medoid": medoids.tolist()}, self.row_names)
 
 
 def pam(

@@ -12,7 +12,7 @@ from gpuexpr.backend.space import Array
 from gpuexpr.backend.table import Table, computing
 from gpuexpr.distance import tiles
 from gpuexpr.distance.condensed import given_distances
-from gpuexpr.distance.filling import reject_undefined, undefined_problem
+from gpuexpr.distance.filling import defined_points
 from gpuexpr.errors import InputError
 
 
@@ -35,9 +35,7 @@ def silhouette(x: Any, labels: Any, *, metric: str = "euclidean", device: str | 
 
 
 def _class_sums(table: Table, name: str, members: Array) -> Array:
-    metric, incomplete = tiles.build_metric(name, table)
-    points, n = tiles.prepare(metric, table.array(), incomplete), table.shape[0]
-    reject_undefined(undefined_problem(table, name, list(positions(tiles.undefined_rows(points)))))
+    (metric, points), n = defined_points(table, name), table.shape[0]
     sums = stack_blocks(
         lambda span: tiles.strip(metric, cut_each(points, span), points) @ members,
         n,

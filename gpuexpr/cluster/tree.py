@@ -59,7 +59,7 @@ class Hierarchy(Result):
     metric: str
     row_names: Names = None
     notes: tuple[str, ...] = ()
-    #: What each merge takes from the between-class sum of squares, where that is defined.
+    #: What each merge takes from the between-class sum of squares, if known. Ward's heights tell their own.
     _losses: Host | None = None
 
     @cached_property
@@ -84,7 +84,8 @@ class Hierarchy(Result):
         The share needs Euclidean geometry, and is NaN for a bare table of distances unless by Ward.
         """
         count = min(check_count("max_classes", max_classes, 2) - 1, len(self._matrix))
-        losses = np.full(len(self._matrix), np.nan) if self._losses is None else self._losses
+        losses = self._matrix[:, 2] ** 2 / 2 if self.method == "ward" else self._losses
+        losses = np.full(len(self._matrix), np.nan) if losses is None else losses
         between = np.cumsum(losses[::-1]) / (losses.sum() or 1.0)
         return make_frame(
             {"k": np.arange(2, count + 2), "height": self._matrix[::-1, 2][:count], "between": between[:count]}

@@ -8,10 +8,11 @@ Searches are matrix products in float32 that give lower bounds; the winner is co
 import numpy as np
 
 from gpuexpr.backend.blocks import stack_blocks
-from gpuexpr.backend.ops import column_sums, fetch, put, put_cells, row_dots, true_cells
+from gpuexpr.backend.ops import column_sums, fetch, put, put_cells, row_dots, row_keys, true_cells
 from gpuexpr.backend.progress import progress
 from gpuexpr.backend.rows import take_rows
 from gpuexpr.backend.space import Array, Host, Space, space_of, to_host
+from gpuexpr.cluster.tree import to_linkage
 
 _FAR = 1e30
 _QUERIES_PER_BLOCK = 128
@@ -21,8 +22,8 @@ _MOST_RIVALS = 16
 _EAGERNESS = 0.05
 
 
-def ward_merges(x: Array, weights: Host | None = None) -> tuple[Host, Host]:
-    """(n - 1, 2) merged nodes in the order of their making, and each merge's loss of inertia."""
+def ward_linkage(x: Array, weights: Host | None = None) -> Host:
+    """SciPy's matrix for (n, p) rows. A height is the root of twice the inertia that its merge loses."""
     wide, n = space_of(x).wide, x.shape[0]
     x = wide.floats(x)
     forest = _Forest(x, np.ones(n) if weights is None else weights.astype(np.float64))
@@ -31,7 +32,7 @@ def ward_merges(x: Array, weights: Host | None = None) -> tuple[Host, Host]:
         while forest.made < n - 1:
             forest.advance()
             report(forest.made)
-    return forest.children, forest.losses
+    return to_linkage(forest.children, np.sqrt(2 * forest.losses))
 
 
 class _Forest:
@@ -58,8 +59,7 @@ class _Forest:
 
     def merge_copies(self) -> None:
         """Equal rows would all point at one neighbour and merge one per round, so they go first."""
-        direction = self.space.floats(np.sqrt(np.arange(self.centres.shape[1]) + np.pi))
-        keys = to_host(self.space.xp.sum(self.centres * direction, axis=1))
+        keys = to_host(row_keys(self.centres))
         while True:
             order = np.flatnonzero(self.alive)
             order = order[np.argsort(keys[order], kind="stable")]

@@ -54,7 +54,7 @@ def fill_condensed(table: Table, name: str, output: Array) -> list[str]:
         # The panel's rows are the i of each pair, and the stream's rows its j.
         for start, strip in _streamed_strips(table.rows.after(first), metric, incomplete, panel):
             _scatter_upper(output, to_host(strip).T, first, first + start, n)
-    problems = undefined_problem(table, name, undefined)
+    problems = _undefined_problem(table, name, undefined)
     if incomplete and not problems and (at := _first_nan(output)) is not None:
         problems.append(_unshared_problem(table, table, *pair_at(at, n)))
     return problems
@@ -90,10 +90,10 @@ def fill_matrix(table: Table, other: Table, name: str, output: Array) -> list[st
             continue
         for start, strip in _streamed_strips(table.rows, metric, incomplete, panel):
             output[start : start + strip.shape[0], columns] = destination.adopt(strip)
-    problems = undefined_problem(other, name, undefined)
+    problems = _undefined_problem(other, name, undefined)
     if other is not table:
         own = table.rows.stack(_undefined_in_block, metric, incomplete)
-        problems += undefined_problem(table, name, list(positions(own)))
+        problems += _undefined_problem(table, name, list(positions(own)))
     if incomplete and not problems and (at := _first_nan(destination.xp.reshape(output, (-1,)))) is not None:
         problems.append(_unshared_problem(table, other, *divmod(at, other.shape[0])))
     return problems
@@ -118,7 +118,7 @@ def _undefined_in_block(block: Array, metric: Metric, incomplete: bool) -> Array
     return tiles.undefined_rows(metric.prepare(block, incomplete))
 
 
-def undefined_problem(table: Table, name: str, rows: list[int]) -> list[str]:
+def _undefined_problem(table: Table, name: str, rows: list[int]) -> list[str]:
     if not rows:
         return []
     if name not in ANGULAR:
@@ -146,6 +146,14 @@ def _first_nan(vector: Array) -> int | None:
 def reject_undefined(problems: list[str]) -> None:
     if problems:
         raise InputError(f"{problems[0]} Remove them first; gpuexpr.filter_variables can.")
+
+
+def defined_points(table: Table, name: str) -> tuple[Metric, Points]:
+    """The metric and all the rows prepared for it, for a method that cannot do with an undefined row."""
+    metric, incomplete = tiles.build_metric(name, table)
+    points = tiles.prepare(metric, table.array(), incomplete)
+    reject_undefined(_undefined_problem(table, name, list(positions(tiles.undefined_rows(points)))))
+    return metric, points
 
 
 def square_distances(table: Table, metric: str) -> tuple[Array, Any]:

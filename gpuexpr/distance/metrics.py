@@ -28,7 +28,7 @@ class Points(NamedTuple):
     present: Array | None
 
 
-def closeness(array: Array) -> float:
+def _closeness(array: Array) -> float:
     """Below this share of a squared length, a product has lost too many digits."""
     return 1e-4 if space_of(array).itemsize == 8 else 2e-2
 
@@ -92,10 +92,10 @@ class Euclidean(Metric):
         if a.present is None or b.present is None:
             tile = squared_gaps(a.fast, a.squares, b.fast, b.squares)
             # Points that are close have nearly equal lengths, so one side's length is enough.
-            return tile, tile < closeness(tile) * a.squares[:, None]
+            return tile, tile < _closeness(tile) * a.squares[:, None]
         lengths = (a.fast * a.fast) @ b.present.T + a.present @ (b.fast * b.fast).T
         tile = lengths - 2 * (a.fast @ b.fast.T)
-        return _rescaled(tile, a.present @ b.present.T, a.fast.shape[1]), tile < closeness(tile) * lengths
+        return _rescaled(tile, a.present @ b.present.T, a.fast.shape[1]), tile < _closeness(tile) * lengths
 
     def pairs(self, a: Array, b: Array) -> Array:
         gaps, present = _differences(a, b)
@@ -118,7 +118,7 @@ class Mahalanobis(Euclidean):
 
     def tile(self, a: Points, b: Points) -> tuple[Array, Array | None]:
         tile = squared_gaps(a.fast, a.squares, b.fast, b.squares)
-        return tile, ~(tile >= closeness(tile) * a.squares[:, None])
+        return tile, ~(tile >= _closeness(tile) * a.squares[:, None])
 
     def pairs(self, a: Array, b: Array) -> Array:
         space = space_of(a)
@@ -150,7 +150,7 @@ class Cityblock(Metric):
 
 
 @dataclass(frozen=True)
-class Angular(Metric):
+class _Angular(Metric):
     """One minus a cosine or a correlation. `unsigned` gives sqrt(1 - r^2) instead."""
 
     centred: bool = True
@@ -184,7 +184,7 @@ class Angular(Metric):
         if self.unsigned:
             tile *= -tile
         tile += 1.0
-        close = tile < closeness(tile)
+        close = tile < _closeness(tile)
         return tile, close if doubtful is None else close | doubtful
 
     def _on_shared_columns(self, products: Array, a: Points, b: Points) -> tuple[Array, Array]:
@@ -215,10 +215,10 @@ class Angular(Metric):
 
 
 ANGULAR = {
-    "cosine": Angular(centred=False),
-    "correlation": Angular(),
-    "squared_correlation": Angular(unsigned=True),
-    "spearman": Angular(ranked=True),
-    "squared_spearman": Angular(ranked=True, unsigned=True),
+    "cosine": _Angular(centred=False),
+    "correlation": _Angular(),
+    "squared_correlation": _Angular(unsigned=True),
+    "spearman": _Angular(ranked=True),
+    "squared_spearman": _Angular(ranked=True, unsigned=True),
 }
 METRICS = ("euclidean", "sqeuclidean", "cityblock", "mahalanobis", *ANGULAR)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpuexpr.backend.devices import require_memory
-from gpuexpr.backend.labels import is_pandas
+from gpuexpr.backend.labels import align_columns, check_same_names
 from gpuexpr.backend.ops import write_upper
 from gpuexpr.backend.space import Array, Space
 from gpuexpr.backend.storage import PathLike, replacing, reserved_array
@@ -45,13 +45,16 @@ def pdist(x: Any, metric: str = "euclidean", *, out: PathLike | None = None, dev
 def cdist(
     x: Any, y: Any, metric: str = "euclidean", *, out: PathLike | None = None, device: str | None = None
 ) -> Array:
-    """The (n, m) distances from the rows of `x` to the rows of `y`. Options are those of `pdist`."""
-    if is_pandas(x) and is_pandas(y) and x.ndim == y.ndim == 2 and set(x.columns) == set(y.columns):
-        y = y if y.columns.equals(x.columns) else y[x.columns]
+    """The (n, m) distances from the rows of `x` to the rows of `y`. Named columns are matched.
+
+    Options are those of `pdist`.
+    """
     with computing(x, device) as table:
-        other = take_in(y, device, "y")
+        other = take_in(align_columns(y, table.column_names, "y"), device, "y")
         if table.shape[1] != other.shape[1]:
             raise InputError(f"x has {table.shape[1]} columns and y has {other.shape[1]}; they must agree.")
+        if table.shape[1] > 1:
+            check_same_names(other.column_names, table.column_names, "y", "the variables of x")
         with _output(table.home, (table.shape[0], other.shape[0]), out) as output:
             for problem in fill_matrix(table, other, metric, output):
                 warn(f"{problem} The distances concerned are NaN.")

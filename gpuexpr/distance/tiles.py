@@ -1,7 +1,5 @@
 """Distances between two sets of prepared rows, a tile at a time."""
 
-from typing import Any
-
 import numpy as np
 
 from gpuexpr.backend import linalg
@@ -82,14 +80,14 @@ def prepare(metric: Metric, x: Array, incomplete: bool) -> Points:
     return Points(x, fast, squares, present[0] if present else None)
 
 
-def strip(metric: Metric, a: Points, b: Points, *, upper: bool = False, into: Any = None) -> Array:
+def strip(metric: Metric, a: Points, b: Points, *, upper: bool = False) -> Array:
     """Distances from a few rows to many. With `upper`, `b` starts at `a` and only pairs i < j count."""
     space = space_of(a.fast)
     height, width = a.fast.shape[0], b.fast.shape[0]
     tiles = spans(0, width, max(height, 2 * block_values(space) // height))
-    if into is None and len(tiles) == 1:
+    if len(tiles) == 1:
         return _tile(metric, a, b, 0 if upper else None)
-    output = space.empty(height, width) if into is None else into
+    output = space.empty(height, width)
     for span in tiles:
         skipped = span.start if upper and span.start < height else None
         output[:, span] = _tile(metric, a, cut_each(b, span), skipped)
@@ -105,11 +103,11 @@ def _tile(metric: Metric, a: Points, b: Points, first_column: int | None) -> Arr
             wanted = space.xp.nonzero(columns + first_column > rows)[0]
             rows, columns = take_rows(rows, wanted), take_rows(columns, wanted)
         if rows.shape[0]:
-            values = put_cells(values, rows, columns, exact_pairs(metric, a.exact, rows, b.exact, columns, space))
+            values = put_cells(values, rows, columns, _exact_pairs(metric, a.exact, rows, b.exact, columns, space))
     return metric.finish(values)
 
 
-def exact_pairs(metric: Metric, a: Array, rows: Array, b: Array, columns: Array, space: Space) -> Array:
+def _exact_pairs(metric: Metric, a: Array, rows: Array, b: Array, columns: Array, space: Space) -> Array:
     return stack_blocks(
         lambda span: metric.pairs(take_rows(a, rows[span]), take_rows(b, columns[span])),
         rows.shape[0],

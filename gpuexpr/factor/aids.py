@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from gpuexpr.backend.labels import Names, align, has_names, is_pandas
+from gpuexpr.backend.labels import Names, align, has_names
 from gpuexpr.backend.result import Frame, Result, make_frame
 from gpuexpr.backend.space import Array, Host, Space, space_of, to_host
 from gpuexpr.backend.table import Table, computing, computing_like
@@ -31,6 +31,7 @@ class RowMap(Result):
     squared_distances: Array
     row_names: Names = None
     notes: tuple[str, ...] = ()
+    _KEY: ClassVar[str]
 
     @property
     def _space(self) -> Space:
@@ -97,17 +98,21 @@ class RowMap(Result):
         columns = {"axis": self.scores, "contribution": self.contributions, "cos2_": self.cos2}
         return make_frame(columns, self.row_names)
 
-    def supplementary_variables(self, y: Any) -> Array:
+    def supplementary_variables(self, y: Any, *, device: str | None = None) -> Array:
         """(m, q) correlations of the axes with m other variables measured on the same rows."""
-        with computing(align(y, self.row_names, "y") if is_pandas(y) else y, None, "y") as table:
+        with computing(align(y, self.row_names, "y"), device, "y") as table:
             if table.shape[0] != self.scores.shape[0]:
                 raise InputError(f"y has {table.shape[0]} rows, but the fit has {self.scores.shape[0]}.")
             space = table.space
             weights, scores = space.floats(self.weights), space.floats(self.scores)
             return table.deliver(axis_correlations(table, weights, scores))
 
-    def write_to(self, adata: Any, key: str = "pca") -> None:
-        """Store the result in an AnnData as scanpy does: ``obsm["X_<key>"]`` and ``uns[key]``."""
+    def write_to(self, adata: Any, key: str | None = None) -> None:
+        """Store the result in an AnnData as scanpy does: ``obsm["X_<key>"]`` and ``uns[key]``.
+
+        `key` defaults to the method: ``pca``, ``mds``, ``discriminant``, ``cca`` or ``correspondence``.
+        """
+        key = key or self._KEY
         _check_same(self.row_names, adata.obs_names, self.scores.shape[0], "observations")
         adata.obsm[f"X_{key}"] = to_host(self.scores)
         adata.uns[key] = {"variance": to_host(self.eigenvalues), "variance_ratio": to_host(self.explained)}
@@ -154,6 +159,7 @@ class FactorMap(RowMap):
 
     @cached_property
     def variable_cos2(self) -> Array:
+        """(p, q): how well each axis represents each variable."""
         with self._space.active():
             return self.correlations**2
 
@@ -195,8 +201,9 @@ class FactorMap(RowMap):
         }
         return make_frame(columns, self.column_names)
 
-    def write_to(self, adata: Any, key: str = "pca") -> None:
+    def write_to(self, adata: Any, key: str | None = None) -> None:
         """Also stores the axes, in ``varm["PCs"]`` for the key ``"pca"`` and else in ``varm[key]``."""
+        key = key or self._KEY
         _check_same(self.column_names, adata.var_names, self.axes.shape[0], "variables")
         super().write_to(adata, key)
         adata.varm["PCs" if key == "pca" else key] = to_host(self.axes)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpuexpr.backend import linalg
-from gpuexpr.backend.labels import align, is_pandas
+from gpuexpr.backend.labels import align
 from gpuexpr.backend.ops import row_dots
 from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import Array, to_host
@@ -15,6 +15,12 @@ from gpuexpr.errors import InputError, check_between, check_count
 from gpuexpr.factor.aids import DerivedMap, axis_correlations
 from gpuexpr.factor.decomposition import axis_signs
 from gpuexpr.factor.pca import PCAResult, decompose
+
+
+class SecondTable(DerivedMap):
+    """The aids for `y`."""
+
+    _KEY = "cca_y"
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -26,7 +32,8 @@ class CCAResult(DerivedMap):
     """
 
     canonical_correlations: Array
-    y: DerivedMap
+    y: SecondTable
+    _KEY = "cca"
 
 
 def cca(
@@ -47,7 +54,7 @@ def cca(
         check_between("ridge", value, 0, np.inf)
     with computing(x, device) as first:
         space, n = first.space, first.shape[0]
-        second = take_in(align(y, first.row_names, "y") if is_pandas(y) else y, device, "y")
+        second = take_in(align(y, first.row_names, "y"), device, "y")
         if second.shape[0] != n:
             raise InputError(f"x has {n} rows and y has {second.shape[0]}; they must be the same samples.")
         tables = first, replace(second, rows=Rows(space.floats(second.array())), row_names=first.row_names)
@@ -68,7 +75,7 @@ def cca(
             | {"eigenvalues": values[:q] ** 2, "total_inertia": total}
             for table, fit, spread, rotation in zip(tables, fits, spreads, (left, right), strict=True)
         ]
-        return first.deliver(CCAResult(**sides[0], canonical_correlations=values[:q], y=DerivedMap(**sides[1])))
+        return first.deliver(CCAResult(**sides[0], canonical_correlations=values[:q], y=SecondTable(**sides[1])))
 
 
 def _side(table: Table, fit: PCAResult, spread: Array, rotation: Array) -> dict[str, Any]:

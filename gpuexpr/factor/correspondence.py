@@ -19,9 +19,11 @@ class CorrespondenceResult(FactorMap):
     """`scores` and `column_scores` are principal coordinates. `total_inertia` is `chi2` over the total."""
 
     chi2: float
+    _KEY = "correspondence"
 
     @cached_property
     def column_scores(self) -> Array:
+        """(c, q) principal coordinates of the columns."""
         with self._space.active():
             return self.loadings / self.mean[:, None]
 

@@ -32,7 +32,7 @@ def _gram(block: Array) -> Array:
     return block.T @ block
 
 
-def choose_solver(solver: str, shape: tuple[int, int], count: int | None) -> str:
+def _choose_solver(solver: str, shape: tuple[int, int], count: int | None) -> str:
     """What to try first. ``auto`` may still move on, in `spectrum`, when that proves inaccurate."""
     if solver != "auto":
         return solver
@@ -43,11 +43,10 @@ def choose_solver(solver: str, shape: tuple[int, int], count: int | None) -> str
 def spectrum(rows: Rows, count: int, solver: str, *, seed: int, noise: float = 0.0) -> Spectrum:
     """The first `count` eigenpairs of ``A'A`` for a tall `A`, fewer if its rank is lower.
 
-    Eigenvalues up to `noise` are what the
-    rounding of the data alone would give, and are dropped.
+    Eigenvalues up to `noise` are what the rounding of the data alone would give, and are dropped.
     """
     space, width = rows.space, rows.shape[1]
-    method, diagonal = choose_solver(solver, rows.shape, count), None
+    method, diagonal = _choose_solver(solver, rows.shape, count), None
     if method == "randomized":
         found = krylov_eigh(
             lambda v: rows.sum(_gram_times, v, least=256), width, count, space, seed=seed,
@@ -61,7 +60,8 @@ def spectrum(rows: Rows, count: int, solver: str, *, seed: int, noise: float = 0
         require_memory(32 * width**2, space, f"A {width:,}-square Gram matrix", "Ask for a few components.")
         # Blocks are tall enough for their product to outweigh the adding of its result.
         cross = rows.sum(_gram, cost=width, least=min(2 * width, 2048))
-        (values, vectors), diagonal = linalg.leading_eigh(cross, count), linalg.diagonal(cross)
+        values, vectors = linalg.eigh(cross)
+        values, vectors, diagonal = values[:count], vectors[:, :count], linalg.diagonal(cross)
     if method != "svd":
         # Forming A'A squares the condition number: each eigenvalue is off by about eps x the first.
         found_values = to_host(values)
@@ -99,7 +99,7 @@ def _triangle(rows: Rows) -> Array:
     return xp.concat(pending) if len(pending) == 1 else linalg.upper_triangle(xp.concat(pending))
 
 
-def extremes(axes: Array) -> tuple[Array, Array]:
+def _extremes(axes: Array) -> tuple[Array, Array]:
     xp = namespace(axes)
     return xp.max(axes, axis=0), xp.min(axes, axis=0)
 
@@ -108,7 +108,7 @@ def axis_signs(axes: Array) -> Array:
     """+1 or -1 per column, making its largest entry positive; of entries that tie, the first."""
     space = space_of(axes)
     xp = space.xp
-    found = list(Rows(axes).each(extremes, least=64))
+    found = list(Rows(axes).each(_extremes, least=64))
     high = xp.max(xp.stack([pair[0] for pair in found]), axis=0)
     low = xp.min(xp.stack([pair[1] for pair in found]), axis=0)
     signs = xp.where(high + low < 0, -1.0, space.ones(axes.shape[1]))

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from gpuexpr.factor.pca import decompose
 from gpuexpr.factor.stepwise import select_backward
 from gpuexpr.stats.moments import column_moments, is_flat
 
-SCALINGS = ("within", "unbiased", "total")
+_SCALINGS = ("within", "unbiased", "total")
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -38,6 +38,7 @@ class DiscriminantResult(DerivedMap):
     shrinkage: float
     #: (q) what turns scores into ones whose within-class variance, with divisor n - m, is 1.
     _to_unbiased: Array
+    _KEY = "discriminant"
 
     def predict_proba(self, x: Any, *, device: str | None = None) -> Array:
         """(rows, m) posteriors, with the classes' shares as priors and divisor n - m, as in R's ``lda``."""
@@ -77,7 +78,7 @@ def discriminant(
     ``"auto"`` (Ledoit and Wolf), pulls the within-class correlations towards zero. `n_variables`
     keeps that many by backward selection. Judge either with `cross_validate_discriminant`.
     """
-    check_choice("scaling", scaling, SCALINGS)
+    check_choice("scaling", scaling, _SCALINGS)
     with computing(x, device) as table:
         codes, classes = encode_labels(table.per_row(labels, "labels"), "labels")
         fit = discriminate(table, codes, classes, table.weights(weights), shrinkage, n_variables)
@@ -92,38 +93,21 @@ def discriminate(
     shrinkage: float | str,
     n_variables: int | None,
 ) -> DiscriminantResult:
-    space, (n, p), m = table.space, table.shape, len(classes)
+    """`discriminant` on checked arguments, with the within-class scaling, left on the table's device."""
+    space, p, m = table.space, table.shape[1], len(classes)
     xp = space.xp
-    shares = np.full(n, 1 / n) if weights is None else weights / weights.sum()
+    shares = np.full(len(codes), 1 / len(codes)) if weights is None else weights / weights.sum()
     priors, n = np.bincount(codes, shares, m), int(np.count_nonzero(shares))
     if m < 2 or n <= m or not priors.all():
         raise InputError(f"labels has {m} classes for {n} samples; two or more are needed, one with several samples.")
     placed = space.floats(shares)
-    mean, variance = column_moments(table, placed)
-    centred = table.array() - space.floats(mean)
-    members = one_hot(space.index(codes), m, placed) * placed[:, None]
-    means = members.T @ centred / space.floats(priors)[:, None]
-    residuals = centred - take_rows(means, codes)
-    within = placed @ (residuals * residuals)
-    selected, notes = _usable(
-        table, is_flat(variance, mean, space), space.wide.floats(within) < 100 * space.eps * variance
-    )
-    if n_variables is not None:
-        selected = select_backward(centred, residuals, members, selected, check_count("n_variables", n_variables))
-    spread = xp.sqrt(take_rows(within, selected))
-    standard, apart, inner = (take_rows(a.T, selected).T / spread for a in (centred, means, residuals))
+    parts = _split_by_class(table, codes, placed, priors, n_variables)
+    selected, spread, means = parts.selected, parts.spread, parts.means
+    standard, apart, inner = (take_rows(a.T, selected).T / spread for a in (parts.centred, means, parts.residuals))
     strength = _strength(shrinkage, inner * xp.sqrt(placed)[:, None], n)
-
     # Everything lies in the span of the rows, which is small when the variables are many.
     basis = decompose(replace(table, rows=Rows(standard), column_names=None), weights=weights).axes
-    reduced = inner @ basis
-    pooled = (1 - strength) * (reduced.T * placed) @ reduced + strength * space.eye(basis.shape[1])
-    whitening, _, valid = linalg.whitener(pooled)
-    if not to_host(valid):
-        raise InputError(
-            f"With {len(selected):,} variables for {n} samples in {m} classes, the classes can be separated "
-            "perfectly whatever the data. Set shrinkage='auto', or select some with n_variables."
-        )
+    whitening = _within_whitener(inner, basis, placed, strength, f"{n} samples in {m} classes")
     barycentres = Table(Rows(apart @ basis), None, None, space, "The table of class means")
     between = decompose(barycentres, weights=priors, root=whitening.T)
 
@@ -142,22 +126,63 @@ def discriminate(
         weights=placed,
         squared_distances=row_dots(white, white),
         row_names=table.row_names,
-        notes=notes,
+        notes=parts.notes,
         axes=axes * signs,
         factors=in_all_variables(basis @ between.factors) * signs,
-        mean=mean,
+        mean=parts.mean,
         scale=scale,
-        deviations=space.floats(xp.sqrt(variance)) / scale,
+        deviations=space.floats(xp.sqrt(parts.variance)) / scale,
         column_names=table.column_names,
         _correlations=axis_correlations(table, placed, scores),
         classes=tuple(classes),
         priors=space.floats(priors),
         centroids=centroids,
-        between_correlations=axis_correlations(replace(barycentres, rows=Rows(means)), space.floats(priors), centroids),
+        between_correlations=axis_correlations(barycentres.holding(means), space.floats(priors), centroids),
         selected=tuple(selected.tolist()),
         shrinkage=strength,
         _to_unbiased=space.full(((n - m) / n) ** 0.5, scores.shape[1]),
     )
+
+
+class _Split(NamedTuple):
+    """``centred = means[class] + residuals``, and the variables in use with their within-class deviations."""
+
+    mean: Array
+    variance: Array
+    centred: Array
+    means: Array
+    residuals: Array
+    selected: Host
+    spread: Array
+    notes: tuple[str, ...]
+
+
+def _split_by_class(table: Table, codes: Host, shares: Array, priors: Host, n_variables: int | None) -> _Split:
+    space = table.space
+    mean, variance = column_moments(table, shares)
+    centred = table.array() - space.floats(mean)
+    members = one_hot(space.index(codes), len(priors), shares) * shares[:, None]
+    means = members.T @ centred / space.floats(priors)[:, None]
+    residuals = centred - take_rows(means, codes)
+    within = shares @ (residuals * residuals)
+    flat_within = space.wide.floats(within) < 100 * space.eps * variance
+    selected, notes = _usable(table, is_flat(variance, mean, space), flat_within)
+    if n_variables is not None:
+        selected = select_backward(centred, residuals, members, selected, check_count("n_variables", n_variables))
+    spread = space.xp.sqrt(take_rows(within, selected))
+    return _Split(mean, variance, centred, means, residuals, selected, spread, notes)
+
+
+def _within_whitener(residuals: Array, basis: Array, shares: Array, strength: float, design: str) -> Array:
+    reduced = residuals @ basis
+    pooled = (1 - strength) * (reduced.T * shares) @ reduced + strength * space_of(basis).eye(basis.shape[1])
+    whitening, _, valid = linalg.whitener(pooled)
+    if not to_host(valid):
+        raise InputError(
+            f"With {residuals.shape[1]:,} variables for {design}, the classes can be separated "
+            "perfectly whatever the data. Set shrinkage='auto', or select some with n_variables."
+        )
+    return whitening
 
 
 def _usable(table: Table, flat: Array, flat_within: Array) -> tuple[Host, tuple[str, ...]]:

@@ -1,16 +1,18 @@
 """Filling in missing values."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
+from gpuexpr.backend.labels import noun_of
 from gpuexpr.backend.ops import column_sums, positions
 from gpuexpr.backend.result import Result
-from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import Array, to_host
 from gpuexpr.backend.table import Table, computing
 from gpuexpr.errors import InputError, check_choice, check_count, counted, warn
 from gpuexpr.factor.pca import decompose
 from gpuexpr.stats.prepare import table_like
+
+_AXES, _TOLERANCE, _ITERATIONS = 2, 1e-5, 500
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -26,9 +28,9 @@ def impute(
     x: Any,
     *,
     method: str = "mean",
-    n_components: int = 2,
-    tol: float = 1e-5,
-    max_iter: int = 500,
+    n_components: int = _AXES,
+    tol: float = _TOLERANCE,
+    max_iter: int = _ITERATIONS,
     device: str | None = None,
 ) -> Imputed:
     """Fill each missing cell of (n, p) with its column's ``"mean"``, or by iterative ``"pca"``.
@@ -38,30 +40,36 @@ def impute(
     """
     check_choice("method", method, ("mean", "pca"))
     with computing(x, device) as table:
-        table.reject_non_finite(allow_missing=True)
-        space, values = table.space, table.array()
-        xp, missing = space.xp, space.xp.isnan(values)
-        present = column_sums(space.floats(~missing))
-        if (empty := positions(present == 0)).size:
-            raise InputError(f"{table.name_columns(empty)} has no value at all; drop it with filter_variables.")
-        filled = xp.where(missing, column_sums(xp.where(missing, 0.0, values)) / present, values)
-        count, how = int(to_host(xp.count_nonzero(missing))), "their column's mean"
-        if method == "pca" and count:
-            if check_count("n_components", n_components) >= min(table.shape[0] - 1, table.shape[1]):
-                raise InputError(f"n_components is {n_components}, which would rebuild any table; ask for fewer.")
-            filled, how = (
-                _iterate(table, filled, missing, n_components, tol, max_iter),
-                f"a PCA of {n_components} axes",
-            )
-        notes = (f"Filled {counted(count, 'missing value')} from {how}.",) if count else ()
+        filled, missing, notes = fill_missing(table, method, n_components, tol, max_iter)
         return Imputed(table_like(table, filled), table.deliver(missing), notes)
+
+
+def fill_missing(
+    table: Table, method: str, n_components: int = _AXES, tol: float = _TOLERANCE, max_iter: int = _ITERATIONS
+) -> tuple[Array, Array, tuple[str, ...]]:
+    """The fields of `Imputed`, left on the table's device."""
+    table.reject_non_finite(allow_missing=True)
+    space, values = table.space, table.array()
+    xp, missing = space.xp, space.xp.isnan(values)
+    present = column_sums(space.floats(~missing))
+    if (empty := positions(present == 0)).size:
+        raise InputError(f"{table.name_columns(empty)} has no value at all; drop it with filter_variables.")
+    filled = xp.where(missing, column_sums(xp.where(missing, 0.0, values)) / present, values)
+    if not (count := int(to_host(xp.count_nonzero(missing)))):
+        return filled, missing, ()
+    how = f"their {noun_of(table.column_names, 'column')}'s mean"
+    if method == "pca":
+        if check_count("n_components", n_components) >= min(table.shape[0] - 1, table.shape[1]):
+            raise InputError(f"n_components is {n_components}, which would rebuild any table; ask for fewer.")
+        filled, how = _iterate(table, filled, missing, n_components, tol, max_iter), f"a PCA of {n_components} axes"
+    return filled, missing, (f"Filled {counted(count, 'missing value')} from {how}.",)
 
 
 def _iterate(table: Table, filled: Array, missing: Array, q: int, tol: float, max_iter: int) -> Array:
     space, (n, p) = table.space, table.shape
     xp = space.xp
     for _ in range(check_count("max_iter", max_iter)):
-        fit = decompose(replace(table, rows=Rows(filled)), q)
+        fit = decompose(table.holding(filled), q)
         noise = xp.maximum(fit.total_inertia - xp.sum(fit.eigenvalues), 0.0) / (min(n - 1, p) - q)
         shrunk = fit.scores * space.floats(1 - noise / fit.eigenvalues)
         previous, filled = filled, xp.where(missing, shrunk @ fit.axes.T + space.floats(fit.mean), filled)

@@ -32,6 +32,7 @@ class MDSResult(RowMap):
     """
 
     negative_inertia: float
+    _KEY = "mds"
 
     @property
     def explained(self) -> Array:
@@ -118,7 +119,7 @@ def _times_squares(block: Array, vectors: Array) -> Array:
 def _from_distances(table: Table, count: int, weights: Host | None, solver: str, seed: int) -> MDSResult:
     space, n = table.space, table.shape[0]
     xp = space.xp
-    shares = space.full(1 / n, n) if weights is None else space.floats(weights / weights.sum())
+    shares = table.shares(weights)
     roots = xp.sqrt(shares)[:, None]
 
     def inner_products(vectors: Array) -> Array:

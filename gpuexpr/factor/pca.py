@@ -7,7 +7,7 @@ import numpy as np
 
 from gpuexpr.backend import linalg
 from gpuexpr.backend.intake import as_numbers
-from gpuexpr.backend.labels import align, is_pandas
+from gpuexpr.backend.labels import align, align_columns
 from gpuexpr.backend.ops import positions, row_dots
 from gpuexpr.backend.space import Array, Host, to_host
 from gpuexpr.backend.table import Table, computing, computing_like
@@ -25,6 +25,7 @@ class PCAResult(FactorMap):
     solver: str
     #: R with ``R R' = M``: a matrix, a vector for a diagonal metric, or None.
     _root: Array | None
+    _KEY = "pca"
 
     def reconstruct(self, n_components: int | None = None) -> Array:
         """(n, p): the table rebuilt from the first axes, in its original units."""
@@ -33,13 +34,13 @@ class PCAResult(FactorMap):
         with self._space.active():
             return (self.scores[:, :kept] @ self.axes[:, :kept].T) * self.scale + self.mean
 
-    def supplementary_cos2(self, x: Any) -> Array:
+    def supplementary_cos2(self, x: Any, *, device: str | None = None) -> Array:
         """(m, q) squared cosines of supplementary rows, whose scores `transform` gives."""
-        with computing_like(x, self.column_names, self.axes.shape[0]) as table:
+        with computing_like(x, self.column_names, self.axes.shape[0], device) as table:
             space = table.space
             scaled = (table.array() - space.floats(self.mean)) / space.floats(self.scale)
             rooted = apply_root(scaled, None if self._root is None else space.floats(self._root))
-            return squared_cosines(scaled @ space.floats(self.factors), row_dots(rooted, rooted))
+            return table.deliver(squared_cosines(scaled @ space.floats(self.factors), row_dots(rooted, rooted)))
 
     def _dimension(self) -> int:
         return int(np.count_nonzero(to_host(self.deviations)))
@@ -78,9 +79,7 @@ def pca(
 def _metric_root(table: Table, metric: Any) -> Array | None:
     if metric is None:
         return None
-    if is_pandas(metric):
-        metric = align(metric, table.column_names, "metric")
-        metric = metric if metric.ndim == 1 else align(metric.T, table.column_names, "metric")
+    metric = align_columns(align(metric, table.column_names, "metric"), table.column_names, "metric")
     values, p = as_numbers(to_host(metric), "metric").astype(np.float64), table.shape[1]
     if values.shape not in ((p,), (p, p)):
         raise InputError(f"metric has shape {values.shape}; give a {p} x {p} matrix or its diagonal.")
@@ -107,7 +106,7 @@ def decompose(
     """`pca` on checked arguments, left on the table's device. Other factorial methods call this."""
     space, (n, p) = table.space, table.shape
     xp = space.xp
-    shares = space.full(1 / n, n) if weights is None else space.floats(weights / weights.sum())
+    shares = table.shares(weights)
     mean, variance = column_moments(table, None if weights is None else shares)
     flat = is_flat(variance, mean, space)
     constant = _constant_columns(table, flat, scale)

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from gpuexpr.backend.labels import align, has_names
+from gpuexpr.backend.labels import Names, align, has_names
 from gpuexpr.backend.result import Frame, Result
 from gpuexpr.backend.rows import on_host
 from gpuexpr.backend.space import Host, to_host
-from gpuexpr.backend.table import Labelled, computing
+from gpuexpr.backend.table import Labelled, computing, load_rows
 from gpuexpr.cluster.double import DoubleClustering, double_clustering
 from gpuexpr.cluster.hierarchical import hclust
 from gpuexpr.cluster.tree import Hierarchy
-from gpuexpr.errors import InputError, check_count, counted, name_some
+from gpuexpr.errors import InputError, check_choice, check_count, counted, name_some
 from gpuexpr.factor import preparation
 from gpuexpr.factor.discriminant import DiscriminantResult, discriminant
 from gpuexpr.factor.mds import MDSResult, mds
@@ -21,7 +21,7 @@ from gpuexpr.factor.pca import PCAResult, pca
 from gpuexpr.factor.validation import CrossValidation, cross_validate_discriminant
 from gpuexpr.stats.screen import Screen, factors_of, screen
 
-GENE_DISTANCES = ("euclidean", "correlation", "squared_correlation")
+_GENE_DISTANCES = ("euclidean", "correlation", "squared_correlation")
 _MOST_AXES, _MOST_FACTORS = 20, 6
 
 
@@ -65,7 +65,7 @@ def explore(
     top: int = 500,
     method: str = "ward",
     metric: str = "euclidean",
-    n_classes: int = 5,
+    k: int = 5,
     factors: list[str] | None = None,
     seed: int = 0,
     device: str | None = None,
@@ -73,25 +73,22 @@ def explore(
     """Explore samples x genes: screen, PCA, MDS of the genes, double clustering, discriminant analysis.
 
     `transform` is ``"auto"``, ``"none"``, ``"log2"`` or ``"counts"``; `missing` is ``"mean"``, ``"pca"``
-    or ``"drop"``. Maps and trees of genes show the `top` most variable, cut into `n_classes`. Each of
+    or ``"drop"``. Maps and trees of genes show the `top` most variable, cut into `k` classes. Each of
     the sheet's `factors` gets a shrunk discriminant analysis on those genes, whose choice is blind
     to the labels. `notes` says what was dropped, filled or transformed.
     """
+    check_choice("missing", missing, ("mean", "pca", "drop"))
     notes: list[str] = []
     with computing(x, device) as table:
         if min(table.shape) < 3:
             raise InputError(
                 f"A study needs 3 samples and 3 genes or more; this table has {table.shape[0]} and {table.shape[1]}."
             )
-        data = Labelled(table.array(), table.row_names, table.column_names)
+        data = Labelled(table.array(), _titled(table.row_names, "sample"), _titled(table.column_names, "gene"))
         sheet = _sheet(samples, data)
         first_look = screen(data, sheet)
         transform = preparation.expression_scale(data, transform, notes)
-        data = preparation.on_log_scale(data, transform, notes, None) if transform == "counts" else data
-        data = preparation.filtered(data, notes, None)
-        data = preparation.on_log_scale(data, transform, notes, None) if transform == "log2" else data
-        data = preparation.completed(data, missing, notes, None)
-        data = preparation.filtered(data, notes, None) if transform == "log2" else data
+        data = _made_ready(data, transform, missing, notes)
         summaries = (first_look if transform == "none" else screen(data)).samples
         components = pca(data, min(_MOST_AXES, data.shape[0] - 1, data.shape[1]), scale=scale, seed=seed)
         tree = hclust(data, method, metric)
@@ -113,14 +110,30 @@ def explore(
                 n_axes=components.choose_dimension("elbow"),
                 sample_tree=tree,
                 sample_classes=tree.cut(tree.suggest_k()),
-                gene_maps={name: mds(genes, metric=name, seed=seed) for name in GENE_DISTANCES},
+                gene_maps={name: mds(genes, metric=name, seed=seed) for name in _GENE_DISTANCES},
                 heat_map=both,
-                gene_classes=both.columns.cut(min(n_classes, genes.shape[0])),
+                gene_classes=both.columns.cut(min(check_count("k", k), genes.shape[0])),
                 discriminations=_discriminate(shown, sheet, factors, seed, notes),
                 notes=tuple(notes),
             )
         )
     return found
+
+
+def _titled(names: Names, noun: str) -> Names:
+    """So that notes speak of samples and genes."""
+    return names.rename(noun) if names is not None and names.names == [None] else names
+
+
+def _made_ready(data: Labelled, transform: str, missing: str, notes: list[str]) -> Labelled:
+    """Library sizes need every gene. Raising intensities to 1 can make a gene constant, hence a second filter."""
+    if transform == "counts":
+        data = preparation.on_log_scale(data, transform, notes, None)
+    data = preparation.filtered(data, notes, None)
+    if transform != "log2":
+        return preparation.completed(data, missing, notes, None)
+    data = preparation.completed(preparation.on_log_scale(data, transform, notes, None), missing, notes, None)
+    return preparation.filtered(data, notes, None)
 
 
 def _sheet(samples: Frame | None, data: Labelled) -> Frame:
@@ -152,7 +165,7 @@ def _discriminate(
     for name in factors:
         rows = np.flatnonzero(sheet[name].map(sheet[name].value_counts()).astype(float) >= 2)
         labels = to_host(sheet[name].iloc[rows])
-        part = data.take(rows)
+        part = load_rows(data, rows)
         try:
             fit = discriminant(part, labels, shrinkage="auto")
             found[name] = Discrimination(

@@ -53,9 +53,9 @@ def from_text(
     sample = [record.cells for record in head if record.line >= layout.first_line and len(record.cells) == layout.width]
     quick = None if text else _read_quickly(data, separator, layout, sample, options.decimal)
     if quick is None:
-        return assemble(source, layout, *transpose(body()), separator, options.decimal, notes)
+        return assemble(source, layout, *to_columns(body()), separator, options.decimal, notes)
     columns, decimal = quick
-    notes += ["Commas were read as decimal marks."] * (decimal == ",")
+    notes += [numbers.COMMAS_NOTE] * (decimal == ",")
     return assemble(
         source, layout, columns, lambda row: next(islice(body(), row, None)).line, separator, decimal, notes
     )
@@ -82,7 +82,7 @@ def body_rows(rows: Iterable[Record], layout: Layout, source: str, notes: list[s
         notes.append(f"Line {footnote.line} was taken for a footnote: {max(footnote.cells)[:60]!r}.")
 
 
-def transpose(rows: Iterable[Record]) -> tuple[list[Any], Callable[[int], int]]:
+def to_columns(rows: Iterable[Record]) -> tuple[list[Any], Callable[[int], int]]:
     lines, batches = [], []
     iterator = iter(rows)
     while batch := list(islice(iterator, 4096)):

@@ -25,6 +25,7 @@ class Grid:
     names: list[str]
     columns: list[Any]
     has_header: bool
+    #: Whether the file marks the first column as row names, as by a header that is short or empty there.
     names_rows: bool
     #: The line of the file on which each row stands.
     line_of: Callable[[int], int]
@@ -78,8 +79,8 @@ class Grid:
                 self.separator,
                 None if guess else lambda at: self.place(at % n, pending[at // n]),
             )
-            if mark == "," and not guess and "Commas were read as decimal marks." not in self.notes:
-                self.notes.append("Commas were read as decimal marks.")
+            if mark == "," and not guess and numbers.COMMAS_NOTE not in self.notes:
+                self.notes.append(numbers.COMMAS_NOTE)
             flat = numbers.parse(cells, mark or ".")
             parsed |= {j: numbers.Parsed(*(part[i * n : (i + 1) * n] for part in flat)) for i, j in enumerate(pending)}
         return {j: parsed[j] for j in columns}

@@ -38,8 +38,6 @@ class Layout(NamedTuple):
     names: list[str] | None
     width: int
     first_line: int
-    #: Whether the header itself marks the first column as row names, by being short or empty there.
-    names_rows: bool
     skipped: list[Record]
 
 
@@ -130,12 +128,12 @@ def find_layout(head: list[Record], header: bool | None, source: str, *, text: b
         first, named = before.pop(), True
         first = first._replace(cells=_uncommented(first.cells))
     if not named:
-        return Layout(None, width, first.line, False, before)
+        return Layout(None, width, first.line, before)
     names = first.cells
     if len(names) == width - 1:
         trailing = all(not record.cells[-1] for record in full)
         names = [*names, ""] if trailing else ["", *names]
-    return Layout(names[:width], width, first.line + 1, not names[0], before)
+    return Layout(names[:width], width, first.line + 1, before)
 
 
 def _first_of_table(content: list[Record], width: int, numeric: list[int]) -> Record:
@@ -152,8 +150,7 @@ def _first_of_table(content: list[Record], width: int, numeric: list[int]) -> Re
 
     at = next((i for i, record in enumerate(content) if is_row(record)), None)
     if at is None:
-        full = (record for record in content if record.filled == width)
-        return next(full, content[0]) if width <= 2 else next(filter(fits, content), content[0])
+        return _first_of_narrow_text(content, width) if width <= 2 else next(filter(fits, content), content[0])
     first = at
     for i in range(at - 1, -1, -1):
         record, complete = content[i], first < at and content[first].filled >= width - 1
@@ -168,6 +165,17 @@ def _first_of_table(content: list[Record], width: int, numeric: list[int]) -> Re
             # Possibly a header of the wrong width; the row check will then name its line.
             return content[at] if record.filled < width / 2 else record
     return content[first]
+
+
+def _first_of_narrow_text(content: list[Record], width: int) -> Record:
+    """In two columns, a header that leaves the row names' cell empty or out has one word, as a title has."""
+    at = next((i for i, record in enumerate(content) if record.filled == width), 0)
+    if at == 0 or names_identifiers(content[at].cells[0]):
+        return content[at]
+    above, first = content[at - 1], content[at]
+    corner_is_empty = len(above.cells) == 2 and not above.cells[0]
+    is_a_level = any(record.cells[-1] == first.cells[-1] for record in content[at + 1 :])
+    return above if corner_is_empty or (len(above.cells) == 1 and is_a_level) else first
 
 
 def _is_header(first: Record, full: list[Record], numeric: list[int], width: int, text: bool) -> bool:

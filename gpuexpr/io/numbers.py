@@ -15,6 +15,7 @@ MISSING = frozenset(
     ["", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "nd", "n.d.", "missing", "<na>", ".", "-", "--", "?",
      "\N{EN DASH}", "\N{EM DASH}", "#n/a", "#na", "#num!", "#div/0!", "#value!", "#null!", "\\n"]
 )  # fmt: skip
+COMMAS_NOTE = "Commas were read as decimal marks."
 _SPACES = " \N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}'\N{RIGHT SINGLE QUOTATION MARK}"
 _PLAIN = r"^[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)$"
 _GROUPED = r"^[-+]?[1-9]\d{0,2}([%s]\d{3})+%s$"

@@ -101,7 +101,7 @@ def too_large(path: Path) -> InputError:
     )
 
 
-def read_bytes(path: Path) -> bytes:
+def _read_bytes(path: Path) -> bytes:
     """The file's content, decompressed, or a quick refusal."""
     start, limit = _first_bytes(path), size_limit()
     if path.stat().st_size > limit:
@@ -132,7 +132,7 @@ def read_text(path: Path, options: ReadOptions, notes: list[str]) -> bytes:
     """The content as UTF-8, without a byte-order mark, and with lines that end in LF."""
     if (kind := file_kind(path)) != "text":
         raise InputError(f"{path} is a {kind}, but a text file is needed here.")
-    data = read_bytes(path)
+    data = _read_bytes(path)
     if data.startswith(tuple(_BINARY)):
         raise InputError(f"{path} is a compressed binary file; unpack it first.")
     if encoding := options.encoding or _encoding(path, data, notes):

@@ -9,7 +9,7 @@ from typing import Any
 import pyarrow as pa
 
 from gpuexpr.errors import InputError, name_some
-from gpuexpr.io.delimited import HEAD_LINES, assemble, body_rows, from_text, transpose
+from gpuexpr.io.delimited import HEAD_LINES, assemble, body_rows, from_text, to_columns
 from gpuexpr.io.grid import Grid
 from gpuexpr.io.layout import Record, find_layout
 from gpuexpr.io.source import ReadOptions, file_kind, read_text, size_limit, too_large
@@ -59,7 +59,7 @@ def _from_workbook(path: Path, options: ReadOptions, text: bool) -> Grid:
     rows = workbook_records(path, options, notes)
     layout = find_layout(rows[:HEAD_LINES], options.header, str(path), text=text)
     body = body_rows((row for row in rows if row.line >= layout.first_line), layout, str(path), notes)
-    return assemble(str(path), layout, *transpose(body), "\t", options.decimal, notes)
+    return assemble(str(path), layout, *to_columns(body), "\t", options.decimal, notes)
 
 
 def _from_parquet(path: Path) -> Grid:

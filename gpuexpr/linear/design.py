@@ -17,7 +17,7 @@ from gpuexpr.errors import InputError, check_choice, name_some
 from gpuexpr.linear.formula import evaluate, quote_names, variables_of
 from gpuexpr.linear.sheet import check_variables, numeric_factor_notes, with_factors
 
-CODINGS = ("treatment", "sas", "sum")
+_CODINGS = ("treatment", "sas", "sum")
 _DEPENDENT = 1e-9
 
 
@@ -135,6 +135,10 @@ class Design:
         values = np.linalg.svd(self.in_basis(self.coded("treatment")[0]), compute_uv=False)
         return float(2 * np.log(values).sum())
 
+    def is_margin(self, term: Term) -> bool:
+        """Whether an interaction of the model contains this term."""
+        return any(other.factors > term.factors for other in self.terms)
+
     def in_basis(self, columns: Host) -> Host:
         """(rank, m) coordinates of columns that lie in the model's span."""
         return self.basis.T @ (columns * self.roots[:, None])
@@ -168,6 +172,12 @@ class Design:
         return self.coded(self.coding, sheet)[0]
 
 
+def unit_columns(columns: Host) -> tuple[Host, Host]:
+    """Columns of length 1, and their lengths. A column of zeros stays so."""
+    lengths = np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+    return columns / lengths, lengths
+
+
 def build_design(
     formula: str,
     sheet: Frame,
@@ -177,7 +187,7 @@ def build_design(
     reference: Mapping[str, Any] | None = None,
     weights: Host | None = None,
 ) -> Design:
-    check_choice("coding", coding, CODINGS)
+    check_choice("coding", coding, _CODINGS)
     formula = quote_names(formula, sheet)
     variables = variables_of(formula, sheet)
     check_variables(sheet, variables)
@@ -201,8 +211,7 @@ def _check_confounding(design: Design) -> list[str]:
     """Empty cells only cost an interaction some coefficients. Any other dependence is an error."""
     if design.basis.shape[1] == design.matrix.shape[1]:
         return []
-    columns = design.in_basis(design.matrix)
-    columns = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+    columns = unit_columns(design.in_basis(design.matrix))[0]
 
     def gain(term: Term, given: list[Term]) -> int:
         before = np.concatenate([np.empty(0, int), *(other.columns for other in given)])

@@ -33,6 +33,7 @@ class Diagnostics(Result):
     cook: Array
     durbin_watson: Array
     genes: Names = None
+    samples: Names = None
 
     def normality(self) -> Frame:
         """Per gene, the Shapiro-Wilk and Jarque-Bera tests of the residuals, and the Kolmogorov statistic."""

@@ -7,7 +7,7 @@ import numpy as np
 from gpuexpr.backend import linalg
 from gpuexpr.backend.ops import row_dots
 from gpuexpr.backend.space import Array, Host, space_of
-from gpuexpr.linear.design import Design, Term
+from gpuexpr.linear.design import Design, Term, unit_columns
 from gpuexpr.linear.squares import inverse_of
 
 
@@ -36,7 +36,7 @@ def nested_basis(given: Host, added: Host) -> tuple[Host, int]:
         left, values, _ = np.linalg.svd(columns, full_matrices=False)
         return left[:, values > 1e-9]
 
-    given, added = (columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300) for columns in (given, added))
+    given, added = unit_columns(given)[0], unit_columns(added)[0]
     first = span(given)
     return np.hstack([first, span(added - first @ (first.T @ added))]), first.shape[1]
 

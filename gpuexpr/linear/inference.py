@@ -12,7 +12,7 @@ from gpuexpr.backend.threads import parallel_map
 from gpuexpr.errors import InputError, check_between, check_choice
 from gpuexpr.linear.contrasts import contrast_weights
 from gpuexpr.linear.design import Design
-from gpuexpr.stats.pvalues import adjust_pvalues
+from gpuexpr.stats.pvalues import METHODS, adjust_pvalues
 from gpuexpr.stats.tails import f_tail, log10_f_tail, log10_pvalues, t_tail
 
 STATUSES = (
@@ -51,34 +51,33 @@ def long_table(genes: Names, terms: list[Any], columns: dict[str, Host], status:
     return pd.DataFrame(table, copy=False)
 
 
-def adjusted(p: Host, adjust: str, family: str) -> Host:
-    check_choice("family", family, ("term", "all"))
-    if family == "all":
-        return adjust_pvalues(p, adjust)
-    return np.stack(parallel_map(lambda column: adjust_pvalues(column, adjust), list(p.T.copy())), axis=1)
+class Testing(NamedTuple):
+    """The options of a table of tests; see `GeneModels`."""
+
+    adjust: str
+    family: str
+    log10: bool
+    confidence: float | None = None
+
+    def adjusted(self, p: Host) -> Host:
+        check_choice("family", self.family, ("term", "all"))
+        check_choice("adjust", self.adjust, METHODS)
+        if self.family == "all":
+            return adjust_pvalues(p, self.adjust)
+        return np.stack(parallel_map(lambda column: adjust_pvalues(column, self.adjust), list(p.T.copy())), axis=1)
 
 
-def t_table(
-    genes: Names,
-    terms: list[str],
-    found: Estimates,
-    status: Host,
-    *,
-    adjust: str = "bh",
-    family: str = "term",
-    confidence: float | None = None,
-    log10: bool = False,
-) -> Frame:
+def t_table(genes: Names, terms: list[str], found: Estimates, status: Host, testing: Testing) -> Frame:
     with np.errstate(all="ignore"):
         t = np.where(found.se > 0, found.estimate / found.se, np.nan)
     p = t_tail(t, found.df)
-    columns = {**found._asdict(), "t": t, "p": p, "p_adjusted": adjusted(p, adjust, family)}
+    columns = {**found._asdict(), "t": t, "p": p, "p_adjusted": testing.adjusted(p)}
     lost = np.isnan(found.estimate) & (status != NO_DATA)[:, None]
     table = long_table(genes, terms, columns, np.where(lost, NOT_ESTIMABLE, status[:, None]))
-    if confidence is not None:
-        margin = (critical_t(confidence, found.df) * found.se).ravel()
+    if testing.confidence is not None:
+        margin = (critical_t(testing.confidence, found.df) * found.se).ravel()
         table["lower"], table["upper"] = table["estimate"] - margin, table["estimate"] + margin
-    if log10:
+    if testing.log10:
         table["log10_p"] = log10_pvalues(t, found.df).ravel()
     return table
 
@@ -91,14 +90,12 @@ def critical_t(confidence: float, df: Host) -> Host:
     return stdtrit(distinct, (1 + confidence) / 2)[back].reshape(np.shape(df))
 
 
-def f_table(
-    genes: Names, terms: list[str], sums: Sums, status: Host, *, adjust: str, family: str, log10: bool
-) -> Frame:
+def f_table(genes: Names, terms: list[str], sums: Sums, status: Host, testing: Testing) -> Frame:
     p = f_tail(sums.f, sums.df, sums.df_residual)
-    columns = {"df": sums.df, "sum_sq": sums.sum_sq, "f": sums.f, "p": p, "p_adjusted": adjusted(p, adjust, family)}
+    columns = {"df": sums.df, "sum_sq": sums.sum_sq, "f": sums.f, "p": p, "p_adjusted": testing.adjusted(p)}
     lost = np.isnan(sums.sum_sq) & (status != NO_DATA)[:, None]
     table = long_table(genes, terms, columns, np.where(lost, NOT_ESTIMABLE, status[:, None]))
-    if log10:
+    if testing.log10:
         table["log10_p"] = log10_f_tail(sums.f, sums.df, sums.df_residual).ravel()
     return table
 
@@ -156,18 +153,18 @@ class GeneModels(Result):
     ) -> Frame:
         """``gene, term, estimate, se, df, t, p, p_adjusted, status``."""
         found = self._estimate(self._design.contrasts(np.eye(len(self.terms))))
-        return t_table(
-            self.genes,
-            self.terms,
-            found,
-            self._status,
-            adjust=adjust,
-            family=family,
-            confidence=confidence,
-            log10=log10,
-        )
+        return t_table(self.genes, self.terms, found, self._status, Testing(adjust, family, log10, confidence))
 
-    def contrast(self, spec: Any, *levels: Any, within: str | None = None, **options: Any) -> Frame:
+    def contrast(
+        self,
+        spec: Any,
+        *levels: Any,
+        within: str | None = None,
+        adjust: str = "bh",
+        family: str = "term",
+        confidence: float | None = None,
+        log10: bool = False,
+    ) -> Frame:
         """A table like `coefficients`, with its options, for chosen comparisons.
 
         ``contrast("diet")`` gives all pairs of a factor's levels, and ``contrast("diet", "fish", "ref")``
@@ -176,7 +173,8 @@ class GeneModels(Result):
         their weights, or an array with a row of weights per contrast.
         """
         labels, weights = contrast_weights(self._design, spec, levels, within)
-        return t_table(self.genes, labels, self._estimate(self._design.contrasts(weights)), self._status, **options)
+        found = self._estimate(self._design.contrasts(weights))
+        return t_table(self.genes, labels, found, self._status, Testing(adjust, family, log10, confidence))
 
     def anova(self, type: int = 2, *, adjust: str = "bh", family: str = "term", log10: bool = False) -> Frame:
         """``gene, term, df, sum_sq, f, p, p_adjusted, status``, for each term but the intercept.
@@ -188,7 +186,7 @@ class GeneModels(Result):
         names = [term.name for term in self._design.terms if term.factors]
         if not names:
             raise InputError("The model has no term besides the intercept, so there is nothing to test.")
-        return f_table(self.genes, names, self._sums(type), self._status, adjust=adjust, family=family, log10=log10)
+        return f_table(self.genes, names, self._sums(type), self._status, Testing(adjust, family, log10))
 
     def _headline(self) -> str:
         return f"of {len(self._status):,} genes on {len(self._design.roots)} samples"

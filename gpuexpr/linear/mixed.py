@@ -14,7 +14,7 @@ from gpuexpr.backend.rows import cut_each
 from gpuexpr.backend.space import Array, Host, map_arrays, space_of, to_host
 from gpuexpr.backend.table import computing
 from gpuexpr.errors import InputError, check_choice
-from gpuexpr.linear.design import Term, build_design
+from gpuexpr.linear.design import Term, build_design, unit_columns
 from gpuexpr.linear.formula import split_formula
 from gpuexpr.linear.hypotheses import term_order
 from gpuexpr.linear.inference import (
@@ -69,9 +69,8 @@ def lmm(
         design = build_design(fixed, sheet, notes, coding=coding, reference=reference, weights=sample_weights)
         random = build_random(terms, sheet, design)
         solved = responses.solve(design)
-        separately = responses.weights is not None or bool(
-            to_host(table.space.xp.min(solved.n)) < np.count_nonzero(design.roots)
-        )
+        fewest = to_host(table.space.xp.min(solved.n))
+        separately = responses.weights is not None or bool(fewest < np.count_nonzero(design.roots))
         plan = make_plan(random, design, shared=not separately)
         (n, q), k = random.z.shape, len(random.diagonal)
         cost = 2 * q * design.basis.shape[1] if plan.spectrum else q * max(k * q, n * separately)
@@ -156,7 +155,7 @@ class MixedFit(GeneModels):
         design, space = self._design, self._responses.space
         columns = design.in_basis(design.coded("treatment")[0])
         given, own = term_order(design, term, kind)
-        contained = any(other.factors > term.factors for other in design.terms)
+        contained = design.is_margin(term)
         if kind == 3 and contained:
             summed = design.in_basis(design.coded("sum")[0])
             rows = np.full((len(own), len(summed)), np.nan)
@@ -164,9 +163,8 @@ class MixedFit(GeneModels):
                 rows = np.linalg.inv(summed)[own]
                 rows = np.linalg.solve(rows @ columns[:, own], rows)
             return self._over_genes(fixed_hypothesis, space.floats(rows))
-        ordered = columns[:, np.append(given, own)]
-        lengths = np.maximum(np.linalg.norm(ordered, axis=0), 1e-300)
-        placed = map_arrays(space.floats, (ordered / lengths, lengths[len(given) :]))
+        ordered, lengths = unit_columns(columns[:, np.append(given, own)])
+        placed = map_arrays(space.floats, (ordered, lengths[len(given) :]))
         return self._over_genes(
             sequential_hypothesis, *placed, len(given), kind == 1 or contained, gram=self._unweighted_gram
         )
@@ -226,8 +224,8 @@ class MixedFit(GeneModels):
         """Per gene: the (restricted) log-likelihood, AIC and BIC, as in lme4."""
         design, responses = self._design, self._responses
         with responses.space.active():
-            found = fetch(self._mixed.deviance, self._solved.n, self._solved.rank, responses.stack(log_weights, design))
-            deviance, n, rank, weighting = found
+            weighting = responses.stack(log_weights, design)
+            deviance, n, rank, weighting = fetch(self._mixed.deviance, self._solved.n, self._solved.rank, weighting)
             deviance = self._masked(deviance - weighting + (self.method == "reml") * design.log_determinant)
             count = rank + len(self._random.diagonal) + 1
             columns = {

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpuexpr.backend.blocks import stack_blocks
+from gpuexpr.backend.labels import check_same_names
 from gpuexpr.backend.ops import fetch, row_dots
 from gpuexpr.backend.result import Frame, make_frame
 from gpuexpr.backend.rows import cut_each
@@ -17,7 +18,17 @@ from gpuexpr.linear.design import build_design
 from gpuexpr.linear.diagnostics import Diagnostics, diagnose, gene_positions
 from gpuexpr.linear.formula import fixed_only
 from gpuexpr.linear.hypotheses import estimable, extra_squares, nested_basis, term_order
-from gpuexpr.linear.inference import CONSTANT, EXACT, Estimates, GeneModels, Sums, critical_t, f_table, long_table
+from gpuexpr.linear.inference import (
+    CONSTANT,
+    EXACT,
+    Estimates,
+    GeneModels,
+    Sums,
+    Testing,
+    critical_t,
+    f_table,
+    long_table,
+)
 from gpuexpr.linear.responses import Responses, log_weights, take_responses
 from gpuexpr.linear.sheet import joined_sheet
 from gpuexpr.linear.squares import Solved, with_mean
@@ -158,22 +169,34 @@ class LinearFit(GeneModels):
             parts = []
             for term in filter(lambda term: term.factors, design.terms):
                 given, own = term_order(design, term, kind)
-                contained = any(other.factors > term.factors for other in design.terms)
-                parts.append(self._extra(matrix[:, given], matrix[:, own], complete=kind == 3 and contained))
+                complete = kind == 3 and design.is_margin(term)
+                parts.append(self._extra(matrix[:, given], matrix[:, own], complete=complete))
             return self._f_sums(parts)
+
+    def _check_same_data(self, other: "LinearFit") -> None:
+        """Each gene's count and weighted mean do not depend on the model, so they stand for the data."""
+        check_same_names(other.genes, self.genes, "The other fit", "this one's genes")
+        same = len(self._status) == len(other._status) and np.array_equal(self._design.roots, other._design.roots)
+        if same:
+            n, mean, tss = map(to_host, (self._solved.n, self._solved.mean, self._solved.tss))
+            slack = 1e-9 * (np.abs(mean) + np.sqrt(tss / np.maximum(n, 1)))
+            same = np.array_equal(n, to_host(other._solved.n)) and bool(
+                np.all(abs(mean - to_host(other._solved.mean)) <= slack)
+            )
+        if not same:
+            raise InputError("The two fits must be of the same genes, samples and weights.")
 
     def compare(self, reduced: "LinearFit", *, adjust: str = "bh", log10: bool = False) -> Frame:
         """The F test against a fit of a smaller model to the same data, as a table like `anova`'s."""
         design, smaller = self._design, reduced._design
-        if len(self._status) != len(reduced._status) or not np.array_equal(design.roots, smaller.roots):
-            raise InputError("The two fits must be of the same genes, samples and weights.")
+        self._check_same_data(reduced)
         inside = np.allclose(design.basis @ (design.basis.T @ smaller.basis), smaller.basis, atol=1e-7)
         if not inside or smaller.basis.shape[1] == design.basis.shape[1]:
             raise InputError(f"{reduced.formula!r} is not a smaller model within {self.formula!r}.")
         with self._responses.space.active():
             sums = self._f_sums([self._extra(smaller.matrix, design.matrix)])
         label = f"{self.formula} against {reduced.formula}"
-        return f_table(self.genes, [label], sums, self._status, adjust=adjust, family="term", log10=log10)
+        return f_table(self.genes, [label], sums, self._status, Testing(adjust, "term", log10))
 
     def predict(self, samples: Any, *, interval: str = "confidence", confidence: float = 0.95) -> Frame:
         """``gene, sample, estimate, se, lower, upper`` for new rows of a sample sheet.
@@ -193,14 +216,14 @@ class LinearFit(GeneModels):
 
         Mallows' Cp takes its variance from the `full` model, by default this one.
         """
+        if full is not None:
+            self._check_same_data(full)
         responses, df, rss = self._responses, self.df_residual, self._rss
         with responses.space.active():
             tss, n, rank = fetch(self._solved.tss, self._solved.n, self._solved.rank)
             (weighting,) = fetch(responses.stack(log_weights, self._design))
-            model_df, tss = (
-                rank - (self._design.constant is not None),
-                np.where(self._status == CONSTANT, np.nan, tss),
-            )
+            model_df = rank - (self._design.constant is not None)
+            tss = np.where(self._status == CONSTANT, np.nan, tss)
             deviance = n * (np.log(2 * np.pi * rss / n) + 1) - weighting
             f = np.where(model_df > 0, (tss - rss) / model_df / self.residual_variance, np.nan)
             columns = {
@@ -237,7 +260,9 @@ class LinearFit(GeneModels):
                 names, responses = index if names is None else names[index], responses.subset(index)
             arrays = responses.stack(diagnose, self._design, cost=16 * len(self._design.roots))
             fields: list[Any] = [array.T if array.ndim == 2 else array for array in arrays]
-            return replace(responses.table.deliver(Diagnostics(*fields)), genes=names)
+            return replace(
+                responses.table.deliver(Diagnostics(*fields)), genes=names, samples=responses.table.row_names
+            )
 
     def variance_models(self, *, groups: Any = None, thresholds: Sequence[float] | None = None) -> Frame:
         """REML AIC, BIC and likelihood ratio of one variance for all genes, one each, and one per group."""

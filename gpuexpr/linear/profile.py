@@ -199,9 +199,8 @@ def _newton_step(profile: Profile, state: list[Array]) -> list[Array]:
     space, local = space_of(loadings), Local(*rest)
     xp, step = space.xp, _descent(local.gradient, local.hessian)
     reach = 0.5 + xp.max(xp.abs(loadings), axis=1, keepdims=True)
-    trial = loadings + step * damping * xp.minimum(
-        reach / xp.max(xp.abs(step) + space.tiny, axis=1, keepdims=True), 1.0
-    )
+    longest = xp.max(xp.abs(step) + space.tiny, axis=1, keepdims=True)
+    trial = loadings + step * damping * xp.minimum(reach / longest, 1.0)
     found = profile.at(trial)
     better = found.deviance <= local.deviance + _rounding(profile, local)
     kept = [where_rows(better, new, old) for new, old in zip((trial, *found), (loadings, *local), strict=True)]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuexpr.backend import linalg
-from gpuexpr.backend.space import Array, Host, space_of
+from gpuexpr.backend.space import Array, Host, namespace, space_of
 from gpuexpr.linear.design import Design
 from gpuexpr.linear.profile import Dense, Diagonal, Profile, minimise
 from gpuexpr.linear.random import RandomDesign
@@ -72,21 +72,7 @@ def fit_block(y: Array, weights: Array | None, basis: Basis, plan: Plan, separat
     rss = xp.where(sound, solved.rss, 1.0)
     scores = xp.where(sound[:, None], (residuals if weights is None else residuals * weights) @ plan.z, 0.0)
     df = xp.maximum(solved.n - solved.rank if reml else solved.n, 1.0)
-    kind: type[Profile]
-    if plan.spectrum is None:
-        whole = plan.z.T @ weighted_z
-        kind, cross = Dense, whole - overlap.mT @ regression
-    else:
-        kind, (cross, whole, _) = Diagonal, plan.spectrum
-    profile = kind(
-        cross,
-        None if reml else whole,
-        scores / xp.sqrt(rss)[:, None],
-        xp.ones_like(rss),
-        df,
-        plan.patterns,
-        plan.quadratic,
-    )
+    profile = _profile(plan, weighted_z, overlap, regression, scores / xp.sqrt(rss)[:, None], df, reml)
     loadings, local, converged = minimise(profile, profile.start(plan.diagonal))
 
     loadings = xp.where(xp.abs(loadings) < max(_VANISHED, space.eps**0.5 * 10), 0.0, loadings)
@@ -116,3 +102,17 @@ def fit_block(y: Array, weights: Array | None, basis: Basis, plan: Plan, separat
         df=df,
         converged=converged,
     )
+
+
+def _profile(
+    plan: Plan, weighted_z: Array, overlap: Array, regression: Array, scores: Array, df: Array, reml: bool
+) -> Profile:
+    """The deviance of responses scaled to a residual sum of squares of 1."""
+    kind: type[Profile]
+    if plan.spectrum is None:
+        whole = plan.z.T @ weighted_z
+        kind, cross = Dense, whole - overlap.mT @ regression
+    else:
+        kind, (cross, whole, _) = Diagonal, plan.spectrum
+    rss = namespace(df).ones_like(df)
+    return kind(cross, None if reml else whole, scores, rss, df, plan.patterns, plan.quadratic)

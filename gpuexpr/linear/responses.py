@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuexpr.backend.labels import align, is_pandas
+from gpuexpr.backend.labels import align, align_columns
 from gpuexpr.backend.ops import fetch
 from gpuexpr.backend.rows import Rows, take_rows
 from gpuexpr.backend.space import Array, Host, Space, map_arrays, space_of, to_host
@@ -51,13 +51,13 @@ class Responses:
 
     def solve(self, design: Design) -> Solved:
         """A missing value shows as a NaN in the shared fit, and sends all genes to the separate one."""
-        xp = self.space.xp
+        xp, least = self.space.xp, 2 * _GENES_PER_BLOCK
         if self.weights is None:
-            parts = self.stack(_solve, design, False, least=2 * _GENES_PER_BLOCK)
+            parts = self.stack(_solve, design, False, least=least)
             if to_host(xp.all(xp.isfinite(parts[1]))):
                 identity = self.space.eye(design.basis.shape[1])[None, ...]
                 return Solved._make((*parts, identity, identity))
-        solved = Solved(*self.stack(_solve, design, True, least=2 * _GENES_PER_BLOCK))
+        solved = Solved(*self.stack(_solve, design, True, least=least))
         if not to_host(xp.all(xp.isfinite(solved.rss))):
             self.table.reject_non_finite(allow_missing=True)
             raise InputError("y has values too large to square; rescale it.")
@@ -74,8 +74,7 @@ def take_responses(table: Table, weights: Any) -> tuple[Responses, Host | None]:
     """The responses, and the weights of whole samples if `weights` has one dimension."""
     if weights is None or (weights.ndim if hasattr(weights, "ndim") else np.ndim(weights)) < 2:
         return Responses(table, table.rows.transposed(), None), table.weights(weights)
-    if is_pandas(weights):
-        weights = align(align(weights, table.row_names, "weights").T, table.column_names, "weights").T
+    weights = align_columns(align(weights, table.row_names, "weights"), table.column_names, "weights")
     values = table.space.wide.floats(take_in(weights, None, "weights").array())
     if tuple(values.shape) != table.shape:
         raise InputError(f"weights has shape {tuple(values.shape)}; give one per sample, or one per value of y.")

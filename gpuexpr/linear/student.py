@@ -11,40 +11,42 @@ from gpuexpr.backend.rows import take_rows
 from gpuexpr.backend.space import Array, Host, space_of
 from gpuexpr.backend.table import Table, computing
 from gpuexpr.errors import InputError, check_choice, name_some
-from gpuexpr.linear.inference import CONSTANT, EXACT, NO_DATA, NO_DF, OK, Estimates, t_table
+from gpuexpr.linear.inference import CONSTANT, EXACT, NO_DATA, NO_DF, OK, Estimates, Testing, t_table
 from gpuexpr.linear.sheet import find_level
 from gpuexpr.stats.moments import centre_rows
 
 
 def t_test(
     y: Any,
-    groups: Any = None,
+    labels: Any = None,
     *,
-    kind: str = "welch",
+    method: str = "welch",
     pairs: Any = None,
     reference: Any = None,
+    adjust: str = "bh",
+    confidence: float | None = None,
+    log10: bool = False,
     device: str | None = None,
-    **options: Any,
 ) -> Frame:
-    """Compare two `groups` of samples for each gene, or without groups the mean with zero.
+    """Compare two groups of samples for each gene, or without `labels` the mean with zero.
 
-    `kind` is ``"welch"``, ``"student"`` or ``"paired"``. `pairs` labels the unit that each sample
+    `method` is ``"welch"``, ``"student"`` or ``"paired"``. `pairs` labels the unit that each sample
     comes from; without it, the groups' samples pair up in order. The estimate is the other group minus
-    the `reference`, by default the first level. The table and its `options` are those of `coefficients`.
+    the `reference`, by default the first level. The table and its options are those of `coefficients`.
     """
-    check_choice("kind", kind, ("welch", "student", "paired"))
-    if pairs is not None and kind != "paired":
-        raise InputError("pairs needs kind='paired'.")
+    check_choice("method", method, ("welch", "student", "paired"))
+    if pairs is not None and method != "paired":
+        raise InputError("pairs needs method='paired'.")
     with computing(y, device, "y") as table:
         table.reject_non_finite(allow_missing=True)
         label, first, second = "mean", np.arange(table.shape[0]), None
-        if groups is not None:
-            label, first, second = _two_groups(table, groups, reference, pairs, kind == "paired")
+        if labels is not None:
+            label, first, second = _two_groups(table, labels, reference, pairs, method == "paired")
         sides = [None if index is None else table.space.index(index) for index in (first, second)]
-        n, mean, squares = (a.T for a in fetch(*table.rows.transposed().stack(_summaries, *sides, kind == "paired")))
+        n, mean, squares = (a.T for a in fetch(*table.rows.transposed().stack(_summaries, *sides, method == "paired")))
         if len(n) == 1:
             estimate, df, variance = mean[0], n[0] - 1, squares[0] / (n[0] - 1) / n[0]
-        elif kind == "student":
+        elif method == "student":
             estimate, df = mean[0] - mean[1], n.sum(axis=0) - 2
             variance = squares.sum(axis=0) / df * (1 / n).sum(axis=0)
         else:
@@ -54,20 +56,19 @@ def t_test(
         conditions = [n.sum(axis=0) == 0, np.isnan(variance), (variance == 0) & (estimate == 0), variance == 0]
         status = np.select(conditions, [NO_DATA, NO_DF, CONSTANT, EXACT], OK)
         found = Estimates(estimate[:, None], np.sqrt(variance)[:, None], df[:, None])
-    return t_table(table.column_names, [label], found, status, **options)
+    return t_table(table.column_names, [label], found, status, Testing(adjust, "term", log10, confidence))
 
 
-def _two_groups(table: Table, groups: Any, reference: Any, pairs: Any, paired: bool) -> tuple[str, Host, Host]:
-    codes, levels = encode_labels(table.per_row(groups, "groups"), "groups")
+def _two_groups(table: Table, labels: Any, reference: Any, pairs: Any, paired: bool) -> tuple[str, Host, Host]:
+    codes, levels = encode_labels(table.per_row(labels, "labels"), "labels")
     if len(levels) != 2:
-        raise InputError(f"groups has the levels {name_some(levels)}; a t test compares two. For more, use lm.")
-    base = 0 if reference is None else levels.index(find_level("groups", list(levels), reference))
+        raise InputError(f"labels has the levels {name_some(levels)}; a t test compares two. For more, use lm.")
+    base = 0 if reference is None else levels.index(find_level("labels", list(levels), reference))
     first, second = np.flatnonzero(codes != base), np.flatnonzero(codes == base)
     if pairs is not None:
         units, names = encode_labels(table.per_row(pairs, "pairs"), "pairs")
-        odd = (np.bincount(units[first], minlength=len(names)) != 1) | (
-            np.bincount(units[second], minlength=len(names)) != 1
-        )
+        counts = np.array([np.bincount(units[side], minlength=len(names)) for side in (first, second)])
+        odd = (counts != 1).any(axis=0)
         if odd.any():
             raise InputError(
                 f"Each pair needs one sample of each group; see {name_some(np.asarray(names)[odd].tolist())}."

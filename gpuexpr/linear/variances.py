@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuexpr.backend.labels import Names, align, encode_labels, is_pandas
+from gpuexpr.backend.labels import Names, align, encode_labels
 from gpuexpr.backend.result import Frame, from_records
 from gpuexpr.backend.space import Host, to_host
 from gpuexpr.errors import InputError
@@ -31,7 +31,7 @@ def variance_groups(own: Host, genes: Names, groups: Any, thresholds: Sequence[f
         return np.searchsorted(np.sort(np.atleast_1d(thresholds)), np.nan_to_num(own), side="left")
     if groups is None:
         return None
-    codes = encode_labels(to_host(align(groups, genes, "groups") if is_pandas(groups) else groups), "groups")[0]
+    codes = encode_labels(to_host(align(groups, genes, "groups")), "groups")[0]
     if len(codes) != len(own):
         raise InputError(f"groups has {len(codes):,} labels for {len(own):,} genes.")
     return codes

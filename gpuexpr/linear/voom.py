@@ -1,14 +1,13 @@
 """Log counts per million with precision weights from their mean-variance trend (Law et al. 2014)."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from gpuexpr.backend.ops import fetch
 from gpuexpr.backend.result import Result
-from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import Array, Host, space_of, to_host
 from gpuexpr.backend.table import computing
 from gpuexpr.errors import InputError, counted
@@ -40,9 +39,15 @@ class Voom(Result):
 
 
 def voom(
-    counts: Any, formula: str, samples: Any, *, normalize: str = "tmm", min_count: float = 0, device: str | None = None
+    counts: Any,
+    formula: str,
+    samples: Any,
+    *,
+    normalization: str = "tmm",
+    min_count: float = 0,
+    device: str | None = None,
 ) -> Voom:
-    """Prepare samples x genes read counts for a linear model. `normalize` is as in `log_cpm`.
+    """Prepare samples x genes read counts for a linear model. `normalization` is as in `log_cpm`.
 
     Genes with next to no reads distort the trend. With `min_count`, a gene needs that many reads, at
     the median depth, in as many samples as the design's smallest group; the others get weight 0.
@@ -50,10 +55,10 @@ def voom(
     with computing(counts, device, "counts") as table:
         wide, (n, genes) = table.space.wide, table.shape
         xp, raw = wide.xp, wide.floats(table.array())
-        libraries = library_sizes(table, raw, normalize)
+        libraries = library_sizes(table, raw, normalization)
         logs, offsets = xp.log2((raw + 0.5) / (libraries[:, None] + 1) * 1e6), xp.log2(libraries + 1) - math.log2(1e6)
         design = build_design(split_formula(formula)[0], joined_sheet(table, samples, []), [])
-        responses = take_responses(replace(table, rows=Rows(logs)), None)[0]
+        responses = take_responses(table.holding(logs), None)[0]
         solved, df = responses.solve(design), n - design.basis.shape[1]
         enough = raw >= (min_count / float(np.median(to_host(libraries)))) * libraries[:, None]
         # The largest leverage is one over the size of the smallest group.
@@ -69,13 +74,9 @@ def voom(
         places, heights = lowess(level, variances**0.25)
         if not heights.min() > 0:
             raise InputError("The mean-variance trend reaches zero; raise min_count to leave out genes with few reads.")
-        weights = responses.stack(_weights, design, offsets, wide.floats(places), wide.floats(heights)).T * wide.floats(
-            tested
-        )
-        left_out = genes - int(kept.sum())
-        notes = (f"{counted(left_out, 'gene')} with too few reads (under {min_count:g}) were not tested.",) * bool(
-            left_out
-        )
+        weights = responses.stack(_weights, design, offsets, wide.floats(places), wide.floats(heights))
+        weights, left_out = weights.T * wide.floats(tested), genes - int(kept.sum())
+        note = f"{counted(left_out, 'gene')} with too few reads (under {min_count:g}) were not tested."
         trend = np.column_stack([places, heights])
         return Voom(
             table_like(table, logs),
@@ -84,7 +85,7 @@ def voom(
             level,
             variances,
             trend,
-            notes,
+            (note,) if left_out else (),
         )
 
 

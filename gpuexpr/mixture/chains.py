@@ -11,7 +11,7 @@ from gpuexpr.backend.table import Table
 from gpuexpr.errors import InputError, check_between
 
 #: By default a chain breaks at a gap of this many times the median spacing.
-GAP_FACTOR = 10
+_GAP_FACTOR = 10
 
 
 class Chains(NamedTuple):
@@ -40,6 +40,6 @@ def find_chains(table: Table, sequences: Any, positions: Any, max_gap: float | N
     begins, steps = np.diff(codes[order], prepend=-1) != 0, np.diff(places[order], prepend=0.0)
     if max_gap is None:
         spacings = steps[~begins & (steps > 0)]
-        max_gap = GAP_FACTOR * float(np.median(spacings)) if spacings.size else np.inf
+        max_gap = _GAP_FACTOR * float(np.median(spacings)) if spacings.size else np.inf
     check_between("max_gap", max_gap, 0, np.inf)
     return Chains(order, begins | (steps > max_gap), max_gap)

@@ -14,7 +14,7 @@ from gpuexpr.mixture.driver import Batch, Driver
 from gpuexpr.mixture.gaussians import Gaussians
 from gpuexpr.mixture.samples import Prepared
 
-KIND, VERSION = "gpuexpr EM checkpoint", 1
+_KIND, _VERSION = "gpuexpr EM checkpoint", 1
 SECONDS_BETWEEN_SAVES = 1.0
 _TRIPLES = ("source", "parameters", "moments")
 
@@ -32,7 +32,7 @@ def run_resumably(driver: Driver, batch: Batch, data: Prepared, path: PathLike |
     def save(state: Batch, *, now: bool = False) -> None:
         nonlocal saved_at
         if now or time.monotonic() - saved_at >= SECONDS_BETWEEN_SAVES:
-            save_archive(path, KIND, VERSION, {"identity": identity}, signature=signature, **_flatten(state))
+            save_archive(path, _KIND, _VERSION, {"identity": identity}, signature=signature, **_flatten(state))
             saved_at = time.monotonic()
 
     driver.after_read = save
@@ -55,7 +55,7 @@ def _flatten(batch: Batch) -> dict[str, Any]:
 
 
 def _load(path: PathLike, identity: str, signature: Any) -> Batch:
-    facts, arrays = load_archive(path, KIND, VERSION)
+    facts, arrays = load_archive(path, _KIND, _VERSION)
     stored = arrays.pop("signature")
     # Compared with a tolerance, since the job may resume on a machine that rounds otherwise.
     if facts["identity"] != identity or not np.allclose(stored, signature, 1e-7, 1e-12 * abs(stored).max()):

@@ -174,15 +174,14 @@ class Driver:
         for counter in (batch.iterations, batch.level_iterations):
             counter[starts] += 1 if fresh else PASSES_PER_CYCLE
         # A likelihood that fell by more than rounding is no sign of convergence.
-        settled = (change < self._tolerance(batch, amplification)) & (
-            gain >= -8 * rounding_noise(sample, amplification)
-        )
+        noise = rounding_noise(sample, amplification)
+        settled = (change < self._tolerance(batch, amplification)) & (gain >= -8 * noise)
         # Axes that no row determines may turn for ever without changing the likelihood.
         settled |= (change > 1e-3) & (np.abs(gain) < 1e-13 * sample.total)
         spent = batch.level_iterations[starts] + PASSES_PER_CYCLE > self.max_iter
         batch.status[starts] = np.select([~alive, settled, spent], [COLLAPSED, CONVERGED, LIMIT], RUNNING)
         batch.log_likelihood[starts] = np.where(alive, log_likelihood, -np.inf)
-        batch.gain[starts] = np.maximum(gain, rounding_noise(sample, amplification))
+        batch.gain[starts] = np.maximum(gain, noise)
         batch.reach[starts], batch.amplification[starts] = reach, amplification
         batch.history = np.vstack([batch.history, np.full(len(self.families), np.nan)])
         batch.history[-1, starts] = batch.log_likelihood[starts]

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gpuexpr.backend.rows import Rows
-from gpuexpr.backend.space import Array, Host, Space, map_arrays, namespace
+from gpuexpr.backend.space import Array, Host, map_arrays, namespace
 from gpuexpr.mixture.expectation import Densities, centre_block, densities, exponentiate, log_terms
 from gpuexpr.mixture.gaussians import Gaussians
 
@@ -26,15 +26,15 @@ class Exact:
 
     def placed(self, rows: Rows) -> tuple[Rows, Densities]:
         """Rows and model about a common centre, which float32 needs far from the origin."""
-        space: Space = rows.space
+        space = rows.space
         proportions, means, covariances = self.parameters
         centre = (proportions @ means).astype(space.host_dtype)
         model = densities(Gaussians(proportions[None], (means - centre)[None], covariances[None]))[0]
         return rows.derive(centre_block, space.floats(centre)), map_arrays(space.floats, model)
 
-    def stack(self, rows: Rows, step: Any, *args: Any) -> Array:
+    def stack(self, rows: Rows, step: Any) -> Array:
         centred, model = self.placed(rows)
-        return centred.stack(step, model, *args, cost=2 * model.means.size, least=64)
+        return centred.stack(step, model, cost=2 * model.means.size, least=64)
 
 
 def posteriors(block: Array, model: Densities) -> Array:

@@ -50,7 +50,7 @@ def densities(parameters: Gaussians) -> tuple[Densities, Array]:
     return Densities(peaks, parameters.means, whitening), valid
 
 
-def lowest_exponent(array: Array) -> float:
+def _lowest_exponent(array: Array) -> float:
     """Exponents are raised to this: underflow costs the processor ten to seventy times an `exp`."""
     return -600.0 if space_of(array).itemsize == 8 else -60.0
 
@@ -72,7 +72,7 @@ def exponentiate(terms: Array, *, guarded: bool = True) -> tuple[Array, Array, A
     if guarded:
         largest = xp.max(terms, axis=1, keepdims=True)
         terms -= largest
-    terms = overwrite("exp", overwrite("maximum", terms, lowest_exponent(terms)))
+    terms = overwrite("exp", overwrite("maximum", terms, _lowest_exponent(terms)))
     totals = space_of(terms).ones(terms.shape[1]) @ terms
     return terms, totals, xp.log(totals) + largest[:, 0, :] if guarded else xp.log(totals)
 

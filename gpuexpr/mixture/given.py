@@ -7,7 +7,7 @@ import numpy as np
 
 from gpuexpr.backend import linalg
 from gpuexpr.backend.intake import as_numbers
-from gpuexpr.backend.labels import encode_labels
+from gpuexpr.backend.labels import check_same_names, encode_labels
 from gpuexpr.backend.rows import on_host
 from gpuexpr.backend.space import Host, is_array, map_arrays, to_host
 from gpuexpr.backend.table import Table
@@ -21,6 +21,7 @@ from gpuexpr.mixture.starts import Starts
 def user_start(table: Table, data: Prepared, init: Any, k: int) -> Starts:
     """A start from labels (n), posteriors (n, K), parameters, or an earlier fit."""
     if (named := as_parameters(init)) is not None:
+        check_same_names(getattr(init, "column_names", None), table.column_names, "init", "the variables of x")
         parameters = map_arrays(data.ordered.space.wide.floats, checked_parameters(named, data.centre, k))
         found = data.ordered.expect(parameters, WHITENED)
         if not to_host(found.valid)[0]:

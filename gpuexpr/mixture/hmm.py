@@ -7,10 +7,11 @@ import numpy as np
 
 from gpuexpr.backend.deferred import Deferred
 from gpuexpr.backend.intake import as_numbers
+from gpuexpr.backend.labels import check_same_names
 from gpuexpr.backend.rows import take_each
 from gpuexpr.backend.space import Array, Host, to_host
 from gpuexpr.backend.table import computing
-from gpuexpr.errors import InputError, check_count, name_some, warn
+from gpuexpr.errors import InputError, check_between, check_count, name_some, warn
 from gpuexpr.mixture import families as spectral
 from gpuexpr.mixture.baum_welch import UNVISITED, baum_welch, path_entropy, viterbi
 from gpuexpr.mixture.chains import find_chains
@@ -37,6 +38,7 @@ def fit_hmm(
     n_states: int,
     *,
     model: str = "VVV",
+    n_starts: int = 11,
     sequences: Any = None,
     positions: Any = None,
     max_gap: float | None = None,
@@ -56,10 +58,14 @@ def fit_hmm(
     """
     family, k = spectral.family(model), check_count("n_states", n_states)
     check_count("max_iter", max_iter, 0)
-    given = as_parameters(fit_mixture(x, k, model=model, seed=seed, device=device) if init is None else init)
+    check_between("tol", tol, 0, 1)
+    if init is None:
+        init = fit_mixture(x, k, model=model, n_starts=n_starts, seed=seed, device=device)
+    given = as_parameters(init)
     if given is None:
         raise InputError("init must be a fit, or a dict of proportions, means and covariances.")
     with computing(x, device) as table:
+        check_same_names(getattr(init, "column_names", None), table.column_names, "init", "the variables of x")
         centre = table.space.floats(column_moments(table).mean)
         start = checked_parameters(given, to_host(centre), k)
         scan = Scan.of(table.array() - centre, None, find_chains(table, sequences, positions, max_gap))

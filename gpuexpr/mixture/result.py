@@ -17,7 +17,7 @@ from gpuexpr.errors import InputError, check_count
 from gpuexpr.mixture.evaluation import Exact, draw_rows, likeliest, log_densities, posteriors
 from gpuexpr.mixture.gaussians import Gaussians
 
-KIND, VERSION = "gpuexpr mixture", 1
+_KIND, _VERSION = "gpuexpr mixture", 1
 _SCALARS = ("model", "log_likelihood", "n_parameters", "n_observations", "entropy", "converged")
 
 
@@ -87,7 +87,7 @@ class MixtureFit(Fit):
     """See `fit_mixture`. Components are in increasing order of their means' first coordinate."""
 
     #: The parameters in float64 on the host, whatever the data's type.
-    _exact: "Exact"
+    _exact: Exact
 
     @property
     def n_components(self) -> int:
@@ -128,14 +128,14 @@ class MixtureFit(Fit):
         facts = {name: getattr(self, name) for name in (*_SCALARS, "notes", "history")}
         facts["starts"], facts["single"] = self._starts, space_of(self.means).itemsize == 4
         facts["column_names"] = self.column_names.astype(str).tolist() if has_names(self.column_names) else None
-        save_archive(path, KIND, VERSION, facts, **self._exact.parameters._asdict())
+        save_archive(path, _KIND, _VERSION, facts, **self._exact.parameters._asdict())
 
 
 def load_mixture(path: PathLike) -> MixtureFit:
     """Read a fit that `MixtureFit.save` wrote. It predicts and samples, but holds no rows."""
     import pandas as pd
 
-    facts, arrays = load_archive(path, KIND, VERSION)
+    facts, arrays = load_archive(path, _KIND, _VERSION)
     try:
         parameters = Gaussians(**arrays)
         shown = map_arrays(lambda a: a.astype(np.float32 if facts["single"] else np.float64), parameters)

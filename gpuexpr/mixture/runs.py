@@ -118,7 +118,7 @@ def run_families(
     return runs
 
 
-def run_entropy(data: Prepared, run: Run) -> float:
+def _run_entropy(data: Prepared, run: Run) -> float:
     whole = data.levels[-1]
     model = map_arrays(whole.space.floats, densities(take_each(run.parameters, np.array([run.best])))[0])
     summed = whole.rows.sum(entropy, model, beside=(whole.weights,), cost=2 * model.means.size, least=64)
@@ -132,7 +132,7 @@ def shared_fields(table: Table, data: Prepared, run: Run) -> dict[str, Any]:
         "log_likelihood": float(run.log_likelihood[run.best]),
         "n_parameters": run.n_parameters,
         "n_observations": data.total,
-        "entropy": run_entropy(data, run),
+        "entropy": _run_entropy(data, run),
         "converged": run.converged,
         "history": run.history,
         "row_names": table.row_names,
@@ -160,7 +160,7 @@ def score_row(data: Prepared, run: Run) -> dict[str, Any]:
         "log_likelihood": run.log_likelihood[run.best] if fitted else np.nan,
         "n_parameters": run.n_parameters,
         "bic": bic,
-        "icl": bic + 2 * run_entropy(data, run) if fitted else np.nan,
+        "icl": bic + 2 * _run_entropy(data, run) if fitted else np.nan,
         "collapsed_starts": int(np.count_nonzero(run.status == COLLAPSED)),
         "status": STATUSES[run.status[run.best] if fitted else COLLAPSED],
     }

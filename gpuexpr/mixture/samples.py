@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpuexpr.backend.ops import positions
+from gpuexpr.backend.ops import positions, row_keys
 from gpuexpr.backend.rows import Rows, take_rows
 from gpuexpr.backend.space import Array, Host, space_of, to_host
 from gpuexpr.backend.table import Table
@@ -69,10 +69,10 @@ def prepare(
     if len(pool) * 4 <= levels[0].rows.shape[0]:
         levels.insert(0, level(pool, pool_weights))
     if min(len(pool), levels[0].rows.shape[0]) > 2 * size:
-        pool, pool_weights = merge_repeats(*_stratified(pool, pool_weights, size, rng))
+        pool, pool_weights = _merge_repeats(*_stratified(pool, pool_weights, size, rng))
         levels.insert(0, level(pool, pool_weights))
     else:
-        pool, pool_weights = merge_repeats(pool, pool_weights)
+        pool, pool_weights = _merge_repeats(pool, pool_weights)
     return Prepared(centre, tuple(levels), ordered, pool, pool_weights)
 
 
@@ -97,23 +97,18 @@ def _whole(ordered: Sample, pool: Host, level: Callable[[Array, Array], Sample])
     if not rows.in_memory:
         return ordered
     glimpse = pool[:: max(1, len(pool) // 4096)]
-    repeats = len(merge_repeats(glimpse, np.ones(len(glimpse)))[0]) < 0.8 * len(glimpse)
+    repeats = len(_merge_repeats(glimpse, np.ones(len(glimpse)))[0]) < 0.8 * len(glimpse)
     if not repeats and n * d > _SMALL:
         return ordered
     points, counts = rows.whole(), ordered.space.ones(n) if ordered.weights is None else ordered.weights
-    return level(*merge_repeats(points, counts)) if repeats else level(points, counts)
+    return level(*_merge_repeats(points, counts)) if repeats else level(points, counts)
 
 
-def merge_repeats(points: Array, weights: Array) -> tuple[Array, Array]:
-    """Distinct rows and their summed weights.
-
-    One sort along an irregular direction brings equal rows together. Should it ever fail to, they
-    merely stay apart.
-    """
-    space, wide = space_of(points), space_of(points).wide
-    xp, (n, d) = space.xp, points.shape
-    direction = np.sqrt(np.arange(d) + np.pi)
-    order = xp.argsort(xp.sum(wide.floats(points) * wide.floats(direction), axis=1), stable=False)
+def _merge_repeats(points: Array, weights: Array) -> tuple[Array, Array]:
+    """Distinct rows and their summed weights. Should equal rows ever sort apart, they merely stay so."""
+    wide, n = space_of(points).wide, points.shape[0]
+    xp = wide.xp
+    order = xp.argsort(row_keys(points), stable=False)
     points = take_rows(points, order)
     ends = np.append(positions(xp.any(points[1:, :] != points[:-1, :], axis=1)), n - 1)
     summed = np.add.reduceat(to_host(take_rows(weights, order)).astype(np.float64), np.append(0, ends[:-1] + 1))

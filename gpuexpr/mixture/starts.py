@@ -54,11 +54,11 @@ def general_starts(data: Prepared, k: int, count: int, rng: np.random.Generator)
     for start in np.flatnonzero(np.isin(kinds, ("slices", "sectors"))):
         angle = (np.arctan2(plane[:, 1], plane[:, 0]) + rng.uniform(0, 2 * np.pi)) % (2 * np.pi)
         turned = angle if plane[:, 1].any() else np.abs(plane[:, 0] - rng.normal(0, 0.5))
-        labels[:, start] = equal_shares(plane[:, 0] if kinds[start] == "slices" else turned, weights, k)
+        labels[:, start] = _equal_shares(plane[:, 0] if kinds[start] == "slices" else turned, weights, k)
     return from_partitions(data, kinds.tolist(), labels, k)
 
 
-def equal_shares(values: Host, weights: Host, k: int) -> Host:
+def _equal_shares(values: Host, weights: Host, k: int) -> Host:
     """Labels that cut the values into k classes of equal weight."""
     order = np.argsort(values, kind="stable")
     labels = np.empty(len(values), int)

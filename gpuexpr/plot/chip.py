@@ -6,22 +6,17 @@ import numpy as np
 import pandas as pd
 from matplotlib.colors import to_rgb
 
+from gpuexpr.backend.labels import align
 from gpuexpr.backend.result import Frame
 from gpuexpr.backend.space import Host, to_host
-from gpuexpr.chip.calls import IPComparison
+from gpuexpr.chip.calls import THRESHOLD, IPComparison
 from gpuexpr.chip.channels import Channels
+from gpuexpr.chip.regions import plain_chromosome
 from gpuexpr.errors import InputError, name_some
+from gpuexpr.plot.clouds import cloud
 from gpuexpr.plot.mixtures import ellipses
-from gpuexpr.plot.style import (
-    CALL_COLOURS,
-    INK,
-    Axes,
-    canvas,
-    cloud,
-    legend,
-    literal,
-    name_ticks,
-)
+from gpuexpr.plot.names import name_ticks
+from gpuexpr.plot.style import CALL_COLOURS, INK, Axes, beside, canvas, legend, literal
 
 _TRACK_BINS = 700
 
@@ -40,18 +35,17 @@ def calls(
     fit: IPComparison,
     *,
     groups: int = 4,
-    threshold: float = 0.7,
+    threshold: float = THRESHOLD,
     names: tuple[str, str] = ("reference", "other sample"),
     ax: Axes | None = None,
 ) -> Axes:
     """The two channels coloured by call, with each group's 95% ellipse and the diagonal."""
-    ax, points = canvas(ax), to_host(x.values if isinstance(x, Channels) else x)
-    codes = _call_codes(fit.row_table(groups, threshold)["call"])
+    ax, codes = canvas(ax), _call_codes(fit.row_table(groups, threshold)["call"])
+    points = beside(x.values if isinstance(x, Channels) else x, fit.row_names, len(codes), "x")
     ax.set_aspect("equal")
     cloud(ax, points, codes, list(CALL_COLOURS.values()))
-    limits = np.array([np.nanmin(points), np.nanmax(points)]) + np.array([-0.03, 0.03]) * (
-        np.nanmax(points) - np.nanmin(points)
-    )
+    low, high = np.nanmin(points), np.nanmax(points)
+    limits = low - 0.03 * (high - low), high + 0.03 * (high - low)
     ax.plot(limits, limits, ":", color=INK, lw=0.7)
     ellipses(ax, to_host(fit.means), to_host(fit.covariances))
     ax.set(xlabel=literal(names[0]), ylabel=literal(names[1]), xlim=limits, ylim=limits, aspect="equal")
@@ -68,7 +62,8 @@ def calls_along(
         raise InputError(
             f"There is no chromosome {chromosome!r}; there are {name_some(intervals['chrom'].unique().tolist())}."
         )
-    start, codes = intervals["start"].to_numpy()[here].astype(np.int64), _call_codes(calls)[here]
+    start = intervals["start"].to_numpy()[here].astype(np.int64)
+    codes = beside(_call_codes(align(calls, intervals.index, "calls")), None, len(here), "calls")[here]
     low, high = start.min(), int(intervals["end"][here].max())
     count = int(min(_TRACK_BINS, max(len(start) // 2, 1)))
 
@@ -81,18 +76,12 @@ def calls_along(
         if name != "unclassified" and (codes == code).any():
             tracks[name] = shade, np.bincount(bins(start[codes == code]), minlength=count) / rows
     if features is not None:
-        own = features[
-            features["chrom"].astype(str).str.lower().str.removeprefix("chr")
-            == str(chromosome).lower().removeprefix("chr")
-        ]
-        own = own[(own["end"] > low) & (own["start"] < high)]
+        same = [name for name in features["chrom"].unique() if plain_chromosome(name) == plain_chromosome(chromosome)]
+        own = features[features["chrom"].isin(same) & (features["end"] > low) & (features["start"] < high)]
         for kind in own["type"].value_counts().index[:4]:
             first, last = (bins(own[side][own["type"] == kind].to_numpy()) for side in ("start", "end"))
-            tracks[f"[{kind}]"] = (
-                INK,
-                np.cumsum(np.bincount(first, minlength=count + 1) - np.bincount(last + 1, minlength=count + 1))[:-1]
-                > 0,
-            )
+            opened = np.bincount(first, minlength=count + 1) - np.bincount(last + 1, minlength=count + 1)
+            tracks[f"[{kind}]"] = INK, np.cumsum(opened)[:-1] > 0
     for row, (shade, share) in enumerate(tracks.values()):
         image = np.column_stack([np.tile(to_rgb(shade), (count, 1)), np.where(share > 0, 0.2 + 0.8 * share, 0)])
         ax.imshow(

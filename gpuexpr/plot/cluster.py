@@ -6,10 +6,12 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.colors import to_rgb
 
+from gpuexpr.backend.labels import align, align_columns
 from gpuexpr.backend.space import Host, to_host
 from gpuexpr.cluster.double import DoubleClustering
 from gpuexpr.cluster.tree import Hierarchy
-from gpuexpr.plot.style import COLOURS, INK, Axes, canvas, colour, groups_of, legend, name_points, name_ticks, names_of
+from gpuexpr.plot.names import name_points, name_ticks, names_of
+from gpuexpr.plot.style import COLOURS, INK, Axes, canvas, colour, groups_of, index_of, legend
 
 
 def _branches(tree: Hierarchy, k: int | None) -> tuple[Host, list[str]]:
@@ -40,7 +42,7 @@ def dendrogram(tree: Hierarchy, *, k: int | None = None, ax: Axes | None = None)
     """The tree, with its `k` classes in colour."""
     ax, order = canvas(ax), to_host(tree.order)
     _draw_tree(ax, tree, k)
-    names = list(map(names_of(tree.row_names, len(order)).__getitem__, order))
+    names = names_of(tree.row_names, len(order), order)
     name_ticks(ax.xaxis, names)
     name_points(ax, np.column_stack([np.arange(len(order)), np.zeros(len(order))]), names)
     ax.set_ylabel("height")
@@ -68,11 +70,11 @@ def heat_map(both: DoubleClustering, groups: Any = None, *, k: int | None = None
     image = cells.imshow(values, aspect="auto", interpolation="nearest", **shading)
     cells.yaxis.tick_right()
     for axis, tree, order, rotation in ((cells.xaxis, both.rows, samples, 90), (cells.yaxis, both.columns, genes, 0)):
-        name_ticks(axis, list(map(names_of(tree.row_names, len(order)).__getitem__, order)), rotation=rotation)
+        name_ticks(axis, names_of(tree.row_names, len(order), order), rotation=rotation)
     above, beside = ax.inset_axes((0.14, 0.87, 0.72, 0.13)), ax.inset_axes((0.0, 0.0, 0.135, 0.83))
     _draw_tree(above, both.rows, None)
     _draw_tree(beside, both.columns, k, sideways=True)
-    codes, levels = groups_of(groups, len(samples))
+    codes, levels = groups_of(groups, len(samples), both.rows.row_names)
     band = ax.inset_axes((0.14, 0.838, 0.72, 0.026))
     band.imshow(
         [[to_rgb(colour(code) if levels else "white") for code in codes[samples]]],
@@ -89,8 +91,9 @@ def heat_map(both: DoubleClustering, groups: Any = None, *, k: int | None = None
 def distance_map(distances: Any, tree: Hierarchy, *, ax: Axes | None = None) -> Axes:
     """A square table of distances, in a tree's order."""
     ax, order = canvas(ax), to_host(tree.order)
+    distances = align_columns(align(distances, tree.row_names, "distances"), tree.row_names, "distances")
     image = ax.imshow(to_host(distances)[order][:, order], cmap="viridis", interpolation="nearest")
-    names = list(map(names_of(tree.row_names, len(order)).__getitem__, order))
+    names = names_of(tree.row_names, len(order), order)
     name_ticks(ax.xaxis, names)
     name_ticks(ax.yaxis, names, rotation=0)
     ax.figure.colorbar(image, ax=ax, label="distance", shrink=0.7)
@@ -99,8 +102,8 @@ def distance_map(distances: Any, tree: Hierarchy, *, ax: Axes | None = None) -> 
 
 def silhouettes(widths: Any, labels: Any, *, ax: Axes | None = None) -> Axes:
     """Each row's silhouette width, by class, with the mean dashed."""
-    ax, widths = canvas(ax), to_host(widths)
-    (codes, levels), start = groups_of(labels, len(widths)), 0
+    ax, names, widths = canvas(ax), index_of(widths), to_host(widths)
+    (codes, levels), start = groups_of(labels, len(widths), names), 0
     for code in range(len(levels)):
         own = np.sort(widths[codes == code])[::-1]
         ax.stairs(own, start + np.arange(len(own) + 1), fill=True, color=colour(code))

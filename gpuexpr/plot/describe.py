@@ -6,20 +6,21 @@ import numpy as np
 
 from gpuexpr.backend.result import Frame
 from gpuexpr.backend.space import to_host
+from gpuexpr.plot.clouds import cloud
+from gpuexpr.plot.names import name_points, name_ticks, names_of
 from gpuexpr.plot.style import (
     COLOURS,
     GREY,
     INK,
     Axes,
+    beside,
     canvas,
-    cloud,
     colour,
     groups_of,
+    index_of,
     legend,
     literal,
-    name_points,
-    name_ticks,
-    names_of,
+    title_of,
 )
 from gpuexpr.stats.contingency import Contingency
 
@@ -27,7 +28,7 @@ from gpuexpr.stats.contingency import Contingency
 def boxes(summaries: Frame, groups: Any = None, *, ax: Axes | None = None) -> Axes:
     """Parallel box plots from the table of `describe`, ordered by group. Dots mark the extremes."""
     ax = canvas(ax)
-    codes, levels = groups_of(groups, len(summaries))
+    codes, levels = groups_of(groups, len(summaries), summaries.index)
     order = np.argsort(codes, kind="stable")
     table, at, shades = summaries.iloc[order], np.arange(len(order)), [colour(code) for code in codes[order]]
     ax.vlines(at, table["lower_whisker"], table["upper_whisker"], color=GREY, lw=0.8)
@@ -44,12 +45,12 @@ def boxes(summaries: Frame, groups: Any = None, *, ax: Axes | None = None) -> Ax
 def boxes_by_group(values: Any, groups: Any, *, ax: Axes | None = None) -> Axes:
     """One variable, a box per group."""
     ax, numbers = canvas(ax), to_host(values).ravel()
-    codes, levels = groups_of(groups, len(numbers))
+    codes, levels = groups_of(groups, len(numbers), index_of(values))
     ax.boxplot(
         [numbers[(codes == k) & ~np.isnan(numbers)] for k in range(len(levels))], medianprops={"color": COLOURS[1]}
     )
     name_ticks(ax.xaxis, levels, rotation=0 if len(levels) < 7 else 90, start=1)
-    ax.set_ylabel(literal(getattr(values, "name", "") or ""))
+    ax.set_ylabel(title_of(values))
     return ax
 
 
@@ -59,7 +60,7 @@ def histogram(values: Any, *, bins: int = 30, density: tuple[Any, Any] | None = 
     ax.hist(numbers[~np.isnan(numbers)], bins=bins, density=True, color=GREY)
     if density is not None:
         ax.plot(to_host(density[1]).ravel(), to_host(density[0]).ravel(), color=COLOURS[0])
-    ax.set(xlabel=literal(getattr(values, "name", "") or ""), ylabel="density")
+    ax.set(xlabel=title_of(values), ylabel="density")
     return ax
 
 
@@ -90,10 +91,10 @@ def profiles(table: Contingency, *, ax: Axes | None = None) -> Axes:
 
 def scatter(x: Any, y: Any, groups: Any = None, *, ax: Axes | None = None) -> Axes:
     """Two variables against each other, as a density image when the points are many."""
-    ax, points = canvas(ax), np.column_stack([to_host(x), to_host(y)])
-    codes, levels = groups_of(groups, len(points))
+    ax, points = canvas(ax), np.column_stack([to_host(x), beside(y, index_of(x), len(to_host(x)), "y")])
+    codes, levels = groups_of(groups, len(points), index_of(x))
     cloud(ax, points, codes, shapes=True)
-    ax.set(xlabel=literal(getattr(x, "name", "") or ""), ylabel=literal(getattr(y, "name", "") or ""))
+    ax.set(xlabel=title_of(x), ylabel=title_of(y))
     legend(ax, levels, shapes=True, title=getattr(groups, "name", None))
     return ax
 
@@ -101,7 +102,7 @@ def scatter(x: Any, y: Any, groups: Any = None, *, ax: Axes | None = None) -> Ax
 def scatter_matrix(x: Any, groups: Any = None, *, ax: Axes | None = None) -> Axes:
     """Every pair of a few columns, with histograms on the diagonal, within one `ax`."""
     ax, values = canvas(ax), to_host(x)
-    p, (codes, levels) = values.shape[1], groups_of(groups, len(values))
+    p, (codes, levels) = values.shape[1], groups_of(groups, len(values), index_of(x))
     names = names_of(getattr(x, "columns", None), p)
     ax.set_axis_off()
     for i, j in np.ndindex(p, p):

@@ -10,19 +10,9 @@ from gpuexpr.backend.space import Host, to_host
 from gpuexpr.errors import InputError
 from gpuexpr.factor.aids import FactorMap, RowMap
 from gpuexpr.factor.correspondence import CorrespondenceResult
-from gpuexpr.plot.style import (
-    COLOURS,
-    GREY,
-    INK,
-    Axes,
-    canvas,
-    cloud,
-    groups_of,
-    label_points,
-    legend,
-    name_points,
-    names_of,
-)
+from gpuexpr.plot.clouds import cloud
+from gpuexpr.plot.names import label_points, name_points, names_of
+from gpuexpr.plot.style import COLOURS, GREY, INK, Axes, canvas, groups_of, legend
 
 
 def _plane(values: Any, axes: tuple[int, int]) -> Host:
@@ -44,11 +34,11 @@ def _frame(ax: Axes, result: RowMap, axes: tuple[int, int]) -> None:
     ax.set_aspect("equal", adjustable="datalim")
 
 
-def scree(result: RowMap, *, count: int = 20, kept: int | None = None, ax: Axes | None = None) -> Axes:
+def scree(result: RowMap, *, n_axes: int = 20, kept: int | None = None, ax: Axes | None = None) -> Axes:
     """The first eigenvalues as shares of the inertia, and the lowest too if any are negative."""
     ax, table = canvas(ax), result.eigenvalue_table()
     shares = 100 * table["explained"].to_numpy()
-    first = shares[shares > 0][:count]
+    first = shares[shares > 0][:n_axes]
     ax.bar(
         np.arange(1, len(first) + 1),
         first,
@@ -63,14 +53,20 @@ def scree(result: RowMap, *, count: int = 20, kept: int | None = None, ax: Axes 
 
 
 def factor_map(
-    result: RowMap, groups: Any = None, *, axes: tuple[int, int] = (1, 2), labels: int = 40, ax: Axes | None = None
+    result: RowMap,
+    groups: Any = None,
+    *,
+    axes: tuple[int, int] = (1, 2),
+    n_labels: int = 40,
+    by_quality: bool = False,
+    ax: Axes | None = None,
 ) -> Axes:
-    """The rows on a factorial plane, by group. Up to `labels` are named, those furthest out first.
+    """The rows on a factorial plane, by group. Up to `n_labels` are named, those furthest out first.
 
-    With a single axis, the groups are set on separate lines.
+    `by_quality` sizes each name by its cos2 on the plane. With a single axis, the groups are set on separate lines.
     """
     ax, points = canvas(ax), _plane(result.scores, axes)
-    codes, levels = groups_of(groups, len(points))
+    codes, levels = groups_of(groups, len(points), result.row_names)
     names = names_of(result.row_names, len(points))
     _frame(ax, result, axes)
     if result.scores.shape[1] == 1:
@@ -80,7 +76,8 @@ def factor_map(
     name_points(
         ax, points, [f"{name} ({levels[code]})" for name, code in zip(names, codes, strict=True)] if levels else names
     )
-    label_points(ax, points, names, np.hypot(*points.T), labels if result.row_names is not None else 0)
+    quality = _plane(result.cos2, axes).sum(axis=1) if by_quality else None
+    label_points(ax, points, names, np.hypot(*points.T), 0 if result.row_names is None else n_labels, quality=quality)
     legend(ax, levels, shapes=True, title=getattr(groups, "name", None))
     return ax
 
@@ -92,19 +89,28 @@ def _arrows(ax: Axes, tips: Host, ink: str) -> None:
 
 
 def correlation_circle(
-    result: FactorMap, *, axes: tuple[int, int] = (1, 2), labels: int = 20, ax: Axes | None = None
+    result: FactorMap,
+    *,
+    axes: tuple[int, int] = (1, 2),
+    n_labels: int = 20,
+    by_quality: bool = False,
+    ax: Axes | None = None,
 ) -> Axes:
-    """Each variable's correlations with two axes. The `labels` that contribute most get a name and an arrow."""
+    """Each variable's correlations with two axes. The `n_labels` that contribute most get a name and an arrow.
+
+    `by_quality` sizes each name by its cos2 on the plane.
+    """
     ax, points = canvas(ax), _plane(result.correlations, axes)
-    weights = _plane(result.loadings, axes) ** 2
-    top, names = np.argsort(-weights.sum(axis=1))[:labels], names_of(result.column_names, len(points))
+    weights = (_plane(result.loadings, axes) ** 2).sum(axis=1)
+    top, names = np.argsort(-weights)[:n_labels], names_of(result.column_names, len(points))
     cloud(ax, points, np.zeros(len(points), int), [GREY])
     _arrows(ax, points[top], COLOURS[0])
     ax.add_artist(Circle((0, 0), 1, fill=False, color=INK, lw=0.8))
     _frame(ax, result, axes)
     ax.set(xlim=(-1.3, 1.3), ylim=(-1.08, 1.08), adjustable="box")
     name_points(ax, points, names)
-    label_points(ax, points[top], [names[i] for i in top], weights.sum(axis=1)[top], labels, outwards=True)
+    quality = (points[top] ** 2).sum(axis=1) if by_quality else None
+    label_points(ax, points[top], [names[i] for i in top], weights[top], n_labels, outwards=True, quality=quality)
     return ax
 
 
@@ -114,23 +120,23 @@ def biplot(
     *,
     scaling: str = "rows",
     axes: tuple[int, int] = (1, 2),
-    labels: int = 15,
+    n_labels: int = 15,
     ax: Axes | None = None,
 ) -> Axes:
-    """Rows, and the `labels` variables that contribute most, stretched to the rows' extent.
+    """Rows, and the `n_labels` variables that contribute most, stretched to the rows' extent.
 
     For a correspondence analysis, rows and columns are both in principal coordinates.
     """
     ax, (rows, variables) = canvas(ax), (_plane(part, axes) for part in result.biplot(scaling))
     importance = (_plane(result.loadings, axes) ** 2).sum(axis=1)
-    top = np.argsort(-importance)[:labels]
-    names = list(map(names_of(result.column_names, len(variables)).__getitem__, top))
-    codes, levels = groups_of(groups, len(rows))
+    top = np.argsort(-importance)[:n_labels]
+    names = names_of(result.column_names, len(variables), top)
+    codes, levels = groups_of(groups, len(rows), result.row_names)
     cloud(ax, rows, codes, shapes=True)
     if isinstance(result, CorrespondenceResult):
         rows_named, tips = names_of(result.row_names, len(rows)), _plane(result.column_scores, axes)[top]
         ax.scatter(*tips.T, marker="x", color=INK)
-        label_points(ax, rows, rows_named, np.hypot(*rows.T), labels, COLOURS[0])
+        label_points(ax, rows, rows_named, np.hypot(*rows.T), n_labels, COLOURS[0])
     else:
         tips = variables[top] * (0.9 * np.hypot(*rows.T).max() / np.hypot(*variables[top].T).max())
         _arrows(ax, tips, "#777777")
@@ -138,14 +144,14 @@ def biplot(
         ax.autoscale_view()
     _frame(ax, result, axes)
     name_points(ax, np.vstack([rows, tips]), names_of(result.row_names, len(rows)) + names)
-    label_points(ax, tips, names, importance[top], labels, outwards=True)
+    label_points(ax, tips, names, importance[top], n_labels, outwards=True)
     legend(ax, levels, shapes=True, title=getattr(groups, "name", None))
     return ax
 
 
-def component_boxes(result: RowMap, *, count: int = 10, ax: Axes | None = None) -> Axes:
+def component_boxes(result: RowMap, *, n_axes: int = 10, ax: Axes | None = None) -> Axes:
     """A box of the scores on each axis. An axis made by a few outliers has a small box and far points."""
     ax = canvas(ax)
-    ax.boxplot(to_host(result.scores)[:, :count], medianprops={"color": COLOURS[1]}, flierprops={"markersize": 3})
+    ax.boxplot(to_host(result.scores)[:, :n_axes], medianprops={"color": COLOURS[1]}, flierprops={"markersize": 3})
     ax.set(xlabel="axis", ylabel="score")
     return ax

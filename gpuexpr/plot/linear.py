@@ -9,22 +9,22 @@ from gpuexpr.backend.space import Host, to_host
 from gpuexpr.errors import InputError, name_some
 from gpuexpr.linear.box_cox import BoxCox
 from gpuexpr.linear.diagnostics import Diagnostics, gene_positions
+from gpuexpr.plot.clouds import cloud
+from gpuexpr.plot.names import label_points, name_points, name_ticks
 from gpuexpr.plot.style import (
     COLOURS,
     GREY,
     INK,
     MARKERS,
     Axes,
+    beside,
     canvas,
-    cloud,
     colour,
     groups_of,
-    label_points,
+    index_of,
     legend,
-    literal,
-    name_points,
-    name_ticks,
-)  # fmt: skip
+    title_of,
+)
 
 
 def _of_term(table: Frame, term: str | None) -> Frame:
@@ -34,8 +34,12 @@ def _of_term(table: Frame, term: str | None) -> Frame:
     return table[table["term"] == (terms[-1] if term is None else term)]
 
 
+def _title(own: Frame) -> str:
+    return str(own["term"].iloc[0]).replace("$", r"\$")
+
+
 def volcano(
-    table: Frame, term: str | None = None, *, alpha: float = 0.05, labels: int = 12, ax: Axes | None = None
+    table: Frame, term: str | None = None, *, alpha: float = 0.05, n_labels: int = 12, ax: Axes | None = None
 ) -> Axes:
     """Estimates against p-values for one term, by default the last. Adjusted p-values below `alpha` are coloured."""
     ax, own = canvas(ax), _of_term(table, term)
@@ -44,8 +48,8 @@ def volcano(
     codes = np.where(own["p_adjusted"] < alpha, np.where(own["estimate"] > 0, 2, 1), 0)
     cloud(ax, points, codes, [GREY, *COLOURS[:2]])
     name_points(ax, points, names)
-    label_points(ax, points, names, points[:, 1], min(labels, int(np.count_nonzero(codes))))
-    ax.set(xlabel="estimate", ylabel="-log10 p", title=str(own["term"].iloc[0]).replace("$", r"\$"))
+    label_points(ax, points, names, points[:, 1], min(n_labels, int(np.count_nonzero(codes))))
+    ax.set(xlabel="estimate", ylabel="-log10 p", title=_title(own))
     legend(
         ax, [f"{side} ({np.count_nonzero(codes == code):,})" for side, code in (("up", 2), ("down", 1))], COLOURS[1::-1]
     )
@@ -57,7 +61,7 @@ def pvalue_histogram(table: Frame, term: str | None = None, *, ax: Axes | None =
     ax, own = canvas(ax), _of_term(table, term)
     ax.hist(own["p"].dropna(), bins=np.linspace(0, 1, 21), color=COLOURS[0], edgecolor="white")
     ax.axhline(own["p"].count() / 20, color=INK, ls="--", lw=0.8)
-    ax.set(xlabel="p-value", ylabel="genes", title=str(own["term"].iloc[0]).replace("$", r"\$"))
+    ax.set(xlabel="p-value", ylabel="genes", title=_title(own))
     return ax
 
 
@@ -68,12 +72,13 @@ def _column(found: Diagnostics, name: str, gene: Any) -> Host:
 
 def residuals(found: Diagnostics, gene: Any = 0, *, against: Any = None, ax: Axes | None = None) -> Axes:
     """Studentised residuals against the fitted values, or against another variable."""
-    ax, along = canvas(ax), _column(found, "fitted", gene) if against is None else to_host(against)
+    ax, fitted = canvas(ax), _column(found, "fitted", gene)
+    along = fitted if against is None else beside(against, found.samples, len(fitted), "against")
     ax.scatter(along, _column(found, "studentized", gene), s=18, color=COLOURS[0])
     for level, style in ((0, "-"), (-2, "--"), (2, "--")):
         ax.axhline(level, color=GREY, lw=0.8, ls=style)
     ax.set(
-        xlabel="fitted value" if against is None else literal(getattr(against, "name", "")),
+        xlabel="fitted value" if against is None else title_of(against),
         ylabel="studentised residual",
     )
     return ax
@@ -102,7 +107,7 @@ def cook(found: Diagnostics, gene: Any = 0, *, ax: Axes | None = None) -> Axes:
 def interaction(y: Any, across: Any, lines: Any, *, ax: Axes | None = None) -> Axes:
     """One response's cell means across a factor, a line per level of another. Parallel lines mean no interaction."""
     ax, values = canvas(ax), to_host(y).ravel()
-    (places, levels), (codes, names) = groups_of(across, len(values)), groups_of(lines, len(values))
+    (places, levels), (codes, names) = (groups_of(factor, len(values), index_of(y)) for factor in (across, lines))
     for k in range(len(names)):
         cells = [values[(codes == k) & (places == at) & ~np.isnan(values)] for at in range(len(levels))]
         ax.plot(
@@ -110,7 +115,7 @@ def interaction(y: Any, across: Any, lines: Any, *, ax: Axes | None = None) -> A
         )
         ax.scatter(places[codes == k] + 0.04 * k, values[codes == k], s=8, color=colour(k), alpha=0.4, linewidths=0)
     name_ticks(ax.xaxis, levels, rotation=0)
-    ax.set(xlabel=literal(getattr(across, "name", "")), ylabel=literal(getattr(y, "name", "")))
+    ax.set(xlabel=title_of(across), ylabel=title_of(y))
     legend(ax, names, shapes=True, title=getattr(lines, "name", None))
     return ax
 
@@ -119,11 +124,16 @@ def regression(x: Any, y: Any, predictions: Frame, *, ax: Axes | None = None) ->
     """One response against a covariate, with the line and band that `predict` gave for the same samples."""
     ax, along = canvas(ax), to_host(x).ravel()
     order = np.argsort(along)
-    line = predictions.iloc[order]
-    ax.fill_between(along[order], line["lower"], line["upper"], color=GREY, alpha=0.4, lw=0)
-    ax.plot(along[order], line["estimate"], color=COLOURS[1])
-    ax.scatter(along, to_host(y).ravel(), s=18, color=COLOURS[0])
-    ax.set(xlabel=literal(getattr(x, "name", "")), ylabel=literal(getattr(y, "name", "")))
+    if predictions["gene"].nunique() > 1:
+        raise InputError("predictions holds several genes; keep the rows of the one that is drawn.")
+    band = beside(
+        predictions.set_index("sample")[["lower", "estimate", "upper"]], index_of(x), len(along), "predictions"
+    )
+    lower, estimate, upper = band[order].T
+    ax.fill_between(along[order], lower, upper, color=GREY, alpha=0.4, lw=0)
+    ax.plot(along[order], estimate, color=COLOURS[1])
+    ax.scatter(along, beside(y, index_of(x), len(along), "y").ravel(), s=18, color=COLOURS[0])
+    ax.set(xlabel=title_of(x), ylabel=title_of(y))
     return ax
 
 

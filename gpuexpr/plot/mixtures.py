@@ -5,21 +5,13 @@ from typing import Any
 import numpy as np
 from matplotlib.patches import Ellipse
 
+from gpuexpr.backend.labels import align_columns
 from gpuexpr.backend.space import Host, to_host
 from gpuexpr.mixture.result import MixtureFit
 from gpuexpr.mixture.selection import MixtureSelection
-from gpuexpr.plot.style import (
-    GREY,
-    INK,
-    MARKERS,
-    Axes,
-    canvas,
-    cloud,
-    colour,
-    legend,
-    literal,
-    names_of,
-)
+from gpuexpr.plot.clouds import cloud
+from gpuexpr.plot.names import names_of
+from gpuexpr.plot.style import GREY, INK, MARKERS, Axes, canvas, colour, legend, literal
 
 #: In deviations: the ellipse that holds 95% of a bivariate normal.
 _RADIUS = 2.4477
@@ -37,7 +29,7 @@ def ellipses(ax: Axes, means: Host, covariances: Host) -> None:
 
 def mixture(x: Any, fit: MixtureFit, *, columns: tuple[int, int] = (0, 1), ax: Axes | None = None) -> Axes:
     """Two columns coloured by component, with 95% ellipses; in one dimension, a histogram with the densities."""
-    ax, points = canvas(ax), to_host(x).reshape(-1, fit.means.shape[1])
+    ax, points = canvas(ax), to_host(align_columns(x, fit.column_names, "x")).reshape(-1, fit.means.shape[1])
     shares, means, covariances = (to_host(a) for a in (fit.proportions, fit.means, fit.covariances))
     names = names_of(fit.column_names, points.shape[1])
     if points.shape[1] == 1:

@@ -96,8 +96,14 @@ def annotation(page: Page, overlaps: Frame) -> None:
             "No call lies on any type of feature more or less than a circular shift would give (p > 0.01)."
         )
     page.notes.append(CAVEAT)
-    with page.figure(
-        "annotation", "The share of each call's rows that touch each type of feature; dashes mark all rows."
-    ) as ax:
+    caption = "The share of each call's rows that touch each type of feature; dashes mark all rows."
+    with page.figure("annotation", caption) as ax:
         plot.overlaps(overlaps, ax=ax)
     page.table("Overlap with the annotation", overlaps)
+
+
+def free_models(page: Page, scores: Frame) -> None:
+    page.table("The IP/IP model beside the free ones", scores)
+    page.findings += [
+        f"{m.model}: {m.n_parameters} parameters, BIC {m.bic:,.0f}, ICL {m.icl:,.0f}." for m in scores.itertuples()
+    ]

@@ -1,4 +1,4 @@
-"""The pages of `pca`, `mds`, `cluster`, `distances` and `explore`."""
+"""The pages of `pca`, `mds`, `cluster` and `explore`."""
 
 from typing import Any
 
@@ -25,7 +25,8 @@ _DISTANCE_NAMES = {
 
 
 def _colourings(sheet: Frame | None, most: int = 3) -> list[Any]:
-    return [sheet[name] for name in factors_of(sheet)[:most]] or [None] if sheet is not None else [None]
+    factors = [] if sheet is None else [sheet[name] for name in factors_of(sheet)[:most]]
+    return factors or [None]
 
 
 def _carry(result: RowMap) -> str:
@@ -51,15 +52,13 @@ def components(page: Page, fit: PCAResult, sheet: Frame | None, kept: int) -> No
             plot.factor_map(fit, groups, ax=ax)
     with page.figure("pca scree", "Each axis's share of the inertia; those before the elbow are blue.") as ax:
         plot.scree(fit, kept=kept, ax=ax)
-    with page.figure(
-        "pca circle", f"Correlations of all {genes} with the axes. Those that contribute most have arrows."
-    ) as ax:
+    caption = f"Correlations of all {genes} with the axes. Those that contribute most have arrows."
+    with page.figure("pca circle", caption) as ax:
         plot.correlation_circle(fit, ax=ax)
     with page.figure("pca biplot", "The samples with the 15 genes that contribute most, stretched to fit.") as ax:
         plot.biplot(fit, colourings[0], ax=ax)
-    with page.figure(
-        "pca boxes", "The scores on each axis. Far points with a small box mean an axis made by outliers."
-    ) as ax:
+    caption = "The scores on each axis. Far points with a small box mean an axis made by outliers."
+    with page.figure("pca boxes", caption) as ax:
         plot.component_boxes(fit, ax=ax)
     page.table("Eigenvalues", fit.eigenvalue_table())
     page.table("Genes that contribute most to the kept axes (percent)", top.drop(columns="position"), index=True)
@@ -69,7 +68,7 @@ def scaling(page: Page, fit: MDSResult, sheet: Frame | None, noun: str, metric: 
     page.findings += [_carry(fit), *fit.notes]
     for groups in _colourings(sheet):
         with page.figure("mds", f"The {noun} placed to keep their {metric} distances.") as ax:
-            plot.factor_map(fit, groups, labels=60, ax=ax)
+            plot.factor_map(fit, groups, n_labels=60, ax=ax)
     with page.figure("mds scree", "Eigenvalues as shares of the positive ones' sum.") as ax:
         plot.scree(fit, ax=ax)
     page.table("Coordinates", fit.row_table(), index=True)
@@ -99,9 +98,8 @@ def partition(page: Page, labels: Host, widths: Host | None, layout: MDSResult, 
             "well apart" if widths.mean() > 0.5 else "only loosely apart" if widths.mean() > 0.25 else "hardly apart"
         )
         page.findings.append(f"The mean silhouette width is {widths.mean():.2f}: the classes are {verdict}.")
-        with page.figure(
-            "silhouettes", "Near 1, a row sits well within its class; below 0, it is nearer another."
-        ) as ax:
+        caption = "Near 1, a row sits well within its class; below 0, it is nearer another."
+        with page.figure("silhouettes", caption) as ax:
             plot.silhouettes(widths, labels, ax=ax)
 
 
@@ -113,9 +111,8 @@ def study(page: Page, found: Study) -> None:
         f"Screen: {sentence}" for kind, sentence in found.screen.findings.items() if kind in ("flat", "skewed")
     ]
     first = _colourings(found.samples)[0]
-    with page.figure(
-        "samples", "The distribution of each sample's values. One that stands out may be a failed sample.", _WIDE
-    ) as ax:
+    caption = "The distribution of each sample's values. One that stands out may be a failed sample."
+    with page.figure("samples", caption, _WIDE) as ax:
         plot.boxes(found.sample_summaries, first, ax=ax)
     components(page, found.pca, found.samples, found.n_axes)
     k = int(found.sample_classes.max()) + 1
@@ -124,11 +121,9 @@ def study(page: Page, found: Study) -> None:
     shown, total = len(found.gene_classes), found.pca.axes.shape[0]
     genes = f"all {shown:,} genes" if shown == total else f"the {shown:,} most variable of {total:,} genes"
     for metric, layout in found.gene_maps.items():
-        with page.figure(
-            f"genes {metric}",
-            f"MDS of {genes}, centred, under {_DISTANCE_NAMES[metric]}, coloured by their class in the tree.",
-        ) as ax:
-            plot.factor_map(layout, found.gene_classes, labels=15, ax=ax)
+        caption = f"MDS of {genes}, centred, under {_DISTANCE_NAMES[metric]}, coloured by their class in the tree."
+        with page.figure(f"genes {metric}", caption) as ax:
+            plot.factor_map(layout, found.gene_classes, n_labels=15, ax=ax)
     caption = f"Double clustering of the samples and {genes}, each centred: red is above the gene's mean."
     with page.figure("heat map", caption, (10.5, 8.0)) as ax:
         plot.heat_map(found.heat_map, first, k=int(found.gene_classes.max()) + 1, ax=ax)
@@ -143,4 +138,4 @@ def study(page: Page, found: Study) -> None:
             f"trust the cross-validated accuracy, {check.accuracy:.0%}."
         )
         with page.figure(f"discriminant {name}", caption) as ax:
-            plot.factor_map(analysis.fit, found.samples[name].iloc[analysis.rows], labels=0, ax=ax)
+            plot.factor_map(analysis.fit, found.samples[name].iloc[analysis.rows], n_labels=0, ax=ax)

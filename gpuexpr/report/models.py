@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import pandas as pd
+
 from gpuexpr import plot
 from gpuexpr.backend.result import Frame
 from gpuexpr.errors import counted
@@ -24,9 +26,8 @@ def tests(page: Page, anova: Frame, effects: Frame, alpha: float, adjust: str) -
     if len(terms) > _MOST_PLOTS:
         page.notes.append(f"Volcano plots are drawn for the first {_MOST_PLOTS} of {len(terms)} effects.")
     for term in terms[:_MOST_PLOTS]:
-        with page.figure(
-            f"volcano {term}", f"All genes for {term}. Coloured ones have an adjusted p-value below {alpha:g}."
-        ) as ax:
+        caption = f"All genes for {term}. Coloured ones have an adjusted p-value below {alpha:g}."
+        with page.figure(f"volcano {term}", caption) as ax:
             plot.volcano(effects, term, alpha=alpha, ax=ax)
     for term in anova["term"].unique()[:_MOST_PLOTS]:
         caption = f"P-values of {term}. A peak at 0 over a flat floor is healthy; any other shape questions the model."
@@ -37,8 +38,6 @@ def tests(page: Page, anova: Frame, effects: Frame, alpha: float, adjust: str) -
 
 
 def statuses(page: Page, status: Any) -> None:
-    import pandas as pd
-
     for name, count in pd.Series(status).value_counts().drop("ok", errors="ignore").items():
         if name == "boundary":
             page.notes.append(
@@ -51,8 +50,13 @@ def statuses(page: Page, status: Any) -> None:
 def log_pvalues(page: Page, fit: PCAResult) -> None:
     caption = f"PCA of -log10 p over the effects, for the {fit.scores.shape[0]:,} genes with any significant one."
     with page.figure("pvalue pca", caption) as ax:
-        plot.factor_map(fit, labels=25, ax=ax)
-    with page.figure(
-        "pvalue pca effects", "The effects behind those axes: a gene lies in the direction of those that it shows."
-    ) as ax:
+        plot.factor_map(fit, n_labels=25, ax=ax)
+    caption = "The effects behind those axes: a gene lies in the direction of those that it shows."
+    with page.figure("pvalue pca effects", caption) as ax:
         plot.correlation_circle(fit, ax=ax)
+
+
+def variance_shares(page: Page, shares: Frame) -> None:
+    medians = shares.groupby("term", sort=False)["share"].median()
+    listed = ", ".join(f"{term} {share:.0%}" for term, share in medians.items())
+    page.findings.append(f"Median shares of variance: {listed}.")

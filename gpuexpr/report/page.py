@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 
 from gpuexpr.backend.result import Frame
-from gpuexpr.plot.style import Axes, named_points
+from gpuexpr.plot.names import named_points
+from gpuexpr.plot.style import Axes
 
 _DPI = 110
 _MOST_ROWS, _MOST_COLUMNS = 200, 14
@@ -23,7 +24,7 @@ _MOST_HOVER_POINTS = 4000
 
 
 @dataclass
-class Picture:
+class _Picture:
     name: str
     caption: str
     png: bytes
@@ -37,7 +38,7 @@ class Picture:
 
 
 @dataclass
-class Listing:
+class _Listing:
     title: str
     columns: list[str]
     rows: list[list[str]]
@@ -53,8 +54,8 @@ class Page:
     choices: dict[str, Any] = field(default_factory=dict)
     #: Other reports, by name and relative path.
     links: dict[str, str] = field(default_factory=dict)
-    pictures: list[Picture] = field(default_factory=list)
-    listings: list[Listing] = field(default_factory=list)
+    pictures: list[_Picture] = field(default_factory=list)
+    listings: list[_Listing] = field(default_factory=list)
 
     @contextmanager
     def figure(self, name: str, caption: str, size: tuple[float, float] = (5.8, 4.5)) -> Iterator[Axes]:
@@ -70,14 +71,14 @@ class Page:
             figure.savefig(buffer, format="png", dpi=_DPI, pil_kwargs={"compress_level": 3})
         name, taken = re.sub(r"[^a-z0-9]+", "_", name.lower()).strip("_")[:60], {p.name for p in self.pictures}
         unique = next(n for n in (name, *(f"{name}_{k}" for k in range(2, len(taken) + 3))) if n not in taken)
-        self.pictures.append(Picture(unique, caption, buffer.getvalue(), size[0] > 7, _hover_points(ax)))
+        self.pictures.append(_Picture(unique, caption, buffer.getvalue(), size[0] > 7, _hover_points(ax)))
 
     def table(self, title: str, frame: Frame, *, index: bool = False) -> None:
         """The first rows of a table, searchable."""
         shown = frame.head(_MOST_ROWS)
         shown = (shown.reset_index(allow_duplicates=True) if index else shown).iloc[:, :_MOST_COLUMNS]
         rows = [[_cell(value) for value in row] for row in shown.itertuples(index=False)]
-        self.listings.append(Listing(title, [str(name) for name in shown.columns], rows, len(frame)))
+        self.listings.append(_Listing(title, [str(name) for name in shown.columns], rows, len(frame)))
 
     def write(self, folder: Path) -> None:
         import jinja2

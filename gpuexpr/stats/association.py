@@ -1,6 +1,5 @@
 """Links of a quantitative variable with another, or with a qualitative one."""
 
-from dataclasses import replace
 from typing import Any
 
 from gpuexpr.backend import linalg
@@ -8,19 +7,12 @@ from gpuexpr.backend.devices import require_memory
 from gpuexpr.backend.labels import encode_labels
 from gpuexpr.backend.ops import one_hot, positions, row_dots
 from gpuexpr.backend.result import labelled_like
-from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import Array, space_of
 from gpuexpr.backend.table import Table, computing
 from gpuexpr.backend.threads import threaded_blas
 from gpuexpr.errors import check_choice, warn
 from gpuexpr.stats.moments import column_moments, is_flat
 from gpuexpr.stats.ranks import rank_rows
-
-
-def _shares(table: Table, weights: Any) -> Array:
-    checked = table.weights(weights)
-    n = table.shape[0]
-    return table.space.full(1 / n, n) if checked is None else table.space.floats(checked / checked.sum())
 
 
 def _covariance(table: Table, shares: Array) -> tuple[Array, Array]:
@@ -37,7 +29,7 @@ def _covariance(table: Table, shares: Array) -> tuple[Array, Array]:
 def covariance(x: Any, *, weights: Any = None, device: str | None = None) -> Any:
     """The (p, p) covariance of the columns, with divisor n."""
     with computing(x, device) as table:
-        matrix = table.deliver(_covariance(table, _shares(table, weights))[0])
+        matrix = table.deliver(_covariance(table, table.shares(table.weights(weights)))[0])
         return labelled_like(matrix, table.column_names, table.column_names)
 
 
@@ -48,10 +40,10 @@ def correlation(x: Any, *, method: str = "pearson", weights: Any = None, device:
     """
     check_choice("method", method, ("pearson", "spearman"))
     with computing(x, device) as table:
-        xp, shares = table.space.xp, _shares(table, weights)
+        xp, shares = table.space.xp, table.shares(table.weights(weights))
         if method == "spearman":
             table.reject_non_finite()
-            table = replace(table, rows=Rows(rank_rows(table.array().T, None if weights is None else shares).T))
+            table = table.holding(rank_rows(table.array().T, None if weights is None else shares).T)
         matrix, flat = _covariance(table, shares)
         if (constant := positions(flat)).size:
             warn(f"The correlation is undefined for constant {table.name_columns(constant)}, and is NaN.")
@@ -80,7 +72,7 @@ def correlation_ratio(x: Any, labels: Any, *, weights: Any = None, device: str |
     with computing(x, device) as table:
         table.reject_non_finite(allow_missing=True)
         codes, levels = encode_labels(table.per_row(labels, "labels"), "labels")
-        shares = _shares(table, weights)
+        shares = table.shares(table.weights(weights))
         members = one_hot(table.space.index(codes), len(levels), shares) * shares[:, None]
         ratios = table.deliver(table.space.xp.sqrt(table.rows.transposed().stack(explained_shares, members)))
         return ratios if table.column_names is None else labelled_like(ratios, table.column_names, ["ratio"])["ratio"]

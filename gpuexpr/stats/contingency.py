@@ -33,7 +33,7 @@ class Contingency(Result):
 def _cross_counts(first: Any, second: Any, weights: Any) -> Frame:
     import pandas as pd
 
-    second = align(second, first.index, "second") if is_pandas(first) and is_pandas(second) else second
+    second = align(second, first.index, "second") if is_pandas(first) else second
     (rows, row_levels), (columns, column_levels) = (
         encode_labels(to_host(values), name) for values, name in ((first, "first"), (second, "second"))
     )

@@ -18,17 +18,19 @@ PRIOR_COUNT = 2.0
 _RATIO_TRIM, _LEVEL_TRIM = 0.3, 0.05
 
 
-def log_cpm(counts: Any, *, normalize: str = "tmm", prior_count: float = PRIOR_COUNT, device: str | None = None) -> Any:
+def log_cpm(
+    counts: Any, *, normalization: str = "tmm", prior_count: float = PRIOR_COUNT, device: str | None = None
+) -> Any:
     """log2 counts per million of samples x genes, as edgeR's ``cpm(log=TRUE)``.
 
-    `normalize` is ``"total"`` for plain library sizes, or ``"tmm"`` to correct them by the trimmed
+    `normalization` is ``"total"`` for plain library sizes, or ``"tmm"`` to correct them by the trimmed
     mean of log ratios (Robinson and Oshlack 2010). `prior_count` is scaled to each library, so that
     a zero has the same value in every sample.
     """
     check_between("prior_count", prior_count, 1e-9, np.inf)
     with computing(counts, device, "counts") as table:
         values = table.space.wide.floats(table.array())
-        return table_like(table, with_prior(values, library_sizes(table, values, normalize), prior_count))
+        return table_like(table, with_prior(values, library_sizes(table, values, normalization), prior_count))
 
 
 def with_prior(counts: Array, libraries: Array, prior_count: float) -> Array:
@@ -37,9 +39,9 @@ def with_prior(counts: Array, libraries: Array, prior_count: float) -> Array:
     return xp.log2((counts + priors) / (libraries[:, None] + 2 * priors) * 1e6)
 
 
-def library_sizes(table: Table, counts: Array, normalize: str) -> Array:
+def library_sizes(table: Table, counts: Array, normalization: str) -> Array:
     """(samples) effective library sizes of checked counts."""
-    check_choice("normalize", normalize, ("tmm", "total"))
+    check_choice("normalization", normalization, ("tmm", "total"))
     table.reject_non_finite()
     xp = table.space.xp
     if (negative := positions(xp.any(counts < 0, axis=0))).size:
@@ -47,7 +49,7 @@ def library_sizes(table: Table, counts: Array, normalize: str) -> Array:
     totals = xp.sum(counts, axis=1)
     if (empty := positions(totals == 0)).size:
         raise InputError(f"No reads at all in {table.name_rows(empty)}; drop such samples.")
-    if normalize == "total":
+    if normalization == "total":
         return totals
     # The reference is the sample whose upper quartile is the most ordinary.
     seen = xp.where(xp.any(counts > 0, axis=0), counts, xp.nan)

@@ -55,7 +55,7 @@ def mean_and_gaps(filled: Array, shares: Array) -> tuple[Array, Array, Array]:
     return mean, gaps, row_dots(gaps * gaps, shares)
 
 
-def normal_cdf(z: Array) -> Array:
+def _normal_cdf(z: Array) -> Array:
     """The standard has no `erf`. Marsaglia's (2004) series has positive terms, so nothing cancels."""
     xp = space_of(z).xp
     z = xp.minimum(xp.maximum(z, -7.0), 7.0)
@@ -80,7 +80,7 @@ def _summarise(x: Array, counts: Array | None) -> Array:
     low, q1, median, q3, high = xp.unstack(sorted_quantiles(ordered, running, (0, 0.25, 0.5, 0.75, 1)), axis=1)
     inside = (ordered >= (q1 - 1.5 * (q3 - q1))[:, None]) & (ordered <= (q3 + 1.5 * (q3 - q1))[:, None])
     reached = space.floats(running / running[:, -1:])
-    expected = normal_cdf((ordered - mean[:, None]) / sd)
+    expected = _normal_cdf((ordered - mean[:, None]) / sd)
     before = xp.concat([space.zeros(x.shape[0], 1), reached[:, :-1]], axis=1)
     n = xp.sum(space.floats(ordered < xp.inf), axis=1)
     summaries = (

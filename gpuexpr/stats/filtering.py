@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from gpuexpr.backend.labels import noun_of
 from gpuexpr.backend.result import Result
 from gpuexpr.backend.rows import take_rows
 from gpuexpr.backend.space import Array, Host, space_of, to_host
-from gpuexpr.backend.table import computing
+from gpuexpr.backend.table import Table, computing
 from gpuexpr.errors import InputError, check_between, check_count, counted
 from gpuexpr.stats.prepare import centre_present, table_like
 
@@ -35,28 +36,40 @@ def filter_variables(
 
     With `top`, only that many of the most variable are kept, in their original order.
     """
-    check_between("max_missing", max_missing, 0, 1)
     with computing(x, device) as table:
-        table.reject_non_finite(allow_missing=True)
-        variances, flat, missing = map(to_host, table.rows.transposed().stack(_spread))
-        rules = {
-            f"missing in over {max_missing:.0%} of the rows": missing > max_missing + 1e-6,
-            "constant or empty": flat,
-            f"of variance below {min_variance:g}": variances < min_variance,
-        }
-        kept, notes = np.ones(table.shape[1], bool), []
-        for reason, failing in rules.items():
-            if (dropped := np.flatnonzero(kept & failing)).size:
-                notes.append(f"Dropped {counted(len(dropped), 'variable')} as {reason}: {table.name_columns(dropped)}.")
-            kept &= ~failing
-        index = np.flatnonzero(kept)
-        if top is not None and check_count("top", top) < len(index):
-            notes.append(f"Kept the {top:,} most variable of {len(index):,} variables.")
-            index = np.sort(index[np.argsort(-variances[index], kind="stable")[:top]])
-        if not index.size:
-            raise InputError(f"No variable is left. {' '.join(notes)}")
-        values = table.rows.stack(_take_columns, table.space.index(index))
-        return Filtered(table_like(table, values, index), index, tuple(notes))
+        index, notes = choose_variables(table, top=top, min_variance=min_variance, max_missing=max_missing)
+        return Filtered(table_like(table, take_columns(table, index), index), index, tuple(notes))
+
+
+def choose_variables(
+    table: Table, *, top: int | None = None, min_variance: float = 0.0, max_missing: float = 1.0
+) -> tuple[Host, list[str]]:
+    """The positions that `filter_variables` keeps, and its notes."""
+    check_between("max_missing", max_missing, 0, 1)
+    table.reject_non_finite(allow_missing=True)
+    variances, flat, missing = map(to_host, table.rows.transposed().stack(_spread))
+    noun = noun_of(table.column_names, "variable")
+    rules = {
+        f"missing in over {max_missing:.0%} of the {noun_of(table.row_names, 'row')}s": missing > max_missing + 1e-6,
+        "constant or empty": flat,
+        f"of variance below {min_variance:g}": variances < min_variance,
+    }
+    kept, notes = np.ones(table.shape[1], bool), []
+    for reason, failing in rules.items():
+        if (dropped := np.flatnonzero(kept & failing)).size:
+            notes.append(f"Dropped {counted(len(dropped), noun)} as {reason}: {table.name_columns(dropped)}.")
+        kept &= ~failing
+    index = np.flatnonzero(kept)
+    if top is not None and check_count("top", top) < len(index):
+        notes.append(f"Kept the {top:,} most variable of {len(index):,} {noun}s.")
+        index = np.sort(index[np.argsort(-variances[index], kind="stable")[:top]])
+    if not index.size:
+        raise InputError(f"No {noun} is left. {' '.join(notes)}")
+    return index, notes
+
+
+def take_columns(table: Table, index: Host) -> Array:
+    return table.rows.stack(_take_columns, table.space.index(index))
 
 
 def _take_columns(block: Array, index: Array) -> Array:

@@ -21,19 +21,17 @@ class ColumnMoments(NamedTuple):
 def column_moments(table: Table, weights: Array | None = None) -> ColumnMoments:
     """Means and variances in float64. Raises for a missing or infinite value."""
     xp, n = table.space.xp, table.shape[0]
-    shift = pilot_centre(table, weights)
+    shift = _pilot_centre(table, weights)
     total, first, second = table.rows.sum(_shifted_sums, shift, beside=(weights,), least=min(n, 16))
     offset = first / total
     variance = xp.maximum(second / total - offset * offset, 0.0)
-    require_finite(table, second)
+    _require_finite(table, second)
     return ColumnMoments(table.space.wide.floats(shift) + offset, variance)
 
 
-def pilot_centre(table: Table, weights: Array | None = None) -> Array:
+def _pilot_centre(table: Table, weights: Array | None = None) -> Array:
     """A point inside the data, so that sums of squares about it lose few digits."""
-    present = np.arange(table.shape[0]) if weights is not None else None
-    if present is not None:
-        present = present[to_host(weights) > 0]
+    present = None if weights is None else np.flatnonzero(to_host(weights) > 0)
     count = table.shape[0] if present is None else len(present)
     index = np.unique(np.linspace(0, count - 1, min(count, _PILOT_ROWS)).astype(np.int64))
     pilot = table.rows.take(index if present is None else present[index])
@@ -41,7 +39,7 @@ def pilot_centre(table: Table, weights: Array | None = None) -> Array:
     return first + table.space.xp.mean(pilot - first, axis=0)
 
 
-def require_finite(table: Table, sums_of_squares: Array) -> None:
+def _require_finite(table: Table, sums_of_squares: Array) -> None:
     """Sums carry any bad value along, so the table is only searched when they show one."""
     xp = namespace(sums_of_squares)
     if not to_host(xp.all(xp.isfinite(sums_of_squares))):

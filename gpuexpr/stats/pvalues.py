@@ -33,19 +33,21 @@ def adjust_pvalues(p: Any, method: str = "bh") -> Any:
 
 def _adjust(p: Host, method: str) -> Host:
     m = len(p)
-    if method in ("none", "bonferroni") or m == 0:
-        return np.minimum(p * (1 if method == "none" else m), 1)
+    if method == "none" or m == 0:
+        return p
+    if method == "bonferroni":
+        return np.minimum(p * m, 1)
     order, ranks = np.argsort(p), np.arange(1.0, m + 1)
     if method == "holm":
         stepped = np.maximum.accumulate(p[order] * (m + 1 - ranks))
     else:
-        factor = 1.0 if method == "bh" else np.sum(1 / ranks) if method == "by" else null_share(p)
+        factor = 1.0 if method == "bh" else np.sum(1 / ranks) if method == "by" else _null_share(p)
         stepped = np.minimum.accumulate((p[order] * (factor * m / ranks))[::-1])[::-1]
     adjusted = np.empty(m)
     adjusted[order] = np.minimum(stepped, 1)
     return adjusted
 
 
-def null_share(p: Host) -> float:
+def _null_share(p: Host) -> float:
     """Storey, Taylor and Siegmund's (2004) estimate, whose +1 keeps it above zero."""
     return min(1.0, (1 + int(np.count_nonzero(p > _NULL_FROM))) / ((1 - _NULL_FROM) * len(p)))

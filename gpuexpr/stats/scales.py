@@ -6,6 +6,8 @@ from gpuexpr.backend.space import Host, to_host
 from gpuexpr.backend.table import Table
 
 COUNTS, INTENSITIES, LOGS = "read counts", "raw intensities", "logs"
+#: The scale that each transform is for.
+TRANSFORMS = {"none": LOGS, "log2": INTENSITIES, "counts": COUNTS}
 #: No log2 of a measured quantity comes near this.
 _LARGEST_LOG = 40.0
 _GLIMPSE = 1_000_000
@@ -36,3 +38,7 @@ def table_scale(table: Table) -> str:
     n, p = table.shape
     index = np.unique(np.linspace(0, n - 1, max(2, min(n, _GLIMPSE // p))).astype(np.int64))
     return recognise_scale(to_host(table.rows.take(index)))
+
+
+def transform_for(scale: str) -> str:
+    return next(name for name, kind in TRANSFORMS.items() if kind == scale)

@@ -4,10 +4,11 @@ import inspect
 
 import array_api_strict as xp
 import numpy as np
+import pandas as pd
 import pytest
 
 import gpuexpr as gx
-from gpuexpr.backend import linalg
+from gpuexpr.backend import linalg, table
 from gpuexpr.backend.space import space_of
 from gpuexpr.cli.trials import TOLERANCES, TRIALS, Inputs, difference, outcome
 from tests.standin import GPU
@@ -124,6 +125,61 @@ def test_methods_of_results_enter_the_device(gpu):
 def test_the_data_goes_up_once(gpu, work):
     x = blobs(30_000, 8)[0]
     assert x.nbytes <= gpu.measure(lambda: work(x))["up"] < 1.5 * x.nbytes
+
+
+def labelled(values):
+    frame = pd.DataFrame(values).add_prefix("row", axis=0).add_prefix("column")
+    return frame.iloc[:, 0] if np.ndim(values) == 1 else frame
+
+
+@pytest.mark.parametrize("name", TRIALS)
+def test_labelled_tables_agree_with_numpy(gpu, name):
+    inputs = Inputs(0.01, labelled)
+    inputs.others.index = inputs.few.index
+    inputs.similarities.columns = inputs.similarities.index
+    assert (
+        difference(outcome(TRIALS[name], inputs, "cuda"), outcome(TRIALS[name], inputs, None)) < TOLERANCES["float64"]
+    )
+
+
+def test_a_study_of_labelled_data_stays_on_the_device(gpu, monkeypatch):
+    on_host, place_rows = [], table.place_rows
+
+    def recorded(*arguments):
+        rows, home = place_rows(*arguments)
+        on_host.append(rows.space.on_host)
+        return rows, home
+
+    monkeypatch.setattr(table, "place_rows", recorded)
+    x = labelled(blobs(12, 40)[0])
+    x.iloc[0, 0], x.iloc[:, 1] = np.nan, 1.0
+    gx.explore(x, top=20, device="cuda")
+    assert len(on_host) > 10 and not any(on_host)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "written"),
+    [
+        (["pca", "--scale", "--top", 20], "samples.tsv"),
+        (["mds", "--metric", "spearman"], "coordinates.tsv"),
+        (["distances"], "distances.tsv"),
+        (["cluster", "--method", "pam", "-k", 2], "labels.tsv"),
+        (["mixture", "--axes", 2, "--components", 2, "--models", "EII"], "labels.tsv"),
+        (["test", "--samples", "sheet.csv", "--formula", "~ group"], "anova.tsv"),
+    ],
+    ids=lambda value: value[0] if isinstance(value, list) else "",
+)
+def test_commands_agree_with_numpy(gpu, cli, monkeypatch, arguments, written):
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+    x, groups = blobs(12, 40, 2)
+    x[0, 0] = np.nan
+    labelled(x).T.to_csv("x.tsv", sep="\t")
+    labelled(x).assign(group=np.array(["a", "b"])[groups])["group"].to_csv("sheet.csv")
+    for device in ("cpu", "cuda"):
+        status, text = cli(arguments[0], "x.tsv", *arguments[1:], "--device", device, "--out", device)
+        assert status == 0, text
+        assert (gpu.counts["up"] > 0) == (device == "cuda")
+    pd.testing.assert_frame_equal(*(pd.read_csv(f"{device}/{written}", sep="\t") for device in ("cpu", "cuda")))
 
 
 def per_cycle(gpu, starts):

@@ -99,6 +99,14 @@ def test_cluster(cli, study, method):
     assert table("o/labels.tsv").label.tolist() in ([0, 1] * 6, [1, 0] * 6)
 
 
+def test_pam_takes_the_starts_asked_for(cli):
+    roads = data("course/mdsville.dat")
+    assert cli("cluster", roads, "--metric", "precomputed", "--method", "pam", "-k", 5, "--starts", 5)[0] == 0
+    distances = gx.io.read_distances(roads)
+    one, five = (gx.pam(distances, 5, metric="precomputed", n_starts=n).cost for n in (1, 5))
+    assert read_summary("gpuexpr-cluster")["results"]["cost"] == five < one
+
+
 def test_mds_of_the_roads(cli):
     assert cli("mds", data("course/mdsville.dat"), "--metric", "precomputed", "--out", "o")[0] == 0
     assert_allclose(table("o/eigenvalues.tsv").eigenvalue.iloc[[0, 1, 2, -1]], expected("roads")["mds_eigenvalues"])
@@ -107,23 +115,8 @@ def test_mds_of_the_roads(cli):
 def test_mixture_of_a_mapped_file_in_float32(cli):
     x = blobs(600, 2, 3, 9)[0]
     np.save("x.npy", x)
-    assert (
-        cli(
-            "mixture",
-            "x.npy",
-            "--components",
-            "2-4",
-            "--models",
-            "eii,VVV",
-            "--dtype",
-            "float32",
-            "--memory",
-            "50MB",
-            "--out",
-            "o",
-        )[0]
-        == 0
-    )
+    options = ["--components", "2-4", "--models", "eii,VVV", "--dtype", "float32", "--memory", "50MB"]
+    assert cli("mixture", "x.npy", *options, "--out", "o")[0] == 0
     assert read_summary("o")["results"]["n_components"] == 3
     assert (gx.load_mixture("o/mixture.npz").predict(x) == table("o/labels.tsv").label).all()
 
@@ -170,6 +163,8 @@ def test_convert(cli):
         (["test", "x.tsv", "--samples", "sheet.csv", "--formula", "~ diet"], "'diet'"),
         (["compare", "x.tsv"], "--columns"),
         (["cluster", "x.tsv", "--method", "kmeans"], "--k"),
+        (["mds", "x.tsv", "--metric", "precomputed", "--top", 5], "--top cannot"),
+        (["test", "x.tsv", "--samples", "sheet.csv", "--formula", "~ (1 | pair)", "--trend"], "--trend needs"),
     ],
 )
 def test_bad_input_prints_one_message_and_writes_nothing(cli, study, arguments, message):

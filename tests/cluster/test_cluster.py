@@ -11,7 +11,7 @@ from sklearn.metrics import silhouette_samples
 
 import gpuexpr as gx
 from gpuexpr.cluster.hierarchical import METHODS
-from gpuexpr.cluster.ward import ward_merges
+from gpuexpr.cluster.ward import ward_linkage
 from tests.support import blobs, data, expected, host, nutrimouse, same_partition
 
 X, LABELS = blobs(90, 6, spread=2)
@@ -56,8 +56,8 @@ def test_ward_on_hard_geometry(kind):
 def test_weighted_ward_is_ward_on_repeated_rows():
     weights = np.arange(30) % 4 + 1
     assert_allclose(
-        np.sort(ward_merges(X[:30], weights)[1]),
-        hierarchy.linkage(np.repeat(X[:30], weights, axis=0), "ward")[-29:, 2] ** 2 / 2,
+        ward_linkage(X[:30], weights)[:, 2],
+        hierarchy.linkage(np.repeat(X[:30], weights, axis=0), "ward")[-29:, 2],
     )
 
 
@@ -153,3 +153,8 @@ def test_silhouettes(backend):
     reference = silhouette_samples(X, labels, metric="cosine")
     backend.close(gx.silhouette(backend(X), labels, metric="cosine"), reference)
     backend.close(gx.silhouette(backend(distance.pdist(X, "cosine")), labels, metric="precomputed"), reference)
+
+
+def test_kmeans_says_when_it_ran_out_of_iterations():
+    with pytest.warns(gx.DataWarning, match="raise max_iter"):
+        assert not gx.kmeans(blobs(2000, 5, spread=0)[0], 12, max_iter=2).converged

@@ -1,3 +1,4 @@
+import anndata
 import numpy as np
 import pandas as pd
 import pytest
@@ -174,3 +175,13 @@ def test_the_study_says_what_it_changed():
     notes = " ".join(study.notes)
     assert all(part in notes for part in ("raw intensities", "gene 'g0'", "Filled 1 missing value", "30 most variable"))
     assert study.discriminations["group"].validation.accuracy == 1 and len(study.gene_classes) == 30
+
+
+def test_each_method_writes_to_its_own_place_in_an_anndata():
+    x, labels = blobs(30, 4)
+    adata = anndata.AnnData(x)
+    components, pair = gx.pca(adata), gx.cca(adata, x[:, :2] ** 2)
+    for fit in (components, gx.mds(adata, metric="cityblock"), gx.discriminant(adata, labels), pair):
+        fit.write_to(adata)
+    assert set(adata.obsm) == {"X_pca", "X_mds", "X_discriminant", "X_cca"}
+    assert np.array_equal(adata.obsm["X_pca"], components.scores) and np.array_equal(adata.varm["PCs"], components.axes)

@@ -151,6 +151,12 @@ def test_sample_sheets(saved):
     assert read_samples(saved("3 2 1\n# ALL AML\n1 0 1\n"))["class"].tolist() == ["AML", "ALL", "AML"]
 
 
+@pytest.mark.parametrize("header", [",group", '"","group"', "group", "My mice\nmouse,group", "My mice,\nsample,group"])
+def test_a_sheet_of_one_factor_as_pandas_and_r_write_it(saved, header):
+    sheet = read_samples(saved(f"{header}\nm1,wt\nm2,ko\nm3,wt\nm4,ko\n"))
+    assert sheet["group"].to_dict() == {"m1": "wt", "m2": "ko", "m3": "wt", "m4": "ko"}
+
+
 @pytest.mark.parametrize(
     "text",
     [

@@ -37,7 +37,7 @@ def test_bulbs(backend):
 
 def test_tablets(backend):
     y, sheet = backend(HPLC + NIR), {"method": ["HPLC"] * 10 + ["NIR"] * 10, "tablet": list(range(10)) * 2}
-    paired = gx.t_test(y, sheet["method"], kind="paired", pairs=sheet["tablet"], reference="NIR").iloc[0]
+    paired = gx.t_test(y, sheet["method"], method="paired", pairs=sheet["tablet"], reference="NIR").iloc[0]
     assert [paired.t, paired.p] == pytest.approx([-0.5354, 0.6054], abs=5e-5) and paired.term == "HPLC - NIR"
     mixed = gx.lmm(y, "~ method + (1 | tablet)", sheet).coefficients()
     assert mixed.se[0] == pytest.approx(0.115, abs=5e-4) and mixed.p[1] == pytest.approx(paired.p)
@@ -219,7 +219,7 @@ def test_t_tests(backend, kind):
     y[2, 1] = np.nan
     reference = stats.ttest_ind(y[groups], y[~groups], equal_var=kind == "student", nan_policy="omit")
     backend.close(
-        gx.t_test(backend(y), groups, kind=kind)[["t", "df", "p"]].to_numpy().T,
+        gx.t_test(backend(y), groups, method=kind)[["t", "df", "p"]].to_numpy().T,
         [reference.statistic, reference.df, reference.pvalue],
     )
 

@@ -85,3 +85,42 @@ def test_a_large_cloud_is_an_image_and_a_chained_tree_draws():
     ax = drawn(plot.scatter, *blobs(50_000, 2)[0].T)
     assert len(ax.images) == 1 and not ax.collections
     assert len(drawn(plot.dendrogram, gx.hclust(np.arange(1500) ** 2, "single")).collections[0].get_segments()) == 1499
+
+
+def pixels(function, arguments):
+    buffer = io.BytesIO()
+    drawn(function, *arguments).figure.savefig(buffer, format="raw", dpi=40)
+    return buffer.getvalue()
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "biplot",
+        "boxes",
+        "boxes_by_group",
+        "factor_map",
+        "heat_map",
+        "interaction",
+        "regression",
+        "scatter",
+        "scatter_matrix",
+    ],
+)
+def test_what_stands_beside_named_points_is_matched_by_name(name):
+    first, *others = DRAWINGS[name]()
+    shuffled = [values.sample(frac=1, random_state=0) for values in others]
+    assert pixels(getattr(plot, name), [first, *shuffled]) == pixels(getattr(plot, name), [first, *others])
+
+
+def test_a_regression_line_is_of_one_gene():
+    with pytest.raises(gx.InputError, match="several genes"):
+        drawn(plot.regression, SHEET.t, X.b, fit().predict(SHEET))
+
+
+def test_names_can_be_sized_by_their_quality():
+    components = gx.pca(X.set_axis([f"r{i}" for i in range(30)]))
+    ax = drawn(lambda ax: plot.factor_map(components, by_quality=True, ax=ax))
+    quality = pd.Series(components.cos2[:, :2].sum(axis=1), components.row_names)
+    sizes = pd.Series({text.get_text(): text.get_fontsize() for text in ax.texts})
+    assert len(sizes) > 10 and np.corrcoef(sizes, quality[sizes.index])[0, 1] == pytest.approx(1)
