@@ -1,11 +1,12 @@
 """Array operations that the standard lacks, or that the libraries do best in different ways."""
 
+from functools import lru_cache
 from typing import Any
 
 import array_api_compat as compat
 import numpy as np
 
-from gpuexpr.backend.blocks import each_block
+from gpuexpr.backend.blocks import HOST_BLOCK, each_block
 from gpuexpr.backend.space import Array, Host, namespace, space_of, to_host
 
 
@@ -14,12 +15,18 @@ def _mutable(array: Array) -> bool:
     return isinstance(array, np.ndarray) or bool(compat.is_cupy_array(array))
 
 
+@lru_cache(maxsize=8)
+def _constant_row(length: int, value: float, dtype: Any) -> Host:
+    return np.full(length, value, dtype)
+
+
 def overwrite(name: str, array: Array, *operands: Any) -> Array:
     """An elementwise function of a temporary that the caller gives up, reusing its memory."""
     function = getattr(namespace(array), name)
-    if isinstance(array, np.ndarray) and name in ("minimum", "maximum") and isinstance(operands[0], float):
+    bounding = name in ("minimum", "maximum") and isinstance(operands[0], float)
+    if bounding and isinstance(array, np.ndarray) and array.shape[-1] <= HOST_BLOCK:
         # NumPy vectorises these against a row, but not against a scalar.
-        operands = (np.full(array.shape[-1], operands[0], array.dtype),)
+        operands = (_constant_row(array.shape[-1], operands[0], array.dtype),)
     return function(array, *operands, out=array) if _mutable(array) else function(array, *operands)
 
 

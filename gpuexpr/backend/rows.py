@@ -12,6 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from gpuexpr.backend.blocks import add_up, join, run_blocks, spans, stack_blocks
+from gpuexpr.backend.ops import contiguous
 from gpuexpr.backend.progress import progress
 from gpuexpr.backend.settings import settings
 from gpuexpr.backend.space import Array, Host, Space, host_space, map_arrays, space_of, to_host
@@ -109,11 +110,13 @@ class Rows:
         """All rows as one array. The caller has checked that they fit."""
         return self.source if self.in_memory and not self.stages else self.stack(_unchanged)
 
-    def cached(self) -> "Rows":
-        """Keep derived rows for the passes to come, if they are small."""
+    def cached(self, *, by_columns: bool = False) -> "Rows":
+        """Keep derived rows for the passes to come, if they are small. `by_columns` is their layout in memory."""
         size = self.shape[0] * self.shape[1] * self.space.itemsize
         limit = min(_CACHE_BYTES, (settings.memory or 4 * _CACHE_BYTES) // 4)
-        return Rows(self.whole()) if self.in_memory and size <= limit else self
+        if not self.in_memory or size > limit:
+            return self
+        return Rows(contiguous(self.whole().T).T if by_columns else self.whole())
 
     def take(self, index: Host) -> Array:
         """The rows at increasing positions `index`."""

@@ -38,7 +38,7 @@ class Outcome(NamedTuple):
     log_likelihood: Array
     valid: Array
     amplification: Array
-    underflow: Array
+    overflow: Array
     #: The largest change of a parameter in the plain step.
     change: Array
 
@@ -69,7 +69,7 @@ def cycle(sample: Sample, families: Sequence[Family], state: State, form: int) -
     landing = sample.expect(leapt, form)
     settled = maximise(families, landing.moments, leapt)
     final = sample.expect(settled, form)
-    better = landing.valid & final.valid & ~final.underflow & (final.amplification < 100 * plain.amplification)
+    better = landing.valid & final.valid & ~final.overflow & (final.amplification < 100 * plain.amplification)
     better = better & (final.log_likelihood >= plain.log_likelihood - rounding_noise(sample, plain.amplification))
 
     longer = xp.where(length >= state.reach, state.reach * _LEAP_GROWTH, state.reach)
@@ -84,7 +84,7 @@ def cycle(sample: Sample, families: Sequence[Family], state: State, form: int) -
         xp.where(better, final.log_likelihood, plain.log_likelihood),
         plain.valid,
         xp.where(better, final.amplification, plain.amplification),
-        plain.underflow,
+        plain.overflow,
         largest_change(stepped, state.parameters),
     )
 

@@ -161,8 +161,8 @@ class Driver:
             outcome = self._step(batch, starts, fresh, form)
             *triples, reach = outcome.state
             report = fetch(*(array for triple in triples for array in triple), reach, *outcome[1:])
-            reach, log_likelihood, valid, amplification, underflow, change = report[9:]
-            batch.form = max(batch.form, GUARDED if underflow.any() else 0)
+            reach, log_likelihood, valid, amplification, overflow, change = report[9:]
+            batch.form = max(batch.form, GUARDED if overflow.any() else 0)
             needed = max(batch.form, sample.fastest_form(amplification.max()))
             if needed <= form:
                 break

@@ -13,14 +13,17 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuexpr.backend import linalg
-from gpuexpr.backend.ops import contiguous, overwrite, row_dots
+from gpuexpr.backend.ops import column_sums, contiguous, overwrite, row_dots
 from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import Array, Host, Space, map_arrays, namespace, space_of
 from gpuexpr.mixture.gaussians import Gaussians
 
-#: Forms of the pass, fastest first. PLAIN skips the softmax's maximum, and fails on remote rows.
-PLAIN, GUARDED, WHITENED = range(3)
+#: Forms of the pass, fastest first. RELATIVE takes densities as odds against the broadest component,
+#: which saves its exponentials and the softmax's maximum, but overflows when groups are far apart.
+RELATIVE, GUARDED, WHITENED = range(3)
 _MOST_EXPANDED = 64
+#: Smaller odds add nothing to 1, and raising them keeps the posteriors clear of slow subnormal numbers.
+_LOWEST_LOG_ODDS = -100.0
 
 
 class Densities(NamedTuple):
@@ -38,8 +41,8 @@ class Expectation(NamedTuple):
     valid: Array
     #: By how much the expanded form magnifies rounding errors.
     amplification: Array
-    #: Whether a row was too far from every component for the PLAIN form.
-    underflow: Array
+    #: Whether the RELATIVE form failed, so that the moments and the likelihood mean nothing.
+    overflow: Array
 
 
 def densities(parameters: Gaussians) -> tuple[Densities, Array]:
@@ -66,23 +69,14 @@ def log_terms(block: Array, model: Densities) -> tuple[Array, Array]:
     return terms, gaps
 
 
-def exponentiate(terms: Array, *, guarded: bool = True) -> tuple[Array, Array, Array]:
-    """Scaled exponentials of (starts, K, rows), their sums over K, and the logs of the true sums."""
+def exponentiate(terms: Array) -> tuple[Array, Array, Array]:
+    """Scaled exponentials of (..., K, rows), their sums over K, and the logs of the true sums."""
     xp = namespace(terms)
-    if guarded:
-        largest = xp.max(terms, axis=1, keepdims=True)
-        terms -= largest
+    largest = xp.max(terms, axis=-2, keepdims=True)
+    terms -= largest
     terms = overwrite("exp", overwrite("maximum", terms, _lowest_exponent(terms)))
-    totals = space_of(terms).ones(terms.shape[1]) @ terms
-    return terms, totals, xp.log(totals) + largest[:, 0, :] if guarded else xp.log(totals)
-
-
-def _weighted_posteriors(terms: Array, weights: Array | None, guarded: bool) -> tuple[Array, Array, Array]:
-    terms, totals, logs = exponentiate(terms, guarded=guarded)
-    ones = space_of(terms).ones(totals.shape[1])
-    factors = (1.0 if weights is None else weights) / totals
-    terms *= factors[:, None, :]
-    return terms, logs @ (ones if weights is None else weights), factors @ ones
+    totals = space_of(terms).ones(terms.shape[-2]) @ terms
+    return terms, totals, xp.log(totals) + largest[..., 0, :]
 
 
 def centre_block(block: Array, centre: Array) -> Array:
@@ -96,11 +90,26 @@ def _expand(block: Array) -> Array:
     return space.xp.concat([space.ones(1, block.shape[0]), columns, *products]).T
 
 
-def _expanded_sums(features: Array, weights: Array | None, coefficients: Array, guarded: bool) -> tuple[Array, ...]:
-    xp, (starts, k, width) = namespace(features), coefficients.shape
-    terms = xp.reshape(xp.reshape(coefficients, (-1, width)) @ features.T, (starts, k, -1))
-    posteriors, log_likelihood, remoteness = _weighted_posteriors(terms, weights, guarded)
-    return xp.reshape(posteriors, (starts * k, -1)) @ features, log_likelihood, remoteness
+def _expanded_sums(features: Array, weights: Array | None, coefficients: Array, relative: bool) -> tuple[Array, ...]:
+    """(K x starts, features) sums, and log-likelihoods. If `relative`, the last component has no coefficients.
+
+    Components come first, so that every step runs along one long axis of starts x rows.
+    """
+    xp, (k, starts, width) = namespace(features), coefficients.shape
+    terms = xp.reshape(xp.reshape(coefficients, (-1, width)) @ features.T, (k, -1))
+    if relative:
+        terms = overwrite("exp", overwrite("maximum", terms, _LOWEST_LOG_ODDS))
+        totals = overwrite("add", column_sums(terms), 1.0)
+        logs = xp.log(totals)
+    else:
+        terms, totals, logs = exponentiate(terms)
+    # The first feature is 1.
+    weights = features[:, 0] if weights is None else weights
+    factors = weights / xp.reshape(totals, (starts, -1))
+    terms *= xp.reshape(factors, (-1,))
+    sums = xp.reshape(terms, (k * starts, -1)) @ features
+    log_likelihood = xp.reshape(logs, (starts, -1)) @ weights
+    return xp.concat([sums, factors @ features]) if relative else sums, log_likelihood
 
 
 def sums_about(gaps: Array, posteriors: Array) -> tuple[Array, Array, Array]:
@@ -112,8 +121,10 @@ def sums_about(gaps: Array, posteriors: Array) -> tuple[Array, Array, Array]:
 
 def _whitened_sums(block: Array, weights: Array | None, model: Densities) -> tuple[Array, ...]:
     terms, gaps = log_terms(block, model)
-    posteriors, log_likelihood, _ = _weighted_posteriors(terms, weights, True)
-    return *sums_about(gaps, posteriors), log_likelihood
+    posteriors, totals, logs = exponentiate(terms)
+    weights = space_of(block).ones(block.shape[0]) if weights is None else weights
+    posteriors *= (weights / totals)[:, None, :]
+    return *sums_about(gaps, posteriors), logs @ weights
 
 
 def moments_from(counts: Array, first: Array, second: Array, origin: Array | float) -> Gaussians:
@@ -151,7 +162,7 @@ class Sample:
     @cached_property
     def _features(self) -> Rows:
         d = self.rows.shape[1]
-        return self.rows.derive(_expand, width=(d + 1) * (d + 2) // 2).cached()
+        return self.rows.derive(_expand, width=(d + 1) * (d + 2) // 2).cached(by_columns=True)
 
     @cached_property
     def _layout(self) -> tuple[Array, Array, Array]:
@@ -168,7 +179,7 @@ class Sample:
         single = self.space.itemsize == 4
         if self.rows.shape[1] > _MOST_EXPANDED or amplification > (2e3 if single else 1e6):
             return WHITENED
-        return GUARDED if single else PLAIN
+        return GUARDED if single else RELATIVE
 
     def moments_of(self, posteriors: Array) -> Gaussians:
         """Moments under (rows, starts, K) given posteriors. The second pass is about the first's means."""
@@ -181,7 +192,7 @@ class Sample:
         return moments
 
     def expect(self, parameters: Gaussians, form: int) -> Expectation:
-        xp = self.space.xp
+        xp, relative = self.space.xp, form == RELATIVE and parameters.means.shape[1] > 1
         model, invertible = densities(parameters)
         # The diagonal of the whitening holds each variable's deviation given those before it.
         spread = xp.all(linalg.diagonal(model.whitening) ** -2 > self._floors, axis=-1)
@@ -190,11 +201,12 @@ class Sample:
         reach = parameters.means**2 + linalg.diagonal(parameters.covariances)
         amplification = xp.max(row_dots(reach, linalg.diagonal(precisions)), axis=-1)
         if form == WHITENED:
-            (moments, log_likelihood), underflow = self._whitened(model), xp.zeros_like(valid)
+            moments, log_likelihood = self._whitened(model)
         else:
-            moments, log_likelihood, underflow = self._expanded(model, precisions, form == GUARDED)
-        valid = valid & xp.isfinite(log_likelihood)
-        return Expectation(moments, log_likelihood, valid, xp.where(valid, amplification, 1.0), underflow & valid)
+            moments, log_likelihood = self._expanded(model, precisions, relative)
+        finite = xp.isfinite(log_likelihood)
+        overflow, valid = (valid & ~finite, valid) if relative else (xp.zeros_like(valid), valid & finite)
+        return Expectation(moments, log_likelihood, valid, xp.where(valid, amplification, 1.0), overflow)
 
     def _whitened(self, model: Densities) -> tuple[Gaussians, Array]:
         model = map_arrays(self.space.floats, model)
@@ -203,18 +215,33 @@ class Sample:
         )
         return moments_from(counts, first, second, self.space.wide.floats(model.means)), log_likelihood
 
-    def _expanded(self, model: Densities, precisions: Array, guarded: bool) -> tuple[Gaussians, Array, Array]:
+    def _expanded(self, model: Densities, precisions: Array, relative: bool) -> tuple[Gaussians, Array]:
         xp, (starts, k, d) = self.space.xp, model.means.shape
         cells, multipliers, back = self._layout
-        top = xp.max(model.peaks, axis=1, keepdims=True)
         slopes = linalg.matvec(precisions, model.means)
-        constants = model.peaks - top - row_dots(slopes, model.means) / 2
+        constants = model.peaks - row_dots(slopes, model.means) / 2
         curvatures = xp.take(xp.reshape(precisions, (starts, k, d * d)), cells, axis=-1) * multipliers
-        coefficients = self.space.floats(xp.concat([constants[..., None], slopes, curvatures], axis=-1))
-        sums, log_likelihood, remoteness = self._features.sum(
-            _expanded_sums, coefficients, guarded, beside=(self.weights,), cost=starts * (k + 1), least=256
+        coefficients = xp.concat([constants[..., None], slopes, curvatures], axis=-1)
+        sums, log_likelihood = (
+            self._against_broadest(coefficients, model) if relative else self._sums(coefficients, False)
         )
-        sums = xp.reshape(sums, (starts, k, -1))
         second = xp.reshape(xp.take(sums, back, axis=-1), (starts, k, d, d))
-        moments = moments_from(sums[..., 0], sums[..., 1 : d + 1], second, 0.0)
-        return moments, log_likelihood + self.total * top[:, 0], xp.log(remoteness) > 550
+        return moments_from(sums[..., 0], sums[..., 1 : d + 1], second, 0.0), log_likelihood
+
+    def _against_broadest(self, coefficients: Array, model: Densities) -> tuple[Array, Array]:
+        xp = self.space.xp
+        order = xp.argsort(-xp.sum(xp.log(linalg.diagonal(model.whitening)), axis=-1), axis=1)
+        ordered = xp.take_along_axis(coefficients, order[..., None], axis=1)
+        sums, log_likelihood = self._sums(ordered[:, :-1, :] - ordered[:, -1:, :], True)
+        # The reference's own log-density is linear in the features, so their totals give its sum.
+        log_likelihood = log_likelihood + row_dots(ordered[:, -1, :], xp.sum(sums, axis=1))
+        return xp.take_along_axis(sums, xp.argsort(order, axis=1)[..., None], axis=1), log_likelihood
+
+    def _sums(self, coefficients: Array, relative: bool) -> tuple[Array, Array]:
+        """The pass for (starts, K, features) coefficients, with its sums in the same layout."""
+        xp, (starts, k, width) = self.space.xp, coefficients.shape
+        placed = contiguous(self.space.floats(xp.permute_dims(coefficients, (1, 0, 2))))
+        sums, log_likelihood = self._features.sum(
+            _expanded_sums, placed, relative, beside=(self.weights,), cost=starts * (k + 2), least=256
+        )
+        return xp.permute_dims(xp.reshape(sums, (-1, starts, width)), (1, 0, 2)), log_likelihood

@@ -218,7 +218,7 @@ def test_a_linear_fit_costs_the_same_for_any_number_of_genes(gpu, missing):
 def test_out_of_memory_retries_with_smaller_blocks(gpu, work):
     x = blobs(3000, 2)[0]
     expected = work(x)
-    gpu.largest = 650_000
+    gpu.largest = 450_000
     np.testing.assert_allclose(work(x, device="cuda"), expected, rtol=1e-6, atol=1e-6)
     assert gpu.counts["out of memory"] > 0
 

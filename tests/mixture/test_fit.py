@@ -9,7 +9,7 @@ from sklearn.datasets import load_iris
 import gpuexpr as gx
 from gpuexpr.backend.table import computing
 from gpuexpr.chip.simulate import table_two
-from gpuexpr.mixture.expectation import GUARDED, PLAIN, WHITENED
+from gpuexpr.mixture.expectation import GUARDED, RELATIVE, WHITENED
 from gpuexpr.mixture.families import MODELS, family
 from gpuexpr.mixture.gaussians import Gaussians
 from gpuexpr.mixture.samples import prepare
@@ -81,7 +81,7 @@ def test_each_step_keeps_the_constraint_and_never_lowers_the_likelihood(model, d
     assert np.diff(history).min() > -1e-9 and np.diff(fit.history).min() > -1e-9
 
 
-@pytest.mark.parametrize("form", [PLAIN, GUARDED, WHITENED])
+@pytest.mark.parametrize("form", [RELATIVE, GUARDED, WHITENED])
 def test_every_form_of_the_pass_against_scipy(double, form):
     x, labels = blobs(200, 3, spread=2)
     start = naive_moments(x, np.eye(3)[labels])
@@ -93,6 +93,17 @@ def test_every_form_of_the_pass_against_scipy(double, form):
     log_likelihood, posterior = naive_e_step(x, *start)
     double.close(found.log_likelihood, [log_likelihood])
     double.close(host(found.moments.covariances)[0], naive_moments(x, posterior).covariances)
+
+
+def test_odds_that_overflow_are_flagged_and_the_fit_goes_on(double):
+    x, labels = blobs(300, 2, spread=60)
+    start = naive_moments(x, np.eye(3)[labels])
+    with computing(double(x)) as table:
+        data = prepare(table, None, 3, np.random.default_rng(0))
+        batch = Gaussians(*(double(a[None]) for a in start._replace(means=start.means - data.centre)))
+        flags = [host(data.ordered.expect(batch, form).overflow)[0] for form in (RELATIVE, GUARDED)]
+    assert flags == [True, False]
+    assert gx.fit_mixture(double(x), 3).log_likelihood == pytest.approx(naive_e_step(x, *start)[0], rel=1e-9)
 
 
 @pytest.mark.parametrize("seed", range(3))
