@@ -2,7 +2,8 @@
 
 Merging two classes never brings a third nearer than it was to both, so all pairs of reciprocal
 nearest neighbours can merge in one round, and a neighbour once found stays valid until it merges.
-Searches are matrix products in float32 that give lower bounds; the winner is confirmed exactly.
+Searches are matrix products in float32 that give lower bounds. Each keeps a few candidates, which
+are compared exactly, and which spare most classes a new search when their neighbour merges.
 """
 
 import numpy as np
@@ -16,6 +17,7 @@ from gpuexpr.cluster.tree import to_linkage
 
 _FAR = 1e30
 _QUERIES_PER_BLOCK = 128
+_CANDIDATES = 2
 #: Beyond this many rivals per row, float32 cannot tell the classes apart and float64 takes over.
 _MOST_RIVALS = 16
 #: Each round also searches for this share of the classes whose neighbour has merged.
@@ -47,8 +49,8 @@ class _Forest:
         self.node, self.alive = np.arange(n), np.ones(n, bool)
         #: The nearest class, or -1 if unknown. `cost` is then only a lower bound.
         self.nearest, self.cost = np.full(n, -1), np.zeros(n)
-        #: A lower bound on the cost of merging with any class but the nearest.
-        self.runner_up = np.zeros(n)
+        #: The classes that were nearest at the last search, and a lower bound on the cost of any other.
+        self.candidates, self.bound = np.tile(np.arange(n)[:, None], _CANDIDATES), np.zeros(n)
         self.children, self.losses, self.made = np.empty((n - 1, 2), int), np.empty(n - 1), 0
 
     def _lower_bounding(self, centres: Array, space: Space) -> Array:
@@ -110,6 +112,13 @@ class _Forest:
         distances = to_host(stack_blocks(squares, len(first), self.space, cost=self.centres.shape[1]))
         return distances / (1 / self.sizes[first] + 1 / self.sizes[second])
 
+    def _best_candidates(self, slots: Host) -> tuple[Host, Host]:
+        """The nearest of each class's candidates, the first in a tie, and its cost. A class's own slot means none."""
+        candidates = np.sort(self.candidates[slots], axis=1)
+        costs = self._costs(np.repeat(slots, _CANDIDATES), candidates.ravel()).reshape(candidates.shape)
+        costs[candidates == slots[:, None]] = np.inf
+        return candidates[np.arange(len(slots)), costs.argmin(axis=1)], costs.min(axis=1)
+
     def _tile(self, slots: Host, screen: Array, inverse_sizes: Array) -> Array:
         space = space_of(screen)
         index = space.index(slots)
@@ -122,16 +131,21 @@ class _Forest:
         space = space_of(screen)
         xp, inverse_sizes = space.xp, space.floats(1 / self.sizes)
 
-        def two_lowest(span: slice) -> tuple[Array, Array]:
+        def lowest(span: slice) -> tuple[Array, Array]:
             tile = self._tile(slots[span], screen, inverse_sizes)
-            rows, best = space.arange(tile.shape[0]), xp.argmin(tile, axis=1)
-            return best, xp.min(put_cells(tile, rows, best, space.full(_FAR, tile.shape[0])), axis=1)
+            rows, far, found = space.arange(tile.shape[0]), space.full(_FAR, tile.shape[0]), []
+            for _ in range(_CANDIDATES):
+                found.append(xp.argmin(tile, axis=1))
+                tile = put_cells(tile, rows, found[-1], far)
+            return xp.stack(found, axis=1), xp.min(tile, axis=1)
 
-        least = min(_QUERIES_PER_BLOCK, max(16, -(-len(slots) // 2)))
-        best, runner_up = fetch(*stack_blocks(two_lowest, len(slots), space, cost=len(self.alive), least=least))
-        self.nearest[slots], self.runner_up[slots] = best, runner_up * self.unit**2
-        self.cost[slots] = self._costs(slots, self.nearest[slots])
-        doubtful = slots[self.runner_up[slots] < self.cost[slots]]
+        least = min(2 * _QUERIES_PER_BLOCK, max(16, -(-len(slots) // 2)))
+        found, bounds = fetch(*stack_blocks(lowest, len(slots), space, cost=len(self.alive), least=least))
+        found = found.astype(int)
+        self.candidates[slots] = np.where(self.alive[found], found, slots[:, None])
+        self.bound[slots] = bounds * self.unit**2
+        self.nearest[slots], self.cost[slots] = self._best_candidates(slots)
+        doubtful = slots[self.bound[slots] < self.cost[slots]]
         if len(doubtful) > max(_QUERIES_PER_BLOCK, len(slots) // 4) and space != self.space:
             self._search(doubtful, self._precise_screen())
             return
@@ -153,8 +167,8 @@ class _Forest:
         costs = self._costs(slots[rows], rivals)
         order = np.lexsort((rivals, costs, rows))
         winners = order[np.diff(rows[order], prepend=-1) > 0]
-        self.nearest[slots] = rivals[winners]
-        self.cost[slots] = self.runner_up[slots] = costs[winners]
+        self.nearest[slots] = self.candidates[slots, 0] = rivals[winners]
+        self.cost[slots] = self.bound[slots] = costs[winners]
 
     @staticmethod
     def _bury(screen: Array, slots: Host) -> Array:
@@ -168,26 +182,28 @@ class _Forest:
         self.node[kept], self.made = len(self.losses) + 1 + np.arange(made.start, made.stop), made.stop
         self.sizes[kept] += self.sizes[gone]
         centres = take_rows(self.centres, kept)
-        centres += (take_rows(self.centres, gone) - centres) * self.space.floats(self.sizes[gone] / self.sizes[kept])[
-            :, None
-        ]
+        shares = self.space.floats(self.sizes[gone] / self.sizes[kept])
+        centres += (take_rows(self.centres, gone) - centres) * shares[:, None]
         self.centres = put(self.centres, kept, centres)
         self.screen = self._bury(put(self.screen, kept, self._lower_bounding(centres, self.space.narrow)), gone)
         self.alive[gone], self.nearest[kept], self.cost[kept] = False, -1, losses
 
-        # A class whose neighbour merged keeps the merged class, if that still beats its runner-up.
-        successor = np.full(len(self.alive) + 1, -1)
-        successor[kept] = successor[gone] = kept
-        orphans = np.flatnonzero(self.alive & (successor[self.nearest] >= 0))
-        heirs = successor[self.nearest[orphans]]
-        costs = self._costs(orphans, heirs)
-        self.nearest[orphans] = np.where(costs <= self.runner_up[orphans], heirs, -1)
-        self.cost[orphans] = np.minimum(costs, self.runner_up[orphans])
+        self._inherit(kept, gone)
+
+    def _inherit(self, kept: Host, gone: Host) -> None:
+        """A class whose neighbour merged takes its best candidate, if that still beats all the others' bound."""
+        successor, merged = np.arange(len(self.alive)), np.zeros(len(self.alive) + 1, bool)
+        successor[gone], merged[kept], merged[gone] = kept, True, True
+        self.candidates = successor[self.candidates]
+        orphans = np.flatnonzero(self.alive & merged[self.nearest])
+        heirs, costs = self._best_candidates(orphans)
+        self.nearest[orphans] = np.where(costs <= self.bound[orphans], heirs, -1)
+        self.cost[orphans] = np.minimum(costs, self.bound[orphans])
 
     def _compact(self) -> None:
-        kept = np.flatnonzero(self.alive)
+        kept, renamed = np.flatnonzero(self.alive), np.append(np.cumsum(self.alive) - 1, -1)
         self.centres, self.screen = take_rows(self.centres, kept), take_rows(self.screen, kept)
-        self.nearest = np.append(np.cumsum(self.alive) - 1, -1)[self.nearest[kept]]
-        self.sizes, self.node, self.cost, self.runner_up, self.alive = (
-            values[kept] for values in (self.sizes, self.node, self.cost, self.runner_up, self.alive)
+        self.nearest, self.candidates = renamed[self.nearest[kept]], renamed[self.candidates[kept]]
+        self.sizes, self.node, self.cost, self.bound, self.alive = (
+            values[kept] for values in (self.sizes, self.node, self.cost, self.bound, self.alive)
         )
