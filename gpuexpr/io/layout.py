@@ -107,9 +107,19 @@ def _is_number_or_gap(cell: str) -> bool:
 def _is_one_column(content: list[Record], separator: str, width: int, numeric: float) -> bool:
     """A lone column whose decimal commas, or whose spaces within names, could pass for separators."""
     if separator == SPACES:
-        return numeric == 0 and len({len(record.cells) for record in content}) > 1
+        return (
+            numeric == 0 and len({len(record.cells) for record in content}) > 1 and not _has_row_names(content, width)
+        )
     parts = all(re.fullmatch(r"-?\d+(,\d+)?", ",".join(record.cells)) for record in content[1:])
     return separator == "," and width == 2 and len(content[0].cells) == 1 and parts
+
+
+def _has_row_names(content: list[Record], width: int) -> bool:
+    """As R's ``write.table`` lays a table out: distinct names start the rows, and the header has no cell for them."""
+    header, *rows = (record.cells for record in content)
+    if len(header) != width - 1 or any(len(cells) != width for cells in rows):
+        return False
+    return len({cells[0] for cells in rows}) == len(rows) and not (width == 2 and names_identifiers(header[0]))
 
 
 def find_layout(head: list[Record], header: bool | None, source: str, *, text: bool = False) -> Layout:
@@ -174,8 +184,9 @@ def _first_of_narrow_text(content: list[Record], width: int) -> Record:
         return content[at]
     above, first = content[at - 1], content[at]
     corner_is_empty = len(above.cells) == 2 and not above.cells[0]
-    is_a_level = any(record.cells[-1] == first.cells[-1] for record in content[at + 1 :])
-    return above if corner_is_empty or (len(above.cells) == 1 and is_a_level) else first
+    kinds = [[re.sub(r"\d+", "0", cell) for cell in record.cells] for record in content[at:]]
+    like_the_rows = any(kind[0] == kinds[0][0] or kind[-1] == kinds[0][-1] for kind in kinds[1:])
+    return above if corner_is_empty or (len(above.cells) == 1 and like_the_rows) else first
 
 
 def _is_header(first: Record, full: list[Record], numeric: list[int], width: int, text: bool) -> bool:

@@ -58,8 +58,15 @@ def _classes(text: str, source: str) -> list[str]:
     return [names[int(label) if numbered else levels.index(label)] for label in labels]
 
 
+def _counts_rows(cells: list[str]) -> bool:
+    return any(cells == [str(first + i) for i in range(len(cells))] for first in (0, 1))
+
+
 def _from_grid(grid: Grid) -> Sheet:
-    names = [name or ("sample" if j == 0 else f"column{j + 1}") for j, name in enumerate(grid.names)]
+    # R and pandas write an unnamed first column even for rows that have only their numbers.
+    numbered = grid.names_rows and len(grid.names) > 1 and _counts_rows(grid.text(0).tolist())
+    corner = "row" if numbered or "sample" in grid.names else "sample"
+    names = [name or (corner if j == 0 else f"column{j + 1}") for j, name in enumerate(grid.names)]
     if len(set(names)) < len(names):
         raise InputError(f"{grid.source} has two columns named {max(names, key=names.count)!r}; rename one.")
     text = pd.DataFrame({name: grid.text(j) for j, name in enumerate(names)}, dtype=object)
@@ -75,7 +82,8 @@ def _from_grid(grid: Grid) -> Sheet:
         elif parsed.bad.any() and parsed.resembles.mean() > 0.8 and j > 0:
             row = int(np.argmax(parsed.bad))
             grid.notes.append(f"{grid.place(row, j)}: {text[name][row]!r} is not a number, so the column is a factor.")
-    distinct = len(names) > 1 and typed[names[0]].dtype == object and 4 * text[names[0]].nunique() > 3 * len(text)
+    first, *others = names[numbered:]
+    distinct = bool(others) and typed[first].dtype == object and 4 * text[first].nunique() > 3 * len(text)
     candidates = [name for name in names if names_identifiers(name) and 2 * text[name].nunique() > len(text)]
-    named = names[0] if grid.names_rows or distinct else next(iter(candidates), None)
+    named = first if (grid.names_rows and not numbered) or distinct else next(iter(candidates), None)
     return Sheet(grid.source, text, typed, named, grid.notes)

@@ -12,6 +12,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
 
 from gpuexpr.backend.result import Frame
 from gpuexpr.plot.names import named_points
@@ -60,15 +62,14 @@ class Page:
     @contextmanager
     def figure(self, name: str, caption: str, size: tuple[float, float] = (5.8, 4.5)) -> Iterator[Axes]:
         """Yield an `ax`. What is drawn on it joins the page, and is also written as ``name.png``."""
-        from matplotlib.figure import Figure
-
         figure = Figure(size, _DPI, layout="constrained")
         ax, buffer = figure.subplots(), io.BytesIO()
         with warnings.catch_warnings():
             # A glyph that the font lacks shows as a box; the page's own text still has the name.
             warnings.simplefilter("ignore", UserWarning)
             yield ax
-            figure.savefig(buffer, format="png", dpi=_DPI, pil_kwargs={"compress_level": 3})
+            # `savefig` would draw the figure twice.
+            FigureCanvasAgg(figure).print_png(buffer, pil_kwargs={"compress_level": 3})  # type: ignore[no-untyped-call]
         name, taken = re.sub(r"[^a-z0-9]+", "_", name.lower()).strip("_")[:60], {p.name for p in self.pictures}
         unique = next(n for n in (name, *(f"{name}_{k}" for k in range(2, len(taken) + 3))) if n not in taken)
         self.pictures.append(_Picture(unique, caption, buffer.getvalue(), size[0] > 7, _hover_points(ax)))

@@ -151,10 +151,34 @@ def test_sample_sheets(saved):
     assert read_samples(saved("3 2 1\n# ALL AML\n1 0 1\n"))["class"].tolist() == ["AML", "ALL", "AML"]
 
 
-@pytest.mark.parametrize("header", [",group", '"","group"', "group", "My mice\nmouse,group", "My mice,\nsample,group"])
-def test_a_sheet_of_one_factor_as_pandas_and_r_write_it(saved, header):
-    sheet = read_samples(saved(f"{header}\nm1,wt\nm2,ko\nm3,wt\nm4,ko\n"))
-    assert sheet["group"].to_dict() == {"m1": "wt", "m2": "ko", "m3": "wt", "m4": "ko"}
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        (",group", "{name},{group}"),
+        ('"","group"', '"{name}","{group}"'),
+        ("group", "{name}\t{group}"),
+        ("group", "{name} {group}"),
+        ('"group" "diet"', '"{name}" "{group}" "high fat"'),
+        ('"","sample","group"', '"{number}","{name}","{group}"'),
+        (",sample,group", "{name},{name},{group}"),
+        (",mouse,group", "{number},{name},{group}"),
+        ("My mice\nm,group", "{name},{group}"),
+        ("My mice,\nsample,group", "{name},{group}"),
+    ],
+)
+def test_sheets_as_pandas_and_r_write_them(saved, header, row):
+    groups = {"m1": "wt", "m2": "ko", "m3": "wt", "m4": "ko"}
+    rows = [row.format(number=i, name=name, group=group) for i, (name, group) in enumerate(groups.items(), 1)]
+    sheet = saved("\n".join([header, *rows]), "sheet.txt")
+    assert read_samples(sheet)["group"].to_dict() == groups
+    table = read_expression(saved("gene,m4,m1,m3,m2\ng,1,2,3,4\nh,5,6,7,8\n"), samples=sheet)
+    assert table.samples["group"].to_dict() == groups
+
+
+@pytest.mark.parametrize("text", [",diet\n0,high fat\n1,low fat\n2,high fat\n", "diet\nhigh fat\nlow fat\nhigh fat\n"])
+def test_a_sheet_without_names_goes_by_position(saved, text):
+    table = read_expression(saved("gene,a,b,c\ng,1,2,3\nh,5,6,7\n"), samples=saved(text, "sheet.txt"))
+    assert table.samples["diet"].tolist() == ["high fat", "low fat", "high fat"] and "by position" in table.notes[-1]
 
 
 @pytest.mark.parametrize(
