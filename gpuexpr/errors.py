@@ -2,8 +2,9 @@
 
 import warnings
 from collections.abc import Collection, Iterable
-from numbers import Integral
+from numbers import Integral, Real
 from pathlib import Path
+from typing import Any
 
 
 class InputError(ValueError):
@@ -55,8 +56,8 @@ def check_count(name: str, value: object, least: int = 1) -> int:
     return int(value)
 
 
-def check_between(name: str, value: float, low: float, high: float) -> None:
-    if not low <= value <= high:
+def check_between(name: str, value: Any, low: float, high: float) -> None:
+    if not isinstance(value, Real) or not low <= float(value) <= high:
         raise InputError(f"{name} is {value!r}; give a number between {low:g} and {high:g}.")
 
 

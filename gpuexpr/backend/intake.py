@@ -12,6 +12,7 @@ from gpuexpr.backend.space import (
     host_space,
     is_array,
     space_of,
+    to_host,
 )
 from gpuexpr.backend.workers import DaskRows, is_dask_array
 from gpuexpr.errors import InputError
@@ -55,3 +56,11 @@ def place_rows(values: Any, device: str | None, argument: str) -> tuple[Rows, Sp
         return StreamedRows(values, space), home
     with space.active():
         return Rows(space.floats(values)), space if space.on_host else home
+
+
+def finite_numbers(values: Any, argument: str) -> Host:
+    """An option that is a number or a list of them, as a flat array."""
+    numbers = as_numbers(to_host(values), argument).astype(np.float64).ravel()
+    if not numbers.size or not np.isfinite(numbers).all():
+        raise InputError(f"{argument} is {values!r}; give finite numbers.")
+    return numbers

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuexpr.backend import linalg
+from gpuexpr.backend.draws import generator
 from gpuexpr.backend.ops import column_sums
 from gpuexpr.backend.space import Array, Space, namespace, to_host
 
@@ -32,7 +33,7 @@ def krylov_eigh(
     """
     xp, wide = space.xp, space.wide
     width = min(size, count + _OVERSAMPLING)
-    rng = np.random.default_rng(seed)
+    rng = generator(seed)
     basis, images = wide.zeros(size, 0), wide.zeros(size, 0)
     block = wide.floats(rng.standard_normal((size, width)))
     tolerance, noise = max(1e-9, 100 * space.eps), 100 * space.eps

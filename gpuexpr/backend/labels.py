@@ -74,3 +74,14 @@ def noun_of(names: Names, default: str) -> str:
     """What messages call the things named. The readers title their names ``gene`` and ``sample``."""
     title = getattr(names, "name", None)
     return str(title) if title in ("gene", "sample") else default
+
+
+def as_sheet(samples: Any) -> Any:
+    import pandas as pd
+
+    try:
+        return pd.DataFrame(samples)
+    except (ValueError, TypeError):
+        raise InputError(
+            "samples must be a DataFrame, or a dict of columns of one length; gpuexpr.io.read_samples reads a file."
+        ) from None

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from gpuexpr.backend.draws import generator
 from gpuexpr.backend.result import Frame, from_records
 from gpuexpr.backend.space import Host
 from gpuexpr.chip.calls import CALLS
@@ -31,9 +32,7 @@ def annotation_overlap(intervals: Frame, calls: Any, features: Frame, *, n_shift
     shown = sorted(range(len(names)), key=lambda k: CALLS.index(names[k]) if names[k] in CALLS else len(CALLS))
     members, n = codes == np.array(shown)[:, None], len(codes)
     edges = np.searchsorted(rows.codes, np.arange(len(rows.chromosomes) + 1))
-    shifts = np.random.default_rng(seed).integers(
-        np.diff(edges), size=(check_count("n_shifts", n_shifts), len(edges) - 1)
-    )
+    shifts = generator(seed).integers(np.diff(edges), size=(check_count("n_shifts", n_shifts), len(edges) - 1))
     _check_chromosomes(rows, features)
     records = []
     for kind, group in features.groupby("type" if "type" in features else lambda _: "feature", observed=True):

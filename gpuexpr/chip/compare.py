@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from gpuexpr.backend.deferred import Deferred
+from gpuexpr.backend.draws import generator
 from gpuexpr.backend.result import Frame, from_records
 from gpuexpr.backend.storage import PathLike
 from gpuexpr.backend.table import Labelled, computing
@@ -89,7 +90,7 @@ def compare_ip_models(x: Any, *, n_starts: int = 11, seed: int = 0, device: str 
     with computing(values, device) as table:
         search = Search(sort_out(table, may_swap=True), None, effort, seed, min_noise, None)
         data, own = search.data, search.choose("full", None)
-        starts = general_starts(data, 4, n_starts, np.random.default_rng(seed))
+        starts = general_starts(data, 4, n_starts, generator(seed))
         runs = run_families(data, [(spectral.family(name), starts) for name in _PAPER_MODELS], effort)
         return from_records([score_row(data, own) | {"model": "IP/IP"}, *(score_row(data, run) for run in runs)])
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gpuexpr.backend.draws import generator
 from gpuexpr.backend.space import Host
 from gpuexpr.errors import check_between, check_count
 from gpuexpr.mixture.evaluation import draw_rows
@@ -27,7 +28,7 @@ def simulate_ip(n: int = 111_699, *, run_length: float = 1.0, seed: int = 0) -> 
     """
     check_count("n", n)
     check_between("run_length", run_length, 1, np.inf)
-    rng = np.random.default_rng(seed)
+    rng = generator(seed)
     proportions, means, covariances = table_two()
     # A redraw may give the same group again, which lengthens the runs.
     redraw = 1.0 if run_length == 1 else 1 / (run_length * (1 - proportions @ proportions))

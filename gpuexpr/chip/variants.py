@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 
+from gpuexpr.backend.draws import generator
 from gpuexpr.backend.space import Host
 from gpuexpr.backend.storage import PathLike
 from gpuexpr.chip.model import IPModel
@@ -40,9 +41,7 @@ class Search:
         if pairs.fitted is not None:
             weights = pairs.fitted * (1.0 if weights is None else weights)
         self._summarised = cache(
-            lambda rows: prepare(
-                pairs.table, weights, 4, np.random.default_rng(seed), one_centre=True, summary_rows=rows
-            )
+            lambda rows: prepare(pairs.table, weights, 4, generator(seed), one_centre=True, summary_rows=rows)
         )
         self.data, self.effort, self.seed = self._summarised(_QUICK_SUMMARY), effort, seed
         self.min_noise, self.checkpoint = min_noise, checkpoint
@@ -96,7 +95,7 @@ class Search:
             model = IPModel(name, self.min_noise, self.bias)
             parts = [] if given is None else [in_slots(given, model)]
             if (count := self.effort.n_starts - len(parts)) > 0:
-                parts.append(ip_starts(self.data, model, count, np.random.default_rng(self.seed)))
+                parts.append(ip_starts(self.data, model, count, generator(self.seed)))
             entries.append((model, combine(parts)))
             if structured:
                 penalty = model.n_parameters(len(model.slots), 2) * np.log(self.data.total)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpuexpr.backend.deferred import Deferred
+from gpuexpr.backend.draws import generator
 from gpuexpr.backend.intake import as_numbers
 from gpuexpr.backend.labels import Names, align_columns
 from gpuexpr.backend.ops import row_dots
@@ -98,7 +99,7 @@ def kmeans(
         raise InputError("weights can only be used with method='lloyd'.")
     with computing(x, device) as table:
         problem = Problem(table, table.weights(weights), k)
-        centres = problem.seeds(init, k, n_starts, np.random.default_rng(seed))
+        centres = problem.seeds(init, k, n_starts, generator(seed))
         if method == "lloyd":
             return problem.by_lloyd(centres, tol, max_iter)
         if method == "macqueen":

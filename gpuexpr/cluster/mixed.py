@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from gpuexpr.backend.draws import generator
 from gpuexpr.backend.space import to_host
 from gpuexpr.backend.table import computing
 from gpuexpr.cluster.kmeans import KMeansResult, Problem
@@ -29,7 +30,7 @@ def mixed_clustering(
             else n_small_classes
         )
         problem = Problem(table, None, check_count("n_small_classes", many, least))
-        seeds = problem.seeds("forgy", many, 1, np.random.default_rng(seed))
+        seeds = problem.seeds("forgy", many, 1, generator(seed))
         small = lloyd(problem.rows, None, seeds, shift=1e-3 * problem.variance, max_iter=12)
         sums = to_host(problem.rows.sum(class_sums, problem.coefficients(small.centres), beside=(None,), cost=many))[0]
         if len(sums := sums[sums[:, -1] > 0]) < max(least, 2):

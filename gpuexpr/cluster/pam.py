@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuexpr.backend.blocks import block_values, spans
+from gpuexpr.backend.draws import generator
 from gpuexpr.backend.labels import Names
 from gpuexpr.backend.ops import one_hot
 from gpuexpr.backend.result import Frame, Result, make_frame
@@ -49,7 +50,7 @@ def pam(
     and Rousseeuw's BUILD, as in R; other starts are spread-out random rows, and may do better.
     """
     check_count("k", k)
-    rng = np.random.default_rng(seed)
+    rng = generator(seed)
     with computing(x, device) as table:
         distances, names = square_distances(table, metric)
         n = distances.shape[0]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpuexpr.backend import linalg
+from gpuexpr.backend.intake import finite_numbers
 from gpuexpr.backend.labels import align
 from gpuexpr.backend.ops import row_dots
 from gpuexpr.backend.rows import Rows
@@ -49,7 +50,10 @@ def cca(
     `ridge`, one value or one per table, is added to the diagonal of each correlation matrix. It is
     needed once the tables together have as many columns as rows.
     """
-    ridges = [float(value) for value in np.broadcast_to(ridge, 2)]
+    ridges = finite_numbers(ridge, "ridge").tolist()
+    if len(ridges) > 2:
+        raise InputError(f"ridge has {len(ridges)} values; give one, or one per table.")
+    ridges = [ridges[0], ridges[-1]]
     for value in ridges:
         check_between("ridge", value, 0, np.inf)
     with computing(x, device) as first:

@@ -8,7 +8,7 @@ from gpuexpr.backend.ops import column_sums, positions
 from gpuexpr.backend.result import Result
 from gpuexpr.backend.space import Array, to_host
 from gpuexpr.backend.table import Table, computing
-from gpuexpr.errors import InputError, check_choice, check_count, counted, warn
+from gpuexpr.errors import InputError, check_between, check_choice, check_count, counted, warn
 from gpuexpr.factor.pca import decompose
 from gpuexpr.stats.prepare import table_like
 
@@ -39,6 +39,7 @@ def impute(
     axes, shrunk by the noise of the others so as not to overfit (Josse and Husson 2012).
     """
     check_choice("method", method, ("mean", "pca"))
+    check_between("tol", tol, 0, 1)
     with computing(x, device) as table:
         filled, missing, notes = fill_missing(table, method, n_components, tol, max_iter)
         return Imputed(table_like(table, filled), table.deliver(missing), notes)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuexpr.backend.labels import Names, align, has_names
+from gpuexpr.backend.labels import Names, align, as_sheet, has_names
 from gpuexpr.backend.result import Frame, Result
 from gpuexpr.backend.rows import on_host
 from gpuexpr.backend.space import Host, to_host
@@ -66,7 +66,7 @@ def explore(
     method: str = "ward",
     metric: str = "euclidean",
     k: int = 5,
-    factors: list[str] | None = None,
+    factors: str | list[str] | None = None,
     seed: int = 0,
     device: str | None = None,
 ) -> Study:
@@ -78,6 +78,7 @@ def explore(
     to the labels. `notes` says what was dropped, filled or transformed.
     """
     check_choice("missing", missing, ("mean", "pca", "drop"))
+    factors = [factors] if isinstance(factors, str) else factors
     notes: list[str] = []
     with computing(x, device) as table:
         if min(table.shape) < 3:
@@ -139,11 +140,8 @@ def _made_ready(data: Labelled, transform: str, missing: str, notes: list[str]) 
 def _sheet(samples: Frame | None, data: Labelled) -> Frame:
     import pandas as pd
 
-    sheet = (
-        pd.DataFrame(index=range(data.shape[0]))
-        if samples is None
-        else align(pd.DataFrame(samples), data.index, "samples")
-    )
+    sheet = pd.DataFrame(index=range(data.shape[0])) if samples is None else as_sheet(samples)
+    sheet = align(sheet, data.index, "samples")
     if len(sheet) != data.shape[0]:
         raise InputError(f"samples has {len(sheet)} rows and x has {data.shape[0]}; x must be samples x genes.")
     return sheet.set_axis(data.index) if has_names(data.index) else sheet

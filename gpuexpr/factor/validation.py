@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from gpuexpr.backend.draws import generator
 from gpuexpr.backend.labels import encode_labels
 from gpuexpr.backend.result import Result
 from gpuexpr.backend.rows import Rows, take_rows
@@ -45,7 +46,7 @@ def cross_validate_discriminant(
             )
         n_folds = min(check_count("n_folds", n_folds, 2), len(codes))
         folds, predicted = np.empty(len(codes), int), np.empty(len(codes), int)
-        folds[np.lexsort((np.random.default_rng(seed).random(len(codes)), codes))] = np.arange(len(codes)) % n_folds
+        folds[np.lexsort((generator(seed).random(len(codes)), codes))] = np.arange(len(codes)) % n_folds
         for fold in range(n_folds):
             training, held = np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
             part = Table(Rows(take_rows(values, training)), None, None, table.space, "x")

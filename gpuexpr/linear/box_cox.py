@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from gpuexpr.backend.intake import finite_numbers
 from gpuexpr.backend.ops import positions
 from gpuexpr.backend.result import Frame, Result, make_frame
 from gpuexpr.backend.space import Array, Host, namespace, space_of, to_host
@@ -38,7 +39,7 @@ def box_cox(
 
     `powers` defaults to -2 to 2 in steps of 0.05.
     """
-    grid = np.arange(-40, 41) / 20 if powers is None else np.sort(np.asarray(powers, dtype=float))
+    grid = np.arange(-40, 41) / 20 if powers is None else np.sort(finite_numbers(powers, "powers"))
     with computing(y, device, "y") as table:
         separately, responses = table.has_missing(), take_responses(table, None)[0]
         if (bad := positions(responses.genes.stack(_any_not_positive))).size:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuexpr.backend.labels import as_sheet
 from gpuexpr.backend.result import Frame
 from gpuexpr.backend.space import Host
 from gpuexpr.errors import InputError, check_choice, name_some
@@ -161,9 +162,7 @@ class Design:
 
     def rows_for(self, samples: Any) -> Host:
         """Design rows of new samples."""
-        import pandas as pd
-
-        sheet = pd.DataFrame(samples).copy()
+        sheet = as_sheet(samples).copy()
         check_variables(sheet, self.sheet.columns)
         for name, levels in self.categorical.items():
             if unknown := set(sheet[name]) - set(levels):

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuexpr.backend.labels import align, has_names
+from gpuexpr.backend.labels import align, as_sheet, has_names
 from gpuexpr.backend.result import Frame
 from gpuexpr.backend.table import Table
 from gpuexpr.errors import InputError, name_some
@@ -15,13 +15,7 @@ _FEW_LEVELS = 8
 
 def joined_sheet(table: Table, samples: Any, notes: list[str]) -> Frame:
     """The sheet's rows in the order of the responses: by its index or a column of names, else by position."""
-    import pandas as pd
-
-    try:
-        sheet = pd.DataFrame(samples)
-    except (ValueError, TypeError) as error:
-        raise InputError(f"samples must be a DataFrame or a dict of columns: {error}") from None
-    names = table.row_names
+    sheet, names = as_sheet(samples), table.row_names
     if has_names(names) and not (has_names(sheet.index) and names.isin(sheet.index).any()):
         naming = [c for c in sheet if names.isin(sheet[c]).any() and 2 * sheet[c].nunique() > len(sheet)]
         naming = naming or [c for c in sheet if str(c).lower() in ("sample", "sample_id", "sample_name")]

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuexpr.backend.intake import finite_numbers
 from gpuexpr.backend.labels import Names, align, encode_labels
 from gpuexpr.backend.result import Frame, from_records
 from gpuexpr.backend.space import Host, to_host
@@ -28,7 +29,7 @@ def variance_groups(own: Host, genes: Names, groups: Any, thresholds: Sequence[f
     if groups is not None and thresholds is not None:
         raise InputError("Give groups of genes or thresholds on their variances, not both.")
     if thresholds is not None:
-        return np.searchsorted(np.sort(np.atleast_1d(thresholds)), np.nan_to_num(own), side="left")
+        return np.searchsorted(np.sort(finite_numbers(thresholds, "thresholds")), np.nan_to_num(own), side="left")
     if groups is None:
         return None
     codes = encode_labels(to_host(align(groups, genes, "groups")), "groups")[0]

@@ -10,7 +10,7 @@ from gpuexpr.backend.ops import fetch
 from gpuexpr.backend.result import Result
 from gpuexpr.backend.space import Array, Host, space_of, to_host
 from gpuexpr.backend.table import computing
-from gpuexpr.errors import InputError, counted
+from gpuexpr.errors import InputError, check_between, counted
 from gpuexpr.linear.design import build_design
 from gpuexpr.linear.formula import split_formula
 from gpuexpr.linear.responses import take_responses
@@ -52,6 +52,7 @@ def voom(
     Genes with next to no reads distort the trend. With `min_count`, a gene needs that many reads, at
     the median depth, in as many samples as the design's smallest group; the others get weight 0.
     """
+    check_between("min_count", min_count, 0, np.inf)
     with computing(counts, device, "counts") as table:
         wide, (n, genes) = table.space.wide, table.shape
         xp, raw = wide.xp, wide.floats(table.array())

@@ -2,8 +2,7 @@
 
 from typing import Any
 
-import numpy as np
-
+from gpuexpr.backend.draws import generator
 from gpuexpr.backend.storage import PathLike
 from gpuexpr.backend.table import computing
 from gpuexpr.errors import InputError, check_count, warn
@@ -41,7 +40,7 @@ def fit_mixture(
     """
     family, k = spectral.family(model), check_count("n_components", n_components)
     effort = Effort(n_starts, tol, max_iter)
-    rng = np.random.default_rng(seed)
+    rng = generator(seed)
     with computing(x, device) as table:
         data = prepare(table, table.weights(weights), k, rng)
         if len(data.points) < k:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpuexpr.backend.deferred import Deferred
+from gpuexpr.backend.draws import generator
 from gpuexpr.backend.labels import Names, has_names
 from gpuexpr.backend.result import Frame, Result, make_frame
 from gpuexpr.backend.space import Array, map_arrays, namespace, space_of, to_host
@@ -111,7 +112,7 @@ class MixtureFit(Fit):
 
     def sample(self, n: int, *, seed: int = 0) -> tuple[Array, Array]:
         """(n, d) rows drawn from the mixture, and the (n) components that they came from."""
-        rng = np.random.default_rng(seed)
+        rng = generator(seed)
         proportions, means, covariances = self._exact.parameters
         labels = rng.choice(len(proportions), check_count("n", n), p=proportions / proportions.sum())
         space = space_of(self.means)

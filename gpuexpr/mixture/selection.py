@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gpuexpr.backend.draws import generator
 from gpuexpr.backend.progress import progress
 from gpuexpr.backend.result import Frame, Result, from_records
 from gpuexpr.backend.storage import PathLike
@@ -62,11 +63,11 @@ def select_mixture(
         families = list(dict.fromkeys(map(spectral.family, [models] if isinstance(models, str) else models)))
         if not counts or not families:
             raise InputError("n_components and models must each hold at least one choice.")
-        data = prepare(table, table.weights(weights), counts[-1], np.random.default_rng(seed))
+        data = prepare(table, table.weights(weights), counts[-1], generator(seed))
         runs: list[Run] = []
         with progress("Mixtures", sum(counts)) as report:
             for done, k in zip(np.cumsum(counts), counts, strict=True):
-                starts = general_starts(data, k, n_starts if k > 1 else 1, np.random.default_rng([seed, k]))
+                starts = general_starts(data, k, n_starts if k > 1 else 1, generator(seed, k))
                 path = None if checkpoint is None else f"{checkpoint}.{k}"
                 runs += run_families(data, [(family, starts) for family in families], effort, checkpoint=path)
                 report(float(done))

@@ -4,8 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
+from gpuexpr.backend.intake import finite_numbers
 from gpuexpr.backend.ops import row_dots
 from gpuexpr.backend.result import Frame, labelled_like, make_frame
 from gpuexpr.backend.space import Array, space_of, to_host
@@ -108,7 +107,7 @@ def quantiles(
     x: Any, probabilities: Sequence[float] = (0.25, 0.5, 0.75), *, weights: Any = None, device: str | None = None
 ) -> Any:
     """(probabilities, p) quantiles of each column, as R's type 7. Whole weights count rows."""
-    shares = tuple(map(float, np.atleast_1d(probabilities)))
+    shares = tuple(finite_numbers(probabilities, "probabilities").tolist())
     for share in shares:
         check_between("A probability", share, 0, 1)
     with computing(x, device) as table:

@@ -45,6 +45,7 @@ def choose_variables(
     table: Table, *, top: int | None = None, min_variance: float = 0.0, max_missing: float = 1.0
 ) -> tuple[Host, list[str]]:
     """The positions that `filter_variables` keeps, and its notes."""
+    check_between("min_variance", min_variance, 0, np.inf)
     check_between("max_missing", max_missing, 0, 1)
     table.reject_non_finite(allow_missing=True)
     variances, flat, missing = map(to_host, table.rows.transposed().stack(_spread))

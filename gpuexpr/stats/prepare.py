@@ -41,6 +41,7 @@ def centre_present(x: Array) -> tuple[Array, Array, Array]:
 
 def log_transform(x: Any, *, base: float = 2.0, offset: float = 0.0, device: str | None = None) -> Any:
     """``log(x + offset)``. A value that has no log is an error, not a NaN."""
+    check_between("offset", offset, -math.inf, math.inf)
     check_between("base", base, 1.001, math.inf)
     with computing(x, device) as table:
         xp, shifted = table.space.xp, table.array() + float(offset)

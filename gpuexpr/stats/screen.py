@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from gpuexpr.backend.labels import as_sheet
 from gpuexpr.backend.result import Frame, Result
 from gpuexpr.backend.space import Array, Host, namespace, to_host
 from gpuexpr.backend.table import Labelled, computing
@@ -59,7 +60,7 @@ def screen(x: Any, samples: Frame | None = None, *, device: str | None = None) -
     for kind, (names, noun, fault) in flagged.items():
         if len(names):
             findings[kind] = f"{counted(len(names), noun)} {fault}: {name_some(names)}."
-    if samples is not None and (rare := _rare_levels(samples)):
+    if samples is not None and (rare := _rare_levels(as_sheet(samples))):
         findings["rare"] = f"Levels with fewer than {_RARE} samples: {name_some(rare)}."
     return Screen(findings, scale, genes, rows)
 
