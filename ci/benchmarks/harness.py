@@ -50,13 +50,7 @@ class Row:
             duration(self.seconds),
             self.peer,
             "" if ratio is None else duration(self.peer_seconds),
-            ""
-            if ratio is None
-            else f"{ratio:,.0f}x"
-            if ratio >= 20
-            else f"{ratio:.2g}x"
-            if ratio < 1
-            else f"{ratio:.1f}x",
+            "" if ratio is None else speed_up(ratio),
             "" if self.aim is None else f"{self.aim:,g}x" + " (missed)" * (ratio < self.aim),
             "" if self.floor is None else f"{self.seconds / self.floor:.1f}x",
             "" if self.megabytes is None else f"{self.megabytes:,.0f}",
@@ -65,10 +59,16 @@ class Row:
         return f"| {' | '.join(cells)} |"
 
 
+def speed_up(ratio):
+    if ratio < 1:
+        return f"{ratio:.2g}x"
+    return f"{ratio:.1f}x" if ratio < 20 else f"{ratio:,.0f}x"
+
+
 def duration(seconds):
-    return (
-        f"{seconds * 1e3:.3g} ms" if seconds < 0.9995 else f"{seconds:,.3g} s" if seconds < 999 else f"{seconds:,.0f} s"
-    )
+    if seconds < 0.9995:
+        return f"{seconds * 1e3:.3g} ms"
+    return f"{seconds:,.3g} s" if seconds < 999 else f"{seconds:,.0f} s"
 
 
 def timed(work, budget=6.0, most=7):
