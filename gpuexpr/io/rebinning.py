@@ -64,7 +64,9 @@ def _bin_means(track: Frame, edges: Host, name: str) -> tuple[Host, Host]:
             "cannot be rebinned. A bedGraph's intervals must be disjoint."
         )
     # Pieces between all boundaries, summed per bin: a running total would blur whole counts.
-    cuts = np.union1d(edges, np.concatenate([start, end]))
+    # The three runs are already sorted, and merging them is far faster than NumPy's `unique`.
+    cuts = np.sort(np.concatenate([edges, start, end]), kind="stable")
+    cuts = cuts[np.diff(cuts, prepend=-1) > 0]
     owner = np.searchsorted(start, cuts[:-1], side="right") - 1
     inside = (owner >= 0) & (cuts[:-1] < end[owner])
     firsts = np.searchsorted(cuts, edges[:-1])

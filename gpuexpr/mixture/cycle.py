@@ -19,6 +19,8 @@ from gpuexpr.mixture.gaussians import Family, Gaussians, choose, concatenate, la
 
 PASSES_PER_CYCLE = 3
 _LEAP_GROWTH = 4.0
+#: Blocks are added in float64, whatever the data's type.
+_SUM_ERROR = 32 * 2.0**-52
 
 
 class State(NamedTuple):
@@ -54,9 +56,9 @@ def maximise(families: Sequence[Family], moments: Gaussians, previous: Gaussians
     return concatenate(parts)
 
 
-def rounding_noise(sample: Sample, amplification: Array) -> Array:
-    """By how much two log-likelihoods may differ through rounding alone."""
-    return sample.space.eps * sample.total * (4 + amplification / 4)
+def rounding_noise(sample: Sample, amplification: Array, log_likelihood: Array) -> Array:
+    """By how much two log-likelihoods may differ through rounding alone: in each row, and in their sum."""
+    return sample.space.eps * sample.total * (4 + amplification / 4) + _SUM_ERROR * abs(log_likelihood)
 
 
 def cycle(sample: Sample, families: Sequence[Family], state: State, form: int) -> Outcome:
@@ -70,7 +72,8 @@ def cycle(sample: Sample, families: Sequence[Family], state: State, form: int) -
     settled = maximise(families, landing.moments, leapt)
     final = sample.expect(settled, form)
     better = landing.valid & final.valid & ~final.overflow & (final.amplification < 100 * plain.amplification)
-    better = better & (final.log_likelihood >= plain.log_likelihood - rounding_noise(sample, plain.amplification))
+    noise = rounding_noise(sample, plain.amplification, plain.log_likelihood)
+    better = better & (final.log_likelihood >= plain.log_likelihood - noise)
 
     longer = xp.where(length >= state.reach, state.reach * _LEAP_GROWTH, state.reach)
     reached = State(

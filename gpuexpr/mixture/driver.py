@@ -173,8 +173,8 @@ class Driver:
         gain = self._expected_gain(batch, starts) if fresh else log_likelihood - batch.log_likelihood[starts]
         for counter in (batch.iterations, batch.level_iterations):
             counter[starts] += 1 if fresh else PASSES_PER_CYCLE
+        noise = rounding_noise(sample, amplification, np.where(alive, log_likelihood, 0.0))
         # A likelihood that fell by more than rounding is no sign of convergence.
-        noise = rounding_noise(sample, amplification)
         settled = (change < self._tolerance(batch, amplification)) & (gain >= -8 * noise)
         # Axes that no row determines may turn for ever without changing the likelihood.
         settled |= (change > 1e-3) & (np.abs(gain) < 1e-13 * sample.total)
