@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from gpuexpr.backend import linalg
 from gpuexpr.backend.blocks import stack_blocks
 from gpuexpr.backend.devices import require_memory
 from gpuexpr.backend.labels import has_names
+from gpuexpr.backend.ops import overwrite
 from gpuexpr.backend.space import Array, space_of, to_host
 from gpuexpr.backend.table import Table
 from gpuexpr.errors import InputError
@@ -73,10 +75,25 @@ def _permuted(rows: Any, columns: Any) -> bool:
     return bool(named and set(rows) == set(columns))
 
 
+def _is_sound(values: Array, slack: Array) -> bool:
+    """A quick look at one triangle and its mirror image. A NaN fails every comparison."""
+    space = space_of(values)
+    xp, n = space.xp, values.shape[0]
+
+    def step(span: slice) -> Array:
+        upper, lower = values[span, span.start :], values[span.start :, span].T
+        worst = xp.maximum(xp.max(overwrite("abs", upper - lower), axis=1), -xp.min(upper, axis=1))
+        return xp.maximum(worst, linalg.diagonal(values[span, span]))
+
+    return bool(to_host(xp.all(stack_blocks(step, n, space, cost=n, least=32) <= slack) & xp.isfinite(slack)))
+
+
 def _first_fault(values: Array) -> tuple[int, int, str] | None:
     space = space_of(values)
     xp, n = space.xp, values.shape[0]
     slack = space.eps**0.5 * xp.max(values)
+    if _is_sound(values, slack):
+        return None
     problems = (
         "missing or infinite; every pair needs a distance",
         "negative; for similarities, use gpuexpr.similarity_to_distance",

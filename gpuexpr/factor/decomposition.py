@@ -9,7 +9,7 @@ from gpuexpr.backend.devices import require_memory
 from gpuexpr.backend.krylov import krylov_eigh
 from gpuexpr.backend.ops import positions, put
 from gpuexpr.backend.rows import Rows, take_rows
-from gpuexpr.backend.space import Array, Host, namespace, space_of, to_host
+from gpuexpr.backend.space import Array, Host, Space, namespace, space_of, to_host
 from gpuexpr.errors import InputError
 
 SOLVERS = ("auto", "svd", "gram", "randomized")
@@ -32,7 +32,7 @@ def _gram(block: Array) -> Array:
     return block.T @ block
 
 
-def _choose_solver(solver: str, shape: tuple[int, int], count: int | None) -> str:
+def choose_solver(solver: str, shape: tuple[int, int], count: int | None) -> str:
     """What to try first. ``auto`` may still move on, in `spectrum`, when that proves inaccurate."""
     if solver != "auto":
         return solver
@@ -40,13 +40,20 @@ def _choose_solver(solver: str, shape: tuple[int, int], count: int | None) -> st
     return "randomized" if few else "gram"
 
 
-def spectrum(rows: Rows, count: int, solver: str, *, seed: int, noise: float = 0.0) -> Spectrum:
+def require_gram_memory(width: int, space: Space) -> None:
+    require_memory(32 * width**2, space, f"A {width:,}-square Gram matrix", "Ask for a few components.")
+
+
+def spectrum(
+    rows: Rows, count: int, solver: str, *, seed: int, noise: float = 0.0, gram: Array | None = None
+) -> Spectrum:
     """The first `count` eigenpairs of ``A'A`` for a tall `A`, fewer if its rank is lower.
 
     Eigenvalues up to `noise` are what the rounding of the data alone would give, and are dropped.
+    `gram` is ``A'A``, if the caller has it.
     """
     space, width = rows.space, rows.shape[1]
-    method, diagonal = _choose_solver(solver, rows.shape, count), None
+    method, diagonal = choose_solver(solver, rows.shape, count), None
     if method == "randomized":
         found = krylov_eigh(
             lambda v: rows.sum(_gram_times, v, least=256), width, count, space, seed=seed,
@@ -57,9 +64,9 @@ def spectrum(rows: Rows, count: int, solver: str, *, seed: int, noise: float = 0
             raise InputError("The randomized solver did not converge on this spectrum; use solver='gram'.")
         method = method if found.converged else "gram"
     if method == "gram":
-        require_memory(32 * width**2, space, f"A {width:,}-square Gram matrix", "Ask for a few components.")
+        require_gram_memory(width, space)
         # Blocks are tall enough for their product to outweigh the adding of its result.
-        cross = rows.sum(_gram, cost=width, least=min(2 * width, 2048))
+        cross = rows.sum(_gram, cost=width, least=min(2 * width, 2048)) if gram is None else gram
         values, vectors = linalg.eigh(cross)
         values, vectors, diagonal = values[:count], vectors[:, :count], linalg.diagonal(cross)
     if method != "svd":

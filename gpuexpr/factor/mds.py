@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from gpuexpr.backend import linalg
+from gpuexpr.backend.blocks import run_blocks
 from gpuexpr.backend.devices import require_memory
 from gpuexpr.backend.krylov import krylov_eigh
 from gpuexpr.backend.result import Frame, make_frame
 from gpuexpr.backend.rows import Rows
-from gpuexpr.backend.space import Array, Host, to_host
+from gpuexpr.backend.space import Array, Host, space_of, to_host
 from gpuexpr.backend.table import Table, computing
 from gpuexpr.distance.filling import square_distances
 from gpuexpr.errors import InputError, check_choice, check_count
@@ -112,30 +113,43 @@ def _from_coordinates(table: Table, count: int, weights: Host | None, solver: st
     )
 
 
-def _times_squares(block: Array, vectors: Array) -> Array:
-    return (block * block) @ vectors
+def _squares_times(distances: Array, vectors: Array) -> Array:
+    """``distances**2 @ vectors``. Reading the table is most of the time, so only its upper triangle is read."""
+    space, n = space_of(distances), distances.shape[0]
+
+    def step(span: slice) -> tuple[slice, Array, Array]:
+        upper = distances[span, span.start :]
+        upper = upper * upper
+        return span, upper @ vectors[span.start :, :], vectors[span, :].T @ upper
+
+    images = space.zeros(vectors.shape[1], n)
+    for span, own, mirrored in run_blocks(step, n, space, cost=n, least=128):
+        images[:, span] += own.T
+        if span.stop < n:
+            images[:, span.stop :] += mirrored[:, span.stop - span.start :]
+    return images.T
 
 
 def _from_distances(table: Table, count: int, weights: Host | None, solver: str, seed: int) -> MDSResult:
     space, n = table.space, table.shape[0]
     xp = space.xp
     shares = table.shares(weights)
-    roots = xp.sqrt(shares)[:, None]
+    roots, distances = xp.sqrt(shares)[:, None], table.array()
 
     def inner_products(vectors: Array) -> Array:
         """``B D^1/2 vectors``, where B is the doubly centred table of ``-d^2 / 2`` and is never formed."""
         weighted = roots * vectors
-        images = table.rows.stack(_times_squares, weighted - shares[:, None] * xp.sum(weighted, axis=0), least=32)
+        images = _squares_times(distances, weighted - shares[:, None] * xp.sum(weighted, axis=0))
         return (shares @ images - images) / 2
 
-    mean_squares = table.rows.stack(_times_squares, shares, least=32)
+    mean_squares = _squares_times(distances, shares[:, None])[:, 0]
     lengths = mean_squares - shares @ mean_squares / 2
     trace = float(to_host(shares @ lengths))
     if not trace > 0:
         raise InputError("All the distances are zero, so there is no axis.")
     if _in_full(solver, n, count):
         require_memory(5 * n * n * space.itemsize, space, f"All {n:,} eigenvalues", "Use solver='iterative'.")
-        products = (lengths[:, None] + lengths - table.rows.whole() ** 2) / 2
+        products = (lengths[:, None] + lengths - distances**2) / 2
         values, vectors = linalg.eigh(space.wide.floats(roots * products * roots.T))
         lowest = to_host(values)
     else:

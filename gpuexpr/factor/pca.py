@@ -13,9 +13,9 @@ from gpuexpr.backend.space import Array, Host, to_host
 from gpuexpr.backend.table import Table, computing, computing_like
 from gpuexpr.errors import InputError, check_choice, check_count
 from gpuexpr.factor.aids import FactorMap, squared_cosines
-from gpuexpr.factor.decomposition import SOLVERS
+from gpuexpr.factor.decomposition import SOLVERS, choose_solver, require_gram_memory
 from gpuexpr.factor.triple import Triple, apply_root, in_metric, solve_tall, solve_wide
-from gpuexpr.stats.moments import column_moments, is_flat
+from gpuexpr.stats.moments import ColumnMoments, column_covariance, column_moments, is_flat
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -107,7 +107,9 @@ def decompose(
     space, (n, p) = table.space, table.shape
     xp = space.xp
     shares = table.shares(weights)
-    mean, variance = column_moments(table, None if weights is None else shares)
+    wide = p > n and (root is None or root.ndim == 1)
+    by_covariance = not wide and choose_solver(solver, table.shape, count) == "gram"
+    (mean, variance), covariance = _moments(table, None if weights is None else shares, by_covariance)
     flat = is_flat(variance, mean, space)
     constant = _constant_columns(table, flat, scale)
     spread = xp.sqrt(variance) if scale else space.wide.ones(p)
@@ -117,12 +119,12 @@ def decompose(
         space.floats(xp.where(flat, 0.0, 1 / spread)) if scale or constant else None,
         root,
         None if weights is None else xp.sqrt(n * shares),
+        covariance,
     )
     most = min(p - constant, (n if weights is None else int(np.count_nonzero(weights))) - 1)
     # The data's own rounding shows as axes of this size, most of all far from the origin.
     roundings = apply_root(space.floats(xp.where(flat, 0.0, space.eps * mean / spread))[None, :], root)
     noise = n * float(to_host(xp.max(roundings**2))) * (1 + (p / n) ** 0.5) ** 2
-    wide = p > n and (root is None or root.ndim == 1)
     solve = solve_wide if wide else solve_tall
     solution = solve(table.rows, triple, min(count or most, most), solver, seed, noise)
     axes, factors = in_metric(solution.vectors, root)
@@ -145,6 +147,13 @@ def decompose(
     if count is not None and axes.shape[1] < count:
         return replace(result, notes=(f"{count} axes were asked for, but only {axes.shape[1]} exist.",))
     return result
+
+
+def _moments(table: Table, shares: Array | None, with_covariance: bool) -> tuple[ColumnMoments, Array | None]:
+    if not with_covariance:
+        return column_moments(table, shares), None
+    require_gram_memory(table.shape[1], table.space)
+    return column_covariance(table, shares)
 
 
 def _constant_columns(table: Table, flat: Array, scale: bool) -> int:

@@ -20,6 +20,8 @@ class Triple(NamedTuple):
     root: Array | None
     #: The square roots of the weights, times sqrt(n).
     row_factor: Array | None
+    #: Of the table itself, if the pass for its means gave that too.
+    covariance: Array | None
 
 
 class _Solution(NamedTuple):
@@ -57,9 +59,21 @@ def _scores(block: Array, vectors: Array) -> tuple[Array, Array]:
     return block @ vectors, row_dots(block, block)
 
 
+def _known_gram(triple: Triple, rows: Rows) -> Array | None:
+    if triple.covariance is None:
+        return None
+    gram = rows.shape[0] * triple.covariance
+    for factor in (triple.reciprocal, triple.root):
+        if factor is not None:
+            factor = rows.space.wide.floats(factor)
+            gram = apply_root(apply_root(gram, factor).T, factor)
+    return gram
+
+
 def solve_tall(rows: Rows, triple: Triple, count: int, solver: str, seed: int, noise: float) -> _Solution:
     standard = rows.derive(_standardise, *triple[:4])
-    found = spectrum(standard.derive(_weigh_rows, beside=(triple.row_factor,)), count, solver, seed=seed, noise=noise)
+    weighted = standard.derive(_weigh_rows, beside=(triple.row_factor,))
+    found = spectrum(weighted, count, solver, seed=seed, noise=noise, gram=_known_gram(triple, rows))
     vectors = rows.space.floats(found.vectors)
     vectors = contiguous(vectors * _signs(vectors, triple.root))
     return _Solution(found, vectors, *standard.stack(_scores, vectors, least=256))

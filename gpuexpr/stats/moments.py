@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuexpr.backend import linalg
 from gpuexpr.backend.ops import row_dots
 from gpuexpr.backend.space import Array, Space, namespace, space_of, to_host
 from gpuexpr.backend.table import Table
@@ -27,6 +28,25 @@ def column_moments(table: Table, weights: Array | None = None) -> ColumnMoments:
     variance = xp.maximum(second / total - offset * offset, 0.0)
     _require_finite(table, second)
     return ColumnMoments(table.space.wide.floats(shift) + offset, variance)
+
+
+def column_covariance(table: Table, weights: Array | None) -> tuple[ColumnMoments, Array]:
+    """`column_moments` and the (p, p) covariance, in float64 and usually from a single pass."""
+    xp, wide = table.space.xp, table.space.wide
+    shift = _pilot_centre(table, weights)
+    for _ in range(2):
+        # Blocks are tall enough for their product to outweigh the adding of its result.
+        least = min(2 * table.shape[1], 2048)
+        total, first, second = table.rows.sum(_shifted_products, shift, beside=(weights,), least=least)
+        _require_finite(table, second)
+        offset = first / total
+        covariance = second / total - linalg.outer(offset)
+        moments = ColumnMoments(wide.floats(shift) + offset, xp.maximum(linalg.diagonal(covariance), 0.0))
+        # A pilot that outliers drew away from the mean would cost digits.
+        if to_host(xp.all((offset * offset <= moments.variance) | is_flat(offset * offset, moments.mean, table.space))):
+            break
+        shift = table.space.floats(moments.mean)
+    return moments, covariance
 
 
 def _pilot_centre(table: Table, weights: Array | None = None) -> Array:
@@ -54,6 +74,15 @@ def _shifted_sums(block: Array, weights: Array | None, shift: Array) -> tuple[Ar
     first = weights @ shifted
     shifted *= shifted
     return space.xp.sum(weights, keepdims=True), first, weights @ shifted
+
+
+def _shifted_products(block: Array, weights: Array | None, shift: Array) -> tuple[Array, Array, Array]:
+    space = space_of(block)
+    roots = space.ones(block.shape[0]) if weights is None else space.xp.sqrt(weights)
+    shifted = block - shift
+    if weights is not None:
+        shifted *= roots[:, None]
+    return space.xp.sum(roots * roots, keepdims=True), roots @ shifted, shifted.T @ shifted
 
 
 def is_flat(variance: Array, mean: Array, space: Space) -> Array:

@@ -185,3 +185,20 @@ def test_each_method_writes_to_its_own_place_in_an_anndata():
         fit.write_to(adata)
     assert set(adata.obsm) == {"X_pca", "X_mds", "X_discriminant", "X_cca"}
     assert np.array_equal(adata.obsm["X_pca"], components.scores) and np.array_equal(adata.varm["PCs"], components.axes)
+
+
+def test_mds_of_a_table_of_several_blocks():
+    distances = gx.squareform(gx.pdist(blobs(700, 5)[0], "cityblock"))
+    centring = np.eye(700) - 1 / 700
+    values, vectors = np.linalg.eigh(-centring @ distances**2 @ centring / 2)
+    fit = gx.mds(distances, metric="precomputed", solver="iterative")
+    assert_allclose(abs(fit.scores), abs(vectors * np.sqrt(abs(values)))[:, :-3:-1], atol=1e-7)
+    for cell, value, fault in (
+        ((690, 3), np.nan, "missing"),
+        ((690, 3), 1e3, "both directions"),
+        ((400, 400), 1, "not zero"),
+    ):
+        broken = distances.copy()
+        broken[cell] = value
+        with pytest.raises(gx.InputError, match=fault):
+            gx.mds(broken, metric="precomputed")

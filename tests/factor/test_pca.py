@@ -142,3 +142,10 @@ def test_labels_are_kept_and_matched():
     assert adata.obsm["X_pca"].shape == (40, 3) and adata.varm["PCs"].shape == (120, 3)
     with pytest.raises(gx.InputError, match="same order"):
         fit.write_to(adata[::-1].copy())
+
+
+def test_an_outlier_among_the_pilot_rows_costs_no_digits():
+    x = np.random.default_rng(0).normal(size=(200_000, 3))
+    x[0] = 3e4, -3e4, 1e4
+    exact = np.linalg.svd(x - x.mean(axis=0), compute_uv=False) ** 2 / len(x)
+    assert_allclose(gx.pca(x, solver="gram").eigenvalues, exact, rtol=1e-10)
