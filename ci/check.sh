@@ -14,9 +14,13 @@ install_browser() {
 
 install_browser &
 browser=$!
+enter
+fetch_cupy &
+cupy=$!
 install test,lint
 export GPUEXPR_INSTALLED=1
 wait "$browser"
+wait "$cupy"
 
 (bash ci/lint.sh && bash ci/install.sh) >"$scratch/others.log" 2>&1 &
 others=$!

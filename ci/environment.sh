@@ -6,9 +6,22 @@ export PIP_DISABLE_PIP_VERSION_CHECK=1
 # Modules are compiled on first use only. Without a cache, each child process would compile pandas again.
 unset PYTHONDONTWRITEBYTECODE
 
-install() {
+enter() {
   [ -x "$venv/bin/python" ] || python3 -m venv "$venv"
   export PATH="$venv/bin:$PATH"
+}
+
+install() {
+  enter
   [ -z "${GPUEXPR_INSTALLED:-}" ] || return 0
   python -m pip install --quiet --no-compile --editable ".[$1]"
+}
+
+# The real CuPy, kept off the import path: the tests check its names and the fallback without a driver.
+fetch_cupy() {
+  if [ "$(uname)" = Linux ] && ! python -c 'import cupy' 2>/dev/null; then
+    export GPUEXPR_TEST_CUPY="$venv/cupy-without-driver"
+    [ -d "$GPUEXPR_TEST_CUPY" ] ||
+      python -m pip install --quiet --no-compile --no-deps --target "$GPUEXPR_TEST_CUPY" 'cupy-cuda13x>=14' cuda-pathfinder
+  fi
 }

@@ -88,8 +88,8 @@ def test_a_large_cloud_is_an_image_and_a_chained_tree_draws():
 
 
 def pixels(function, arguments):
-    buffer = io.BytesIO()
-    drawn(function, *arguments).figure.savefig(buffer, format="raw", dpi=40)
+    ax, buffer = Figure(dpi=40).subplots(), io.BytesIO()
+    function(*arguments, ax=ax).figure.savefig(buffer, format="raw")
     return buffer.getvalue()
 
 
