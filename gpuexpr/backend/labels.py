@@ -49,6 +49,14 @@ def encode_labels(values: Host, argument: str) -> tuple[Host, Sequence[Any]]:
     return codes, np.asarray(levels).tolist()
 
 
+def one_each(values: Any, names: Names, count: int, argument: str, noun: str) -> Any:
+    """`align` for values of which there must be one for each of `count` things."""
+    values = align(values, names, argument)
+    if len(values) != count:
+        raise InputError(f"{argument} has {len(values):,} values for {count:,} {noun}.")
+    return values
+
+
 def align_columns(labelled: Any, names: Names, argument: str) -> Any:
     """`align` for the columns of a DataFrame."""
     if not is_pandas(labelled) or labelled.ndim != 2:

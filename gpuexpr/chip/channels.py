@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuexpr.backend.labels import Names, align, check_same_names, is_pandas
+from gpuexpr.backend.labels import Names, align, check_same_names
 from gpuexpr.backend.result import Result
 from gpuexpr.backend.space import Array, Host, namespace, to_host
 from gpuexpr.backend.table import Table, take_in
@@ -52,8 +52,8 @@ def prepare_channels(
     tables = take_in(reference, device, "reference"), take_in(other, device, "other")
     if tables[0].shape[0] != tables[1].shape[0]:
         raise InputError(f"reference has {tables[0].shape[0]:,} rows and other has {tables[1].shape[0]:,}.")
-    if is_pandas(other):
-        tables = tables[0], take_in(align(other, tables[0].row_names, "other"), device, "other")
+    if (aligned := align(other, tables[0].row_names, "other")) is not other:
+        tables = tables[0], take_in(aligned, device, "other")
     check_same_names(tables[1].row_names, tables[0].row_names, "other", "the reference's rows")
     space = tables[0].space
     with space.active():

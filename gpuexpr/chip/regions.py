@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuexpr.backend.labels import Names, align
+from gpuexpr.backend.labels import Names, one_each
 from gpuexpr.backend.result import Frame, make_frame
 from gpuexpr.backend.space import Host, to_host
 from gpuexpr.errors import InputError, name_some
@@ -43,10 +43,7 @@ def sort_rows(intervals: Frame, argument: str = "intervals") -> SortedRows:
 
 def _beside(rows: SortedRows, values: Any, argument: str) -> Any:
     """One value per interval, in the intervals' order. A Series is matched to named intervals."""
-    values = align(values, rows.names, argument)
-    if len(values) != len(rows.order):
-        raise InputError(f"{argument} has {len(values):,} values for {len(rows.order):,} intervals.")
-    return values
+    return one_each(values, rows.names, len(rows.order), argument, "intervals")
 
 
 def call_codes_of(calls: Any, rows: SortedRows) -> tuple[Host, Host]:

@@ -76,13 +76,13 @@ def _permuted(rows: Any, columns: Any) -> bool:
 
 
 def _is_sound(values: Array, slack: Array) -> bool:
-    """A quick look at one triangle and its mirror image. A NaN fails every comparison."""
+    """Whether there is no fault, far faster than finding one. A NaN fails every comparison."""
     space = space_of(values)
     xp, n = space.xp, values.shape[0]
 
     def step(span: slice) -> Array:
         upper, lower = values[span, span.start :], values[span.start :, span].T
-        worst = xp.maximum(xp.max(overwrite("abs", upper - lower), axis=1), -xp.min(upper, axis=1))
+        worst = xp.maximum(xp.max(overwrite("abs", upper - lower), axis=1), -xp.min(values[span, :], axis=1))
         return xp.maximum(worst, linalg.diagonal(values[span, span]))
 
     return bool(to_host(xp.all(stack_blocks(step, n, space, cost=n, least=32) <= slack) & xp.isfinite(slack)))
@@ -110,8 +110,6 @@ def _first_fault(values: Array) -> tuple[int, int, str] | None:
         return xp.stack([xp.any(mask, axis=1) for mask in masks(span)], axis=1)
 
     faulty = to_host(stack_blocks(worst, n, space, cost=n, least=32))
-    if not faulty.any():
-        return None
     kind = int(np.argmax(faulty.any(axis=0)))
     i = int(np.argmax(faulty[:, kind]))
     return i, int(np.argmax(to_host(masks(slice(i, i + 1))[kind]))), problems[kind]

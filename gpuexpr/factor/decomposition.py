@@ -11,6 +11,7 @@ from gpuexpr.backend.ops import positions, put
 from gpuexpr.backend.rows import Rows, take_rows
 from gpuexpr.backend.space import Array, Host, Space, namespace, space_of, to_host
 from gpuexpr.errors import InputError
+from gpuexpr.stats.moments import gram_block_rows
 
 SOLVERS = ("auto", "svd", "gram", "randomized")
 #: Loadings this close in size tie for the sign rule. Wide enough for float32 and for every solver.
@@ -65,8 +66,7 @@ def spectrum(
         method = method if found.converged else "gram"
     if method == "gram":
         require_gram_memory(width, space)
-        # Blocks are tall enough for their product to outweigh the adding of its result.
-        cross = rows.sum(_gram, cost=width, least=min(2 * width, 2048)) if gram is None else gram
+        cross = rows.sum(_gram, cost=width, least=gram_block_rows(width)) if gram is None else gram
         values, vectors = linalg.eigh(cross)
         values, vectors, diagonal = values[:count], vectors[:, :count], linalg.diagonal(cross)
     if method != "svd":

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpuexpr.backend import linalg
 from gpuexpr.backend.intake import as_numbers
-from gpuexpr.backend.labels import check_same_names, encode_labels
+from gpuexpr.backend.labels import Names, check_same_names, encode_labels
 from gpuexpr.backend.rows import on_host
 from gpuexpr.backend.space import Host, is_array, map_arrays, to_host
 from gpuexpr.backend.table import Table
@@ -20,8 +20,7 @@ from gpuexpr.mixture.starts import Starts
 
 def user_start(table: Table, data: Prepared, init: Any, k: int) -> Starts:
     """A start from labels (n), posteriors (n, K), parameters, or an earlier fit."""
-    if (named := as_parameters(init)) is not None:
-        check_same_names(getattr(init, "column_names", None), table.column_names, "init", "the variables of x")
+    if (named := as_parameters(init, table.column_names)) is not None:
         parameters = map_arrays(data.ordered.space.wide.floats, checked_parameters(named, data.centre, k))
         found = data.ordered.expect(parameters, WHITENED)
         if not to_host(found.valid)[0]:
@@ -48,9 +47,10 @@ def _checked_posteriors(table: Table, given: Host, k: int) -> Host:
     return posteriors
 
 
-def as_parameters(init: Any) -> Mapping[str, Any] | None:
-    """The parameters in a fit, a dict or a triple; None if `init` is none of those."""
+def as_parameters(init: Any, columns: Names) -> Mapping[str, Any] | None:
+    """The parameters in a fit of these `columns`, a dict or a triple; None if `init` is none of those."""
     if all(hasattr(init, name) for name in Gaussians._fields):
+        check_same_names(getattr(init, "column_names", None), columns, "init", "the variables of x")
         return {name: getattr(init, name) for name in Gaussians._fields}
     if isinstance(init, tuple) and len(init) == 3 and (is_array(init[1]) or np.ndim(init[1])):
         return dict(zip(Gaussians._fields, init, strict=True))

@@ -7,7 +7,6 @@ import numpy as np
 
 from gpuexpr.backend.deferred import Deferred
 from gpuexpr.backend.intake import as_numbers
-from gpuexpr.backend.labels import check_same_names
 from gpuexpr.backend.rows import take_each
 from gpuexpr.backend.space import Array, Host, to_host
 from gpuexpr.backend.table import computing
@@ -61,11 +60,9 @@ def fit_hmm(
     check_between("tol", tol, 0, 1)
     if init is None:
         init = fit_mixture(x, k, model=model, n_starts=n_starts, seed=seed, device=device)
-    given = as_parameters(init)
-    if given is None:
-        raise InputError("init must be a fit, or a dict of proportions, means and covariances.")
     with computing(x, device) as table:
-        check_same_names(getattr(init, "column_names", None), table.column_names, "init", "the variables of x")
+        if (given := as_parameters(init, table.column_names)) is None:
+            raise InputError("init must be a fit, or a dict of proportions, means and covariances.")
         centre = table.space.floats(column_moments(table).mean)
         start = checked_parameters(given, to_host(centre), k)
         scan = Scan.of(table.array() - centre, None, find_chains(table, sequences, positions, max_gap))

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.colors import to_rgb
 
-from gpuexpr.backend.labels import align
+from gpuexpr.backend.labels import one_each
 from gpuexpr.backend.result import Frame
 from gpuexpr.backend.space import Host, to_host
 from gpuexpr.chip.calls import THRESHOLD, IPComparison
@@ -63,7 +63,7 @@ def calls_along(
             f"There is no chromosome {chromosome!r}; there are {name_some(intervals['chrom'].unique().tolist())}."
         )
     start = intervals["start"].to_numpy()[here].astype(np.int64)
-    codes = beside(_call_codes(align(calls, intervals.index, "calls")), None, len(here), "calls")[here]
+    codes = _call_codes(one_each(calls, intervals.index, len(here), "calls", "points"))[here]
     low, high = start.min(), int(intervals["end"][here].max())
     count = int(min(_TRACK_BINS, max(len(start) // 2, 1)))
 

@@ -6,9 +6,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from matplotlib.lines import Line2D
 
-from gpuexpr.backend.labels import Names, align, is_pandas
+from gpuexpr.backend.labels import Names, is_pandas, one_each
 from gpuexpr.backend.space import Host, to_host
-from gpuexpr.errors import InputError
 
 #: A Matplotlib Axes. Every function draws on the one given, or on a new one, and returns it.
 Axes: TypeAlias = Any
@@ -57,10 +56,7 @@ def index_of(values: Any) -> Names:
 
 def beside(values: Any, names: Names, count: int, argument: str) -> Host:
     """One value per point, on the host. A Series is matched to named points."""
-    placed = to_host(align(values, names, argument))
-    if len(placed) != count:
-        raise InputError(f"{argument} has {len(placed):,} values for {count:,} points.")
-    return placed
+    return to_host(one_each(values if is_pandas(values) else to_host(values), names, count, argument, "points"))
 
 
 def groups_of(groups: Any, count: int, names: Names = None) -> tuple[Host, list[str]]:

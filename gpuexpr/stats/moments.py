@@ -30,13 +30,17 @@ def column_moments(table: Table, weights: Array | None = None) -> ColumnMoments:
     return ColumnMoments(table.space.wide.floats(shift) + offset, variance)
 
 
+def gram_block_rows(width: int) -> int:
+    """Enough rows for a block's product with itself to outweigh the adding of its result."""
+    return min(2 * width, 2048)
+
+
 def column_covariance(table: Table, weights: Array | None) -> tuple[ColumnMoments, Array]:
     """`column_moments` and the (p, p) covariance, in float64 and usually from a single pass."""
     xp, wide = table.space.xp, table.space.wide
     shift = _pilot_centre(table, weights)
+    least = gram_block_rows(table.shape[1])
     for _ in range(2):
-        # Blocks are tall enough for their product to outweigh the adding of its result.
-        least = min(2 * table.shape[1], 2048)
         total, first, second = table.rows.sum(_shifted_products, shift, beside=(weights,), least=least)
         _require_finite(table, second)
         offset = first / total
