@@ -73,3 +73,12 @@ def real_files():
         ["mixture", "--components", "1-4"],
     ):
         yield command(f"`{' '.join([name, *options])}`, Golub (3,051 x 38)", name, *golub, *options)
+
+
+@benchmark
+def other_commands():
+    with tempfile.TemporaryDirectory() as folder:
+        table = real_file("expression/golub_expr.tsv")
+        yield command("`convert`, Golub (3,051 x 38)", "convert", table, Path(folder, "golub.tsv"))
+    yield command("`demo`", "demo")
+    yield command("`doctor`", "doctor")
