@@ -1,5 +1,6 @@
 """One fitted mixture applied to rows: posteriors, labels, densities and draws."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -34,7 +35,7 @@ class Exact:
 
     def stack(self, rows: Rows, step: Any) -> Array:
         centred, model = self.placed(rows)
-        return centred.stack(step, model, cost=2 * model.means.size, least=64)
+        return centred.stack(step, model, cost=2 * math.prod(model.means.shape), least=64)
 
 
 def posteriors(block: Array, model: Densities) -> Array:

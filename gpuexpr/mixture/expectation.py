@@ -186,7 +186,7 @@ class Sample:
         _, starts, k = posteriors.shape
         means = self.space.zeros(starts, k, self.rows.shape[1])
         for _ in range(2):
-            sums = self.rows.sum(_given_sums, means, beside=(self.weights, posteriors), cost=means.size)
+            sums = self.rows.sum(_given_sums, means, beside=(self.weights, posteriors), cost=math.prod(means.shape))
             moments = moments_from(sums[0], sums[1], sums[2], self.space.wide.floats(means))
             means = self.space.floats(moments.means)
         return moments
@@ -211,7 +211,7 @@ class Sample:
     def _whitened(self, model: Densities) -> tuple[Gaussians, Array]:
         model = map_arrays(self.space.floats, model)
         counts, first, second, log_likelihood = self.rows.sum(
-            _whitened_sums, model, beside=(self.weights,), cost=2 * model.means.size, least=64
+            _whitened_sums, model, beside=(self.weights,), cost=2 * math.prod(model.means.shape), least=64
         )
         return moments_from(counts, first, second, self.space.wide.floats(model.means)), log_likelihood
 

@@ -1,5 +1,6 @@
 """Running EM for some families, and what their starts leave. Fits, selection and the IP/IP model share it."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -123,7 +124,7 @@ def run_families(
 def _run_entropy(data: Prepared, run: Run) -> float:
     whole = data.levels[-1]
     model = map_arrays(whole.space.floats, densities(take_each(run.parameters, np.array([run.best])))[0])
-    summed = whole.rows.sum(entropy, model, beside=(whole.weights,), cost=2 * model.means.size, least=64)
+    summed = whole.rows.sum(entropy, model, beside=(whole.weights,), cost=2 * math.prod(model.means.shape), least=64)
     return float(to_host(summed)[0])
 
 

@@ -164,7 +164,7 @@ class _Block:
         )
         self.space = space = space_of(self.values)
         xp, k = space.xp, model.initial.shape[0]
-        self.slabs = spans(0, self.observed.shape[0], block_values(space) // (k * self.values[:, 0, :].size))
+        self.slabs = spans(0, self.observed.shape[0], block_values(space) // (k * self.values.shape[0] * self.values.shape[2]))
         self.emissions, self.log_scale = space.empty(k, *self.observed.shape), space.zeros(1)
         for steps in self.slabs:
             self._emit(steps)
