@@ -1,9 +1,10 @@
-"""Process-wide limits: memory, threads and the progress bar."""
+"""Process-wide limits: memory, threads, kernels and the progress bar."""
 
 import os
 import re
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Literal
 
 from gpuexpr.errors import InputError, check_count, check_switch
 
@@ -15,9 +16,11 @@ class _Settings:
     memory: int | None = None
     threads: int | None = None
     progress: bool = True
+    kernels: bool | Literal["auto"] = "auto"
 
 
-settings = _Settings()
+_SWITCH_WORDS = dict.fromkeys(("0", "false", "off", "no"), False) | dict.fromkeys(("1", "true", "on", "yes"), True)
+settings = _Settings(kernels=_SWITCH_WORDS.get(os.environ.get("GPUEXPR_KERNELS", "").strip().lower(), "auto"))
 
 
 class configure:
@@ -26,16 +29,26 @@ class configure:
     `memory` is the budget in bytes, or text such as ``"8GB"``: larger requests are refused and
     files are streamed in slabs that fit it. `threads` overrides the CPU affinity and
     ``OMP_NUM_THREADS``. `progress=False` hides the bar that long work shows on a terminal.
+
+    `kernels` is ``"auto"`` to use compiled kernels on work that pays for loading them, True to use
+    them on all work, even if that means waiting for the compiler, or False for array calls alone.
+    The variable ``GPUEXPR_KERNELS``, 1 or 0, sets its first value.
     """
 
     def __init__(
-        self, *, memory: int | str | None = None, threads: int | None = None, progress: bool | None = None
+        self,
+        *,
+        memory: int | str | None = None,
+        threads: int | None = None,
+        progress: bool | None = None,
+        kernels: bool | Literal["auto"] | None = None,
     ) -> None:
         self._before = asdict(settings)
         changes = {
             "memory": None if memory is None else parse_size(memory),
             "threads": None if threads is None else check_count("threads", threads),
             "progress": None if progress is None else check_switch("progress", progress),
+            "kernels": None if kernels is None else _check_kernels(kernels),
         }
         vars(settings).update({name: value for name, value in changes.items() if value is not None})
 
@@ -44,6 +57,14 @@ class configure:
 
     def __exit__(self, *_: object) -> None:
         vars(settings).update(self._before)
+
+
+def _check_kernels(kernels: object) -> bool | str:
+    if not isinstance(kernels, str):
+        return check_switch("kernels", kernels)
+    if kernels != "auto":
+        raise InputError(f"kernels is {kernels!r}; give True, False or 'auto'.")
+    return kernels
 
 
 def parse_size(size: int | str) -> int:

@@ -4,13 +4,15 @@ from typing import Any
 
 import numpy as np
 
+from gpuexpr.backend.kernels.softmax import exponentiate
+from gpuexpr.backend.kernels.whitened import Densities, log_terms
 from gpuexpr.backend.rows import take_each
 from gpuexpr.backend.space import Array, Host, map_arrays, namespace, space_of, to_host
 from gpuexpr.chip.calls import THRESHOLD, call_codes
 from gpuexpr.chip.model import BACKGROUND, DEPLETED, ENRICHED, IDENTICAL, IPModel
 from gpuexpr.chip.variants import Search, has_structure
 from gpuexpr.mixture.driver import COLLAPSED
-from gpuexpr.mixture.expectation import Densities, densities, exponentiate, log_terms
+from gpuexpr.mixture.expectation import densities
 from gpuexpr.mixture.gaussians import Gaussians
 from gpuexpr.mixture.runs import Run
 from gpuexpr.mixture.samples import Prepared

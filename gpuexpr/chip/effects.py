@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuexpr.backend.kernels.recursions import Markov, smallest_probability
 from gpuexpr.backend.ops import overwrite
 from gpuexpr.backend.rows import Rows, take_rows
 from gpuexpr.backend.space import Array, Host, map_arrays, namespace, space_of, to_host
 from gpuexpr.chip.differences import DF, ERROR, ESTIMATE, Differences
 from gpuexpr.mixture.chains import Chains
-from gpuexpr.mixture.scan import Markov, Scan, smallest_probability
+from gpuexpr.mixture.scan import Scan
 
 STEADY, DRIFT_UP, DRIFT_DOWN, UP, DOWN = range(5)
 _DRIFTS, _CHANGES = (0.25, 0.48, 0.68), (1.0, 1.27, 1.6, 2.0, 2.6, 3.4, 4.5)

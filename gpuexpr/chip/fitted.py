@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpuexpr.backend.kernels.whitened import Densities, shares
 from gpuexpr.backend.rows import take_rows
 from gpuexpr.backend.space import Array, Host, namespace, space_of
 from gpuexpr.chip.model import BACKGROUND, DEPLETED, ENRICHED, IDENTICAL, IPModel, by_group
 from gpuexpr.chip.rows import EMPTY, MISSING, Pairs
-from gpuexpr.mixture.evaluation import Exact, posteriors
-from gpuexpr.mixture.expectation import Densities
+from gpuexpr.mixture.evaluation import Exact
 from gpuexpr.mixture.gaussians import Gaussians
 from gpuexpr.table.deferred import Deferred
 
@@ -36,10 +36,10 @@ class Fitted:
         return self.pairs.table.space.floats(self.groups[:, None] == np.arange(4))
 
     def summary(self) -> Gaussians:
-        shares, means, covariances = self.parameters
+        proportions, means, covariances = self.parameters
         if self.pairs.swapped:
             means, covariances = means[:, ::-1], covariances[:, ::-1, ::-1]
-        return by_group(Gaussians(shares, means, covariances), self.groups)
+        return by_group(Gaussians(proportions, means, covariances), self.groups)
 
     def posterior(self) -> Array:
         rows, model = Exact(self.parameters).placed(self.pairs.table.rows)
@@ -64,7 +64,7 @@ def _possible(block: Array, kinds: Array | None, centre: Array, normal: Array, d
 
 
 def _grouped_posteriors(block: Array, kinds: Array | None, model: Densities, members: Array) -> Array:
-    return in_groups(posteriors(block, model), kinds, members)
+    return in_groups(shares(block, model), kinds, members)
 
 
 def in_groups(posterior: Array, kinds: Array | None, members: Array) -> Array:

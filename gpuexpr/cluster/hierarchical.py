@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from gpuexpr.backend.devices import require_memory
+from gpuexpr.backend.kernels import merging
 from gpuexpr.backend.ops import row_dots, write_upper
 from gpuexpr.backend.rows import take_rows
 from gpuexpr.backend.space import Array, Host, host_space, space_of, to_host
@@ -63,8 +64,6 @@ def coordinates(table: Table, metric: str) -> Array:
 
 
 def _from_table(table: Table, method: str, metric: str) -> tuple[Host, Any]:
-    from scipy.cluster.hierarchy import linkage
-
     square, names = given_distances(table) if metric == "precomputed" else (None, table.row_names)
     n = table.shape[0] if square is None else square.shape[0]
     what = f"The distances between {n:,} rows ({format_bytes(8 * pair_count(n))}) and a working copy"
@@ -77,7 +76,9 @@ def _from_table(table: Table, method: str, metric: str) -> tuple[Host, Any]:
     np.maximum(condensed, 0, out=condensed)
     if method in ("ward", "centroid") and metric in _SQUARES:
         np.sqrt(condensed, out=condensed)
-    return linkage(condensed, method), names
+    if not np.isfinite(condensed.max(initial=0.0) * n):
+        raise InputError("The distances are too large to be averaged; rescale x.")
+    return merging.linkage(condensed, n, method), names
 
 
 def _losses(points: Array, linkage: Host) -> Host:

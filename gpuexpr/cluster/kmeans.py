@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from gpuexpr.backend.draws import generator
+from gpuexpr.backend.kernels.assignment import class_sums, kernel_pays, lowest_score
 from gpuexpr.backend.ops import row_dots
 from gpuexpr.backend.rows import take_rows
 from gpuexpr.backend.space import Array, Host, namespace, space_of, to_host
-from gpuexpr.cluster.lloyd import Centres, class_sums, linear_scores, lloyd, nearest_centre, with_ones
+from gpuexpr.cluster.lloyd import Centres, linear_scores, lloyd, with_ones
 from gpuexpr.cluster.seeding import random_rows, spread_rows
 from gpuexpr.cluster.tree import Hierarchy, by_first_appearance
 from gpuexpr.cluster.variants import dynamic_clouds, macqueen
@@ -23,6 +24,7 @@ from gpuexpr.table.labels import Names, align_columns
 from gpuexpr.table.result import Frame, Result, make_frame
 
 _SEEDING_ROWS = 8192
+_USUAL_ITERATIONS = 30
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -54,7 +56,7 @@ class KMeansResult(Result):
             centres = table.space.floats(self.centers)
             origin = table.space.xp.mean(centres, axis=0)
             rows = table.rows.derive(with_ones, origin)
-            return table.deliver(rows.stack(nearest_centre, linear_scores((centres - origin)[None, ...]))[:, 0])
+            return table.deliver(rows.stack(lowest_score, linear_scores((centres - origin)[None, ...]))[:, 0])
 
     def stable_groups(self, min_size: int = 2) -> Array:
         """(n) groups of rows that every start put together (*formes fortes*), largest first; -1 for others."""
@@ -147,12 +149,13 @@ class Problem:
         return to_host(take_rows(points, chosen.ravel())).astype(np.float64).reshape(n_starts, k, p)
 
     def by_lloyd(self, centres: Host, tol: float, max_iter: int) -> KMeansResult:
-        found = lloyd(self.rows, self.weights, centres, shift=tol * self.variance, max_iter=max_iter)
+        fused = kernel_pays(self.space, _USUAL_ITERATIONS * self.table.shape[0] * len(centres) * centres.shape[1])
+        found = lloyd(self.rows, self.weights, centres, shift=tol * self.variance, max_iter=max_iter, fused=fused)
         best = self._best(found)
         centres, k = found.centres[best : best + 1], centres.shape[1]
         # Each pass gives one empty class the row that lies furthest from its centre.
         for _ in range(k):
-            final = lloyd(self.rows, self.weights, centres, shift=0.0, max_iter=max_iter)
+            final = lloyd(self.rows, self.weights, centres, shift=0.0, max_iter=max_iter, fused=fused)
             centres, coefficients = final.centres, self.coefficients(final.centres)
             sizes = to_host(self.rows.sum(class_sums, coefficients, beside=(self.weights,), cost=k))[0, :, -1]
             if sizes.all():
@@ -197,9 +200,9 @@ class Problem:
             starts=make_frame(starts),
             row_names=table.row_names,
             column_names=table.column_names,
-            _labels=Deferred(table, lambda: rows.stack(nearest_centre, kept, cost=k)[:, 0], values_per_row=1),
+            _labels=Deferred(table, lambda: rows.stack(lowest_score, kept, cost=k)[:, 0], values_per_row=1),
             _all_labels=Deferred(
-                table, lambda: rows.stack(nearest_centre, coefficients, cost=coefficients.shape[0] * k, least=1024),
+                table, lambda: rows.stack(lowest_score, coefficients, cost=coefficients.shape[0] * k, least=1024),
                 values_per_row=len(found.loss),
             ),
         )  # fmt: skip
@@ -207,7 +210,7 @@ class Problem:
 
 def _gaps(block: Array, weights: Array | None, coefficients: Array, centres: Array) -> Array:
     """Weighted squared distances to the assigned centres, from differences."""
-    gaps = block[:, :-1] - take_rows(centres, nearest_centre(block, coefficients)[:, 0])
+    gaps = block[:, :-1] - take_rows(centres, lowest_score(block, coefficients)[:, 0])
     return row_dots(gaps, gaps) if weights is None else row_dots(gaps, gaps) * weights
 
 

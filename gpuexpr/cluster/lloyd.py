@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuexpr.backend.ops import fetch, group_sums, row_dots
+from gpuexpr.backend.kernels import assignment
+from gpuexpr.backend.ops import fetch, row_dots
 from gpuexpr.backend.progress import progress
 from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import Array, Host, namespace, space_of
@@ -33,20 +34,9 @@ def linear_scores(centres: Array) -> Array:
     return namespace(centres).concat([-2 * centres, row_dots(centres, centres)[..., None]], axis=-1)
 
 
-def nearest_centre(block: Array, coefficients: Array) -> Array:
-    """(rows, starts) labels for a block from `with_ones`. A tie goes to the first centre."""
-    xp = namespace(block)
-    starts, k, width = coefficients.shape
-    scores = block @ xp.reshape(coefficients, (starts * k, width)).T
-    return xp.argmin(xp.reshape(scores, (-1, starts, k)), axis=2)
-
-
-def class_sums(block: Array, weights: Array | None, coefficients: Array) -> Array:
-    weighted = block if weights is None else block * weights[:, None]
-    return group_sums(nearest_centre(block, coefficients), coefficients.shape[1], weighted)
-
-
-def lloyd(rows: Rows, weights: Array | None, centres: Host, *, shift: float, max_iter: int) -> Centres:
+def lloyd(
+    rows: Rows, weights: Array | None, centres: Host, *, shift: float, max_iter: int, fused: bool = False
+) -> Centres:
     """Iterate on rows from `with_ones` until a start's centres move by at most `shift`, squared.
 
     An empty class keeps its centre.
@@ -58,9 +48,10 @@ def lloyd(rows: Rows, weights: Array | None, centres: Host, *, shift: float, max
         while (active := np.flatnonzero(~state.converged & (state.iterations < max_iter))).size:
             current = wide.floats(state.centres[active])
             steps = min(ITERATIONS_PER_READ, max_iter - int(state.iterations[active].max()))
+            sizing = {"cost": len(active) * k, "least": 1024 if fused else 2048}
             for _ in range(steps):
                 coefficients = space.floats(linear_scores(current))
-                sums = rows.sum(class_sums, coefficients, beside=(weights,), cost=len(active) * k, least=2048)
+                sums = rows.sum(assignment.class_sums, coefficients, fused, beside=(weights,), **sizing)
                 counts, previous = sums[..., -1:], current
                 current = xp.where(counts > 0, sums[..., :-1] / counts, current)
             moved = xp.sum((current - previous) ** 2, axis=(1, 2))

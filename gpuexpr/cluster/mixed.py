@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from gpuexpr.backend.draws import generator
+from gpuexpr.backend.kernels.assignment import class_sums
 from gpuexpr.backend.space import to_host
 from gpuexpr.cluster.kmeans import KMeansResult, Problem
-from gpuexpr.cluster.lloyd import class_sums, lloyd
+from gpuexpr.cluster.lloyd import lloyd
 from gpuexpr.cluster.tree import Hierarchy, cut_linkage
 from gpuexpr.cluster.ward import ward_linkage
 from gpuexpr.errors import InputError, check_count

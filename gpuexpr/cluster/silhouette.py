@@ -35,7 +35,7 @@ def silhouette(x: Any, labels: Any, *, metric: str = "euclidean", device: str | 
 
 
 def _class_sums(table: Table, name: str, members: Array) -> Array:
-    (metric, points), n = defined_points(table, name), table.shape[0]
+    (metric, points), n = defined_points(table, name, table.shape[0] ** 2), table.shape[0]
     sums = stack_blocks(
         lambda span: tiles.strip(metric, cut_each(points, span), points) @ members,
         n,

@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from gpuexpr.backend.kernels.assignment import lowest_score
 from gpuexpr.backend.ops import fetch, group_sums, one_hot, row_dots
 from gpuexpr.backend.rows import take_rows
 from gpuexpr.backend.space import Array, Host, space_of, to_host
-from gpuexpr.cluster.lloyd import ITERATIONS_PER_READ, Centres, linear_scores, nearest_centre
+from gpuexpr.cluster.lloyd import ITERATIONS_PER_READ, Centres, linear_scores
 
 
 def macqueen(extended: Array, centres: Host, max_iter: int) -> Centres:
@@ -14,7 +15,7 @@ def macqueen(extended: Array, centres: Host, max_iter: int) -> Centres:
     Each step depends on the last, so it runs on the host, with the starts as its only batch.
     """
     rows, (starts, k, _) = to_host(extended).astype(np.float64), centres.shape
-    labels, every = nearest_centre(rows, linear_scores(centres)), np.arange(starts)
+    labels, every = lowest_score(rows, linear_scores(centres)), np.arange(starts)
     sums, iterations = group_sums(labels, k, rows), np.zeros(starts, int)
     centres = np.where(sums[..., -1:] > 0, sums[..., :-1] / np.maximum(sums[..., -1:], 1), centres)
     moving = np.ones(starts, bool)
@@ -45,7 +46,7 @@ def dynamic_clouds(extended: Array, centres: Host, core_size: int, max_iter: int
     coefficients, iterations, converged = linear_scores(current), np.zeros(starts, int), np.zeros(starts, bool)
     while not converged.all() and iterations.max() < max_iter:
         for _step in range(ITERATIONS_PER_READ):
-            labels = nearest_centre(extended, coefficients)
+            labels = lowest_score(extended, coefficients)
             sums = group_sums(labels, k, extended)
             counts, previous = sums[..., -1:], current
             current = xp.where(counts > 0, sums[..., :-1] / counts, current)

@@ -10,7 +10,7 @@ from gpuexpr.backend.devices import require_memory
 from gpuexpr.backend.ops import positions, write_upper
 from gpuexpr.backend.rows import Rows, cut_each
 from gpuexpr.backend.settings import settings
-from gpuexpr.backend.space import Array, Space, namespace, space_of, to_host
+from gpuexpr.backend.space import Array, Host, Space, namespace, space_of, to_host
 from gpuexpr.distance import tiles
 from gpuexpr.distance.condensed import given_distances, pair_at, pair_index
 from gpuexpr.distance.metrics import ANGULAR, Metric, Points
@@ -43,7 +43,7 @@ def _streamed_strips(rows: Rows, metric: Metric, incomplete: bool, panel: Points
 
 def fill_condensed(table: Table, name: str, output: Array) -> list[str]:
     """Write all pairs into a vector. Returns sentences about those that are undefined."""
-    metric, incomplete = tiles.build_metric(name, table)
+    metric, incomplete = tiles.build_metric(name, table, cells=output.shape[0])
     n, space = table.shape[0], table.space
     undefined: list[int] = []
     for first, panel in _panels(table, metric, incomplete, space):
@@ -79,7 +79,8 @@ def _scatter_upper(output: Array, tile: Array, first_row: int, first_column: int
 
 def fill_matrix(table: Table, other: Table, name: str, output: Array) -> list[str]:
     """Write all pairs of two tables into a matrix. Returns sentences as `fill_condensed` does."""
-    metric, incomplete = tiles.build_metric(name, *((table,) if other is table else (table, other)))
+    tables = (table,) if other is table else (table, other)
+    metric, incomplete = tiles.build_metric(name, *tables, cells=table.shape[0] * other.shape[0])
     destination = space_of(output)
     undefined: list[int] = []
     for first, panel in _panels(other, metric, incomplete, table.space):
@@ -87,6 +88,9 @@ def fill_matrix(table: Table, other: Table, name: str, output: Array) -> list[st
         columns = slice(first, first + panel.fast.shape[0])
         if other is table and table.rows.in_memory and destination == table.space:
             _fill_symmetric(metric, panel, output)
+            continue
+        if table.rows.in_memory and table.space.on_host and destination == table.space:
+            _fill_in_place(metric, table.array(), incomplete, panel, output[:, columns])
             continue
         for start, strip in _streamed_strips(table.rows, metric, incomplete, panel):
             output[start : start + strip.shape[0], columns] = destination.adopt(strip)
@@ -97,6 +101,15 @@ def fill_matrix(table: Table, other: Table, name: str, output: Array) -> list[st
     if incomplete and not problems and (at := _first_nan(destination.xp.reshape(output, (-1,)))) is not None:
         problems.append(_unshared_problem(table, other, *divmod(at, other.shape[0])))
     return problems
+
+
+def _fill_in_place(metric: Metric, x: Host, incomplete: bool, panel: Points, output: Host) -> None:
+    """Each thread writes its own strips, so that none is copied or waits for its turn."""
+
+    def step(span: slice) -> None:
+        tiles.strip(metric, metric.prepare(x[span], incomplete), panel, into=output[span])
+
+    each_block(step, len(x), space_of(x), cost=max(output.shape[1], x.shape[1]), least=tiles.STRIP_ROWS)
 
 
 def _fill_symmetric(metric: Metric, points: Points, output: Array) -> None:
@@ -148,9 +161,9 @@ def reject_undefined(problems: list[str]) -> None:
         raise InputError(f"{problems[0]} Remove them first; gpuexpr.filter_variables can.")
 
 
-def defined_points(table: Table, name: str) -> tuple[Metric, Points]:
+def defined_points(table: Table, name: str, cells: float = 0) -> tuple[Metric, Points]:
     """The metric and all the rows prepared for it, for a method that cannot do with an undefined row."""
-    metric, incomplete = tiles.build_metric(name, table)
+    metric, incomplete = tiles.build_metric(name, table, cells=cells)
     points = tiles.prepare(metric, table.array(), incomplete)
     reject_undefined(_undefined_problem(table, name, list(positions(tiles.undefined_rows(points)))))
     return metric, points

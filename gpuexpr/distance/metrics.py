@@ -4,13 +4,14 @@ The fast forms are matrix products, which cancel for points that are close compa
 length. Such cells are recomputed from differences.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from gpuexpr.backend import linalg
-from gpuexpr.backend.blocks import block_values, spans
-from gpuexpr.backend.ops import contiguous, overwrite, row_dots
-from gpuexpr.backend.space import Array, namespace, space_of
+from gpuexpr.backend.kernels import cityblock, products
+from gpuexpr.backend.kernels.products import ProductForm
+from gpuexpr.backend.ops import overwrite, row_dots
+from gpuexpr.backend.space import Array, Space, namespace, space_of
 from gpuexpr.stats.moments import centre_rows
 from gpuexpr.stats.ranks import rank_rows
 
@@ -57,8 +58,18 @@ def _presence(x: Array, incomplete: bool) -> Array | None:
     return space_of(x).floats(~namespace(x).isnan(x)) if incomplete else None
 
 
+@dataclass(frozen=True)
 class Metric:
     """`tile` and `pairs` return an inner value, which `finish` turns into the distance."""
+
+    fused: bool = field(default=False, kw_only=True)
+
+    def kernel_pays(self, space: Space, cells: float, width: int, incomplete: bool) -> bool:
+        return False
+
+    def product_form(self, a: Points, b: Points) -> ProductForm | None:
+        """For a tile that is one product and no more. It then takes the place of `tile`."""
+        return None
 
     def prepare(self, x: Array, incomplete: bool) -> Points:
         raise NotImplementedError
@@ -88,11 +99,16 @@ class Euclidean(Metric):
         fast = xp.where(xp.isnan(x), 0.0, x - self.centre) if incomplete else x - self.centre
         return Points(x, fast, row_dots(fast, fast), _presence(x, incomplete))
 
+    def kernel_pays(self, space: Space, cells: float, width: int, incomplete: bool) -> bool:
+        return not incomplete and products.kernel_pays(space, cells)
+
+    def product_form(self, a: Points, b: Points) -> ProductForm | None:
+        # Points that are close have nearly equal lengths, so one side's length is enough.
+        limits = _closeness(a.fast) * a.squares
+        return ProductForm(-2.0, a.squares, b.squares, limits, rooted=not self.squared) if a.present is None else None
+
     def tile(self, a: Points, b: Points) -> tuple[Array, Array | None]:
-        if a.present is None or b.present is None:
-            tile = squared_gaps(a.fast, a.squares, b.fast, b.squares)
-            # Points that are close have nearly equal lengths, so one side's length is enough.
-            return tile, tile < _closeness(tile) * a.squares[:, None]
+        assert a.present is not None and b.present is not None
         lengths = (a.fast * a.fast) @ b.present.T + a.present @ (b.fast * b.fast).T
         tile = lengths - 2 * (a.fast @ b.fast.T)
         return _rescaled(tile, a.present @ b.present.T, a.fast.shape[1]), tile < _closeness(tile) * lengths
@@ -109,12 +125,16 @@ class Euclidean(Metric):
 class Mahalanobis(Euclidean):
     covariance: Array = None
     whitening: Array = None
+    incomplete: bool = False
 
     def prepare(self, x: Array, incomplete: bool) -> Points:
         # A row with a missing value turns to NaN here, which sends its pairs to `pairs`.
         fast = (x - self.centre) @ self.whitening.T
         squares = row_dots(fast, fast)
         return Points(x, fast, namespace(x).where(namespace(x).isnan(squares), 0.0, squares), None)
+
+    def product_form(self, a: Points, b: Points) -> ProductForm | None:
+        return None if self.incomplete else super().product_form(a, b)
 
     def tile(self, a: Points, b: Points) -> tuple[Array, Array | None]:
         tile = squared_gaps(a.fast, a.squares, b.fast, b.squares)
@@ -132,21 +152,18 @@ class Mahalanobis(Euclidean):
 
 
 class Cityblock(Metric):
+    def kernel_pays(self, space: Space, cells: float, width: int, incomplete: bool) -> bool:
+        return cityblock.kernel_pays(space, cells * width)
+
     def prepare(self, x: Array, incomplete: bool) -> Points:
         return Points(x, x, space_of(x).zeros(x.shape[0]), _presence(x, incomplete))
 
     def tile(self, a: Points, b: Points) -> tuple[Array, Array | None]:
-        space = space_of(a.fast)
-        xp, width = space.xp, a.fast.shape[1]
-        left, right = contiguous(a.fast.T), contiguous(b.fast.T)
-        tile = space.zeros(left.shape[1], right.shape[1])
-        for columns in spans(0, width, block_values(space) // (tile.shape[0] * tile.shape[1])):
-            gaps = overwrite("abs", left[columns, :, None] - right[columns, None, :])
-            gaps = gaps if a.present is None else xp.where(xp.isnan(gaps), 0.0, gaps)
-            tile += gaps[0, ...] if gaps.shape[0] == 1 else xp.sum(gaps, axis=0)
+        gaps = cityblock.fused_gaps if self.fused else cityblock.defined_gaps
+        tile = gaps(a.fast, b.fast, a.present is not None)
         if a.present is None or b.present is None:
             return tile, None
-        return _rescaled(tile, a.present @ b.present.T, width), None
+        return _rescaled(tile, a.present @ b.present.T, a.fast.shape[1]), None
 
 
 @dataclass(frozen=True)
@@ -177,6 +194,15 @@ class _Angular(Metric):
         unit = self.unit_rows(x, ~namespace(x).isnan(x) if incomplete else None)
         return Points(x, unit, row_dots(unit, unit), _presence(x, incomplete))
 
+    def kernel_pays(self, space: Space, cells: float, width: int, incomplete: bool) -> bool:
+        return not incomplete and not self.unsigned and products.kernel_pays(space, cells)
+
+    def product_form(self, a: Points, b: Points) -> ProductForm | None:
+        if a.present is not None or self.unsigned:
+            return None
+        ones = space_of(a.fast).ones(a.fast.shape[0])
+        return ProductForm(-1.0, ones, None, _closeness(ones) * ones, ceiling=2.0)
+
     def tile(self, a: Points, b: Points) -> tuple[Array, Array | None]:
         tile, doubtful = (-a.fast) @ b.fast.T, None
         if a.present is not None and b.present is not None:
@@ -187,22 +213,22 @@ class _Angular(Metric):
         close = tile < _closeness(tile)
         return tile, close if doubtful is None else close | doubtful
 
-    def _on_shared_columns(self, products: Array, a: Points, b: Points) -> tuple[Array, Array]:
+    def _on_shared_columns(self, dots: Array, a: Points, b: Points) -> tuple[Array, Array]:
         """Minus the cosines over the columns that both rows have, and which of them are in doubt."""
         assert a.present is not None and b.present is not None
-        xp = namespace(products)
+        xp = namespace(dots)
         left, right = (a.fast * a.fast) @ b.present.T, a.present @ (b.fast * b.fast).T
         shared = a.present @ b.present.T
         if self.centred:
             left_sums, right_sums = a.fast @ b.present.T, a.present @ b.fast.T
-            products = products - left_sums * right_sums / shared
+            dots = dots - left_sums * right_sums / shared
             left, right = left - left_sums**2 / shared, right - right_sums**2 / shared
         doubtful = ~(xp.minimum(left, right) > 0.05)
         if self.ranked:
             # Ranks change when a row loses columns to its partner.
             counts = xp.maximum(xp.sum(a.present, axis=1)[:, None], xp.sum(b.present, axis=1))
             doubtful = doubtful | (shared < counts)
-        return -products / xp.sqrt(left * right), doubtful
+        return -dots / xp.sqrt(left * right), doubtful
 
     def pairs(self, a: Array, b: Array) -> Array:
         shared = ~namespace(a).isnan(a - b)

@@ -1,12 +1,15 @@
 """Distances between two sets of prepared rows, a tile at a time."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from gpuexpr.backend import linalg
 from gpuexpr.backend.blocks import add_up, block_values, spans, stack_blocks
+from gpuexpr.backend.kernels.products import product_tile
 from gpuexpr.backend.ops import column_sums, put_cells, true_cells
 from gpuexpr.backend.rows import cut_each, take_rows
-from gpuexpr.backend.space import Array, Space, map_arrays, namespace, space_of, to_host
+from gpuexpr.backend.space import Array, Host, Space, map_arrays, namespace, space_of, to_host
 from gpuexpr.distance.metrics import ANGULAR, METRICS, Cityblock, Euclidean, Mahalanobis, Metric, Points
 from gpuexpr.errors import InputError, check_choice
 from gpuexpr.table.containers import Table
@@ -15,8 +18,8 @@ from gpuexpr.table.containers import Table
 STRIP_ROWS = 192
 
 
-def build_metric(name: str, *tables: Table) -> tuple[Metric, bool]:
-    """The metric for these tables, and whether any value is missing."""
+def build_metric(name: str, *tables: Table, cells: float) -> tuple[Metric, bool]:
+    """The metric for these tables, and whether any value is missing. About `cells` distances will be asked of it."""
     check_choice("metric", name, METRICS)
     space = tables[0].space
     partials = [map_arrays(space.adopt, table.rows.sum(_present_sums, least=16)) for table in tables]
@@ -28,11 +31,14 @@ def build_metric(name: str, *tables: Table) -> tuple[Metric, bool]:
         raise InputError("x has values too large to add in its float type; rescale it.")
     incomplete = bool(report[1].any())
     centre = space.floats(sums / space.xp.maximum(sum(t.shape[0] for t in tables) - counts, 1.0))
+    metric: Metric
     if name == "mahalanobis":
-        return _mahalanobis(tables, centre), incomplete
-    if name in ANGULAR:
-        return ANGULAR[name], incomplete
-    return Cityblock() if name == "cityblock" else Euclidean(centre, name == "sqeuclidean"), incomplete
+        metric = replace(_mahalanobis(tables, centre), incomplete=incomplete)
+    elif name in ANGULAR:
+        metric = ANGULAR[name]
+    else:
+        metric = Cityblock() if name == "cityblock" else Euclidean(centre, name == "sqeuclidean")
+    return replace(metric, fused=metric.kernel_pays(space, cells, tables[0].shape[1], incomplete)), incomplete
 
 
 def _present_sums(block: Array) -> tuple[Array, Array]:
@@ -80,31 +86,41 @@ def prepare(metric: Metric, x: Array, incomplete: bool) -> Points:
     return Points(x, fast, squares, present[0] if present else None)
 
 
-def strip(metric: Metric, a: Points, b: Points, *, upper: bool = False) -> Array:
-    """Distances from a few rows to many. With `upper`, `b` starts at `a` and only pairs i < j count."""
+def strip(metric: Metric, a: Points, b: Points, *, upper: bool = False, into: Host | None = None) -> Array:
+    """Distances from a few rows to many. With `upper`, `b` starts at `a` and only pairs i < j count.
+
+    On the host, `into` may give the room for them.
+    """
     space = space_of(a.fast)
     height, width = a.fast.shape[0], b.fast.shape[0]
     tiles = spans(0, width, max(height, 2 * block_values(space) // height))
-    if len(tiles) == 1:
-        return _tile(metric, a, b, 0 if upper else None)
-    output = space.empty(height, width)
+    if len(tiles) == 1 and not space.on_host:
+        return _tile(metric, a, b, 0 if upper else None, None)
+    output = space.empty(height, width) if into is None else into
     for span in tiles:
         skipped = span.start if upper and span.start < height else None
-        output[:, span] = _tile(metric, a, cut_each(b, span), skipped)
+        room = output[:, span] if metric.fused else None
+        if (values := _tile(metric, a, cut_each(b, span), skipped, room)) is not room:
+            output[:, span] = values
     return output
 
 
-def _tile(metric: Metric, a: Points, b: Points, first_column: int | None) -> Array:
+def _tile(metric: Metric, a: Points, b: Points, first_column: int | None, room: Array | None) -> Array:
     space = space_of(a.fast)
-    values, doubtful = metric.tile(a, b)
-    if doubtful is not None:
+    if (form := metric.product_form(a, b)) is not None:
+        values, rows, columns = product_tile(a.fast, b.fast, form, room)
+    else:
+        inner, doubtful = metric.tile(a, b)
+        values = metric.finish(inner)
+        if doubtful is None:
+            return values
         rows, columns = true_cells(doubtful)
-        if first_column is not None:
-            wanted = space.xp.nonzero(columns + first_column > rows)[0]
-            rows, columns = take_rows(rows, wanted), take_rows(columns, wanted)
-        if rows.shape[0]:
-            values = put_cells(values, rows, columns, _exact_pairs(metric, a.exact, rows, b.exact, columns, space))
-    return metric.finish(values)
+    if first_column is not None:
+        wanted = space.xp.nonzero(columns + first_column > rows)[0]
+        rows, columns = take_rows(rows, wanted), take_rows(columns, wanted)
+    if not rows.shape[0]:
+        return values
+    return put_cells(values, rows, columns, metric.finish(_exact_pairs(metric, a.exact, rows, b.exact, columns, space)))
 
 
 def _exact_pairs(metric: Metric, a: Array, rows: Array, b: Array, columns: Array, space: Space) -> Array:

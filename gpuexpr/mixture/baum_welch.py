@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuexpr.backend import linalg
+from gpuexpr.backend.kernels.recursions import Markov, Totals, smallest_probability
 from gpuexpr.backend.ops import fetch
 from gpuexpr.backend.progress import progress
-from gpuexpr.backend.space import Array, Host, map_arrays, namespace, space_of, to_host
+from gpuexpr.backend.space import Array, Host, map_arrays, space_of, to_host
 from gpuexpr.mixture.expectation import densities, moments_from
 from gpuexpr.mixture.gaussians import Family, Gaussians, choose, largest_change
-from gpuexpr.mixture.scan import Markov, Scan, Totals, smallest_probability
+from gpuexpr.mixture.scan import Scan
 
-_ITERATIONS_PER_READ = 3
 #: The first guess redraws the state from the mixture at this share of the rows.
 _FIRST_REDRAW = 0.1
 UNVISITED = 1e-6
@@ -28,75 +28,66 @@ class Trained(NamedTuple):
     model: Markov
 
 
-def _markov(scan: Scan, initial: Array, transitions: Array, parameters: Gaussians) -> Markov:
-    space = space_of(scan.values)
-    emissions = densities(parameters._replace(proportions=space.xp.ones_like(parameters.proportions)))[0]
-    floored = (space.xp.maximum(p, smallest_probability(space)) for p in (initial, transitions))
+def _markov(scan: Scan, initial: Host, transitions: Host, parameters: Gaussians) -> Markov:
+    space = scan.space
+    emissions = densities(parameters._replace(proportions=np.ones_like(parameters.proportions)))[0]
+    floored = (np.maximum(p, smallest_probability(space)) for p in (initial, transitions))
     return map_arrays(space.floats, Markov(next(floored), next(floored), emissions))
 
 
 def baum_welch(
     scan: Scan, family: Family | None, start: Gaussians, transitions: Host | None, *, tol: float, max_iter: int
 ) -> Trained:
-    """Fit from a mixture, whose proportions stay each chain's first distribution.
+    """Fit from a mixture, whose proportions stay each chain's first distribution. M-steps are made on the host.
 
     With no `family`, the emissions are held and only the transitions are fitted.
     """
-    wide, k = space_of(scan.values).wide, start.proportions.shape[1]
-    xp = wide.xp
+    k, eps, initial = start.proportions.shape[1], scan.space.eps, start.proportions[0]
     if transitions is None:
         transitions = (1 - _FIRST_REDRAW) * np.eye(k) + _FIRST_REDRAW * start.proportions
-    parameters, moves = map_arrays(wide.floats, (start, transitions))
-    initial = parameters.proportions[0, :]
-    eps = space_of(scan.values).eps
+    parameters, moves = start, transitions
     history: list[float] = []
-    pending, converged = [], False
     with progress("Baum-Welch", max_iter) as report:
         for iteration in range(max_iter + 1):
             model = _markov(scan, initial, moves, parameters)
-            totals = scan.totals(model)
-            updated, new_moves = _maximise(family, totals, model, parameters, moves)
-            change = xp.maximum(largest_change(updated, parameters), xp.max(xp.abs(new_moves - moves)))
-            pending.append(xp.concat([totals.log_likelihood, change]))
-            if len(pending) == _ITERATIONS_PER_READ or iteration == max_iter:
-                read, pending = to_host(xp.stack(pending)), []
-                history += read[:, 0].tolist()
-                rising = len(history) < 2 or history[-1] >= history[-2] - 100 * eps * abs(history[-1])
-                converged = bool(read[-1, 1] < max(tol, 64 * eps) and rising)
-                report(iteration)
+            totals = Totals(*(part[0] for part in fetch(*(part[None, ...] for part in scan.totals(model)))))
+            origins = parameters.means.astype(scan.space.host_dtype)
+            updated, new_moves = _maximise(family, totals, origins, parameters, moves)
+            change = max(largest_change(updated, parameters).item(), np.abs(new_moves - moves).max())
+            history.append(totals.log_likelihood.item())
+            rising = len(history) < 2 or history[-1] >= history[-2] - 100 * eps * abs(history[-1])
+            converged = bool(change < max(tol, 64 * eps) and rising)
+            report(iteration)
             if converged or iteration == max_iter:
                 break
             parameters, moves = updated, new_moves
-    *found, fitted_moves = fetch(updated.proportions, *parameters[1:], moves[None, ...])
-    return Trained(Gaussians(*found), fitted_moves[0], tuple(history), converged, model)
+    return Trained(parameters._replace(proportions=updated.proportions), moves, tuple(history), converged, model)
 
 
 def _maximise(
-    family: Family | None, totals: Totals, model: Markov, parameters: Gaussians, moves: Array
-) -> tuple[Gaussians, Array]:
+    family: Family | None, totals: Totals, origins: Host, parameters: Gaussians, moves: Host
+) -> tuple[Gaussians, Host]:
     """A state that no row visits keeps its emission and its transitions, rather than turn to NaN."""
-    assert model.emissions is not None
-    xp = namespace(moves)
-    leaving = xp.sum(totals.moves, axis=1, keepdims=True)
-    moves = xp.where(leaving > UNVISITED, totals.moves / leaving, moves)
-    moments = moments_from(totals.counts, totals.first, totals.second, space_of(moves).floats(model.emissions.means))
+    leaving = np.sum(totals.moves, axis=1, keepdims=True)
+    moves = np.where(leaving > UNVISITED, totals.moves / leaving, moves)
+    moments = moments_from(totals.counts, totals.first, totals.second, origins)
     held = parameters._replace(proportions=moments.proportions)
     if family is None:
         return held, moves
     visited = (totals.counts > UNVISITED)[..., None]
     moments = moments._replace(
-        means=xp.where(visited, moments.means, parameters.means),
-        covariances=xp.where(visited[..., None], moments.covariances, parameters.covariances),
+        means=np.where(visited, moments.means, parameters.means),
+        covariances=np.where(visited[..., None], moments.covariances, parameters.covariances),
     )
     updated = family.maximise(moments, parameters)
     factors, invertible = linalg.cholesky(updated.covariances)
     # A variance that falls a millionfold in one step is collapsing.
-    steady = xp.all(linalg.diagonal(factors) > 1e-3 * linalg.diagonal(linalg.cholesky(held.covariances)[0]), axis=-1)
-    return choose(xp.all(invertible & steady, axis=1), updated, held), moves
+    steady = np.all(linalg.diagonal(factors) > 1e-3 * linalg.diagonal(linalg.cholesky(held.covariances)[0]), axis=-1)
+    return choose(np.all(invertible & steady, axis=1), updated, held), moves
 
 
 def viterbi(scan: Scan, trained: Trained) -> Array:
-    return namespace(scan.values).argmax(scan.posterior(trained.model, best=True), axis=1)
+    return scan.space.xp.argmax(scan.posterior(trained.model, best=True), axis=1)
 
 
 def path_entropy(posterior: Array, observed: Host | None) -> float:

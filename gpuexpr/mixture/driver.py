@@ -24,6 +24,8 @@ _SUMMARY_TOLERANCE = 1e-4
 _PATIENCE = 50
 _NEAR = 5.0
 _FIRST_REACH = 4.0
+#: Up to this many covariances' cells, the host makes an M-step sooner than a GPU could be told to.
+_SMALL_M_STEP = 2**16
 #: Iterations that a start gets before its structure, and then its likelihood, is compared with the others.
 _TIME_TO_SETTLE, _TIME_TO_ESCAPE = 40, 100
 
@@ -209,7 +211,9 @@ class Driver:
         sample = self.levels[batch.level]
         families = [self.families[start] for start in starts]
         stored = State(batch.source, batch.parameters, batch.moments, batch.reach)
-        state = map_arrays(sample.space.wide.floats, take_each(stored, starts))
+        state = take_each(stored, starts)
+        if state.parameters.covariances.size > _SMALL_M_STEP:
+            state = map_arrays(sample.space.wide.floats, state)
         if not fresh:
             return cycle(sample, families, state, form)
         if batch.iterations[starts[0]] == 0:

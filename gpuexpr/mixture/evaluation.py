@@ -1,13 +1,14 @@
 """One fitted mixture applied to rows: posteriors, labels, densities and draws."""
 
-import math
 from typing import Any
 
 import numpy as np
 
+from gpuexpr.backend.kernels.softmax import exponentiate
+from gpuexpr.backend.kernels.whitened import Densities, log_terms, shares
 from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import Array, Host, map_arrays, namespace
-from gpuexpr.mixture.expectation import Densities, centre_block, densities, exponentiate, log_terms
+from gpuexpr.mixture.expectation import centre_block, densities, whitened_cost
 from gpuexpr.mixture.gaussians import Gaussians
 
 
@@ -35,19 +36,11 @@ class Exact:
 
     def stack(self, rows: Rows, step: Any) -> Array:
         centred, model = self.placed(rows)
-        return centred.stack(step, model, cost=2 * math.prod(model.means.shape), least=64)
+        return centred.stack(step, model, cost=whitened_cost(model, False), least=64)
 
-
-def posteriors(block: Array, model: Densities) -> Array:
-    scaled, totals, _ = exponentiate(log_terms(block, model)[0])
-    return (scaled[0, ...] / totals).T
-
-
-def entropy(block: Array, weights: Array | None, model: Densities) -> Array:
-    # The largest scaled term is 1, so its posterior is one over the total.
-    xp = namespace(block)
-    logs = xp.log(exponentiate(log_terms(block, model)[0])[1])
-    return xp.sum(logs if weights is None else logs * weights, axis=1)
+    def posteriors(self, rows: Rows, fused: bool = False) -> Array:
+        centred, model = self.placed(rows)
+        return centred.stack(shares, model, fused, cost=whitened_cost(model, False), least=64)
 
 
 def likeliest(block: Array, model: Densities) -> Array:

@@ -6,14 +6,17 @@ the pass then whitens the rows for each component instead.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from gpuexpr.backend import linalg
-from gpuexpr.backend.ops import column_sums, contiguous, overwrite, row_dots
+from gpuexpr.backend.kernels import softmax
+from gpuexpr.backend.kernels.whitened import Densities, sums_about, whitened_sums
+from gpuexpr.backend.ops import contiguous, fetch, row_dots
 from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import Array, Host, Space, map_arrays, namespace, space_of
 from gpuexpr.mixture.gaussians import Gaussians
@@ -22,16 +25,6 @@ from gpuexpr.mixture.gaussians import Gaussians
 #: which saves its exponentials and the softmax's maximum, but overflows when groups are far apart.
 RELATIVE, GUARDED, WHITENED = range(3)
 _MOST_EXPANDED = 64
-#: Smaller odds add nothing to 1, and raising them keeps the posteriors clear of slow subnormal numbers.
-_LOWEST_LOG_ODDS = -100.0
-
-
-class Densities(NamedTuple):
-    """``log(proportion x density) = peaks - |whitening (x - means)|^2 / 2``, for (starts, K)."""
-
-    peaks: Array
-    means: Array
-    whitening: Array
 
 
 class Expectation(NamedTuple):
@@ -45,6 +38,14 @@ class Expectation(NamedTuple):
     overflow: Array
 
 
+@dataclass(frozen=True)
+class Fused:
+    """Which forms of the pass a kernel makes."""
+
+    expanded: bool = False
+    whitened: bool = False
+
+
 def densities(parameters: Gaussians) -> tuple[Densities, Array]:
     """The parameters as a pass needs them, and which (starts, K) covariances are invertible."""
     xp, d = namespace(parameters.means), parameters.means.shape[-1]
@@ -53,78 +54,14 @@ def densities(parameters: Gaussians) -> tuple[Densities, Array]:
     return Densities(peaks, parameters.means, whitening), valid
 
 
-def _lowest_exponent(array: Array) -> float:
-    """Exponents are raised to this: underflow costs the processor ten to seventy times an `exp`."""
-    return -600.0 if space_of(array).itemsize == 8 else -60.0
-
-
-def log_terms(block: Array, model: Densities) -> tuple[Array, Array]:
-    """(starts, K, rows) log-densities, and the (starts, K, d, rows) gaps to the means."""
-    gaps = contiguous(block.T) - model.means[..., None]
-    white = model.whitening @ gaps
-    white *= white
-    terms = namespace(block).sum(white, axis=-2)
-    terms *= -0.5
-    terms += model.peaks[..., None]
-    return terms, gaps
-
-
-def exponentiate(terms: Array) -> tuple[Array, Array, Array]:
-    """Scaled exponentials of (..., K, rows), their sums over K, and the logs of the true sums."""
-    xp = namespace(terms)
-    largest = xp.max(terms, axis=-2, keepdims=True)
-    terms -= largest
-    terms = overwrite("exp", overwrite("maximum", terms, _lowest_exponent(terms)))
-    totals = space_of(terms).ones(terms.shape[-2]) @ terms
-    return terms, totals, xp.log(totals) + largest[..., 0, :]
+def whitened_cost(model: Densities, fused: bool) -> int:
+    """Working values per row of a whitened pass."""
+    gaps = math.prod(model.means.shape)
+    return gaps // softmax.TERMS_PER_COST if fused else 2 * gaps
 
 
 def centre_block(block: Array, centre: Array) -> Array:
     return block - centre
-
-
-def _expand(block: Array) -> Array:
-    """Columns 1, x and the upper triangle of xx', stored feature by feature."""
-    space, columns = space_of(block), contiguous(block.T)
-    products = [columns[i : i + 1, :] * columns[i:, :] for i in range(block.shape[1])]
-    return space.xp.concat([space.ones(1, block.shape[0]), columns, *products]).T
-
-
-def _expanded_sums(features: Array, weights: Array | None, coefficients: Array, relative: bool) -> tuple[Array, ...]:
-    """(K x starts, features) sums, and log-likelihoods. If `relative`, the last component has no coefficients.
-
-    Components come first, so that every step runs along one long axis of starts x rows.
-    """
-    xp, (k, starts, width) = namespace(features), coefficients.shape
-    terms = xp.reshape(xp.reshape(coefficients, (-1, width)) @ features.T, (k, -1))
-    if relative:
-        terms = overwrite("exp", overwrite("maximum", terms, _LOWEST_LOG_ODDS))
-        totals = overwrite("add", column_sums(terms), 1.0)
-        logs = xp.log(totals)
-    else:
-        terms, totals, logs = exponentiate(terms)
-    # The first feature is 1.
-    weights = features[:, 0] if weights is None else weights
-    factors = weights / xp.reshape(totals, (starts, -1))
-    terms *= xp.reshape(factors, (-1,))
-    sums = xp.reshape(terms, (k * starts, -1)) @ features
-    log_likelihood = xp.reshape(logs, (starts, -1)) @ weights
-    return xp.concat([sums, factors @ features]) if relative else sums, log_likelihood
-
-
-def sums_about(gaps: Array, posteriors: Array) -> tuple[Array, Array, Array]:
-    """Weighted counts, and sums of the (starts, K, d, rows) gaps and of their products."""
-    xp = namespace(gaps)
-    weighted = gaps * posteriors[..., None, :]
-    return xp.sum(posteriors, axis=-1), xp.sum(weighted, axis=-1), weighted @ gaps.mT
-
-
-def _whitened_sums(block: Array, weights: Array | None, model: Densities) -> tuple[Array, ...]:
-    terms, gaps = log_terms(block, model)
-    posteriors, totals, logs = exponentiate(terms)
-    weights = space_of(block).ones(block.shape[0]) if weights is None else weights
-    posteriors *= (weights / totals)[:, None, :]
-    return *sums_about(gaps, posteriors), logs @ weights
 
 
 def moments_from(counts: Array, first: Array, second: Array, origin: Array | float) -> Gaussians:
@@ -150,36 +87,26 @@ class Sample:
     total: float
     #: (d) variances below which a component has collapsed.
     floors: Host
+    fused: Fused = Fused()
 
     @property
     def space(self) -> Space:
         return self.rows.space
 
     @cached_property
-    def _floors(self) -> Array:
-        return self.space.wide.floats(self.floors)
-
-    @cached_property
     def _features(self) -> Rows:
-        d = self.rows.shape[1]
-        return self.rows.derive(_expand, width=(d + 1) * (d + 2) // 2).cached(by_columns=True)
-
-    @cached_property
-    def _layout(self) -> tuple[Array, Array, Array]:
-        """Where each product sits in a flat d x d matrix, its multiplier, and the way back."""
-        d = self.rows.shape[1]
-        i, j = np.triu_indices(d)
-        back = np.empty((d, d), int)
-        back[i, j] = back[j, i] = 1 + d + np.arange(len(i))
-        wide = self.space.wide
-        return wide.index(i * d + j), wide.floats(np.where(i == j, -0.5, -1.0)), wide.index(back.ravel())
+        """What the expanded pass runs over. A kernel expands the rows by itself."""
+        width = softmax.feature_count(self.rows.shape[1])
+        return (self.rows if self.fused.expanded else self.rows.derive(softmax.expand, width=width)).cached(
+            by_columns=True
+        )
 
     def fastest_form(self, amplification: float = 1.0) -> int:
         """The cheapest form of the pass whose rounding stays far below the stopping rule."""
         single = self.space.itemsize == 4
         if self.rows.shape[1] > _MOST_EXPANDED or amplification > (2e3 if single else 1e6):
             return WHITENED
-        return GUARDED if single else RELATIVE
+        return GUARDED if single or self.fused.expanded else RELATIVE
 
     def moments_of(self, posteriors: Array) -> Gaussians:
         """Moments under (rows, starts, K) given posteriors. The second pass is about the first's means."""
@@ -192,10 +119,12 @@ class Sample:
         return moments
 
     def expect(self, parameters: Gaussians, form: int) -> Expectation:
-        xp, relative = self.space.xp, form == RELATIVE and parameters.means.shape[1] > 1
+        """The answer is where the parameters are, which may be the host when the rows are on a device."""
+        home, relative = space_of(parameters.means), form == RELATIVE and parameters.means.shape[1] > 1
+        xp, relative = home.xp, relative and not self.fused.expanded
         model, invertible = densities(parameters)
         # The diagonal of the whitening holds each variable's deviation given those before it.
-        spread = xp.all(linalg.diagonal(model.whitening) ** -2 > self._floors, axis=-1)
+        spread = xp.all(linalg.diagonal(model.whitening) ** -2 > home.floats(self.floors), axis=-1)
         valid = xp.all(invertible & spread & (parameters.proportions > 1e-12), axis=-1)
         precisions = model.whitening.mT @ model.whitening
         reach = parameters.means**2 + linalg.diagonal(parameters.covariances)
@@ -209,18 +138,18 @@ class Sample:
         return Expectation(moments, log_likelihood, valid, xp.where(valid, amplification, 1.0), overflow)
 
     def _whitened(self, model: Densities) -> tuple[Gaussians, Array]:
-        model = map_arrays(self.space.floats, model)
-        counts, first, second, log_likelihood = self.rows.sum(
-            _whitened_sums, model, beside=(self.weights,), cost=2 * math.prod(model.means.shape), least=64
-        )
-        return moments_from(counts, first, second, self.space.wide.floats(model.means)), log_likelihood
+        home, model = space_of(model.means), map_arrays(self.space.floats, model)
+        cost = whitened_cost(model, self.fused.whitened)
+        sums = self.rows.sum(whitened_sums, model, self.fused.whitened, beside=(self.weights,), cost=cost, least=64)
+        counts, first, second, log_likelihood, means = _brought(home, *sums, model.means)
+        return moments_from(counts, first, second, home.floats(means)), log_likelihood
 
     def _expanded(self, model: Densities, precisions: Array, relative: bool) -> tuple[Gaussians, Array]:
-        xp, (starts, k, d) = self.space.xp, model.means.shape
-        cells, multipliers, back = self._layout
+        home, (starts, k, d) = space_of(model.means), model.means.shape
+        xp, (cells, multipliers, back) = home.xp, map(home.adopt, _layout(d))
         slopes = linalg.matvec(precisions, model.means)
         constants = model.peaks - row_dots(slopes, model.means) / 2
-        curvatures = xp.take(xp.reshape(precisions, (starts, k, d * d)), cells, axis=-1) * multipliers
+        curvatures = xp.take(xp.reshape(precisions, (starts, k, d * d)), cells, axis=-1) * home.floats(multipliers)
         coefficients = xp.concat([constants[..., None], slopes, curvatures], axis=-1)
         sums, log_likelihood = (
             self._against_broadest(coefficients, model) if relative else self._sums(coefficients, False)
@@ -229,7 +158,7 @@ class Sample:
         return moments_from(sums[..., 0], sums[..., 1 : d + 1], second, 0.0), log_likelihood
 
     def _against_broadest(self, coefficients: Array, model: Densities) -> tuple[Array, Array]:
-        xp = self.space.xp
+        xp = namespace(coefficients)
         order = xp.argsort(-xp.sum(xp.log(linalg.diagonal(model.whitening)), axis=-1), axis=1)
         ordered = xp.take_along_axis(coefficients, order[..., None], axis=1)
         sums, log_likelihood = self._sums(ordered[:, :-1, :] - ordered[:, -1:, :], True)
@@ -237,11 +166,27 @@ class Sample:
         log_likelihood = log_likelihood + row_dots(ordered[:, -1, :], xp.sum(sums, axis=1))
         return xp.take_along_axis(sums, xp.argsort(order, axis=1)[..., None], axis=1), log_likelihood
 
-    def _sums(self, coefficients: Array, relative: bool) -> tuple[Array, Array]:
+    def _sums(self, coefficients: Array, relative: bool) -> Sequence[Array]:
         """The pass for (starts, K, features) coefficients, with its sums in the same layout."""
-        xp, (starts, k, width) = self.space.xp, coefficients.shape
-        placed = contiguous(self.space.floats(xp.permute_dims(coefficients, (1, 0, 2))))
-        sums, log_likelihood = self._features.sum(
-            _expanded_sums, placed, relative, beside=(self.weights,), cost=starts * (k + 2), least=256
-        )
-        return xp.permute_dims(xp.reshape(sums, (-1, starts, width)), (1, 0, 2)), log_likelihood
+        (starts, k, _), placed, beside = coefficients.shape, self.space.floats(coefficients), (self.weights,)
+        if self.fused.expanded:
+            cost = starts * k // softmax.TERMS_PER_COST
+            found = self._features.sum(softmax.fused_sums, placed, beside=beside, cost=cost, least=1024)
+        else:
+            cost = starts * (k + 2)
+            found = self._features.sum(softmax.expanded_sums, placed, relative, beside=beside, cost=cost, least=256)
+        return _brought(space_of(coefficients), *found)
+
+
+def _brought(home: Space, *arrays: Array) -> Sequence[Array]:
+    """A pass's results where its parameters are, in a single read if that is the host."""
+    return fetch(*arrays) if home.on_host and not space_of(arrays[0]).on_host else arrays
+
+
+@cache
+def _layout(d: int) -> tuple[Host, Host, Host]:
+    """Where each product sits in a flat d x d matrix, its multiplier, and the way back."""
+    i, j = np.triu_indices(d)
+    back = np.empty((d, d), np.int64)
+    back[i, j] = back[j, i] = 1 + d + np.arange(len(i))
+    return i * d + j, np.where(i == j, -0.5, -1.0), back.ravel()

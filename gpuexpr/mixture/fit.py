@@ -43,7 +43,7 @@ def fit_mixture(
     effort = Effort(n_starts, tol, max_iter)
     rng = generator(seed)
     with computing(x, device) as table:
-        data = prepare(table, table.weights(weights), k, rng)
+        data = prepare(table, table.weights(weights), k, rng, n_starts=n_starts)
         if len(data.points) < k:
             raise InputError(f"{k} components cannot be fitted to {len(data.points)} distinct rows; ask for fewer.")
         parts = [] if init is None else [user_start(table, data, init, k)]

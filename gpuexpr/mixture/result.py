@@ -11,7 +11,7 @@ from gpuexpr.backend.draws import generator
 from gpuexpr.backend.space import Array, map_arrays, namespace, space_of, to_host
 from gpuexpr.backend.storage import PathLike, load_archive, save_archive
 from gpuexpr.errors import InputError, check_count
-from gpuexpr.mixture.evaluation import Exact, draw_rows, likeliest, log_densities, posteriors
+from gpuexpr.mixture.evaluation import Exact, draw_rows, likeliest, log_densities
 from gpuexpr.mixture.gaussians import Gaussians
 from gpuexpr.table.containers import computing_like
 from gpuexpr.table.deferred import Deferred

@@ -1,20 +1,20 @@
 """Running EM for some families, and what their starts leave. Fits, selection and the IP/IP model share it."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from gpuexpr.backend.kernels.whitened import doubt
 from gpuexpr.backend.rows import take_each
 from gpuexpr.backend.space import Host, map_arrays, to_host
 from gpuexpr.backend.storage import PathLike
 from gpuexpr.errors import check_between, check_count
 from gpuexpr.mixture.checkpoint import run_resumably
 from gpuexpr.mixture.driver import COLLAPSED, CONVERGED, STATUSES, Batch, Driver, best_start
-from gpuexpr.mixture.evaluation import Exact, entropy, posteriors
-from gpuexpr.mixture.expectation import densities
+from gpuexpr.mixture.evaluation import Exact
+from gpuexpr.mixture.expectation import densities, whitened_cost
 from gpuexpr.mixture.gaussians import Family, Gaussians, component_order
 from gpuexpr.mixture.result import MixtureFit, bic
 from gpuexpr.mixture.samples import Prepared
@@ -124,7 +124,8 @@ def run_families(
 def _run_entropy(data: Prepared, run: Run) -> float:
     whole = data.levels[-1]
     model = map_arrays(whole.space.floats, densities(take_each(run.parameters, np.array([run.best])))[0])
-    summed = whole.rows.sum(entropy, model, beside=(whole.weights,), cost=2 * math.prod(model.means.shape), least=64)
+    fused = whole.fused.whitened
+    summed = whole.rows.sum(doubt, model, fused, beside=(whole.weights,), cost=whitened_cost(model, fused), least=64)
     return float(to_host(summed)[0])
 
 
@@ -150,7 +151,8 @@ def mixture_fit(table: Table, data: Prepared, run: Run) -> MixtureFit:
     found = run.start(run.best, data.centre)
     exact = Exact(take_each(found, component_order(found.means, found.covariances)))
     fit = MixtureFit(**table.deliver(exact.parameters)._asdict(), **shared_fields(table, data, run), _exact=exact)
-    posterior = Deferred(table, lambda: exact.stack(table.rows, posteriors), values_per_row=fit.n_components)
+    fused = data.ordered.fused.whitened
+    posterior = Deferred(table, lambda: exact.posteriors(table.rows, fused), values_per_row=fit.n_components)
     return replace(fit, _posterior=posterior)
 
 

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpuexpr.backend.kernels import softmax, whitened
 from gpuexpr.backend.ops import positions, row_keys
 from gpuexpr.backend.rows import Rows, take_rows
 from gpuexpr.backend.space import Array, Host, space_of, to_host
 from gpuexpr.errors import InputError
-from gpuexpr.mixture.expectation import Sample, centre_block
+from gpuexpr.mixture.expectation import Fused, Sample, centre_block
 from gpuexpr.stats.moments import column_moments, is_flat
 from gpuexpr.table.containers import Table
 
@@ -18,6 +19,7 @@ _ROWS_PER_PARAMETER = 8
 _GRID = 48
 #: Up to this many values, float64 costs nothing worth saving.
 _SMALL = 2**16
+_USUAL_SUMMARY_PASSES, _USUAL_WHOLE_PASSES = 150, 5
 
 
 @dataclass(frozen=True)
@@ -46,8 +48,12 @@ def prepare(
     *,
     one_centre: bool = False,
     summary_rows: int = 2048,
+    n_starts: int = 11,
 ) -> Prepared:
-    """With `one_centre` all columns are shifted alike, so that the diagonal stays the diagonal."""
+    """With `one_centre` all columns are shifted alike, so that the diagonal stays the diagonal.
+
+    `n_starts` counts the starts of all the fits to come, to judge whether a kernel pays.
+    """
     space, (n, d) = table.space, table.shape
     placed = None if weights is None else space.floats(weights)
     mean, variance = (to_host(part).astype(np.float64) for part in column_moments(table, placed))
@@ -57,13 +63,16 @@ def prepare(
     floors = np.maximum(max(1e-20, (30 * space.eps) ** 2) * variance, (2 * space.eps * mean) ** 2)
     total = float(n if weights is None else weights.sum())
     rows = table.rows.derive(centre_block, space.floats(centre))
-    ordered = Sample(rows, placed, total, floors)
+    size = max(summary_rows, _ROWS_PER_PARAMETER * n_components * softmax.feature_count(d))
+    rows_passed = _USUAL_SUMMARY_PASSES * min(n, size) + _USUAL_WHOLE_PASSES * n
+    terms = rows_passed * n_starts * n_components
+    fused = Fused(softmax.kernel_pays(space, d, n_components, terms), whitened.kernel_pays(space, d, terms / 4))
+    ordered = Sample(rows, placed, total, floors, fused)
 
     def level(points: Array, counts: Array) -> Sample:
         place = space.wide if points.shape[0] * d <= _SMALL else space
-        return Sample(Rows(place.floats(points)), place.floats(counts), total, floors)
+        return Sample(Rows(place.floats(points)), place.floats(counts), total, floors, fused)
 
-    size = max(summary_rows, _ROWS_PER_PARAMETER * n_components * (d + 1) * (d + 2) // 2)
     pool, pool_weights = _pool(rows, weights, max(_POOL_VALUES // d, 4 * size), rng)
     levels = [_whole(ordered, pool, level)]
     if len(pool) * 4 <= levels[0].rows.shape[0]:

@@ -64,7 +64,8 @@ def select_mixture(
         families = list(dict.fromkeys(map(spectral.family, [models] if isinstance(models, str) else models)))
         if not counts or not families:
             raise InputError("n_components and models must each hold at least one choice.")
-        data = prepare(table, table.weights(weights), counts[-1], generator(seed))
+        all_starts = n_starts * len(families) * len(counts)
+        data = prepare(table, table.weights(weights), counts[-1], generator(seed), n_starts=all_starts)
         runs: list[Run] = []
         with progress("Mixtures", sum(counts)) as report:
             for done, k in zip(np.cumsum(counts), counts, strict=True):

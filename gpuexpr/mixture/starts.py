@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuexpr.backend.kernels.assignment import lowest_score
 from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import Host
-from gpuexpr.cluster.lloyd import linear_scores, lloyd, nearest_centre, with_ones
+from gpuexpr.cluster.lloyd import linear_scores, lloyd, with_ones
 from gpuexpr.cluster.seeding import random_rows, spread_rows
 from gpuexpr.mixture.expectation import Sample
 from gpuexpr.mixture.gaussians import Gaussians, concatenate
@@ -51,7 +52,7 @@ def general_starts(data: Prepared, k: int, count: int, rng: np.random.Generator)
     centres[spread] = points[spread_rows(points, weights, k, int(spread.sum()), rng)]
     settled = kinds == "k-means"
     centres[settled] = lloyd(Rows(extended), weights, centres[settled], shift=1e-4, max_iter=9).centres
-    labels = nearest_centre(extended, linear_scores(centres))
+    labels = lowest_score(extended, linear_scores(centres))
     plane = leading_plane(data.points, weights)
     for start in np.flatnonzero(np.isin(kinds, ("slices", "sectors"))):
         angle = (np.arctan2(plane[:, 1], plane[:, 0]) + rng.uniform(0, 2 * np.pi)) % (2 * np.pi)

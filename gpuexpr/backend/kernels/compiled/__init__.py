@@ -1,0 +1,1 @@
+"""The CPU kernels' source. Only the compiling process imports it, and with it Numba."""

@@ -1,0 +1,137 @@
+"""When a CPU kernel runs in place of its definition, and how it is called."""
+
+import math
+import os
+import struct
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gpuexpr.backend.kernels import machine
+from gpuexpr.backend.kernels.cache import Build
+from gpuexpr.backend.settings import settings
+from gpuexpr.backend.space import Host, Space
+from gpuexpr.errors import first_line
+
+#: Seconds that a call must save to pay for loading LLVM, and that calls must have lost before one waits for Numba.
+_WORTH_LOADING, _WORTH_WAITING = 0.1, 4.0
+_CACHE_LINE = 64
+
+_lock = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
+
+
+class Loaded:
+    """A kernel in one float type, ready to be called."""
+
+    def __init__(self, entry: Callable[[bytes], None], arguments: str, itemsize: int) -> None:
+        self._entry, self._dtype = entry, np.dtype(f"f{itemsize}")
+        elements = {"f": self._dtype, "d": np.dtype(np.float64), "i": np.dtype(np.int64)}
+        self._kinds = [(elements[code[0]], int(code[1:] or 0)) for code in arguments.split()]
+        formats = (f"{1 + 2 * ndim}q" if ndim else "d" if kind.kind == "f" else "q" for kind, ndim in self._kinds)
+        self._pack = struct.Struct("".join(formats)).pack
+        self._register = machine.register_bytes() // itemsize
+        #: How many floats the kernel works on at once.
+        self.width = 4 * self._register
+
+    def __call__(self, *arguments: Any) -> None:
+        table = []
+        for value, (dtype, ndim) in zip(arguments, self._kinds, strict=True):
+            if not ndim:
+                table.append(value)
+            elif value.dtype == dtype and value.ndim == ndim and _has_packed_rows(value):
+                table += (value.ctypes.data, *value.shape, *value.strides)
+            else:
+                raise TypeError(f"A kernel wants {ndim} axes of packed {dtype}, not {value.shape} of {value.dtype}.")
+        self._entry(self._pack(*table))
+
+    def lanes(self, *shape: int) -> Host:
+        """Room for lanes at each index of `shape`."""
+        return self._aligned(np.empty, (*shape, self.width))
+
+    def tallies(self, *shape: int) -> Host:
+        """A register of zeros at each index of `shape`."""
+        return self._aligned(np.zeros, (*shape, self._register))
+
+    def _aligned(self, create: Any, shape: tuple[int, ...]) -> Host:
+        raw = create(math.prod(shape) * self._dtype.itemsize + _CACHE_LINE, np.uint8)
+        return np.ndarray(shape, self._dtype, raw, -raw.ctypes.data % _CACHE_LINE)
+
+
+def _has_packed_rows(array: Host) -> bool:
+    return bool(array.strides[-1] == array.itemsize or array.shape[-1] == 1 or array.size == 0)
+
+
+def packed(array: Host) -> Host:
+    """The array, or a copy of it, with no gaps along its last axis."""
+    return array if _has_packed_rows(array) else np.ascontiguousarray(array)
+
+
+class _Variant:
+    """What this process knows of a kernel in one float type. No failure here is an error: the definition runs."""
+
+    def __init__(self, name: str, arguments: str, itemsize: int) -> None:
+        self._name, self._arguments, self._itemsize = name, arguments, itemsize
+        self.loaded: Loaded | None = None
+        self.failure, self._seconds_lost = "", 0.0
+
+    @cached_property
+    def _build(self) -> Build:
+        return Build(self._name, self._arguments, 8 * self._itemsize)
+
+    def seek(self, saving: float) -> Loaded | None:
+        """Load the code if it is stored. If not, wait for it only once doing without has cost as much."""
+        if self.loaded is None and not self.failure:
+            with self._alone_and_forgiving():
+                self._seconds_lost += saving
+                code = self._build.finish() if self._seconds_lost >= _WORTH_WAITING else self._build.stored()
+                if code is None:
+                    self._build.begin()
+                else:
+                    self.loaded = self.loaded or Loaded(machine.link(code), self._arguments, self._itemsize)
+        return self.loaded
+
+    @contextmanager
+    def _alone_and_forgiving(self) -> Iterator[None]:
+        with _lock:
+            try:
+                yield
+            except Exception as error:
+                self.failure = first_line(error)
+
+
+class CpuKernel:
+    """A function of `compiled`, named ``module.function``.
+
+    `arguments` has a code for each: ``f`` for the data's float type, ``d`` for float64 or ``i`` for
+    int64, followed for an array by its number of axes.
+    """
+
+    def __init__(self, name: str, arguments: str, itemsizes: tuple[int, ...] = (8, 4)) -> None:
+        self.name, self.itemsizes = name, itemsizes
+        self._variants = {itemsize: _Variant(name, arguments, itemsize) for itemsize in itemsizes}
+
+    def pays(self, space: Space, saving: float) -> bool:
+        """Whether to use it for a whole call, in which it would save about `saving` seconds.
+
+        Once the code is stored, the answer depends on the size of the work alone, so that a call
+        gives the same digits each time.
+        """
+        if not space.on_host or settings.kernels is False:
+            return False
+        if settings.kernels is True:
+            return self.loaded(space) is not None
+        return saving >= _WORTH_LOADING and self._variants[space.itemsize].seek(saving) is not None
+
+    def loaded(self, space: Space) -> Loaded | None:
+        """For a block of work that `pays` accepted, perhaps in another process. None if it cannot run here."""
+        usable = space.on_host and settings.kernels is not False
+        return self._variants[space.itemsize].seek(math.inf) if usable else None
+
+    def failure(self, space: Space) -> str:
+        return self._variants[space.itemsize].failure

@@ -1,0 +1,198 @@
+"""The forward and backward recursions along many chunks of one length, which step together.
+
+With `best`, maxima take the place of sums.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuexpr.backend.blocks import add_up, block_values, spans
+from gpuexpr.backend.kernels.cpu import CpuKernel, Loaded, packed
+from gpuexpr.backend.kernels.whitened import MOST_DIMENSIONS, Densities, log_terms, split_products, sums_about
+from gpuexpr.backend.ops import overwrite
+from gpuexpr.backend.space import Array, Host, Space, namespace, space_of
+
+_SECONDS_SAVED_PER_ROW = 2e-7
+_SHARED_ARGUMENTS = "f3 f2 f2 f1 f2 f1 f2 f3 d i f2 f2"
+
+TRANSFERS = CpuKernel("recursions.transfers", f"{_SHARED_ARGUMENTS} f3 f2 f3 f3")
+SMOOTH = CpuKernel("recursions.smooth", f"{_SHARED_ARGUMENTS} f2 f2 f1 f3 d3 d2 f3 f3 f2 f4 f3")
+
+
+class Chunks(NamedTuple):
+    #: (d, steps, chunks)
+    values: Array
+    #: (steps, chunks): 1 where a row has an emission, and 1 where it continues a chain.
+    observed: Array
+    continues: Array
+    #: (steps) whether any chunk starts a chain there, known on the host.
+    breaks: Host
+
+    def cut(self, span: slice) -> "Chunks":
+        return Chunks(self.values[..., span], self.observed[:, span], self.continues[:, span], self.breaks)
+
+
+class Markov(NamedTuple):
+    """`initial` (K), `transitions` (K from, K to), and the emissions of a batch of one.
+
+    With no `emissions`, the scan's values are themselves the logs of the K emissions.
+    """
+
+    initial: Array
+    transitions: Array
+    emissions: Densities | None
+
+
+class Totals(NamedTuple):
+    """An E-step's sums. `first` and `second` are taken about the emissions' means.
+
+    Without Gaussian emissions there are no such moments, and the two repeat `counts`.
+    """
+
+    counts: Array
+    first: Array
+    second: Array
+    moves: Array
+    log_likelihood: Array
+
+
+def smallest_probability(space: Space) -> float:
+    """Transitions are kept above this, so that one scale can serve a whole transfer matrix."""
+    return 1e-30 if space.itemsize == 8 else 1e-8
+
+
+def _lowest_emission(space: Space) -> float:
+    """As a log, relative to a row's largest."""
+    return 2.5 * math.log(smallest_probability(space))
+
+
+def fold(array: Array, axis: int, best: bool) -> Array:
+    xp = namespace(array)
+    return xp.max(array, axis=axis) if best else xp.sum(array, axis=axis)
+
+
+def _apply(matrix: Array, vectors: Array, best: bool) -> Array:
+    """``matrix @ vectors``, with sums or with maxima."""
+    return fold(matrix[:, :, None] * vectors, 1, True) if best else matrix @ vectors
+
+
+class Recursions:
+    """The definition. Construction gives `transfer`; `finish` gives `posterior` if kept, and otherwise `totals`."""
+
+    def __init__(self, chunks: Chunks, model: Markov, best: bool) -> None:
+        self.values, self.observed, self.continues, self.breaks = chunks
+        self.model, self.best = model, best
+        self.space = space = space_of(self.values)
+        xp, k = space.xp, model.initial.shape[0]
+        self.slabs = spans(
+            0, self.observed.shape[0], block_values(space) // (k * self.values.shape[0] * self.values.shape[2])
+        )
+        self.emissions, self.log_scale = space.empty(k, *self.observed.shape), space.zeros(1)
+        for steps in self.slabs:
+            self._emit(steps)
+        transfer = xp.broadcast_to(space.eye(k)[..., None], (k, k, self.observed.shape[1]))
+        for step in range(self.observed.shape[0]):
+            transfer = self._predict(transfer, step) * self.emissions[:, step, None, :]
+            if space.itemsize == 4 or step % 2:
+                transfer *= 1 / xp.max(transfer, axis=(0, 1))
+        self.transfer = transfer / xp.max(transfer, axis=(0, 1))
+
+    def _rows(self, steps: slice) -> Array:
+        return self.space.xp.reshape(self.values[:, steps, :], (self.values.shape[0], -1)).T
+
+    def _emit(self, steps: slice) -> None:
+        xp, observed = self.space.xp, self.observed[steps, :]
+        if self.model.emissions is None:
+            terms = self.values[:, steps, :] * observed
+        else:
+            terms = xp.reshape(log_terms(self._rows(steps), self.model.emissions)[0], (-1, *observed.shape))
+            terms *= observed
+        largest = xp.max(terms, axis=0)
+        terms -= largest
+        self.emissions[:, steps, :] = overwrite("exp", overwrite("maximum", terms, _lowest_emission(self.space)))
+        self.log_scale = self.log_scale + self.space.wide.floats(xp.sum(largest))
+
+    def _predict(self, state: Array, step: int) -> Array:
+        """One transition of (K, ..., chunks). Where a chain starts, the past only keeps its total."""
+        xp = self.space.xp
+        flat = _apply(self.model.transitions.T, xp.reshape(state, (state.shape[0], -1)), self.best)
+        moved = xp.reshape(flat, state.shape)
+        if not self.breaks[step]:
+            return moved
+        initial = xp.reshape(self.model.initial, (-1,) + (1,) * (state.ndim - 1))
+        return xp.where(self.continues[step, :] > 0, moved, initial * fold(state, 0, self.best))
+
+    def finish(self, incoming: Array, outgoing: Array, keep: bool) -> None:
+        space, xp, (k, steps, _) = self.space, self.space.xp, self.emissions.shape
+        forward, scales = [incoming], space.empty(*self.observed.shape)
+        for step in range(steps):
+            state = self._predict(forward[-1], step) * self.emissions[:, step, :]
+            scales[step, :] = fold(state, 0, self.best)
+            forward.append(state / scales[step, :])
+        backward = outgoing / fold(forward[-1] * outgoing, 0, self.best)
+        moves = space.wide.zeros(k, k)
+        for step in range(steps - 1, -1, -1):
+            ahead = self.emissions[:, step, :] * backward / scales[step, :]
+            # The emissions of this step have served, and make room for its posteriors.
+            self.emissions[:, step, :] = forward[step + 1] * backward
+            backward = _apply(self.model.transitions, ahead, self.best)
+            if self.breaks[step]:
+                restart = _apply(self.model.initial[None, :], ahead, self.best)
+                backward = xp.where(self.continues[step, :] > 0, backward, restart)
+                ahead = ahead * self.continues[step, :]
+            moves = moves + forward[step] @ ahead.T
+        self.posterior = self.emissions
+        if not keep:
+            log_likelihood = self.log_scale + xp.sum(xp.log(scales), dtype=space.wide.dtype)
+            self.totals = (*add_up(map(self._sums, self.slabs)), moves * self.model.transitions, log_likelihood)
+
+    def _sums(self, steps: slice) -> tuple[Array, ...]:
+        weights = self.posterior[:, steps, :] * self.observed[steps, :]
+        if self.model.emissions is None:
+            return (self.space.xp.sum(weights, axis=(1, 2)),) * 3
+        gaps = self._rows(steps).T - self.model.emissions.means[..., None]
+        return sums_about(gaps, self.space.xp.reshape(weights, (1, weights.shape[0], -1)))
+
+
+def kernel_pays(space: Space, dimension: int, rows: float) -> bool:
+    """For work that passes over about `rows` rows in all."""
+    if dimension > MOST_DIMENSIONS:
+        return False
+    # Both are asked, so that both are compiled.
+    answers = [kernel.pays(space, _SECONDS_SAVED_PER_ROW * rows) for kernel in (TRANSFERS, SMOOTH)]
+    return all(answers)
+
+
+def begin(chunks: Chunks, model: Markov, best: bool, fused: bool) -> "Recursions | FusedRecursions":
+    space = space_of(chunks.values)
+    if fused and (transfers := TRANSFERS.loaded(space)) and (smooth := SMOOTH.loaded(space)):
+        return FusedRecursions(chunks, model, best, transfers, smooth)
+    return Recursions(chunks, model, best)
+
+
+class FusedRecursions:
+    """The same by kernels. They compute the emissions twice, which is quicker than keeping them."""
+
+    def __init__(self, chunks: Chunks, model: Markov, best: bool, transfers: Loaded, smooth: Loaded) -> None:
+        self.model, self._smooth, self._shape = model, smooth, chunks.observed.shape
+        self._space = space = space_of(chunks.values)
+        k, d = len(model.initial), len(chunks.values)
+        forms = model.emissions or Densities(space.empty(1, k), space.empty(1, k, 0), space.empty(1, k, 0, 0))
+        arrays = (*chunks[:3], model.initial, model.transitions, *(part[0] for part in forms))
+        self._arguments = (*map(packed, arrays), _lowest_emission(space), best, smooth.lanes(d), smooth.lanes(d))
+        self._moment_size = forms.means.shape[-1] + 1
+        self.transfer = space.empty(k, k, self._shape[1])
+        transfers(*self._arguments, self.transfer, transfers.lanes(k), transfers.lanes(k, k), transfers.lanes(k, k))
+
+    def finish(self, incoming: Host, outgoing: Host, keep: bool) -> None:
+        kernel, k, (steps, chunks), size = self._smooth, len(incoming), self._shape, self._moment_size
+        self.posterior = self._space.empty(k * keep, steps, chunks)
+        products, moves = np.zeros((k, size, size)), np.zeros((k + 1, k))
+        messages = packed(incoming), packed(outgoing), self._space.ones(chunks)
+        states = kernel.lanes(steps + 1, k), kernel.lanes(steps, k), kernel.lanes(k)
+        tallies = kernel.tallies(k, size, size), kernel.tallies(k + 1, k)
+        kernel(*self._arguments, *messages, self.posterior, products, moves, *states, *tallies)
+        sums = (products[:, 0, 0],) * 3 if self.model.emissions is None else split_products(products[None])
+        self.totals = (*sums, moves[:k] * self.model.transitions, moves[k, :1])

@@ -1,0 +1,137 @@
+"""Sums of (1, x, xx') over the rows, weighted by a softmax of quadratic polynomials in x.
+
+Coefficients are (starts, K, F), for the F features 1, x and the upper triangle of xx', row by row.
+The result is the (starts, K, F) sums, and per start the weighted sum of ``log(sum of exponentials)``.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from gpuexpr.backend.kernels.cpu import CpuKernel, Loaded, packed
+from gpuexpr.backend.kernels.cuda import CudaKernel
+from gpuexpr.backend.ops import column_sums, contiguous, overwrite
+from gpuexpr.backend.space import Array, Host, Space, namespace, space_of
+
+#: Smaller odds add nothing to 1, and raising them keeps the shares clear of slow subnormal numbers.
+_LOWEST_LOG_ODDS = -100.0
+#: Beyond this many dimensions the matrix products are most of the work, and BLAS does them better.
+_MOST_DIMENSIONS = 12
+_SECONDS_SAVED_PER_TERM = 1e-8
+_CACHED_BYTES, _MOST_TILES = 2**17, 64
+#: A kernel holds no terms, so its blocks are sized by time: this many terms count as one working value.
+TERMS_PER_COST = 8
+#: What every card allows a block, and enough blocks to fill the largest.
+_SHARED_BYTES, _BLOCKS = 48 * 1024, 2048
+
+
+def feature_count(dimension: int) -> int:
+    return (dimension + 1) * (dimension + 2) // 2
+
+
+def lowest_exponent(array: Array) -> float:
+    """Exponents are raised to this: underflow costs the processor ten to seventy times an `exp`."""
+    return -600.0 if space_of(array).itemsize == 8 else -60.0
+
+
+def exponentiate(terms: Array) -> tuple[Array, Array, Array]:
+    """Scaled exponentials of (..., K, rows), their sums over K, and the logs of the true sums."""
+    xp = namespace(terms)
+    largest = xp.max(terms, axis=-2, keepdims=True)
+    terms -= largest
+    terms = overwrite("exp", overwrite("maximum", terms, lowest_exponent(terms)))
+    totals = space_of(terms).ones(terms.shape[-2]) @ terms
+    return terms, totals, xp.log(totals) + largest[..., 0, :]
+
+
+def expand(points: Array) -> Array:
+    """The (rows, F) features, stored feature by feature."""
+    space, columns = space_of(points), contiguous(points.T)
+    products = [columns[i : i + 1, :] * columns[i:, :] for i in range(points.shape[1])]
+    return space.xp.concat([space.ones(1, points.shape[0]), columns, *products]).T
+
+
+def expanded_sums(features: Array, weights: Array | None, coefficients: Array, relative: bool) -> tuple[Array, Array]:
+    """The definition, on rows from `expand`. If `relative`, one more polynomial is 0, and no maximum is taken.
+
+    The polynomials come first, so that every step runs along one long axis of starts x rows.
+    """
+    xp, (starts, k, width) = namespace(features), coefficients.shape
+    flat = xp.reshape(xp.permute_dims(coefficients, (1, 0, 2)), (-1, width))
+    terms = xp.reshape(flat @ features.T, (k, -1))
+    if relative:
+        terms = overwrite("exp", overwrite("maximum", terms, _LOWEST_LOG_ODDS))
+        totals = overwrite("add", column_sums(terms), 1.0)
+        logs = xp.log(totals)
+    else:
+        terms, totals, logs = exponentiate(terms)
+    # The first feature is 1.
+    weights = features[:, 0] if weights is None else weights
+    factors = weights / xp.reshape(totals, (starts, -1))
+    terms *= xp.reshape(factors, (-1,))
+    sums = xp.reshape(terms, (k * starts, -1)) @ features
+    sums = xp.concat([sums, factors @ features]) if relative else sums
+    return xp.permute_dims(xp.reshape(sums, (-1, starts, width)), (1, 0, 2)), xp.reshape(logs, (starts, -1)) @ weights
+
+
+def kernel_pays(space: Space, dimension: int, k: int, terms: float) -> bool:
+    """For work that evaluates about `terms` polynomials in all, up to k per start."""
+    if dimension > _MOST_DIMENSIONS:
+        return False
+    if space.on_host:
+        return CPU.pays(space, _SECONDS_SAVED_PER_TERM * terms)
+    return _tile_rows(space, dimension, k) > 0 and CUDA.loaded(space) is not None
+
+
+def fused_sums(points: Array, weights: Array | None, coefficients: Array) -> tuple[Array, Array]:
+    """The same from (rows, d) points, by a kernel where one runs."""
+    space = space_of(points)
+    if (kernel := CPU.loaded(space)) is not None:
+        return _on_cpu(kernel, points, weights, coefficients)
+    if _tile_rows(space, points.shape[1], coefficients.shape[1]) and (kernel := CUDA.loaded(space)) is not None:
+        return _on_card(kernel, points, weights, coefficients)
+    return expanded_sums(expand(points), weights, coefficients, False)
+
+
+def _on_cpu(kernel: Loaded, points: Host, weights: Host | None, coefficients: Host) -> tuple[Host, Host]:
+    starts, k, width = coefficients.shape
+    weights = np.ones(len(points), points.dtype) if weights is None else weights
+    sums, log_totals = np.zeros(coefficients.shape), np.zeros(starts)
+    tiles = min(_MOST_TILES, _CACHED_BYTES // (width * kernel.width * points.itemsize))
+    room = kernel.lanes(tiles, width), kernel.lanes(k), kernel.tallies(k + 1, width)
+    kernel(packed(points.T), packed(weights), packed(coefficients), lowest_exponent(points), sums, log_totals, *room)
+    return sums, log_totals
+
+
+def _shared_bytes(space: Space, dimension: int, k: int, rows: int) -> int:
+    return (feature_count(dimension) + k + 1) * (rows + 1) * space.itemsize
+
+
+def _tile_rows(space: Space, dimension: int, k: int) -> int:
+    """The rows, and so the threads, of a CUDA block. 0 if its shared memory would not hold a warp's."""
+    return next((rows for rows in (128, 64, 32) if _shared_bytes(space, dimension, k, rows) <= _SHARED_BYTES), 0)
+
+
+def _on_card(kernel: Any, points: Array, weights: Array | None, coefficients: Array) -> tuple[Array, Array]:
+    space, (n, d), (starts, k, width) = space_of(points), points.shape, coefficients.shape
+    rows, outputs = _tile_rows(space, d, k), k * width + 1
+    grid, slices = (min(-(-n // rows), -(-_BLOCKS // starts)), min(starts, _BLOCKS)), max(rows // outputs, 1)
+    partials = space.wide.zeros(grid[0] * slices, starts * outputs)
+    arrays = contiguous(points.T), np.intp(0) if weights is None else contiguous(weights), contiguous(coefficients)
+    numbers = np.int64(n), *map(np.int32, (d, starts, k, slices)), space.host_dtype(lowest_exponent(points))
+    kernel(grid, (rows,), (*arrays, partials, *numbers), shared_mem=_shared_bytes(space, d, k, rows))
+    totals = column_sums(partials).reshape(starts, outputs)
+    return totals[:, :-1].reshape(coefficients.shape), totals[:, -1]
+
+
+def _trial(kernel: Any, space: Space) -> tuple[tuple[Array, ...], tuple[Host, ...]]:
+    rng = np.random.default_rng(0)
+    points, weights, coefficients = rng.normal(size=(300, 2)), rng.random(300), rng.normal(size=(3, 4, 6))
+    coefficients[2, 1, 0] = np.nan
+    with np.errstate(invalid="ignore"):
+        expected = expanded_sums(expand(points), weights, coefficients, False)
+    return _on_card(kernel, *map(space.floats, (points, weights, coefficients))), expected
+
+
+CPU = CpuKernel("softmax.softmax_sums", "f2 f1 f3 d d3 d1 f3 f2 f3")
+CUDA = CudaKernel("softmax.cu", "softmax_sums", _trial)
