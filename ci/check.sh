@@ -5,27 +5,22 @@ trap 'rm -rf "$scratch"' EXIT
 export GPUEXPR_VENV="$scratch/venv"
 source "$(dirname "$0")/environment.sh"
 
-install_browser() {
-  if ! command -v chromium >/dev/null && command -v apt-get >/dev/null && [ "$(id -u)" = 0 ]; then
-    apt-get update -qq
-    DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends chromium >/dev/null
-  fi
-}
-
-install_browser &
-browser=$!
+(require_program chromium && require_program g++) &
+programs=$!
 enter
 fetch_cupy &
 cupy=$!
 install test,lint
 export GPUEXPR_INSTALLED=1
-wait "$browser"
+wait "$programs"
 wait "$cupy"
 
 (bash ci/lint.sh && bash ci/install.sh) >"$scratch/others.log" 2>&1 &
 others=$!
 status=0
-bash ci/test.sh || status=1
+for tier in test cupy kernels torch; do
+  bash "ci/$tier.sh" || status=1
+done
 wait "$others" || status=1
 cat "$scratch/others.log"
 exit "$status"

@@ -17,11 +17,20 @@ install() {
   python -m pip install --quiet --no-compile --editable ".[$1]"
 }
 
-# The real CuPy, kept off the import path: the tests check its names and the fallback without a driver.
+# The real CuPy, kept off the import path, for the emulator and for the fallback without a driver.
+# The version is the one in tests/emulator/__init__.py.
 fetch_cupy() {
   if [ "$(uname)" = Linux ] && ! python -c 'import cupy' 2>/dev/null; then
     export GPUEXPR_TEST_CUPY="$venv/cupy-without-driver"
     [ -d "$GPUEXPR_TEST_CUPY" ] ||
-      python -m pip install --quiet --no-compile --no-deps --target "$GPUEXPR_TEST_CUPY" 'cupy-cuda13x>=14' cuda-pathfinder
+      python -m pip install --quiet --no-compile --no-deps --target "$GPUEXPR_TEST_CUPY" cupy-cuda13x==14.2.0 cuda-pathfinder
+  fi
+}
+
+# `require_program NAME` installs the Debian package of that name, if it is absent and we may.
+require_program() {
+  if ! command -v "$1" >/dev/null && command -v apt-get >/dev/null && [ "$(id -u)" = 0 ]; then
+    apt-get update -qq
+    DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends "$1" >/dev/null
   fi
 }

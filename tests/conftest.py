@@ -1,18 +1,31 @@
 import pytest
 
 from gpuexpr.cli import main
-from tests.standin import StandIn
+from tests import emulator
 from tests.support import BACKENDS, Backend
 
 
 def pytest_configure(config):
     config.addinivalue_line("filterwarnings", "error::RuntimeWarning")
     config.addinivalue_line("filterwarnings", "ignore::gpuexpr.errors.DataWarning")
+    config.addinivalue_line("markers", "cupy: runs on CuPy; ci/cupy.sh selects these")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    """Mark what runs on CuPy. Tests that need the emulator are left out of a run without it."""
+    for item in items:
+        parameters = item.callspec.params.values() if hasattr(item, "callspec") else ()
+        if "gpu" in item.fixturenames or any(isinstance(p, Backend) and p.library == "cupy" for p in parameters):
+            item.add_marker("cupy")
+    if not emulator.is_installed():
+        config.hook.pytest_deselected(items=[item for item in items if "gpu" in item.fixturenames])
+        items[:] = [item for item in items if "gpu" not in item.fixturenames]
 
 
 @pytest.fixture(params=BACKENDS, ids=str)
 def backend(request):
-    """NumPy and the strict namespace's second device in both float types, and CuPy if a GPU works."""
+    """NumPy and the strict namespace's second device in both float types, and CuPy on a real or emulated GPU."""
     return request.param
 
 
@@ -23,8 +36,12 @@ def double(request) -> Backend:
 
 
 @pytest.fixture
-def gpu(monkeypatch):
-    return StandIn(monkeypatch)
+def gpu():
+    """The real CuPy on two emulated cards, with counters. See tests/emulator/control.py."""
+    from tests.emulator.control import EmulatedGPU
+
+    yield (emulated := EmulatedGPU())
+    emulated.restore()
 
 
 @pytest.fixture

@@ -1,8 +1,5 @@
-"""The CuPy path, as far as it can be proved without a GPU."""
+"""Every public numerical function on the real CuPy, over the emulated cards."""
 
-import inspect
-
-import array_api_strict as xp
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,81 +9,36 @@ from gpuexpr.backend import linalg
 from gpuexpr.backend.space import space_of
 from gpuexpr.cli.trials import TOLERANCES, TRIALS, Inputs, difference, outcome
 from gpuexpr.table import containers
-from tests.standin import GPU
+from tests.emulator.activity import recording
 from tests.support import blobs, host
-
-ON_THE_HOST = {
-    "annotation_overlap",
-    "call_regions",
-    "load_mixture",
-    "select_device",
-    "simulate_ip",
-    "to_host",
-    "variable_distances",
-}
-
-
-def test_no_implicit_conversion(gpu):
-    with pytest.raises(RuntimeError):
-        np.asarray(gpu.place([1.0]))
-
-
-def test_solve_does_not_broadcast(gpu):
-    with pytest.raises(ValueError, match="broadcast"):
-        xp.linalg.solve(gpu.place(np.eye(2)), gpu.place(np.ones((3, 2, 1))))
 
 
 def test_failed_cholesky_is_finite_garbage_and_the_backend_sees_it(gpu):
     matrices = gpu.place([[[1.0, 2.0], [2.0, 1.0]], np.eye(2)])
-    garbage = host(xp.linalg.cholesky(matrices))[0]
+    garbage = host(gpu.cupy.linalg.cholesky(matrices))[0]
     assert np.isfinite(garbage).all() and (np.diag(garbage) > 0).all()
     with space_of(matrices).active():
         assert host(linalg.cholesky(matrices)[1]).tolist() == [False, True]
 
 
-def test_no_index(gpu):
-    with pytest.raises(TypeError):
-        range(gpu.place(2))
-
-
-def test_creation_ignores_the_device(gpu):
-    x = gpu.place([1.0])
-    with pytest.raises(ValueError, match="device"):
-        x + xp.ones(1, device=GPU)
-    with space_of(x).active():
-        assert host(x + space_of(x).ones(1)) == 2
-
-
-def test_indices_wrap(gpu):
-    assert host(xp.take(gpu.place([1.0, 2.0]), gpu.place([5]))) == 2
-
-
-def test_out_of_memory_is_injected(gpu):
-    x, gpu.largest = gpu.place(np.ones(100)), 1000
-    with pytest.raises(MemoryError):
-        x[:, None] * x
-
-
-def test_every_public_function_has_a_trial():
-    assert {name for name in gx.__all__ if inspect.isfunction(getattr(gx, name))} == set(TRIALS) | ON_THE_HOST
-
-
 @pytest.mark.parametrize("dtype", TOLERANCES)
 @pytest.mark.parametrize("name", TRIALS)
 def test_agrees_with_numpy(gpu, name, dtype):
-    """float64 starts on the device, and float32 is moved there."""
+    """float64 starts on the second card while the first is current, and float32 is moved there."""
     on_host = Inputs(0.01, lambda values: np.asarray(values, dtype))
     expected = outcome(TRIALS[name], on_host, None)
+    inputs, device = on_host, "cuda:1"
     if dtype == "float64":
-        found = outcome(TRIALS[name], Inputs(0.01, lambda values: gpu.place(values, dtype)), None)
-    else:
-        found = outcome(TRIALS[name], on_host, "cuda")
+        inputs, device = Inputs(0.01, lambda values: gpu.place(values, dtype, card=1)), None
+    found = []
+    done = gpu.measure(lambda: found.extend(outcome(TRIALS[name], inputs, device)))
     assert difference(found, expected) < TOLERANCES[dtype]
+    assert done.cards == {1}
 
 
 def test_methods_of_results_enter_the_device(gpu):
     x, labels = blobs(30, 4)
-    placed, sheet = gpu.place(x), {"g": labels.astype(str), "m": np.arange(30) // 3}
+    placed, sheet = gpu.place(x, card=1), {"g": labels.astype(str), "m": np.arange(30) // 3}
     components, mixture, tree = gx.pca(placed), gx.fit_mixture(placed, 2, model="EII", n_starts=1), gx.hclust(placed)
     arrays = [
         *(
@@ -107,7 +59,7 @@ def test_methods_of_results_enter_the_device(gpu):
         gx.kmeans(placed, 2).predict(placed),
         gx.lm(placed, "~ g", sheet).diagnostics([1]).cook,
     ]
-    assert all(array.device == GPU for array in arrays)
+    assert all(array.device.id == 1 for array in arrays)
     for fit in (gx.lm(placed, "~ g", sheet), gx.lmm(placed, "~ g + (1 | m)", sheet)):
         assert fit.criteria().aic.notna().all() and fit.contrast("g").p.notna().all()
 
@@ -125,7 +77,7 @@ def test_methods_of_results_enter_the_device(gpu):
 )
 def test_the_data_goes_up_once(gpu, work):
     x = blobs(30_000, 8)[0]
-    assert x.nbytes <= gpu.measure(lambda: work(x))["up"] < 1.5 * x.nbytes
+    assert x.nbytes <= gpu.measure(lambda: work(x)).bytes["up"] < 1.5 * x.nbytes
 
 
 def labelled(values):
@@ -177,22 +129,23 @@ def test_commands_agree_with_numpy(gpu, cli, monkeypatch, arguments, written):
     labelled(x).T.to_csv("x.tsv", sep="\t")
     labelled(x).assign(group=np.array(["a", "b"])[groups])["group"].to_csv("sheet.csv")
     for device in ("cpu", "cuda"):
-        status, text = cli(arguments[0], "x.tsv", *arguments[1:], "--device", device, "--out", device)
+        with recording() as done:
+            status, text = cli(arguments[0], "x.tsv", *arguments[1:], "--device", device, "--out", device)
         assert status == 0, text
-        assert (gpu.counts["up"] > 0) == (device == "cuda")
+        assert (done.launches > 0) == (device == "cuda")
     pd.testing.assert_frame_equal(*(pd.read_csv(f"{device}/{written}", sep="\t") for device in ("cpu", "cuda")))
 
 
 def per_cycle(gpu, starts):
     x = gpu.place(gx.simulate_ip(2000)[0])
     short, long = (gpu.measure(lambda m=m: gx.fit_mixture(x, 4, n_starts=starts, tol=0, max_iter=m)) for m in (4, 10))
-    return {name: (long[name] - short[name]) / 2 for name in ("operations", "reads")}
+    return {name: (getattr(long, name) - getattr(short, name)) / 2 for name in ("launches", "waits")}
 
 
 def test_an_em_cycle_costs_the_same_for_any_number_of_starts(gpu):
     few, many = per_cycle(gpu, 2), per_cycle(gpu, 22)
     assert few == many
-    assert few["reads"] == 1 and few["operations"] < 3 * 250
+    assert few["waits"] == 1 and few["launches"] < 3 * 250
 
 
 @pytest.mark.parametrize("missing", [False, True])
@@ -201,32 +154,7 @@ def test_a_linear_fit_costs_the_same_for_any_number_of_genes(gpu, missing):
         y = np.random.default_rng(0).normal(size=(12, genes))
         y[0, 0] = np.nan if missing else 0
         counts = gpu.measure(lambda: gx.lm(gpu.place(y), "~ g", {"g": list("abc") * 4}, moderated=True).anova())
-        return counts["operations"], counts["reads"]
+        return counts.launches, counts.waits
 
     assert cost(20) == cost(20_000)
     assert cost(20)[1] <= 12
-
-
-@pytest.mark.parametrize(
-    "work",
-    [
-        lambda x, **on: gx.fit_mixture(x, 3, **on).means,
-        lambda x, **on: gx.kmeans(x, 9, init="forgy", **on).centers,
-        lambda x, **on: gx.pdist(x[:400], **on),
-    ],
-    ids=["mixture", "kmeans", "pdist"],
-)
-def test_out_of_memory_retries_with_smaller_blocks(gpu, work):
-    x = blobs(3000, 2)[0]
-    expected = work(x)
-    gpu.largest = 450_000
-    np.testing.assert_allclose(work(x, device="cuda"), expected, rtol=1e-6, atol=1e-6)
-    assert gpu.counts["out of memory"] > 0
-
-
-def test_doctor_compares_the_devices(gpu, cli, monkeypatch):
-    broken = {"pca": TRIALS["pca"], "wrong": lambda _, on: float(on == "cpu") + 1, "crash": lambda *_: 1 / 0}
-    monkeypatch.setattr("gpuexpr.cli.trials.TRIALS", broken)
-    status, text = cli("doctor", "--size", 0.01)
-    assert status == 0 and "agrees" in text and "DIFFERS" in text and "FAILED: ZeroDivisionError" in text
-    assert "does not give the CPU's results for wrong, crash" in text

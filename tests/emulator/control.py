@@ -1,0 +1,49 @@
+"""What the `gpu` fixture gives a test."""
+
+import gc
+
+import numpy as np
+
+from tests.emulator import activity
+from tests.emulator.cards import DEFAULT_MEMORY, cards
+
+
+class EmulatedGPU:
+    def __init__(self):
+        import cupy
+
+        self.cupy = cupy
+        self._limited = False
+
+    def place(self, values, dtype=None, card=0):
+        with self.cupy.cuda.Device(card):
+            return self.cupy.asarray(np.asarray(values, dtype))
+
+    def measure(self, work):
+        """The `Activity` of a call: its launches, library calls, copies and waits."""
+        with activity.recording() as recorded:
+            work()
+        return recorded
+
+    def set_memory(self, size, card=0):
+        """Leave a card `size` bytes beyond the arrays that it holds, until the test ends."""
+        self._empty_pool(card)
+        cards[card].memory = cards[card].used + int(size)
+
+    def set_pool_limit(self, size, card=0):
+        """The same, by the limit that CUPY_GPU_MEMORY_LIMIT sets."""
+        self._empty_pool(card)
+        with self.cupy.cuda.Device(card):
+            self.cupy.get_default_memory_pool().set_limit(cards[card].used + int(size))
+
+    def restore(self):
+        for card in cards if self._limited else ():
+            card.memory = DEFAULT_MEMORY
+            with self.cupy.cuda.Device(card.number):
+                self.cupy.get_default_memory_pool().set_limit(0)
+
+    def _empty_pool(self, card):
+        self._limited = True
+        gc.collect()
+        with self.cupy.cuda.Device(card):
+            self.cupy.get_default_memory_pool().free_all_blocks()
