@@ -81,12 +81,19 @@ template <class T, class U, class V> T atomicCAS(T* address, U expected, V value
 
 inline void __syncthreads() { emulator::wait_for_block(); }
 inline void __syncwarp(unsigned = ~0u) { emulator::wait_for_warp(); }
-template <class T> T __shfl_xor_sync(unsigned, T value, int bits, int = warpSize) {
+template <class T> T __shfl_sync(unsigned, T value, int lane, int = warpSize) {
   unsigned long long word = 0;
   memcpy(&word, &value, sizeof(T));
-  word = emulator::exchange(word, (threadIdx.x % warpSize) ^ bits);
+  word = emulator::exchange(word, lane);
   memcpy(&value, &word, sizeof(T));
   return value;
+}
+template <class T> T __shfl_xor_sync(unsigned mask, T value, int bits, int = warpSize) {
+  return __shfl_sync(mask, value, (threadIdx.x % warpSize) ^ bits);
+}
+template <class T> T __shfl_up_sync(unsigned mask, T value, unsigned distance, int = warpSize) {
+  const unsigned lane = threadIdx.x % warpSize;
+  return __shfl_sync(mask, value, lane < distance ? lane : lane - distance);
 }
 
 namespace emulator {
