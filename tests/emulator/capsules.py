@@ -58,6 +58,8 @@ def replace(entry_points):
         source = "".join(_forwarder(name, _signature_of(capsule).decode()) for name, capsule in capsules.items())
         library = ctypes.PyDLL(build_library(_PRELUDE + source))
         for name, handler in handlers.items():
+            # Arrays are still being freed after the modules have gone, so the handler must never be.
+            ctypes.pythonapi.Py_IncRef(ctypes.py_object(handler))
             ctypes.c_void_p.in_dll(library, f"{name}_handler").value = id(handler)
             _repoint(capsules[name], ctypes.cast(library[f"emulated_{name}"], ctypes.c_void_p))
             setattr(module, name, handler)

@@ -44,10 +44,12 @@ class Program:
 class Kernel:
     def __init__(self, program, name):
         self.program, self.name = program, name
-        self.has_barriers = bool(_BARRIER.search(program.source))
         self.is_reduction = program.from_cupy and "_block_stride)" in program.source
+        # In CuPy's reduction a thread reads only the final value of later threads. Run from last to first, it gives
+        # the same bits without barriers, and several times sooner.
+        self.has_barriers = bool(_BARRIER.search(program.source)) and not self.is_reduction
         self._run_grid = _run_grid()
-        source = program.source + _ENTRY.format(name=name)
+        source = "#define __syncthreads()\n" * self.is_reduction + program.source + _ENTRY.format(name=name)
         library = ctypes.PyDLL(toolchain.build_library(source, program.header, program.options))
         library.emulated_parameters.restype = ctypes.c_char_p
         self.parameters = library.emulated_parameters().decode()

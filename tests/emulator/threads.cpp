@@ -95,7 +95,7 @@ static void run_with_barriers(int threads) {
 }
 
 static void run_straight(int threads) {
-  for (int i = 0; i < threads; ++i) threadIdx = fibres[i].index, kernel(arguments);
+  for (int i = threads - 1; i >= 0; --i) threadIdx = fibres[i].index, kernel(arguments);
 }
 
 // Returns whether the kernel kept within its dynamic shared memory, which each block finds full of NaN.
