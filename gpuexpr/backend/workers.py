@@ -13,12 +13,15 @@ import numpy as np
 from gpuexpr.backend.blocks import add_up, join, spans
 from gpuexpr.backend.devices import device_space, gpu_count
 from gpuexpr.backend.rows import Job, Rows, on_host, take_rows
-from gpuexpr.backend.settings import host_memory, thread_count
+from gpuexpr.backend.settings import host_memory, settings, thread_count
 from gpuexpr.backend.space import Host, Space, host_space, is_array, map_arrays, space_of, to_host
+from gpuexpr.backend.task_settings import settings_for_tasks, under_settings
 from gpuexpr.backend.views import dense
 from gpuexpr.errors import InputError, check_count, missing_extra
 
 _CHUNK_BYTES = 64 * 2**20
+#: What a worker may take beyond its share of a budget, for Python, Numba and CUDA's libraries.
+_WORKER_OVERHEAD = 2 * 10**9
 
 
 def is_dask_array(value: Any) -> bool:
@@ -79,11 +82,12 @@ class DaskRows(Rows):
 class _ChunkTask:
     def __init__(self, job: Job, device: str | None, itemsize: int, adding: bool) -> None:
         self.job, self.device, self.itemsize, self.adding = job, device, itemsize, adding
+        self.settings = settings_for_tasks()
 
     def __call__(self, chunk: Any) -> Any:
         chunk = chunk if is_array(chunk) else dense(chunk)
         space = space_of(chunk) if self.device is None else device_space(self.device, self.itemsize)
-        with space.active():
+        with under_settings(self.settings), space.active():
             stages = tuple(replace(s, args=map_arrays(space.adopt, s.args)) for s in self.job.stages)
             partials = replace(self.job, stages=stages).partials(chunk, space)
             return on_host(add_up(partials) if self.adding else list(partials))
@@ -95,7 +99,10 @@ def _take_on_host(chunk: Any, index: Host) -> Host:
 
 @contextmanager
 def connect(scheduler: str | None, workers: int | None, device: str) -> Iterator[Any]:
-    """Yield a client of a running scheduler, or of local workers bound to loopback, one per GPU."""
+    """Yield a client of a running scheduler, or of local workers bound to loopback.
+
+    Local workers take a GPU each, or share the one that `device` names.
+    """
     try:
         import distributed
     except ImportError:
@@ -121,19 +128,49 @@ def worker_environments(workers: int, gpus: int) -> list[dict[str, str]]:
     return [cores | ({"CUDA_VISIBLE_DEVICES": cards[i]} if gpus else {}) for i in range(workers)]
 
 
-def _local_cluster(workers: int, device: str) -> Any:
+def worker_memory(workers: int, machine: int) -> int:
+    """Bytes at which Dask holds a worker. Left to itself it grants one core's share, however few workers there are."""
+    if settings.memory is None:
+        return machine // workers
+    return min(machine // workers, settings.memory // workers + _WORKER_OVERHEAD)
+
+
+@contextmanager
+def _local_cluster(workers: int, device: str) -> Iterator[Any]:
+    import dask
     import distributed
+    from distributed.system import MEMORY_LIMIT
 
     local = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    environments = worker_environments(workers, 0 if device == "cpu" else gpu_count())
-    return distributed.SpecCluster(
-        scheduler={"cls": distributed.Scheduler, "options": local | {"port": 0}},
-        workers={
-            number: {"cls": distributed.Nanny, "options": local | {"nthreads": 1, "env": environment}}
-            for number, environment in enumerate(environments)
-        },
-        silence_logs=40,
-    )
+    each = local | {"nthreads": 1, "memory_limit": worker_memory(workers, MEMORY_LIMIT)}
+    # A card that is named must keep its number on the workers, so none is hidden from them.
+    environments = worker_environments(workers, gpu_count() if device in ("auto", "cuda") else 0)
+    # Dask hands these to a worker by setting them in this process, at the start and after each death.
+    inherited = "distributed.nanny.pre-spawn-environ"
+    own = {name: os.environ.get(name) for name in (*dask.config.get(inherited), "PYTHONHASHSEED")}
+    try:
+        with dask.config.set({f"{inherited}.OMP_NUM_THREADS": None}):
+            cluster = distributed.SpecCluster(
+                scheduler={"cls": distributed.Scheduler, "options": local | {"port": 0}},
+                workers={
+                    number: {"cls": distributed.Nanny, "options": each | {"env": environment}}
+                    for number, environment in enumerate(environments)
+                },
+                silence_logs=40,
+            )
+        with cluster:
+            _restore_environment(own)
+            yield cluster
+    finally:
+        _restore_environment(own)
+
+
+def _restore_environment(values: dict[str, str | None]) -> None:
+    for name, value in values.items():
+        if value is None:
+            os.environ.pop(name, None)
+        else:
+            os.environ[name] = value
 
 
 def distribute(table: Any, client: Any, axis: int = 0) -> Any:

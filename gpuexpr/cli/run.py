@@ -114,7 +114,8 @@ def running(name: str, common: Common, options: dict[str, Any]) -> Iterator[Run]
     if len(options.get("file", ())) == 1:
         options = options | {"file": options["file"][0]}
     remote = common.scheduler is not None or common.workers is not None
-    device = select_device("auto" if remote and common.device != "cpu" else common.device)
+    # Only a scheduler's workers may have a GPU that this machine lacks.
+    device = select_device("auto" if common.scheduler is not None and common.device != "cpu" else common.device)
     out, page = common.out or Path(f"gpuexpr-{name}"), Page(f"gpuexpr {name}")
     inputs: list[Path] = []
     with ExitStack() as stack:
