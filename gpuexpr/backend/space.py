@@ -9,6 +9,7 @@ from typing import Any, TypeAlias, TypeVar
 import array_api_compat as compat
 import numpy as np
 
+from gpuexpr.backend.tensors import is_plain, is_tensor, shareable, tensor_to_host
 from gpuexpr.backend.threads import single_threaded_blas
 
 #: An array of any supported library. The standard offers no static type for it.
@@ -74,6 +75,8 @@ class Space:
             return values
         if not compat.is_cupy_array(values) or self.on_host:
             values = to_host(values)
+        if compat.is_torch_namespace(self.xp):
+            values = shareable(to_host(values))
         return values if self.on_host else self.xp.asarray(values, device=self.device)
 
     def index(self, values: Any) -> Array:
@@ -103,14 +106,16 @@ class Space:
 
         Floating-point warnings are off, because validity is carried by masks.
         """
-        current = self.device if hasattr(self.device, "__enter__") else nullcontext()
+        entered = hasattr(self.device, "__enter__") and not compat.is_torch_namespace(self.xp)
+        current = self.device if entered else nullcontext()
         with current, np.errstate(all="ignore"), single_threaded_blas():
             yield
 
     def _holds(self, values: Any) -> bool:
         if self.on_host or isinstance(values, np.ndarray):
             return self.on_host and type(values) is np.ndarray
-        return is_array(values) and compat.array_namespace(values) is self.xp and compat.device(values) == self.device
+        here = is_array(values) and compat.array_namespace(values) is self.xp and compat.device(values) == self.device
+        return here and is_plain(values)
 
 
 def _has_float64(xp: Any, device: Any) -> bool:
@@ -170,7 +175,7 @@ def to_host(array: Any) -> Host:
         return np.asarray(unmasked(array))
     if compat.is_cupy_array(array):
         return array.get()
-    return np.from_dlpack(array, device="cpu")
+    return tensor_to_host(array) if is_tensor(array) else np.from_dlpack(array, device="cpu")
 
 
 def map_arrays(function: Callable[[Array], Array], tree: Tree) -> Tree:

@@ -14,6 +14,7 @@ from gpuexpr.backend.space import (
     space_of,
     to_host,
 )
+from gpuexpr.backend.tensors import plain
 from gpuexpr.backend.workers import DaskRows, is_dask_array
 from gpuexpr.errors import InputError
 from gpuexpr.table.frames import with_named_rows
@@ -53,7 +54,9 @@ def place_rows(values: Any, device: str | None, argument: str) -> tuple[Rows, Sp
         values = as_numbers(values, argument)
     if values.ndim not in (1, 2):
         raise InputError(f"{argument} has shape {tuple(values.shape)}; give observations x variables.")
-    home = space_of(values)
+    values, home = plain(values), space_of(values)
+    if not home.on_host and home.xp.isdtype(values.dtype, "complex floating"):
+        raise InputError(f"{argument} holds {values.dtype} values; give real numbers.")
     space = home if device is None else device_space(device, home.itemsize)
     with home.active():
         values = values[:, None] if values.ndim == 1 else values
