@@ -1,7 +1,7 @@
 """Batched linear algebra that reports failure in masks.
 
-NumPy raises for a whole batch when one member is singular; CuPy returns garbage without a word.
-These functions behave alike on both, and always return finite numbers.
+NumPy and PyTorch raise for a whole batch when one member is singular; CuPy returns garbage without a word.
+These functions behave alike on all, and always return finite numbers.
 """
 
 from contextlib import AbstractContextManager, nullcontext
@@ -10,6 +10,7 @@ import numpy as np
 
 from gpuexpr.backend.ops import row_dots
 from gpuexpr.backend.space import Array, namespace, space_of
+from gpuexpr.backend.tensors import is_tensor
 from gpuexpr.backend.threads import threaded_blas
 
 #: From this size LAPACK gets its threads back; its last digits may then vary with their number.
@@ -54,16 +55,25 @@ def _finite(matrices: Array) -> Array:
     return xp.all(xp.isfinite(matrices), axis=(-2, -1))
 
 
+def _unchecked_cholesky(matrices: Array) -> Array:
+    xp = namespace(matrices)
+    if is_tensor(matrices):
+        # PyTorch's plain form raises an error of its own, even for NaN, and waits for the device to do so.
+        factors, failures = xp.linalg.cholesky_ex(matrices)
+        return xp.where(failures[..., None, None] == 0, factors, 0.0)
+    try:
+        return xp.linalg.cholesky(matrices)
+    except np.linalg.LinAlgError:
+        return skipping_cholesky(matrices)[0]
+
+
 def cholesky(matrices: Array) -> tuple[Array, Array]:
     """Lower factors of (..., d, d) matrices, and which are safely positive definite.
 
     An invalid member gets the identity.
     """
     xp = namespace(matrices)
-    try:
-        factors = xp.linalg.cholesky(matrices)
-    except np.linalg.LinAlgError:
-        factors = skipping_cholesky(matrices)[0]
+    factors = _unchecked_cholesky(matrices)
     scale, pivots = diagonal(matrices), diagonal(factors)
     # A failed factorisation on the GPU leaves a row whose squares miss the diagonal entry.
     sound = xp.abs(row_dots(factors, factors) - scale) <= space_of(matrices).eps ** 0.5 * scale

@@ -1,5 +1,6 @@
 """`lmm`: one linear mixed model, fitted to every gene."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -137,7 +138,8 @@ class MixedFit(GeneModels):
         def block(span: slice) -> Any:
             return step(cut_each(mixed, span), *(m if m.shape[0] == 1 else m[span, ...] for m in matrices), *args)
 
-        return fetch(*stack_blocks(block, len(self._status), space, cost=4 * mixed.slopes[0, ...].size, least=512))
+        cost = 4 * math.prod(mixed.slopes.shape[1:])
+        return fetch(*stack_blocks(block, len(self._status), space, cost=cost, least=512))
 
     def _estimate(self, contrasts: Host) -> Estimates:
         with self._responses.space.active():

@@ -64,7 +64,7 @@ def _density(x: Array, counts: Array | None, bandwidth: float | None, n_points: 
         width = space.full(bandwidth, x.shape[0])
     places = _grid(low - 3 * width, high + 3 * width, n_points)
     total = space.zeros(*places.shape)
-    for span in spans(0, x.shape[1], block_values(space) // places.size):
+    for span in spans(0, x.shape[1], block_values(space) // math.prod(places.shape)):
         standard = (places[:, :, None] - filled[:, None, span]) / width[:, None, None]
         total += (xp.exp(xp.maximum(-standard * standard / 2, -80.0)) @ shares[:, span, None])[..., 0]
     return total / (width[:, None] * math.sqrt(2 * math.pi)), places

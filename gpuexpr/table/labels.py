@@ -8,9 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from gpuexpr.backend.space import (
-    Host,
-)
+from gpuexpr.backend.space import Host, map_arrays, to_host
 from gpuexpr.errors import InputError, name_some
 from gpuexpr.table.frames import as_pandas
 
@@ -99,12 +97,16 @@ def is_disputed(column: Any) -> Host:
     return np.array([isinstance(cell, Disputed) for cell in column], dtype=bool)
 
 
+def _readable(column: Any) -> Any:
+    return column if isinstance(column, np.ndarray) else to_host(column)
+
+
 def as_sheet(samples: Any) -> Any:
     """A sample sheet as a DataFrame, without spaces around its text."""
     import pandas as pd
 
     try:
-        sheet = pd.DataFrame(as_pandas(samples))
+        sheet = pd.DataFrame(map_arrays(_readable, as_pandas(samples)))
     except (ValueError, TypeError):
         raise InputError(
             "samples must be a DataFrame, or a dict of columns of one length; gpuexpr.io.read_samples reads a file."
