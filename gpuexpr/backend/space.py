@@ -3,13 +3,14 @@
 import dataclasses
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any, TypeAlias, TypeVar
 
 import array_api_compat as compat
 import numpy as np
 
 from gpuexpr.backend.tensors import is_plain, is_tensor, shareable, tensor_to_host
+from gpuexpr.backend.lean import lean_numpy
 from gpuexpr.backend.threads import single_threaded_blas
 
 #: An array of any supported library. The standard offers no static type for it.
@@ -124,10 +125,12 @@ def _has_float64(xp: Any, device: Any) -> bool:
     return "float64" in xp.__array_namespace_info__().dtypes(device=device)
 
 
-@cache
+_NUMPY = lean_numpy()
+_HOST_SPACES = {4: Space(_NUMPY, "cpu", np.float32), 8: Space(_NUMPY, "cpu", np.float64)}
+
+
 def host_space(itemsize: int = 8) -> Space:
-    xp = compat.array_namespace(np.empty(0))
-    return Space(xp, "cpu", xp.float32 if itemsize == 4 else xp.float64)
+    return _HOST_SPACES[itemsize]
 
 
 def is_array(value: Any) -> bool:
@@ -136,15 +139,15 @@ def is_array(value: Any) -> bool:
 
 def space_of(array: Array) -> Space:
     """The space of an array. Anything but float32 computes in float64."""
-    if isinstance(array, np.ndarray | np.generic):
-        return host_space(4 if array.dtype == np.float32 else 8)
+    if isinstance(array, (np.ndarray, np.generic)):
+        return _HOST_SPACES[4 if array.dtype.char == "f" else 8]
     xp = compat.array_namespace(array)
     single = Space(xp, compat.device(array), xp.float32)
     return single if array.dtype == xp.float32 else single.wide
 
 
 def namespace(array: Array) -> Any:
-    return host_space().xp if type(array) is np.ndarray else space_of(array).xp
+    return _NUMPY if type(array) is np.ndarray else space_of(array).xp
 
 
 def unmasked(values: Any) -> Any:

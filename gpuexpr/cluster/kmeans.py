@@ -149,10 +149,11 @@ class Problem:
         return to_host(take_rows(points, chosen.ravel())).astype(np.float64).reshape(n_starts, k, p)
 
     def by_lloyd(self, centres: Host, tol: float, max_iter: int) -> KMeansResult:
-        fused = kernel_pays(self.space, _USUAL_ITERATIONS * self.table.shape[0] * len(centres) * centres.shape[1])
+        starts, k, p = centres.shape
+        fused = kernel_pays(self.space, p, _USUAL_ITERATIONS * self.table.shape[0] * starts * k)
         found = lloyd(self.rows, self.weights, centres, shift=tol * self.variance, max_iter=max_iter, fused=fused)
         best = self._best(found)
-        centres, k = found.centres[best : best + 1], centres.shape[1]
+        centres = found.centres[best : best + 1]
         # Each pass gives one empty class the row that lies furthest from its centre.
         for _ in range(k):
             final = lloyd(self.rows, self.weights, centres, shift=0.0, max_iter=max_iter, fused=fused)

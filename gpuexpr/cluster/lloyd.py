@@ -48,10 +48,10 @@ def lloyd(
         while (active := np.flatnonzero(~state.converged & (state.iterations < max_iter))).size:
             current = wide.floats(state.centres[active])
             steps = min(ITERATIONS_PER_READ, max_iter - int(state.iterations[active].max()))
-            sizing = {"cost": len(active) * k, "least": 1024 if fused else 2048}
+            cost = len(active) * k
             for _ in range(steps):
                 coefficients = space.floats(linear_scores(current))
-                sums = rows.sum(assignment.class_sums, coefficients, fused, beside=(weights,), **sizing)
+                sums = rows.sum(assignment.class_sums, coefficients, fused, beside=(weights,), cost=cost, least=2048)
                 counts, previous = sums[..., -1:], current
                 current = xp.where(counts > 0, sums[..., :-1] / counts, current)
             moved = xp.sum((current - previous) ** 2, axis=(1, 2))

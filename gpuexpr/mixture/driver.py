@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from gpuexpr.backend.kernels import small
 from gpuexpr.backend.ops import fetch
 from gpuexpr.backend.progress import progress
 from gpuexpr.backend.rows import take_each
@@ -96,7 +97,7 @@ class Driver:
 
     def run(self, batch: Batch) -> Batch:
         count = len(self.families)
-        with progress("EM", len(self.levels) * count) as report:
+        with progress("EM", len(self.levels) * count) as report, small.fusing(self.levels[0].fused.factors):
             while True:
                 if (fresh := self._fresh(batch)).size:
                     self._advance(batch, fresh)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuexpr.backend import linalg
-from gpuexpr.backend.kernels import softmax
+from gpuexpr.backend.kernels import small, softmax
 from gpuexpr.backend.kernels.whitened import Densities, sums_about, whitened_sums
 from gpuexpr.backend.ops import contiguous, fetch, row_dots
 from gpuexpr.backend.rows import Rows
@@ -40,16 +40,17 @@ class Expectation(NamedTuple):
 
 @dataclass(frozen=True)
 class Fused:
-    """Which forms of the pass a kernel makes."""
+    """What kernels do: two forms of the pass, and the factorisation of covariances."""
 
     expanded: bool = False
     whitened: bool = False
+    factors: bool = False
 
 
 def densities(parameters: Gaussians) -> tuple[Densities, Array]:
     """The parameters as a pass needs them, and which (starts, K) covariances are invertible."""
     xp, d = namespace(parameters.means), parameters.means.shape[-1]
-    whitening, log_determinants, valid = linalg.whitener(parameters.covariances)
+    whitening, log_determinants, valid = small.whitener(parameters.covariances)
     peaks = xp.log(parameters.proportions) - (log_determinants + d * math.log(2 * math.pi)) / 2
     return Densities(peaks, parameters.means, whitening), valid
 

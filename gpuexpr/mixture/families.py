@@ -8,9 +8,13 @@ likelihood rising and needs no read from the device.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
 
 from gpuexpr.backend import linalg
-from gpuexpr.backend.space import Array, namespace, space_of
+from gpuexpr.backend.kernels import small
+from gpuexpr.backend.space import Array, Host, namespace, space_of
 from gpuexpr.errors import check_choice
 from gpuexpr.mixture.gaussians import Family, Gaussians
 
@@ -45,16 +49,15 @@ def family(model: str) -> Spectral:
 
 def _pooled(shares: Array, values: Array) -> Array:
     """The weighted mean over components, keeping their axis."""
-    xp = namespace(shares)
-    return xp.sum(xp.reshape(shares, shares.shape + (1,) * (values.ndim - 2)) * values, axis=1, keepdims=True)
+    xp, (starts, k, *shape) = namespace(shares), values.shape
+    return xp.reshape(shares[:, None, :] @ xp.reshape(values, (starts, k, -1)), (starts, 1, *shape))
 
 
 def _volumes(covariances: Array) -> Array:
     """(starts, K, 1) determinants to the power 1/d; NaN for a singular matrix."""
     xp = namespace(covariances)
-    factors, valid = linalg.cholesky(covariances)
-    volumes = xp.exp(2 * xp.mean(xp.log(linalg.diagonal(factors)), axis=-1))
-    return xp.where(valid, volumes, xp.nan)[..., None]
+    log_determinants, valid = small.log_determinants(covariances)
+    return xp.where(valid, xp.exp(log_determinants / covariances.shape[-1]), xp.nan)[..., None]
 
 
 def _variances(name: str, shares: Array, observed: Array, before: Array | None) -> Array:
@@ -83,7 +86,7 @@ def _axis_aligned(name: str, shares: Array, scatter: Array, before: Array | None
 
 
 def _own_axes(name: str, shares: Array, scatter: Array, before: Array | None) -> Array:
-    values, axes = linalg.eigh(scatter)
+    values, axes = small.eigh(scatter)
     return linalg.compose(axes, _variances(name, shares, values, before))
 
 
@@ -101,7 +104,7 @@ def _proportional(_: str, shares: Array, scatter: Array, before: Array | None) -
     volumes = (linalg.trace(scatter)[..., None] if before is None else _volumes(before))[..., None]
     for _round in range(_ROUNDS):
         common = _pooled(shares, scatter / volumes)
-        whitening = linalg.whitener(common)[0]
+        whitening = small.whitener(common)[0]
         volumes = xp.sum(whitening.mT @ whitening * scatter, axis=(-2, -1), keepdims=True) / scatter.shape[-1]
     return volumes * common
 
@@ -110,18 +113,23 @@ def _common_axes(name: str, shares: Array, scatter: Array, before: Array | None)
     """Alternate the variances with a sweep of plane rotations, each exact for its pair of axes."""
     space, d = space_of(scatter), scatter.shape[-1]
     if before is None:
-        axes = linalg.eigh(_pooled(shares, scatter))[1]
+        axes = small.eigh(_pooled(shares, scatter))[1]
     else:
         # Any blend of the previous covariances has their axes; an irregular one has no tied eigenvalues.
         blend = space.xp.sqrt(space.floats(space.arange(2, scatter.shape[1] + 2)))
-        axes = linalg.eigh(_pooled(blend / linalg.trace(before), before))[1]
+        axes = small.eigh(_pooled(blend / linalg.trace(before), before))[1]
     rotated = axes.mT @ scatter @ axes
-    index = space.arange(d)
-    for sweep in range(d):
-        paired = ((index[:, None] + index) % d == (sweep if d > 2 else 1) % d) & (index[:, None] < index)
+    for paired in map(space.adopt, _pairings(d)):
         rotation = _plane_rotations(shares, rotated, _variances(name, shares, linalg.diagonal(rotated), None), paired)
         axes, rotated = axes @ rotation, rotation.mT @ rotated @ rotation
     return linalg.compose(axes, _variances(name, shares, linalg.diagonal(rotated), None))
+
+
+@lru_cache(maxsize=4)
+def _pairings(d: int) -> list[Host]:
+    """(d, d) masks of disjoint pairs of axes, which between them hold every pair."""
+    i, j = np.indices((d, d))
+    return [((i + j) % d == (sweep if d > 2 else 1) % d) & (i < j) for sweep in range(d)]
 
 
 def _plane_rotations(shares: Array, rotated: Array, variances: Array, paired: Array) -> Array:

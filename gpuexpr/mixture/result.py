@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpuexpr.backend.draws import generator
+from gpuexpr.backend.kernels.whitened import shares
 from gpuexpr.backend.space import Array, map_arrays, namespace, space_of, to_host
 from gpuexpr.backend.storage import PathLike, load_archive, save_archive
 from gpuexpr.errors import InputError, check_count
@@ -100,7 +101,7 @@ class MixtureFit(Fit):
 
     def predict_proba(self, x: Any, *, device: str | None = None) -> Array:
         """(m, K) posteriors of new rows."""
-        return self._apply(posteriors, x, device)
+        return self._apply(shares, x, device)
 
     def log_density(self, x: Any, *, device: str | None = None) -> Array:
         """(m) log-densities of new rows."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpuexpr.backend.kernels import softmax, whitened
+from gpuexpr.backend.kernels import small, softmax, whitened
 from gpuexpr.backend.ops import positions, row_keys
 from gpuexpr.backend.rows import Rows, take_rows
 from gpuexpr.backend.space import Array, Host, space_of, to_host
@@ -66,7 +66,11 @@ def prepare(
     size = max(summary_rows, _ROWS_PER_PARAMETER * n_components * softmax.feature_count(d))
     rows_passed = _USUAL_SUMMARY_PASSES * min(n, size) + _USUAL_WHOLE_PASSES * n
     terms = rows_passed * n_starts * n_components
-    fused = Fused(softmax.kernel_pays(space, d, n_components, terms), whitened.kernel_pays(space, d, terms / 4))
+    fused = Fused(
+        expanded=softmax.kernel_pays(space, d, n_components, terms),
+        whitened=whitened.kernel_pays(space, d, terms / 4),
+        factors=small.kernel_pays(d, _USUAL_SUMMARY_PASSES * n_starts * n_components),
+    )
     ordered = Sample(rows, placed, total, floors, fused)
 
     def level(points: Array, counts: Array) -> Sample:

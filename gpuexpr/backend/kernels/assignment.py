@@ -9,9 +9,11 @@ from gpuexpr.backend.kernels.cpu import CpuKernel, packed
 from gpuexpr.backend.ops import group_sums
 from gpuexpr.backend.space import Array, Space, namespace, space_of
 
-_SECONDS_SAVED_PER_SCORE = 2e-9
+_SECONDS_SAVED_PER_SCORE = 3e-9
+#: Beyond this the product is nearly all of the work, and BLAS does it better.
+_MOST_VARIABLES = 256
 
-CPU = CpuKernel("assignment.add_to_lowest", "f3 f2 f3 f1")
+CPU = CpuKernel("assignment.add_to_lowest", "f2 f1 f3 f4 f2 f3 f1")
 
 
 def lowest_score(block: Array, coefficients: Array) -> Array:
@@ -22,16 +24,18 @@ def lowest_score(block: Array, coefficients: Array) -> Array:
     return xp.argmin(xp.reshape(scores, (-1, starts, k)), axis=2)
 
 
-def kernel_pays(space: Space, scores: float) -> bool:
-    return CPU.pays(space, _SECONDS_SAVED_PER_SCORE * scores)
+def kernel_pays(space: Space, width: int, scores: float) -> bool:
+    return width <= _MOST_VARIABLES and CPU.pays(space, _SECONDS_SAVED_PER_SCORE * scores)
 
 
 def class_sums(block: Array, weights: Array | None, coefficients: Array, fused: bool = False) -> Array:
     """(starts, k, p) weighted sums of the rows that each score wins."""
-    weighted = block if weights is None else block * weights[:, None]
     starts, k, width = coefficients.shape
     if not fused or (kernel := CPU.loaded(space_of(block))) is None:
+        weighted = block if weights is None else block * weights[:, None]
         return group_sums(lowest_score(block, coefficients), k, weighted)
-    scores, sums = coefficients.reshape(-1, width) @ block.T, np.zeros(coefficients.shape, block.dtype)
-    kernel(scores.reshape(starts, k, -1), packed(weighted), sums, kernel.lanes())
-    return sums
+    pieces, weights = -(-width // kernel.width), np.ones(len(block), block.dtype) if weights is None else weights
+    sums, room = kernel.lanes(starts, k, pieces), (kernel.lanes(width), kernel.lanes(kernel.width, pieces))
+    sums.fill(0)
+    kernel(packed(block), packed(weights), packed(coefficients), sums, *room, kernel.lanes())
+    return sums.reshape(starts, k, -1)[..., :width]

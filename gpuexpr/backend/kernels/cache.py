@@ -20,7 +20,10 @@ from gpuexpr.backend.storage import replacing
 
 _DIGEST_BYTES = 32
 #: Seconds after which a compiler is taken for dead.
-_PATIENCE = 180
+_PATIENCE = 300
+
+#: Per float type, the compiler that this process left running. It may outlive the process.
+_begun: "dict[int, subprocess.Popen[bytes]]" = {}
 
 
 @cache
@@ -56,10 +59,6 @@ def _version() -> str:
     return hashlib.sha256(machine.identity().encode() + b"".join(sources)).hexdigest()
 
 
-def _file_name(name: str, arguments: str, bits: int) -> str:
-    return f"{name}-{bits}-{hashlib.sha256((_version() + arguments).encode()).hexdigest()[:20]}.code"
-
-
 def write_code(path: Path, code: bytes) -> None:
     with replacing(path) as temporary:
         temporary.write_bytes(hashlib.sha256(code).digest() + code)
@@ -79,38 +78,35 @@ class Build:
     """One kernel's code in one float type: found on disk, or compiled."""
 
     def __init__(self, name: str, arguments: str, bits: int) -> None:
-        self._name, self._arguments, self._bits = name, arguments, bits
-        self._file = _file_name(name, arguments, bits)
-        self._background: subprocess.Popen[bytes] | None = None
+        self._name, self._bits = name, bits
+        self.file = f"{name}-{bits}-{hashlib.sha256((_version() + arguments).encode()).hexdigest()[:20]}.code"
 
     def stored(self) -> bytes | None:
         folder = lasting_folder()
-        return None if folder is None else _read_code(folder / self._file)
+        return None if folder is None else _read_code(folder / self.file)
 
     def begin(self) -> None:
-        """Compile at low priority for the calls and runs to come, unless another job is already at it."""
-        if self._background is not None:
-            self._background.poll()
-        elif (folder := lasting_folder()) is not None and _claim(claim := folder / f"{self._file}.claim"):
-            self._background = self._start(subprocess.DEVNULL, folder / self._file, claim)
+        """Compile this kernel and then the rest, for the calls and runs to come, unless some job is already at it."""
+        if (folder := lasting_folder()) is None or self._bits in _begun:
+            return
+        if _claim(claim := folder / f"{self._bits}-{_version()[:20]}.claim"):
+            _begun[self._bits] = self._start(subprocess.DEVNULL, folder, "all", str(claim))
 
-    def finish(self) -> bytes:
-        """Wait for the code. Raises if it cannot be had."""
-        if self._background is not None:
-            self._background.wait(_PATIENCE)
-        if (code := self.stored()) is not None:
+    def finish(self, *, others: bool = False) -> bytes:
+        """Wait for the code, and if asked for that of the other kernels. Raises if it cannot be had."""
+        if not others and (code := self.stored()) is not None:
             return code
-        path = (is_writable() and lasting_folder()) or _own_folder()
-        compiler = self._start(subprocess.PIPE, path / self._file)
-        try:
-            complaint = compiler.communicate(timeout=_PATIENCE)[1].decode(errors="replace").strip()
-        finally:
-            compiler.kill()
-        if (code := _read_code(path / self._file)) is None:
+        folder = (is_writable() and lasting_folder()) or _own_folder()
+        with self._start(subprocess.PIPE, folder, "all" if others else "one") as compiler:
+            try:
+                complaint = compiler.communicate(timeout=_PATIENCE)[1].decode(errors="replace").strip()
+            finally:
+                compiler.kill()
+        if (code := self.stored() or _read_code(folder / self.file)) is None:
             raise RuntimeError(complaint.splitlines()[-1] if complaint else "the compiler was stopped")
         return code
 
-    def _start(self, errors: int, *paths: Path) -> "subprocess.Popen[bytes]":
+    def _start(self, errors: int, folder: Path, *orders: str) -> "subprocess.Popen[bytes]":
         if not sys.executable or getattr(sys, "frozen", False):
             raise RuntimeError("there is no Python to start")
         variables = {
@@ -123,12 +119,11 @@ class Build:
             "NUMBA_BOUNDSCHECK": "0",
         }
         return subprocess.Popen(
-            [sys.executable, "-P", "-m", f"{__package__}.compiled", self._name, self._arguments, *map(str, paths)],
+            [sys.executable, "-P", "-m", f"{__package__}.compiled", str(folder), self._name, *orders],
             env=os.environ | variables,
             stdin=subprocess.DEVNULL,
             stdout=subprocess.DEVNULL,
             stderr=errors,
-            start_new_session=True,
         )
 
 

@@ -1,5 +1,6 @@
 """When a CPU kernel runs in place of its definition, and how it is called."""
 
+import ctypes
 import math
 import os
 import struct
@@ -33,7 +34,7 @@ class Loaded:
         self._entry, self._dtype = entry, np.dtype(f"f{itemsize}")
         elements = {"f": self._dtype, "d": np.dtype(np.float64), "i": np.dtype(np.int64)}
         self._kinds = [(elements[code[0]], int(code[1:] or 0)) for code in arguments.split()]
-        formats = (f"{1 + 2 * ndim}q" if ndim else "d" if kind.kind == "f" else "q" for kind, ndim in self._kinds)
+        formats = ("P" if ndim else "d" if kind.kind == "f" else "q" for kind, ndim in self._kinds)
         self._pack = struct.Struct("".join(formats)).pack
         self._register = machine.register_bytes() // itemsize
         #: How many floats the kernel works on at once.
@@ -44,8 +45,8 @@ class Loaded:
         for value, (dtype, ndim) in zip(arguments, self._kinds, strict=True):
             if not ndim:
                 table.append(value)
-            elif value.dtype == dtype and value.ndim == ndim and _has_packed_rows(value):
-                table += (value.ctypes.data, *value.shape, *value.strides)
+            elif isinstance(value, np.ndarray) and (value.dtype, value.ndim) == (dtype, ndim) and _has_packed_rows(value):
+                table.append(id(value))
             else:
                 raise TypeError(f"A kernel wants {ndim} axes of packed {dtype}, not {value.shape} of {value.dtype}.")
         self._entry(self._pack(*table))
@@ -60,7 +61,7 @@ class Loaded:
 
     def _aligned(self, create: Any, shape: tuple[int, ...]) -> Host:
         raw = create(math.prod(shape) * self._dtype.itemsize + _CACHE_LINE, np.uint8)
-        return np.ndarray(shape, self._dtype, raw, -raw.ctypes.data % _CACHE_LINE)
+        return np.ndarray(shape, self._dtype, raw, -ctypes.addressof(ctypes.c_char.from_buffer(raw)) % _CACHE_LINE)
 
 
 def _has_packed_rows(array: Host) -> bool:
@@ -113,7 +114,7 @@ class CpuKernel:
     """
 
     def __init__(self, name: str, arguments: str, itemsizes: tuple[int, ...] = (8, 4)) -> None:
-        self.name, self.itemsizes = name, itemsizes
+        self.name, self.arguments, self.itemsizes = name, arguments, itemsizes
         self._variants = {itemsize: _Variant(name, arguments, itemsize) for itemsize in itemsizes}
 
     def pays(self, space: Space, saving: float) -> bool:

@@ -9,8 +9,8 @@ from gpuexpr.backend.space import Host, host_space
 _BY_CHAIN = ("complete", "average", "ward")
 _SECONDS_SAVED_PER_PAIR = 5e-8
 
-CHAIN = CpuKernel("merging.neighbour_chain", "d1 i1 i1 i2 d1 i d1 i1", itemsizes=(8,))
-SPANNING = CpuKernel("merging.spanning_tree", "d1 i1 i1 i2 d1 d1", itemsizes=(8,))
+CHAIN = CpuKernel("merging.neighbour_chain", "d1 i1 i1 i2 d1 d1 d1 i1 i d1 i1 i1", itemsizes=(8,))
+SPANNING = CpuKernel("merging.spanning_tree", "d1 i1 i1 i2 d1 d1 d1 i1", itemsizes=(8,))
 
 
 def linkage(condensed: Host, n: int, method: str) -> Host:
@@ -23,10 +23,11 @@ def linkage(condensed: Host, n: int, method: str) -> Host:
         return hierarchy.linkage(condensed, method)
     rows = np.arange(n, dtype=np.int64)
     offsets, pairs, heights = rows * (2 * n - rows - 3) // 2 - 1, np.empty((n - 1, 2), np.int64), np.empty(n - 1)
+    shared = condensed, offsets, rows.copy(), pairs, heights, *np.full((2, n + kernel.width), np.inf), rows.copy()
     if method == "single":
-        kernel(condensed, offsets, rows, pairs, heights, np.full(n, np.inf))
+        kernel(*shared)
     else:
-        kernel(condensed, offsets, rows, pairs, heights, _BY_CHAIN.index(method), np.ones(n), np.empty(2 * n, np.int64))
+        kernel(*shared, _BY_CHAIN.index(method), np.ones(n), rows, np.empty(2 * n, np.int64))
     return _numbered(pairs, heights)
 
 

@@ -1,24 +1,47 @@
-"""The kernel of `kernels.assignment`. Lanes run along the rows."""
+"""The kernel of `kernels.assignment`. Lanes run along the rows to score them, and along the variables to add them."""
 
+import math
 from typing import Any
 
+from numba import uint64
+
 from gpuexpr.backend.kernels.compiled.lanes import everywhere, if_less
-from gpuexpr.backend.kernels.compiled.memory import load_some, store
+from gpuexpr.backend.kernels.compiled.memory import load, load_some, spread, store, transpose_into
 from gpuexpr.backend.kernels.compiled.target import WIDTH, compiled
 
 
 @compiled
-def add_to_lowest(scores: Any, rows: Any, sums: Any, labels: Any) -> None:
-    """Add each of the (n, p) `rows` to the (starts, k, p) `sums`, where its (starts, k, n) score is lowest."""
-    (starts, count, n), p = scores.shape, rows.shape[1]
+def _lowest(panel: Any, coefficients: Any) -> Any:
+    """The label of each lane. Three scores share each load, and still fit the registers."""
+    lowest, label, last = everywhere(math.inf), everywhere(0.0), coefficients.shape[0] - 1
+    for k in range(0, last + 1, 3):
+        second, third = min(k + 1, last), min(k + 2, last)
+        one, two, three = everywhere(0.0), everywhere(0.0), everywhere(0.0)
+        for v in range(panel.shape[0]):
+            values = load(panel, v)
+            one += spread(coefficients, k, v) * values
+            two += spread(coefficients, second, v) * values
+            three += spread(coefficients, third, v) * values
+        label, lowest = if_less(one, lowest, k, label), if_less(one, lowest, one, lowest)
+        label, lowest = if_less(two, lowest, second, label), if_less(two, lowest, two, lowest)
+        label, lowest = if_less(three, lowest, third, label), if_less(three, lowest, three, lowest)
+    return label
+
+
+@compiled
+def add_to_lowest(rows: Any, weights: Any, coefficients: Any, sums: Any, panel: Any, weighted: Any, labels: Any) -> None:
+    """`sums` is (starts, k, pieces) lanes, and `weighted` (WIDTH, pieces), for rows cut into pieces of `WIDTH`."""
+    n, pieces = rows.shape[0], sums.shape[2]
     for first in range(0, n, WIDTH):
-        for start in range(starts):
-            lowest, label = load_some(scores, start, 0, first), everywhere(0.0)
-            for k in range(1, count):
-                score = load_some(scores, start, k, first)
-                label, lowest = if_less(score, lowest, k, label), if_less(score, lowest, score, lowest)
-            store(label, labels, 0)
-            for lane in range(min(WIDTH, n - first)):
-                row, total = rows[first + lane], sums[start, int(labels[lane])]
-                for v in range(p):
-                    total[v] += row[v]
+        count = min(WIDTH, n - first)
+        transpose_into(panel, rows, first, 0)
+        for lane in range(count):
+            for piece in range(pieces):
+                piece_of_row = load_some(rows, first + lane, piece * WIDTH)
+                store(spread(weights, first + lane) * piece_of_row, weighted, lane, piece)
+        for start in range(coefficients.shape[0]):
+            store(_lowest(panel, coefficients[start]), labels, 0)
+            for lane in range(count):
+                k = uint64(labels[lane])
+                for piece in range(pieces):
+                    store(load(sums, start, k, piece) + load(weighted, lane, piece), sums, start, k, piece)

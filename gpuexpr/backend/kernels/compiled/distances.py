@@ -3,7 +3,7 @@
 from typing import Any
 
 from gpuexpr.backend.kernels.compiled.lanes import absolute, any_less, at_least, at_most, everywhere, if_less, root
-from gpuexpr.backend.kernels.compiled.memory import load, load_some, spread, store_some
+from gpuexpr.backend.kernels.compiled.memory import load, load_some, spread, store_some, transpose_into
 from gpuexpr.backend.kernels.compiled.target import WIDTH, compiled
 
 
@@ -20,10 +20,7 @@ def cityblock(a: Any, b: Any, incomplete: int, output: Any, panel: Any) -> None:
     for column in range(0, b.shape[0], WIDTH):
         for first in range(0, p, panel.shape[0]):
             depth = min(panel.shape[0], p - first)
-            for lane in range(WIDTH):
-                source = b[min(column + lane, b.shape[0] - 1), first:]
-                for v in range(depth):
-                    panel[v, lane] = source[v]
+            transpose_into(panel, b, column, first)
             for row in range(0, height, 2):
                 partner = min(row + 1, height - 1)
                 upper, lower = everywhere(0.0), everywhere(0.0)

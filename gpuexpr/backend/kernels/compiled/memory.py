@@ -8,7 +8,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from gpuexpr.backend.kernels.compiled.lanes import FUSABLE, SCALAR, VECTOR, lanes, repeat, shuffle
-from gpuexpr.backend.kernels.compiled.target import BITS, REGISTER, WIDTH
+from gpuexpr.backend.kernels.compiled.target import BITS, REGISTER, WIDTH, compiled
 
 _ONE_REGISTER = ir.VectorType(SCALAR, REGISTER)
 _BYTES = BITS // 8
@@ -130,3 +130,12 @@ def take_tally(_: Any, tallies: Any, *indices: Any) -> Any:
         return builder.extract_element(tally, ir.IntType(32)(0))
 
     return _at_cell(types.float64, emit, tallies, indices)
+
+
+@compiled
+def transpose_into(panel: Any, rows: Any, first_row: int, first_variable: int) -> None:
+    """Lay `WIDTH` rows across the lanes, as many variables as both have. The last row stands for those beyond it."""
+    for lane in range(WIDTH):
+        source = rows[min(first_row + lane, rows.shape[0] - 1), first_variable:]
+        for v in range(min(panel.shape[0], len(source))):
+            panel[v, lane] = source[v]

@@ -1,93 +1,175 @@
 """The kernels of `kernels.merging`, on a condensed table in which pair i < j lies at ``offsets[i] + j``.
 
-`alive` lists the classes that are left, in increasing order. Each is known by one of its rows.
+`alive` lists the classes that are left, in increasing order. Each is known by its first row. Distances
+from one class are gathered in that order, into room that reaches `WIDTH` beyond the number of rows.
 """
 
 import math
 from typing import Any
 
-from gpuexpr.backend.kernels.compiled.target import compiled
+from numba import types, uint64
+from numba.extending import intrinsic
+
+from gpuexpr.backend.kernels.compiled.lanes import any_less, at_most, everywhere, if_less
+from gpuexpr.backend.kernels.compiled.memory import load, store
+from gpuexpr.backend.kernels.compiled.target import WIDTH, compiled
 
 COMPLETE, AVERAGE, WARD = range(3)
 
 
-@compiled
-def _cell(offsets: Any, i: int, j: int) -> Any:
-    return offsets[min(i, j)] + max(i, j)
+@intrinsic
+def _root(_: Any, x: Any) -> Any:
+    """`math.sqrt` would need the C library."""
+
+    def generate(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
+        return builder.call(builder.module.declare_intrinsic("llvm.sqrt", [operands[0].type]), operands)
+
+    return types.float64(types.float64), generate
 
 
 @compiled
-def _remove(alive: Any, member: int) -> Any:
-    for place in range(len(alive) - 1):
-        if alive[place] >= member:
-            alive[place] = alive[place + 1]
-    return alive[:-1]
+def _place_of(alive: Any, member: int) -> int:
+    low, high = 0, len(alive)
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if alive[middle] <= member else (low, middle)
+    return low
 
 
 @compiled
-def _combined(method: int, left: float, right: float, between: float, sizes: tuple[float, float, float]) -> float:
-    """Lance and Williams' distance from a union to a third class. `sizes` ends with that class's."""
-    left_size, right_size, own_size = sizes
+def _close_up(values: Any, place: int) -> None:
+    """The caller then drops the last place."""
+    rest = values[place:]
+    for later in range(len(rest) - 1):
+        rest[later] = rest[later + 1]
+
+
+@compiled
+def _exchange(table: Any, offsets: Any, alive: Any, member: int, distances: Any, writing: bool) -> None:
+    """Read or write the distances from one class. Unsigned indices spare Numba's test for negative ones."""
+    own, row = _place_of(alive, member), offsets[member]
+    for place in range(uint64(own)):
+        cell = uint64(offsets[uint64(alive[place])] + member)
+        if writing:
+            table[cell] = distances[place]
+        else:
+            distances[place] = table[cell]
+    for place in range(uint64(own + 1), uint64(len(alive))):
+        if writing:
+            table[uint64(row + alive[place])] = distances[place]
+        else:
+            distances[place] = table[uint64(row + alive[place])]
+    distances[own] = math.inf
+    store(everywhere(math.inf), distances, len(alive))
+
+
+@compiled
+def _nearest(distances: Any, alive: Any, ranks: Any, nearest: int, rank: int) -> int:
+    """The place of the least distance. Of ties the lowest rank wins; the place `nearest` competes with `rank`."""
+    least = everywhere(math.inf)
+    for first in range(0, len(alive), WIDTH):
+        least = at_most(least, load(distances, first))
+    # The room beyond the distances has served as their padding.
+    store(least, distances, len(alive))
+    lowest = distances[nearest]
+    for lane in range(WIDTH):
+        if distances[len(alive) + lane] < lowest:
+            lowest, rank = distances[len(alive) + lane], len(ranks)
+    for first in range(0, len(alive), WIDTH):
+        if any_less(if_less(lowest, load(distances, first), 1.0, 0.0), 1.0):
+            for place in range(first, min(first + WIDTH, len(alive))):
+                if distances[place] == lowest and ranks[alive[place]] < rank:
+                    nearest, rank = place, ranks[alive[place]]
+    return nearest
+
+
+@compiled
+def _combine(method: int, left: Any, right: Any, between: float, pair_sizes: Any, sizes: Any, alive: Any) -> None:
+    """Lance and Williams' distances from a union, in the place of `left`. Lanes would round otherwise than SciPy."""
+    left_size, right_size = pair_sizes
     if method == COMPLETE:
-        return max(left, right)
-    if method == AVERAGE:
-        return (left_size * left + right_size * right) / (left_size + right_size)
-    share = 1.0 / (left_size + right_size + own_size)
-    apart = (own_size + left_size) * share * left * left + (own_size + right_size) * share * right * right
-    return math.sqrt(apart - own_size * share * between * between)
-
-
-@compiled
-def _nearest(table: Any, offsets: Any, alive: Any, member: int, favourite: int) -> int:
-    """In a tie the `favourite`, and otherwise the first."""
-    lowest = table[_cell(offsets, member, favourite)]
-    for other in alive:
-        if other != member and (distance := table[_cell(offsets, member, other)]) < lowest:
-            lowest, favourite = distance, other
-    return favourite
+        for place in range(len(alive)):
+            left[place] = max(left[place], right[place])
+    elif method == AVERAGE:
+        for place in range(len(alive)):
+            left[place] = (left_size * left[place] + right_size * right[place]) / (left_size + right_size)
+    else:
+        for place in range(len(alive)):
+            size, one, other = sizes[uint64(alive[place])], left[place], right[place]
+            share = 1.0 / (left_size + right_size + size)
+            apart = (size + left_size) * share * one * one + (size + right_size) * share * other * other
+            left[place] = _root(apart - size * share * between * between)
 
 
 @compiled
 def neighbour_chain(
-    table: Any, offsets: Any, alive: Any, pairs: Any, heights: Any, method: int, sizes: Any, chain: Any
+    table: Any,
+    offsets: Any,
+    alive: Any,
+    pairs: Any,
+    heights: Any,
+    from_tip: Any,
+    from_before: Any,
+    last_rows: Any,
+    method: int,
+    sizes: Any,
+    ending_at: Any,
+    chain: Any,
 ) -> None:
-    """Follow nearest neighbours until two are each other's, and merge those. The table is overwritten."""
-    length = 0
+    """Follow nearest neighbours until two are each other's, and merge those. The table is overwritten.
+
+    A union takes the place of its first row, most of whose distances lie side by side in memory.
+    Ties go by its last row, as they do in SciPy. `ending_at` is the way back from last rows, or -1.
+    """
+    length, earliest = 0, 0
     for merge in range(len(heights)):
+        while ending_at[earliest] < 0:
+            earliest += 1
         if length == 0:
-            chain[0], length = alive[0], 1
+            chain[0], length = ending_at[earliest], 1
+        gathered = 0
         while True:
-            tip = chain[length - 1]
-            favourite = chain[length - 2] if length > 1 else alive[1 if alive[0] == tip else 0]
-            nearest = _nearest(table, offsets, alive, tip, favourite)
-            if length > 1 and nearest == favourite:
+            tip, from_tip, from_before = chain[length - 1], from_before, from_tip
+            _exchange(table, offsets, alive, tip, from_tip, False)
+            gathered += 1
+            before = chain[length - 2] if length > 1 else alive[1 if alive[0] == tip else 0]
+            place, rank = _place_of(alive, before), -1 if length > 1 else last_rows[before]
+            nearest = alive[_nearest(from_tip, alive, last_rows, place, rank)]
+            if length > 1 and nearest == before:
                 break
-            chain[length], length = nearest, length + 1
-        gone, kept = min(tip, nearest), max(tip, nearest)
+            chain[length], length = before if nearest == tip else nearest, length + 1
+        if gathered == 1:
+            _exchange(table, offsets, alive, before, from_before, False)
         # They are the last two, but rounding can have put either in the chain before.
         length = 0
-        while chain[length] != gone and chain[length] != kept:
+        while chain[length] != tip and chain[length] != before:
             length += 1
-        between, alive = table[offsets[gone] + kept], _remove(alive, gone)
-        pairs[merge, 0], pairs[merge, 1], heights[merge] = gone, kept, between
-        for other in alive:
-            if other != kept:
-                cell, three = _cell(offsets, kept, other), (sizes[gone], sizes[kept], sizes[other])
-                table[cell] = _combined(method, table[_cell(offsets, gone, other)], table[cell], between, three)
-        sizes[kept] += sizes[gone]
+
+        kept, gone, between = min(tip, before), max(tip, before), from_tip[place]
+        pairs[merge, 0], pairs[merge, 1], heights[merge] = kept, gone, between
+        _combine(method, from_tip, from_before, between, (sizes[tip], sizes[before]), sizes, alive)
+        _exchange(table, offsets, alive, kept, from_tip, True)
+        ending_at[min(last_rows[kept], last_rows[gone])] = -1
+        sizes[kept], last_rows[kept] = sizes[kept] + sizes[gone], max(last_rows[kept], last_rows[gone])
+        ending_at[last_rows[kept]] = kept
+        _close_up(alive, _place_of(alive, gone))
+        alive = alive[:-1]
 
 
 @compiled
-def spanning_tree(table: Any, offsets: Any, alive: Any, pairs: Any, heights: Any, reach: Any) -> None:
+def spanning_tree(
+    table: Any, offsets: Any, alive: Any, pairs: Any, heights: Any, distances: Any, reach: Any, rows: Any
+) -> None:
     """Prim's order of the rows, each paired with the one before it. Sorted by height, they are single linkage."""
-    newest = 0
+    place = 0
     for merge in range(len(heights)):
-        alive = _remove(alive, newest)
-        for other in alive:
-            reach[other] = min(reach[other], table[_cell(offsets, newest, other)])
-        nearest = alive[0]
-        for other in alive:
-            if reach[other] < reach[nearest]:
-                nearest = other
-        pairs[merge, 0], pairs[merge, 1], heights[merge] = newest, nearest, reach[nearest]
-        newest = nearest
+        newest = alive[place]
+        _exchange(table, offsets, alive, newest, distances, False)
+        for first in range(0, len(alive), WIDTH):
+            store(at_most(load(reach, first), load(distances, first)), reach, first)
+        _close_up(reach[: len(alive)], place)
+        _close_up(alive, place)
+        alive = alive[:-1]
+        store(everywhere(math.inf), reach, len(alive))
+        place = _nearest(reach, alive, rows, 0, alive[0])
+        pairs[merge, 0], pairs[merge, 1], heights[merge] = newest, alive[place], reach[place]

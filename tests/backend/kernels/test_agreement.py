@@ -1,0 +1,193 @@
+"""Each CPU kernel against its definition, and against code that is not ours."""
+
+import numpy as np
+import pytest
+from scipy.cluster.hierarchy import linkage
+from scipy.spatial.distance import cdist, pdist
+from scipy.special import logsumexp
+
+import gpuexpr as gx
+from gpuexpr.backend.kernels import assignment, cityblock, merging, products, softmax, whitened
+from gpuexpr.backend.kernels.catalogue import CPU_KERNELS
+from gpuexpr.backend.kernels.recursions import Markov
+from gpuexpr.backend.space import host_space, map_arrays
+from gpuexpr.mixture.chains import Chains
+from gpuexpr.mixture.scan import Scan
+from tests.support import Backend, blobs
+
+#: Around the widths of every processor's lanes, and beyond one stretch of tiles.
+LENGTHS = (1, 7, 16, 33, 64, 65, 5000)
+
+
+@pytest.fixture(autouse=True)
+def kernels_on():
+    with gx.configure(kernels=True), np.errstate(all="ignore"):
+        yield
+
+
+@pytest.fixture(params=["float64", "float32"])
+def cpu(request):
+    return Backend("numpy", request.param)
+
+
+def all_close(cpu, found, expected):
+    for ours, theirs in zip(found, expected, strict=True):
+        assert np.shape(ours) == np.shape(theirs)
+        cpu.close(ours, theirs)
+
+
+@pytest.mark.parametrize("kernel", CPU_KERNELS, ids=lambda kernel: kernel.name)
+def test_every_kernel_compiles(kernel):
+    """Without this, the tests below would compare a definition with itself."""
+    for space in map(host_space, kernel.itemsizes):
+        assert kernel.loaded(space) is not None, kernel.failure(space)
+
+
+@pytest.mark.parametrize(("d", "k"), [(1, 1), (2, 4), (3, 40), (12, 2)])
+def test_softmax_sums(cpu, d, k):
+    rng = np.random.default_rng(d)
+    for n in LENGTHS:
+        x, weights = rng.normal(size=(n, d)), rng.random(n) * (rng.random(n) < 0.9) if n % 2 else None
+        coefficients, features = rng.normal(size=(3, k, softmax.feature_count(d))), softmax.expand(x)
+        terms, counted = coefficients @ features.T, np.ones(n) if weights is None else weights
+        totals = logsumexp(terms, axis=1)
+        expected = (np.exp(terms - totals[:, None]) * counted) @ features, totals @ counted
+        placed = None if weights is None else cpu(weights)
+        all_close(cpu, softmax.fused_sums(cpu(x), placed, cpu(coefficients)), expected)
+        all_close(cpu, softmax.expanded_sums(cpu(features), placed, cpu(coefficients), False), expected)
+
+
+def test_exponentials_and_logarithms_are_good_to_the_last_digits(cpu):
+    """With one row at the origin, each start's constants are its terms."""
+    exponents = cpu(np.linspace(0, -55 if cpu.single else -590, 4001))
+    coefficients = np.zeros((len(exponents), 2, 3), cpu.dtype)
+    coefficients[:, 1, 0] = exponents
+    sums, logs = softmax.fused_sums(cpu([[0.0]]), None, coefficients)
+    odds, eps = np.exp(exponents.astype(np.longdouble)), np.finfo(cpu.dtype).eps
+    assert np.abs(sums[:, 1, 0] / (odds / (1 + odds)) - 1).max() < 4 * eps
+    assert np.abs(logs - np.log1p(odds)).max() < 2 * eps
+
+
+@pytest.mark.parametrize("fault", [np.nan, np.inf, -np.inf, 1e30, -1e30])
+@pytest.mark.parametrize("component", [0, 2])
+def test_a_bad_start_fails_as_in_the_definition_and_alone(cpu, fault, component):
+    rng = np.random.default_rng(0)
+    x, coefficients = cpu(rng.normal(size=(50, 2))), rng.normal(size=(3, 3, 6))
+    coefficients[1, component, 0] = fault
+    found = softmax.fused_sums(x, None, cpu(coefficients))
+    expected = softmax.expanded_sums(softmax.expand(x), None, cpu(coefficients), False)
+    for ours, defined in zip(found, expected, strict=True):
+        assert np.array_equal(np.isfinite(ours), np.isfinite(defined))
+        cpu.close(ours[::2], defined[::2])
+
+
+def forms(rng, starts, k, d):
+    whitening = np.tril(rng.normal(size=(starts, k, d, d))) / d + np.eye(d)
+    return whitened.Densities(rng.normal(size=(starts, k)), rng.normal(size=(starts, k, d)), whitening)
+
+
+@pytest.mark.parametrize(("d", "k"), [(1, 1), (2, 4), (7, 3)])
+def test_whitened_softmax(cpu, d, k):
+    rng = np.random.default_rng(d)
+    for n in LENGTHS:
+        x, weights = cpu(rng.normal(size=(n, d))), cpu(rng.random(n)) if n % 2 else None
+        several, one = (map_arrays(cpu, forms(rng, starts, k, d)) for starts in (3, 1))
+        found, defined = (
+            (
+                *whitened.whitened_sums(x, weights, several, fused),
+                whitened.doubt(x, weights, several, fused) + 1,
+                whitened.shares(x, one, fused),
+            )
+            for fused in (True, False)
+        )
+        all_close(cpu, found, defined)
+
+
+@pytest.mark.parametrize("gaussian", [True, False])
+@pytest.mark.parametrize(("n", "k"), [(1, 2), (9, 1), (131, 3), (20_000, 5)])
+def test_recursions(cpu, n, k, gaussian):
+    rng, d = np.random.default_rng(n), 2 if gaussian else k
+    chains = Chains(rng.permutation(n), (rng.random(n) < 0.02) | (np.arange(n) == 0), None)
+    x, observed = cpu(rng.normal(size=(n, d))), rng.random(n) < 0.9
+    emissions = forms(rng, 1, k, d) if gaussian else None
+    model = map_arrays(cpu, Markov(rng.dirichlet(np.ones(k)), rng.dirichlet(np.ones(k), k), emissions))
+    fused = Scan.of(x, observed, chains)
+    with gx.configure(kernels=False):
+        defined = Scan.of(x, observed, chains)
+    assert fused.fused and not defined.fused
+    all_close(cpu, fused.totals(model), defined.totals(model))
+    for best in (False, True):
+        cpu.close(fused.posterior(model, best=best), defined.posterior(model, best=best))
+
+
+@pytest.mark.parametrize("p", [1, 64, 150])
+def test_cityblock(cpu, p):
+    rng = np.random.default_rng(p)
+    for n, m in ((1, 1), (2, 65), (7, 33), (70, 16)):
+        a, b = rng.normal(size=(n, p)), rng.normal(size=(m, 2 * p))[:, ::2]
+        cpu.close(cityblock.fused_gaps(cpu(a), cpu(b), False), cdist(a, b, "cityblock"))
+        a[0, 0] = b[-1, -1] = np.nan
+        for incomplete in (False, True):
+            arguments = cpu(a), cpu(b), incomplete
+            cpu.close(cityblock.fused_gaps(*arguments), cityblock.defined_gaps(*arguments))
+
+
+@pytest.mark.parametrize("rooted", [True, False])
+def test_finishing_finds_the_same_doubtful_cells_and_stays_in_its_room(cpu, rooted):
+    a, b = np.split(np.random.default_rng(0).normal(size=(90, 5)), [19])
+    b[[0, 70]], b[5] = a[[3, 18]], np.nan
+    squares = [cpu((rows**2).sum(axis=1)) for rows in (a, b)]
+    form = products.ProductForm(-2.0, *squares, 0.02 * squares[0], rooted, np.inf if rooted else 9.0)
+    around = np.full((21, 200), 7, cpu.dtype)
+    room = around[1:-1, 3:74]
+    found, *cells = products.product_tile(cpu(a), cpu(b), form, room)
+    defined, *defined_cells = products.product_tile(cpu(a), cpu(b), form, None)
+    assert found is room and np.array_equal(cells, defined_cells) and {(3, 0), (18, 70)} <= set(zip(*cells, strict=True))
+    found[*cells] = defined[*cells] = 0
+    cpu.close(found, defined)
+    room[:] = 7
+    assert (around == 7).all()
+
+
+def test_assignment_gives_ties_to_the_first(cpu):
+    rng = np.random.default_rng(0)
+    for n in LENGTHS:
+        rows, coefficients = cpu(rng.integers(3, size=(n, 9))), cpu(rng.integers(2, size=(3, 20, 9)))
+        weights = cpu(rng.integers(4, size=n)) if n % 2 else None
+        found, defined = (assignment.class_sums(rows, weights, coefficients, fused) for fused in (True, False))
+        assert np.array_equal(found, defined)
+
+
+@pytest.mark.parametrize("method", ["single", "complete", "average", "ward", "centroid"])
+def test_linkages_are_scipys_even_in_ties(method):
+    rng = np.random.default_rng(0)
+    tied, equal = rng.integers(3, size=(200, 3)), np.ones((9, 2))
+    for x in (rng.normal(size=(2, 1)), rng.normal(size=(300, 4)), tied, equal, 1.5 ** np.arange(40.0)[::-1, None]):
+        found, expected = merging.linkage(pdist(x), len(x), method), linkage(pdist(x), method)
+        np.testing.assert_allclose(found, expected, rtol=1e-14)
+
+
+def test_a_kernel_refuses_arrays_that_it_would_misread():
+    kernel, good = cityblock.CPU.loaded(host_space()), np.zeros((2, 4))
+    for bad in (good.astype(np.float32), good[:, ::2], good[0], good.astype(">f8")):
+        with pytest.raises(TypeError, match="packed float64"):
+            kernel(bad, good, False, np.empty((2, 2)), kernel.lanes(4))
+
+
+def test_the_number_of_threads_changes_no_digit():
+    x, wide = gx.simulate_ip(30_000, run_length=20)[0], blobs(1500, 30, 5, 1.0)[0]
+
+    def answers():
+        mixture = gx.fit_mixture(x, 3, n_starts=3)
+        return (
+            mixture.posterior,
+            gx.fit_hmm(x, 3, init=mixture, max_iter=3).posterior,
+            gx.pdist(wide, "cityblock"),
+            gx.cdist(wide, wide[:700]),
+            gx.kmeans(np.tile(wide, (4, 1)), 5).centers,
+        )
+
+    with gx.configure(threads=1):
+        alone = answers()
+    with gx.configure(threads=3):
+        assert all(map(np.array_equal, alone, answers()))
