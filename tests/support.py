@@ -16,6 +16,8 @@ import gpuexpr as gx
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
 TOLERANCES = {"float64": 1e-9, "float32": 3e-4}
+#: Functions with a trial that compute where their input is.
+WITHOUT_DEVICE_OPTION = {"adjust_pvalues", "contingency", "log10_pvalues", "squareform"}
 host = gx.to_host
 
 

@@ -3,11 +3,11 @@
 import re
 from dataclasses import dataclass
 from functools import cache
-from importlib import import_module
 from typing import Any
 
 import array_api_compat as compat
 
+from gpuexpr.backend.cupy_namespace import cupy_namespace
 from gpuexpr.backend.settings import host_memory, settings
 from gpuexpr.backend.space import Space, host_space
 from gpuexpr.errors import InputError, first_line, format_bytes
@@ -23,6 +23,20 @@ class Device:
     name: str
     reason: str = ""
     remedy: str = ""
+
+
+class NoRoomOnDevice(InputError):
+    """A request that a GPU cannot hold, though the host might."""
+
+    def __init__(self, message: str, shortage: str = "") -> None:
+        super().__init__(message)
+        #: The message without its remedy.
+        self.shortage = shortage
+
+
+def gpu_of(values: Any) -> str | None:
+    """``"cuda:N"`` for a CuPy array, and None for anything else."""
+    return f"cuda:{values.device.id}" if compat.is_cupy_array(values) else None
 
 
 def select_device(device: str = "auto") -> Device:
@@ -44,7 +58,7 @@ def device_space(device: str, itemsize: int) -> Space:
         return host_space(itemsize)
     import cupy
 
-    xp = import_module("array_api_compat.cupy")
+    xp = cupy_namespace()
     return Space(xp, cupy.cuda.Device(int(name[5:])), xp.float32 if itemsize == 4 else xp.float64)
 
 
@@ -101,15 +115,22 @@ def free_memory(space: Space) -> int:
         return host_memory()
     import cupy
 
-    # Arrays that were released stay in CuPy's pool, where the driver counts them as used.
-    free = int(space.device.mem_info[0] + cupy.get_default_memory_pool().free_bytes())
+    with space.device:
+        pool = cupy.get_default_memory_pool()
+        # Arrays that were released stay in CuPy's pool, where the driver counts them as used.
+        free = int(space.device.mem_info[0] + pool.free_bytes())
+        if limit := pool.get_limit():
+            free = min(free, max(int(limit - pool.used_bytes()), 0))
     return min(free, settings.memory or free)
 
 
 def require_memory(size: float, space: Space, what: str, remedy: str) -> None:
     """Refuse before allocating, rather than freeze the machine."""
     if size > min(2**24, settings.memory or size) and size > (free := free_memory(space)):
-        raise InputError(f"{what} would need {format_bytes(size)}, and {format_bytes(free)} is available. {remedy}")
+        shortage = f"{what} would need {format_bytes(size)}, and {format_bytes(free)} is available"
+        if compat.is_cupy_namespace(space.xp):
+            raise NoRoomOnDevice(f"{shortage} on the GPU. {remedy} Or use the CPU.", shortage)
+        raise InputError(f"{shortage}. {remedy}")
 
 
 def gpu_count() -> int:

@@ -7,6 +7,7 @@ import array_api_compat as compat
 import numpy as np
 
 from gpuexpr.backend.blocks import HOST_BLOCK, each_block
+from gpuexpr.backend.folding import VALUES_PER_BLOCK
 from gpuexpr.backend.space import Array, Host, namespace, space_of, to_host
 
 
@@ -84,9 +85,19 @@ def row_dots(left: Array, right: Array) -> Array:
     return namespace(left).sum(left * right, axis=-1)
 
 
+def long_product(left: Array, right: Array) -> Array:
+    """``left @ right`` for vectors and matrices, along an axis that grows with the data.
+
+    When the result is a single number, CuPy does not call cuBLAS but gives the whole sum to one block of threads.
+    """
+    if not compat.is_cupy_array(left) or not left.size == right.size == left.shape[-1] > VALUES_PER_BLOCK:
+        return left @ right
+    return namespace(left).sum(left.ravel() * right.ravel()).reshape(left.shape[:-1] + right.shape[1:])
+
+
 def column_sums(matrix: Array) -> Array:
     """As a product, because a GPU's reduction over a long first axis is slow."""
-    return space_of(matrix).ones(matrix.shape[0]) @ matrix
+    return long_product(space_of(matrix).ones(matrix.shape[0]), matrix)
 
 
 def one_hot(codes: Array, count: int, like: Array) -> Array:

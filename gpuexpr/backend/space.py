@@ -9,6 +9,7 @@ from typing import Any, TypeAlias, TypeVar
 import array_api_compat as compat
 import numpy as np
 
+from gpuexpr.backend.cupy_namespace import cupy_namespace
 from gpuexpr.backend.tensors import is_plain, is_tensor, shareable, tensor_to_host
 from gpuexpr.backend.threads import single_threaded_blas
 
@@ -102,7 +103,7 @@ class Space:
 
     @contextmanager
     def active(self) -> Iterator[None]:
-        """Enclose a computation: CuPy creates arrays on the current device, whatever `device=` says.
+        """Enclose a computation: CuPy computes on the current device, wherever its operands are.
 
         Floating-point warnings are off, because validity is carried by masks.
         """
@@ -114,8 +115,12 @@ class Space:
     def _holds(self, values: Any) -> bool:
         if self.on_host or isinstance(values, np.ndarray):
             return self.on_host and type(values) is np.ndarray
-        here = is_array(values) and compat.array_namespace(values) is self.xp and compat.device(values) == self.device
+        here = is_array(values) and _library(values) is self.xp and compat.device(values) == self.device
         return here and is_plain(values)
+
+
+def _library(array: Array) -> Any:
+    return cupy_namespace() if compat.is_cupy_array(array) else compat.array_namespace(array)
 
 
 def _has_float64(xp: Any, device: Any) -> bool:
@@ -138,7 +143,7 @@ def space_of(array: Array) -> Space:
     """The space of an array. Anything but float32 computes in float64."""
     if isinstance(array, np.ndarray | np.generic):
         return host_space(4 if array.dtype == np.float32 else 8)
-    xp = compat.array_namespace(array)
+    xp = _library(array)
     single = Space(xp, compat.device(array), xp.float32)
     return single if array.dtype == xp.float32 else single.wide
 

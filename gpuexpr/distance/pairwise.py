@@ -8,12 +8,12 @@ import numpy as np
 
 from gpuexpr.backend.devices import require_memory
 from gpuexpr.backend.ops import write_upper
-from gpuexpr.backend.space import Array, Space
+from gpuexpr.backend.space import Array, space_of
 from gpuexpr.backend.storage import PathLike, replacing, reserved_array
 from gpuexpr.distance.condensed import expand, given_distances, pair_count, row_count
 from gpuexpr.distance.filling import fill_condensed, fill_matrix
 from gpuexpr.errors import InputError, check_path, warn
-from gpuexpr.table.containers import computing, take_in
+from gpuexpr.table.containers import Table, computing, take_in_beside
 from gpuexpr.table.frames import with_named_rows
 from gpuexpr.table.labels import align_columns, check_same_names
 
@@ -35,13 +35,13 @@ def pdist(x: Any, metric: str = "euclidean", *, out: PathLike | None = None, dev
     with computing(x, device) as table:
         if metric == "precomputed":
             square = given_distances(table)[0]
-            with _output(table.home, (pair_count(square.shape[0]),), out) as output:
-                write_upper(output, 0, table.home.floats(square))
+            with _output(table, (pair_count(square.shape[0]),), out) as output:
+                write_upper(output, 0, space_of(output).floats(square))
         else:
-            with _output(table.home, (pair_count(table.shape[0]),), out) as output:
+            with _output(table, (pair_count(table.shape[0]),), out) as output:
                 for problem in fill_condensed(table, metric, output):
                     warn(f"{problem} The distances concerned are NaN.")
-        return output if out is None else np.load(out, mmap_mode="r")
+        return table.deliver(output) if out is None else np.load(out, mmap_mode="r")
 
 
 def cdist(
@@ -53,15 +53,15 @@ def cdist(
     """
     out = None if out is None else check_path("out", out)
     with computing(x, device) as table:
-        other = take_in(align_columns(with_named_rows(y), table.column_names, "y"), device, "y")
+        other = take_in_beside(table, align_columns(with_named_rows(y), table.column_names, "y"), device, "y")
         if table.shape[1] != other.shape[1]:
             raise InputError(f"x has {table.shape[1]} columns and y has {other.shape[1]}; they must agree.")
         if table.shape[1] > 1:
             check_same_names(other.column_names, table.column_names, "y", "the variables of x")
-        with _output(table.home, (table.shape[0], other.shape[0]), out) as output:
+        with _output(table, (table.shape[0], other.shape[0]), out) as output:
             for problem in fill_matrix(table, other, metric, output):
                 warn(f"{problem} The distances concerned are NaN.")
-        return output if out is None else np.load(out, mmap_mode="r")
+        return table.deliver(output) if out is None else np.load(out, mmap_mode="r")
 
 
 def squareform(distances: Any) -> Array:
@@ -73,7 +73,9 @@ def squareform(distances: Any) -> Array:
 
 
 @contextmanager
-def _output(space: Space, shape: tuple[int, ...], path: PathLike | None) -> Iterator[Array]:
+def _output(table: Table, shape: tuple[int, ...], path: PathLike | None) -> Iterator[Array]:
+    # A card cannot write into another's memory, so what is bound for another is moved when it is whole.
+    space = table.home if table.home.on_host else table.space
     count = int(np.prod(shape, dtype=object))
     if path is None:
         require_memory(count * space.itemsize, space, f"The {count:,} distances", _TO_DISK)

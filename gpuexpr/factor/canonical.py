@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from gpuexpr.backend import linalg
-from gpuexpr.backend.ops import row_dots
+from gpuexpr.backend.ops import long_product, row_dots
 from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import Array, to_host
 from gpuexpr.errors import InputError, check_between, check_count
 from gpuexpr.factor.aids import DerivedMap, axis_correlations
 from gpuexpr.factor.decomposition import axis_signs
 from gpuexpr.factor.pca import PCAResult, decompose
-from gpuexpr.table.containers import Table, computing, take_in
+from gpuexpr.table.containers import Table, computing, take_in_beside
 from gpuexpr.table.frames import with_named_rows
 from gpuexpr.table.intake import finite_numbers
 from gpuexpr.table.labels import align
@@ -59,7 +59,7 @@ def cca(
         check_between("ridge", value, 0, np.inf)
     with computing(x, device) as first:
         space, n = first.space, first.shape[0]
-        second = take_in(align(with_named_rows(y), first.row_names, "y"), device, "y")
+        second = take_in_beside(first, align(with_named_rows(y), first.row_names, "y"), device, "y")
         if second.shape[0] != n:
             raise InputError(f"x has {n} rows and y has {second.shape[0]}; they must be the same samples.")
         tables = first, replace(second, rows=Rows(space.floats(second.array())), row_names=first.row_names)
@@ -71,7 +71,7 @@ def cca(
                 "be 1 whatever the data. Set ridge (try 0.1), or keep fewer columns."
             )
         spreads = [space.floats(space.xp.sqrt(f.eigenvalues + v)) for f, v in zip(fits, ridges, strict=True)]
-        left, values, right = linalg.svd((fits[0].scores / spreads[0]).T @ (fits[1].scores / spreads[1]) / n)
+        left, values, right = linalg.svd(long_product((fits[0].scores / spreads[0]).T, fits[1].scores / spreads[1]) / n)
         values, total = space.xp.minimum(values, 1.0), float(to_host(values @ values))
         q = values.shape[0] if n_components is None else min(values.shape[0], check_count("n_components", n_components))
         signs = axis_signs(fits[0].axes @ (left[:, :q] * spreads[0][:, None]))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuexpr.backend import linalg
-from gpuexpr.backend.ops import one_hot, put, row_dots
+from gpuexpr.backend.ops import long_product, one_hot, put, row_dots
 from gpuexpr.backend.rows import Rows, take_rows
 from gpuexpr.backend.space import Array, Host, namespace, space_of, to_host
 from gpuexpr.errors import InputError, check_between, check_choice, check_count
@@ -164,7 +164,7 @@ def _split_by_class(table: Table, codes: Host, shares: Array, priors: Host, n_va
     members = one_hot(space.index(codes), len(priors), shares) * shares[:, None]
     means = members.T @ centred / space.floats(priors)[:, None]
     residuals = centred - take_rows(means, codes)
-    within = shares @ (residuals * residuals)
+    within = long_product(shares, residuals * residuals)
     flat_within = space.wide.floats(within) < 100 * space.eps * variance
     selected, notes = _usable(table, is_flat(variance, mean, space), flat_within)
     if n_variables is not None:
@@ -175,7 +175,7 @@ def _split_by_class(table: Table, codes: Host, shares: Array, priors: Host, n_va
 
 def _within_whitener(residuals: Array, basis: Array, shares: Array, strength: float, design: str) -> Array:
     reduced = residuals @ basis
-    pooled = (1 - strength) * (reduced.T * shares) @ reduced + strength * space_of(basis).eye(basis.shape[1])
+    pooled = (1 - strength) * long_product(reduced.T * shares, reduced) + strength * space_of(basis).eye(basis.shape[1])
     whitening, _, valid = linalg.whitener(pooled)
     if not to_host(valid):
         raise InputError(

@@ -4,7 +4,7 @@ from typing import Any
 
 from gpuexpr.backend import linalg
 from gpuexpr.backend.devices import require_memory
-from gpuexpr.backend.ops import one_hot, positions, row_dots
+from gpuexpr.backend.ops import long_product, one_hot, positions, row_dots
 from gpuexpr.backend.space import Array, space_of
 from gpuexpr.backend.threads import threaded_blas
 from gpuexpr.errors import check_choice, warn
@@ -22,7 +22,7 @@ def _covariance(table: Table, shares: Array) -> tuple[Array, Array]:
     mean, variance = column_moments(table, shares)
     weighted = (table.array() - space.floats(mean)) * space.xp.sqrt(shares)[:, None]
     with threaded_blas():
-        matrix = weighted.T @ weighted
+        matrix = long_product(weighted.T, weighted)
     return matrix, is_flat(variance, mean, space)
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuexpr.backend import linalg
-from gpuexpr.backend.ops import row_dots
+from gpuexpr.backend.ops import long_product, row_dots
 from gpuexpr.backend.space import Array, Space, namespace, space_of, to_host
 from gpuexpr.errors import InputError
 from gpuexpr.table.containers import Table
@@ -75,9 +75,9 @@ def _shifted_sums(block: Array, weights: Array | None, shift: Array) -> tuple[Ar
     space = space_of(block)
     weights = space.ones(block.shape[0]) if weights is None else space.floats(weights)
     shifted = block - shift
-    first = weights @ shifted
+    first = long_product(weights, shifted)
     shifted *= shifted
-    return space.xp.sum(weights, keepdims=True), first, weights @ shifted
+    return space.xp.sum(weights, keepdims=True), first, long_product(weights, shifted)
 
 
 def _shifted_products(block: Array, weights: Array | None, shift: Array) -> tuple[Array, Array, Array]:
@@ -86,7 +86,7 @@ def _shifted_products(block: Array, weights: Array | None, shift: Array) -> tupl
     shifted = block - shift
     if weights is not None:
         shifted *= roots[:, None]
-    return space.xp.sum(roots * roots, keepdims=True), roots @ shifted, shifted.T @ shifted
+    return space.xp.sum(roots * roots, keepdims=True), long_product(roots, shifted), long_product(shifted.T, shifted)
 
 
 def is_flat(variance: Array, mean: Array, space: Space) -> Array:

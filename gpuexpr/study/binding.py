@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from gpuexpr.backend.devices import gpu_of
 from gpuexpr.backend.space import Host
 from gpuexpr.backend.storage import PathLike
 from gpuexpr.chip.annotation import annotation_overlap
@@ -138,7 +139,7 @@ def differential_binding(
     if pool and (against_input or formula is not None):
         raise InputError("--pool and --variant use the paper's mixture, which takes no --against-input or --formula.")
 
-    record = Record()
+    record, device = Record(), device or gpu_of(x)
     reading: dict[str, Any] = {"one_based": one_based, "bin_size": bin_size, "regions": regions, "blacklist": blacklist}
     reading |= {"min_quality": min_quality, "options": options}
     table, covariates, in_order = sides.take_table(

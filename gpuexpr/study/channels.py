@@ -11,7 +11,7 @@ from gpuexpr.study.evidence import Evidence
 from gpuexpr.study.record import Record
 from gpuexpr.study.scale import COUNTS, INTENSITIES, LOGS, NORMALIZED, NOUNS, TRANSFORMS, Scale, Undecided, recognise
 from gpuexpr.study.transforms import doubts_on_transform
-from gpuexpr.table.containers import Stated, Table, take_in
+from gpuexpr.table.containers import Stated, Table, take_in, take_in_beside
 from gpuexpr.table.frames import with_named_rows
 from gpuexpr.table.labels import align, check_same_names
 
@@ -37,11 +37,12 @@ def prepare_channels(
 def take_sides(reference: Any, other: Any, device: str | None) -> tuple[Table, Table]:
     """Both samples on the device, with the same rows in the same order."""
     reference, other = with_named_rows(reference), with_named_rows(other)
-    first, second = take_in(reference, device, "reference"), take_in(other, device, "other")
+    first = take_in(reference, device, "reference")
+    second = take_in_beside(first, other, device, "other")
     if first.shape[0] != second.shape[0]:
         raise InputError(f"reference has {first.shape[0]:,} rows and other has {second.shape[0]:,}.")
     if (aligned := align(other, first.row_names, "other")) is not other:
-        second = take_in(aligned, device, "other")
+        second = take_in_beside(first, aligned, device, "other")
     check_same_names(second.row_names, first.row_names, "other", "the reference's rows")
     with first.space.active():
         for table in (first, second):

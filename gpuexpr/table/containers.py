@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuexpr.backend.devices import require_memory
+from gpuexpr.backend.devices import gpu_of, require_memory
 from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import (
     Array,
@@ -54,7 +54,8 @@ class Labelled:
 
 def load_rows(x: Labelled, rows: Host) -> Labelled:
     """The rows at increasing positions."""
-    return Labelled(take_in(x.values).rows.take(rows), None if x.index is None else x.index[rows], x.columns)
+    with computing(x.values) as table:
+        return Labelled(table.rows.take(rows), None if x.index is None else x.index[rows], x.columns)
 
 
 @dataclass(frozen=True)
@@ -205,6 +206,13 @@ def take_in(x: Any, device: str | None = None, argument: str = "x") -> Table:
     if 0 in rows.shape:
         raise InputError(f"{argument} is empty: it has {rows.shape[0]} rows and {rows.shape[1]} columns.")
     return Table(rows, row_names, column_names, home, argument)
+
+
+def take_in_beside(first: Table, y: Any, device: str | None, argument: str) -> Table:
+    """`take_in` for a second table. One that is on a GPU goes to where the first is computed."""
+    if device is None and gpu_of(y.values if isinstance(y, Labelled) else y):
+        device = gpu_of(first.space.empty(0)) or "cpu"
+    return take_in(y, device, argument)
 
 
 @contextmanager

@@ -1,0 +1,39 @@
+"""The `xp` of a space on a GPU: array-api-compat's namespace for CuPy, with two of its habits mended.
+
+Reductions use the whole card, and an array is made on the card that it is meant for, whichever is current.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from importlib import import_module
+from types import ModuleType
+from typing import Any
+
+from gpuexpr.backend.folding import reductions
+
+_CREATORS = ("arange", "empty", "eye", "full", "ones", "zeros")
+
+
+def _heeding_device(create: Callable[..., Any]) -> Callable[..., Any]:
+    def on_device(*arguments: Any, device: Any = None, **options: Any) -> Any:
+        if device is None:
+            return create(*arguments, **options)
+        with device:
+            return create(*arguments, **options)
+
+    return on_device
+
+
+def _astype(array: Any, dtype: Any, /, *, copy: bool = True) -> Any:
+    with array.device:
+        return array.astype(dtype, copy=copy)
+
+
+@cache
+def cupy_namespace() -> Any:
+    """It keeps the original's name, by which array-api-compat knows it for CuPy's."""
+    original = import_module("array_api_compat.cupy")
+    mended = ModuleType(original.__name__)
+    creators = {name: _heeding_device(getattr(original, name)) for name in _CREATORS}
+    vars(mended).update(vars(original) | reductions(original) | creators | {"astype": _astype})
+    return mended
