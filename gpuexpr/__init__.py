@@ -10,9 +10,20 @@ __version__ = "0.1.0"
 
 def __getattr__(name: str) -> object:
     # Even the loader waits for first use: until the command line's `main` begins, Ctrl-C prints a traceback.
+    import inspect
+
     import lazy_loader
 
-    load = lazy_loader.attach_stub(__name__, __file__)[0]
+    find = lazy_loader.attach_stub(__name__, __file__)[0]
+
+    def load(public: str) -> object:
+        found = find(public)
+        if "device" in (getattr(inspect.unwrap(found), "__kwdefaults__", None) or ()):
+            from gpuexpr.backend.fallback import with_fallback
+
+            found = globals()[public] = with_fallback(found)
+        return found
+
     # A star import must not need scikit-learn, nor hide the standard library's `io`.
     exported = [public for public in __dir__() if public not in ("io", "plot", "sklearn")]
     globals().update(__getattr__=load, __all__=exported)

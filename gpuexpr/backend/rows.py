@@ -12,6 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from gpuexpr.backend.blocks import add_up, join, run_blocks, spans, stack_blocks
+from gpuexpr.backend.devices import free_memory
 from gpuexpr.backend.ops import contiguous
 from gpuexpr.backend.progress import progress
 from gpuexpr.backend.settings import settings
@@ -21,6 +22,7 @@ from gpuexpr.backend.views import Tail, dense, transpose
 _Step = Callable[..., Any]
 
 _SLAB_BYTES = 64 * 2**20
+_LEAST_SLAB_BYTES = 128 * 2**10
 _CACHE_BYTES = 256 * 2**20
 
 
@@ -114,7 +116,7 @@ class Rows:
         """Keep derived rows for the passes to come, if they are small. `by_columns` is their layout in memory."""
         size = self.shape[0] * self.shape[1] * self.space.itemsize
         limit = min(_CACHE_BYTES, (settings.memory or 4 * _CACHE_BYTES) // 4)
-        if not self.in_memory or size > limit:
+        if not self.in_memory or size > limit or (not self.space.on_host and size > free_memory(self.space) // 4):
             return self
         return Rows(contiguous(self.whole().T).T if by_columns else self.whole())
 
@@ -158,6 +160,9 @@ class StreamedRows(Rows):
 
     def _slabs(self) -> list[slice]:
         budget = min(_SLAB_BYTES, (settings.memory or 8 * _SLAB_BYTES) // 8)
+        if not self.space.on_host:
+            # A slab that filled the card would leave no room for the results that are gathered there.
+            budget = min(budget, max(free_memory(self.space) // 8, _LEAST_SLAB_BYTES))
         return spans(0, self.shape[0], budget // (8 * int(self.source.shape[1])))
 
     def _partials(self, job: Job) -> Iterator[Any]:

@@ -2,11 +2,11 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass, fields, is_dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, Exit, Option
 
 from gpuexpr.errors import InputError
 
@@ -95,14 +95,29 @@ def expanded(function: Callable[..., None]) -> Callable[..., None]:
     return _flattened(parameters, lambda _, /, **arguments: function(**arguments), function.__doc__)
 
 
-def with_options(function: Callable[..., None]) -> Callable[..., None]:
-    """The same for ``function(run, ...)``, which also gets the `Common` options and a `Run`."""
+def with_options(function: Callable[..., int | None]) -> Callable[..., None]:
+    """The same for ``function(run, ...)``, which also gets the `Common` options and a `Run`.
+
+    It may return an exit status. With ``--device auto`` it is run again on the CPU if the GPU has no room.
+    """
 
     def call(given: dict[str, Any], /, common: Common, **arguments: Any) -> None:
+        from gpuexpr.backend.fallback import fallback_reason, lacks_room
         from gpuexpr.cli.run import running
 
-        with running(function.__module__.rpartition(".")[2], common, given) as run:
-            function(run, **arguments)
+        def attempt(options: Common, *warnings: str) -> int | None:
+            with running(function.__module__.rpartition(".")[2], options, given) as run:
+                run.page.warnings += warnings
+                return function(run, **arguments)
+
+        try:
+            status = attempt(common)
+        except Exception as error:
+            if common.device != "auto" or not lacks_room(error):
+                raise
+            status = attempt(replace(common, device="cpu"), fallback_reason(error))
+        if status:
+            raise Exit(status)
 
     _, *parameters = inspect.signature(function).parameters.values()
     common = inspect.Parameter("common", inspect.Parameter.KEYWORD_ONLY, annotation=Common)

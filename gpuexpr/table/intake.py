@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from gpuexpr.backend.devices import device_space, free_memory
+from gpuexpr.backend.devices import device_space
+from gpuexpr.backend.fallback import goes_up_whole
 from gpuexpr.backend.rows import Rows, StreamedRows
 from gpuexpr.backend.space import (
     Host,
@@ -61,7 +62,7 @@ def place_rows(values: Any, device: str | None, argument: str) -> tuple[Rows, Sp
     with home.active():
         values = values[:, None] if values.ndim == 1 else values
     size = values.shape[0] * values.shape[1] * space.itemsize
-    if home.on_host and not space.on_host and size > free_memory(space) // 2:
+    if home.on_host and not space.on_host and not goes_up_whole(size, space):
         return StreamedRows(values, space), home
     with space.active():
         return Rows(space.floats(values)), space if space.on_host else home

@@ -27,14 +27,12 @@ class EmulatedGPU:
 
     def set_memory(self, size, card=0):
         """Leave a card `size` bytes beyond the arrays that it holds, until the test ends."""
-        self._empty_pool(card)
-        cards[card].memory = cards[card].used + int(size)
+        cards[card].memory = self._held(card) + int(size)
 
     def set_pool_limit(self, size, card=0):
         """The same, by the limit that CUPY_GPU_MEMORY_LIMIT sets."""
-        self._empty_pool(card)
         with self.cupy.cuda.Device(card):
-            self.cupy.get_default_memory_pool().set_limit(cards[card].used + int(size))
+            self.cupy.get_default_memory_pool().set_limit(self._held(card) + int(size))
 
     def restore(self):
         for card in cards if self._limited else ():
@@ -42,8 +40,10 @@ class EmulatedGPU:
             with self.cupy.cuda.Device(card.number):
                 self.cupy.get_default_memory_pool().set_limit(0)
 
-    def _empty_pool(self, card):
+    def _held(self, card):
         self._limited = True
         gc.collect()
         with self.cupy.cuda.Device(card):
-            self.cupy.get_default_memory_pool().free_all_blocks()
+            pool = self.cupy.get_default_memory_pool()
+            pool.free_all_blocks()
+            return pool.used_bytes()

@@ -1,0 +1,85 @@
+"""What a call does when the GPU has no room for it: stream its table from the host, then leave it to the CPU."""
+
+import gc
+import sys
+from collections.abc import Callable
+from contextvars import ContextVar
+from dataclasses import dataclass
+from functools import wraps
+from typing import Any
+
+from gpuexpr.backend.devices import NoRoomOnDevice, free_memory
+from gpuexpr.backend.space import Space
+from gpuexpr.errors import first_line, warn
+
+
+@dataclass
+class _Attempt:
+    must_stream: bool = False
+    #: Whether a table went up whole, so that streaming could still help.
+    uploaded: bool = False
+
+
+_attempt: ContextVar[_Attempt | None] = ContextVar("attempt", default=None)
+
+
+def goes_up_whole(size: int, space: Space) -> bool:
+    """Whether a host table of `size` bytes is kept on a device, rather than streamed to it on each pass."""
+    attempt = _attempt.get() or _Attempt()
+    whole = not attempt.must_stream and size <= free_memory(space) // 2
+    attempt.uploaded |= whole
+    return whole
+
+
+def lacks_room(error: BaseException) -> bool:
+    """Whether it is a GPU, and not the host, that is out of memory."""
+    cupy = sys.modules.get("cupy")
+    return isinstance(error, NoRoomOnDevice) or (
+        cupy is not None and isinstance(error, cupy.cuda.memory.OutOfMemoryError)
+    )
+
+
+def fallback_reason(error: Exception) -> str:
+    cause = error.shortage if isinstance(error, NoRoomOnDevice) else first_line(error).rstrip(".")
+    return f"The GPU has too little memory, so the CPU was used. {cause}."
+
+
+def _streaming_if_needed(call: Callable[[], Any]) -> Any:
+    token = _attempt.set(attempt := _Attempt())
+    try:
+        try:
+            return call()
+        except Exception as error:
+            if not (attempt.uploaded and lacks_room(error)):
+                raise
+        # Out of the handler, the traceback no longer holds the first attempt's arrays.
+        gc.collect()
+        attempt.must_stream = True
+        return call()
+    finally:
+        _attempt.reset(token)
+
+
+def with_fallback(function: Any) -> Any:
+    """A public function that takes `device`, made to start again when the GPU is full.
+
+    Only the outermost call starts again, so that the steps of one analysis never disagree on where its arrays are.
+    """
+
+    @wraps(function)
+    def guarded(*arguments: Any, **options: Any) -> Any:
+        if options.get("device") in (None, "cpu") or _attempt.get() is not None:
+            return function(*arguments, **options)
+        try:
+            return _streaming_if_needed(lambda: function(*arguments, **options))
+        except Exception as error:
+            if options["device"] != "auto" or not lacks_room(error):
+                raise
+            reason = fallback_reason(error)
+        gc.collect()
+        warn(reason)
+        return function(*arguments, **options | {"device": "cpu"})
+
+    # Pickle finds a function by its module and name.
+    guarded.__module__ = "gpuexpr"
+    return guarded
