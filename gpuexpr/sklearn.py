@@ -1,7 +1,7 @@
 """scikit-learn estimators over `fit_mixture`, `pca`, `discriminant` and `kmeans`.
 
 Each keeps gpuexpr's own result as `result_`, and gpuexpr's conventions: variances divide by n, a
-mixture has no ridge, and discriminant posteriors use the divisor n - m.
+mixture has no ridge, and discriminant posteriors use the divisor n - m. CuPy arrays stay on their GPU.
 """
 
 from typing import Any, Self
@@ -9,8 +9,10 @@ from typing import Any, Self
 import numpy as np
 
 import gpuexpr as gx
-from gpuexpr.backend.space import Host, unmasked
-from gpuexpr.errors import missing_extra
+from gpuexpr.backend.devices import gpu_of
+from gpuexpr.backend.space import Array, space_of, to_host, unmasked
+from gpuexpr.errors import InputError, missing_extra
+from gpuexpr.table.containers import computing
 from gpuexpr.table.frames import with_named_rows
 
 try:
@@ -24,9 +26,10 @@ try:
     )
 except ImportError as error:
     raise ImportError(str(missing_extra("gpuexpr.sklearn", "sklearn"))) from error
+from sklearn.metrics import accuracy_score
 from sklearn.utils import check_array, check_random_state
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
 __all__ = ["PCA", "GaussianMixture", "KMeans", "LinearDiscriminantAnalysis"]
 _FLOATS = [np.float64, np.float32]
@@ -41,9 +44,31 @@ def _plain(values: Any) -> Any:
     return unmasked(with_named_rows(values))
 
 
-def _new_rows(estimator: Any, X: Any) -> Host:
+def _on_host(values: Any) -> Any:
+    return to_host(values) if gpu_of(values) else _plain(values)
+
+
+def _rows(estimator: Any, X: Any, *, least: int = 1, reset: bool = True) -> Array:
+    """scikit-learn's checks would refuse a CuPy array, so the same are made here."""
+    if not gpu_of(X):
+        return validate_data(estimator, _plain(X), dtype=_FLOATS, ensure_min_samples=least, reset=reset)
+    if X.ndim != 2 or X.shape[0] < least:
+        raise InputError(f"X has shape {X.shape}; give observations x variables, with {least} or more rows.")
+    with computing(X, argument="X") as table:
+        table.reject_non_finite()
+    return validate_data(estimator, X, skip_check_array=True, reset=reset)
+
+
+def _new_rows(estimator: Any, X: Any) -> Array:
     check_is_fitted(estimator)
-    return validate_data(estimator, _plain(X), dtype=_FLOATS, reset=False)
+    return _rows(estimator, X, reset=False)
+
+
+def _reduced(name: str, values: Array, axis: int | None = None) -> Array:
+    """A reduction, on whichever card holds the values."""
+    space = space_of(values)
+    with space.active():
+        return getattr(space.xp, name)(values, axis=axis)
 
 
 class GaussianMixture(DensityMixin, BaseEstimator):
@@ -64,7 +89,7 @@ class GaussianMixture(DensityMixin, BaseEstimator):
         self.max_iter, self.random_state, self.device = max_iter, random_state, device
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        X = validate_data(self, _plain(X), dtype=_FLOATS, ensure_min_samples=2)
+        X = _rows(self, X, least=2)
         self.result_ = fit = gx.fit_mixture(
             X,
             self.n_components,
@@ -79,26 +104,26 @@ class GaussianMixture(DensityMixin, BaseEstimator):
         self.converged_, self.n_iter_ = fit.converged, int(fit.starts["iterations"][fit.starts["best"]].iloc[0])
         return self
 
-    def fit_predict(self, X: Any, y: Any = None) -> Host:
+    def fit_predict(self, X: Any, y: Any = None) -> Array:
         return self.fit(X).result_.labels
 
-    def predict(self, X: Any) -> Host:
-        return self.predict_proba(X).argmax(axis=1)
+    def predict(self, X: Any) -> Array:
+        return _reduced("argmax", self.predict_proba(X), 1)
 
-    def predict_proba(self, X: Any) -> Host:
+    def predict_proba(self, X: Any) -> Array:
         X = _new_rows(self, X)
         return self.result_.predict_proba(X, device=self.device)
 
-    def score_samples(self, X: Any) -> Host:
+    def score_samples(self, X: Any) -> Array:
         X = _new_rows(self, X)
         return self.result_.log_density(X, device=self.device)
 
     def score(self, X: Any, y: Any = None) -> float:
-        return float(self.score_samples(X).mean())
+        return float(_reduced("mean", self.score_samples(X)))
 
     def bic(self, X: Any) -> float:
         logs = self.score_samples(X)
-        return float(-2 * logs.sum() + self.result_.n_parameters * np.log(len(logs)))
+        return float(-2 * float(_reduced("sum", logs)) + self.result_.n_parameters * np.log(len(logs)))
 
     def sample(self, n_samples: int = 1) -> Any:
         check_is_fitted(self)
@@ -109,7 +134,7 @@ class _Projection(ClassNamePrefixFeaturesOutMixin, TransformerMixin):
     result_: Any
     device: str | None
 
-    def transform(self, X: Any) -> Host:
+    def transform(self, X: Any) -> Array:
         X = _new_rows(self, X)
         return self.result_.transform(X, device=self.device)
 
@@ -134,7 +159,7 @@ class PCA(_Projection, BaseEstimator):
         self.random_state, self.device = random_state, device
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        X = validate_data(self, _plain(X), dtype=_FLOATS, ensure_min_samples=2)
+        X = _rows(self, X, least=2)
         self.result_ = fit = gx.pca(
             X,
             self.n_components,
@@ -147,9 +172,12 @@ class PCA(_Projection, BaseEstimator):
         self.explained_variance_, self.explained_variance_ratio_ = fit.eigenvalues, fit.explained
         return self
 
-    def inverse_transform(self, X: Any) -> Host:
+    def inverse_transform(self, X: Any) -> Array:
         check_is_fitted(self)
-        return check_array(_plain(X), dtype=_FLOATS) @ self.components_ * self.result_.scale + self.mean_
+        X = X if gpu_of(X) else check_array(_plain(X), dtype=_FLOATS)
+        space = space_of(X)
+        with space.active():
+            return X @ space.adopt(self.components_) * space.adopt(self.result_.scale) + space.adopt(self.mean_)
 
 
 class LinearDiscriminantAnalysis(ClassifierMixin, _Projection, BaseEstimator):
@@ -161,7 +189,10 @@ class LinearDiscriminantAnalysis(ClassifierMixin, _Projection, BaseEstimator):
         self.shrinkage, self.n_variables, self.device = shrinkage, n_variables, device
 
     def fit(self, X: Any, y: Any) -> Self:
-        X, y = validate_data(self, _plain(X), _plain(y), dtype=_FLOATS, ensure_min_samples=2)
+        if gpu_of(X):
+            X, y = _rows(self, X, least=2), column_or_1d(_on_host(y), warn=True)
+        else:
+            X, y = validate_data(self, _plain(X), _on_host(y), dtype=_FLOATS, ensure_min_samples=2)
         check_classification_targets(y)
         self.classes_, codes = np.unique(y, return_inverse=True)
         self.result_ = fit = gx.discriminant(
@@ -170,13 +201,18 @@ class LinearDiscriminantAnalysis(ClassifierMixin, _Projection, BaseEstimator):
         self.priors_, self.explained_variance_ratio_ = fit.priors, fit.explained
         return self
 
-    def predict_proba(self, X: Any) -> Host:
+    def predict_proba(self, X: Any) -> Array:
         X = _new_rows(self, X)
         return self.result_.predict_proba(X, device=self.device)
 
-    def predict(self, X: Any) -> Host:
-        best = self.predict_proba(X).argmax(axis=1)
-        return self.classes_[best]
+    def predict(self, X: Any) -> Array:
+        """Classes that are numbers come back where `X` is, and names on the host."""
+        best = _reduced("argmax", self.predict_proba(X), 1)
+        classes = self.classes_[to_host(best)]
+        return space_of(best).adopt(classes) if classes.dtype.kind in "fiub" else classes
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        return float(accuracy_score(_on_host(y), to_host(self.predict(X)), sample_weight=_on_host(sample_weight)))
 
 
 class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator):
@@ -195,7 +231,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         self.max_iter, self.random_state, self.device = max_iter, random_state, device
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        X = validate_data(self, _plain(X), dtype=_FLOATS)
+        X = _rows(self, X)
         self.result_ = fit = gx.kmeans(
             X,
             self.n_clusters,
@@ -210,11 +246,11 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         self.n_iter_, self._n_features_out = int(fit.starts["iterations"].max()), self.n_clusters
         return self
 
-    def transform(self, X: Any) -> Host:
+    def transform(self, X: Any) -> Array:
         return gx.cdist(_new_rows(self, X), self.cluster_centers_, device=self.device)
 
-    def predict(self, X: Any) -> Host:
-        return self.transform(X).argmin(axis=1)
+    def predict(self, X: Any) -> Array:
+        return _reduced("argmin", self.transform(X), 1)
 
     def score(self, X: Any, y: Any = None) -> float:
-        return -float((self.transform(X).min(axis=1) ** 2).sum())
+        return -float((to_host(_reduced("min", self.transform(X), 1)) ** 2).sum())
