@@ -13,8 +13,11 @@ if TYPE_CHECKING:
 
 
 @with_options
-def command(run: "Run", size: Annotated[float, Option(min=0.01, help="Scale of the trial problems.")] = 1.0) -> None:
-    """Explain the machine. With a GPU, run every method on it and on the CPU, and compare."""
+def command(run: "Run", size: Annotated[float, Option(min=0.01, help="Scale of the trial problems.")] = 1.0) -> int:
+    """Explain the machine. With a GPU, run every method on it and on the CPU, and compare.
+
+    The exit status is 1 if any of them disagrees or fails.
+    """
     import platform
 
     import pandas as pd
@@ -33,7 +36,7 @@ def command(run: "Run", size: Annotated[float, Option(min=0.01, help="Scale of t
             f"No GPU is used: {device.reason or 'the CPU was asked for'}.",
             *filter(None, [device.remedy]),
         ]
-        return
+        return 0
     table = pd.DataFrame(compare_devices(device.name, run.common.dtype, size))
     run.write("doctor.tsv", table)
     run.page.table(f"{device.name} against the CPU", table)
@@ -43,3 +46,4 @@ def command(run: "Run", size: Annotated[float, Option(min=0.01, help="Scale of t
             f"The GPU does not give the CPU's results for {', '.join(failed)}. Please report the lines above."
         )
     run.results["failed"] = failed
+    return 1 if failed else 0

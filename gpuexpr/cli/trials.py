@@ -9,6 +9,7 @@ import numpy as np
 
 import gpuexpr as gx
 from gpuexpr.backend.space import Host, to_host
+from gpuexpr.table.containers import take_in
 
 #: The largest difference from the CPU, relative to the largest value, that counts as agreement.
 TOLERANCES = {"float64": 1e-5, "float32": 2e-2}
@@ -28,13 +29,18 @@ class Inputs:
         self.counts = place(rng.poisson(np.exp(y / 4 + rng.uniform(3, 6, genes))))
         self.blobs = place(rng.normal(size=(genes, 4)) + 6 * np.eye(4)[np.arange(genes) % 4])
         self.probes = place(gx.simulate_ip(max(int(111_699 * size), 3000), run_length=5)[0])
-        self.similarities, self.p = place(np.corrcoef(y)), place(rng.random(genes))
+        self.similarities, self.p = place(np.corrcoef(y)), place(rng.random((genes, 1)))
         self.reads = [place(rng.poisson(depth * np.linspace(5, 200, 10 * genes))) for depth in (1, 2)]
         signal = np.linspace(5, 200, 10 * genes)[:, None] * np.where(
             np.arange(10 * genes)[:, None] % 50 < 5, [1, 1, 4, 4], 1
         )
         self.bins = place(rng.poisson(signal * rng.gamma(30, 1 / 30, signal.shape)))
         self.bin_names: Any = tuple(getattr(self.bins, "columns", "1234"))
+
+
+def _moved(values: Any, device: str | None) -> Any:
+    """For a function without `device`, which computes where its input is."""
+    return values if device is None else take_in(values, device).array()
 
 
 _Trial = Callable[[Inputs, Any], Any]
@@ -55,7 +61,7 @@ TRIALS: dict[str, _Trial] = {
         gx.pdist(d.genes, metric, device=on) for metric in ("euclidean", "correlation", "spearman")
     ],
     "cdist": lambda d, on: [gx.cdist(d.gappy, d.y, metric, device=on) for metric in ("cityblock", "correlation")],
-    "squareform": lambda d, on: gx.squareform(gx.pdist(d.few, "mahalanobis", device=on)),
+    "squareform": lambda d, on: gx.squareform(_moved(gx.pdist(d.few, "mahalanobis", device=on), on)),
     "similarity_to_distance": lambda d, on: gx.similarity_to_distance(d.similarities, device=on),
     "mds": lambda d, on: [gx.mds(d.y, metric="correlation", solver=s, device=on).scores for s in ("full", "iterative")],
     "discriminant": lambda d, on: gx.discriminant(d.y, d.labels, shrinkage="auto", n_variables=9, device=on).scores,
@@ -80,8 +86,8 @@ TRIALS: dict[str, _Trial] = {
     "voom": lambda d, on: gx.voom(d.counts, "~ diet", d.sheet, device=on).weights,
     "t_test": lambda d, on: gx.t_test(d.gappy, d.labels > 0, device=on)["t"],
     "box_cox": lambda d, on: gx.box_cox(d.counts, "~ diet", d.sheet, powers=[0, 1], device=on).log_likelihood,
-    "adjust_pvalues": lambda d, _: gx.adjust_pvalues(d.p),
-    "log10_pvalues": lambda d, _: gx.log10_pvalues(d.y, 10),
+    "adjust_pvalues": lambda d, on: gx.adjust_pvalues(_moved(d.p, on)),
+    "log10_pvalues": lambda d, on: gx.log10_pvalues(_moved(d.y, on), 10),
     "describe": lambda d, on: gx.describe(d.gappy, device=on).drop(columns=["outliers"]),
     "quantiles": lambda d, on: gx.quantiles(d.gappy, weights=d.labels + 1, device=on),
     "histogram": lambda d, on: gx.histogram(d.gappy, device=on)[1],
@@ -89,7 +95,7 @@ TRIALS: dict[str, _Trial] = {
     "covariance": lambda d, on: gx.covariance(d.genes, device=on),
     "correlation": lambda d, on: gx.correlation(d.genes, method="spearman", device=on),
     "correlation_ratio": lambda d, on: gx.correlation_ratio(d.gappy, d.labels, device=on),
-    "contingency": lambda d, _: gx.contingency(d.counts).chi2,
+    "contingency": lambda d, on: gx.contingency(_moved(d.counts, on)).chi2,
     "screen": lambda d, on: gx.screen(d.gappy, device=on).samples["distance"],
     "log_transform": lambda d, on: gx.log_transform(d.counts, offset=1, device=on),
     "log_cpm": lambda d, on: gx.log_cpm(d.counts, device=on),

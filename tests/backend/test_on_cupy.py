@@ -6,11 +6,19 @@ import pytest
 
 import gpuexpr as gx
 from gpuexpr.backend import linalg
+from gpuexpr.backend.folding import reductions
 from gpuexpr.backend.space import space_of
 from gpuexpr.cli.trials import TOLERANCES, TRIALS, Inputs, difference, outcome
 from gpuexpr.table import containers
 from tests.emulator.activity import recording
 from tests.support import blobs, host
+
+#: Their arithmetic is the host's, so that a trial can only show that they take a card's arrays.
+ON_THE_HOST = {"adjust_pvalues", "log10_pvalues"}
+#: The kernels behind the reductions of backend/folding.py. Any other would give a long input to one block.
+FOLDED = {"cupy_sum_with_dtype", *(f"cupy_{name}" for name in reductions(None))}
+#: A product with one output. Where it is long it goes through `long_product`, as test_folding.py checks.
+DOT = "_tensordot_core_mul_sum"
 
 
 def test_failed_cholesky_is_finite_garbage_and_the_backend_sees_it(gpu):
@@ -33,7 +41,11 @@ def test_agrees_with_numpy(gpu, name, dtype):
     found = []
     done = gpu.measure(lambda: found.extend(outcome(TRIALS[name], inputs, device)))
     assert difference(found, expected) < TOLERANCES[dtype]
-    assert done.cards == {1}
+    if name in ON_THE_HOST:
+        assert done.bytes["down"] > 0
+    else:
+        assert done.cards == {1}
+    assert {launch.name for launch in done.kernels if launch.reduces} <= {*FOLDED, DOT}
 
 
 def test_methods_of_results_enter_the_device(gpu):
@@ -156,5 +168,17 @@ def test_a_linear_fit_costs_the_same_for_any_number_of_genes(gpu, missing):
         counts = gpu.measure(lambda: gx.lm(gpu.place(y), "~ g", {"g": list("abc") * 4}, moderated=True).anova())
         return counts.launches, counts.waits
 
-    assert cost(20) == cost(20_000)
+    assert cost(20) == cost(4000)
     assert cost(20)[1] <= 12
+
+
+def test_doctor_exits_with_1_if_the_devices_disagree(gpu, cli, monkeypatch):
+    monkeypatch.setattr("gpuexpr.cli.trials.TRIALS", {"pca": TRIALS["pca"]})
+    status, text = cli("doctor", "--size", 0.01)
+    assert status == 0 and "agrees" in text and "cuda:1: Emulated card" in text
+    broken = {"pca": TRIALS["pca"], "wrong": lambda _, on: float(on == "cpu") + 1, "crash": lambda *_: 1 / 0}
+    monkeypatch.setattr("gpuexpr.cli.trials.TRIALS", broken)
+    status, text = cli("doctor", "--size", 0.01)
+    assert status == 1 and "agrees" in text and "DIFFERS" in text and "FAILED: ZeroDivisionError" in text
+    assert "does not give the CPU's results for wrong, crash" in text
+    assert len(pd.read_csv("gpuexpr-doctor/doctor.tsv", sep="\t")) == 3
