@@ -4,12 +4,13 @@ NumPy and PyTorch raise for a whole batch when one member is singular; CuPy retu
 These functions behave alike on all, and always return finite numbers.
 """
 
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 
 import numpy as np
 
 from gpuexpr.backend.ops import row_dots
-from gpuexpr.backend.space import Array, namespace, space_of
+from gpuexpr.backend.settings import thread_count
+from gpuexpr.backend.space import Array, Host, namespace, space_of
 from gpuexpr.backend.tensors import is_tensor
 from gpuexpr.backend.threads import threaded_blas
 
@@ -17,6 +18,8 @@ from gpuexpr.backend.threads import threaded_blas
 _LARGE = 1024
 #: CuPy's batched `eigh` overflows its workspace near two million matrices.
 _EIGH_BATCH = 2**18
+#: Up to this share of a large matrix's eigenpairs, finding them alone is faster than finding all.
+_FEW_PAIRS = 1 / 8
 
 
 def diagonal(matrices: Array) -> Array:
@@ -135,6 +138,30 @@ def eigh(matrices: Array) -> tuple[Array, Array]:
     with _threads_for(matrices):
         values, vectors = xp.linalg.eigh(_or_identity(matrices, finite))
     return xp.where(finite[..., None], xp.flip(values, axis=-1), xp.nan), xp.flip(vectors, axis=-1)
+
+
+def leading_eigh(matrix: Array, count: int) -> tuple[Array, Array]:
+    """The first `count` pairs of `eigh`, for one matrix and as exactly."""
+    size = matrix.shape[0]
+    if isinstance(matrix, np.ndarray) and size >= _LARGE and 0 < count <= _FEW_PAIRS * size and _finite(matrix):
+        # LAPACK may fail on a part of the spectrum, or return too few pairs, where many eigenvalues tie.
+        with suppress(np.linalg.LinAlgError):
+            values, vectors = _lapack_subset(matrix, count)
+            if len(values) == count:
+                return values[::-1], vectors[:, ::-1]
+    values, vectors = eigh(matrix)
+    return values[:count], vectors[:, :count]
+
+
+def _lapack_subset(matrix: Host, count: int) -> tuple[Host, Host]:
+    import scipy.linalg
+    from threadpoolctl import threadpool_limits
+
+    size = len(matrix)
+    # SciPy has a BLAS of its own, which may have been loaded since `threaded_blas` looked for them.
+    with threadpool_limits(thread_count(), user_api="blas"):
+        values, vectors = scipy.linalg.eigh(matrix.T, subset_by_index=(size - count, size - 1), check_finite=False)
+    return values, vectors
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:

@@ -67,8 +67,8 @@ def spectrum(
     if method == "gram":
         require_gram_memory(width, space)
         cross = rows.sum(_gram, cost=width, least=gram_block_rows(width)) if gram is None else gram
-        values, vectors = linalg.eigh(cross)
-        values, vectors, diagonal = values[:count], vectors[:, :count], linalg.diagonal(cross)
+        values, vectors = linalg.leading_eigh(cross, count)
+        diagonal = linalg.diagonal(cross)
     if method != "svd":
         # Forming A'A squares the condition number: each eigenvalue is off by about eps x the first.
         found_values = to_host(values)

@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gpuexpr as gx
+from gpuexpr.backend import linalg
 from tests.support import blobs, data, expected, host, nutrimouse
 
 SOLVERS = ["svd", "gram", "randomized", "auto"]
@@ -149,3 +150,23 @@ def test_an_outlier_among_the_pilot_rows_costs_no_digits():
     x[0] = 3e4, -3e4, 1e4
     exact = np.linalg.svd(x - x.mean(axis=0), compute_uv=False) ** 2 / len(x)
     assert_allclose(gx.pca(x, solver="gram").eigenvalues, exact, rtol=1e-10)
+
+
+@pytest.mark.parametrize("shape", [(1100, 1030), (1030, 1100)], ids=["tall", "wide"])
+def test_a_few_axes_of_a_large_table_are_exact(shape, monkeypatch):
+    """Most of these lie in the noise, where the eigenvalues crowd."""
+    x = blobs(*shape, spread=0.5)[0]
+    whole = gx.pca(x, 200)
+    monkeypatch.setattr(linalg, "eigh", lambda _: pytest.fail("every eigenpair was computed"))
+    few = gx.pca(x, 20)
+    assert_allclose(few.eigenvalues, whole.eigenvalues[:20], rtol=1e-12)
+    assert_allclose(few.axes, whole.axes[:, :20], atol=1e-10)
+    assert_allclose(few.cos2, whole.cos2[:, :20], atol=1e-10)
+
+
+def test_a_few_of_many_tied_eigenvalues():
+    """Asked for these alone, LAPACK returns none."""
+    centring = np.eye(1024) - 1 / 1024
+    values, vectors = linalg.leading_eigh(centring, 5)
+    assert_allclose(values, np.ones(5))
+    assert_allclose(vectors.T @ centring @ vectors, np.eye(5), atol=1e-12)
