@@ -57,9 +57,13 @@ def _from_arrow(table: Any) -> Any:
     import pandas as pd
     import pyarrow as pa
 
-    # pandas would hold these numbers as Python objects.
     for place, field in enumerate(table.schema):
         if pa.types.is_decimal(field.type) or pa.types.is_null(field.type):
+            # pandas would hold these numbers as Python objects.
             table = table.set_column(place, field.name, table.column(place).cast(pa.float64()))
+        elif pa.types.is_dictionary(field.type) and pa.types.is_unsigned_integer(field.type.index_type):
+            # Polars numbers its categories without a sign, which older releases of PyArrow cannot give to pandas.
+            signed = pa.dictionary(pa.int64(), field.type.value_type, field.type.ordered)
+            table = table.set_column(place, field.name, table.column(place).cast(signed))
     has_gaps = any(pa.types.is_boolean(column.type) and column.null_count for column in table.columns)
     return table.to_pandas(types_mapper={pa.bool_(): pd.BooleanDtype()}.get if has_gaps else None)

@@ -62,7 +62,7 @@ def test_streaming(name, kind, tmp_path):
 
 
 def test_a_sparse_matrix_is_never_dense_whole():
-    x = sparse.random_array((40_000, 200), density=0.01, rng=0, format="csr")
+    x = sparse.csr_array(np.maximum(np.random.default_rng(0).random((40_000, 200)) - 0.99, 0))
     gx.pca(x[:500], 2)
     tracemalloc.start()
     with gx.configure(memory="16MB"):

@@ -123,7 +123,8 @@ def test_tiny_pvalues_stay_rankable():
     assert gx.log10_pvalues(40) == pytest.approx(-349.136, abs=1e-3)
     assert (np.diff(gx.log10_pvalues(np.linspace(20, 2000, 5000), 300)) < 0).all()
     # Where the series takes over, the tail itself can still be compared.
-    f = special.fdtri(400, 5, 1e-290) ** -1
+    f = 2262.2713170856737
+    assert special.fdtrc(5, 400, f) == pytest.approx(1e-290, rel=1e-9, abs=0)
     assert log10_f_tail(np.array([f]), 5, 400) == pytest.approx(-290, abs=1e-6)
 
 
