@@ -2,7 +2,7 @@
 # All that CI checks, in a fresh virtual environment. Steps overlap, so that no core waits.
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
-export GPUEXPR_VENV="$scratch/venv"
+export GPUEXPR_VENV="$scratch/venv" NUMBA_CACHE_DIR="$scratch/kernels"
 source "$(dirname "$0")/environment.sh"
 
 (require_program chromium && require_program g++) &
@@ -18,7 +18,7 @@ wait "$cupy"
 (bash ci/lint.sh && bash ci/install.sh) >"$scratch/others.log" 2>&1 &
 others=$!
 status=0
-for tier in test cupy kernels torch; do
+for tier in test kernels cupy torch; do
   bash "ci/$tier.sh" || status=1
 done
 wait "$others" || status=1

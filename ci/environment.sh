@@ -17,13 +17,14 @@ install() {
   python -m pip install --quiet --no-compile --editable ".[$1]"
 }
 
-# The real CuPy, kept off the import path, for the emulator and for the fallback without a driver.
+# The real CuPy, kept off the import path, for the emulator and for the fallback without a driver; and NVRTC.
 # The version is the one in tests/emulator/__init__.py.
 fetch_cupy() {
   if [ "$(uname)" = Linux ] && ! python -c 'import cupy' 2>/dev/null; then
     export GPUEXPR_TEST_CUPY="$venv/cupy-without-driver"
     [ -d "$GPUEXPR_TEST_CUPY" ] ||
-      python -m pip install --quiet --no-compile --no-deps --target "$GPUEXPR_TEST_CUPY" cupy-cuda13x==14.2.0 cuda-pathfinder
+      python -m pip install --quiet --no-compile --no-deps --target "$GPUEXPR_TEST_CUPY" \
+        cupy-cuda13x==14.2.0 cuda-pathfinder 'nvidia-cuda-nvrtc>=13,<14'
   fi
 }
 

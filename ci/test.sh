@@ -5,4 +5,6 @@ install test
 fetch_cupy
 # The test processes already fill the cores, and idle BLAS threads would spin against them.
 export OPENBLAS_NUM_THREADS=1
-python -m pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal "$@"
+# Kernels have a tier of their own, ci/kernels.sh.
+export GPUEXPR_KERNELS=${GPUEXPR_KERNELS:-0}
+python -m pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal --ignore tests/backend/kernels "$@"

@@ -13,7 +13,11 @@ if TYPE_CHECKING:
 
 
 @with_options
-def command(run: "Run", size: Annotated[float, Option(min=0.01, help="Scale of the trial problems.")] = 1.0) -> int:
+def command(
+    run: "Run",
+    size: Annotated[float, Option(min=0.01, help="Scale of the trial problems.")] = 1.0,
+    compile_now: Annotated[bool, Option("--compile", help="Compile the CPU kernels now, in about a minute.")] = False,
+) -> int:
     """Explain the machine. With a GPU, run every method on it and on the CPU, and compare.
 
     The exit status is 1 if any of them disagrees or fails.
@@ -22,15 +26,21 @@ def command(run: "Run", size: Annotated[float, Option(min=0.01, help="Scale of t
 
     import pandas as pd
 
-    from gpuexpr.backend.devices import describe_cuda
+    from gpuexpr.backend.devices import describe_cuda, device_space
+    from gpuexpr.backend.kernels.catalogue import compile_all, describe_cpu, describe_cuda_kernels
     from gpuexpr.backend.settings import host_memory, thread_count
     from gpuexpr.cli.run import versions
     from gpuexpr.cli.trials import compare_devices
 
     machine = {"system": platform.platform(), "threads": thread_count(), "free memory": format_bytes(host_memory())}
     run.results = facts = machine | versions() | describe_cuda()
+    device, itemsize = gx.select_device(run.common.device), 4 if run.common.dtype == "float32" else 8
+    if compile_now:
+        compile_all()
+    facts["CPU kernels"] = describe_cpu(itemsize, compiled=compile_now)
+    if device.name != "cpu":
+        facts["CUDA kernels"] = describe_cuda_kernels(device_space(device.name, itemsize))
     run.page.findings += [f"{name}: {value}" for name, value in facts.items()]
-    device = gx.select_device(run.common.device)
     if device.name == "cpu":
         run.page.findings += [
             f"No GPU is used: {device.reason or 'the CPU was asked for'}.",

@@ -157,7 +157,7 @@ def per_cycle(gpu, starts):
 def test_an_em_cycle_costs_the_same_for_any_number_of_starts(gpu):
     few, many = per_cycle(gpu, 2), per_cycle(gpu, 22)
     assert few == many
-    assert few["waits"] == 1 and few["launches"] < 3 * 250
+    assert few["waits"] == 3 and few["launches"] <= 3 * 8
 
 
 @pytest.mark.parametrize("missing", [False, True])

@@ -13,6 +13,7 @@ import sys
 import tempfile
 import time
 from functools import cache
+from importlib.util import find_spec
 from pathlib import Path
 
 from gpuexpr.backend.kernels import machine
@@ -89,6 +90,7 @@ class Build:
         """Compile this kernel and then the rest, for the calls and runs to come, unless some job is already at it."""
         if (folder := lasting_folder()) is None or self._bits in _begun:
             return
+        require_numba()
         if _claim(claim := folder / f"{self._bits}-{_version()[:20]}.claim"):
             _begun[self._bits] = self._start(subprocess.DEVNULL, folder, "all", str(claim))
 
@@ -96,6 +98,7 @@ class Build:
         """Wait for the code, and if asked for that of the other kernels. Raises if it cannot be had."""
         if not others and (code := self.stored()) is not None:
             return code
+        require_numba()
         folder = (is_writable() and lasting_folder()) or _own_folder()
         with self._start(subprocess.PIPE, folder, "all" if others else "one") as compiler:
             try:
@@ -107,8 +110,6 @@ class Build:
         return code
 
     def _start(self, errors: int, folder: Path, *orders: str) -> "subprocess.Popen[bytes]":
-        if not sys.executable or getattr(sys, "frozen", False):
-            raise RuntimeError("there is no Python to start")
         variables = {
             "PYTHONPATH": os.pathsep.join([*map(os.path.abspath, sys.path), str(Path(__file__).parents[3])]),
             "OPENBLAS_NUM_THREADS": "1",
@@ -125,6 +126,14 @@ class Build:
             stdout=subprocess.DEVNULL,
             stderr=errors,
         )
+
+
+def require_numba() -> None:
+    """Raise if it is plain, without importing it, that no compiler can be started."""
+    if not sys.executable or getattr(sys, "frozen", False):
+        raise RuntimeError("there is no Python to start")
+    if find_spec("numba") is None:
+        raise RuntimeError("Numba is not installed")
 
 
 def _claim(path: Path) -> bool:

@@ -45,7 +45,9 @@ class Loaded:
         for value, (dtype, ndim) in zip(arguments, self._kinds, strict=True):
             if not ndim:
                 table.append(value)
-            elif isinstance(value, np.ndarray) and (value.dtype, value.ndim) == (dtype, ndim) and _has_packed_rows(value):
+            elif (
+                isinstance(value, np.ndarray) and (value.dtype, value.ndim) == (dtype, ndim) and _has_packed_rows(value)
+            ):
                 table.append(id(value))
             else:
                 raise TypeError(f"A kernel wants {ndim} axes of packed {dtype}, not {value.shape} of {value.dtype}.")

@@ -7,7 +7,8 @@ from scipy.spatial.distance import cdist, pdist
 from scipy.special import logsumexp
 
 import gpuexpr as gx
-from gpuexpr.backend.kernels import assignment, cityblock, merging, products, softmax, whitened
+from gpuexpr.backend import linalg
+from gpuexpr.backend.kernels import assignment, cityblock, merging, products, small, softmax, whitened
 from gpuexpr.backend.kernels.catalogue import CPU_KERNELS
 from gpuexpr.backend.kernels.recursions import Markov
 from gpuexpr.backend.space import host_space, map_arrays
@@ -103,6 +104,36 @@ def test_whitened_softmax(cpu, d, k):
         all_close(cpu, found, defined)
 
 
+def awkward_matrices(d):
+    """(7, 11, d, d): sound ones of every scale, and one each of the kinds that a collapsing start makes."""
+    rng = np.random.default_rng(d)
+    roots = rng.normal(size=(7, 11, d, 2 * d)) * 10.0 ** rng.integers(-40, 40, size=(7, 11, 1, 1))
+    matrices = roots @ roots.mT
+    matrices[0, :6] = np.eye(d), -np.eye(d), np.zeros((d, d)), np.ones((d, d)), np.eye(d) * np.nan, np.eye(d) + np.inf
+    return matrices
+
+
+@pytest.mark.parametrize("d", [1, 2, 4, 8])
+def test_small_whiteners(d):
+    matrices = awkward_matrices(d)
+    with small.fusing(True):
+        found, logs = small.whitener(matrices), small.log_determinants(matrices)
+    expected = linalg.whitener(matrices)
+    for ours, defined in zip((*found, *logs), (*expected, *small.log_determinants(matrices)), strict=True):
+        np.testing.assert_allclose(ours, defined, rtol=1e-9, atol=1e-12 * (ours.ndim == 2) + 1e-55)
+
+
+@pytest.mark.parametrize("d", [1, 2, 4, 8])
+def test_small_eigenpairs(d):
+    matrices = awkward_matrices(d)
+    with small.fusing(True):
+        values, vectors = small.eigh(matrices)
+    finite, scale = np.isfinite(matrices).all(axis=(2, 3)), np.abs(matrices).max(axis=(2, 3))[..., None] + 1e-300
+    np.testing.assert_allclose(values / scale, linalg.eigh(matrices)[0] / scale, atol=1e-13)
+    np.testing.assert_allclose(vectors.mT @ vectors - np.eye(d), 0, atol=1e-13)
+    np.testing.assert_allclose(((linalg.compose(vectors, values) - matrices) / scale[..., None])[finite], 0, atol=1e-13)
+
+
 @pytest.mark.parametrize("gaussian", [True, False])
 @pytest.mark.parametrize(("n", "k"), [(1, 2), (9, 1), (131, 3), (20_000, 5)])
 def test_recursions(cpu, n, k, gaussian):
@@ -142,7 +173,9 @@ def test_finishing_finds_the_same_doubtful_cells_and_stays_in_its_room(cpu, root
     room = around[1:-1, 3:74]
     found, *cells = products.product_tile(cpu(a), cpu(b), form, room)
     defined, *defined_cells = products.product_tile(cpu(a), cpu(b), form, None)
-    assert found is room and np.array_equal(cells, defined_cells) and {(3, 0), (18, 70)} <= set(zip(*cells, strict=True))
+    assert (
+        found is room and np.array_equal(cells, defined_cells) and {(3, 0), (18, 70)} <= set(zip(*cells, strict=True))
+    )
     found[*cells] = defined[*cells] = 0
     cpu.close(found, defined)
     room[:] = 7
@@ -165,6 +198,14 @@ def test_linkages_are_scipys_even_in_ties(method):
     for x in (rng.normal(size=(2, 1)), rng.normal(size=(300, 4)), tied, equal, 1.5 ** np.arange(40.0)[::-1, None]):
         found, expected = merging.linkage(pdist(x), len(x), method), linkage(pdist(x), method)
         np.testing.assert_allclose(found, expected, rtol=1e-14)
+
+
+@pytest.mark.parametrize("method", ["single", "complete", "average", "ward"])
+def test_linkages_of_small_tables_full_of_ties(method):
+    rng = np.random.default_rng(1)
+    for n in rng.integers(2, 70, size=150):
+        table = rng.integers(1, 4, size=n * (n - 1) // 2).astype(float)
+        np.testing.assert_allclose(merging.linkage(table.copy(), n, method), linkage(table, method), rtol=1e-14)
 
 
 def test_a_kernel_refuses_arrays_that_it_would_misread():

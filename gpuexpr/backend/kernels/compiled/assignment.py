@@ -29,7 +29,9 @@ def _lowest(panel: Any, coefficients: Any) -> Any:
 
 
 @compiled
-def add_to_lowest(rows: Any, weights: Any, coefficients: Any, sums: Any, panel: Any, weighted: Any, labels: Any) -> None:
+def add_to_lowest(
+    rows: Any, weights: Any, coefficients: Any, sums: Any, panel: Any, weighted: Any, labels: Any
+) -> None:
     """`sums` is (starts, k, pieces) lanes, and `weighted` (WIDTH, pieces), for rows cut into pieces of `WIDTH`."""
     n, pieces = rows.shape[0], sums.shape[2]
     for first in range(0, n, WIDTH):
