@@ -124,6 +124,14 @@ def free_memory(space: Space) -> int:
     return min(free, settings.memory or free)
 
 
+def empty_pool(space: Space) -> None:
+    """Return the released arrays of a GPU to its driver. A small array that is cut from a large one would pin it."""
+    import cupy
+
+    with space.device:
+        cupy.get_default_memory_pool().free_all_blocks()
+
+
 def require_memory(size: float, space: Space, what: str, remedy: str) -> None:
     """Refuse before allocating, rather than freeze the machine."""
     if size > min(2**24, settings.memory or size) and size > (free := free_memory(space)):

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import wraps
 from typing import Any
 
-from gpuexpr.backend.devices import NoRoomOnDevice, free_memory
+from gpuexpr.backend.devices import NoRoomOnDevice, empty_pool, free_memory
 from gpuexpr.backend.space import Space
 from gpuexpr.errors import first_line, warn
 
@@ -16,8 +16,8 @@ from gpuexpr.errors import first_line, warn
 @dataclass
 class _Attempt:
     must_stream: bool = False
-    #: Whether a table went up whole, so that streaming could still help.
-    uploaded: bool = False
+    #: Where a table went up whole, if one did, so that streaming could still help.
+    uploaded_to: Space | None = None
 
 
 _attempt: ContextVar[_Attempt | None] = ContextVar("attempt", default=None)
@@ -27,7 +27,8 @@ def goes_up_whole(size: int, space: Space) -> bool:
     """Whether a host table of `size` bytes is kept on a device, rather than streamed to it on each pass."""
     attempt = _attempt.get() or _Attempt()
     whole = not attempt.must_stream and size <= free_memory(space) // 2
-    attempt.uploaded |= whole
+    if whole:
+        attempt.uploaded_to = space
     return whole
 
 
@@ -50,10 +51,11 @@ def _streaming_if_needed(call: Callable[[], Any]) -> Any:
         try:
             return call()
         except Exception as error:
-            if not (attempt.uploaded and lacks_room(error)):
+            if attempt.uploaded_to is None or not lacks_room(error):
                 raise
         # Out of the handler, the traceback no longer holds the first attempt's arrays.
         gc.collect()
+        empty_pool(attempt.uploaded_to)
         attempt.must_stream = True
         return call()
     finally:

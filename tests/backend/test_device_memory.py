@@ -16,26 +16,27 @@ from tests.support import WITHOUT_DEVICE_OPTION, blobs, host
 
 STREAMING = {
     "pca": lambda x, **on: gx.pca(x, 2, **on).scores,
-    "mixture": lambda x, **on: gx.fit_mixture(x, 2, model="EII", n_starts=1, max_iter=3, **on).means,
+    "mixture": lambda x, **on: gx.fit_mixture(x, 2, model="EII", n_starts=1, max_iter=2, **on).means,
     "kmeans": lambda x, **on: gx.kmeans(x, 2, n_starts=1, max_iter=2, **on).centers,
     "lm": lambda x, **on: gx.lm(x.T, "~ t", {"t": np.arange(x.shape[1])}, **on).residual_variance,
     "cdist": lambda x, **on: gx.cdist(x, x[:2], **on),
 }
+#: EM draws its starts from 8,192 rows or more, and lm looks at 200,000 values. Those must be a small part of the table.
+SHAPES = {"mixture": (40_000, 8), "lm": (20_000, 40)}
 
 
 @pytest.fixture
 def table(monkeypatch):
     """The samples that starts are drawn from are a few MB whatever the table, so they shrink with these cards."""
     monkeypatch.setattr("gpuexpr.mixture.samples._POOL_VALUES", 2**15)
-    monkeypatch.setattr("gpuexpr.mixture.samples._ROWS_PER_PARAMETER", 0)
     monkeypatch.setattr("gpuexpr.cluster.kmeans._SEEDING_ROWS", 2**9)
-    return blobs(30_000, 16, 2)[0]
+    return blobs(8000, 40, 2)[0]
 
 
 @pytest.mark.parametrize("name", STREAMING)
 @pytest.mark.parametrize(("share", "placed"), [(0.45, False), (0.45, True), (1.2, False)])
 def test_a_large_table_is_computed_on_the_card(gpu, table, name, share, placed):
-    work = STREAMING[name]
+    work, table = STREAMING[name], blobs(*SHAPES[name], 2)[0] if name in SHAPES else table
     gpu.set_memory(table.nbytes / share)
     with recording() as done:
         found = work(gpu.place(table)) if placed else work(table, device="cuda")
