@@ -14,9 +14,12 @@ def _reduction(ufunc: Any, result: Any = None) -> Any:
     return reduce
 
 
+_sum = _reduction(np.add)
+
+
 def _mean(x: Any, /, *, axis: Any = None, keepdims: bool = False) -> Any:
     if type(axis) is int and x.dtype == np.float64:
-        return np.add.reduce(x, axis, None, None, keepdims) / x.shape[axis]
+        return _sum(x, axis=axis, keepdims=keepdims) / x.shape[axis]
     return np.mean(x, axis=axis, keepdims=keepdims)
 
 
@@ -30,7 +33,7 @@ def lean_numpy() -> ModuleType:
     xp = compat.array_namespace(np.empty(0))
     return _with(
         xp,
-        sum=_reduction(np.add),
+        sum=_sum,
         max=_reduction(np.maximum),
         min=_reduction(np.minimum),
         all=_reduction(np.logical_and, bool),

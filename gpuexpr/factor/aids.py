@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from gpuexpr.backend.ops import long_product
 from gpuexpr.backend.space import Array, Host, Space, space_of, to_host
 from gpuexpr.errors import InputError, check_between, check_choice, check_count
 from gpuexpr.stats.moments import column_moments, is_flat
@@ -255,9 +256,9 @@ def axis_correlations(table: Table, weights: Array, scores: Array) -> Array:
     xp, wide = space.xp, space.wide
     mean, variance = column_moments(table, weights)
     covariance = table.rows.sum(_cross, space.floats(mean), beside=(weights[:, None] * scores,), least=64)
-    spread = xp.sqrt(variance[:, None] * wide.floats(weights @ scores**2))
+    spread = xp.sqrt(variance[:, None] * wide.floats(long_product(weights, scores**2)))
     return xp.where(is_flat(variance, mean, space)[:, None], 0.0, covariance / spread)
 
 
 def _cross(block: Array, weighted_scores: Array, mean: Array) -> Array:
-    return (block - mean).T @ weighted_scores
+    return long_product((block - mean).T, weighted_scores)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpuexpr.backend import linalg
-from gpuexpr.backend.ops import positions, row_dots
+from gpuexpr.backend.ops import long_product, positions, row_dots
 from gpuexpr.backend.space import Array, Host, to_host
 from gpuexpr.errors import InputError, check_choice, check_count, check_switch
 from gpuexpr.factor.aids import FactorMap, squared_cosines
@@ -132,7 +132,9 @@ def decompose(
     axes, factors = in_metric(solution.vectors, root)
     result = PCAResult(
         eigenvalues=solution.found.values / n,
-        total_inertia=float(to_host(space.wide.floats(shares) @ space.wide.floats(solution.squared_distances))),
+        total_inertia=float(
+            to_host(long_product(space.wide.floats(shares), space.wide.floats(solution.squared_distances)))
+        ),
         scores=solution.scores,
         weights=shares,
         squared_distances=solution.squared_distances,

@@ -71,12 +71,7 @@ TALL = {
 }
 
 
-#: Each still ends in one dot product that is not a `long_product`.
-UNMENDED = pytest.mark.xfail(reason="a dot product in factor/pca.py, factor/aids.py or kernels/whitened.py")
-WITH_A_DOT = {"pca", "discriminant", "cca", "correspondence", "mixture"}
-
-
-@pytest.mark.parametrize("name", [pytest.param(name, marks=[UNMENDED] * (name in WITH_A_DOT)) for name in TALL])
+@pytest.mark.parametrize("name", TALL)
 def test_no_method_leaves_a_long_table_to_a_few_blocks(gpu, name):
     x = gpu.place(blobs(N, 3)[0])
     done = gpu.measure(lambda: TALL[name](x))

@@ -98,7 +98,8 @@ def test_every_form_of_the_pass_against_scipy(double, form):
 def test_odds_that_overflow_are_flagged_and_the_fit_goes_on(double):
     x, labels = blobs(300, 2, spread=60)
     start = naive_moments(x, np.eye(3)[labels])
-    with computing(double(x)) as table:
+    # Kernels have no relative form.
+    with gx.configure(kernels=False), computing(double(x)) as table:
         data = prepare(table, None, 3, np.random.default_rng(0))
         batch = Gaussians(*(double(a[None]) for a in start._replace(means=start.means - data.centre)))
         flags = [host(data.ordered.expect(batch, form).overflow)[0] for form in (RELATIVE, GUARDED)]

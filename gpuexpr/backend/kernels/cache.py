@@ -11,6 +11,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from functools import cache
 from importlib.util import find_spec
@@ -49,7 +50,12 @@ def is_writable() -> bool:
 @cache
 def _own_folder() -> Path:
     folder, owner = tempfile.mkdtemp(prefix="gpuexpr-kernels-"), os.getpid()
-    atexit.register(lambda: os.getpid() == owner and shutil.rmtree(folder, ignore_errors=True))
+
+    @atexit.register
+    def remove() -> None:
+        if os.getpid() == owner:
+            shutil.rmtree(folder, ignore_errors=True)
+
     return Path(folder)
 
 
@@ -93,6 +99,7 @@ class Build:
         require_numba()
         if _claim(claim := folder / f"{self._bits}-{_version()[:20]}.claim"):
             _begun[self._bits] = self._start(subprocess.DEVNULL, folder, "all", str(claim))
+            threading.Thread(target=_begun[self._bits].wait, name="gpuexpr-compiler", daemon=True).start()
 
     def finish(self, *, others: bool = False) -> bytes:
         """Wait for the code, and if asked for that of the other kernels. Raises if it cannot be had."""

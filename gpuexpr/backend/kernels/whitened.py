@@ -6,7 +6,7 @@ import numpy as np
 
 from gpuexpr.backend.kernels.cpu import CpuKernel, Loaded, packed
 from gpuexpr.backend.kernels.softmax import exponentiate, lowest_exponent
-from gpuexpr.backend.ops import contiguous
+from gpuexpr.backend.ops import contiguous, long_product
 from gpuexpr.backend.space import Array, Host, Space, namespace, space_of
 
 #: Beyond this many dimensions the matrix products are most of the work, and BLAS does them better.
@@ -70,7 +70,7 @@ def doubt(block: Array, weights: Array | None, model: Densities, fused: bool) ->
         return _on_cpu(kernel, block, weights, model)[1][:, 1]
     # The largest scaled term is 1, so its share is one over the total.
     logs = namespace(block).log(exponentiate(log_terms(block, model)[0])[1])
-    return logs @ (space_of(block).ones(block.shape[0]) if weights is None else weights)
+    return long_product(logs, space_of(block).ones(block.shape[0]) if weights is None else weights)
 
 
 def shares(block: Array, model: Densities, fused: bool = False) -> Array:

@@ -118,7 +118,9 @@ def test_small_whiteners(d):
     matrices = awkward_matrices(d)
     with small.fusing(True):
         found, logs = small.whitener(matrices), small.log_determinants(matrices)
-    expected = linalg.whitener(matrices)
+    whitening, *expected = linalg.whitener(matrices)
+    # LAPACK's general inverse leaves rounding errors above the diagonal.
+    expected = np.tril(whitening), *expected
     for ours, defined in zip((*found, *logs), (*expected, *small.log_determinants(matrices)), strict=True):
         np.testing.assert_allclose(ours, defined, rtol=1e-9, atol=1e-12 * (ours.ndim == 2) + 1e-55)
 
