@@ -5,6 +5,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
 import pytest
 from distributed.system import MEMORY_LIMIT
 
@@ -13,7 +14,7 @@ from gpuexpr.backend import workers
 from gpuexpr.backend.settings import settings
 from gpuexpr.backend.task_settings import settings_for_tasks, under_settings
 from gpuexpr.table.containers import take_in
-from tests.support import LIBRARIES
+from tests.support import LIBRARIES, blobs
 
 SET_BY_DASK = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "MALLOC_TRIM_THRESHOLD_", "PYTHONHASHSEED")
 
@@ -70,7 +71,7 @@ def test_settings_hold_in_tasks_and_end_with_them():
     with workers.connect(None, 1, "cpu") as client:
         rows = take_in(workers.distribute(np.ones((4, 2)), client)).rows
         [own] = on_each(client, current)
-        switches = {name: not value for name, value in own.items() if isinstance(value, bool)}
+        switches = {"kernels": own["kernels"] is False, "progress": False}
         with gx.configure(memory="5MB", threads=7, **switches):
             assert list(rows.each(current)) == [own | switches | {"memory": 5_000_000}]
         assert on_each(client, current) == [own]
@@ -94,3 +95,12 @@ def test_tasks_that_overlap_each_keep_their_settings():
             assert not entered.wait(0.05) and settings.memory == 10**6
         assert other.result() == 10**7
     assert vars(settings) == own
+
+
+def test_workers_run_a_command_on_a_named_card(gpu, cli):
+    pd.DataFrame(blobs(60, 6)[0]).add_prefix("s").add_prefix("g", axis=0).to_csv("x.tsv", sep="\t")
+    assert cli("pca", "x.tsv", "--device", "cpu", "--out", "here")[0] == 0
+    status, text = cli("pca", "x.tsv", "--workers", 2, "--device", "cuda:1", "--out", "there")
+    assert status == 0 and "Dask workers (2)" in text
+    here, there = (pd.read_csv(f"{out}/samples.tsv", sep="\t", index_col=0) for out in ("here", "there"))
+    np.testing.assert_allclose(there, here, rtol=1e-8, atol=1e-8)
