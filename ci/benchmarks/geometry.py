@@ -35,14 +35,6 @@ def distances():
         row.remark = f"{row.megabytes / 399.96:.2f} times the output"
         yield row
         yield versus("The same", ours, name, theirs, agree, aim=1.5, floor=floor)
-    small = x[:2000]
-    yield versus(
-        "Cityblock distances, 2,000 x 200",
-        lambda: gx.pdist(small, "cityblock", **ON),
-        "SciPy pdist",
-        lambda: pdist(small, "cityblock"),
-        np.allclose,
-    )
     yield versus(
         "Euclidean distances, 40 x 200",
         lambda: gx.pdist(x[:40], **ON),
@@ -50,6 +42,34 @@ def distances():
         lambda: pdist(x[:40]),
         np.allclose,
     )
+
+
+@benchmark
+def cityblock():
+    import torch
+
+    x = clustered(3000, 200)
+    work, ours = "Cityblock distances, 3,000 x 200", partial(gx.pdist, x, "cityblock", **ON)
+    yield versus(work, ours, "torch.pdist", lambda: torch.pdist(torch.from_numpy(x), p=1).numpy(), np.allclose, aim=1.2)
+    yield versus("The same", ours, "SciPy pdist", partial(pdist, x, "cityblock"), np.allclose)
+
+
+@benchmark
+def cdist():
+    import faiss
+    import torch
+
+    def agree(ours, theirs):
+        return np.allclose(ours[::97], theirs[::97], rtol=1e-4 if ours.dtype == np.float32 else 1e-9)
+
+    x, y = np.split(clustered(20_000, 200), 2)
+    work, ours, floor = "`cdist`, 10,000 x 10,000 x 200", partial(gx.cdist, x, y, **ON), timed(lambda: x @ y.T)[0]
+    yield versus(work, ours, "scikit-learn", partial(pairwise_distances, x, y), agree, aim=1.3, floor=floor)
+    yield versus("The same", ours, "torch.cdist", lambda: torch.cdist(*map(torch.from_numpy, (x, y))).numpy(), agree)
+    x, y = x.astype(np.float32), y.astype(np.float32)
+    work, ours = "The same, squared, in float32", partial(gx.cdist, x, y, "sqeuclidean", **ON)
+    floor = timed(lambda: x @ y.T)[0]
+    yield versus(work, ours, "Faiss", partial(faiss.pairwise_distances, x, y), agree, aim=1.3, floor=floor)
 
 
 def pca_row(work, x, count, solver, aim, tolerance=1e-8, **details):
@@ -86,6 +106,13 @@ def pca():
     yield pca_row("PCA, 40 x 120", clustered(40, 120), None, "auto", None)
 
 
+@benchmark
+def pca_exact():
+    x = clustered(20_000, 2000)
+    floor = timed(lambda: x.T @ x)[0] + timed(lambda: x @ x[:50].T)[0]
+    yield pca_row("PCA, 20,000 x 2,000, 50 exact axes", x, 50, "covariance_eigh", 2, floor=floor)
+
+
 def tree_row(work, x, method, metric, aim):
     ours = partial(gx.hclust, x, method, metric, **ON)
     peers = {
@@ -106,7 +133,7 @@ def trees():
     x = clustered(10_000, 200)
     yield tree_row("Ward, 10,000 x 200", x, "ward", "euclidean", 8)
     yield tree_row("Ward, 10,000 x 200 of pure noise", clustered(10_000, 200, spread=0), "ward", "euclidean", 8)
-    yield tree_row("Average linkage on correlation, 10,000 x 200", x, "average", "correlation", 1.5)
+    yield tree_row("Average linkage on correlation, 10,000 x 200", x, "average", "correlation", 6)
     yield tree_row("Ward, 40 x 200", x[:40], "ward", "euclidean", None)
 
 
@@ -132,7 +159,7 @@ def partitions():
             "scikit-learn",
             partial(KMeans(20, n_init=11, random_state=0).fit, x),
             lambda ours, theirs: ours.inertia <= 1.002 * theirs.inertia_,
-            aim=1,
+            aim=None if label else 3,
         )
     table = gx.squareform(gx.pdist(clustered(5000, 50)))
     yield versus(

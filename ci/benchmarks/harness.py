@@ -1,6 +1,7 @@
 """Timing, memory, R as a peer, and the table's rows."""
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -17,6 +18,20 @@ DATA = ROOT.parent / "shared" / "data"
 BENCHMARKS = {}
 #: Set by the command line; every gpuexpr call is given it.
 ON = {"device": None}
+WITHOUT_AVX512 = {
+    "NPY_DISABLE_CPU_FEATURES": "X86_V4 AVX512_ICL AVX512_SPR",
+    "OPENBLAS_CORETYPE": "Haswell",
+    "NUMBA_CPU_NAME": "haswell",
+    "NUMBA_CPU_FEATURES": "+avx2,+fma",
+    "ATEN_CPU_CAPABILITY": "avx2",
+    "MKL_ENABLE_INSTRUCTIONS": "AVX2",
+    "FAISS_OPT_LEVEL": "avx2",
+    "FAISS_SIMD_LEVEL": "AVX2",
+}
+
+
+def avx512_is_off():
+    return WITHOUT_AVX512.items() <= os.environ.items()
 
 
 class Unavailable(Exception):
@@ -100,12 +115,16 @@ def versus(work, ours, peer, theirs, agree, **details):
     return Row(work, seconds, peer, peer_seconds, agrees=agrees, megabytes=peak(ours), **details)
 
 
-def in_process(arguments):
+def in_process(arguments, **variables):
     """Run a program. Returns its seconds, its peak megabytes apart from mapped files, and its output."""
     with tempfile.TemporaryFile("w+") as output:
         started, most = time.perf_counter(), 0
         process = psutil.Popen(
-            [sys.executable, *map(str, arguments)], stdout=output, stderr=subprocess.STDOUT, cwd=ROOT
+            [sys.executable, *map(str, arguments)],
+            stdout=output,
+            stderr=subprocess.STDOUT,
+            cwd=ROOT,
+            env=os.environ | variables,
         )
         while process.poll() is None:
             try:

@@ -6,7 +6,7 @@ from sklearn.datasets import load_iris
 from sklearn.mixture import GaussianMixture
 
 import gpuexpr as gx
-from ci.benchmarks.harness import ON, Row, benchmark, clustered, in_r, peak, timed, versus
+from ci.benchmarks.harness import ON, Row, avx512_is_off, benchmark, clustered, in_r, peak, timed, versus
 from gpuexpr.backend.space import map_arrays
 from gpuexpr.backend.threads import parallel_map, single_threaded_blas
 from gpuexpr.chip.simulate import table_two
@@ -19,6 +19,7 @@ from gpuexpr.mixture.scan import Scan
 from gpuexpr.table.containers import computing
 
 STARTS = 11
+TO_CONVERGENCE = {"tol": 1e-8, "max_iter": 10_000}
 
 
 def pass_floor(n, d, k):
@@ -32,6 +33,29 @@ def pass_floor(n, d, k):
 
     with single_threaded_blas():
         return timed(lambda: parallel_map(block, range(0, n, rows)), most=20)[0]
+
+
+def pomegranate_gaussians(means, covariances):
+    import torch
+    from pomegranate.distributions import Normal
+
+    return [
+        Normal(torch.tensor(mean), torch.tensor(covariance))
+        for mean, covariance in zip(means, covariances, strict=True)
+    ]
+
+
+def pomegranate_pass(x, means, covariances):
+    import torch
+    from pomegranate.gmm import GeneralMixtureModel
+
+    found = []
+    for start in zip(means, covariances, strict=True):
+        model = GeneralMixtureModel(pomegranate_gaussians(*start), check_data=False).double()
+        model.summarize(torch.from_numpy(x))
+        model.from_summaries()
+        found.append([part.covs.numpy() for part in model.distributions])
+    return np.array(found)
 
 
 def one_pass(work, x, k, aim):
@@ -65,43 +89,46 @@ def one_pass(work, x, k, aim):
         seconds, found = timed(ours, most=20)
         megabytes = peak(ours)
     peer_seconds, expected = timed(theirs)
-    return Row(
+    yield Row(
         work, seconds, "scikit-learn", peer_seconds, aim, np.allclose(found, expected), megabytes, pass_floor(n, d, k)
     )
+    peer_seconds, expected = timed(lambda: pomegranate_pass(x, means, covariances))
+    yield Row("The same", seconds, "pomegranate", peer_seconds, agrees=np.allclose(found, expected, atol=1e-6))
 
 
 @benchmark
 def em_pass():
-    yield one_pass("One EM pass, 11 starts, 111,699 x 2", gx.simulate_ip()[0], 4, 45)
-    yield one_pass("One EM pass, VVV, 8 components, 11 starts, 100,000 x 20", clustered(100_000, 20, 8, 1.0), 8, 4)
+    yield from one_pass("One EM pass, 11 starts, 111,699 x 2", gx.simulate_ip()[0], 4, 80 if avx512_is_off() else 100)
+    yield from one_pass("One EM pass, VVV, 8 components, 11 starts, 100,000 x 20", clustered(100_000, 20, 8, 1.0), 8, 4)
 
 
-def sklearn_fit(x, k):
-    return GaussianMixture(k, n_init=STARTS, tol=1e-8, max_iter=10_000, random_state=0).fit(x).score(x) * len(x)
+def sklearn_fit(x, k, **options):
+    return GaussianMixture(k, n_init=STARTS, random_state=0, **options).fit(x).score(x) * len(x)
 
 
 @benchmark
 def em_fit():
     x = gx.simulate_ip()[0]
-    row = versus(
-        "Whole fit, VVV, 11 starts, 111,699 x 2",
-        lambda: gx.fit_mixture(x, 4, **ON).log_likelihood,
-        "scikit-learn, n_init=11, tol=1e-8",
-        lambda: sklearn_fit(x, 4),
-        lambda ours, theirs: ours >= theirs - 1e-6,
-        aim=300,
-    )
-    yield row
+    work, ours = "Whole fit, VVV, 11 starts, 111,699 x 2", lambda: gx.fit_mixture(x, 4, **ON).log_likelihood
+    (seconds, found), (peer_seconds, reached) = timed(ours), timed(lambda: sklearn_fit(x, 4))
+    remark = f"log-likelihood {found:,.2f}, {found - reached:,.0f} above the peer's"
+    peer = "scikit-learn's defaults, n_init=11"
+    yield Row(work, seconds, peer, peer_seconds, 60, found >= reached, peak(ours), remark=remark)
     seconds, fit = timed(lambda: gx.compare_ip(x, **ON))
     recovered = np.allclose(fit.means, table_two().means, atol=0.05)
-    yield Row(
-        "`compare_ip` on the same",
-        seconds,
-        "the same run",
-        row.peer_seconds,
-        100,
-        recovered,
-        remark="a constrained model",
+    yield Row("`compare_ip` on the same", seconds, agrees=recovered, remark="a constrained model")
+
+
+@benchmark
+def em_converged():
+    x = gx.simulate_ip()[0]
+    yield versus(
+        "Whole fit, against a peer that runs to the same likelihood",
+        lambda: gx.fit_mixture(x, 4, **ON).log_likelihood,
+        "scikit-learn, n_init=11, tol=1e-8",
+        lambda: sklearn_fit(x, 4, **TO_CONVERGENCE),
+        lambda ours, theirs: ours >= theirs - 1e-6,
+        aim=300,
     )
 
 
@@ -111,8 +138,8 @@ def em_small():
     yield versus(
         "Whole fit, iris (150 x 4)",
         lambda: gx.fit_mixture(x, 3, **ON).log_likelihood,
-        "scikit-learn",
-        lambda: sklearn_fit(x, 3),
+        "scikit-learn, tol=1e-8",
+        lambda: sklearn_fit(x, 3, **TO_CONVERGENCE),
         lambda ours, theirs: ours >= theirs - 1e-6,
     )
     seconds, found = timed(lambda: gx.select_mixture(x, **ON))
@@ -127,6 +154,7 @@ def em_small():
         seconds,
         "mclust, 1 start each",
         peer["seconds"],
+        aim=0.5,
         agrees=agrees,
     )
 
@@ -145,7 +173,7 @@ def em_models():
         seconds,
         "mclust, 1 start each",
         peer["seconds"],
-        1,
+        50,
         min(gains) > -1e-3,
         remark=remark,
     )
@@ -188,7 +216,7 @@ def hmm():
         seconds / iterations,
         "hmmlearn, its faster form",
         peer_seconds / iterations,
-        2,
+        10,
         agrees,
         megabytes,
     )

@@ -1,5 +1,6 @@
 """The block runner: cache-sized blocks on threads for NumPy, large blocks in turn for a GPU."""
 
+import operator
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
@@ -44,6 +45,9 @@ def run_blocks(
         yield from _run_in_turn(step, length, size)
         return
     size = max(size, least)
+    if 0 < length <= size:
+        yield step(slice(0, length))
+        return
     blocks = spans(0, length, size)
     wave = max(thread_count(), min(512, _WAVE_VALUES // (size * max(cost, 1))))
     for first in range(0, len(blocks), wave):
@@ -74,13 +78,15 @@ def each_block(step: Callable[[slice], object], length: int, space: Space, *, co
 def add_up(partials: Iterable[Any]) -> Any:
     """Add arrays, or tuples of arrays, from left to right and in float64."""
     total: Any = None
-    for partial in partials:
-        if total is None:
+    for number, partial in enumerate(partials):
+        # The first partial may be a view of the caller's data, but the first sum is ours to overwrite.
+        add = operator.add if number == 1 else operator.iadd
+        if number == 0:
             total = map_arrays(_widen, partial)
         elif isinstance(partial, tuple):
-            total = tuple(left + right for left, right in zip(total, partial, strict=True))
+            total = tuple(add(left, right) for left, right in zip(total, partial, strict=True))
         else:
-            total = total + partial
+            total = add(total, partial)
     return total
 
 

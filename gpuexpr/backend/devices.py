@@ -1,4 +1,4 @@
-"""Choosing a device, and what it has room for. This is the only module that imports CuPy."""
+"""Choosing a device, and what it has room for."""
 
 import re
 from dataclasses import dataclass

@@ -142,6 +142,8 @@ def where_rows(mask: Array, chosen: Array, other: Array) -> Array:
 
 def fetch(*arrays: Array) -> list[Host]:
     """Several arrays with one leading length, in a single read from the device, as float64."""
+    if all(isinstance(array, np.ndarray) for array in arrays):
+        return [array.astype(np.float64) for array in arrays]
     space = space_of(arrays[0]).wide
     flat = [space.xp.reshape(space.floats(array), (array.shape[0], -1)) for array in arrays]
     packed = to_host(space.xp.concat(flat, axis=1)).astype(np.float64, copy=False)

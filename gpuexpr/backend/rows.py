@@ -183,7 +183,9 @@ class StreamedRows(Rows):
 def take_rows(array: Array, index: Any) -> Array:
     """Rows of an array at positions given on the host or on its own device."""
     if isinstance(array, np.ndarray):
-        return array[to_host(index)]
+        index = to_host(index)
+        # `take` is many times faster on short rows, but would first copy an array of any other layout.
+        return array.take(index, axis=0) if array.flags.c_contiguous and index.dtype.kind == "i" else array[index]
     space = space_of(array)
     return space.xp.take(array, space.adopt(index), axis=0)
 

@@ -105,11 +105,12 @@ def fill_matrix(table: Table, other: Table, name: str, output: Array) -> list[st
 
 def _fill_in_place(metric: Metric, x: Host, incomplete: bool, panel: Points, output: Host) -> None:
     """Each thread writes its own strips, so that none is copied or waits for its turn."""
+    least = tiles.STRIP_ROWS * (2 if metric.fused else 1)
 
     def step(span: slice) -> None:
         tiles.strip(metric, metric.prepare(x[span], incomplete), panel, into=output[span])
 
-    each_block(step, len(x), space_of(x), cost=max(output.shape[1], x.shape[1]), least=tiles.STRIP_ROWS)
+    each_block(step, len(x), space_of(x), cost=max(output.shape[1], x.shape[1]), least=least)
 
 
 def _fill_symmetric(metric: Metric, points: Points, output: Array) -> None:

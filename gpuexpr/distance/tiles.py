@@ -16,6 +16,8 @@ from gpuexpr.table.containers import Table
 
 #: Rows per strip on the host: fewer starve the matrix product, more leave the cache.
 STRIP_ROWS = 192
+#: In blocks. Kernels make no temporaries to keep in the cache, and BLAS does better on a large product.
+_FUSED_TILE = 64
 
 
 def build_metric(name: str, *tables: Table, cells: float) -> tuple[Metric, bool]:
@@ -93,7 +95,8 @@ def strip(metric: Metric, a: Points, b: Points, *, upper: bool = False, into: Ho
     """
     space = space_of(a.fast)
     height, width = a.fast.shape[0], b.fast.shape[0]
-    tiles = spans(0, width, max(height, 2 * block_values(space) // height))
+    cells = block_values(space) * (_FUSED_TILE if metric.fused and space.on_host else 2)
+    tiles = spans(0, width, max(height, cells // height))
     if len(tiles) == 1 and not space.on_host:
         return _tile(metric, a, b, 0 if upper else None, None)
     output = space.empty(height, width) if into is None else into

@@ -171,7 +171,7 @@ class Sample:
         """The pass for (starts, K, features) coefficients, with its sums in the same layout."""
         (starts, k, _), placed, beside = coefficients.shape, self.space.floats(coefficients), (self.weights,)
         if self.fused.expanded:
-            cost = starts * k // softmax.TERMS_PER_COST
+            cost = starts * k // softmax.TERMS_PER_COST + coefficients.shape[2] // 2
             found = self._features.sum(softmax.fused_sums, placed, beside=beside, cost=cost, least=1024)
         else:
             cost = starts * (k + 2)

@@ -8,7 +8,7 @@ import numpy as np
 from gpuexpr.backend.kernels import small, softmax, whitened
 from gpuexpr.backend.ops import positions, row_keys
 from gpuexpr.backend.rows import Rows, take_rows
-from gpuexpr.backend.space import Array, Host, space_of, to_host
+from gpuexpr.backend.space import Array, Host, Space, space_of, to_host
 from gpuexpr.errors import InputError
 from gpuexpr.mixture.expectation import Fused, Sample, centre_block
 from gpuexpr.stats.moments import column_moments, is_flat
@@ -20,6 +20,7 @@ _GRID = 48
 #: Up to this many values, float64 costs nothing worth saving.
 _SMALL = 2**16
 _USUAL_SUMMARY_PASSES, _USUAL_WHOLE_PASSES = 150, 5
+_USUAL_WHITENED_SHARE = 0.05
 
 
 @dataclass(frozen=True)
@@ -64,13 +65,7 @@ def prepare(
     total = float(n if weights is None else weights.sum())
     rows = table.rows.derive(centre_block, space.floats(centre))
     size = max(summary_rows, _ROWS_PER_PARAMETER * n_components * softmax.feature_count(d))
-    rows_passed = _USUAL_SUMMARY_PASSES * min(n, size) + _USUAL_WHOLE_PASSES * n
-    terms = rows_passed * n_starts * n_components
-    fused = Fused(
-        expanded=softmax.kernel_pays(space, d, n_components, terms),
-        whitened=whitened.kernel_pays(space, d, terms / 4),
-        factors=small.kernel_pays(d, _USUAL_SUMMARY_PASSES * n_starts * n_components),
-    )
+    fused = _choose_kernels(space, (n, d), min(n, size), n_starts, n_components)
     ordered = Sample(rows, placed, total, floors, fused)
 
     def level(points: Array, counts: Array) -> Sample:
@@ -87,6 +82,18 @@ def prepare(
     else:
         pool, pool_weights = _merge_repeats(pool, pool_weights)
     return Prepared(centre, tuple(levels), ordered, pool, pool_weights)
+
+
+def _choose_kernels(space: Space, shape: tuple[int, int], summary_rows: int, starts: int, k: int) -> Fused:
+    n, d = shape
+    terms = (_USUAL_SUMMARY_PASSES * summary_rows + _USUAL_WHOLE_PASSES * n) * starts * k
+    expanded = softmax.kernel_pays(space, d, k, terms)
+    paid = expanded and space.on_host
+    return Fused(
+        expanded=expanded,
+        whitened=whitened.kernel_pays(space, d, _USUAL_WHITENED_SHARE * terms, paid=paid),
+        factors=small.kernel_pays(d, _USUAL_SUMMARY_PASSES * starts * k, paid=paid),
+    )
 
 
 def _pool(rows: Rows, weights: Host | None, size: int, rng: np.random.Generator) -> tuple[Host, Host]:

@@ -3,9 +3,7 @@
 Rows are (n, p), and coefficients (starts, k, p). A tie goes to the first score.
 """
 
-import numpy as np
-
-from gpuexpr.backend.kernels.cpu import CpuKernel, packed
+from gpuexpr.backend.kernels.cpu import CpuKernel, packed, row_weights
 from gpuexpr.backend.ops import group_sums
 from gpuexpr.backend.space import Array, Space, namespace, space_of
 
@@ -34,8 +32,8 @@ def class_sums(block: Array, weights: Array | None, coefficients: Array, fused: 
     if not fused or (kernel := CPU.loaded(space_of(block))) is None:
         weighted = block if weights is None else block * weights[:, None]
         return group_sums(lowest_score(block, coefficients), k, weighted)
-    pieces, weights = -(-width // kernel.width), np.ones(len(block), block.dtype) if weights is None else weights
+    pieces = -(-width // kernel.width)
     sums, room = kernel.lanes(starts, k, pieces), (kernel.lanes(width), kernel.lanes(kernel.width, pieces))
     sums.fill(0)
-    kernel(packed(block), packed(weights), packed(coefficients), sums, *room, kernel.lanes())
+    kernel(packed(block), row_weights(weights, block), packed(coefficients), sums, *room, kernel.lanes())
     return sums.reshape(starts, k, -1)[..., :width]

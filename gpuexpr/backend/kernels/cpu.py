@@ -7,7 +7,7 @@ import struct
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -75,6 +75,16 @@ def packed(array: Host) -> Host:
     return array if _has_packed_rows(array) else np.ascontiguousarray(array)
 
 
+def row_weights(weights: Host | None, block: Host) -> Host:
+    """The weights as a kernel takes them, with ones for None."""
+    return _ones(1 << len(block).bit_length(), block.dtype)[: len(block)] if weights is None else packed(weights)
+
+
+@lru_cache(maxsize=8)
+def _ones(length: int, dtype: Any) -> Host:
+    return np.ones(length, dtype)
+
+
 class _Variant:
     """What this process knows of a kernel in one float type. No failure here is an error: the definition runs."""
 
@@ -119,9 +129,10 @@ class CpuKernel:
         self.name, self.arguments, self.itemsizes = name, arguments, itemsizes
         self._variants = {itemsize: _Variant(name, arguments, itemsize) for itemsize in itemsizes}
 
-    def pays(self, space: Space, saving: float) -> bool:
+    def pays(self, space: Space, saving: float, *, paid: bool = False) -> bool:
         """Whether to use it for a whole call, in which it would save about `saving` seconds.
 
+        `paid` says that another kernel of the same call has borne the cost of loading LLVM.
         Once the code is stored, the answer depends on the size of the work alone, so that a call
         gives the same digits each time.
         """
@@ -129,7 +140,7 @@ class CpuKernel:
             return False
         if settings.kernels is True:
             return self.loaded(space) is not None
-        return saving >= _WORTH_LOADING and self._variants[space.itemsize].seek(saving) is not None
+        return (paid or saving >= _WORTH_LOADING) and self._variants[space.itemsize].seek(saving) is not None
 
     def loaded(self, space: Space) -> Loaded | None:
         """For a block of work that `pays` accepted, perhaps in another process. None if it cannot run here."""

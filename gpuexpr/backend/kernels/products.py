@@ -11,7 +11,7 @@ from gpuexpr.backend.space import Array, Space, space_of
 
 _SECONDS_SAVED_PER_CELL = 4e-9
 
-CPU = CpuKernel("distances.finish_products", "f2 d f1 f1 f1 i d f2 i1")
+CPU = CpuKernel("distances.finish_products", "f2 d f1 f1 f1 i d i1")
 
 
 class ProductForm(NamedTuple):
@@ -41,7 +41,7 @@ def product_tile(a: Array, b: Array, form: ProductForm, fused_into: Array | None
     if fused_into is not None and (kernel := CPU.loaded(space)) is not None:
         column_terms = space.zeros(b.shape[0]) if form.column_terms is None else form.column_terms
         terms, flagged = map(packed, (form.row_terms, column_terms, form.limits)), np.zeros(len(a), np.int64)
-        kernel(a @ b.T, form.factor, *terms, form.rooted, form.ceiling, fused_into, flagged)
+        kernel(np.matmul(a, b.T, out=fused_into), form.factor, *terms, form.rooted, form.ceiling, flagged)
         suspects = np.flatnonzero(flagged)
         rows, columns = true_cells(fused_into[suspects] < 0)
         return fused_into, suspects[rows], columns

@@ -18,9 +18,9 @@ WHITEN = CpuKernel("small.whiten", "f3 d f2 f3 f1 f3 f3", itemsizes=(8,))
 DIAGONALISE = CpuKernel("small.diagonalise", "f3 d f2 f3 f3 f3", itemsizes=(8,))
 
 
-def kernel_pays(size: int, matrices: float) -> bool:
-    saving = _SECONDS_SAVED_PER_MATRIX * matrices
-    return size <= _LARGEST and all(kernel.pays(host_space(), saving / 2) for kernel in (WHITEN, DIAGONALISE))
+def kernel_pays(size: int, matrices: float, *, paid: bool) -> bool:
+    saving = _SECONDS_SAVED_PER_MATRIX * matrices / 2
+    return size <= _LARGEST and all(kernel.pays(host_space(), saving, paid=paid) for kernel in (WHITEN, DIAGONALISE))
 
 
 @contextmanager

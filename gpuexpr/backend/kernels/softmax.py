@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuexpr.backend.kernels.cpu import CpuKernel, Loaded, packed
+from gpuexpr.backend.kernels.cpu import CpuKernel, Loaded, packed, row_weights
 from gpuexpr.backend.kernels.cuda import CudaKernel
 from gpuexpr.backend.ops import column_sums, contiguous, overwrite
 from gpuexpr.backend.space import Array, Host, Space, namespace, space_of
@@ -95,11 +95,11 @@ def fused_sums(points: Array, weights: Array | None, coefficients: Array) -> tup
 
 def _on_cpu(kernel: Loaded, points: Host, weights: Host | None, coefficients: Host) -> tuple[Host, Host]:
     starts, k, width = coefficients.shape
-    weights = np.ones(len(points), points.dtype) if weights is None else weights
+    inputs = packed(points.T), row_weights(weights, points), packed(coefficients)
     sums, log_totals = np.zeros(coefficients.shape), np.zeros(starts)
     tiles = min(_MOST_TILES, _CACHED_BYTES // (width * kernel.width * points.itemsize))
     room = kernel.lanes(tiles, width), kernel.lanes(k), kernel.tallies(k + 1, width)
-    kernel(packed(points.T), packed(weights), packed(coefficients), lowest_exponent(points), sums, log_totals, *room)
+    kernel(*inputs, lowest_exponent(points), sums, log_totals, *room)
     return sums, log_totals
 
 

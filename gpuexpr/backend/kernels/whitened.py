@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuexpr.backend.kernels.cpu import CpuKernel, Loaded, packed
+from gpuexpr.backend.kernels.cpu import CpuKernel, Loaded, packed, row_weights
 from gpuexpr.backend.kernels.softmax import exponentiate, lowest_exponent
 from gpuexpr.backend.ops import contiguous, long_product
 from gpuexpr.backend.space import Array, Host, Space, namespace, space_of
@@ -47,9 +47,9 @@ def split_products(products: Host) -> tuple[Host, Host, Host]:
     return products[..., -1, -1], products[..., -1, :-1], products[..., :-1, :-1]
 
 
-def kernel_pays(space: Space, dimension: int, terms: float) -> bool:
+def kernel_pays(space: Space, dimension: int, terms: float, *, paid: bool) -> bool:
     """For work that evaluates about `terms` forms in all."""
-    return dimension <= MOST_DIMENSIONS and CPU.pays(space, _SECONDS_SAVED_PER_GAP * dimension * terms)
+    return dimension <= MOST_DIMENSIONS and CPU.pays(space, _SECONDS_SAVED_PER_GAP * dimension * terms, paid=paid)
 
 
 def whitened_sums(block: Array, weights: Array | None, model: Densities, fused: bool) -> tuple[Array, ...]:
@@ -85,12 +85,11 @@ def _on_cpu(
     kernel: Loaded, block: Host, weights: Host | None, model: Densities, *, adding: bool = False, keeping: bool = False
 ) -> tuple[Host, Host, Host]:
     (starts, k, d), n = model.means.shape, len(block)
-    weights = np.ones(n, block.dtype) if weights is None else weights
     outputs = (
         np.zeros((starts * adding, k, d + 1, d + 1)),
         np.zeros((starts, 2)),
         np.empty((k * keeping, n), block.dtype),
     )
     room = kernel.lanes(d), kernel.lanes(d), kernel.lanes(k), kernel.tallies(k, d + 1, d + 1), kernel.tallies(2)
-    kernel(*map(packed, (block.T, weights, *model)), lowest_exponent(block), *outputs, *room)
+    kernel(packed(block.T), row_weights(weights, block), *map(packed, model), lowest_exponent(block), *outputs, *room)
     return outputs

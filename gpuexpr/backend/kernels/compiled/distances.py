@@ -43,10 +43,9 @@ def finish_products(
     limits: Any,
     rooted: int,
     ceiling: float,
-    output: Any,
     flagged: Any,
 ) -> None:
-    """A cell below its row's limit becomes -1, and its row is flagged."""
+    """In place. A cell below its row's limit becomes -1, and its row is flagged."""
     for row in range(products.shape[0]):
         own, limit = spread(row_terms, row), spread(limits, row)
         for column in range(0, products.shape[1], WIDTH):
@@ -54,4 +53,4 @@ def finish_products(
             finished = root(inner) if rooted else at_most(inner, ceiling)
             if any_less(inner, limit):
                 finished, flagged[row] = if_less(inner, limit, -1.0, finished), 1
-            store_some(finished, output, row, column)
+            store_some(finished, products, row, column)

@@ -146,7 +146,7 @@ def neighbour_chain(
             length += 1
 
         kept, gone, between = min(tip, before), max(tip, before), from_tip[place]
-        pairs[merge, 0], pairs[merge, 1], heights[merge] = kept, gone, between
+        pairs[merge, 0], pairs[merge, 1], heights[merge] = last_rows[kept], last_rows[gone], between
         _combine(method, from_tip, from_before, between, (sizes[tip], sizes[before]), sizes, alive)
         _exchange(table, offsets, alive, kept, from_tip, True)
         ending_at[min(last_rows[kept], last_rows[gone])] = -1
