@@ -123,13 +123,16 @@ class Euclidean(Metric):
 
 @dataclass(frozen=True)
 class Mahalanobis(Euclidean):
+    """Its matrices are in float64, since groups far apart make a covariance that float32 would take for singular."""
+
     covariance: Array = None
     whitening: Array = None
     incomplete: bool = False
 
     def prepare(self, x: Array, incomplete: bool) -> Points:
         # A row with a missing value turns to NaN here, which sends its pairs to `pairs`.
-        fast = (x - self.centre) @ self.whitening.T
+        space = space_of(x)
+        fast = space.floats((space.wide.floats(x) - space.wide.floats(self.centre)) @ self.whitening.T)
         squares = row_dots(fast, fast)
         return Points(x, fast, namespace(x).where(namespace(x).isnan(squares), 0.0, squares), None)
 
@@ -141,11 +144,11 @@ class Mahalanobis(Euclidean):
         return tile, ~(tile >= _closeness(tile) * a.squares[:, None])
 
     def pairs(self, a: Array, b: Array) -> Array:
-        space = space_of(a)
-        gaps, present = _differences(a, b)
+        space = space_of(a).wide
+        gaps, present = _differences(space.floats(a), space.floats(b))
         shared = self.covariance * linalg.outer(present) + space.eye(a.shape[1]) * (1 - present[:, None, :])
         white = linalg.matvec(linalg.whitener(shared)[0], gaps)
-        return _rescaled(row_dots(white, white), space.xp.sum(present, axis=1), a.shape[1])
+        return space_of(a).floats(_rescaled(row_dots(white, white), space.xp.sum(present, axis=1), a.shape[1]))
 
     def pair_cost(self, width: int) -> int:
         return 4 * width * width

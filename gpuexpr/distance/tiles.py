@@ -75,7 +75,7 @@ def _mahalanobis(tables: tuple[Table, ...], centre: Array) -> Mahalanobis:
             f"The Mahalanobis distance is undefined: over the complete rows, "
             f"{tables[0].name_columns(dependent)} is constant or a combination of others. {remedy}"
         )
-    return Mahalanobis(centre, False, space.floats(covariance), space.floats(whitening))
+    return Mahalanobis(centre, False, covariance, whitening)
 
 
 def prepare(metric: Metric, x: Array, incomplete: bool) -> Points:

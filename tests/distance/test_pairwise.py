@@ -143,3 +143,9 @@ def test_distances_between_variables_of_mixed_kinds():
         assert found.loc[first, second] == pytest.approx(np.linalg.norm(a - b))
     assert found.loc["x", "f"] ** 2 == pytest.approx(2 * (1 - np.trace(projector("x") @ projector("f"))))
     np.testing.assert_allclose(gx.similarity_to_distance(X @ X.T), gx.squareform(gx.pdist(X)), atol=1e-6)
+
+
+@pytest.mark.parametrize(("apart", "scale"), [(1000, 1), (5, 1e19)])
+def test_mahalanobis_in_float32_with_groups_far_apart_or_huge_values(backend, apart, scale):
+    x = np.float32((np.random.default_rng(0).normal(size=(60, 3)) + apart * (np.arange(60) % 3)[:, None]) * scale)
+    backend.close(gx.pdist(backend(x), "mahalanobis"), distance.pdist(x.astype(float), "mahalanobis"), 1e-8)
