@@ -20,7 +20,7 @@ from gpuexpr.backend.views import dense
 from gpuexpr.errors import InputError, check_count, missing_extra
 
 _CHUNK_BYTES = 64 * 2**20
-#: What a worker may take beyond its share of a budget, for Python, Numba and CUDA's libraries.
+#: What a worker may take beyond its share of a budget, for Python, LLVM and CUDA's libraries.
 _WORKER_OVERHEAD = 2 * 10**9
 
 

@@ -6,7 +6,7 @@ from typer import Option
 
 import gpuexpr as gx
 from gpuexpr.cli.options import with_options
-from gpuexpr.errors import format_bytes
+from gpuexpr.errors import InputError, format_bytes
 
 if TYPE_CHECKING:
     from gpuexpr.cli.run import Run
@@ -27,6 +27,7 @@ def command(
     import pandas as pd
 
     from gpuexpr.backend.devices import describe_cuda, device_space
+    from gpuexpr.backend.kernels.cache import is_writable
     from gpuexpr.backend.kernels.catalogue import compile_all, describe_cpu, describe_cuda_kernels
     from gpuexpr.backend.settings import host_memory, thread_count
     from gpuexpr.cli.run import versions
@@ -36,6 +37,8 @@ def command(
     run.results = facts = machine | versions() | describe_cuda()
     device, itemsize = gx.select_device(run.common.device), 4 if run.common.dtype == "float32" else 8
     if compile_now:
+        if not is_writable():
+            raise InputError("Compiled kernels cannot be stored. Set NUMBA_CACHE_DIR to a folder that you may write.")
         compile_all()
     facts["CPU kernels"] = describe_cpu(itemsize, compiled=compile_now)
     if device.name != "cpu":

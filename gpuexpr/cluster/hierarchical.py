@@ -76,8 +76,8 @@ def _from_table(table: Table, method: str, metric: str) -> tuple[Host, Any]:
     np.maximum(condensed, 0, out=condensed)
     if method in ("ward", "centroid") and metric in _SQUARES:
         np.sqrt(condensed, out=condensed)
-    if not np.isfinite(condensed.max(initial=0.0) * n):
-        raise InputError("The distances are too large to be averaged; rescale x.")
+    if not np.isfinite(n * condensed.max(initial=0.0) ** (2 if method in ("ward", "centroid") else 1)):
+        raise InputError("The distances are too large to be combined without overflow; rescale x.")
     return merging.linkage(condensed, n, method), names
 
 

@@ -24,7 +24,7 @@ from gpuexpr.table.labels import Names, align_columns
 from gpuexpr.table.result import Frame, Result, make_frame
 
 _SEEDING_ROWS = 8192
-_USUAL_ITERATIONS = 30
+_USUAL_ITERATIONS = 20
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

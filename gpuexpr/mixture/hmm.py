@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from gpuexpr.backend.kernels.recursions import smallest_probability
 from gpuexpr.backend.rows import take_each
 from gpuexpr.backend.space import Array, Host, to_host
 from gpuexpr.errors import InputError, check_between, check_count, name_some, warn
 from gpuexpr.mixture import families as spectral
-from gpuexpr.mixture.baum_welch import UNVISITED, baum_welch, path_entropy, viterbi
+from gpuexpr.mixture.baum_welch import UNVISITED, Trained, baum_welch, path_entropy, viterbi
 from gpuexpr.mixture.chains import find_chains
 from gpuexpr.mixture.fit import fit_mixture
 from gpuexpr.mixture.given import as_parameters, checked_parameters
@@ -66,12 +67,14 @@ def fit_hmm(
         centre = table.space.floats(column_moments(table).mean)
         start = checked_parameters(given, to_host(centre), k)
         scan = Scan.of(table.array() - centre, None, find_chains(table, sequences, positions, max_gap))
-        trained = baum_welch(scan, family, start, _checked_transitions(transitions, k), tol=tol, max_iter=max_iter)
+        transitions = _checked_transitions(transitions, k)
+        trained = baum_welch(scan, family, start, transitions, tol=tol, max_iter=max_iter)
         occupancy, means, covariances = take_each(trained.parameters, 0)
         posterior = scan.posterior(trained.model)
         unvisited = tuple(np.flatnonzero(occupancy * table.shape[0] <= UNVISITED).tolist())
         notes = [f"No row visits state {name_some(unvisited)}; it keeps its starting values."] * bool(unvisited)
         notes += ["Baum-Welch had not converged; raise max_iter."] * (max_iter > 0 and not trained.converged)
+        notes += _forbidden_moves(scan, trained, transitions)
         fit = HMMFit(
             model=family.name,
             proportions=occupancy,
@@ -95,6 +98,19 @@ def fit_hmm(
         for note in notes:
             warn(note)
         return table.deliver(fit)
+
+
+def _forbidden_moves(scan: Scan, trained: Trained, given: Host | None) -> list[str]:
+    """A transition of 0 is only very unlikely, so say when the data have taken one all the same."""
+    if given is None or given.all():
+        return []
+    taken = np.argwhere((given == 0) & (to_host(scan.totals(trained.model).moves) > UNVISITED))
+    if not taken.size:
+        return []
+    return [
+        f"The data need a transition that was given as 0, from state {taken[0, 0]} to {taken[0, 1]}. It was raised "
+        f"to {smallest_probability(scan.space):g}, so the fit is not that of the chain as given."
+    ]
 
 
 def _checked_transitions(transitions: Any, k: int) -> Host | None:

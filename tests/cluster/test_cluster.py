@@ -158,3 +158,9 @@ def test_silhouettes(backend):
 def test_kmeans_says_when_it_ran_out_of_iterations():
     with pytest.warns(gx.DataWarning, match="raise max_iter"):
         assert not gx.kmeans(blobs(2000, 5, spread=0)[0], 12, max_iter=2).converged
+
+
+@pytest.mark.parametrize("method", ["ward", "centroid"])
+def test_distances_whose_squares_overflow_are_refused(method):
+    with pytest.raises(gx.InputError, match="overflow"):
+        gx.hclust(blobs(20, 3)[0] * 1e160, method, "cityblock")

@@ -91,3 +91,11 @@ def test_the_hmm_makes_a_third_of_the_errors_in_any_row_order():
     order = np.random.default_rng(0).permutation(30_000)
     shuffled = gx.compare_ip(x[order], hmm=True, sequences=sequences[order], positions=positions[order])
     assert_allclose(shuffled.posterior, fit.posterior[order], atol=1e-3)
+
+
+def test_a_transition_of_zero_that_the_data_need_is_reported():
+    init = {"proportions": [0.5, 0.5], "means": [[0.0], [10.0]], "covariances": [[[1.0]], [[1.0]]]}
+    x, chain = np.array([0.0, 0, 0, 10, 10, 10]), {"init": init, "max_iter": 0}
+    with pytest.warns(gx.DataWarning, match="given as 0, from state 0 to 1"):
+        gx.fit_hmm(x, 2, transitions=np.eye(2), **chain)
+    assert not gx.fit_hmm(x, 2, transitions=[[0.5, 0.5], [0, 1]], **chain).notes

@@ -41,7 +41,7 @@ def _builds(itemsize: int) -> list[cache.Build]:
 
 def compile_all() -> None:
     """Wait until every CPU kernel is stored, or has failed. `describe_cpu` tells which."""
-    for itemsize in (8, 4):
+    for itemsize in (8, 4) if cache.is_writable() else ():
         with suppress(Exception):
             if missing := [build for build in _builds(itemsize) if build.stored() is None]:
                 missing[0].finish(others=True)
@@ -53,7 +53,7 @@ def describe_cpu(itemsize: int, *, compiled: bool = False) -> str:
         return _OFF
     try:
         missing = [build for build in _builds(itemsize) if build.stored() is None]
-        if missing and compiled:
+        if missing and compiled and cache.is_writable():
             missing[0].finish()
         elif missing:
             cache.require_numba()
@@ -67,7 +67,7 @@ def describe_cpu(itemsize: int, *, compiled: bool = False) -> str:
         return "compiled anew for long work only, since they cannot be stored; set NUMBA_CACHE_DIR to a writable folder"
     return (
         f"{len(missing)} not compiled yet; array calls run until they are. "
-        "The first large work starts that, or run gpuexpr doctor --compile"
+        "Large work has them compiled in the background; gpuexpr doctor --compile does it at once"
     )
 
 

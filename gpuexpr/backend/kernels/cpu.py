@@ -5,8 +5,7 @@ import math
 import os
 import struct
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -45,9 +44,7 @@ class Loaded:
         for value, (dtype, ndim) in zip(arguments, self._kinds, strict=True):
             if not ndim:
                 table.append(value)
-            elif (
-                isinstance(value, np.ndarray) and (value.dtype, value.ndim) == (dtype, ndim) and _has_packed_rows(value)
-            ):
+            elif isinstance(value, np.ndarray) and value.dtype == dtype and value.ndim == ndim and _is_packed(value):
                 table.append(id(value))
             else:
                 raise TypeError(f"A kernel wants {ndim} axes of packed {dtype}, not {value.shape} of {value.dtype}.")
@@ -66,13 +63,13 @@ class Loaded:
         return np.ndarray(shape, self._dtype, raw, -ctypes.addressof(ctypes.c_char.from_buffer(raw)) % _CACHE_LINE)
 
 
-def _has_packed_rows(array: Host) -> bool:
+def _is_packed(array: Host) -> bool:
     return bool(array.strides[-1] == array.itemsize or array.shape[-1] == 1 or array.size == 0)
 
 
 def packed(array: Host) -> Host:
     """The array, or a copy of it, with no gaps along its last axis."""
-    return array if _has_packed_rows(array) else np.ascontiguousarray(array)
+    return array if _is_packed(array) else np.ascontiguousarray(array)
 
 
 def row_weights(weights: Host | None, block: Host) -> Host:
@@ -99,23 +96,23 @@ class _Variant:
 
     def seek(self, saving: float) -> Loaded | None:
         """Load the code if it is stored. If not, wait for it only once doing without has cost as much."""
-        if self.loaded is None and not self.failure:
-            with self._alone_and_forgiving():
-                self._seconds_lost += saving
-                code = self._build.finish() if self._seconds_lost >= _WORTH_WAITING else self._build.stored()
-                if code is None:
-                    self._build.begin()
-                else:
-                    self.loaded = self.loaded or Loaded(machine.link(code), self._arguments, self._itemsize)
-        return self.loaded
-
-    @contextmanager
-    def _alone_and_forgiving(self) -> Iterator[None]:
+        if self.loaded is not None:
+            return self.loaded
         with _lock:
             try:
-                yield
+                if self.loaded is None and not self.failure:
+                    self._load_or_begin(saving)
             except Exception as error:
                 self.failure = first_line(error)
+        return self.loaded
+
+    def _load_or_begin(self, saving: float) -> None:
+        code = self._build.finish() if self._seconds_lost + saving >= _WORTH_WAITING else self._build.stored()
+        if code is None:
+            self._seconds_lost += saving
+            self._build.begin()
+        else:
+            self.loaded = Loaded(machine.link(code), self._arguments, self._itemsize)
 
 
 class CpuKernel:

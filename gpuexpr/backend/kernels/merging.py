@@ -2,22 +2,28 @@
 
 import numpy as np
 
-from gpuexpr.backend.kernels.cpu import CpuKernel
+from gpuexpr.backend.kernels.cpu import CpuKernel, Loaded
 from gpuexpr.backend.space import Host, host_space
 
 #: In the order in which the kernel numbers them.
 _BY_CHAIN = ("complete", "average", "ward")
-_SECONDS_SAVED_PER_PAIR = 5e-8
+_SECONDS_SAVED_PER_PAIR = 1e-7
 
 CHAIN = CpuKernel("merging.neighbour_chain", "d1 i1 i1 i2 d1 d1 d1 i1 i d1 i1 i1", itemsizes=(8,))
 SPANNING = CpuKernel("merging.spanning_tree", "d1 i1 i1 i2 d1 d1 d1 i1", itemsizes=(8,))
 
 
+def _kernel_for(method: str, pairs: int) -> Loaded | None:
+    """Centroids have none: their merges can come nearer, which a chain of neighbours cannot follow."""
+    if method == "centroid" or not pairs:
+        return None
+    kernel, space = SPANNING if method == "single" else CHAIN, host_space()
+    return kernel.loaded(space) if kernel.pays(space, _SECONDS_SAVED_PER_PAIR * pairs) else None
+
+
 def linkage(condensed: Host, n: int, method: str) -> Host:
     """SciPy's matrix from the finite float64 distances between n rows, which the caller gives up."""
-    wanted, space = SPANNING if method == "single" else CHAIN if method in _BY_CHAIN else None, host_space()
-    pays = n > 1 and wanted is not None and wanted.pays(space, _SECONDS_SAVED_PER_PAIR * len(condensed))
-    if not pays or wanted is None or (kernel := wanted.loaded(space)) is None:
+    if (kernel := _kernel_for(method, len(condensed))) is None:
         from scipy.cluster import hierarchy
 
         return hierarchy.linkage(condensed, method)

@@ -144,3 +144,9 @@ def test_doctor_says_which_path_runs(cli):
 def test_the_switch_refuses_other_values(value):
     with pytest.raises(gx.InputError, match="kernels is"):
         gx.configure(kernels=value)
+
+
+def test_doctor_refuses_to_compile_what_it_could_not_store(cli, monkeypatch):
+    monkeypatch.setattr(cache, "lasting_folder", lambda: None)
+    status, text = cli("doctor", "--compile")
+    assert status == 2 and "NUMBA_CACHE_DIR" in text

@@ -16,7 +16,8 @@ class EmulatedCuPy:
         """The import returns whatever is left in `sys.modules`, which will be the real package."""
         sys.meta_path.remove(self)
         del sys.modules["cupy"]
-        sys.path.append(str(Path(__file__).resolve().parents[3]))
+        # First, since some packages install a `tests` of their own.
+        sys.path.insert(0, str(Path(__file__).resolve().parents[3]))
         from tests.emulator import install
 
         install()
