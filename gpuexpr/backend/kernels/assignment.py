@@ -8,8 +8,8 @@ from gpuexpr.backend.ops import group_sums
 from gpuexpr.backend.space import Array, Space, namespace, space_of
 
 _SECONDS_SAVED_PER_SCORE = 3e-9
-#: Beyond this the product is nearly all of the work, and BLAS does it better.
-_MOST_VARIABLES = 256
+#: Beyond this the product is nearly all of the work, and BLAS does it about as well.
+MOST_VARIABLES = 64
 
 CPU = CpuKernel("assignment.add_to_lowest", "f2 f1 f3 f4 f2 f3 f1")
 
@@ -23,7 +23,7 @@ def lowest_score(block: Array, coefficients: Array) -> Array:
 
 
 def kernel_pays(space: Space, width: int, scores: float) -> bool:
-    return width <= _MOST_VARIABLES and CPU.pays(space, _SECONDS_SAVED_PER_SCORE * scores)
+    return width <= MOST_VARIABLES and CPU.pays(space, _SECONDS_SAVED_PER_SCORE * scores)
 
 
 def class_sums(block: Array, weights: Array | None, coefficients: Array, fused: bool = False) -> Array:

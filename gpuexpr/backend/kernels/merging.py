@@ -7,7 +7,7 @@ from gpuexpr.backend.space import Host, host_space
 
 #: In the order in which the kernel numbers them.
 _BY_CHAIN = ("complete", "average", "ward")
-_SECONDS_SAVED_PER_PAIR = 1e-7
+_SECONDS_SAVED_PER_PAIR = {"single": 1e-8} | dict.fromkeys(_BY_CHAIN, 1e-7)
 
 CHAIN = CpuKernel("merging.neighbour_chain", "d1 i1 i1 i2 d1 d1 d1 i1 i d1 i1 i1", itemsizes=(8,))
 SPANNING = CpuKernel("merging.spanning_tree", "d1 i1 i1 i2 d1 d1 d1 i1", itemsizes=(8,))
@@ -18,7 +18,7 @@ def _kernel_for(method: str, pairs: int) -> Loaded | None:
     if method == "centroid" or not pairs:
         return None
     kernel, space = SPANNING if method == "single" else CHAIN, host_space()
-    return kernel.loaded(space) if kernel.pays(space, _SECONDS_SAVED_PER_PAIR * pairs) else None
+    return kernel.loaded(space) if kernel.pays(space, _SECONDS_SAVED_PER_PAIR[method] * pairs) else None
 
 
 def linkage(condensed: Host, n: int, method: str) -> Host:

@@ -10,7 +10,7 @@ from gpuexpr.backend import linalg
 from gpuexpr.backend.kernels.cpu import CpuKernel, Loaded
 from gpuexpr.backend.space import Array, Host, host_space, namespace
 
-_LARGEST = 8
+LARGEST = 8
 _SECONDS_SAVED_PER_MATRIX = 3e-6
 _fused = ContextVar("fused", default=False)
 
@@ -20,7 +20,7 @@ DIAGONALISE = CpuKernel("small.diagonalise", "f3 d f2 f3 f3 f3", itemsizes=(8,))
 
 def kernel_pays(size: int, matrices: float, *, paid: bool) -> bool:
     saving = _SECONDS_SAVED_PER_MATRIX * matrices / 2
-    return size <= _LARGEST and all(kernel.pays(host_space(), saving, paid=paid) for kernel in (WHITEN, DIAGONALISE))
+    return size <= LARGEST and all(kernel.pays(host_space(), saving, paid=paid) for kernel in (WHITEN, DIAGONALISE))
 
 
 @contextmanager

@@ -16,7 +16,7 @@ from gpuexpr.backend.space import Array, Host, Space, namespace, space_of
 #: Smaller odds add nothing to 1, and raising them keeps the shares clear of slow subnormal numbers.
 _LOWEST_LOG_ODDS = -100.0
 #: Beyond this many dimensions the matrix products are most of the work, and BLAS does them better.
-_MOST_DIMENSIONS = 12
+MOST_DIMENSIONS, _MOST_ON_A_CARD = 8, 12
 _SECONDS_SAVED_PER_TERM = 1e-8
 _CACHED_BYTES, _MOST_TILES = 2**17, 64
 #: A kernel holds no terms, so its blocks are sized by time: this many terms count as one working value.
@@ -76,7 +76,7 @@ def expanded_sums(features: Array, weights: Array | None, coefficients: Array, r
 
 def kernel_pays(space: Space, dimension: int, k: int, terms: float) -> bool:
     """For work that evaluates about `terms` polynomials in all, up to k per start."""
-    if dimension > _MOST_DIMENSIONS:
+    if dimension > (MOST_DIMENSIONS if space.on_host else _MOST_ON_A_CARD):
         return False
     if space.on_host:
         return CPU.pays(space, _SECONDS_SAVED_PER_TERM * terms)

@@ -1,0 +1,85 @@
+"""Each CPU kernel against its own definition, on one block and one thread. One that gains under 1.5x should go."""
+
+from functools import partial
+
+import numpy as np
+
+import gpuexpr as gx
+from ci.benchmarks.harness import Row, benchmark, clustered, timed
+from gpuexpr.backend.kernels import assignment, cityblock, merging, products, recursions, small, softmax, whitened
+from gpuexpr.backend.rows import Rows
+from gpuexpr.backend.threads import single_threaded_blas
+from gpuexpr.mixture.chains import Chains
+from gpuexpr.mixture.scan import Scan
+
+
+def steps():
+    """Titles, and functions of whether to use the kernel."""
+    rng = np.random.default_rng(0)
+
+    def softmax_sums(d):
+        points = np.asfortranarray(clustered(20_000, d))
+        features, coefficients = Rows(softmax.expand(points)), rng.normal(size=(11, 4, softmax.feature_count(d))) / d
+        defined = partial(features.sum, softmax.expanded_sums, coefficients, False, beside=(None,), cost=66)
+        return lambda fused: (softmax.fused_sums(points, None, coefficients) if fused else defined())[0]
+
+    def forms(starts, d):
+        whitening = np.tile(np.eye(d), (starts, 4, 1, 1))
+        return whitened.Densities(np.zeros((starts, 4)), rng.normal(size=(starts, 4, d)), whitening)
+
+    def whitened_sums(d):
+        rows, model = Rows(clustered(4000, d)), forms(11, d)
+        return lambda fused: rows.sum(
+            whitened.whitened_sums, model, fused, beside=(None,), cost=1 if fused else 88 * d, least=64
+        )[2]
+
+    def hmm(d):
+        x, chains = clustered(200_000, d), Chains(np.arange(200_000), np.arange(200_000) == 0, None)
+        model, scans = recursions.Markov(np.full(4, 0.25), np.full((4, 4), 0.25), forms(1, d)), {}
+        for fused in (False, True):
+            with gx.configure(kernels=fused):
+                scans[fused] = Scan.of(x, None, chains)
+        return lambda fused: scans[fused].totals(model).moves
+
+    def factorised(function, d):
+        roots = rng.normal(size=(154, 4, d, 2 * d))
+        matrices = roots @ roots.mT
+
+        def step(fused):
+            with small.fusing(fused):
+                return function(matrices)[0]
+
+        return step
+
+    def assigned(p):
+        rows, coefficients = clustered(2048, p), rng.normal(size=(11, 20, p))
+        return partial(assignment.class_sums, rows, None, coefficients)
+
+    a, b = clustered(192, 2), clustered(1000, 2, seed=1)
+    form, room = products.ProductForm(-2.0, (a * a).sum(1), (b * b).sum(1), np.zeros(192), True), np.empty((192, 1000))
+    left, right, table = clustered(192, 200), clustered(1000, 200), gx.pdist(clustered(4000, 20))
+    for d in (2, softmax.MOST_DIMENSIONS):
+        yield f"EM pass, {d} dimensions", softmax_sums(d)
+    for d in (2, whitened.MOST_DIMENSIONS):
+        yield f"Whitened pass, {d} dimensions", whitened_sums(d)
+        yield f"HMM recursions, {d} dimensions", hmm(d)
+    for d in (2, small.LARGEST):
+        yield f"Whitening 616 matrices of side {d}", factorised(small.whitener, d)
+        yield "Eigenvectors of the same", factorised(small.eigh, d)
+    yield "Cityblock tile", lambda fused: cityblock.fused_gaps(left, right, False)
+    yield "Finishing a Euclidean tile", lambda fused: products.product_tile(a, b, form, room if fused else None)[0]
+    for p in (3, 51, assignment.MOST_VARIABLES):
+        yield f"k-means assignment, {p} variables", assigned(p)
+    yield "Merging 4,000 rows, single linkage", lambda _: merging.linkage(table, 4000, "single")
+    yield "Merging 4,000 rows, average linkage", lambda _: merging.linkage(table.copy(), 4000, "average")
+
+
+@benchmark
+def kernels():
+    for work, step in steps():
+        outcomes = []
+        for fused in (True, False):
+            with gx.configure(threads=1, kernels=fused), single_threaded_blas():
+                outcomes.append(timed(partial(step, fused), budget=1.0, most=30))
+        (seconds, found), (defined_seconds, expected) = outcomes
+        yield Row(work, seconds, "its definition", defined_seconds, 1.5, np.allclose(found, expected))
