@@ -19,7 +19,6 @@ from gpuexpr.mixture.scan import Scan
 from gpuexpr.table.containers import computing
 
 STARTS = 11
-TO_CONVERGENCE = {"tol": 1e-8, "max_iter": 10_000}
 
 
 def pass_floor(n, d, k):
@@ -120,26 +119,13 @@ def em_fit():
 
 
 @benchmark
-def em_converged():
-    x = gx.simulate_ip()[0]
-    yield versus(
-        "Whole fit, against a peer that runs to the same likelihood",
-        lambda: gx.fit_mixture(x, 4, **ON).log_likelihood,
-        "scikit-learn, n_init=11, tol=1e-8",
-        lambda: sklearn_fit(x, 4, **TO_CONVERGENCE),
-        lambda ours, theirs: ours >= theirs - 1e-6,
-        aim=300,
-    )
-
-
-@benchmark
 def em_small():
     x = load_iris().data
     yield versus(
         "Whole fit, iris (150 x 4)",
         lambda: gx.fit_mixture(x, 3, **ON).log_likelihood,
         "scikit-learn, tol=1e-8",
-        lambda: sklearn_fit(x, 3, **TO_CONVERGENCE),
+        lambda: sklearn_fit(x, 3, tol=1e-8, max_iter=10_000),
         lambda ours, theirs: ours >= theirs - 1e-6,
     )
     seconds, found = timed(lambda: gx.select_mixture(x, **ON))

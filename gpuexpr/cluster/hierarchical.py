@@ -13,7 +13,7 @@ from gpuexpr.cluster.tree import Hierarchy, leaf_spans
 from gpuexpr.cluster.ward import ward_linkage
 from gpuexpr.distance.condensed import given_distances, pair_count
 from gpuexpr.distance.filling import defined_points, fill_condensed, reject_undefined
-from gpuexpr.distance.metrics import METRICS
+from gpuexpr.distance.metrics import ANGULAR, METRICS
 from gpuexpr.errors import InputError, check_choice, format_bytes
 from gpuexpr.table.containers import Table, computing
 
@@ -73,10 +73,11 @@ def _from_table(table: Table, method: str, metric: str) -> tuple[Host, Any]:
         reject_undefined(fill_condensed(table.holding(table.array()), metric, condensed))
     else:
         write_upper(condensed, 0, square)
-    np.maximum(condensed, 0, out=condensed)
+        np.maximum(condensed, 0, out=condensed)
     if method in ("ward", "centroid") and metric in _SQUARES:
         np.sqrt(condensed, out=condensed)
-    if not np.isfinite(n * condensed.max(initial=0.0) ** (2 if method in ("ward", "centroid") else 1)):
+    largest = 2.0 if metric in ANGULAR else condensed.max(initial=0.0)
+    if not np.isfinite(n * largest ** (2 if method in ("ward", "centroid") else 1)):
         raise InputError("The distances are too large to be combined without overflow; rescale x.")
     return merging.linkage(condensed, n, method), names
 

@@ -85,19 +85,26 @@ class Build:
     """One kernel's code in one float type: found on disk, or compiled."""
 
     def __init__(self, name: str, arguments: str, bits: int) -> None:
-        self._name, self._bits = name, bits
-        self.file = f"{name}-{bits}-{hashlib.sha256((_version() + arguments).encode()).hexdigest()[:20]}.code"
+        self._name, self._arguments, self._bits = name, arguments, bits
+
+    @property
+    def file(self) -> str:
+        version = hashlib.sha256((_version() + self._arguments).encode()).hexdigest()
+        return f"{self._name}-{self._bits}-{version[:20]}.code"
 
     def stored(self) -> bytes | None:
         folder = lasting_folder()
-        return None if folder is None else _read_code(folder / self.file)
+        # The file's exact name needs LLVM, which a first run is spared.
+        if folder is None or not any(folder.glob(f"{self._name}-{self._bits}-*.code")):
+            return None
+        return _read_code(folder / self.file)
 
     def begin(self) -> None:
         """Compile this kernel and then the rest, for the calls and runs to come, unless some job is already at it."""
         if (folder := lasting_folder()) is None or self._bits in _begun:
             return
         require_numba()
-        if _claim(claim := folder / f"{self._bits}-{_version()[:20]}.claim"):
+        if _claim(claim := folder / f"{self._bits}.claim"):
             _begun[self._bits] = self._start(subprocess.DEVNULL, folder, "all", str(claim))
             threading.Thread(target=_begun[self._bits].wait, name="gpuexpr-compiler", daemon=True).start()
 
