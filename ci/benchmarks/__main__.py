@@ -4,7 +4,7 @@ import sys
 import warnings
 
 from ci.benchmarks import accuracy, commands, geometry, kernels, mixtures, models, scale, starting  # noqa: F401
-from ci.benchmarks.harness import BENCHMARKS, ON, WITHOUT_AVX512, Row, Unavailable
+from ci.benchmarks.harness import BENCHMARKS, ON, WITHOUT_AVX512, Row, Unavailable, avx512_is_off
 from gpuexpr.backend.kernels.catalogue import compile_all
 
 parser = argparse.ArgumentParser(description="Print a Markdown table. Fails if an answer disagrees, never on a time.")
@@ -12,7 +12,7 @@ parser.add_argument("names", nargs="*", help=f"any of {', '.join(BENCHMARKS)}; a
 parser.add_argument("--device", help="cuda, to time gpuexpr on a GPU, transfers included")
 parser.add_argument("--avx2", action="store_true", help="switch AVX-512 off, in gpuexpr's libraries and the peers'")
 arguments = parser.parse_args()
-if arguments.avx2 and not WITHOUT_AVX512.items() <= os.environ.items():
+if arguments.avx2 and not avx512_is_off():
     # The libraries choose their instructions as they load.
     os.execve(sys.executable, sys.orig_argv, os.environ | WITHOUT_AVX512)
 if unknown := set(arguments.names) - set(BENCHMARKS) - {"accuracy"}:

@@ -53,7 +53,7 @@ def describe_cpu(itemsize: int, *, compiled: bool = False) -> str:
         return _OFF
     try:
         missing = [build for build in _builds(itemsize) if build.stored() is None]
-        if missing and compiled and cache.is_writable():
+        if missing and compiled:
             missing[0].finish()
         elif missing:
             cache.require_numba()
