@@ -24,6 +24,8 @@ from .cluster.pam import PAMResult as PAMResult
 from .cluster.pam import pam as pam
 from .cluster.silhouette import silhouette as silhouette
 from .cluster.tree import Hierarchy as Hierarchy
+from .distance.neighbors import Neighbors as Neighbors
+from .distance.neighbors import neighbors as neighbors
 from .distance.pairwise import cdist as cdist
 from .distance.pairwise import pdist as pdist
 from .distance.pairwise import squareform as squareform
@@ -83,6 +85,8 @@ from .stats.pvalues import adjust_pvalues as adjust_pvalues
 from .stats.tails import log10_pvalues as log10_pvalues
 from .study.binding import DifferentialBinding as DifferentialBinding
 from .study.binding import differential_binding as differential_binding
+from .study.cells import Cells as Cells
+from .study.cells import prepare_cells as prepare_cells
 from .study.channels import prepare_channels as prepare_channels
 from .study.explore import Discrimination as Discrimination
 from .study.explore import Study as Study
@@ -91,6 +95,7 @@ from .study.expression import DifferentialExpression as DifferentialExpression
 from .study.expression import differential_expression as differential_expression
 from .study.models import lm as lm
 from .study.models import lmm as lmm
+from .study.pseudobulk import pseudobulk as pseudobulk
 from .study.record import Check as Check
 from .study.screen import Screen as Screen
 from .study.screen import screen as screen

@@ -120,6 +120,14 @@ def group_sums(codes: Array, count: int, values: Array) -> Array:
     return namespace(values).reshape(members @ values, (groupings, count, values.shape[1]))
 
 
+def kth_smallest(matrix: Array, k: int) -> Array:
+    """Of each row, counting from 1."""
+    xp = namespace(matrix)
+    return (np.partition(matrix, k - 1, axis=1) if isinstance(matrix, np.ndarray) else xp.sort(matrix, axis=1))[
+        :, k - 1
+    ]
+
+
 def scale_columns(matrix: Array, factors: Array) -> None:
     """Multiply the columns of a matrix in place."""
 

@@ -1,10 +1,12 @@
 """Tables on disk, seen transposed, cut or in another float type without being read."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from gpuexpr.backend.space import Host, is_array, unmasked
+from gpuexpr.backend.sparse_tables import SparseTable
 
 
 class _Transposed:
@@ -40,13 +42,53 @@ class Cast:
         return dense(self.table[key]).astype(self.dtype)
 
 
-class Tail:
-    def __init__(self, table: Any, first: int) -> None:
-        self.table, self.first = table, first
-        self.shape = (table.shape[0] - first, table.shape[1])
+class Picked:
+    """The rows of a sliceable table at increasing positions."""
 
-    def __getitem__(self, span: slice) -> Any:
-        return self.table[span.start + self.first : span.stop + self.first]
+    def __init__(self, table: Any, index: Host) -> None:
+        self.table, self.index = table, index
+        self.shape, self.dtype = (len(index), table.shape[1]), table.dtype
+
+    def __getitem__(self, key: slice | tuple[slice, slice]) -> Host:
+        rows, columns = key if isinstance(key, tuple) else (key, slice(None))
+        wanted = self.index[rows]
+        # No read spans many more rows than were asked for.
+        runs = np.split(wanted, 1 + np.flatnonzero(np.diff(wanted // max(len(wanted), 1))))
+        spanning = (slice(int(run[0]), int(run[-1]) + 1) for run in runs)
+        parts = (dense(self.table[span] if columns == slice(None) else self.table[span, columns]) for span in spanning)
+        return np.concatenate([part[run - run[0]] for part, run in zip(parts, runs, strict=True)])
+
+
+def is_sparse(table: Any) -> bool:
+    """A matrix of SciPy or CuPy, a sparse table in a file, or a view of one."""
+    if isinstance(table, _Transposed | Cast):
+        return is_sparse(table.table)
+    return isinstance(table, SparseTable) or hasattr(table, "tocsr") or _is_backed(table)
+
+
+def _is_backed(table: Any) -> bool:
+    """The X of an AnnData that was opened with ``backed``."""
+    return getattr(table, "format", None) in ("csr", "csc") and hasattr(table, "group")
+
+
+def stored_sparse(group: Any, layout: str, shape: tuple[int, int], name: str) -> Any:
+    """The table in a group of HDF5 or Zarr that holds ``data``, ``indices`` and ``indptr``."""
+    stored_shape = shape if layout == "csr" else shape[::-1]
+    table = SparseTable.stored(group["data"], group["indices"], group["indptr"], stored_shape, name)
+    return table if layout == "csr" else _Transposed(table)
+
+
+def by_sparse_rows(table: Any) -> SparseTable:
+    """Whatever `is_sparse`, ready for passes."""
+    if isinstance(table, SparseTable):
+        return table
+    if isinstance(table, _Transposed):
+        return by_sparse_rows(table.table).flipped
+    if isinstance(table, Cast):
+        return replace(by_sparse_rows(table.table), dtype=table.dtype)
+    if _is_backed(table):
+        return by_sparse_rows(stored_sparse(table.group, table.format, table.shape, "x"))
+    return SparseTable.of_matrix(table)
 
 
 def dense(slab: Any) -> Host:

@@ -15,8 +15,10 @@ from gpuexpr.backend.devices import device_space, gpu_count
 from gpuexpr.backend.rows import Job, Rows, on_host, take_rows
 from gpuexpr.backend.settings import host_memory, settings, thread_count
 from gpuexpr.backend.space import Host, Space, host_space, is_array, map_arrays, space_of, to_host
+from gpuexpr.backend.sparse import Sparse
+from gpuexpr.backend.sparse_tables import SparseTable, device_array_of, gather
 from gpuexpr.backend.task_settings import settings_for_tasks, under_settings
-from gpuexpr.backend.views import dense
+from gpuexpr.backend.views import by_sparse_rows, dense, is_sparse
 from gpuexpr.errors import InputError, check_count, missing_extra
 
 _CHUNK_BYTES = 64 * 2**20
@@ -29,7 +31,7 @@ def is_dask_array(value: Any) -> bool:
 
 
 class DaskRows(Rows):
-    """Rows in a Dask array's chunks, of NumPy or CuPy. `device` is where each worker computes."""
+    """Rows in a Dask array's chunks, of NumPy or CuPy, dense or sparse. `device` is where each worker computes."""
 
     in_memory = False
 
@@ -44,12 +46,30 @@ class DaskRows(Rows):
         self.chunks = [(slice(start, stop), chunk) for (start, stop), chunk in chunks if stop > start]
 
     def transposed(self) -> Rows:
-        if self.stages:
+        if self.stages or self.sparse:
             return super().transposed()
         return DaskRows(self.source.T, self.space, self.device)
 
-    def after(self, first: int) -> Rows:
-        return DaskRows(self.source[first:], self.space, self.device)
+    def held(self, entries: int) -> Rows:
+        return self
+
+    def _has_sparse_source(self) -> bool:
+        return is_sparse(self.source._meta)
+
+    def _within_chunks(self, index: Host) -> list[tuple[Any, Host]]:
+        wanted = [(chunk, index[(index >= s.start) & (index < s.stop)] - s.start) for s, chunk in self.chunks]
+        return [(chunk, at) for chunk, at in wanted if at.size]
+
+    def _pick(self, index: Host) -> Rows:
+        import dask
+        import dask.array
+
+        width, like = self.source.shape[1], self.source._meta
+        chunks = [
+            dask.array.from_delayed(dask.delayed(_pick_in_chunk)(chunk, at), (len(at), width), meta=like)
+            for chunk, at in self._within_chunks(index)
+        ]
+        return DaskRows(dask.array.concatenate(chunks), self.space, self.device)
 
     def _compute(self, job: Job, chunks: list[tuple[slice, Any]], adding: bool) -> Any:
         import dask
@@ -71,11 +91,12 @@ class DaskRows(Rows):
     def _sum(self, job: Job) -> Any:
         return add_up(self._compute(job, self.chunks, adding=True))
 
-    def _take(self, index: Host) -> Host:
+    def _take(self, index: Host) -> Host | Sparse:
         import dask
 
-        wanted = [(chunk, index[(index >= s.start) & (index < s.stop)] - s.start) for s, chunk in self.chunks]
-        parts = dask.compute(*(dask.delayed(_take_on_host)(chunk, at) for chunk, at in wanted if at.size))
+        parts = dask.compute(*(dask.delayed(_take_on_host)(chunk, at) for chunk, at in self._within_chunks(index)))
+        if isinstance(parts[0], Sparse):
+            return gather(parts, self.source.shape[1]).block(slice(0, len(index)))
         return join(parts, len(index), host_space())
 
 
@@ -85,16 +106,31 @@ class _ChunkTask:
         self.settings = settings_for_tasks()
 
     def __call__(self, chunk: Any) -> Any:
-        chunk = chunk if is_array(chunk) else dense(chunk)
-        space = space_of(chunk) if self.device is None else device_space(self.device, self.itemsize)
+        chunk = by_sparse_rows(chunk) if is_sparse(chunk) else chunk if is_array(chunk) else dense(chunk)
+        space = (
+            _space_of_chunk(chunk, self.itemsize) if self.device is None else device_space(self.device, self.itemsize)
+        )
         with under_settings(self.settings), space.active():
             stages = tuple(replace(s, args=map_arrays(space.adopt, s.args)) for s in self.job.stages)
             partials = replace(self.job, stages=stages).partials(chunk, space)
             return on_host(add_up(partials) if self.adding else list(partials))
 
 
-def _take_on_host(chunk: Any, index: Host) -> Host:
-    return to_host(take_rows(chunk if is_array(chunk) else dense(chunk), index))
+def _space_of_chunk(chunk: Any, itemsize: int) -> Space:
+    if not isinstance(chunk, SparseTable):
+        return space_of(chunk)
+    return host_space(itemsize) if (values := device_array_of(chunk)) is None else space_of(values)
+
+
+def _pick_in_chunk(chunk: Any, index: Host) -> Any:
+    if is_sparse(chunk):
+        return by_sparse_rows(chunk).pick(index)[:]
+    return take_rows(chunk if is_array(chunk) else dense(chunk), index)
+
+
+def _take_on_host(chunk: Any, index: Host) -> Host | Sparse:
+    picked = _pick_in_chunk(chunk, index)
+    return by_sparse_rows(picked).block(slice(0, len(index))) if is_sparse(picked) else to_host(picked)
 
 
 @contextmanager
@@ -181,13 +217,28 @@ def distribute(table: Any, client: Any, axis: int = 0) -> Any:
     import dask
     import dask.array
 
-    length, width = table.shape[axis], table.shape[1 - axis]
-    share = -(-length // max(len(client.nthreads()), 1))
     chunks = []
-    for span in spans(0, length, min(share, _CHUNK_BYTES // (8 * width))):
-        slab = np.array(dense(table[span] if axis == 0 else table[:, span]), order="C")
-        chunk = dask.array.from_delayed(dask.delayed(np.asarray)(slab), slab.shape, slab.dtype)
+    for slab in _slabs_to_send(table, axis, shares=max(len(client.nthreads()), 1)):
+        chunk = dask.array.from_delayed(dask.delayed(_as_given)(slab), slab.shape, meta=slab[:0, :0])
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             chunks.append(client.persist(chunk))
     return dask.array.concatenate(chunks, axis=axis)
+
+
+def _as_given(slab: Any) -> Any:
+    return slab
+
+
+def _slabs_to_send(table: Any, axis: int, shares: int) -> Iterator[Any]:
+    """At least as many as `shares`, if the table allows. Sparse rows travel sparse."""
+    table = table.in_host_memory() if isinstance(table, Rows) else table
+    if axis == 0 and is_sparse(table):
+        rows = by_sparse_rows(table)
+        yield from (
+            rows[span] for span in rows.slabs(min(-(-(rows.nnz + rows.shape[0]) // shares), _CHUNK_BYTES // 12))
+        )
+        return
+    length, width = table.shape[axis], table.shape[1 - axis]
+    for span in spans(0, length, min(-(-length // shares), _CHUNK_BYTES // (8 * width))):
+        yield np.array(dense(table[span] if axis == 0 else table[:, span]), order="C")

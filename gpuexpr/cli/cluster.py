@@ -46,7 +46,7 @@ def command(
     if metric == "precomputed":
         x, noun = run.distances(source, reading, transform=transform, top=top), "items"
     else:
-        x = run.prepared(run.expression(source, reading), transform=transform, missing=missing, top=top, of=of)
+        x = run.prepared(run.expression(source, reading), source, transform=transform, missing=missing, top=top, of=of)
         noun = of
     table = (
         _by_tree(run, x, method, metric, k, noun)

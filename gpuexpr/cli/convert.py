@@ -22,6 +22,8 @@ def command(
     """Write the matrix as it was understood: genes in rows, identifiers first. Reports only with --out."""
     from gpuexpr.cli.run import read_source, running
 
+    if source.min_counts:
+        raise InputError("--min-counts cannot be used with convert, which writes the table as it was read.")
     outputs = [path.expanduser().resolve() for path in (target, samples_out) if path]
     if len(set(outputs)) < len(outputs):
         raise InputError(f"{target} is named for both the table and the sample sheet; give each its own name.")

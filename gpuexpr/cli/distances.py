@@ -32,7 +32,7 @@ def command(
     from gpuexpr.report import distances as report
 
     check_choice("--metric", metric, METRICS)
-    x = run.prepared(run.expression(source, reading), transform=transform, missing="keep", top=top, of=of)
+    x = run.prepared(run.expression(source, reading), source, transform=transform, missing="keep", top=top, of=of)
     n, names = x.shape[0], x.index
     if n < 2:
         raise InputError(f"The table has only one of its {of}, so there is no distance; see --of and --samples-in.")

@@ -42,6 +42,7 @@ def command(
         metric=metric,
         k=k,
         factors=factor or None,
+        min_counts=source.min_counts,
         seed=run.common.seed,
         device=run.device,
     )

@@ -27,7 +27,7 @@ def command(
         x, sheet, of = run.distances(source, reading, transform=transform, top=top), None, "items"
     else:
         data = run.expression(source, reading)
-        x = run.prepared(data, transform=transform, missing="keep", top=top, of=of)
+        x = run.prepared(data, source, transform=transform, missing="keep", top=top, of=of)
         sheet = data.samples if of == "samples" else None
     fit = gx.mds(x, components, metric=metric, seed=run.common.seed, device=run.device)
     run.write("coordinates.tsv", fit.row_table(), index=True)

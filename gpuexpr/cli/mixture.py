@@ -46,7 +46,7 @@ def command(
 
     counts, data = _counts(components), run.expression(source, reading)
     of = of or ("samples" if data.shape[0] > data.shape[1] else "genes")
-    x = run.prepared(data, transform=transform, missing=missing, top=top, of=of)
+    x = run.prepared(data, source, transform=transform, missing=missing, top=top, of=of)
     if axes or (axes is None and x.shape[1] > _MOST_DIMENSIONS):
         x = _on_axes(run, x, axes or _MOST_DIMENSIONS)
     selection = gx.select_mixture(

@@ -41,9 +41,13 @@ class Source:
     samples_in: Annotated[str, Option(help="rows, columns, or auto: columns unless the sheet says otherwise.")] = "auto"
     exclude: Annotated[list[str] | None, Option(help="A sample to leave out, or a pattern; may be repeated.")] = None
     tx2gene: Annotated[Path | None, Option(help="A table of transcripts and their genes, to sum to genes.")] = None
+    layer: Annotated[str | None, Option(help="An AnnData's layer, raw or X.  [default: X, or counts if needed]")] = None
+    min_counts: Annotated[float, Option(min=0, help="Leave out single cells with fewer counts.")] = 0
 
 
-Transform = Annotated[str, Option(help="none, log2, counts, normalized (TPM, FPKM), or auto to recognise the scale.")]
+Transform = Annotated[
+    str, Option(help="none, log2, counts, normalized (TPM, FPKM), cells (single cells), or auto to recognise it.")
+]
 Normalize = Annotated[str, Option(help="tmm, median, quantile, none, or auto: TMM for counts, and else none.")]
 Missing = Annotated[str, Option(help="Fill missing values by their gene's mean or by pca, or drop their genes.")]
 Of = Annotated[str, Option(help="samples or genes.")]
@@ -56,7 +60,9 @@ Metric = Annotated[
 ]
 Scale = Annotated[bool, Option("--scale", help="Give every gene variance 1 in the PCA.")]
 AxisCount = Annotated[int, Option(min=1, help="How many axes to compute.")]
-Top = Annotated[int | None, Option(help="Keep only this many of the most variable genes.")]
+Top = Annotated[
+    int | None, Option(help="Keep only this many of the most variable genes.  [default: all; 2000 for cells]")
+]
 Starts = Annotated[int, Option("--starts", min=1, help="How many starts to run.")]
 
 #: What summary.json records of any fitted mixture.

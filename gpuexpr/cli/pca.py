@@ -6,6 +6,7 @@ from typer import Option
 
 import gpuexpr as gx
 from gpuexpr.cli.options import AxisCount, Missing, Reading, Scale, Source, Top, Transform, with_options
+from gpuexpr.errors import InputError
 
 if TYPE_CHECKING:
     from gpuexpr.cli.run import Run
@@ -22,18 +23,39 @@ def command(
     missing: Missing = "mean",
     top: Top = None,
     solver: Annotated[str, Option(help="auto, svd, gram or randomized.")] = "auto",
+    h5ad: Annotated[
+        bool, Option("--h5ad", help="Also write pca.h5ad for scanpy, with the axes and neighbours.")
+    ] = False,
+    neighbors: Annotated[int, Option(min=2, help="scanpy's n_neighbors for --h5ad, which counts the cell.")] = 15,
 ) -> None:
     """Principal components of the samples, with the genes behind each axis."""
     from gpuexpr.report import explore as report
     from gpuexpr.study.preparation import filtered
 
+    if h5ad:
+        _check_hand_back(source)
     data = run.expression(source, reading)
-    x = run.prepared(data, transform=transform, missing=missing, top=top, of="samples")
-    x = filtered(x, run.notes, run.device) if scale else x
+    x = run.prepared(data, source, transform=transform, missing=missing, top=top, of="samples")
+    samples = x.samples if isinstance(x, gx.Cells) else data.samples
+    if scale and not isinstance(x, gx.Cells):
+        x = filtered(x, run.notes, run.device)
     fit = gx.pca(run.spread(x), components, scale=scale, solver=solver, seed=run.common.seed, device=run.device)
     run.write("eigenvalues.tsv", fit.eigenvalue_table())
     run.write("samples.tsv", fit.row_table(), index=True)
     run.write("genes.tsv", fit.column_table(), index=True)
-    report.components(run.page, fit, data.samples, fit.choose_dimension("elbow"))
+    if h5ad:
+        from gpuexpr.cli import hand_back
+
+        hand_back.write(run, x, samples, data.genes, fit, neighbors)
+    report.components(run.page, fit, samples, fit.choose_dimension("elbow"))
     run.page.choices["solver"] = fit.solver
     run.results = {"eigenvalues": fit.eigenvalues, "explained": fit.explained, "total_inertia": fit.total_inertia}
+
+
+def _check_hand_back(source: Source) -> None:
+    """Before the work, not after it."""
+    from gpuexpr.io.anndata_writing import require_anndata
+
+    require_anndata()
+    if named := [path for path in source.file[1:] if path.suffix == ".h5ad"]:
+        raise InputError(f"--h5ad takes no file name, so {named[0]} would be an input. It writes pca.h5ad in --out.")

@@ -71,13 +71,18 @@ class Run:
         self.notes.extend(found.notes)
         return in_float_type(found, self.common.dtype)
 
-    def prepared(self, data: Expression, *, transform: str, missing: str, top: int | None, of: str) -> Labelled:
-        record = Record(self.notes, self.page.checks)
-        return prepared(data, record, transform=transform, missing=missing, top=top, of=of, device=self.device)
+    def prepared(
+        self, data: Expression, source: Source, *, transform: str, missing: str, top: int | None, of: str
+    ) -> Labelled:
+        record, least = Record(self.notes, self.page.checks), source.min_counts
+        return prepared(
+            data, record, transform=transform, missing=missing, top=top, of=of, device=self.device, min_counts=least
+        )
 
     def distances(self, source: Source, reading: Reading, *, transform: str, top: int | None) -> Labelled:
         """A table of distances. Options that it would ignore are refused."""
         unused = {"--samples": source.samples, "--transform": transform != "none", "--top": top}
+        unused |= {"--layer": source.layer, "--min-counts": source.min_counts}
         for flag, given in (
             unused | {"--tx2gene": source.tx2gene, "--exclude": source.exclude, "A second file": source.file[1:]}
         ).items():
@@ -101,6 +106,7 @@ def read_source(source: Source, reading: Reading) -> Expression:
         exclude=source.exclude or (),
         tx2gene=source.tx2gene,
         options=read_options(reading),
+        layer=source.layer,
     )
 
 

@@ -146,12 +146,15 @@ class Mahalanobis(Euclidean):
     def pairs(self, a: Array, b: Array) -> Array:
         space = space_of(a).wide
         gaps, present = _differences(space.floats(a), space.floats(b))
+        if not self.incomplete:
+            white = gaps @ self.whitening.T
+            return space_of(a).floats(row_dots(white, white))
         shared = self.covariance * linalg.outer(present) + space.eye(a.shape[1]) * (1 - present[:, None, :])
         white = linalg.matvec(linalg.whitener(shared)[0], gaps)
         return space_of(a).floats(_rescaled(row_dots(white, white), space.xp.sum(present, axis=1), a.shape[1]))
 
     def pair_cost(self, width: int) -> int:
-        return 4 * width * width
+        return 4 * width * (width if self.incomplete else 1)
 
 
 class Cityblock(Metric):

@@ -9,7 +9,7 @@ from gpuexpr.backend.blocks import add_up, block_values, spans, stack_blocks
 from gpuexpr.backend.kernels.products import product_tile
 from gpuexpr.backend.ops import column_sums, put_cells, true_cells
 from gpuexpr.backend.rows import cut_each, take_rows
-from gpuexpr.backend.space import Array, Host, Space, map_arrays, namespace, space_of, to_host
+from gpuexpr.backend.space import Array, Host, map_arrays, namespace, space_of, to_host
 from gpuexpr.distance.metrics import ANGULAR, METRICS, Cityblock, Euclidean, Mahalanobis, Metric, Points
 from gpuexpr.errors import InputError, check_choice
 from gpuexpr.table.containers import Table
@@ -123,16 +123,18 @@ def _tile(metric: Metric, a: Points, b: Points, first_column: int | None, room: 
         rows, columns = take_rows(rows, wanted), take_rows(columns, wanted)
     if not rows.shape[0]:
         return values
-    return put_cells(values, rows, columns, metric.finish(_exact_pairs(metric, a.exact, rows, b.exact, columns, space)))
+    return put_cells(values, rows, columns, exact_distances(metric, a.exact, rows, b.exact, columns))
 
 
-def _exact_pairs(metric: Metric, a: Array, rows: Array, b: Array, columns: Array, space: Space) -> Array:
-    return stack_blocks(
+def exact_distances(metric: Metric, a: Array, rows: Array, b: Array, columns: Array) -> Array:
+    """From each of `rows` of `a` to the matching one of `columns` of `b`, by differences."""
+    inner = stack_blocks(
         lambda span: metric.pairs(take_rows(a, rows[span]), take_rows(b, columns[span])),
         rows.shape[0],
-        space,
+        space_of(a),
         cost=metric.pair_cost(a.shape[1]),
     )
+    return metric.finish(inner)
 
 
 def undefined_rows(points: Points) -> Array:

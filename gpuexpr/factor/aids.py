@@ -12,7 +12,7 @@ from gpuexpr.errors import InputError, check_between, check_choice, check_count
 from gpuexpr.stats.moments import column_moments, is_flat
 from gpuexpr.table.containers import Table, computing, computing_like
 from gpuexpr.table.frames import with_named_rows
-from gpuexpr.table.labels import Names, align, has_names
+from gpuexpr.table.labels import Names, align, check_same_rows, has_names
 from gpuexpr.table.result import Frame, Result, make_frame
 
 _SCREE_LENGTH = 20
@@ -115,7 +115,7 @@ class RowMap(Result):
         `key` defaults to the method: ``pca``, ``mds``, ``discriminant``, ``cca`` or ``correspondence``.
         """
         key = key or self._KEY
-        _check_same(self.row_names, adata.obs_names, self.scores.shape[0], "observations")
+        check_same_rows(self.row_names, adata.obs_names, self.scores.shape[0])
         adata.obsm[f"X_{key}"] = to_host(self.scores)
         adata.uns[key] = {"variance": to_host(self.eigenvalues), "variance_ratio": to_host(self.explained)}
 
@@ -204,11 +204,15 @@ class FactorMap(RowMap):
         return make_frame(columns, self.column_names)
 
     def write_to(self, adata: Any, key: str | None = None) -> None:
-        """Also stores the axes, in ``varm["PCs"]`` for the key ``"pca"`` and else in ``varm[key]``."""
+        """Also stores the axes, in ``varm["PCs"]`` for the key ``"pca"`` and else in ``varm[key]``.
+
+        The AnnData may have more variables than the fit. As in scanpy, those get zeros.
+        """
         key = key or self._KEY
-        _check_same(self.column_names, adata.var_names, self.axes.shape[0], "variables")
+        axes = np.zeros((adata.n_vars, self.axes.shape[1]), self._space.host_dtype)
+        axes[_places_among(self.column_names, self.axes.shape[0], adata.var)] = to_host(self.axes)
         super().write_to(adata, key)
-        adata.varm["PCs" if key == "pca" else key] = to_host(self.axes)
+        adata.varm["PCs" if key == "pca" else key] = axes
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -236,9 +240,17 @@ def _elbow(values: Host) -> int:
     return int(sag.argmax()) if sag.max() > 1e-9 * values[0] else len(values)
 
 
-def _check_same(fitted: Names, given: Names, count: int, noun: str) -> None:
-    if len(given) != count or (has_names(fitted) and not given.equals(fitted)):
-        raise InputError(f"The AnnData does not have the fit's {count:,} {noun}, in the same order.")
+def _places_among(fitted: Names, count: int, var: Frame) -> Host:
+    """Where the fit's variables stand in an AnnData, which may have more."""
+    if len(var) == count and (not has_names(fitted) or var.index.equals(fitted)):
+        return np.arange(count)
+    if has_names(fitted) and len(var) > count:
+        flagged = np.flatnonzero(var["highly_variable"]) if "highly_variable" in var else np.empty(0, int)
+        # The flags tell apart genes of the same name.
+        for places in (flagged, np.flatnonzero(var.index.isin(fitted))):
+            if var.index[places].equals(fitted):
+                return places
+    raise InputError(f"The AnnData does not have the fit's {count:,} variables, once each and in the same order.")
 
 
 def _project(block: Array, mean: Array, scale: Array, factors: Array) -> Array:

@@ -1,5 +1,6 @@
 """The singular value decomposition behind every factorial method, and its three solvers."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,8 @@ SOLVERS = ("auto", "svd", "gram", "randomized")
 #: Loadings this close in size tie for the sign rule. Wide enough for float32 and for every solver.
 _TIE = 1e-4
 _RANDOMIZED_FROM = 1500
+#: Each pass over a sparse table may read a file with many more genes, so its one-pass solver is kept for longer.
+_SPARSE_RANDOMIZED_FROM = 4000
 
 
 class Spectrum(NamedTuple):
@@ -33,11 +36,12 @@ def _gram(block: Array) -> Array:
     return block.T @ block
 
 
-def choose_solver(solver: str, shape: tuple[int, int], count: int | None) -> str:
+def choose_solver(solver: str, rows: Rows, count: int | None) -> str:
     """What to try first. ``auto`` may still move on, in `spectrum`, when that proves inaccurate."""
     if solver != "auto":
         return solver
-    few = count is not None and min(shape) >= max(_RANDOMIZED_FROM, 100 * count)
+    least = _SPARSE_RANDOMIZED_FROM if rows.sparse else _RANDOMIZED_FROM
+    few = count is not None and min(rows.shape) >= max(least, 100 * count)
     return "randomized" if few else "gram"
 
 
@@ -46,18 +50,25 @@ def require_gram_memory(width: int, space: Space) -> None:
 
 
 def spectrum(
-    rows: Rows, count: int, solver: str, *, seed: int, noise: float = 0.0, gram: Array | None = None
+    rows: Rows,
+    count: int,
+    solver: str,
+    *,
+    seed: int,
+    noise: float = 0.0,
+    gram: Array | None = None,
+    gram_times: Callable[[Array], Array] | None = None,
 ) -> Spectrum:
     """The first `count` eigenpairs of ``A'A`` for a tall `A`, fewer if its rank is lower.
 
     Eigenvalues up to `noise` are what the rounding of the data alone would give, and are dropped.
-    `gram` is ``A'A``, if the caller has it.
+    `gram` is ``A'A`` if the caller has it, and `gram_times` its product with vectors if it has a quicker one.
     """
     space, width = rows.space, rows.shape[1]
-    method, diagonal = choose_solver(solver, rows.shape, count), None
+    method, diagonal = "gram" if gram is not None else choose_solver(solver, rows, count), None
     if method == "randomized":
         found = krylov_eigh(
-            lambda v: rows.sum(_gram_times, v, least=256), width, count, space, seed=seed,
+            gram_times or (lambda v: rows.sum(_gram_times, v, least=256)), width, count, space, seed=seed,
             max_steps=300 if solver == method else max(6, width // (4 * (count + 8))),
         )  # fmt: skip
         values, vectors = found.values, found.vectors

@@ -9,6 +9,7 @@ from gpuexpr.backend import linalg
 from gpuexpr.backend.ops import long_product, positions, row_dots
 from gpuexpr.backend.space import Array, Host, to_host
 from gpuexpr.errors import InputError, check_choice, check_count, check_switch
+from gpuexpr.factor import implicit
 from gpuexpr.factor.aids import FactorMap, squared_cosines
 from gpuexpr.factor.decomposition import SOLVERS, choose_solver, require_gram_memory
 from gpuexpr.factor.triple import Triple, apply_root, in_metric, solve_tall, solve_wide
@@ -110,7 +111,7 @@ def decompose(
     xp = space.xp
     shares = table.shares(weights)
     wide = p > n and (root is None or root.ndim == 1)
-    by_covariance = not wide and choose_solver(solver, table.shape, count) == "gram"
+    by_covariance = not wide and choose_solver(solver, table.rows, count) == "gram"
     (mean, variance), covariance = _moments(table, None if weights is None else shares, by_covariance)
     flat = is_flat(variance, mean, space)
     constant = _constant_columns(table, flat, scale)
@@ -122,6 +123,7 @@ def decompose(
         root,
         None if weights is None else xp.sqrt(n * shares),
         covariance,
+        table.rows.sparse and implicit.is_accurate(mean, variance, flat, root),
     )
     most = min(p - constant, (n if weights is None else int(np.count_nonzero(weights))) - 1)
     # The data's own rounding shows as axes of this size, most of all far from the origin.

@@ -7,6 +7,7 @@ from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import Array, namespace
 from gpuexpr.errors import InputError
 from gpuexpr.factor.decomposition import Spectrum, axis_signs, spectrum
+from gpuexpr.factor.implicit import Uncentred
 
 
 class Triple(NamedTuple):
@@ -22,6 +23,8 @@ class Triple(NamedTuple):
     row_factor: Array | None
     #: Of the table itself, if the pass for its means gave that too.
     covariance: Array | None
+    #: Whether products are formed from a sparse table as it is, and corrected for the mean afterwards.
+    is_implicit: bool = False
 
 
 class _Solution(NamedTuple):
@@ -73,10 +76,18 @@ def _known_gram(triple: Triple, rows: Rows) -> Array | None:
 def solve_tall(rows: Rows, triple: Triple, count: int, solver: str, seed: int, noise: float) -> _Solution:
     standard = rows.derive(_standardise, *triple[:4])
     weighted = standard.derive(_weigh_rows, beside=(triple.row_factor,))
-    found = spectrum(weighted, count, solver, seed=seed, noise=noise, gram=_known_gram(triple, rows))
+    uncentred = _uncentred(rows, triple) if triple.is_implicit else None
+    gram, gram_times = _known_gram(triple, rows), None if uncentred is None else uncentred.gram_times
+    found = spectrum(weighted, count, solver, seed=seed, noise=noise, gram=gram, gram_times=gram_times)
     vectors = rows.space.floats(found.vectors)
     vectors = contiguous(vectors * _signs(vectors, triple.root))
-    return _Solution(found, vectors, *standard.stack(_scores, vectors, least=256))
+    placed = standard.stack(_scores, vectors, least=256) if uncentred is None else uncentred.scores(vectors)
+    return _Solution(found, vectors, *placed)
+
+
+def _uncentred(rows: Rows, triple: Triple) -> Uncentred:
+    ones = rows.space.ones(rows.shape[1])
+    return Uncentred(rows, triple.mean, apply_root(apply_root(ones, triple.reciprocal), triple.root), triple.row_factor)
 
 
 def _column_squares(columns: Array) -> Array:

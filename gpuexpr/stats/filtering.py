@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from gpuexpr.backend.rows import take_rows
+from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import Array, Host, space_of, to_host
+from gpuexpr.backend.sparse import keep_columns
 from gpuexpr.errors import InputError, check_between, check_count, counted
+from gpuexpr.stats.moments import column_moments, is_flat
 from gpuexpr.stats.prepare import centre_present, table_like
 from gpuexpr.table.containers import Table, computing
 from gpuexpr.table.labels import noun_of
@@ -29,6 +31,16 @@ def _spread(columns: Array) -> tuple[Array, Array, Array]:
     return variances, flat, space.xp.mean(space.floats(space.xp.isnan(columns)), axis=1)
 
 
+def _spreads(table: Table) -> tuple[Array, Array, Array]:
+    """Each column's variance, whether it is flat, and its share of missing values."""
+    if table.rows.sparse and not table.has_missing():
+        mean, variance = column_moments(table)
+        return variance, is_flat(variance, mean, table.space), np.zeros(table.shape[1])
+    table.reject_non_finite(allow_missing=True)
+    spreads: tuple[Array, Array, Array] = table.rows.transposed().stack(_spread)
+    return spreads
+
+
 def filter_variables(
     x: Any, *, top: int | None = None, min_variance: float = 0.0, max_missing: float = 1.0, device: str | None = None
 ) -> Filtered:
@@ -47,8 +59,7 @@ def choose_variables(
     """The positions that `filter_variables` keeps, and its notes."""
     check_between("min_variance", min_variance, 0, np.inf)
     check_between("max_missing", max_missing, 0, 1)
-    table.reject_non_finite(allow_missing=True)
-    variances, flat, missing = map(to_host, table.rows.transposed().stack(_spread))
+    variances, flat, missing = map(to_host, _spreads(table))
     noun = noun_of(table.column_names, "variable")
     rules = {
         f"missing in over {max_missing:.0%} of the {noun_of(table.row_names, 'row')}s": missing > max_missing + 1e-6,
@@ -69,9 +80,10 @@ def choose_variables(
     return index, notes
 
 
+def with_columns(rows: Rows, index: Host) -> Rows:
+    """The columns at increasing positions, taken from each block as it is passed over."""
+    return rows.derive(keep_columns, rows.space.index(index), width=len(index))
+
+
 def take_columns(table: Table, index: Host) -> Array:
-    return table.rows.stack(_take_columns, table.space.index(index))
-
-
-def _take_columns(block: Array, index: Array) -> Array:
-    return take_rows(block.T, index).T
+    return with_columns(table.rows, index).whole()

@@ -7,6 +7,7 @@ import numpy as np
 from gpuexpr.backend import linalg
 from gpuexpr.backend.ops import long_product, row_dots
 from gpuexpr.backend.space import Array, Space, namespace, space_of, to_host
+from gpuexpr.backend.sparse import Block, Sparse, by_column, by_row, column_totals, takes_sparse
 from gpuexpr.errors import InputError
 from gpuexpr.table.containers import Table
 
@@ -71,7 +72,24 @@ def _require_finite(table: Table, sums_of_squares: Array) -> None:
         raise InputError(f"{table.argument} has values too large to square in its float type; rescale it.")
 
 
-def _shifted_sums(block: Array, weights: Array | None, shift: Array) -> tuple[Array, Array, Array]:
+def _shifted_sparse_sums(block: Sparse, weights: Array | None, shift: Array) -> tuple[Array, Array, Array]:
+    """The zeros of a column all lie at the same distance from its shift, so only their weight is needed."""
+    wide = space_of(block.values).wide
+    weights, shift = wide.ones(block.shape[0]) if weights is None else wide.floats(weights), wide.floats(shift)
+    total, own = wide.xp.sum(weights, keepdims=True), by_row(block, weights)
+    of_zeros = total - column_totals(block, own)
+    # In a full column, what is left is the rounding of the weights' sum.
+    of_zeros = wide.xp.where(of_zeros > block.shape[0] * wide.eps * total, of_zeros, 0.0)
+    gaps = block.values - by_column(block, shift)
+    weighted = own * gaps
+    first = column_totals(block, weighted) - of_zeros * shift
+    return total, first, column_totals(block, weighted * gaps) + of_zeros * shift * shift
+
+
+@takes_sparse
+def _shifted_sums(block: Block, weights: Array | None, shift: Array) -> tuple[Array, Array, Array]:
+    if isinstance(block, Sparse):
+        return _shifted_sparse_sums(block, weights, shift)
     space = space_of(block)
     weights = space.ones(block.shape[0]) if weights is None else space.floats(weights)
     shifted = block - shift

@@ -1,6 +1,6 @@
 """The course's exploratory path, from the screen to discriminant analysis."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,15 +15,12 @@ from gpuexpr.factor.discriminant import DiscriminantResult, discriminant
 from gpuexpr.factor.mds import MDSResult, mds
 from gpuexpr.factor.pca import PCAResult, pca
 from gpuexpr.factor.validation import CrossValidation, cross_validate_discriminant
-from gpuexpr.linear.design import build_design
-from gpuexpr.study import outcome, preparation, sheets
-from gpuexpr.study.neighbours import check_neighbours
+from gpuexpr.study import preparation, sheets, subsample
+from gpuexpr.study.cells import Cells
+from gpuexpr.study.readiness import Ready, make_ready
 from gpuexpr.study.record import Check, Record
-from gpuexpr.study.screen import Screen, screen
-from gpuexpr.study.transforms import choose_transform, on_log_scale
+from gpuexpr.study.screen import Screen
 from gpuexpr.table.containers import Labelled, computing, load_rows
-from gpuexpr.table.labels import Names, has_names
-from gpuexpr.table.matching import sheet_for
 from gpuexpr.table.result import Frame, Result
 
 _GENE_DISTANCES = ("euclidean", "correlation", "squared_correlation")
@@ -43,7 +40,11 @@ class Discrimination(Result):
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Study(Result):
     """See `explore`. `pca` and `sample_tree` use every gene that varies; `gene_maps` (by distance),
-    `heat_map` and `gene_classes` use the most variable, centred. All arrays are on the host."""
+    `heat_map` and `gene_classes` use the most variable, centred. All arrays are on the host.
+
+    Of many rows, only those at `drawn` are in the tree, the heat map, the gene maps and the discriminant analyses;
+    of many single cells, in the screen too.
+    """
 
     screen: Screen
     #: The summaries of each sample, on the analysis scale.
@@ -60,6 +61,9 @@ class Study(Result):
     notes: tuple[str, ...]
     transform: str = "none"
     checks: tuple[Check, ...] = ()
+    drawn: Host = None
+    #: For single cells, their table as `prepare_cells` gives it.
+    cells: Cells | None = None
 
 
 def explore(
@@ -75,6 +79,8 @@ def explore(
     metric: str = "euclidean",
     k: int = 5,
     factors: str | list[str] | None = None,
+    min_counts: float = 0,
+    layer: str | None = None,
     seed: int = 0,
     device: str | None = None,
 ) -> Study:
@@ -84,95 +90,63 @@ def explore(
     or ``"drop"``. Maps and trees of genes show the `top` most variable, cut into `k` classes. Each of
     the sheet's `factors` gets a shrunk discriminant analysis on those genes, whose choice is blind
     to the labels. `notes` says what was dropped, filled or transformed, and `checks` how that turned out.
+
+    Single cells go through `prepare_cells`, with `min_counts` and `layer`, and their tree is of their axes.
     """
     check_choice("missing", missing, ("mean", "pca", "drop"))
     factors = [factors] if isinstance(factors, str) else factors
+    top, k = check_count("top", top, 3), check_count("k", k)
     record = Record()
-    notes = record.notes
-    with computing(x, device) as table:
-        if min(table.shape) < 3:
-            raise InputError(
-                f"A study needs 3 samples and 3 genes or more; this table has {table.shape[0]} and {table.shape[1]}."
-            )
-        data = Labelled(table.array(), _titled(table.row_names, "sample"), _titled(table.column_names, "gene"))
-        sheet = _sheet(samples, data, notes)
-        if hasattr(x, "_by_position"):
-            sheets.check_reading(x, sheets.factors_of(x.samples), record)
-        data, transform = choose_transform(data, getattr(x, "_stated", None), transform, record)
-        first_look = screen(data, sheet, transform=transform)
-        data = _made_ready(data, transform, normalize, missing, notes)
-        _check_outcome(data, sheet, transform, record)
-        summaries = (
-            first_look if (transform, normalize) == ("none", "auto") else screen(data, transform="none")
-        ).samples
+    ready = make_ready(x, samples, record, transform, normalize, missing, top, min_counts, layer, seed, device)
+    data, sheet, notes = ready.data, ready.sheet, record.notes
+    with computing(ready.part) as table:
         components = pca(data, min(_MOST_AXES, data.shape[0] - 1, data.shape[1]), scale=scale, seed=seed)
-        tree = hclust(data, method, metric)
-        shown = preparation.filtered(data, [], None, top=check_count("top", top, 3))
-        if shown.shape[1] < data.shape[1]:
-            notes.append(
-                f"The PCA uses all {data.shape[1]:,} genes; "
-                f"gene maps and discriminant analyses use the {top:,} most variable."
-            )
+        # One cell's genes are mostly noise, which the first axes leave out.
+        profiles = data if ready.cells is None else Labelled(components.scores, data.index, None)
+        tree = hclust(load_rows(profiles, ready.drawn) if ready.is_drawn else profiles, method, metric)
+        shown = _genes_to_show(ready, top, notes)
         centred = Labelled(shown.values - table.space.xp.mean(shown.values, axis=0), shown.index, shown.columns)
         genes = centred.transposed()
         both = double_clustering(centred, method=method, metric=metric)
-        discriminations = _discriminate(shown, sheet, factors, seed, notes)
+        discriminations = _discriminate(shown, sheet, ready.drawn, factors, seed, notes)
         said, checks = record.close()
         found: Study = on_host(
             Study(
-                screen=first_look,
-                sample_summaries=summaries,
+                screen=ready.screen,
+                sample_summaries=ready.summaries,
                 samples=sheet,
                 pca=components,
                 n_axes=components.choose_dimension("elbow"),
                 sample_tree=tree,
-                sample_classes=tree.cut(tree.suggest_k()),
+                sample_classes=subsample.classes_of_all(profiles, ready.drawn, to_host(tree.cut(tree.suggest_k()))),
                 gene_maps={name: mds(genes, metric=name, seed=seed) for name in _GENE_DISTANCES},
                 heat_map=both,
-                gene_classes=both.columns.cut(min(check_count("k", k), genes.shape[0])),
+                gene_classes=both.columns.cut(min(k, genes.shape[0])),
                 discriminations=discriminations,
                 notes=said,
-                transform=transform,
+                transform=ready.transform,
                 checks=checks,
+                drawn=ready.drawn,
             )
         )
-    return found
+    return replace(found, cells=ready.cells)
 
 
-def _titled(names: Names, noun: str) -> Names:
-    """So that notes speak of samples and genes."""
-    return names.rename(noun) if names is not None and names.names == [None] else names
-
-
-def _made_ready(data: Labelled, transform: str, normalize: str, missing: str, notes: list[str]) -> Labelled:
-    """Library sizes need every gene, so logs come before the filter."""
-    data = preparation.filtered(on_log_scale(data, transform, normalize, notes, None), notes, None)
-    return preparation.completed(data, missing, notes, None)
-
-
-def _sheet(samples: Frame | None, data: Labelled, notes: list[str]) -> Frame:
-    import pandas as pd
-
-    if samples is None:
-        return pd.DataFrame(index=data.index if has_names(data.index) else range(data.shape[0]))
-    return sheet_for(samples, data.index, data.shape[0], notes)
-
-
-def _check_outcome(data: Labelled, sheet: Frame, transform: str, record: Record) -> None:
-    """Groups are checked only where the sheet has one factor, since one of several need not show."""
-    portion = outcome.portion_of(data) if transform == "none" else outcome.portion_of_strong_genes(data)
-    try:
-        factor = sheets.only_factor(sheet)
-        design = build_design(sheets.term(factor), sheet[[factor]].astype(str), [])
-    except InputError:
-        design = None
-    outcome.check_levels_of_samples(portion, design, transform, record)
-    check_neighbours(portion, design, record)
+def _genes_to_show(ready: Ready, top: int, notes: list[str]) -> Labelled:
+    shown = preparation.filtered(ready.part, [], None, top=top)
+    if shown.shape[1] < ready.data.shape[1]:
+        notes.append(
+            f"The PCA uses all {ready.data.shape[1]:,} genes{'' if ready.cells is None else ' that were kept'}; "
+            f"gene maps and discriminant analyses use the {top:,} most variable."
+        )
+    return shown
 
 
 def _discriminate(
-    data: Labelled, sheet: Frame, factors: list[str] | None, seed: int, notes: list[str]
+    data: Labelled, sheet: Frame, drawn: Host, factors: list[str] | None, seed: int, notes: list[str]
 ) -> dict[str, Discrimination]:
+    """`data` holds the sheet's rows at `drawn`."""
+    sheet = sheet.iloc[drawn]
     if unknown := [name for name in factors or [] if name not in sheet]:
         raise InputError(f"The sample sheet has no column {name_some(unknown)}; it has {name_some(sheet.columns, 20)}.")
     if factors is None:
@@ -190,7 +164,7 @@ def _discriminate(
         try:
             fit = discriminant(part, labels, shrinkage="auto")
             found[name] = Discrimination(
-                fit, cross_validate_discriminant(part, labels, shrinkage="auto", seed=seed), labels, rows
+                fit, cross_validate_discriminant(part, labels, shrinkage="auto", seed=seed), labels, drawn[rows]
             )
         except InputError as error:
             notes.append(f"No discriminant analysis of {name!r}: {error}")

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
+from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.storage import PathLike
-from gpuexpr.backend.views import Cast
+from gpuexpr.backend.views import Cast, by_sparse_rows, is_sparse
 from gpuexpr.backend.workers import distribute
 from gpuexpr.errors import InputError, check_choice, check_path
 from gpuexpr.table.containers import Labelled, unlabel
@@ -17,6 +18,7 @@ from gpuexpr.table.labels import has_names
 
 if TYPE_CHECKING:
     from gpuexpr.io import Expression, ReadOptions
+    from gpuexpr.io.expression.matrix import Layer
 
 _Table = TypeVar("_Table", bound=Labelled)
 
@@ -33,22 +35,23 @@ def as_expression(
     exclude: str | Sequence[str],
     tx2gene: PathLike | None,
     options: "ReadOptions | None",
+    layer: str | None = None,
 ) -> "Expression":
     """Files are read. A table in memory has its samples in rows, unless the sheet's names say otherwise."""
     from gpuexpr.io import Expression, ReadOptions, read_expression
-    from gpuexpr.io.expression.matrix import Matrix
-    from gpuexpr.io.expression.reading import with_sheets
+    from gpuexpr.io.expression.matrix import Layer, Matrix
+    from gpuexpr.io.expression.reading import in_layer, with_sheets
 
     tx2gene = None if tx2gene is None else check_path("tx2gene", tx2gene)
     if are_paths(x):
         return read_expression(
-            x, samples=samples, samples_in=samples_in, exclude=exclude, tx2gene=tx2gene, options=options
+            x, samples=samples, samples_in=samples_in, exclude=exclude, tx2gene=tx2gene, options=options, layer=layer
         )
     check_choice("samples_in", samples_in, ("auto", "rows", "columns"))
     if tx2gene is not None:
         raise InputError("tx2gene needs the quantifier's files, which hold the transcripts' lengths; give their paths.")
     if isinstance(x, Expression) and samples is None and samples_in != "columns" and not len(exclude):
-        return x
+        return in_layer(x, layer)
     table, (sample_facts, gene_facts) = Labelled(*unlabel(x, "x")), _facts_of(x)
     values = table.values if hasattr(table.values, "shape") else as_numbers(table.values, "x")
     if len(values.shape) != 2:
@@ -61,8 +64,17 @@ def as_expression(
         column_facts=gene_facts,
         notes=list(x.notes[1:]) if isinstance(x, Expression) else [],
         stated=x._stated if isinstance(x, Expression) else None,
+        layers=_layers_of(x, Layer(values, table.columns, gene_facts)),
     )
-    return with_sheets(matrix, samples, samples_in, exclude, options or ReadOptions(), usual_side="rows")
+    return in_layer(
+        with_sheets(matrix, samples, samples_in, exclude, options or ReadOptions(), usual_side="rows"), layer
+    )
+
+
+def _layers_of(x: Any, first: "Layer") -> dict[str, "Layer"]:
+    from gpuexpr.io.expression.annotated import layers_of
+
+    return {"X": first} | layers_of(x) if hasattr(x, "obs_names") else dict(getattr(x, "_layers", {}))
 
 
 def _facts_of(x: Any) -> list[Any]:
@@ -77,8 +89,10 @@ def in_float_type(data: _Table, dtype: str | None) -> _Table:
     if dtype is None:
         return data
     check_choice("dtype", dtype, ("float64", "float32"))
-    values = data.values
-    if isinstance(values.dtype, np.dtype) and values.dtype != dtype:
+    values: Any = data.values.in_host_memory() if isinstance(data.values, Rows) else data.values
+    if is_sparse(values):
+        values = by_sparse_rows(Cast(values, np.dtype(dtype)))
+    elif isinstance(values.dtype, np.dtype) and values.dtype != dtype:
         is_loaded = hasattr(values, "astype") and not isinstance(values, np.memmap) and hasattr(values, "flags")
         values = values.astype(dtype) if is_loaded else Cast(values, np.dtype(dtype))
     return replace(data, values=values)

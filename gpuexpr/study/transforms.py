@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from gpuexpr.backend.devices import require_memory
 from gpuexpr.backend.space import Array, namespace, to_host
 from gpuexpr.errors import InputError, check_choice, counted
 from gpuexpr.stats.counts import PRIOR_COUNT, library_sizes, with_prior
@@ -14,9 +15,14 @@ from gpuexpr.study.record import Record
 from gpuexpr.study.scale import COUNTS, LOGS, NOUNS, RATIOS, TRANSFORMS, Scale, Undecided, recognise
 from gpuexpr.table.containers import Labelled, Stated, Table, computing
 
+CELLS = "cells"
+KEEP_SPARSE = "Use --transform cells, which keeps it sparse."
+TRANSFORM_CHOICES = ("auto", *TRANSFORMS, CELLS)
 NORMALIZATIONS = ("auto", "tmm", *BETWEEN_SAMPLES, "none")
 #: Values that never come below this have their zeros from a failed measurement, not from an absence.
 _CLEAR_OF_ZERO = 20.0
+#: How many copies of a table a study of bulk samples holds at once.
+_WORKING_COPIES = 5
 
 
 def scale_of(x: Labelled, stated: Stated | None) -> Scale:
@@ -74,8 +80,18 @@ def doubts_on_transform(asked: str, scale: Scale) -> list[str]:
 
 def check_normalization(normalize: str, transform: str) -> None:
     check_choice("normalize", normalize, NORMALIZATIONS)
+    if transform == CELLS and normalize != "auto":
+        raise InputError("Cells are scaled by their totals, so --normalize does not apply to them.")
     if normalize == "tmm" and transform == "none":
         raise InputError("TMM needs values that are not yet logs; for logs, use --normalize median or quantile.")
+
+
+def require_room_to_expand(table: Table, remedy: str) -> None:
+    """Refuse at once to give a sparse table to steps that hold it dense, if it would not fit."""
+    if table.rows.sparse:
+        n, p = table.shape
+        what = f"Making the sparse table ({n:,} x {p:,}) dense, with its working copies,"
+        require_memory(_WORKING_COPIES * n * p * table.space.itemsize, table.space, what, remedy)
 
 
 def on_log_scale(x: Labelled, transform: str, normalize: str, notes: list[str], device: str | None) -> Labelled:
@@ -84,6 +100,7 @@ def on_log_scale(x: Labelled, transform: str, normalize: str, notes: list[str], 
     if transform == "none" and normalize not in BETWEEN_SAMPLES:
         return x
     with computing(x, device) as table:
+        require_room_to_expand(table, KEEP_SPARSE)
         table.reject_non_finite(allow_missing=True)
         values = table.array()
         if transform == "counts":

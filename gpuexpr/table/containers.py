@@ -1,5 +1,6 @@
 """The way in and out of every public function: checked rows on a device, with their labels."""
 
+import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -8,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuexpr.backend.devices import gpu_of, require_memory
-from gpuexpr.backend.rows import Rows
+from gpuexpr.backend.rows import Rows, why_not_loaded
 from gpuexpr.backend.space import (
     Array,
     Host,
@@ -17,8 +18,10 @@ from gpuexpr.backend.space import (
     is_float,
     map_arrays,
     namespace,
+    space_of,
     to_host,
 )
+from gpuexpr.backend.sparse import Block, entries, row_totals, takes_sparse
 from gpuexpr.backend.views import transpose
 from gpuexpr.errors import InputError, name_some
 from gpuexpr.table.frames import with_named_rows
@@ -49,7 +52,10 @@ class Labelled:
 
     def transposed(self) -> "Labelled":
         """The table with its rows and columns exchanged, without reading it. Every method takes it as `x`."""
-        return Labelled(transpose(self.values), self.columns, self.index)
+        if not isinstance(self.values, Rows):
+            return Labelled(transpose(self.values), self.columns, self.index)
+        with computing(self) as table:
+            return table.handing_on(table.rows.transposed(), self.columns, self.index)
 
 
 def load_rows(x: Labelled, rows: Host) -> Labelled:
@@ -80,12 +86,18 @@ class Table:
         """The whole table, for methods that cannot stream."""
         if not self.rows.in_memory:
             size = self.shape[0] * self.shape[1] * self.space.itemsize
-            require_memory(size, self.space, f"Loading {self.argument}", "This method cannot stream it.")
+            require_memory(size, self.space, *why_not_loaded(self.rows, self.argument))
         return self.rows.whole()
 
     def holding(self, array: Array) -> "Table":
         """The same labels and destination, over other values."""
         return replace(self, rows=Rows(array))
+
+    def handing_on(self, rows: Rows, row_names: Names, column_names: Names) -> Labelled:
+        """Rows derived from this table's, as a table for any method. They stay unread, and sparse if they are."""
+        rows = copy.copy(rows)
+        rows.home = self.home
+        return Labelled(rows, row_names, column_names)
 
     def shares(self, weights: Host | None) -> Array:
         """(n) checked weights scaled to sum to 1, on the device."""
@@ -156,13 +168,16 @@ def _bad(block: Array, allow_missing: bool) -> Array:
     return xp.isinf(block) if allow_missing else ~xp.isfinite(block)
 
 
-def _count_bad(block: Array, allow_missing: bool) -> Array:
-    xp = namespace(block)
-    return xp.reshape(xp.count_nonzero(_bad(block, allow_missing)), (1,))
+@takes_sparse
+def _count_bad(block: Block, allow_missing: bool) -> Array:
+    xp = namespace(values := entries(block))
+    return xp.reshape(xp.count_nonzero(_bad(values, allow_missing)), (1,))
 
 
-def _any_bad(block: Array, allow_missing: bool) -> Array:
-    return namespace(block).any(_bad(block, allow_missing), axis=1)
+@takes_sparse
+def _any_bad(block: Block, allow_missing: bool) -> Array:
+    values = entries(block)
+    return row_totals(block, space_of(values).floats(_bad(values, allow_missing))) > 0
 
 
 def _name(positions: Any, names: Names, noun: str) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpuexpr.backend.devices import device_space
 from gpuexpr.backend.fallback import goes_up_whole
-from gpuexpr.backend.rows import Rows, StreamedRows
+from gpuexpr.backend.rows import Rows, SparseRows, StreamedRows
 from gpuexpr.backend.space import (
     Host,
     Space,
@@ -15,7 +15,9 @@ from gpuexpr.backend.space import (
     space_of,
     to_host,
 )
+from gpuexpr.backend.sparse_tables import device_array_of
 from gpuexpr.backend.tensors import plain
+from gpuexpr.backend.views import by_sparse_rows, is_sparse
 from gpuexpr.backend.workers import DaskRows, is_dask_array
 from gpuexpr.errors import InputError
 from gpuexpr.table.frames import with_named_rows
@@ -43,13 +45,29 @@ def _streams(values: Any) -> bool:
     return sliceable and (isinstance(values, np.memmap) or not is_array(values))
 
 
+def _place_sparse(values: Any, device: str | None, argument: str) -> tuple[Rows, Space]:
+    if len(values.shape) != 2:
+        raise InputError(f"{argument} is sparse, of shape {tuple(values.shape)}; give observations x variables.")
+    on_card = device_array_of(values)
+    home = host_space(4 if values.dtype == np.float32 else 8) if on_card is None else space_of(on_card)
+    space = home if device is None else device_space(device, home.itemsize)
+    with home.active():
+        table = by_sparse_rows(values)
+        if on_card is not None and space != home:
+            table = by_sparse_rows(table[:])
+    return SparseRows(table, space), space if space.on_host else home
+
+
 def place_rows(values: Any, device: str | None, argument: str) -> tuple[Rows, Space]:
+    if isinstance(values, Rows):
+        # Rows that a study derived are computed where it placed them.
+        return values, values.home or values.space
+    if is_sparse(values):
+        return _place_sparse(values, device, argument)
     if is_dask_array(values) or _streams(values):
         home = host_space(4 if values.dtype == np.float32 else 8)
         if is_dask_array(values):
             return DaskRows(values[:, None] if values.ndim == 1 else values, home, device), home
-        if hasattr(values, "tocsr") and values.format not in ("csr", "csc"):
-            values = values.tocsr()
         return StreamedRows(values, home if device is None else device_space(device, home.itemsize)), home
     if not is_array(values) or isinstance(values, np.ndarray):
         values = as_numbers(values, argument)

@@ -81,6 +81,13 @@ def check_same_names(given: Names, expected: Names, argument: str, what: str) ->
         raise InputError(f"{argument} must have {what} in their order: {name_some(expected)}.")
 
 
+def check_same_rows(fitted: Names, given: Names, count: int) -> None:
+    """Before a result is written to an AnnData whose observations are `given`."""
+    if len(given) != count or (has_names(fitted) and not given.equals(fitted)):
+        remedy = " If cells were left out, take adata[cells.kept].copy() first." * (len(given) > count)
+        raise InputError(f"The AnnData does not have the fit's {count:,} observations, in the same order.{remedy}")
+
+
 def noun_of(names: Names, default: str) -> str:
     """What messages call the things named. The readers title their names ``gene`` and ``sample``."""
     title = getattr(names, "name", None)

@@ -2,7 +2,7 @@
 
 import sys
 from functools import partial
-from types import ModuleType
+from types import ModuleType, SimpleNamespace
 
 import numpy as np
 
@@ -71,4 +71,6 @@ def replace_after_import():
     import cupyx
 
     cupy.cuda.thrust.sort, cupy.cuda.thrust.argsort = _sort, _argsort
+    # CuPy's sparse matrices can be made and read; any routine of cuSPARSE is an AttributeError.
+    cupyx.cusparse = _register("cupyx.cusparse", {"MatDescriptor": SimpleNamespace(create=lambda: None)})
     cupyx.cusolver = _register("cupyx.cusolver", {"check_availability": lambda _: True, "syevj": cusolver.syevj})

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from gpuexpr.errors import InputError
 from gpuexpr.io.expression import (
     agilent,
+    annotated,
     arrays,
     assemblers,
     counters,
@@ -69,6 +70,7 @@ _GTF_LINE = rb"##gff-version|[^\t\n]+\t[^\t\n]+\t[a-z_][^\t\n]*\t\d+\t\d+\t[^\t\
 
 #: Those that the first lines show.
 _DISTINCT = (
+    Format("AnnData Zarr", annotated.is_anndata_zarr, lambda file: annotated.read_anndata_zarr(file.path)),
     Format("Zarr", arrays.is_zarr, lambda file: arrays.read_zarr(file.path)),
     Format("10x", tenx.is_ten_x, tenx.read_ten_x),
     Format("NumPy", _kind("npy"), lambda file: arrays.read_npy(file.path)),
@@ -79,7 +81,7 @@ _DISTINCT = (
     _refused("kallisto's HDF5 file", _members("est_counts", "aux"), "give abundance.tsv, which kallisto h5dump writes"),
     _refused("a GCTX file", _members("0/DATA"), "convert it to GCT with cmapPy's gctx2gct"),
     _refused("10x's list of molecules", _members("umi", "count"), "give filtered_feature_bc_matrix.h5"),
-    Format("AnnData", _kind("h5ad"), lambda file: arrays.read_h5ad(file.path)),
+    Format("AnnData", _kind("h5ad"), lambda file: annotated.read_h5ad(file.path)),
     _refused("a bigWig track", _kind("bigwig"), "gpuexpr compare reads a pair of them"),
     Format("GCT", gct.is_gct, gct.read_gct),
     Format("GEO DataSet", gds.is_gds, gds.read_gds),

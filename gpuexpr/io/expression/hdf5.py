@@ -5,11 +5,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 
-from gpuexpr.backend.space import Host
+from gpuexpr.backend.views import stored_sparse, transpose
 from gpuexpr.errors import InputError, first_line
+from gpuexpr.io.expression.annotated import loaded_if_small
 from gpuexpr.io.expression.matrix import Matrix, text_index
 from gpuexpr.io.expression.opened import Opened
 from gpuexpr.io.expression.tenx import TEN_X_COUNTS
@@ -29,8 +29,8 @@ def _root(path: Path) -> Iterator["h5py.File"]:
     import h5py
 
     try:
-        with h5py.File(path, "r") as root:
-            yield root
+        # The file closes once none of its datasets is in use.
+        yield h5py.File(path, "r")
     except InputError:
         raise
     except (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError, AttributeError, IndexError) as error:
@@ -62,7 +62,9 @@ def read_ten_x_h5(file: Opened) -> Matrix:
     with _root(file.path) as root:
         groups = _matrices(root)
         described = _V3 if "features" in groups[0] else _V2
-        _check_size(file.path, [group[name] for group in groups for name in (*_SPARSE, *described.values())])
+        # One matrix stays in the file and is read by cells. Those of several genomes are joined in memory.
+        loaded = ("indptr", "barcodes", *described.values(), *("data", "indices") * (len(groups) > 1))
+        _check_size(file.path, [group[name] for group in groups for name in loaded])
         barcodes = _strings(groups[0]["barcodes"])
         if any(_strings(group["barcodes"]) != barcodes for group in groups[1:]):
             raise InputError(f"{file.path} has other cells for each of its genomes; give one genome's folder instead.")
@@ -72,10 +74,9 @@ def read_ten_x_h5(file: Opened) -> Matrix:
             shape = (len(features[-1]), len(barcodes))
             if tuple(group["shape"][:]) != shape or 0 in shape:
                 raise ValueError(f"its shape does not fit {shape[0]:,} features and {shape[1]:,} barcodes")
-            blocks.append(sparse.csc_matrix(_checked_entries(group), shape))
-            blocks[-1].check_format(full_check=True)
-    facts = pd.concat(features, ignore_index=True)
-    values = blocks[0] if len(blocks) == 1 else sparse.vstack(blocks, format="csc")
+            blocks.append(stored_sparse(group, "csr", shape[::-1], str(file.path)))
+        cells = loaded_if_small(blocks[0]) if len(blocks) == 1 else sparse.hstack([b[:] for b in blocks], format="csr")
+    facts, values = pd.concat(features, ignore_index=True), transpose(cells)
     names = text_index(facts.pop("id"))
     return Matrix(values, names, text_index(barcodes), facts, None, "columns", stated=TEN_X_COUNTS)
 
@@ -91,13 +92,3 @@ def _check_size(path: Path, datasets: list["h5py.Dataset"]) -> None:
 
 def _strings(dataset: "h5py.Dataset") -> list[str]:
     return [name.decode() for name in dataset[:]]
-
-
-def _checked_entries(group: "h5py.Group") -> tuple[Host, Host, Host]:
-    """SciPy trusts the offsets, and would drop entries or read past them."""
-    data, indices, offsets = (group[name][:] for name in ("data", "indices", "indptr"))
-    if data.dtype.kind not in "iuf" or indices.dtype.kind not in "iu" or offsets.dtype.kind not in "iu":
-        raise ValueError("its entries are not numbers")
-    if offsets[-1] != len(data) or (np.diff(offsets.astype(np.int64)) < 0).any():
-        raise ValueError("its offsets do not fit its entries")
-    return data, indices, offsets

@@ -4,7 +4,7 @@ import re
 from collections.abc import Set
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -39,6 +39,14 @@ class NoNumbers(InputError):
     """A table has no column that could be a sample."""
 
 
+class Layer(NamedTuple):
+    """One of an AnnData's matrices, of the same samples in rows. Its ``raw`` may have more genes than the others."""
+
+    values: Any
+    genes: Any
+    facts: Frame | None
+
+
 @dataclass
 class Matrix:
     """A file's numbers as they are laid out there. Names are None where the file has none."""
@@ -58,6 +66,8 @@ class Matrix:
     sources: list[Path] = field(default_factory=list)
     #: The share of the rows that joined files had in common, or of the signal that a map of transcripts covered.
     shared_share: float = 1.0
+    #: All the matrices of a file that has several, by name.
+    layers: dict[str, Layer] = field(default_factory=dict)
 
 
 def text_index(names: Any, title: str | None = None) -> Any:
@@ -172,7 +182,7 @@ def remarks_on_names(names: Any, noun: str) -> list[str]:
         notes.append(
             f"{counted(len(repeated), f'{noun} name')} occur more than once and were kept apart: {name_some(repeated)}."
         )
-    if len(dates := names[names.str.fullmatch(_DATE)]) and noun == "gene":
+    if noun == "gene" and len(dates := names[names.str.fullmatch(_DATE)]):
         notes.append(
             f"Some gene names look like dates, as when a spreadsheet converts SEPT2 or MARCH1: {name_some(dates)}."
         )

@@ -40,6 +40,8 @@ def annotation_in(grid: Grid, *keys: str) -> Frame | None:
 
 def are_whole(values: Host) -> bool:
     """Whether the values bear out a format that promises counts. People keep a layout and replace its numbers."""
+    if values.dtype.kind in "iu":
+        return bool(values.min(initial=0) >= 0)
     present = values[np.isfinite(values)]
     return bool(((present >= 0) & (present == np.round(present))).all())
 

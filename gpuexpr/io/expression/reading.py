@@ -1,8 +1,8 @@
 """An expression table with its sample sheet, whatever the files."""
 
 import os
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 
 from gpuexpr.backend.devices import require_memory
-from gpuexpr.backend.space import host_space
+from gpuexpr.backend.space import host_space, is_array
 from gpuexpr.backend.storage import PathLike
 from gpuexpr.backend.views import dense, transpose
-from gpuexpr.errors import check_choice, check_path, counted
+from gpuexpr.errors import InputError, check_choice, check_path, counted, name_some
+from gpuexpr.io.expression.annotated import loaded_if_small
 from gpuexpr.io.expression.formats import read_table
-from gpuexpr.io.expression.matrix import Matrix, remarks_on_names, text_index
+from gpuexpr.io.expression.matrix import Layer, Matrix, remarks_on_names, text_index
 from gpuexpr.io.expression.samples import read_sheet
 from gpuexpr.io.expression.strangers import without_excluded, without_strangers
 from gpuexpr.io.text.source import ReadOptions, existing
@@ -45,6 +46,21 @@ class Expression(Labelled, Result):
     _sources: tuple[Path, ...] = ()
     #: The share of the rows, or of their signal, that the files had in common.
     _shared_share: float = 1.0
+    #: The matrices of an AnnData that a study may choose among. Empty once `_layer` has been chosen.
+    _layers: Mapping[str, Layer] = field(default_factory=dict)
+    _layer: str | None = None
+
+    def with_layer(self, name: str) -> "Expression":
+        """The same samples in one of an AnnData's layers, in ``"raw"`` or in ``"X"``."""
+        if name not in self._layers:
+            held = f"it has {name_some(self._layers, 12)}" if self._layers else "only an AnnData has layers"
+            raise InputError(f"The table has no layer {name!r}; {held}.")
+        if name == "X":
+            return replace(self, _layers={}, _layer=name)
+        values, names, facts = self._layers[name]
+        genes = (pd.DataFrame(index=range(len(names))) if facts is None else facts).set_axis(names.rename("gene"))
+        values = values if is_array(values) or hasattr(values, "tocsr") else loaded_if_small(values)
+        return replace(self, values=values, columns=genes.index, genes=genes, _layers={}, _layer=name)
 
     def to_frame(self) -> Frame:
         """A DataFrame of samples x genes."""
@@ -65,12 +81,14 @@ def read_expression(
     exclude: str | Sequence[str] = (),
     tx2gene: PathLike | None = None,
     options: ReadOptions | None = None,
+    layer: str | None = None,
 ) -> Expression:
     """Read a matrix in any supported format, and join sample sheets (files or DataFrames) to it by name.
 
     Files that hold one sample each are given as a list, a pattern or a folder; `tx2gene` names a
     table that sums their transcripts to genes. Genes are in rows unless the format, the sheet's
     names or ``samples_in="rows"`` say otherwise. `exclude` names samples to leave out, or gives patterns.
+    `layer` names the matrix to read from an AnnData: ``"X"``, ``"raw"`` or one of its layers.
     """
     check_choice("samples_in", samples_in, ("auto", "rows", "columns"))
     options = options or ReadOptions()
@@ -78,7 +96,14 @@ def read_expression(
     matrix = read_table(path, options, tx2gene=tx2gene)
     if samples is None or (isinstance(samples, list | tuple) and not samples):
         samples = _classes_beside(matrix)
-    return with_sheets(matrix, samples, samples_in, exclude, options)
+    return in_layer(with_sheets(matrix, samples, samples_in, exclude, options), layer)
+
+
+def in_layer(data: Expression, layer: str | None) -> Expression:
+    if layer is None:
+        return data
+    chosen = data.with_layer(layer)
+    return replace(chosen, notes=(*data.notes, f"The layer {layer!r} was used, as asked."))
 
 
 def with_sheets(
@@ -120,6 +145,7 @@ def with_sheets(
         notes=tuple(dict.fromkeys(notes)),
         _shared_share=matrix.shared_share,
         _stated=matrix.stated,
+        _layers=matrix.layers,
         _by_position=tuple(unmatched) if has_names(matrix.row_names) else (),
         _sources=(*matrix.sources, *sheet_paths),
     )
@@ -159,6 +185,7 @@ def _transposed(matrix: Matrix) -> Matrix:
         column_names=matrix.row_names,
         row_facts=matrix.column_facts,
         column_facts=matrix.row_facts,
+        layers={},
     )
 
 

@@ -2,11 +2,13 @@
 
 from dataclasses import replace
 from fnmatch import fnmatchcase
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gpuexpr.backend.space import Host
+from gpuexpr.backend.space import Host, is_array
+from gpuexpr.backend.views import Picked, by_sparse_rows, is_sparse
 from gpuexpr.errors import InputError, name_some
 from gpuexpr.io.expression.matrix import Matrix
 from gpuexpr.table.containers import Labelled, load_rows
@@ -43,9 +45,19 @@ def without_excluded(matrix: Matrix, sheets: list[Sheet], patterns: list[str]) -
 
     facts = None if matrix.row_facts is None else matrix.row_facts.iloc[kept].reset_index(drop=True)
     notes = [*matrix.notes, f"Left out, as asked: {name_some(matrix.row_names[excluded], 8)}."]
-    values = load_rows(Labelled(matrix.values, None, None), kept).values
-    left = replace(matrix, values=values, row_names=matrix.row_names[kept], row_facts=facts, notes=notes)
+    layers = {name: layer._replace(values=_rows_of(layer.values, kept)) for name, layer in matrix.layers.items()}
+    values = _rows_of(matrix.values, kept)
+    left = replace(matrix, values=values, row_names=matrix.row_names[kept], row_facts=facts, notes=notes, layers=layers)
     return left, [trimmed(sheet) for sheet in sheets]
+
+
+def _rows_of(values: Any, kept: Host) -> Any:
+    """What is sparse or in a file is not read."""
+    if is_sparse(values):
+        return by_sparse_rows(values).pick(kept)
+    if is_array(values) and not isinstance(values, np.memmap):
+        return load_rows(Labelled(values, None, None), kept).values
+    return Picked(values, kept)
 
 
 def without_strangers(matrix: Matrix, sheet: Sheet) -> Matrix:
@@ -70,6 +82,7 @@ def without_strangers(matrix: Matrix, sheet: Sheet) -> Matrix:
     return replace(
         matrix,
         values=matrix.values[~strange],
+        layers={},
         row_names=matrix.row_names[~strange],
         row_facts=None if matrix.row_facts is None else matrix.row_facts[~strange].reset_index(drop=True),
         column_facts=pd.concat([matrix.column_facts, annotation], axis=1),

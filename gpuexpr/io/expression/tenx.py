@@ -1,21 +1,29 @@
 """10x Genomics' folder: a sparse matrix, its features and its barcodes."""
 
 import io
+from contextlib import nullcontext
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
+from gpuexpr.backend.devices import require_memory
+from gpuexpr.backend.space import host_space
 from gpuexpr.errors import InputError
 from gpuexpr.io.expression.matrix import Matrix, text_index
 from gpuexpr.io.expression.measured import are_whole
 from gpuexpr.io.expression.opened import Opened
 from gpuexpr.io.text.delimited import all_lines
 from gpuexpr.io.text.layout import records
-from gpuexpr.io.text.source import read_text
+from gpuexpr.io.text.source import ReadOptions, read_start, read_text, unpacked
 from gpuexpr.table.containers import Stated
 
 TEN_X_COUNTS = Stated("counts", "10x matrices count molecules")
 _MEMBERS = ("matrix.mtx", "features.tsv", "genes.tsv", "barcodes.tsv")
+#: A larger matrix is parsed as it is unpacked. No editor has resaved it, and its text would outweigh its numbers.
+_LARGEST_TEXT = 16 * 2**20
+#: The most entries that a byte of the file can hold, and the memory that one takes while it is put in order.
+_MOST_PER_BYTE, _BYTES_PER_ENTRY = 50, 28
 
 
 def is_ten_x(file: Opened) -> bool:
@@ -32,12 +40,10 @@ def matrix_among(paths: list[Path]) -> Path | None:
 
 
 def read_ten_x(file: Opened) -> Matrix:
-    from scipy.io import mminfo, mmread
-
     is_folder = file.kind == "folder"
     folder, prefix = (file.path, "") if is_folder else (file.path.parent, file.path.name.partition("matrix.mtx")[0])
 
-    def member(*stems: str) -> bytes:
+    def member(*stems: str) -> Path:
         found = [
             path
             for stem in stems
@@ -47,28 +53,41 @@ def read_ten_x(file: Opened) -> Matrix:
         if len({path.name.removesuffix(".gz") for path in found}) != 1:
             raise InputError(f"{folder} is not a 10x folder: it should hold one {stems[0]}, and has {len(found)}.")
         sources.append(found[0])
-        return read_text(found[0], file.options, notes)
+        return found[0]
+
+    def rows_of(path: Path) -> list[list[str]]:
+        return [row.cells for row in records(all_lines(read_text(path, file.options, notes)), "\t") if row.filled]
 
     notes: list[str] = []
     sources: list[Path] = []
-    entries = member("matrix.mtx")
-    features = [
-        record.cells for record in records(all_lines(member("features.tsv", "genes.tsv")), "\t") if record.filled
-    ]
-    barcodes = [record.cells[0] for record in records(all_lines(member("barcodes.tsv")), "\t") if record.filled]
+    matrix, features = member("matrix.mtx"), rows_of(member("features.tsv", "genes.tsv"))
+    barcodes = [row[0] for row in rows_of(member("barcodes.tsv"))]
     try:
-        n_rows, n_columns, declared = mminfo(io.BytesIO(entries))[:3]
-        if (n_rows, n_columns) != (len(features), len(barcodes)) or declared > len(entries):
-            raise ValueError(
-                f"it is {n_rows:,} x {n_columns:,} with {declared:,} entries, for {len(features):,} features "
-                f"and {len(barcodes):,} barcodes"
-            )
-        values = mmread(io.BytesIO(entries))
+        values = _read_entries(matrix, (len(features), len(barcodes)), file.options, notes)
+    except InputError:
+        raise
     except (ValueError, OverflowError) as error:
         raise InputError(f"The matrix in {folder} cannot be read: {error}.") from None
     facts = pd.DataFrame(features).iloc[:, 1:3].rename(columns={1: "symbol", 2: "feature_type"})
-    values = values.tocsc() if hasattr(values, "tocsc") else values
     # Other tools write normalised values in the same layout.
     stated = TEN_X_COUNTS if are_whole(values.data if hasattr(values, "tocsc") else values) else None
     names = text_index([cells[0] for cells in features])
     return Matrix(values, names, text_index(barcodes), facts, None, "columns", notes, stated, sources)
+
+
+def _read_entries(path: Path, shape: tuple[int, int], options: ReadOptions, notes: list[str]) -> Any:
+    from scipy.io import mminfo, mmread
+
+    size = path.stat().st_size
+    text = read_text(path, options, notes) if size <= _LARGEST_TEXT else None
+    n_rows, n_columns, declared = mminfo(io.BytesIO(text or read_start(path, options)))[:3]
+    if (n_rows, n_columns) != shape or declared > (_MOST_PER_BYTE * size if text is None else len(text)):
+        raise ValueError(
+            f"it is {n_rows:,} x {n_columns:,} with {declared:,} entries, for {shape[0]:,} features "
+            f"and {shape[1]:,} barcodes"
+        )
+    remedy = "Give Cell Ranger's .h5 file instead, or an .h5ad, which are streamed."
+    require_memory(_BYTES_PER_ENTRY * declared, host_space(), f"The {declared:,} entries of {path}", remedy)
+    with unpacked(path) if text is None else nullcontext((None, io.BytesIO(text))) as (_, content):
+        values = mmread(content)
+    return values.tocsc() if hasattr(values, "tocsc") else values

@@ -111,7 +111,7 @@ def too_large(path: Path | str) -> InputError:
 
 
 @contextmanager
-def _unpacked(path: Path) -> Iterator[tuple[IO[bytes], IO[bytes]]]:
+def unpacked(path: Path) -> Iterator[tuple[IO[bytes], IO[bytes]]]:
     """The file as it is stored, and its content."""
     start = _first_bytes(path)
     opener = next((opener for magic, opener in _COMPRESSIONS.items() if start.startswith(magic)), None)
@@ -127,7 +127,7 @@ def _read_bytes(path: Path) -> bytes:
     limit = size_limit()
     if path.stat().st_size > limit:
         raise too_large(path)
-    with _unpacked(path) as (packed, file):
+    with unpacked(path) as (packed, file):
         return file.read() if file is packed else _inflate(path, packed, file, limit)
 
 
@@ -162,7 +162,7 @@ def _start_of_text(path: Path) -> bytes:
     """The first bytes of the content. Other formats are refused here, before their size can be."""
     if (kind := file_kind(path)) != "text":
         raise InputError(f"{path} is a {kind}, but a text file is needed here.")
-    with _unpacked(path) as (_, file):
+    with unpacked(path) as (_, file):
         start = file.read(_START)
     if start.startswith(tuple(_BINARY)):
         raise InputError(f"{path} is a compressed binary file; unpack it first.")

@@ -1,0 +1,154 @@
+"""A block of sparse rows, and the operations that read alike on it and on a dense block.
+
+A step that is marked with `takes_sparse` gets such blocks as they are. Any other gets them expanded.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+
+from gpuexpr.backend.ops import column_sums, group_sums
+from gpuexpr.backend.space import Array, Space, namespace, space_of, to_host
+
+_Step = TypeVar("_Step", bound=Callable[..., Any])
+#: A matrix of `scipy.sparse`, which ships no types.
+SciPyMatrix: TypeAlias = Any
+
+
+@dataclass(frozen=True)
+class Sparse:
+    """Compressed rows in NumPy or CuPy arrays. Row i is ``offsets[i]:offsets[i + 1]``, and repeats no column."""
+
+    values: Array
+    columns: Array
+    offsets: Array
+    width: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.offsets.shape[0] - 1, self.width
+
+    @property
+    def on_host(self) -> bool:
+        return isinstance(self.values, np.ndarray)
+
+    def to(self, space: Space) -> "Sparse":
+        return Sparse(space.floats(self.values), space.adopt(self.columns), space.adopt(self.offsets), self.width)
+
+    def as_scipy(self) -> SciPyMatrix:
+        from scipy.sparse import csr_matrix
+
+        # Made without the constructor, which would copy arrays that are views, and search them for a narrower type.
+        matrix, columns = csr_matrix(self.shape, dtype=self.values.dtype), to_host(self.columns)
+        matrix.data, matrix.indices = to_host(self.values), columns
+        matrix.indptr = to_host(self.offsets).astype(columns.dtype, copy=False)
+        return matrix
+
+    def row_of_entries(self) -> Array:
+        space = space_of(self.values)
+        if self.on_host:
+            return np.repeat(np.arange(self.shape[0]), np.diff(self.offsets))
+        return space.xp.searchsorted(self.offsets[1:], space.arange(self.values.shape[0]), side="right")
+
+
+Block: TypeAlias = Array | Sparse
+
+
+def takes_sparse(step: _Step) -> _Step:
+    vars(step)["takes_sparse"] = True
+    return step
+
+
+def expanded(block: Block) -> Array:
+    if not isinstance(block, Sparse):
+        return block
+    if block.on_host:
+        return block.as_scipy().toarray()
+    dense = space_of(block.values).zeros(*block.shape)
+    dense[block.row_of_entries(), block.columns] = block.values
+    return dense
+
+
+def entries(block: Block) -> Array:
+    """The stored values: all of a dense block's. The functions below take arrays of this shape."""
+    return block.values if isinstance(block, Sparse) else block
+
+
+def with_entries(block: Block, values: Array) -> Block:
+    """The block with other stored values. For the two kinds to agree, a zero must have stayed zero."""
+    return replace(block, values=values) if isinstance(block, Sparse) else values
+
+
+def by_row(block: Block, per_row: Array) -> Array:
+    """Each entry's value of a vector over the rows."""
+    if not isinstance(block, Sparse):
+        return per_row[:, None]
+    return np.repeat(per_row, np.diff(block.offsets)) if block.on_host else per_row[block.row_of_entries()]
+
+
+def by_column(block: Block, per_column: Array) -> Array:
+    return per_column.take(block.columns) if isinstance(block, Sparse) else per_column
+
+
+def row_totals(block: Block, values: Array) -> Array:
+    if not isinstance(block, Sparse):
+        return namespace(block).sum(values, axis=1)
+    if not block.on_host:
+        return _added_at(block.row_of_entries(), values, block.shape[0])
+    totals, filled = np.zeros(block.shape[0], values.dtype), np.flatnonzero(np.diff(block.offsets))
+    totals[filled] = np.add.reduceat(values, block.offsets[filled])
+    return totals
+
+
+def column_totals(block: Block, values: Array) -> Array:
+    if not isinstance(block, Sparse):
+        return column_sums(values)
+    if not block.on_host:
+        return _added_at(block.columns, values, block.width)
+    return replace(block, values=values).as_scipy().T @ np.ones(block.shape[0], values.dtype)
+
+
+@takes_sparse
+def group_totals(block: Block, codes: Array, count: int) -> Array:
+    """(count, p) sums of the rows that have each code, in float64."""
+    values = space_of(entries(block)).wide.floats(entries(block))
+    if not isinstance(block, Sparse):
+        return group_sums(codes[:, None], count, values)[0, ...]
+    cells = by_row(block, codes * block.width) + block.columns
+    return _added_at(cells, values, count * block.width).reshape(count, block.width)
+
+
+def _added_at(places: Array, values: Array, length: int) -> Array:
+    """On a GPU the order of the additions varies, so they are made in float64."""
+    space = space_of(values)
+    totals = space.wide.zeros(length)
+    space.xp.add.at(totals, places, space.wide.floats(values))
+    return space.floats(totals)
+
+
+@takes_sparse
+def keep_columns(block: Block, index: Array) -> Block:
+    """The columns at increasing positions."""
+    space = space_of(entries(block))
+    xp = space.xp
+    if not isinstance(block, Sparse):
+        return xp.take(block, index, axis=1)
+    if block.on_host:
+        kept = block.as_scipy()[:, index]
+        return Sparse(kept.data, kept.indices, kept.indptr, len(index))
+    place_of = xp.full(block.width, -1, dtype=xp.int32, device=space.device)
+    place_of[index] = space.arange(len(index))
+    places = place_of[block.columns]
+    stays = xp.nonzero(places >= 0)[0]
+    return Sparse(block.values[stays], places[stays], xp.searchsorted(stays, block.offsets), len(index))
+
+
+def times(block: Block, matrix: Array) -> Array:
+    """``block @ matrix``. A GPU expands the block and uses its dense product."""
+    return (block.as_scipy() if isinstance(block, Sparse) and block.on_host else expanded(block)) @ matrix
+
+
+def transposed_times(block: Block, matrix: Array) -> Array:
+    return (block.as_scipy() if isinstance(block, Sparse) and block.on_host else expanded(block)).T @ matrix

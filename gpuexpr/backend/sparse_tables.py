@@ -1,0 +1,161 @@
+"""A sparse table in memory, on a GPU or in a file, read by rows. Offsets are 64-bit; only a slab's are ever less."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from gpuexpr.backend.devices import require_memory
+from gpuexpr.backend.space import Array, Host, host_space, is_array, space_of, to_host
+from gpuexpr.backend.sparse import SciPyMatrix, Sparse
+from gpuexpr.errors import InputError, first_line
+
+#: Wanted rows that fewer entries separate are read together, up to so many entries at once.
+_SKIPPED, _READ_AT_ONCE = 2**18, 2**23
+
+
+@dataclass(frozen=True, eq=False)
+class SparseTable:
+    """Slicing it by rows gives a SciPy matrix. `values` and `columns` are arrays, or datasets of HDF5 or Zarr."""
+
+    values: Any
+    columns: Any
+    offsets: Host
+    width: int
+    dtype: np.dtype[Any]
+    #: What an error calls it.
+    name: str = "x"
+    #: The stored rows that are the table's, in increasing order. None for all.
+    picked: Host | None = field(default=None, kw_only=True)
+
+    @classmethod
+    def stored(cls, values: Any, columns: Any, offsets: Any, shape: Iterable[int], name: str) -> "SparseTable":
+        """Over the three arrays of compressed rows. The columns are checked as they are read."""
+        (height, width), starts = map(int, shape), to_host(offsets[:])
+        if values.dtype.kind not in "fiub" or columns.dtype.kind not in "iu" or starts.dtype.kind not in "iu":
+            raise InputError(f"{name} is sparse, but its entries are not real numbers.")
+        starts = starts.astype(np.int64)
+        is_ordered = starts.shape == (height + 1,) and starts[0] == 0 and (np.diff(starts) >= 0).all()
+        if not is_ordered or not starts[-1] == values.shape[0] == columns.shape[0]:
+            raise InputError(f"{name} is cut short or damaged: its offsets do not fit its entries.")
+        return cls(values, columns, starts, width, np.dtype(values.dtype), name)
+
+    @classmethod
+    def of_matrix(cls, matrix: SciPyMatrix) -> "SparseTable":
+        """Over a matrix of SciPy or CuPy. Only compressed rows are taken without a copy."""
+        if _on_gpu(matrix):
+            matrix = matrix if matrix.format == "csr" and matrix.has_canonical_format else matrix.get()
+        rows = matrix.tocsr()
+        return cls.stored(rows.data[: rows.nnz], rows.indices[: rows.nnz], rows.indptr, rows.shape, "x")
+
+    @cached_property
+    def starts(self) -> Host:
+        """(n + 1): how many of the table's entries come before each row."""
+        return self.offsets if self.picked is None else np.append(0, np.cumsum(np.diff(self.offsets)[self.picked]))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.starts) - 1, self.width
+
+    @property
+    def nnz(self) -> int:
+        return int(self.starts[-1])
+
+    def pick(self, index: Host) -> "SparseTable":
+        """The rows at increasing positions, without reading them."""
+        return replace(self, picked=index if self.picked is None else self.picked[index])
+
+    def slabs(self, most_entries: int) -> list[slice]:
+        """Runs of rows with nearly equal numbers of entries. An empty row counts for one."""
+        weights = self.starts + np.arange(len(self.starts))
+        targets = np.linspace(0, weights[-1], 1 - (-int(weights[-1]) // max(most_entries, 1)))
+        return [slice(int(a), int(b)) for a, b in pairwise(np.unique(np.searchsorted(weights, targets)))]
+
+    def load(self, span: slice) -> "SparseTable":
+        """These rows in memory, in the type that they are stored in."""
+        if self.picked is None:
+            return self._read(span.start, span.stop)
+        rows = self.picked[span]
+        gaps = self.offsets[rows[1:]] - self.offsets[rows[:-1] + 1]
+        runs = np.split(
+            rows, 1 + np.flatnonzero((gaps > _SKIPPED) | (np.diff(self.offsets[rows] // _READ_AT_ONCE) > 0))
+        )
+        parts = (self._read(run[0], run[-1] + 1)._only(run - run[0]) for run in runs if run.size)
+        return replace(gather(parts, self.width), dtype=self.dtype, name=self.name)
+
+    def _read(self, start: int, stop: int) -> "SparseTable":
+        offsets = self.offsets[start : stop + 1]
+        held = slice(int(offsets[0]), int(offsets[-1]))
+        try:
+            values, columns = self.values[held], self.columns[held]
+        except (OSError, ValueError, RuntimeError) as error:
+            raise InputError(f"{self.name} is cut short or damaged ({first_line(error)}).") from None
+        return SparseTable(values, columns, offsets - offsets[0], self.width, self.dtype, self.name)
+
+    def _only(self, rows: Host) -> Sparse:
+        matrix = self.block(slice(0, self.shape[0])).as_scipy()
+        return _as_block(matrix if len(rows) == self.shape[0] else matrix[rows])
+
+    def block(self, span: slice) -> Sparse:
+        """Rows of a table that is loaded. SciPy trusts its indices, and would write wherever a bad one points."""
+        part = self._read(span.start, span.stop)
+        values, columns = part.values, part.columns
+        if not isinstance(values, np.ndarray):
+            return Sparse(values, columns, space_of(values).index(part.offsets), self.width)
+        if columns.size and not 0 <= columns.min() <= columns.max() < self.width:
+            raise InputError(f"{self.name} is damaged: an entry lies outside its {self.width:,} columns.")
+        index_type = np.int32 if max(self.width, len(values)) < 2**31 else np.int64
+        # SciPy has neither half floats nor another byte order, and would add repeated entries in a narrow type.
+        values = values if values.dtype in (np.float32, np.float64, np.int32, np.int64) else values.astype(np.float64)
+        block = Sparse(values, columns.astype(index_type, copy=False), part.offsets.astype(index_type), self.width)
+        if (matrix := block.as_scipy()).has_canonical_format:
+            return block
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+        return _as_block(matrix)
+
+    def __getitem__(self, key: slice | tuple[slice, slice]) -> SciPyMatrix:
+        rows, columns = key if isinstance(key, tuple) else (key, slice(None))
+        if not isinstance(rows, slice) or rows.step not in (None, 1):
+            wanted, order = np.unique(np.arange(self.shape[0])[rows], return_inverse=True)
+            return self.pick(wanted)[:][np.ravel(order)][:, columns]
+        start, stop, _ = rows.indices(self.shape[0])
+        loaded = self.load(slice(start, max(start, stop)))
+        matrix = loaded.block(slice(0, loaded.shape[0])).as_scipy().astype(self.dtype, copy=False)
+        return matrix if isinstance(columns, slice) and columns == slice(None) else matrix[:, columns]
+
+    @cached_property
+    def flipped(self) -> "SparseTable":
+        """The transpose. It is made in memory, since each of its rows may draw on all of this table."""
+        remedy = "Store it with cells or samples in compressed rows (CSR), which are streamed; or keep fewer."
+        require_memory(2 * self.nnz * (self.dtype.itemsize + 4), host_space(), f"Turning {self.name} over", remedy)
+        return replace(SparseTable.of_matrix(self[:].T), name=self.name)
+
+
+def _on_gpu(matrix: Any) -> bool:
+    return type(matrix).__module__.startswith("cupyx.")
+
+
+def _as_block(matrix: SciPyMatrix) -> Sparse:
+    return Sparse(matrix.data, matrix.indices, matrix.indptr, matrix.shape[1])
+
+
+def gather(blocks: Iterable[Sparse], width: int) -> SparseTable:
+    """One table on the host, of blocks that follow one another."""
+    values: list[Array] = []
+    columns, lengths = [np.empty(0, np.int32)], [np.zeros(1, np.int64)]
+    for block in blocks:
+        values.append(to_host(block.values))
+        columns.append(to_host(block.columns))
+        lengths.append(np.diff(to_host(block.offsets)))
+    joined = np.concatenate(values) if values else np.empty(0)
+    return SparseTable(joined, np.concatenate(columns), np.cumsum(np.concatenate(lengths)), width, joined.dtype)
+
+
+def device_array_of(matrix: Any) -> Array | None:
+    """One of the arrays of a sparse matrix that is on a GPU."""
+    values = matrix.values if isinstance(matrix, SparseTable) else matrix.data if _on_gpu(matrix) else None
+    return values if is_array(values) and not isinstance(values, np.ndarray) else None

@@ -1,0 +1,210 @@
+"""The exact k nearest rows of each row, a strip of rows at a time.
+
+A sample of the columns bounds each row's k-th distance. All the columns are then scored roughly, and the few that
+come within the bound, give or take the rounding, are measured exactly.
+"""
+
+import math
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from gpuexpr.backend.blocks import block_values, spans, stack_blocks
+from gpuexpr.backend.draws import generator
+from gpuexpr.backend.ops import contiguous, kth_smallest, put_cells
+from gpuexpr.backend.rows import cut_each, take_each, take_rows
+from gpuexpr.backend.space import Array, Space, space_of, to_host
+from gpuexpr.distance import tiles
+from gpuexpr.distance.metrics import Metric, Points
+
+_STRIP_ROWS = 512
+#: In blocks.
+_TILE = 4
+#: The sample is this share of the rows. A row then has about k over it of candidates.
+_SAMPLED = 1 / 16
+#: In multiples of the usual number of candidates: when they are measured without waiting for the last column.
+_CROWDED = 4
+
+
+class Scorer(Protocol):
+    """Scores that put the other rows in a row's order of distance, but for rounding."""
+
+    def among(self, columns: Array) -> "Scorer":
+        """The same rows, against these columns only."""
+
+    def rough(self, rows: slice, columns: slice) -> Array:
+        """A tile of scores. NaN where no distance exists."""
+
+    def widened(self, rows: slice, scores: Array) -> Array:
+        """Per row, the highest score that may belong to a column as near as the one that has this score."""
+
+    def exact(self, rows: Array, columns: Array, scores: Array) -> Array:
+        """The distances of these pairs."""
+
+
+class ProductScorer(NamedTuple):
+    """For a metric that is one product. The columns' terms ride in it as one more variable."""
+
+    metric: Metric
+    points: Points
+    left: Array
+    right: Array
+    row_terms: Array
+
+    @classmethod
+    def of(cls, metric: Metric, points: Points) -> "ProductScorer | None":
+        if (form := metric.product_form(points, points)) is None:
+            return None
+        space, n = space_of(points.fast), points.fast.shape[0]
+        column_terms = space.zeros(n) if form.column_terms is None else form.column_terms
+        left = space.xp.concat([points.fast, space.ones(n, 1)], axis=1)
+        right = space.xp.concat([form.factor * points.fast, column_terms[:, None]], axis=1)
+        return cls(metric, points, contiguous(left), contiguous(right), form.row_terms)
+
+    def among(self, columns: Array) -> "ProductScorer":
+        return self._replace(right=take_rows(self.right, columns))
+
+    def rough(self, rows: slice, columns: slice) -> Array:
+        return self.left[rows, :] @ self.right[columns, :].T
+
+    def widened(self, rows: slice, scores: Array) -> Array:
+        # A product errs by eps per term of the squared lengths, and a column is no longer than its row and distance.
+        space = space_of(scores)
+        lengths = 3 * self.points.squares[rows] + 2 * space.xp.abs(scores + self.row_terms[rows])
+        return scores + 2 * (self.left.shape[1] + 8) * space.eps * lengths
+
+    def exact(self, rows: Array, columns: Array, scores: Array) -> Array:
+        return tiles.exact_distances(self.metric, self.points.exact, rows, self.points.exact, columns)
+
+
+def _with_margin(distances: Array) -> Array:
+    return distances * (1 + space_of(distances).eps ** 0.5)
+
+
+class TileScorer(NamedTuple):
+    """For any other metric, whose tiles are the distances."""
+
+    metric: Metric
+    points: Points
+    others: Points
+
+    def among(self, columns: Array) -> "TileScorer":
+        return self._replace(others=take_each(self.others, columns))
+
+    def rough(self, rows: slice, columns: slice) -> Array:
+        return tiles.strip(self.metric, cut_each(self.points, rows), cut_each(self.others, columns))
+
+    def widened(self, rows: slice, scores: Array) -> Array:
+        return _with_margin(scores)
+
+    def exact(self, rows: Array, columns: Array, scores: Array) -> Array:
+        return scores
+
+
+class GivenScorer(NamedTuple):
+    square: Array
+
+    def among(self, columns: Array) -> "GivenScorer":
+        return GivenScorer(take_rows(self.square, columns).T)
+
+    def rough(self, rows: slice, columns: slice) -> Array:
+        return self.square[rows, columns]
+
+    def widened(self, rows: slice, scores: Array) -> Array:
+        return scores
+
+    def exact(self, rows: Array, columns: Array, scores: Array) -> Array:
+        return scores
+
+
+class _Pairs(NamedTuple):
+    """Candidates, by their row within the strip."""
+
+    rows: Array
+    columns: Array
+    scores: Array
+
+    def where(self, mask: Array) -> "_Pairs":
+        pairs: _Pairs = take_each(self, space_of(self.scores).xp.nonzero(mask)[0])
+        return pairs
+
+
+def nearest(scorer: Scorer, n: int, k: int, space: Space) -> tuple[Array, Array]:
+    """(n, k) columns and distances, nearest first and the lower column on a tie. Infinite where too few exist."""
+    sample_size = min(n, max(math.ceil(_SAMPLED * n), 16 * (k + 1)))
+    sample = scorer.among(space.index(np.sort(generator(0).choice(n, sample_size, replace=False))))
+    usual = k * n // sample_size + k
+
+    def step(rows: slice) -> tuple[Array, Array]:
+        strip = _Strip(scorer, rows, k, space)
+        strip.bound_by(sample, sample_size)
+        strip.scan(n, _CROWDED * usual)
+        return strip.columns, strip.distances
+
+    found: tuple[Array, Array] = stack_blocks(step, n, space, cost=max(8 * usual, 2048), least=_STRIP_ROWS)
+    return found
+
+
+class _Strip:
+    """The search for some rows. `columns` and `distances` are the best that have been measured."""
+
+    def __init__(self, scorer: Scorer, rows: slice, k: int, space: Space) -> None:
+        self.scorer, self.rows, self.k, self.space = scorer, rows, k, space
+        self.height = rows.stop - rows.start
+        self.tile_width = max((_TILE if space.on_host else 1) * block_values(space) // self.height, 4 * (k + 1))
+        self.columns = space.xp.zeros((self.height, k), dtype=space.xp.int64, device=space.device)
+        self.distances, self.scores = space.full(math.inf, self.height, k), space.full(math.inf, self.height, k)
+        self.bounds = space.full(math.inf, self.height)
+
+    def bound_by(self, sample: Scorer, size: int) -> None:
+        """Of the k + 1 lowest scores of any columns, at most one is the row's own."""
+        xp, groups = self.space.xp, min(size, 8 * (self.k + 1))
+        lowest = self.space.full(math.inf, self.height, groups)
+        # The least of each of many groups bounds nearly as well as a selection among all, for much less work.
+        step = max(self.tile_width // groups, 1) * groups
+        for start in range(0, size // groups * groups, step):
+            tile = sample.rough(self.rows, slice(start, min(start + step, size // groups * groups)))
+            lowest = xp.minimum(lowest, xp.min(xp.reshape(tile, (self.height, -1, groups)), axis=1))
+        self._tighten(kth_smallest(xp.where(xp.isnan(lowest), math.inf, lowest), self.k + 1))
+
+    def scan(self, n: int, most_per_row: int) -> None:
+        xp, waiting, count = self.space.xp, [], 0
+        for span in spans(0, n, self.tile_width):
+            tile, width = self.scorer.rough(self.rows, span), span.stop - span.start
+            cells = xp.nonzero(xp.reshape(tile <= self.bounds[:, None], (-1,)))[0]
+            waiting.append(_Pairs(cells // width, cells % width + span.start, xp.take(xp.reshape(tile, (-1,)), cells)))
+            count += cells.shape[0]
+            if count and (count > most_per_row * self.height or span.stop == n):
+                self._measure(_Pairs(*(xp.concat(parts) for parts in zip(*waiting, strict=True))))
+                waiting, count = [], 0
+
+    def _tighten(self, kth_scores: Array) -> None:
+        self.bounds = self.space.xp.minimum(self.bounds, self.scorer.widened(self.rows, kth_scores))
+
+    def _measure(self, pairs: _Pairs) -> None:
+        """Merge candidates, which come after every column that was measured before, into the best."""
+        xp, first = self.space.xp, self.rows.start
+        pairs = pairs.where(pairs.columns != pairs.rows + first)
+        pairs = take_each(pairs, xp.argsort(xp.astype(pairs.rows, xp.int32), stable=True))
+        self._tighten(kth_smallest(self._beside(self.scores, pairs.rows, pairs.scores, math.inf), self.k))
+        pairs = pairs.where(pairs.scores <= xp.take(self.bounds, pairs.rows))
+        if not pairs.rows.shape[0]:
+            return
+        measured = self.scorer.exact(pairs.rows + first, pairs.columns, pairs.scores)
+        distances = self._beside(self.distances, pairs.rows, measured, math.inf)
+        best = xp.argsort(distances, axis=1, stable=True)[:, : self.k]
+        self.distances = xp.take_along_axis(distances, best, axis=1)
+        self.columns = xp.take_along_axis(self._beside(self.columns, pairs.rows, pairs.columns, 0), best, axis=1)
+        self.scores = xp.take_along_axis(self._beside(self.scores, pairs.rows, pairs.scores, math.inf), best, axis=1)
+        # Nothing later can displace k copies of a row, and a table may hold thousands.
+        self.bounds = xp.where(self.distances[:, -1] == 0, -math.inf, self.bounds)
+
+    def _beside(self, best: Array, rows: Array, values: Array, filler: float) -> Array:
+        """`best`, with each row's values after its own. `rows` is in order."""
+        space, xp = self.space, self.space.xp
+        if not rows.shape[0]:
+            return best
+        starts = xp.searchsorted(rows, space.arange(self.height))
+        places = space.arange(rows.shape[0]) - xp.take(starts, rows)
+        room = xp.full((self.height, int(to_host(xp.max(places))) + 1), filler, dtype=best.dtype, device=space.device)
+        return xp.concat([best, put_cells(room, rows, places, values)], axis=1)

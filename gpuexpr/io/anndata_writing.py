@@ -1,0 +1,74 @@
+"""A table with its annotation and results, as an .h5ad that is written a block at a time."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpuexpr.backend.rows import Rows
+from gpuexpr.backend.space import to_host
+from gpuexpr.backend.storage import PathLike, replacing
+from gpuexpr.errors import missing_extra
+from gpuexpr.table.containers import Labelled, computing
+from gpuexpr.table.result import Frame
+
+_CHUNK = 2**17
+
+
+def require_anndata() -> Any:
+    try:
+        import anndata
+    except ImportError:
+        raise missing_extra("Writing .h5ad", "anndata") from None
+    return anndata
+
+
+def annotated(samples: Frame, genes: Frame) -> Any:
+    """An AnnData with this ``obs`` and ``var``, and no X."""
+    return require_anndata().AnnData(obs=_storable(samples), var=_storable(genes))
+
+
+def _storable(frame: Frame) -> Frame:
+    """HDF5 takes a slash for a folder, and cannot hold a column of mixed objects."""
+    columns = {}
+    for name, column in frame.reset_index(drop=True).items():
+        if column.dtype == object or isinstance(column.dtype, pd.StringDtype):
+            column = column.astype(object).map(str, na_action="ignore").astype("category")
+        columns[str(name).replace("/", "_")] = column
+    names = pd.Index(np.asarray(frame.index.map(str), dtype=object), dtype=object)
+    return pd.DataFrame(columns, index=range(len(frame))).set_axis(names)
+
+
+def write_h5ad(adata: Any, x: Labelled, path: PathLike) -> None:
+    """`adata`, with `x` as its X in float32. A sparse table stays sparse."""
+    import h5py
+
+    with replacing(path) as temporary, computing(x) as table:
+        adata.write_h5ad(temporary, convert_strings_to_categoricals=False)
+        with h5py.File(temporary, "r+") as root:
+            root.pop("X", None)
+            (_write_sparse if table.rows.sparse else _write_dense)(root, table.rows)
+
+
+def _write_dense(root: Any, rows: Rows) -> None:
+    stored, start = root.create_dataset("X", rows.shape, np.float32), 0
+    stored.attrs.update({"encoding-type": "array", "encoding-version": "0.2.0"})
+    for block in rows.blocks():
+        stored[start : start + block.shape[0]] = to_host(block).astype(np.float32)
+        start += block.shape[0]
+
+
+def _write_sparse(root: Any, rows: Rows) -> None:
+    group = root.create_group("X")
+    group.attrs.update({"encoding-type": "csr_matrix", "encoding-version": "0.1.0", "shape": rows.shape})
+    growing = {"maxshape": (None,), "chunks": (_CHUNK,)}
+    values = group.create_dataset("data", (0,), np.float32, **growing)
+    columns = group.create_dataset("indices", (0,), np.int32, **growing)
+    lengths = [np.zeros(1, np.int64)]
+    for block in rows.blocks():
+        start = len(values)
+        for stored, new in ((values, to_host(block.values)), (columns, to_host(block.columns))):
+            stored.resize((start + len(new),))
+            stored[start:] = new.astype(stored.dtype, copy=False)
+        lengths.append(np.diff(to_host(block.offsets)))
+    group["indptr"] = np.cumsum(np.concatenate(lengths))

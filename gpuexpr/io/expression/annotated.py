@@ -1,0 +1,117 @@
+"""AnnData, as .h5ad, as Zarr or in memory. The matrices stay where they are, and are read by rows."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpuexpr.backend.settings import host_memory
+from gpuexpr.backend.views import by_sparse_rows, is_sparse, stored_sparse
+from gpuexpr.errors import InputError, first_line, missing_extra
+from gpuexpr.io.expression.arrays import import_zarr, is_zarr
+from gpuexpr.io.expression.matrix import Layer, Matrix, text_index
+from gpuexpr.io.expression.opened import Opened
+from gpuexpr.table.result import Frame
+
+
+def is_anndata_zarr(file: Opened) -> bool:
+    return is_zarr(file) and all((file.path / name).is_dir() for name in ("obs", "var"))
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[Any]:
+    try:
+        import anndata
+    except ImportError:
+        raise missing_extra("Reading AnnData", "anndata") from None
+    try:
+        yield anndata
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"{path} is not a readable AnnData; it may be damaged ({first_line(error)}).") from None
+
+
+def read_h5ad(path: Path) -> Matrix:
+    import h5py
+
+    with _reading(path) as anndata:
+        root = h5py.File(path, "r")
+        if "obs" not in root or "var" not in root:
+            raise InputError(f"{path} is HDF5, but not a readable AnnData with an X: it lacks obs or var.")
+        if isinstance(root["obs"], h5py.Group):
+            return _from_store(root, path, anndata)
+        # Before version 0.7 the tables were records, which only AnnData's own reader joins to their categories.
+        old = anndata.read_h5ad(path, backed="r")
+        return _matrix({"X": _layer(old.X, old.var)} | layers_of(old), old.obs, path)
+
+
+def read_anndata_zarr(path: Path) -> Matrix:
+    zarr = import_zarr()
+    with _reading(path) as anndata:
+        return _from_store(zarr.open_group(str(path), mode="r"), path, anndata)
+
+
+def _from_store(root: Any, path: Path, anndata: Any) -> Matrix:
+    obs, var = (anndata.io.read_elem(root[name]) for name in ("obs", "var"))
+    places = {name: f"layers/{name}" for name in (sorted(root["layers"]) if "layers" in root else ())}
+    layers = {name: _layer(_stored(root[at], f"{at} of {path}"), var) for name, at in places.items()}
+    if "X" in root and root["X"].attrs.get("encoding-type") != "null":
+        layers = {"X": _layer(_stored(root["X"], f"X of {path}"), var)} | layers
+    if "raw" in root and hasattr(root["raw"], "keys") and "X" in root["raw"]:
+        raw = _layer(_stored(root["raw/X"], f"raw of {path}"), anndata.io.read_elem(root["raw/var"]))
+        layers["raw.X" if "raw" in layers else "raw"] = raw
+    return _matrix(layers, obs, path)
+
+
+def _stored(element: Any, name: str) -> Any:
+    if hasattr(element, "dtype"):
+        return element
+    told = element.attrs
+    layout = str(told.get("encoding-type", told.get("h5sparse_format")))[:3]
+    if layout not in ("csr", "csc"):
+        raise InputError(f"{name} is neither an array nor a sparse matrix.")
+    height, width = told.get("shape", told.get("h5sparse_shape"))
+    return stored_sparse(element, layout, (int(height), int(width)), name)
+
+
+def _facts(frame: Frame) -> Frame | None:
+    return frame.reset_index(drop=True) if frame.shape[1] else None
+
+
+def _layer(values: Any, var: Frame) -> Layer:
+    return Layer(values, text_index(var.index), _facts(var))
+
+
+def layers_of(adata: Any) -> dict[str, Layer]:
+    """The matrices of an AnnData object, other than X."""
+    layers = {name: _layer(adata.layers[name], adata.var) for name in adata.layers if name is not None}
+    if getattr(adata, "raw", None) is not None:
+        layers["raw.X" if "raw" in layers else "raw"] = _layer(adata.raw.X, adata.raw.var)
+    return layers
+
+
+def _matrix(layers: Mapping[str, Layer], obs: Frame, path: Path) -> Matrix:
+    if not layers:
+        raise InputError(f"{path} is an AnnData with neither an X nor a layer.")
+    for name, (values, genes, _) in layers.items():
+        if tuple(values.shape) != (len(obs), len(genes)) or values.dtype.kind not in "fiub" or 0 in values.shape:
+            raise InputError(
+                f"{name} of {path} holds {values.dtype} values of shape {tuple(values.shape)}, for {len(obs):,} "
+                f"observations and {len(genes):,} variables."
+            )
+    name, first = next(iter(layers.items()))
+    notes = [] if name == "X" else [f"The file has no X, so its layer {name!r} was read; see --layer."]
+    values = loaded_if_small(first.values)
+    return Matrix(
+        values, text_index(obs.index), first.genes, _facts(obs), first.facts, "rows", notes, layers=dict(layers)
+    )
+
+
+def loaded_if_small(values: Any) -> Any:
+    """A small table is read once, rather than on each pass."""
+    if 8 * values.shape[0] * values.shape[1] >= host_memory() // 8:
+        return values
+    return by_sparse_rows(values)[:] if is_sparse(values) else np.asarray(values[:])

@@ -1,0 +1,112 @@
+"""Single-cell counts: one pass for the cells' depths and the genes' moments, the log scale, and the variable genes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuexpr.backend import sparse
+from gpuexpr.backend.rows import Rows
+from gpuexpr.backend.space import Array, Host, namespace, space_of, to_host
+from gpuexpr.backend.sparse import Block, takes_sparse
+from gpuexpr.errors import InputError
+from gpuexpr.table.containers import Table
+
+#: What each cell is scaled to.
+DEPTH = 10_000.0
+_BINS = 20
+
+
+class Survey(NamedTuple):
+    """On the host. The genes' figures are of the scaled values before the log, over the cells that are `kept`."""
+
+    totals: Host
+    kept: Host
+    means: Host
+    #: Divided by n - 1.
+    variances: Host
+    #: In how many cells each gene is seen.
+    detections: Host
+
+
+def survey(table: Table, *, are_logs: bool, min_counts: float) -> Survey:
+    """Of (cells, genes) counts, or of values that are already ``log1p`` of scaled counts."""
+    per_cell, per_gene = [], np.zeros((3, table.shape[1]))
+    for cells, genes in table.rows.each(_survey_block, are_logs, min_counts, least=64):
+        per_cell.append(to_host(cells))
+        per_gene += to_host(genes)
+    totals, negatives = np.concatenate(per_cell, axis=1)
+    if not np.isfinite(totals).all():
+        table.reject_non_finite()
+        overflowing = table.name_rows(np.flatnonzero(~np.isfinite(totals)))
+        raise InputError(f"The values of {overflowing} are too large to be counts or their logs.")
+    if negatives.any():
+        raise InputError(
+            f"Counts cannot be negative, but {table.name_rows(np.flatnonzero(negatives))} has such values."
+        )
+    kept, (sums, squares, detections) = np.flatnonzero(totals >= min_counts), per_gene
+    if (n := len(kept)) < 2:
+        deepest = f"the deepest has {totals.max():,.0f}"
+        raise InputError(f"Fewer than 2 cells have {min_counts:g} counts or more; {deepest}. Lower --min-counts.")
+    means = sums / n
+    deviations = squares - sums * means
+    return Survey(totals, kept, means, np.where(deviations > 1e-12 * squares, deviations / (n - 1), 0.0), detections)
+
+
+def _depth_factors(totals: Array) -> Array:
+    return namespace(totals).where(totals > 0, DEPTH / totals, 0.0)
+
+
+@takes_sparse
+def _survey_block(block: Block, are_logs: bool, min_counts: float) -> tuple[Array, Array]:
+    wide = space_of(sparse.entries(block)).wide
+    xp, values = wide.xp, wide.floats(sparse.entries(block))
+    values = xp.expm1(values) if are_logs else values
+    totals = sparse.row_totals(block, values)
+    negatives = sparse.row_totals(block, xp.minimum(values, 0.0))
+    factors = wide.floats(totals >= min_counts) * (1.0 if are_logs else _depth_factors(totals))
+    scaled = values * sparse.by_row(block, factors)
+    moments = [sparse.column_totals(block, power) for power in (scaled, scaled * scaled, wide.floats(scaled > 0))]
+    return xp.stack([totals, negatives]), xp.stack(moments)
+
+
+def log_scaled(rows: Rows, totals: Host) -> Rows:
+    """``log1p`` of each row scaled from its total to `DEPTH`. An empty cell stays at zero."""
+    with np.errstate(divide="ignore"):
+        return rows.derive(_log_scaled, beside=(rows.space.floats(_depth_factors(totals)),))
+
+
+@takes_sparse
+def _log_scaled(block: Block, factors: Array) -> Block:
+    scaled = sparse.entries(block) * sparse.by_row(block, factors)
+    return sparse.with_entries(block, namespace(scaled).log1p(scaled))
+
+
+class Dispersions(NamedTuple):
+    """Per gene, under the names of scanpy's columns. A gene that does not vary has no dispersion."""
+
+    #: ``log1p`` of the mean.
+    means: Host
+    #: The log of variance over mean.
+    dispersions: Host
+    #: Standardised within the gene's bin of `means`.
+    dispersions_norm: Host
+
+
+def dispersions_of(found: Survey) -> Dispersions:
+    """The method of Satija et al. (2015), over 20 bins of equal width. A gene that is alone in its bin scores 1."""
+    varies, levels = found.variances > 0, np.log1p(found.means)
+    ratios = np.log(found.variances[varies] / found.means[varies])
+    bins = np.searchsorted(np.linspace(levels.min(), levels.max(), _BINS + 1)[1:-1], levels[varies])
+    sizes = np.bincount(bins, minlength=_BINS)[bins]
+    gaps = ratios - np.bincount(bins, ratios, _BINS)[bins] / sizes
+    spreads = np.sqrt(np.bincount(bins, gaps * gaps, _BINS)[bins] / np.maximum(sizes - 1, 1))
+    dispersions, scores = np.full((2, len(levels)), np.nan)
+    dispersions[varies] = ratios
+    scores[varies] = np.where(sizes == 1, 1.0, gaps / np.where(spreads > 0, spreads, np.inf))
+    return Dispersions(levels, dispersions, scores)
+
+
+def most_dispersed(scores: Host, top: int) -> Host:
+    """The positions of the `top` genes, in order, with any that tie with the last."""
+    ranked = np.sort(scores[~np.isnan(scores)])[::-1]
+    return np.flatnonzero(scores >= ranked[:top][-1]) if ranked.size else np.empty(0, np.int64)

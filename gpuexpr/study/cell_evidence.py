@@ -1,0 +1,87 @@
+"""Whether a table's rows are single cells, and which of its layers holds their counts."""
+
+import re
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gpuexpr.backend.space import Host, to_host
+from gpuexpr.study.evidence import evenly
+from gpuexpr.study.scale import COUNTS, LOGS, NORMALIZED
+from gpuexpr.table.containers import Labelled, computing
+from gpuexpr.table.labels import has_names
+
+if TYPE_CHECKING:
+    from gpuexpr.io import Expression
+
+#: Centred or corrected values, which no count can be had from.
+SCALED = "scaled"
+NOUNS = {COUNTS: "counts", NORMALIZED: "normalised counts", LOGS: "logs of normalised counts", SCALED: "scaled values"}
+
+_MOST_CELLS, _MOST_VALUES = 200, 3_000_000
+_FEWEST_CELLS, _FEWEST_NAMED_CELLS, _FEWEST_GENES = 100, 20, 50
+#: The log2 of a million, and so above any log of a scaled count.
+_LARGEST_LOG = 20.0
+_BARCODE = re.compile(r"(?<![A-Za-z])[ACGT]{12,24}(?![A-Za-z])")
+_COUNT_LAYER = re.compile(r"(?i)(raw|umi)?[ _.]?(counts?|umis?)([ _.]?raw)?|raw(\.X)?")
+
+
+class CellEvidence:
+    """What some whole rows, spread through a table, show."""
+
+    def __init__(self, x: Labelled) -> None:
+        n, p = self.shape = x.shape[0], x.shape[1]
+        self._x, self._rows = x, evenly(n, max(2, min(_MOST_CELLS, _MOST_VALUES // p)))
+
+    @cached_property
+    def _values(self) -> Host:
+        with computing(self._x) as table:
+            return np.nan_to_num(to_host(table.rows.take(self._rows)).astype(np.float64), posinf=0.0, neginf=0.0)
+
+    @cached_property
+    def _positive(self) -> Host:
+        return self._values[self._values > 0]
+
+    @cached_property
+    def kind(self) -> str:
+        """One of `NOUNS`."""
+        if np.mean(self._values < 0) > 0.001:
+            return SCALED
+        # Estimated and decontaminated counts are mostly whole still. A log is whole by accident only.
+        if not self._positive.size or np.mean(self._positive % 1 == 0) > 0.5:
+            return COUNTS
+        return LOGS if self._positive.max() <= _LARGEST_LOG and not self._are_evenly_deep() else NORMALIZED
+
+    def _are_evenly_deep(self) -> bool:
+        totals = self._values.sum(axis=1)
+        return bool(np.ptp(totals[totals > 0]) < 1e-3 * totals.max())
+
+    def why_cells(self, *, stored_as_cells: bool) -> str:
+        """The evidence that the rows are cells, worded to follow "as"; or nothing if they seem to be samples."""
+        names = self._x.index[self._rows] if has_names(self._x.index) else []
+        are_barcodes = 2 * sum(_BARCODE.search(str(name)) is not None for name in names) > len(self._rows)
+        if self.shape[0] < (_FEWEST_NAMED_CELLS if are_barcodes else _FEWEST_CELLS) or self.shape[1] < _FEWEST_GENES:
+            return ""
+        if self.kind == SCALED:
+            return "they are named by barcodes" * are_barcodes
+        seen_in = np.mean(self._values > 0, axis=0)
+        zeros = 1 - seen_in.mean()
+        # In bulk samples, a gene that one sample has is in nearly all, however many genes are in none.
+        shared = seen_in @ seen_in / seen_in.sum() if seen_in.any() else 0.0
+        are_molecules = self.kind == COUNTS and self._positive.size > 0 and np.median(self._positive) <= 2
+        is_patchy = zeros > 0.6 and shared < 0.6
+        if is_patchy or (zeros > 0.25 and (are_molecules or ((stored_as_cells or are_barcodes) and shared < 0.85))):
+            return f"{zeros:.0%} of the values are 0, and a gene that one row has is in only {shared:.0%} of the others"
+        return ""
+
+
+def layer_of_counts(data: "Expression", *, or_logs: bool = False) -> tuple[str, str] | None:
+    """The name and kind of the best layer that is named like counts, or is ``raw``. With `or_logs`, logs will do."""
+    named = sorted(filter(_COUNT_LAYER.fullmatch, data._layers), key=lambda name: name.lower() != "counts")
+    kinds = {name: CellEvidence(Labelled(data._layers[name].values, None, None)).kind for name in named}
+    for wanted in (COUNTS, NORMALIZED, LOGS) if or_logs else (COUNTS,):
+        if (name := next((name for name, kind in kinds.items() if kind == wanted), None)) is not None:
+            return name, wanted
+    # Counts that were corrected for ambient RNA may all be fractional.
+    return next(((name, COUNTS) for name in named if kinds[name] == NORMALIZED and "count" in name.lower()), None)

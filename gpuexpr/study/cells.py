@@ -1,0 +1,232 @@
+"""`prepare_cells`: from single-cell counts to the logs of their variable genes, without making them dense."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gpuexpr.backend.rows import Rows
+from gpuexpr.backend.space import Host, to_host
+from gpuexpr.backend.views import is_sparse
+from gpuexpr.errors import InputError, check_between, check_choice, check_count, counted, name_some
+from gpuexpr.stats.cells import DEPTH, Survey, dispersions_of, log_scaled, most_dispersed, survey
+from gpuexpr.stats.filtering import with_columns
+from gpuexpr.study.cell_evidence import NOUNS, SCALED, CellEvidence, layer_of_counts
+from gpuexpr.study.inputs import as_expression, in_float_type
+from gpuexpr.study.record import Check, Record
+from gpuexpr.study.scale import COUNTS, LOGS
+from gpuexpr.study.transforms import CELLS, TRANSFORM_CHOICES
+from gpuexpr.table.containers import Labelled, computing
+from gpuexpr.table.labels import Names, check_same_rows
+from gpuexpr.table.result import Frame, Result
+
+if TYPE_CHECKING:
+    from gpuexpr.io import Expression, ReadOptions
+
+USUAL_TOP = 2000
+#: A droplet is taken for empty below this share of a good cell's depth, and never from Cell Ranger's own floor on.
+_EMPTY_SHARE, _SURELY_A_CELL = 0.04, 500
+_RNA = "Gene Expression"
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Cells(Labelled, Result):
+    """Cells x variable genes, on the log scale. Every method takes it as `x`, and reads it a block at a time.
+
+    `kept` gives the cells' positions in the input, `totals` their counts and `samples` their annotation. `all_genes`
+    is the same table with every gene, and `genes` describes those, with scanpy's ``highly_variable``, ``means``,
+    ``dispersions`` and ``dispersions_norm``.
+    """
+
+    kept: Host
+    totals: Host
+    samples: Frame
+    genes: Frame
+    all_genes: Labelled
+    notes: tuple[str, ...] = ()
+    checks: tuple[Check, ...] = ()
+
+    def to_matrix(self) -> Any:
+        """The values in memory: a SciPy matrix if the counts were sparse, and else an array."""
+        with computing(self) as table:
+            return table.rows.in_host_memory()[:] if table.rows.sparse else table.deliver(table.array())
+
+    def write_to(self, adata: Any) -> None:
+        """Store the choice of genes in the ``var`` of an AnnData of these cells, as scanpy does."""
+        check_same_rows(self.index, adata.obs_names, self.shape[0])
+        if not adata.var_names.equals(self.genes.index):
+            raise InputError(f"The AnnData does not have the {len(self.genes):,} genes, in the same order.")
+        for name in ("highly_variable", "means", "dispersions", "dispersions_norm"):
+            adata.var[name] = self.genes[name].to_numpy()
+
+    def _headline(self) -> str:
+        return f"of {counted(self.shape[0], 'cell')} and {counted(self.shape[1], 'gene')}"
+
+
+def prepare_cells(
+    x: Any,
+    samples: Any = None,
+    *,
+    top: int = USUAL_TOP,
+    min_counts: float = 0,
+    layer: str | None = None,
+    samples_in: str = "auto",
+    exclude: str | Sequence[str] = (),
+    options: "ReadOptions | None" = None,
+    dtype: str | None = None,
+    device: str | None = None,
+) -> Cells:
+    """Scale each cell to 10,000, take ``log1p``, and keep the `top` genes by dispersion within bins of the mean.
+
+    `x` is a path, an AnnData, or cells x genes in any form that `pca` takes. If an AnnData's X is already scaled, its
+    counts are looked for in a layer or in ``raw``; `layer` names the one to use. Cells with fewer than `min_counts`
+    are left out. Later methods compute on `device`. A check that fails is also issued as a `DataWarning`.
+    """
+    data = as_expression(x, samples, samples_in, exclude, None, options, layer)
+    record = Record(list(data.notes))
+    data = with_counts(data, record.notes, or_logs=True)
+    cells = cells_of(in_float_type(data, dtype), record, top=top, min_counts=min_counts, device=device)
+    notes, checks = record.close()
+    return replace(cells, notes=notes, checks=checks)
+
+
+def why_cells(data: Labelled) -> str:
+    """The evidence that the rows are single cells, worded to follow "as"; or nothing."""
+    return CellEvidence(data).why_cells(stored_as_cells=is_sparse(data.values))
+
+
+def with_counts(data: "Expression", notes: list[str], *, or_logs: bool = False) -> "Expression":
+    """The table, or if it is no longer counts a layer that is. With `or_logs`, logs replace scaled values too."""
+    if not data._layers or (kind := CellEvidence(data).kind) == COUNTS:
+        return data
+    if (found := layer_of_counts(data, or_logs=or_logs and kind == SCALED)) is None:
+        return data
+    name, its_kind = found
+    place = "raw" if name.startswith("raw") and "count" not in name else f"the layer {name!r}"
+    notes.append(f"X holds {NOUNS[kind]}, so {place} was used, which holds {NOUNS[its_kind]}; --layer overrides this.")
+    float_type = getattr(data.values.dtype, "name", None)
+    return in_float_type(data.with_layer(name), float_type if float_type in ("float32", "float64") else None)
+
+
+def choose_cells(data: "Expression", asked: str, min_counts: float, record: Record) -> tuple["Expression", bool]:
+    """The layer to study, and whether it takes the transform ``"cells"``."""
+    check_choice("transform", asked, TRANSFORM_CHOICES)
+    if asked in (CELLS, COUNTS):
+        data = with_counts(data, record.notes, or_logs=asked == CELLS)
+    if asked == "auto":
+        said: list[str] = []
+        counts = with_counts(data, said)
+        if (reason := why_cells(counts)) and CellEvidence(counts).kind != SCALED:
+            record.notes += [*said, f"The rows look like single cells, as {reason}; --transform overrides this."]
+            return counts, True
+    if min_counts and asked != CELLS:
+        raise InputError("--min-counts is for the counts of single cells; if these are, add --transform cells.")
+    return data, asked == CELLS
+
+
+def check_bulk_transform(data: Labelled, asked: str, record: Record) -> bool:
+    """Fails the check ``scale`` if counts of cells are to be treated as a bulk table's. Returns whether it did."""
+    if asked == "auto" or not (reason := why_cells(data)) or CellEvidence(data).kind != COUNTS:
+        return False
+    harm = (
+        "the deepest cells decide the result" if asked == "none" else "the zeros, which follow depth, decide the result"
+    )
+    fault = (
+        f"The rows look like single cells, as {reason}. With the transform {asked!r}, {harm}. Try --transform cells."
+    )
+    record.check("scale", [fault], "")
+    return True
+
+
+def cells_of(data: "Expression", record: Record, *, top: int | None, min_counts: float, device: str | None) -> Cells:
+    """`prepare_cells` on the layer that was chosen. Checks ``scale`` and ``droplets``."""
+    top = USUAL_TOP if top is None else check_count("top", top)
+    check_between("min_counts", min_counts, 0, math.inf)
+    are_logs = _check_scale(data, min_counts, record)
+    with computing(data, device, "The table") as table:
+        rna = rna_features(data.genes, record.notes)
+        counts = table.rows if len(rna) == table.shape[1] else with_columns(table.rows, rna)
+        genes = data.genes.iloc[rna]
+        with computing(table.handing_on(counts, data.index, genes.index), None, "The table") as features:
+            found = survey(features, are_logs=are_logs, min_counts=min_counts)
+        names, totals = data.samples.index[found.kept], found.totals[found.kept]
+        if dropped := table.shape[0] - len(names):
+            record.notes.append(f"Left out {counted(dropped, 'cell')} with fewer than {min_counts:g} counts.")
+            counts = counts.pick(found.kept)
+        check_droplets(totals, names, record, are_logs=are_logs)
+        genes, variable = _variable_genes(found, genes, top, record.notes)
+
+        def logs_of(rows: Rows) -> Rows:
+            return rows if are_logs else log_scaled(rows, totals)
+
+        logs = logs_of(with_columns(counts, variable)).held(int(found.detections[variable].sum()))
+        return Cells(
+            **vars(table.handing_on(logs, names, genes.index[variable])),
+            kept=found.kept,
+            totals=to_host(totals),
+            samples=data.samples.iloc[found.kept],
+            genes=genes,
+            all_genes=table.handing_on(logs_of(counts), names, genes.index),
+        )
+
+
+def _check_scale(data: "Expression", min_counts: float, record: Record) -> bool:
+    """Whether the values are logs already."""
+    kind = CellEvidence(data).kind
+    if kind == SCALED or (kind == LOGS and min_counts):
+        others = f" Its layers are {name_some(data._layers, 12)}; see --layer." if len(data._layers) > 1 else ""
+        needs = "--min-counts" if kind == LOGS else "--transform cells"
+        remedy = "leave it out" if kind == LOGS else "use the values as they are with --transform none"
+        raise InputError(
+            f"{needs} needs counts, but the table holds {NOUNS[kind]}. Give the counts, or {remedy}.{others}"
+        )
+    record.notes.append(
+        f"The values are {NOUNS[LOGS]} already, and were not transformed again."
+        if kind == LOGS
+        else f"Each cell was scaled to {DEPTH:,.0f} counts, and the natural log of 1 plus that was taken."
+    )
+    record.check("scale", [], f"The values look like {NOUNS[kind]}.")
+    return kind == LOGS
+
+
+def rna_features(genes: Frame, notes: list[str]) -> Host:
+    """The positions of the genes, among features that may also count antibodies, guides or peaks."""
+    column = next((name for name in ("feature_type", "feature_types") if name in genes), None)
+    is_rna = np.ones(len(genes), bool) if column is None else (genes[column] == _RNA).to_numpy(bool, na_value=False)
+    if is_rna.all() or not is_rna.any():
+        return np.arange(len(genes))
+    others = name_some(genes[column][~is_rna].unique().tolist())
+    notes.append(f"Left out {counted(int((~is_rna).sum()), 'feature')} other than gene expression: {others}.")
+    return np.flatnonzero(is_rna)
+
+
+def check_droplets(totals: Host, names: Names, record: Record, *, are_logs: bool = False) -> None:
+    """Checks ``droplets``. A good cell's depth is weighted by counts, so that millions of empty ones do not move it."""
+    ordered = np.sort(totals)
+    good = ordered[np.searchsorted(np.cumsum(ordered), 0.75 * ordered.sum())]
+    least = max(min(_SURELY_A_CELL, math.floor(_EMPTY_SHARE * good)), 1) if not are_logs else np.finfo(float).tiny
+    empty = np.flatnonzero(totals < least)
+    how_few = "no counts" if are_logs else f"fewer than {least:,} counts, where a good cell has {good:,.0f}"
+    remedy = "Remove them, or name them to --exclude." if are_logs else f"Leave them out with --min-counts {least}."
+    fault = (
+        f"{len(empty):,} of {len(totals):,} barcodes have {how_few}: {name_some(names[empty], 3)}. They are likely "
+        f"empty droplets, whose noise becomes the first axes. {remedy}"
+    )
+    record.check("droplets", [fault] if empty.size else [], "No barcode looks like an empty droplet.")
+
+
+def _variable_genes(found: Survey, genes: Frame, top: int, notes: list[str]) -> tuple[Frame, Host]:
+    dispersions = dispersions_of(found)
+    variable = most_dispersed(dispersions.dispersions_norm, top)
+    if not variable.size:
+        raise InputError("No gene varies between the cells.")
+    varying = int(np.count_nonzero(found.variances))
+    if len(variable) < varying:
+        notes.append(
+            f"Kept the {len(variable):,} of {len(genes):,} genes that are most dispersed for their mean; see --top."
+        )
+    elif varying < len(genes):
+        notes.append(f"Kept the {varying:,} of {len(genes):,} genes that vary.")
+    return genes.assign(highly_variable=np.isin(np.arange(len(genes)), variable), **dispersions._asdict()), variable

@@ -1,0 +1,150 @@
+"""`pseudobulk`: the counts of single cells, summed to one sample for each donor and cell type."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gpuexpr.backend.devices import require_memory
+from gpuexpr.backend.space import Array, Host, space_of, to_host
+from gpuexpr.backend.sparse import Block, entries, group_totals, row_totals, takes_sparse
+from gpuexpr.errors import InputError, check_between, check_count, counted, name_some
+from gpuexpr.study.cell_evidence import NOUNS, CellEvidence
+from gpuexpr.study.cells import rna_features, with_counts
+from gpuexpr.study.inputs import as_expression
+from gpuexpr.study.scale import COUNTS, NORMALIZED
+from gpuexpr.table.containers import Stated, Table, computing
+from gpuexpr.table.labels import as_sheet
+from gpuexpr.table.result import Frame
+from gpuexpr.table.spellings import as_text
+
+if TYPE_CHECKING:
+    from gpuexpr.io import Expression, ReadOptions
+
+#: The column that says how many cells a sum has.
+N_CELLS = "n_cells"
+FEWEST_CELLS = 10
+
+
+def pseudobulk(
+    x: Any,
+    by: str | Sequence[str],
+    samples: Any = None,
+    *,
+    min_cells: int = FEWEST_CELLS,
+    min_counts: float = 0,
+    layer: str | None = None,
+    options: "ReadOptions | None" = None,
+    device: str | None = None,
+) -> "Expression":
+    """Sum the counts of the cells that agree on the columns `by`, such as ``["donor", "cell_type"]``.
+
+    `x`, `min_counts` and `layer` are those of `prepare_cells`, and `samples` adds columns on the cells. The result is
+    sums x genes on the host, without the sums of fewer than `min_cells` cells. Its ``samples`` has ``n_cells``, and
+    every column on which the cells of each sum agree.
+    """
+    data = as_expression(x, samples, "auto", (), None, options, layer)
+    return summed(data, column_list(by), min_cells=min_cells, min_counts=min_counts, device=device)
+
+
+def column_list(by: str | Sequence[str]) -> list[str]:
+    names = [name.strip() for name in by.split(",")] if isinstance(by, str) else list(by)
+    if not all(names) or not names or len(set(names)) < len(names):
+        raise InputError(
+            f"--pseudobulk is {by!r}; name different columns of the cells' annotation, as donor,cell_type."
+        )
+    return names
+
+
+def require_columns(cells: Frame, by: list[str]) -> None:
+    if unknown := [name for name in by if name not in cells]:
+        held = f"it has {name_some(cells.columns, 20)}" if cells.shape[1] else "give a row for each cell with --samples"
+        raise InputError(f"The cells' annotation has no column {name_some(unknown)}; {held}.")
+
+
+def summed(data: "Expression", by: list[str], *, min_cells: int, min_counts: float, device: str | None) -> "Expression":
+    check_count("min_cells", min_cells)
+    check_between("min_counts", min_counts, 0, math.inf)
+    require_columns(data.samples, by)
+    notes = list(data.notes)
+    data = with_counts(data, notes)
+    # Fractional values pass for counts only in a layer that was chosen as such, by the user or by its name.
+    if (kind := CellEvidence(data).kind) != COUNTS and not (kind == NORMALIZED and data._layer):
+        others = f" The layers are {name_some(data._layers, 12)}; see --layer." if len(data._layers) > 1 else ""
+        raise InputError(f"Only counts can be summed over cells, and the table holds {NOUNS[kind]}.{others}")
+    cells = as_sheet(data.samples).reset_index(drop=True)
+    with computing(data, device, "The table") as table:
+        usable = _usable_cells(table, cells[by], min_counts, notes)
+        codes, sheet = _groups(cells, by, usable, min_cells, notes)
+        rna = rna_features(data.genes, notes)
+        sums = _sums(table, codes, len(sheet))[:, rna]
+    notes.append(
+        f"Summed {counted(int(sheet[N_CELLS].sum()), 'cell')} to {len(sheet):,} samples, by {' and '.join(by)}."
+    )
+    return replace(
+        data,
+        values=sums,
+        index=sheet.index,
+        columns=data.columns[rna],
+        samples=sheet,
+        genes=data.genes.iloc[rna],
+        notes=tuple(notes),
+        _stated=Stated(COUNTS, "they are sums of cells' counts"),
+        _layers={},
+    )
+
+
+@takes_sparse
+def _totals_and_faults(block: Block) -> tuple[Array, Array]:
+    values = entries(block)
+    space = space_of(values)
+    return row_totals(block, values), row_totals(block, space.floats(~(space.xp.isfinite(values) & (values >= 0))))
+
+
+def _usable_cells(table: Table, labels: Frame, min_counts: float, notes: list[str]) -> Host:
+    totals, faults = map(to_host, table.rows.stack(_totals_and_faults, least=64))
+    if faults.any():
+        raise InputError(f"Counts cannot be negative or missing; see {table.name_rows(np.flatnonzero(faults))}.")
+    is_labelled, is_deep = labels.notna().all(axis=1).to_numpy(), totals >= min_counts
+    if unlabelled := int(np.count_nonzero(~is_labelled)):
+        notes.append(f"Left out {counted(unlabelled, 'cell')} with no {' or no '.join(labels)}.")
+    if shallow := int(np.count_nonzero(is_labelled & ~is_deep)):
+        notes.append(f"Left out {counted(shallow, 'cell')} with fewer than {min_counts:g} counts.")
+    return np.flatnonzero(is_labelled & is_deep)
+
+
+def _groups(cells: Frame, by: list[str], usable: Host, min_cells: int, notes: list[str]) -> tuple[Host, Frame]:
+    """The sheet of the sums, and each cell's row in it. A cell that is left out has the row after the last."""
+    import pandas as pd
+
+    labelled = cells.iloc[usable]
+    numbers = labelled.groupby(by, observed=True).ngroup().to_numpy()
+    _, first, sizes = np.unique(numbers, return_index=True, return_counts=True)
+    is_large = sizes >= min_cells
+    if not is_large.any():
+        largest = f"the most is {sizes.max(initial=0):,}"
+        raise InputError(f"No group of {' and '.join(by)} has {min_cells} cells; {largest}. See --min-cells.")
+    names = np.array(["_".join(map(as_text, row)) for row in labelled[by].iloc[first].itertuples(index=False)], object)
+    if not is_large.all():
+        small = name_some(names[~is_large])
+        notes.append(f"Left out {counted(int((~is_large).sum()), 'sum')} of fewer than {min_cells} cells: {small}.")
+    codes = np.full(len(cells), is_large.sum())
+    codes[usable] = np.where(is_large, np.cumsum(is_large) - 1, is_large.sum())[numbers]
+    agreeing = labelled.groupby(numbers).nunique(dropna=False).max() == 1
+    sheet = labelled.iloc[first[is_large]][agreeing.index[agreeing]].assign(**{N_CELLS: sizes[is_large]})
+    return codes, without_unused_levels(sheet).set_axis(pd.Index(names[is_large], dtype=object, name="sample"))
+
+
+def without_unused_levels(sheet: Frame) -> Frame:
+    used = {name: sheet[name].cat.remove_unused_categories() for name in sheet.select_dtypes("category")}
+    return sheet.assign(**used)
+
+
+def _sums(table: Table, codes: Host, count: int) -> Host:
+    space, width = table.space, table.shape[1]
+    require_memory(24 * (count + 1) * width, space, f"{count:,} sums of {width:,} genes", "Group by fewer columns.")
+    # A block must outweigh the adding of its result.
+    sums = table.rows.sum(group_totals, count + 1, beside=(space.index(codes),), least=16 * count)
+    return to_host(sums)[:count]

@@ -1,0 +1,158 @@
+"""A table of samples or of single cells, screened and brought to the scale on which `explore` studies it."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from gpuexpr.backend.space import Host
+from gpuexpr.errors import InputError
+from gpuexpr.linear.design import build_design
+from gpuexpr.study import outcome, preparation, sheets, subsample
+from gpuexpr.study.cells import USUAL_TOP, Cells, cells_of, choose_cells
+from gpuexpr.study.inputs import as_expression
+from gpuexpr.study.neighbours import check_neighbours
+from gpuexpr.study.record import Record
+from gpuexpr.study.screen import Screen, screen
+from gpuexpr.study.transforms import CELLS, KEEP_SPARSE, check_normalization, on_log_scale, require_room_to_expand
+from gpuexpr.table.containers import Labelled, computing, load_rows, unlabel
+from gpuexpr.table.intake import as_numbers
+from gpuexpr.table.labels import Names, has_names
+from gpuexpr.table.matching import sheet_for
+from gpuexpr.table.result import Frame
+
+if TYPE_CHECKING:
+    from gpuexpr.io import Expression
+
+
+class Ready(NamedTuple):
+    """The table on the analysis scale and on the device, and `part`, its rows at `drawn` as one array."""
+
+    data: Labelled
+    part: Labelled
+    drawn: Host
+    sheet: Frame
+    transform: str
+    screen: Screen
+    summaries: Frame
+    cells: Cells | None = None
+
+    @property
+    def is_drawn(self) -> bool:
+        return len(self.drawn) < self.data.shape[0]
+
+
+def make_ready(
+    x: Any,
+    samples: Frame | None,
+    record: Record,
+    transform: str,
+    normalize: str,
+    missing: str,
+    top: int,
+    min_counts: float,
+    layer: str | None,
+    seed: int,
+    device: str | None,
+) -> Ready:
+    with computing(x) as table:
+        if min(table.shape) < 3:
+            raise InputError(
+                f"A study needs 3 samples and 3 genes or more; this table has {table.shape[0]} and {table.shape[1]}."
+            )
+    given = _as_given(x, layer)
+    given, are_cells = choose_cells(given, transform, min_counts, record)
+    sheet = _sheet(samples, given, record.notes)
+    if hasattr(x, "_by_position"):
+        sheets.check_reading(x, [] if are_cells else sheets.factors_of(x.samples), record)
+    if not are_cells:
+        return _ready_samples(given, sheet, record, transform, normalize, missing, seed, device)
+    check_normalization(normalize, CELLS)
+    cells = cells_of(given, record, top=max(top, USUAL_TOP), min_counts=min_counts, device=device)
+    return _ready_cells(cells, sheet.iloc[cells.kept].set_axis(cells.index), record.notes, seed)
+
+
+def _as_given(x: Any, layer: str | None) -> "Expression":
+    """With its layers and what it says of its genes, under the names that it has and no others."""
+    from gpuexpr.io import Expression
+
+    if isinstance(x, Expression) or hasattr(x, "obs_names"):
+        return as_expression(x, None, "rows", (), None, None, layer)
+    values, index, columns = unlabel(x, "x")
+    values = values if hasattr(values, "shape") else as_numbers(values, "x")
+    named = as_expression(Labelled(values, None, None), None, "rows", (), None, None, layer)
+    return replace(named, index=_titled(index, "sample"), columns=_titled(columns, "gene"))
+
+
+def _ready_samples(
+    given: "Expression",
+    sheet: Frame,
+    record: Record,
+    transform: str,
+    normalize: str,
+    missing: str,
+    seed: int,
+    device: str | None,
+) -> Ready:
+    with computing(given, device) as table:
+        require_room_to_expand(table, KEEP_SPARSE)
+        data, transform = preparation.transform_of_samples(replace(given, values=table.array()), transform, record)
+        data = Labelled(data.values, data.index, data.columns)
+        first_look = screen(data, sheet, transform=transform)
+        data = _made_ready(data, transform, normalize, missing, record.notes)
+        _check_outcome(data, sheet, transform, record)
+        is_as_read = (transform, normalize) == ("none", "auto")
+        summaries = (first_look if is_as_read else screen(data, transform="none")).samples
+    drawn = subsample.drawn_rows(data.shape[0], seed)
+    if len(drawn) == data.shape[0]:
+        return Ready(data, data, drawn, sheet, transform, first_look, summaries)
+    record.notes.append(_on_drawn_rows(len(drawn), data.shape[0], "samples", "The tree"))
+    return Ready(data, load_rows(data, drawn), drawn, sheet, transform, first_look, summaries)
+
+
+def _ready_cells(cells: Cells, sheet: Frame, notes: list[str], seed: int) -> Ready:
+    drawn = subsample.drawn_rows(cells.shape[0], seed)
+    if len(drawn) < cells.shape[0]:
+        notes.append(_on_drawn_rows(len(drawn), cells.shape[0], "cells", "The screen, the tree"))
+    notes.append("The tree of the cells is made from their scores on the axes.")
+    part = load_rows(cells, drawn)
+    look = screen(part, sheet, transform="none")
+    # Every gene of single cells is skewed, and a rare type of cell is no failed sample.
+    look = replace(look, findings={kind: said for kind, said in look.findings.items() if kind == "rare"})
+    return Ready(cells, part, drawn, sheet, CELLS, look, look.samples, cells)
+
+
+def _on_drawn_rows(count: int, total: int, noun: str, steps: str) -> str:
+    return (
+        f"{steps}, the heat map, the gene maps and the discriminant analyses use {count:,} of the {total:,} {noun}, "
+        f"drawn at random; the PCA uses all. The other {noun} are put in the class whose centre is nearest."
+    )
+
+
+def _titled(names: Names, noun: str) -> Names:
+    """So that notes speak of samples and genes."""
+    return names.rename(noun) if names is not None and names.names == [None] else names
+
+
+def _made_ready(data: Labelled, transform: str, normalize: str, missing: str, notes: list[str]) -> Labelled:
+    """Library sizes need every gene, so logs come before the filter."""
+    data = preparation.filtered(on_log_scale(data, transform, normalize, notes, None), notes, None)
+    return preparation.completed(data, missing, notes, None)
+
+
+def _sheet(samples: Frame | None, data: Labelled, notes: list[str]) -> Frame:
+    import pandas as pd
+
+    if samples is None:
+        return pd.DataFrame(index=data.index if has_names(data.index) else range(data.shape[0]))
+    return sheet_for(samples, data.index, data.shape[0], notes)
+
+
+def _check_outcome(data: Labelled, sheet: Frame, transform: str, record: Record) -> None:
+    """Groups are checked only where the sheet has one factor, since one of several need not show."""
+    portion = outcome.portion_of(data) if transform == "none" else outcome.portion_of_strong_genes(data)
+    try:
+        factor = sheets.only_factor(sheet)
+        design = build_design(sheets.term(factor), sheet[[factor]].astype(str), [])
+    except InputError:
+        design = None
+    outcome.check_levels_of_samples(portion, design, transform, record)
+    check_neighbours(portion, design, record)
