@@ -27,7 +27,8 @@ _SLAB_BYTES = 64 * 2**20
 _LEAST_SLAB_BYTES = 128 * 2**10
 _CACHE_BYTES = 256 * 2**20
 #: A sparse block holds this many times the usual number of values, to outweigh its sums over all the columns.
-_SPARSE_BLOCK = 4
+_SPARSE_BLOCK = 2
+_PILOT_ROWS = 256
 
 
 @dataclass(frozen=True)
@@ -172,10 +173,17 @@ class Rows:
         """A copy of the rows as they are derived, sparse if they are."""
         return gather(self.blocks(), self.shape[1]) if self.sparse else to_host(self.whole())
 
-    def held(self, entries: int) -> "Rows":
-        """Sparse rows as they are derived, kept in memory if their `entries` are few."""
-        fits = entries * (self.space.itemsize + 4) <= _cache_bytes()
-        return SparseRows(self.in_host_memory(), self.space) if fits and self.sparse else self
+    def densities(self) -> Host:
+        """Each column's share of non-zeros, roughly: among a few rows that are spread through the table."""
+        count = min(self.shape[0], _PILOT_ROWS, max(_slab_bytes(self.space) // (8 * self.shape[1]), 2))
+        pilot = self.take(np.linspace(0, self.shape[0] - 1, count).astype(np.int64))
+        return np.mean(to_host(pilot) != 0, axis=0)
+
+    def held(self) -> "Rows":
+        """Sparse rows as they are derived, kept in memory for the passes to come if they seem to be small."""
+        if not self.sparse or self.shape[0] * self.densities().sum() * (self.space.itemsize + 4) > _cache_bytes():
+            return self
+        return SparseRows(self.in_host_memory(), self.space)
 
     def cached(self, *, by_columns: bool = False) -> "Rows":
         """Keep derived rows for the passes to come, if they are small. `by_columns` is their layout in memory."""

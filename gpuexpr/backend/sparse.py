@@ -9,7 +9,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from gpuexpr.backend.ops import column_sums, group_sums
+from gpuexpr.backend.ops import group_sums, long_product
 from gpuexpr.backend.space import Array, Space, namespace, space_of, to_host
 
 _Step = TypeVar("_Step", bound=Callable[..., Any])
@@ -102,12 +102,14 @@ def row_totals(block: Block, values: Array) -> Array:
     return totals
 
 
-def column_totals(block: Block, values: Array) -> Array:
+def column_totals(block: Block, values: Array, weights: Array | None = None) -> Array:
+    """With `weights` for the rows, if any."""
+    weights = space_of(values).ones(block.shape[0]) if weights is None else weights
     if not isinstance(block, Sparse):
-        return column_sums(values)
+        return long_product(weights, values)
     if not block.on_host:
-        return _added_at(block.columns, values, block.width)
-    return replace(block, values=values).as_scipy().T @ np.ones(block.shape[0], values.dtype)
+        return _added_at(block.columns, values * by_row(block, weights), block.width)
+    return replace(block, values=values).as_scipy().T @ weights
 
 
 @takes_sparse
@@ -135,14 +137,12 @@ def keep_columns(block: Block, index: Array) -> Block:
     xp = space.xp
     if not isinstance(block, Sparse):
         return xp.take(block, index, axis=1)
-    if block.on_host:
-        kept = block.as_scipy()[:, index]
-        return Sparse(kept.data, kept.indices, kept.indptr, len(index))
-    place_of = xp.full(block.width, -1, dtype=xp.int32, device=space.device)
-    place_of[index] = space.arange(len(index))
-    places = place_of[block.columns]
-    stays = xp.nonzero(places >= 0)[0]
-    return Sparse(block.values[stays], places[stays], xp.searchsorted(stays, block.offsets), len(index))
+    is_kept = xp.zeros(block.width, dtype=xp.bool, device=space.device)
+    is_kept[index] = True
+    place_of = xp.astype(xp.cumulative_sum(xp.astype(is_kept, xp.int32)) - 1, block.columns.dtype)
+    stays = xp.nonzero(is_kept.take(block.columns))[0]
+    columns = place_of.take(block.columns.take(stays))
+    return Sparse(block.values.take(stays), columns, xp.searchsorted(stays, block.offsets), index.shape[0])
 
 
 def times(block: Block, matrix: Array) -> Array:

@@ -50,7 +50,7 @@ class DaskRows(Rows):
             return super().transposed()
         return DaskRows(self.source.T, self.space, self.device)
 
-    def held(self, entries: int) -> Rows:
+    def held(self) -> Rows:
         return self
 
     def _has_sparse_source(self) -> bool:

@@ -81,7 +81,7 @@ class Run:
 
     def distances(self, source: Source, reading: Reading, *, transform: str, top: int | None) -> Labelled:
         """A table of distances. Options that it would ignore are refused."""
-        unused = {"--samples": source.samples, "--transform": transform != "none", "--top": top}
+        unused: dict[str, object] = {"--samples": source.samples, "--transform": transform != "none", "--top": top}
         unused |= {"--layer": source.layer, "--min-counts": source.min_counts}
         for flag, given in (
             unused | {"--tx2gene": source.tx2gene, "--exclude": source.exclude, "A second file": source.file[1:]}

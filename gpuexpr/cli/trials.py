@@ -35,6 +35,7 @@ class Inputs:
             np.arange(10 * genes)[:, None] % 50 < 5, [1, 1, 4, 4], 1
         )
         self.bins = place(rng.poisson(signal * rng.gamma(30, 1 / 30, signal.shape)))
+        self.molecules = place(rng.poisson(np.exp(y / 2 - 1)))
         self.bin_names: Any = tuple(getattr(self.bins, "columns", "1234"))
 
 
@@ -61,6 +62,9 @@ TRIALS: dict[str, _Trial] = {
         gx.pdist(d.genes, metric, device=on) for metric in ("euclidean", "correlation", "spearman")
     ],
     "cdist": lambda d, on: [gx.cdist(d.gappy, d.y, metric, device=on) for metric in ("cityblock", "correlation")],
+    "neighbors": lambda d, on: [gx.neighbors(d.genes, 5, m, device=on).distances for m in ("euclidean", "cityblock")],
+    "prepare_cells": lambda d, on: gx.pca(gx.prepare_cells(d.molecules, top=20, device=on), 2).eigenvalues,
+    "pseudobulk": lambda d, on: gx.pseudobulk(d.molecules, "diet", d.sheet, device=on).values,
     "squareform": lambda d, on: gx.squareform(_moved(gx.pdist(d.few, "mahalanobis", device=on), on)),
     "similarity_to_distance": lambda d, on: gx.similarity_to_distance(d.similarities, device=on),
     "mds": lambda d, on: [gx.mds(d.y, metric="correlation", solver=s, device=on).scores for s in ("full", "iterative")],

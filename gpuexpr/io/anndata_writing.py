@@ -8,7 +8,7 @@ import pandas as pd
 from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import to_host
 from gpuexpr.backend.storage import PathLike, replacing
-from gpuexpr.errors import missing_extra
+from gpuexpr.io.expression.annotated import import_anndata
 from gpuexpr.table.containers import Labelled, computing
 from gpuexpr.table.result import Frame
 
@@ -16,11 +16,7 @@ _CHUNK = 2**17
 
 
 def require_anndata() -> Any:
-    try:
-        import anndata
-    except ImportError:
-        raise missing_extra("Writing .h5ad", "anndata") from None
-    return anndata
+    return import_anndata("Writing .h5ad")
 
 
 def annotated(samples: Frame, genes: Frame) -> Any:

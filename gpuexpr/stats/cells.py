@@ -24,13 +24,11 @@ class Survey(NamedTuple):
     means: Host
     #: Divided by n - 1.
     variances: Host
-    #: In how many cells each gene is seen.
-    detections: Host
 
 
 def survey(table: Table, *, are_logs: bool, min_counts: float) -> Survey:
     """Of (cells, genes) counts, or of values that are already ``log1p`` of scaled counts."""
-    per_cell, per_gene = [], np.zeros((3, table.shape[1]))
+    per_cell, per_gene = [], np.zeros((2, table.shape[1]))
     for cells, genes in table.rows.each(_survey_block, are_logs, min_counts, least=64):
         per_cell.append(to_host(cells))
         per_gene += to_host(genes)
@@ -43,13 +41,13 @@ def survey(table: Table, *, are_logs: bool, min_counts: float) -> Survey:
         raise InputError(
             f"Counts cannot be negative, but {table.name_rows(np.flatnonzero(negatives))} has such values."
         )
-    kept, (sums, squares, detections) = np.flatnonzero(totals >= min_counts), per_gene
+    kept, (sums, squares) = np.flatnonzero(totals >= min_counts), per_gene
     if (n := len(kept)) < 2:
         deepest = f"the deepest has {totals.max():,.0f}"
         raise InputError(f"Fewer than 2 cells have {min_counts:g} counts or more; {deepest}. Lower --min-counts.")
     means = sums / n
     deviations = squares - sums * means
-    return Survey(totals, kept, means, np.where(deviations > 1e-12 * squares, deviations / (n - 1), 0.0), detections)
+    return Survey(totals, kept, means, np.where(deviations > 1e-12 * squares, deviations / (n - 1), 0.0))
 
 
 def _depth_factors(totals: Array) -> Array:
@@ -62,11 +60,16 @@ def _survey_block(block: Block, are_logs: bool, min_counts: float) -> tuple[Arra
     xp, values = wide.xp, wide.floats(sparse.entries(block))
     values = xp.expm1(values) if are_logs else values
     totals = sparse.row_totals(block, values)
-    negatives = sparse.row_totals(block, xp.minimum(values, 0.0))
+    negatives = sparse.row_totals(block, xp.minimum(values, 0.0)) if _may_be_negative(values) else 0 * totals
     factors = wide.floats(totals >= min_counts) * (1.0 if are_logs else _depth_factors(totals))
-    scaled = values * sparse.by_row(block, factors)
-    moments = [sparse.column_totals(block, power) for power in (scaled, scaled * scaled, wide.floats(scaled > 0))]
-    return xp.stack([totals, negatives]), xp.stack(moments)
+    sums = sparse.column_totals(block, values, factors)
+    squares = sparse.column_totals(block, values * values, factors * factors)
+    return xp.stack([totals, negatives]), xp.stack([sums, squares])
+
+
+def _may_be_negative(values: Array) -> bool:
+    """The host can rule it out cheaply. A GPU would have to wait."""
+    return not isinstance(values, np.ndarray) or bool(values.min(initial=0) < 0)
 
 
 def log_scaled(rows: Rows, totals: Host) -> Rows:

@@ -9,6 +9,7 @@ from gpuexpr.backend.ops import long_product, row_dots
 from gpuexpr.backend.space import Array, Space, namespace, space_of, to_host
 from gpuexpr.backend.sparse import Block, Sparse, by_column, by_row, column_totals, takes_sparse
 from gpuexpr.errors import InputError
+from gpuexpr.stats.sparse_products import RARE, split_products
 from gpuexpr.table.containers import Table
 
 _PILOT_ROWS = 64
@@ -40,9 +41,15 @@ def column_covariance(table: Table, weights: Array | None) -> tuple[ColumnMoment
     """`column_moments` and the (p, p) covariance, in float64 and usually from a single pass."""
     xp, wide = table.space.xp, table.space.wide
     shift = _pilot_centre(table, weights)
-    least = gram_block_rows(table.shape[1])
+    # On the host, the columns of a sparse table that are mostly zeros are multiplied as they are.
+    is_rare = table.rows.densities() < RARE if table.rows.sparse and table.space.on_host else np.zeros(1, bool)
     for _ in range(2):
-        total, first, second = table.rows.sum(_shifted_products, shift, beside=(weights,), least=least)
+        if is_rare.any():
+            shift = np.where(is_rare, 0, shift)
+            total, first, second = split_products(table.rows, weights, shift, is_rare)
+        else:
+            least = gram_block_rows(table.shape[1])
+            total, first, second = table.rows.sum(_shifted_products, shift, beside=(weights,), least=least)
         _require_finite(table, second)
         offset = first / total
         covariance = second / total - linalg.outer(offset)
@@ -50,7 +57,7 @@ def column_covariance(table: Table, weights: Array | None) -> tuple[ColumnMoment
         # A pilot that outliers drew away from the mean would cost digits.
         if to_host(xp.all((offset * offset <= moments.variance) | is_flat(offset * offset, moments.mean, table.space))):
             break
-        shift = table.space.floats(moments.mean)
+        shift, is_rare = table.space.floats(moments.mean), is_rare & to_host(offset * offset <= moments.variance)
     return moments, covariance
 
 

@@ -161,7 +161,7 @@ def cells_of(data: "Expression", record: Record, *, top: int | None, min_counts:
         def logs_of(rows: Rows) -> Rows:
             return rows if are_logs else log_scaled(rows, totals)
 
-        logs = logs_of(with_columns(counts, variable)).held(int(found.detections[variable].sum()))
+        logs = logs_of(with_columns(counts, variable)).held()
         return Cells(
             **vars(table.handing_on(logs, names, genes.index[variable])),
             kept=found.kept,

@@ -101,7 +101,7 @@ def _ready_samples(
         _check_outcome(data, sheet, transform, record)
         is_as_read = (transform, normalize) == ("none", "auto")
         summaries = (first_look if is_as_read else screen(data, transform="none")).samples
-    drawn = subsample.drawn_rows(data.shape[0], seed)
+    drawn = subsample.drawn_rows(data.shape[0], subsample.MOST_SAMPLES, seed)
     if len(drawn) == data.shape[0]:
         return Ready(data, data, drawn, sheet, transform, first_look, summaries)
     record.notes.append(_on_drawn_rows(len(drawn), data.shape[0], "samples", "The tree"))
@@ -109,7 +109,7 @@ def _ready_samples(
 
 
 def _ready_cells(cells: Cells, sheet: Frame, notes: list[str], seed: int) -> Ready:
-    drawn = subsample.drawn_rows(cells.shape[0], seed)
+    drawn = subsample.drawn_rows(cells.shape[0], subsample.MOST_CELLS, seed)
     if len(drawn) < cells.shape[0]:
         notes.append(_on_drawn_rows(len(drawn), cells.shape[0], "cells", "The screen, the tree"))
     notes.append("The tree of the cells is made from their scores on the axes.")

@@ -7,12 +7,12 @@ from gpuexpr.backend.ops import row_dots
 from gpuexpr.backend.space import Array, Host, namespace, to_host
 from gpuexpr.table.containers import Labelled, computing
 
-MOST_ROWS = 5000
+MOST_SAMPLES, MOST_CELLS = 5000, 2000
 
 
-def drawn_rows(n: int, seed: int) -> Host:
-    """All positions, or `MOST_ROWS` of them at random, in order."""
-    return np.arange(n) if n <= MOST_ROWS else np.sort(generator(seed).choice(n, MOST_ROWS, replace=False))
+def drawn_rows(n: int, most: int, seed: int) -> Host:
+    """All positions, or `most` of them at random, in order."""
+    return np.arange(n) if n <= most else np.sort(generator(seed).choice(n, most, replace=False))
 
 
 def classes_of_all(x: Labelled, drawn: Host, classes: Host) -> Host:

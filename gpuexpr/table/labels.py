@@ -120,7 +120,7 @@ def as_sheet(samples: Any) -> Any:
         ) from None
     if not sheet.columns.is_unique:
         raise InputError(f"samples has two columns named {name_some(sheet.columns[sheet.columns.duplicated()])}.")
-    padded = [name for name, column in sheet.items() if column.dtype.kind in "OU" and any(map(_is_padded, column))]
+    padded = [name for name, column in sheet.items() if column.dtype.kind in "OU" and _has_padding(column)]
     sheet = sheet.copy() if padded else sheet
     for name in padded:
         trimmed = sheet[name].astype(object).map(_trimmed)
@@ -128,6 +128,10 @@ def as_sheet(samples: Any) -> Any:
             trimmed = pd.Categorical(trimmed, list(dict.fromkeys(map(_trimmed, sheet[name].cat.categories))))
         sheet[name] = trimmed
     return sheet
+
+
+def _has_padding(column: Any) -> bool:
+    return any(map(_is_padded, column.cat.categories if hasattr(column, "cat") else column))
 
 
 def _is_padded(cell: object) -> bool:

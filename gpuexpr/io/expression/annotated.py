@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from gpuexpr.backend.settings import host_memory
 from gpuexpr.backend.views import by_sparse_rows, is_sparse, stored_sparse
@@ -20,14 +21,18 @@ def is_anndata_zarr(file: Opened) -> bool:
     return is_zarr(file) and all((file.path / name).is_dir() for name in ("obs", "var"))
 
 
-@contextmanager
-def _reading(path: Path) -> Iterator[Any]:
+def import_anndata(purpose: str) -> Any:
     try:
         import anndata
     except ImportError:
-        raise missing_extra("Reading AnnData", "anndata") from None
+        raise missing_extra(purpose, "anndata") from None
+    return anndata
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
     try:
-        yield anndata
+        yield
     except InputError:
         raise
     except Exception as error:
@@ -37,31 +42,56 @@ def _reading(path: Path) -> Iterator[Any]:
 def read_h5ad(path: Path) -> Matrix:
     import h5py
 
-    with _reading(path) as anndata:
+    with _reading(path):
         root = h5py.File(path, "r")
         if "obs" not in root or "var" not in root:
             raise InputError(f"{path} is HDF5, but not a readable AnnData with an X: it lacks obs or var.")
         if isinstance(root["obs"], h5py.Group):
-            return _from_store(root, path, anndata)
+            return _from_store(root, path)
         # Before version 0.7 the tables were records, which only AnnData's own reader joins to their categories.
-        old = anndata.read_h5ad(path, backed="r")
+        old = import_anndata("Reading an old .h5ad").read_h5ad(path, backed="r")
         return _matrix({"X": _layer(old.X, old.var)} | layers_of(old), old.obs, path)
 
 
 def read_anndata_zarr(path: Path) -> Matrix:
     zarr = import_zarr()
-    with _reading(path) as anndata:
-        return _from_store(zarr.open_group(str(path), mode="r"), path, anndata)
+    with _reading(path):
+        return _from_store(zarr.open_group(str(path), mode="r"), path)
 
 
-def _from_store(root: Any, path: Path, anndata: Any) -> Matrix:
-    obs, var = (anndata.io.read_elem(root[name]) for name in ("obs", "var"))
+def _frame(group: Any) -> Frame:
+    """The usual columns are read here, since importing AnnData takes longer than a pass over 50,000 cells."""
+    if group.attrs.get("encoding-version") != "0.2.0":
+        return _by_anndata(group)
+    columns = {name: _column(group[name]) for name in map(str, group.attrs["column-order"])}
+    return pd.DataFrame(columns, pd.Index(_column(group[group.attrs["_index"]])))
+
+
+def _column(element: Any) -> Any:
+    encoding = element.attrs.get("encoding-type")
+    if encoding == "categorical":
+        return pd.Categorical.from_codes(
+            element["codes"][:], _column(element["categories"]), bool(element.attrs["ordered"])
+        )
+    if encoding == "string-array":
+        return np.asarray((element.asstr() if hasattr(element, "asstr") else element)[:], dtype=object)
+    if encoding == "nullable-string-array":
+        return np.where(element["mask"][:], np.array(None), _column(element["values"]))
+    return element[:] if encoding == "array" else _by_anndata(element)
+
+
+def _by_anndata(element: Any) -> Any:
+    return import_anndata("Reading this AnnData").io.read_elem(element)
+
+
+def _from_store(root: Any, path: Path) -> Matrix:
+    obs, var = _frame(root["obs"]), _frame(root["var"])
     places = {name: f"layers/{name}" for name in (sorted(root["layers"]) if "layers" in root else ())}
     layers = {name: _layer(_stored(root[at], f"{at} of {path}"), var) for name, at in places.items()}
     if "X" in root and root["X"].attrs.get("encoding-type") != "null":
         layers = {"X": _layer(_stored(root["X"], f"X of {path}"), var)} | layers
     if "raw" in root and hasattr(root["raw"], "keys") and "X" in root["raw"]:
-        raw = _layer(_stored(root["raw/X"], f"raw of {path}"), anndata.io.read_elem(root["raw/var"]))
+        raw = _layer(_stored(root["raw/X"], f"raw of {path}"), _frame(root["raw/var"]))
         layers["raw.X" if "raw" in layers else "raw"] = raw
     return _matrix(layers, obs, path)
 
