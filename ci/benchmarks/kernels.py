@@ -6,7 +6,17 @@ import numpy as np
 
 import gpuexpr as gx
 from ci.benchmarks.harness import Row, benchmark, clustered, timed
-from gpuexpr.backend.kernels import assignment, cityblock, merging, products, recursions, small, softmax, whitened
+from gpuexpr.backend.kernels import (
+    assignment,
+    cityblock,
+    merging,
+    products,
+    recursions,
+    selection,
+    small,
+    softmax,
+    whitened,
+)
 from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.threads import single_threaded_blas
 from gpuexpr.mixture.chains import Chains
@@ -55,6 +65,11 @@ def steps():
         rows, coefficients = clustered(2048, p), rng.normal(size=(11, 20, p))
         return partial(assignment.class_sums, rows, None, coefficients)
 
+    def selected(p):
+        rows, others = (clustered(n, p, seed=n).astype(np.float32) for n in (512, 4608))
+        limits = np.quantile(rows @ others.T, 0.005, axis=1).astype(np.float32)
+        return lambda fused: len(selection.products_within(rows, others, limits, fused)[0])
+
     a, b = clustered(192, 2), clustered(1000, 2, seed=1)
     form, room = products.ProductForm(-2.0, (a * a).sum(1), (b * b).sum(1), np.zeros(192), True), np.empty((192, 1000))
     left, right, table = clustered(192, 200), clustered(1000, 200), gx.pdist(clustered(4000, 20))
@@ -70,6 +85,8 @@ def steps():
     yield "Finishing a Euclidean tile", lambda fused: products.product_tile(a, b, form, room if fused else None)[0]
     for p in (3, 51, assignment.MOST_VARIABLES):
         yield f"k-means assignment, {p} variables", assigned(p)
+    for p in (3, 51, selection.MOST_VARIABLES):
+        yield f"Candidate neighbours, {p} variables", selected(p)
     yield "Merging 4,000 rows, single linkage", lambda _: merging.linkage(table, 4000, "single")
     yield "Merging 4,000 rows, average linkage", lambda _: merging.linkage(table.copy(), 4000, "average")
 

@@ -5,12 +5,15 @@ come within the bound, give or take the rounding, are measured exactly.
 """
 
 import math
-from typing import NamedTuple, Protocol
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from gpuexpr.backend.blocks import block_values, spans, stack_blocks
 from gpuexpr.backend.draws import generator
+from gpuexpr.backend.kernels import selection
 from gpuexpr.backend.ops import contiguous, kth_smallest, put_cells
 from gpuexpr.backend.rows import cut_each, take_each, take_rows
 from gpuexpr.backend.space import Array, Space, space_of, to_host
@@ -18,31 +21,43 @@ from gpuexpr.distance import tiles
 from gpuexpr.distance.metrics import Metric, Points
 
 _STRIP_ROWS = 512
-#: In blocks.
-_TILE = 4
+#: In blocks. The kernel stores no tile, so its size only spreads the cost of a call.
+_TILE, _FUSED_TILE = 4, 24
 #: The sample is this share of the rows. A row then has about k over it of candidates.
 _SAMPLED = 1 / 16
 #: In multiples of the usual number of candidates: when they are measured without waiting for the last column.
 _CROWDED = 4
 
 
-class Scorer(Protocol):
-    """Scores that put the other rows in a row's order of distance, but for rounding."""
+@dataclass(frozen=True)
+class Scorer(ABC):
+    """Scores that put the other rows in a row's order of distance, but for rounding. By default they are distances."""
 
+    fused: bool = field(default=False, kw_only=True)
+
+    @abstractmethod
     def among(self, columns: Array) -> "Scorer":
         """The same rows, against these columns only."""
 
+    @abstractmethod
     def rough(self, rows: slice, columns: slice) -> Array:
         """A tile of scores. NaN where no distance exists."""
 
+    def within(self, rows: slice, columns: slice, bounds: Array) -> tuple[Array, Array, Array]:
+        """The rows, columns and scores of a tile's cells that are at most their row's bound."""
+        return selection.cells_within(self.rough(rows, columns), bounds)
+
     def widened(self, rows: slice, scores: Array) -> Array:
         """Per row, the highest score that may belong to a column as near as the one that has this score."""
+        return scores * (1 + space_of(scores).eps ** 0.5)
 
     def exact(self, rows: Array, columns: Array, scores: Array) -> Array:
         """The distances of these pairs."""
+        return scores
 
 
-class ProductScorer(NamedTuple):
+@dataclass(frozen=True)
+class ProductScorer(Scorer):
     """For a metric that is one product. The columns' terms ride in it as one more variable."""
 
     metric: Metric
@@ -59,13 +74,17 @@ class ProductScorer(NamedTuple):
         column_terms = space.zeros(n) if form.column_terms is None else form.column_terms
         left = space.xp.concat([points.fast, space.ones(n, 1)], axis=1)
         right = space.xp.concat([form.factor * points.fast, column_terms[:, None]], axis=1)
-        return cls(metric, points, contiguous(left), contiguous(right), form.row_terms)
+        fused = selection.kernel_pays(space, n * n, left.shape[1])
+        return cls(metric, points, contiguous(left), contiguous(right), form.row_terms, fused=fused)
 
     def among(self, columns: Array) -> "ProductScorer":
-        return self._replace(right=take_rows(self.right, columns))
+        return replace(self, right=take_rows(self.right, columns))
 
     def rough(self, rows: slice, columns: slice) -> Array:
         return self.left[rows, :] @ self.right[columns, :].T
+
+    def within(self, rows: slice, columns: slice, bounds: Array) -> tuple[Array, Array, Array]:
+        return selection.products_within(self.left[rows, :], self.right[columns, :], bounds, self.fused)
 
     def widened(self, rows: slice, scores: Array) -> Array:
         # A product errs by eps per term of the squared lengths, and a column is no longer than its row and distance.
@@ -77,11 +96,8 @@ class ProductScorer(NamedTuple):
         return tiles.exact_distances(self.metric, self.points.exact, rows, self.points.exact, columns)
 
 
-def _with_margin(distances: Array) -> Array:
-    return distances * (1 + space_of(distances).eps ** 0.5)
-
-
-class TileScorer(NamedTuple):
+@dataclass(frozen=True)
+class TileScorer(Scorer):
     """For any other metric, whose tiles are the distances."""
 
     metric: Metric
@@ -89,19 +105,14 @@ class TileScorer(NamedTuple):
     others: Points
 
     def among(self, columns: Array) -> "TileScorer":
-        return self._replace(others=take_each(self.others, columns))
+        return replace(self, others=take_each(self.others, columns))
 
     def rough(self, rows: slice, columns: slice) -> Array:
         return tiles.strip(self.metric, cut_each(self.points, rows), cut_each(self.others, columns))
 
-    def widened(self, rows: slice, scores: Array) -> Array:
-        return _with_margin(scores)
 
-    def exact(self, rows: Array, columns: Array, scores: Array) -> Array:
-        return scores
-
-
-class GivenScorer(NamedTuple):
+@dataclass(frozen=True)
+class GivenScorer(Scorer):
     square: Array
 
     def among(self, columns: Array) -> "GivenScorer":
@@ -109,12 +120,6 @@ class GivenScorer(NamedTuple):
 
     def rough(self, rows: slice, columns: slice) -> Array:
         return self.square[rows, columns]
-
-    def widened(self, rows: slice, scores: Array) -> Array:
-        return scores
-
-    def exact(self, rows: Array, columns: Array, scores: Array) -> Array:
-        return scores
 
 
 class _Pairs(NamedTuple):
@@ -169,11 +174,10 @@ class _Strip:
 
     def scan(self, n: int, most_per_row: int) -> None:
         xp, waiting, count = self.space.xp, [], 0
-        for span in spans(0, n, self.tile_width):
-            tile, width = self.scorer.rough(self.rows, span), span.stop - span.start
-            cells = xp.nonzero(xp.reshape(tile <= self.bounds[:, None], (-1,)))[0]
-            waiting.append(_Pairs(cells // width, cells % width + span.start, xp.take(xp.reshape(tile, (-1,)), cells)))
-            count += cells.shape[0]
+        for span in spans(0, n, self.tile_width * (_FUSED_TILE // _TILE if self.scorer.fused else 1)):
+            rows, columns, scores = self.scorer.within(self.rows, span, self.bounds)
+            waiting.append(_Pairs(rows, columns + span.start, scores))
+            count += rows.shape[0]
             if count and (count > most_per_row * self.height or span.stop == n):
                 self._measure(_Pairs(*(xp.concat(parts) for parts in zip(*waiting, strict=True))))
                 waiting, count = [], 0
@@ -184,10 +188,12 @@ class _Strip:
     def _measure(self, pairs: _Pairs) -> None:
         """Merge candidates, which come after every column that was measured before, into the best."""
         xp, first = self.space.xp, self.rows.start
-        pairs = pairs.where(pairs.columns != pairs.rows + first)
-        pairs = take_each(pairs, xp.argsort(xp.astype(pairs.rows, xp.int32), stable=True))
-        self._tighten(kth_smallest(self._beside(self.scores, pairs.rows, pairs.scores, math.inf), self.k))
-        pairs = pairs.where(pairs.scores <= xp.take(self.bounds, pairs.rows))
+        # NumPy sorts short integers by their digits, in linear time.
+        order = xp.argsort(xp.astype(pairs.rows, xp.int16 if self.height < 2**15 else xp.int32), stable=True)
+        pairs = take_each(pairs, order)
+        scores = xp.where(pairs.columns == pairs.rows + first, math.inf, pairs.scores)
+        self._tighten(kth_smallest(self._beside(self.scores, pairs.rows, scores, math.inf), self.k))
+        pairs = pairs.where((scores <= xp.take(self.bounds, pairs.rows)) & (scores < math.inf))
         if not pairs.rows.shape[0]:
             return
         measured = self.scorer.exact(pairs.rows + first, pairs.columns, pairs.scores)

@@ -154,7 +154,7 @@ def test_on_a_card_the_rows_travel_sparse(gpu, solver):
     activity = gpu.measure(lambda: found.append(gx.pca(sparse.csr_array(x), 3, solver=solver, device="cuda")))
     assert isinstance(found[0].scores, np.ndarray)
     assert_same_pca(found[0], expected)
-    assert solver != "gram" or activity.bytes < x.nbytes / 3
+    assert solver != "gram" or activity.bytes["up"] < x.nbytes / 3
 
 
 @pytest.mark.parametrize("layout", ["csr", "csc"])

@@ -9,6 +9,7 @@ from gpuexpr.backend.kernels import (
     merging,
     products,
     recursions,
+    selection,
     small,
     softmax,
     whitened,
@@ -27,6 +28,7 @@ CPU_KERNELS = (
     cityblock.CPU,
     products.CPU,
     assignment.CPU,
+    selection.CPU,
     merging.CHAIN,
     merging.SPANNING,
 )

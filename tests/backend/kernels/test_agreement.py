@@ -8,7 +8,7 @@ from scipy.special import logsumexp
 
 import gpuexpr as gx
 from gpuexpr.backend import linalg
-from gpuexpr.backend.kernels import assignment, cityblock, merging, products, small, softmax, whitened
+from gpuexpr.backend.kernels import assignment, cityblock, merging, products, selection, small, softmax, whitened
 from gpuexpr.backend.kernels.catalogue import CPU_KERNELS
 from gpuexpr.backend.kernels.recursions import Markov
 from gpuexpr.backend.space import host_space, map_arrays
@@ -182,6 +182,16 @@ def test_finishing_finds_the_same_doubtful_cells_and_stays_in_its_room(cpu, root
     cpu.close(found, defined)
     room[:] = 7
     assert (around == 7).all()
+
+
+@pytest.mark.parametrize("limit", [-np.inf, -9, 0, np.inf])
+def test_selection_lists_the_cells_at_the_limit_too_even_if_they_are_many(cpu, limit):
+    rng = np.random.default_rng(0)
+    for n, height in zip(LENGTHS, (1, 2, 3, 4, 5, 64, 20), strict=True):
+        a, b = cpu(rng.integers(-2, 3, size=(height, 5))), cpu(rng.integers(-2, 3, size=(n, 5)))
+        limits = cpu(limit - np.arange(height) % 2)
+        found, defined = (np.array(selection.products_within(a, b, limits, fused)) for fused in (True, False))
+        assert np.array_equal(found[:, np.argsort(found[0], kind="stable")], defined)
 
 
 def test_assignment_gives_ties_to_the_first(cpu):

@@ -1,0 +1,45 @@
+"""The kernel of `kernels.selection`. Lanes run along the rows of `b`."""
+
+from typing import Any
+
+from gpuexpr.backend.kernels.compiled.lanes import any_less, everywhere
+from gpuexpr.backend.kernels.compiled.memory import load, spread, store, transpose_into
+from gpuexpr.backend.kernels.compiled.target import WIDTH, compiled
+
+
+@compiled
+def _list(products: Any, limit: float, row: int, first: int, stop: int, places: Any, values: Any, count: int) -> int:
+    """Cells beyond the room are counted only."""
+    for lane in range(stop - first):
+        if products[lane] < limit:
+            if count < len(values):
+                places[0, count], places[1, count], values[count] = row, first + lane, products[lane]
+            count += 1
+    return count
+
+
+@compiled
+def products_below(a: Any, b: Any, limits: Any, panel: Any, held: Any, places: Any, values: Any, counted: Any) -> None:
+    """Three rows of `a` share each load, and still fit the registers."""
+    last, count = a.shape[0] - 1, 0
+    for first in range(0, b.shape[0], WIDTH):
+        transpose_into(panel, b, first, 0)
+        stop = min(first + WIDTH, b.shape[0])
+        for row in range(0, last + 1, 3):
+            second, third = min(row + 1, last), min(row + 2, last)
+            one, two, three = everywhere(0.0), everywhere(0.0), everywhere(0.0)
+            for v in range(a.shape[1]):
+                variable = load(panel, v)
+                one += spread(a, row, v) * variable
+                two += spread(a, second, v) * variable
+                three += spread(a, third, v) * variable
+            if any_less(one, spread(limits, row)):
+                store(one, held, 0)
+                count = _list(held, limits[row], row, first, stop, places, values, count)
+            if second > row and any_less(two, spread(limits, second)):
+                store(two, held, 0)
+                count = _list(held, limits[second], second, first, stop, places, values, count)
+            if third > second and any_less(three, spread(limits, third)):
+                store(three, held, 0)
+                count = _list(held, limits[third], third, first, stop, places, values, count)
+    counted[0] = count
