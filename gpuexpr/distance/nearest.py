@@ -9,8 +9,6 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-import numpy as np
-
 from gpuexpr.backend.blocks import block_values, spans, stack_blocks
 from gpuexpr.backend.draws import generator
 from gpuexpr.backend.kernels import selection
@@ -137,7 +135,7 @@ class _Pairs(NamedTuple):
 def nearest(scorer: Scorer, n: int, k: int, space: Space) -> tuple[Array, Array]:
     """(n, k) columns and distances, nearest first and the lower column on a tie. Infinite where too few exist."""
     sample_size = min(n, max(math.ceil(_SAMPLED * n), 16 * (k + 1)))
-    sample = scorer.among(space.index(np.sort(generator(0).choice(n, sample_size, replace=False))))
+    sample = scorer.among(space.index(generator(0).choice(n, sample_size, replace=False)))
     usual = k * n // sample_size + k
 
     def step(rows: slice) -> tuple[Array, Array]:

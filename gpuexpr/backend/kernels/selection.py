@@ -7,7 +7,7 @@ from gpuexpr.backend.space import Array, Space, namespace, space_of
 
 _SECONDS_SAVED_PER_CELL = 1e-9
 #: Beyond this the product is nearly all of the work, and BLAS does it about as well.
-MOST_VARIABLES = 128
+MOST_VARIABLES = 64
 #: The kernel has room for one cell in so many. The definition takes a tile that has more.
 _SPARSEST = 16
 
