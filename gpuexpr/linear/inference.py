@@ -51,6 +51,10 @@ def long_table(genes: Names, terms: list[Any], columns: dict[str, Host], status:
     return pd.DataFrame(table, copy=False)
 
 
+def check_threshold(min_log2_fold: float) -> None:
+    check_between("min_log2_fold", min_log2_fold, 0, np.finfo(float).max)
+
+
 @dataclass(frozen=True)
 class Testing:
     """The options of a table of tests; see `GeneModels`."""
@@ -59,9 +63,11 @@ class Testing:
     family: str
     log10: bool
     confidence: float | None = None
+    min_log2_fold: float = 0.0
 
     def __post_init__(self) -> None:
         check_switch("log10", self.log10)
+        check_threshold(self.min_log2_fold)
 
     def adjusted(self, p: Host) -> Host:
         check_choice("family", self.family, ("term", "all"))
@@ -72,9 +78,7 @@ class Testing:
 
 
 def t_table(genes: Names, terms: list[str], found: Estimates, status: Host, testing: Testing) -> Frame:
-    with np.errstate(all="ignore"):
-        t = np.where(found.se > 0, found.estimate / found.se, np.nan)
-    p = t_tail(t, found.df)
+    t, p, log10_p = _t_tests(found, testing)
     columns = {**found._asdict(), "t": t, "p": p, "p_adjusted": testing.adjusted(p)}
     lost = np.isnan(found.estimate) & (status != NO_DATA)[:, None]
     table = long_table(genes, terms, columns, np.where(lost, NOT_ESTIMABLE, status[:, None]))
@@ -82,8 +86,29 @@ def t_table(genes: Names, terms: list[str], found: Estimates, status: Host, test
         margin = (critical_t(testing.confidence, found.df) * found.se).ravel()
         table["lower"], table["upper"] = table["estimate"] - margin, table["estimate"] + margin
     if testing.log10:
-        table["log10_p"] = log10_pvalues(t, found.df).ravel()
+        table["log10_p"] = log10_p.ravel()
     return table
+
+
+def _t_tests(found: Estimates, testing: Testing) -> tuple[Host, Host, Host | None]:
+    """t, p and, if it is wanted, log10 p; against 0, or against a threshold (McCarthy and Smyth 2009)."""
+    se, threshold = np.where(found.se > 0, found.se, np.nan), testing.min_log2_fold
+    if not threshold:
+        t = found.estimate / se
+        return t, t_tail(t, found.df), log10_pvalues(t, found.df) if testing.log10 else None
+    # The chance of an estimate as far from 0, on either side, if the true effect were at the threshold.
+    near, far = (np.abs(found.estimate) - threshold) / se, (np.abs(found.estimate) + threshold) / se
+    near_tail, far_tail = t_tail(np.stack([near, far]), found.df) / 2
+    p = np.minimum(np.where(near > 0, near_tail, 1 - near_tail) + far_tail, 1)
+    t = np.where(near <= 0, 0.0, np.sign(found.estimate) * near)
+    if not testing.log10:
+        return t, p, None
+    with np.errstate(divide="ignore"):
+        log10_p = np.log10(p)
+    tiny = p < 1e-250
+    both_tails = log10_pvalues(np.stack([near[tiny], far[tiny]]), found.df[tiny]) * np.log(10)
+    log10_p[tiny] = (np.logaddexp(*both_tails) - np.log(2)) / np.log(10)
+    return t, p, log10_p
 
 
 def critical_t(confidence: float, df: Host) -> Host:
@@ -101,6 +126,7 @@ def f_table(genes: Names, terms: list[str], sums: Sums, status: Host, testing: T
     table = long_table(genes, terms, columns, np.where(lost, NOT_ESTIMABLE, status[:, None]))
     if testing.log10:
         table["log10_p"] = log10_f_tail(sums.f, sums.df, sums.df_residual).ravel()
+    table["df_denominator"] = np.broadcast_to(sums.df_residual, p.shape).flatten()
     return table
 
 
@@ -110,7 +136,8 @@ class GeneModels(Result):
 
     `adjust` is a method of `adjust_pvalues`, applied within each term, or with ``family="all"``
     across the table. `confidence` adds ``lower`` and ``upper``; `log10` adds ``log10_p``, which
-    still ranks genes whose p-value has underflowed to 0.
+    still ranks genes whose p-value has underflowed to 0. With `min_log2_fold`, ``t`` and ``p`` test
+    whether an effect exceeds that size, as limma's ``treat`` does; estimates and limits do not change.
     """
 
     formula: str
@@ -146,18 +173,26 @@ class GeneModels(Result):
             if levels
         ]
 
-    def _estimate(self, contrasts: Host) -> Estimates:
+    def _estimate(self, contrasts: Host, threshold: float = 0.0) -> Estimates:
+        """The `threshold` of the test to come matters only where a t law stands in for another."""
         raise NotImplementedError
 
     def _sums(self, kind: int) -> Sums:
         raise NotImplementedError
 
     def coefficients(
-        self, *, adjust: str = "bh", family: str = "term", confidence: float | None = None, log10: bool = False
+        self,
+        *,
+        adjust: str = "bh",
+        family: str = "term",
+        confidence: float | None = None,
+        log10: bool = False,
+        min_log2_fold: float = 0.0,
     ) -> Frame:
         """``gene, term, estimate, se, df, t, p, p_adjusted, status``."""
-        found = self._estimate(self._design.contrasts(np.eye(len(self.terms))))
-        return t_table(self.genes, self.terms, found, self._status, Testing(adjust, family, log10, confidence))
+        testing = Testing(adjust, family, log10, confidence, min_log2_fold)
+        found = self._estimate(self._design.contrasts(np.eye(len(self.terms))), float(min_log2_fold))
+        return t_table(self.genes, self.terms, found, self._status, testing)
 
     def contrast(
         self,
@@ -168,6 +203,7 @@ class GeneModels(Result):
         family: str = "term",
         confidence: float | None = None,
         log10: bool = False,
+        min_log2_fold: float = 0.0,
     ) -> Frame:
         """A table like `coefficients`, with its options, for chosen comparisons.
 
@@ -177,11 +213,12 @@ class GeneModels(Result):
         a sum of coefficients as text, a dict of their weights, or an array with a row of weights per contrast.
         """
         labels, weights = contrast_weights(self._design, spec, levels, within)
-        found = self._estimate(self._design.contrasts(weights))
-        return t_table(self.genes, labels, found, self._status, Testing(adjust, family, log10, confidence))
+        testing = Testing(adjust, family, log10, confidence, min_log2_fold)
+        found = self._estimate(self._design.contrasts(weights), float(min_log2_fold))
+        return t_table(self.genes, labels, found, self._status, testing)
 
     def anova(self, type: int = 2, *, adjust: str = "bh", family: str = "term", log10: bool = False) -> Frame:
-        """``gene, term, df, sum_sq, f, p, p_adjusted, status``, for each term but the intercept.
+        """``gene, term, df, sum_sq, f, p, p_adjusted, status, df_denominator``, for each term but the intercept.
 
         Type 1 tests a term after those before it, type 2 after all that do not contain it, and type 3
         after all others, under sum-to-zero coding whatever the fit's own.

@@ -1,7 +1,7 @@
 """`lmm`: one linear mixed model, fitted to every gene."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,7 +12,7 @@ from gpuexpr.backend.blocks import stack_blocks
 from gpuexpr.backend.ops import fetch
 from gpuexpr.backend.rows import cut_each
 from gpuexpr.backend.space import Array, Host, map_arrays, space_of, to_host
-from gpuexpr.errors import InputError, check_choice
+from gpuexpr.errors import InputError, check_choice, check_switch
 from gpuexpr.linear.design import Term, build_design, unit_columns
 from gpuexpr.linear.exactness import lacks_residual
 from gpuexpr.linear.formula import split_formula
@@ -28,13 +28,16 @@ from gpuexpr.linear.inference import (
     Sums,
     long_table,
 )
+from gpuexpr.linear.mixed_moderation import Moderated, moderate_mixed
+from gpuexpr.linear.posterior import Posterior
 from gpuexpr.linear.profile import LARGEST_LOADING
 from gpuexpr.linear.random import Component, RandomDesign, build_random, cells
-from gpuexpr.linear.reml import Mixed, fit_block, make_plan
+from gpuexpr.linear.reml import Mixed, Plans, fit_block, make_plan
 from gpuexpr.linear.responses import Responses, log_weights, take_responses
 from gpuexpr.linear.satterthwaite import contrast_block, fixed_hypothesis, sequential_hypothesis
 from gpuexpr.linear.sheet import joined_sheet
 from gpuexpr.linear.squares import Basis, Solved, weighted_gram, with_mean
+from gpuexpr.linear.strata import Unshareable
 from gpuexpr.table.containers import computing
 from gpuexpr.table.result import Frame, make_frame
 
@@ -48,6 +51,8 @@ def lmm(
     samples: Any,
     *,
     method: str = "reml",
+    moderated: bool = False,
+    trend: bool = False,
     weights: Any = None,
     coding: str = "treatment",
     reference: Mapping[str, Any] | None = None,
@@ -58,9 +63,17 @@ def lmm(
     Random terms are written as in lme4: ``(1 | a)``, ``(1 | a/b)``, ``(1 | a) + (1 | b)``,
     ``(x | a)`` and ``(x || a)``. Tests have Satterthwaite's degrees of freedom, as in lmerTest. A
     variance may be exactly zero; the gene's status is then ``"boundary"``, and its tests stand.
-    The other arguments are those of `lm`.
+
+    If `moderated`, the tests share information on the variances between genes, with a `trend` on mean
+    expression; the tables of variances, random effects and criteria remain each gene's own. Where that
+    cannot be done, `prior_df` is None and a note says why. The other arguments are those of `lm`.
     """
     check_choice("method", method, ("reml", "ml"))
+    moderated, trend = check_switch("moderated", moderated), check_switch("trend", trend)
+    if trend and not moderated:
+        raise InputError("trend is a way to moderate the variances; give moderated=True as well.")
+    if moderated and method != "reml":
+        raise InputError("Moderation rests on the restricted likelihood; give method='reml', or moderated=False.")
     fixed, terms = split_formula(formula)
     if not terms:
         raise InputError(f"The formula {formula!r} has no random term such as (1 | mouse); use gpuexpr.lm.")
@@ -72,26 +85,36 @@ def lmm(
         random = build_random(terms, sheet, design)
         solved = responses.solve(design)
         separately = responses.weights is not None or table.has_missing()
-        plans = make_plan(random, design, shared=True), make_plan(random, design, shared=False) if separately else None
-        is_diagonal = not separately and plans[0].spectrum is not None
+        own_plan = make_plan(random, design, shared=False) if separately else None
+        plans = Plans(make_plan(random, design, shared=True), own_plan)
+        is_diagonal = not separately and plans.shared.spectrum is not None
         (n, q), k = random.z.shape, len(random.diagonal)
         cost = 2 * q * design.basis.shape[1] if is_diagonal else q * max(k * q, n * separately)
         placed = map_arrays(responses.space.floats, plans)
         least = 1024 if is_diagonal else int(np.clip(2**19 // cost, 1, 256))
-        mixed = Mixed(*responses.stack(fit_block, design, *placed, method == "reml", cost=cost, least=least))
+        mixed = Mixed(*responses.stack(fit_block, design, placed, method == "reml", cost=cost, least=least))
         exact = lacks_residual(responses, design, random, separately)
         status = _status(responses.status(solved), exact, mixed, random)
+        shared = None
+        if moderated:
+            usable = np.isin(status, (OK, BOUNDARY))
+            try:
+                shared = moderate_mixed(responses, design, random, placed, solved, usable, trend)
+            except Unshareable as reason:
+                notes.append(f"Variances were not moderated, since {reason}.")
     return MixedFit(
         formula=formula,
         genes=table.column_names,
         notes=tuple(notes),
         method=method,
+        prior_df=shared.prior_df if shared else None,
         _design=design,
         _status=status,
         _random=random,
         _responses=responses,
         _solved=solved,
         _mixed=mixed,
+        _moderated=shared,
     )
 
 
@@ -111,10 +134,14 @@ class MixedFit(GeneModels):
     """See `lmm`, and `GeneModels` for the tables. A gene without a residual variance has no tests."""
 
     method: str
+    #: Of the residual variance, if the tests are moderated.
+    prior_df: float | None
     _random: RandomDesign
     _responses: Responses
     _solved: Solved
+    #: Each gene's own fit, and what its tests use instead if they are moderated.
     _mixed: Mixed
+    _moderated: Moderated | None
 
     def _masked(self, values: Host) -> Host:
         """NaN for the genes whose fit cannot be tested."""
@@ -127,23 +154,43 @@ class MixedFit(GeneModels):
             return self._solved.gram
         return self._responses.stack(_presence_gram, self._design)
 
-    def _over_genes(self, step: Any, *args: Any, gram: Array | None = None) -> list[Host]:
+    def _over_genes(
+        self, step: Any, *args: Any, caution: Callable[[list[Host]], Host], gram: Array | None = None
+    ) -> list[Host]:
+        """Tests from the genes' own fits, or from their posteriors.
+
+        A posterior that the grid cuts short has too large a residual variance and too small a random one. Such a
+        gene takes, test by test, whichever of the two answers has the more `caution`.
+        """
+        if self._moderated is None:
+            return self._over_fits(self._mixed, step, args, gram)
+        found = self._over_fits(self._moderated.posterior, step, args, gram)
+        if not self._moderated.cut_short.any():
+            return found
+        own = self._over_fits(self._mixed, step, args, gram)
+        takes_own = (self._moderated.cut_short & (caution(own) > caution(found)).T).T
+        return [np.where(takes_own, *pair) for pair in zip(own, found, strict=True)]
+
+    def _over_fits(self, fit: Mixed | Posterior, step: Any, args: tuple[Any, ...], gram: Array | None) -> list[Host]:
         """``step(mixed, gram, inverse, *args)``, for the response itself rather than the centred one."""
         space, solved = self._responses.space, self._solved
-        coordinates = space.xp.where(space.adopt(self._status == CONSTANT)[:, None], 0.0, self._mixed.coordinates)
+        coordinates = space.xp.where(space.adopt(self._status == CONSTANT)[:, None], 0.0, fit.coordinates)
         coordinates = with_mean(coordinates, solved.mean, self._responses.basis(self._design))
-        mixed = self._mixed._replace(coordinates=coordinates)
+        mixed = fit._replace(coordinates=coordinates)
         matrices = (solved.gram if gram is None else gram, solved.inverse)
 
         def block(span: slice) -> Any:
             return step(cut_each(mixed, span), *(m if m.shape[0] == 1 else m[span, ...] for m in matrices), *args)
 
         cost = 4 * math.prod(mixed.slopes.shape[1:])
+        if isinstance(fit, Posterior):
+            cost += 4 * fit.shares.shape[1] * coordinates.shape[1]
         return fetch(*stack_blocks(block, len(self._status), space, cost=cost, least=512))
 
-    def _estimate(self, contrasts: Host) -> Estimates:
+    def _estimate(self, contrasts: Host, threshold: float = 0.0) -> Estimates:
         with self._responses.space.active():
-            estimate, variance, df = self._over_genes(contrast_block, self._responses.space.floats(contrasts))
+            placed = self._responses.space.floats(contrasts)
+            estimate, variance, df = self._over_genes(contrast_block, placed, threshold, caution=_larger_variance)
             lost = np.isnan(estimate)
             return Estimates(estimate, *(self._masked(np.where(lost, np.nan, v)) for v in (np.sqrt(variance), df)))
 
@@ -151,7 +198,8 @@ class MixedFit(GeneModels):
         with self._responses.space.active():
             parts = [self._test(term, kind) for term in self._design.terms if term.factors]
             f, df, df_residual = (np.stack(values, axis=1) for values in zip(*parts, strict=True))
-            sum_sq = np.where(self._status[:, None] > BOUNDARY, 0.0, f * df * to_host(self._mixed.variance)[:, None])
+            variance = to_host((self._moderated.posterior if self._moderated else self._mixed).variance)
+            sum_sq = np.where(self._status[:, None] > BOUNDARY, 0.0, f * df * variance[:, None])
         return Sums(df, sum_sq, self._masked(f), self._masked(df_residual))
 
     def _test(self, term: Term, kind: int) -> list[Host]:
@@ -166,11 +214,16 @@ class MixedFit(GeneModels):
             if summed.shape[0] == summed.shape[1]:
                 rows = np.linalg.inv(summed)[own]
                 rows = np.linalg.solve(rows @ columns[:, own], rows)
-            return self._over_genes(fixed_hypothesis, space.floats(rows))
+            return self._over_genes(fixed_hypothesis, space.floats(rows), caution=_smaller_f)
         ordered, lengths = unit_columns(columns[:, np.append(given, own)])
         placed = map_arrays(space.floats, (ordered, lengths[len(given) :]))
         return self._over_genes(
-            sequential_hypothesis, *placed, len(given), kind == 1 or contained, gram=self._unweighted_gram
+            sequential_hypothesis,
+            *placed,
+            len(given),
+            kind == 1 or contained,
+            caution=_smaller_f,
+            gram=self._unweighted_gram,
         )
 
     def _covariances(self, component: Component) -> Host:
@@ -238,6 +291,14 @@ class MixedFit(GeneModels):
                 "bic": deviance + np.log(n) * count,
             }
         return make_frame(columns, self.genes)
+
+
+def _larger_variance(contrasts: list[Host]) -> Host:
+    return contrasts[1]
+
+
+def _smaller_f(test: list[Host]) -> Host:
+    return -test[0]
 
 
 def _presence_gram(y: Array, weights: Array | None, basis: Basis) -> Array:

@@ -26,10 +26,11 @@ from gpuexpr.linear.inference import (
     f_table,
     long_table,
 )
+from gpuexpr.linear.moderation import moderate
 from gpuexpr.linear.responses import Responses, log_weights, take_responses
 from gpuexpr.linear.sheet import joined_sheet
 from gpuexpr.linear.squares import Solved, with_mean
-from gpuexpr.linear.variances import Variances, compare_variance_models, moderate, pooled, variance_groups
+from gpuexpr.linear.variances import Variances, compare_variance_models, pooled, variance_groups
 from gpuexpr.stats.tails import f_tail
 from gpuexpr.table.containers import computing
 from gpuexpr.table.labels import check_same_names
@@ -43,6 +44,7 @@ def lm(
     *,
     moderated: bool = False,
     trend: bool = False,
+    robust: bool = False,
     variance: str = "per_gene",
     groups: Any = None,
     thresholds: Sequence[float] | None = None,
@@ -59,10 +61,12 @@ def lm(
     maps a factor to its baseline level.
 
     Tests use each gene's own variance; or limma's empirical-Bayes one if `moderated`, with a `trend`
-    on mean expression; or ``variance="common"``; or one per group of genes, given as `groups` or cut
-    at `thresholds` on the genes' variances.
+    on mean expression, and `robust` to genes of outlying variance; or ``variance="common"``; or one per
+    group of genes, given as `groups` or cut at `thresholds` on the genes' variances.
     """
     moderated, trend = check_switch("moderated", moderated), check_switch("trend", trend)
+    if check_switch("robust", robust) and not moderated:
+        raise InputError("robust is a way to moderate the variances; give moderated=True as well.")
     check_choice("variance", variance, ("per_gene", "common"))
     if moderated + (variance == "common") + (groups is not None or thresholds is not None) > 1 or trend > moderated:
         raise InputError("Choose one of moderated (which trend needs), variance='common', and groups or thresholds.")
@@ -83,7 +87,7 @@ def lm(
             else variance_groups(own, table.column_names, groups, thresholds)
         )
         if moderated:
-            used = moderate(own, df, to_host(responses.genes.stack(_plain_means)).astype(float) if trend else None)
+            used = moderate(own, df, responses.plain_means() if trend else None, robust=robust)
         else:
             used = Variances(own, df) if codes is None else pooled(rss, df, codes)
     return LinearFit(
@@ -100,12 +104,6 @@ def lm(
         _solved=solved,
         _used=used,
     )
-
-
-def _plain_means(y: Array) -> Array:
-    space = space_of(y)
-    xp, present = space.xp, ~space.xp.isnan(y)
-    return xp.sum(xp.where(present, y, 0.0), axis=1) / xp.maximum(xp.sum(space.floats(present), axis=1), 1.0)
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -138,7 +136,7 @@ class LinearFit(GeneModels):
         cost = 4 * solved.gram.shape[1] ** 2
         return stack_blocks(lambda s: step(*cut_each(parts, s), *args), len(self._status), space, cost=cost, least=512)
 
-    def _estimate(self, contrasts: Host) -> Estimates:
+    def _estimate(self, contrasts: Host, threshold: float = 0.0) -> Estimates:
         space, solved = self._responses.space, self._solved
         with space.active():
             deficient = bool(to_host(space.xp.min(solved.rank)) < contrasts.shape[1])

@@ -1,6 +1,7 @@
 """Fitting a mixed model to a block of genes, up to all that its tests need."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from gpuexpr.backend.space import Array, Host, namespace, space_of, to_host
 from gpuexpr.linear.design import Design
 from gpuexpr.linear.profile import Dense, Diagonal, Profile, minimise
 from gpuexpr.linear.random import RandomDesign
-from gpuexpr.linear.squares import Basis, solve_block
+from gpuexpr.linear.squares import Basis, Solved, solve_block
 
 #: A loading below this is zero.
 _VANISHED = 1e-5
@@ -27,6 +28,27 @@ class Plan(NamedTuple):
     diagonal: Array
     #: For one variance and a shared design: the eigenvalues of Z'PZ and Z'Z, and the rotation of `z`.
     spectrum: tuple[Array, Array, Array] | None
+
+
+class Plans(NamedTuple):
+    """A complete gene always takes the `shared` plan, so that its fit does not depend on its neighbours."""
+
+    shared: Plan
+    #: For genes with holes or weights, if there may be any.
+    own: Plan | None
+
+
+class Reduced(NamedTuple):
+    """Genes with their fixed effects projected out. A leading axis is 1 where they all share the array."""
+
+    solved: Solved
+    plan: Plan
+    profile: Profile
+    #: (genes, r, q) coordinates of Z regressed on the fixed effects, and (genes, q) Z' times the residuals.
+    regression: Array
+    scores: Array
+    rss: Array
+    mean_weight: Array
 
 
 class Mixed(NamedTuple):
@@ -62,29 +84,37 @@ def make_plan(random: RandomDesign, design: Design, shared: bool) -> Plan:
     )
 
 
-def fit_block(y: Array, weights: Array | None, basis: Basis, shared: Plan, own: Plan | None, reml: bool) -> Mixed:
-    """`own` is the plan for genes with holes or weights, if there may be any.
+def fit_block(y: Array, weights: Array | None, basis: Basis, plans: Plans, reml: bool) -> tuple[Array, ...]:
+    """The fields of `Mixed`."""
+    return for_each_kind(lambda reduced, _: _fit_genes(reduced, reml), y, weights, basis, plans, reml)
 
-    A complete gene always takes the `shared` one, so that its fit does not depend on its neighbours.
-    """
+
+def for_each_kind(
+    step: Callable[[Reduced, Array | None], tuple[Array, ...]],
+    y: Array,
+    weights: Array | None,
+    basis: Basis,
+    plans: Plans,
+    reml: bool,
+) -> tuple[Array, ...]:
+    """``step(reduced, rows)`` on a block's complete genes and on its others, in the block's order. No rows is all."""
     # One layout for all, since the order of a sum can tip a fit that is close to exact.
     y = contiguous(y)
-    if own is None:
-        return _fit_genes(y, None, basis, shared, False, reml)
+    if plans.own is None:
+        return tuple(step(_reduce(y, None, basis, plans.shared, False, reml), None))
     if weights is not None:
-        return _fit_genes(y, weights, basis, own, True, reml)
-    xp = namespace(y)
-    holed = to_host(xp.any(xp.isnan(y), axis=1))
-    parts = [
-        _fit_genes(take_rows(y, np.flatnonzero(holed == separately)), None, basis, plan, separately, reml)
-        for separately, plan in ((False, shared), (True, own))
-        if (holed == separately).any()
-    ]
+        return tuple(step(_reduce(y, weights, basis, plans.own, True, reml), None))
+    space = space_of(y)
+    holed, parts = to_host(space.xp.any(space.xp.isnan(y), axis=1)), []
+    for separately, plan in ((False, plans.shared), (True, plans.own)):
+        if (holed == separately).any():
+            rows = space.index(np.flatnonzero(holed == separately))
+            parts.append(step(_reduce(take_rows(y, rows), None, basis, plan, separately, reml), rows))
     back = np.argsort(np.argsort(holed, kind="stable"))
-    return Mixed(*(take_rows(xp.concat(list(arrays)), back) for arrays in zip(*parts, strict=True)))
+    return tuple(take_rows(space.xp.concat(list(arrays)), back) for arrays in zip(*parts, strict=True))
 
 
-def _fit_genes(y: Array, weights: Array | None, basis: Basis, plan: Plan, separately: bool, reml: bool) -> Mixed:
+def _reduce(y: Array, weights: Array | None, basis: Basis, plan: Plan, separately: bool, reml: bool) -> Reduced:
     solved, residuals, weights = solve_block(y, weights, basis, separately)
     space = space_of(residuals)
     xp = space.xp
@@ -97,32 +127,49 @@ def _fit_genes(y: Array, weights: Array | None, basis: Basis, plan: Plan, separa
     scores = xp.where(sound[:, None], (residuals if weights is None else residuals * weights) @ plan.z, 0.0)
     df = xp.maximum(solved.n - solved.rank if reml else solved.n, 1.0)
     profile = _profile(plan, weighted_z, overlap, regression, scores / xp.sqrt(rss)[:, None], df, reml)
-    loadings, local, converged = minimise(profile, profile.start(plan.diagonal))
+    mean_weight = space.ones(1) if weights is None else xp.where(sound, xp.sum(weights, axis=1) / solved.n, 1.0)
+    return Reduced(solved, plan, profile, regression, scores, rss, mean_weight)
 
-    loadings = xp.where(xp.abs(loadings) < max(_VANISHED, space.eps**0.5 * 10), 0.0, loadings)
-    entries, jacobian = profile.entries(loadings)
-    columns = xp.concat(
-        [xp.broadcast_to(regression.mT, (y.shape[0], *regression.mT.shape[1:])), scores[..., None]], axis=2
-    )
-    damped = profile.damped(entries, columns)
+
+def at_entries(reduced: Reduced, entries: Array, jacobian: Array, variance: Array) -> tuple[Array, Array, Array, Array]:
+    """Generalised least squares at (genes, K) covariance `entries` and a residual `variance`.
+
+    Returns the coordinates, their covariance, its derivatives through the entries' `jacobian`, and the random effects.
+    """
+    solved, plan, profile, regression, scores, *_ = reduced
+    xp = namespace(scores)
+    transposed = xp.broadcast_to(regression.mT, (scores.shape[0], *regression.mT.shape[1:]))
+    damped = profile.damped(entries, xp.concat([transposed, scores[..., None]], axis=2))
     patterned = profile.patterned(damped)
     shrunk = xp.sum(entries[..., None, None] * patterned, axis=1)
-    corrections, variance = regression @ shrunk, rss * local.squares / df
+    corrections = regression @ shrunk
     covariance = (solved.inverse + corrections[..., :-1]) * variance[:, None, None]
     by_entry = damped[:, None, :, :-1].mT @ patterned[..., :-1] * variance[:, None, None, None]
     slopes = xp.reshape(jacobian.mT @ xp.reshape(by_entry, (*entries.shape, -1)), by_entry.shape)
+    effects = shrunk[..., -1] if plan.spectrum is None else shrunk[..., -1] @ plan.spectrum[2].T
+    return solved.coordinates - corrections[..., -1], covariance, slopes, effects
+
+
+def _fit_genes(reduced: Reduced, reml: bool) -> Mixed:
+    space, profile, rss = space_of(reduced.rss), reduced.profile, reduced.rss
+    xp, df = space.xp, profile.df
+    loadings, local, converged = minimise(profile, profile.start(reduced.plan.diagonal))
+    loadings = xp.where(xp.abs(loadings) < max(_VANISHED, space.eps**0.5 * 10), 0.0, loadings)
+    entries, jacobian = profile.entries(loadings)
+    variance = rss * local.squares / df
+    coordinates, covariance, slopes, effects = at_entries(reduced, entries, jacobian, variance)
     values, vectors = linalg.eigh(local.hessian)
-    effects = shrunk[..., -1]
+    fixed_volume = reduced.solved.log_determinant if reml else 0.0
     return Mixed(
-        coordinates=solved.coordinates - corrections[..., -1],
+        coordinates=coordinates,
         covariance=covariance,
         slopes=slopes + local.log_slope[..., None, None] * covariance[:, None, ...],
         uncertainty=linalg.compose(vectors, xp.where(values > 1e-8, 2 / values, 0.0)),
         loadings=loadings,
         entries=entries,
-        effects=effects if plan.spectrum is None else effects @ plan.spectrum[2].T,
+        effects=effects,
         variance=variance,
-        deviance=local.deviance + df * (1 + xp.log(2 * math.pi * rss / df)) + (solved.log_determinant if reml else 0.0),
+        deviance=local.deviance + df * (1 + xp.log(2 * math.pi * rss / df)) + fixed_volume,
         df=df,
         converged=converged,
     )

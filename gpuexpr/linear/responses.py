@@ -23,6 +23,12 @@ def _solve(y: Array, weights: Array | None, basis: Basis, separately: bool) -> t
     return tuple(solve_block(y, weights, basis, separately, residuals=False).solved)[: None if separately else -2]
 
 
+def _plain_means(y: Array) -> Array:
+    space = space_of(y)
+    xp, present = space.xp, ~space.xp.isnan(y)
+    return xp.sum(xp.where(present, y, 0.0), axis=1) / xp.maximum(xp.sum(space.floats(present), axis=1), 1.0)
+
+
 @dataclass(frozen=True)
 class Responses:
     """Genes as rows, with what is needed to fit any design to them."""
@@ -63,6 +69,10 @@ class Responses:
             self.table.reject_non_finite(allow_missing=True)
             raise InputError("y has values too large to square; rescale it.")
         return solved
+
+    def plain_means(self) -> Host:
+        """Each gene's unweighted mean over the values that it has, or 0 if it has none."""
+        return to_host(self.genes.stack(_plain_means)).astype(float)
 
     def status(self, solved: Solved) -> Host:
         rss, tss, mean, n, rank = fetch(solved.rss, solved.tss, solved.mean, solved.n, solved.rank)

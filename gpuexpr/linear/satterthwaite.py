@@ -1,9 +1,10 @@
-"""t and F tests of a block of mixed fits, with Satterthwaite's degrees of freedom."""
+"""t and F tests of a block of mixed fits, with Satterthwaite's degrees of freedom or a posterior's."""
 
 from gpuexpr.backend import linalg
 from gpuexpr.backend.ops import row_dots
 from gpuexpr.backend.space import Array, namespace, space_of
 from gpuexpr.linear.hypotheses import estimable
+from gpuexpr.linear.posterior import Posterior, matched_t
 from gpuexpr.linear.reml import Mixed
 from gpuexpr.linear.squares import inverse_of
 
@@ -15,20 +16,24 @@ def _satterthwaite(mixed: Mixed, rows: Array) -> tuple[Array, Array]:
     return variance, 2 / (row_dots(relative @ mixed.uncertainty, relative) + 2 / mixed.df[:, None])
 
 
-def contrast_block(mixed: Mixed, gram: Array, inverse: Array, contrasts: Array) -> tuple[Array, ...]:
+def contrast_block(
+    mixed: Mixed | Posterior, gram: Array, inverse: Array, contrasts: Array, threshold: float
+) -> tuple[Array, ...]:
     xp = namespace(gram)
     estimate = xp.where(estimable(contrasts, gram, inverse), mixed.coordinates @ contrasts.T, xp.nan)
+    if isinstance(mixed, Posterior):
+        return estimate, *matched_t(mixed, contrasts[None, ...], threshold=threshold)
     return estimate, *_satterthwaite(mixed, contrasts[None, ...])
 
 
-def fixed_hypothesis(mixed: Mixed, gram: Array, inverse: Array, rows: Array) -> tuple[Array, ...]:
+def fixed_hypothesis(mixed: Mixed | Posterior, gram: Array, inverse: Array, rows: Array) -> tuple[Array, ...]:
     xp = namespace(gram)
     testable = xp.all(estimable(rows, gram, inverse), axis=1)
     return _f_test(mixed, xp.where(testable[:, None, None], rows, 0.0), space_of(gram).floats(testable) * rows.shape[0])
 
 
 def sequential_hypothesis(
-    mixed: Mixed, gram: Array, _: Array, columns: Array, lengths: Array, first: int, stepwise: bool
+    mixed: Mixed | Posterior, gram: Array, _: Array, columns: Array, lengths: Array, first: int, stepwise: bool
 ) -> tuple[Array, ...]:
     """The term's coefficients after the columns before it: each after its own predecessors, or all jointly."""
     space = space_of(gram)
@@ -38,13 +43,15 @@ def sequential_hypothesis(
     return _f_test(mixed, rows / lengths[:, None], space.xp.sum(space.floats(kept[:, first:]), axis=1))
 
 
-def _f_test(mixed: Mixed, rows: Array, rank: Array) -> tuple[Array, ...]:
+def _f_test(mixed: Mixed | Posterior, rows: Array, rank: Array) -> tuple[Array, ...]:
     """F, and its degrees of freedom matched to those of its independent t's (Fai and Cornelius 1996)."""
     space = space_of(rows)
     xp = space.xp
     independent = linalg.eigh(rows @ mixed.covariance @ rows.mT)[1].mT @ rows
-    variance, df = _satterthwaite(mixed, independent)
     used = space.floats(space.arange(rows.shape[1])) < rank[:, None]
+    variance, df = (
+        matched_t(mixed, independent, used=used) if isinstance(mixed, Posterior) else _satterthwaite(mixed, independent)
+    )
     f = xp.sum(xp.where(used, linalg.matvec(independent, mixed.coordinates) ** 2 / variance, 0.0), axis=1) / rank
     df = xp.where(used, df, xp.inf)
     mean = xp.sum(xp.where(used, df / (df - 2), 0.0), axis=1)

@@ -1,4 +1,4 @@
-"""Sharing information on the variance between genes: pooling, and empirical-Bayes moderation.
+"""Sharing information on the variance between genes: pooling it, over all genes or within groups.
 
 These work on one number per gene, on the host.
 """
@@ -72,52 +72,3 @@ def compare_variance_models(rss: Host, df: Host, log_determinants: Host, codes: 
             }
         )
     return from_records(records)
-
-
-def moderate(variance: Host, df: Host, levels: Host | None) -> Variances:
-    """Shrink each variance towards a prior fitted to all (Smyth 2004), or to a trend on `levels`.
-
-    The log-variances are matched, by their mean and variance, to those of a scaled F law.
-    """
-    from scipy.special import digamma, polygamma
-
-    used = df > 0
-    if np.count_nonzero(used) < 2:
-        raise InputError("Moderation needs at least two genes with residual degrees of freedom; use moderated=False.")
-    # An exact zero has no log, and would otherwise decide the prior.
-    floored = np.maximum(variance[used], 1e-5 * (np.median(variance[used]) or 1.0))
-    distinct, back = np.unique(df[used] / 2, return_inverse=True)
-    logs = np.log(floored) - (digamma(distinct) - np.log(distinct))[back]
-    basis = np.ones((len(df), 1)) if levels is None else _natural_spline(levels, used)
-    weights, _, rank, _ = np.linalg.lstsq(basis[used], logs, rcond=1e-10)
-    centre = basis @ weights
-    excess = np.sum((logs - centre[used]) ** 2) / max(len(logs) - rank, 1) - polygamma(1, distinct)[back].mean()
-    if excess > 0:
-        prior_df = 2 * _inverse_trigamma(excess)
-        prior = np.exp(centre + digamma(prior_df / 2) - np.log(prior_df / 2))
-        posterior = (prior_df * prior + df * np.nan_to_num(variance)) / (prior_df + df)
-    else:
-        prior_df = np.inf
-        posterior = prior = np.full(len(df), floored.mean()) if levels is None else np.exp(centre)
-    return Variances(
-        posterior, np.minimum(df + prior_df, df.sum()), prior_df, float(prior[0]) if levels is None else prior
-    )
-
-
-def _inverse_trigamma(value: float) -> float:
-    from scipy.optimize import brentq
-    from scipy.special import polygamma
-
-    return float(np.exp(brentq(lambda log: np.log(polygamma(1, np.exp(log)) / value), -30, 60, xtol=1e-14)))
-
-
-def _natural_spline(x: Host, used: Host) -> Host:
-    """Up to four functions, cubic between knots at the quantiles and linear beyond them."""
-    from scipy.interpolate import CubicSpline
-
-    count = min(1 + sum(used.sum() >= size for size in (3, 6, 30)), len(np.unique(x[used])))
-    knots = np.unique(np.quantile(x[used], np.linspace(0, 1, count)))
-    if len(knots) < 2:
-        return np.ones((len(x), 1))
-    spline, inside = CubicSpline(knots, np.eye(len(knots)), bc_type="natural"), np.clip(x, knots[0], knots[-1])
-    return spline(inside) + (x - inside)[:, None] * spline(inside, 1)

@@ -4,10 +4,10 @@ import numpy as np
 
 from gpuexpr.backend.space import Host
 
-_SPAN, _ROBUST_ROUNDS, _ANCHOR_STEP = 0.5, 3, 0.01
+_ROBUST_ROUNDS, _ANCHOR_STEP = 3, 0.01
 
 
-def lowess(x: Host, y: Host) -> tuple[Host, Host]:
+def lowess(x: Host, y: Host, *, span: float = 0.5) -> tuple[Host, Host]:
     """Cleveland's (1979) robust local lines, fitted at anchors 1% of the range apart and linear between."""
     order = np.argsort(x, kind="stable")
     x, y = x[order], y[order]
@@ -17,7 +17,7 @@ def lowess(x: Host, y: Host) -> tuple[Host, Host]:
     while anchors[-1] < x[-1]:
         last, following = np.searchsorted(x, [anchors[-1] + _ANCHOR_STEP * (x[-1] - x[0]), anchors[-1]], side="right")
         anchors.append(x[max(min(last - 1, len(x) - 1), following)])
-    places, neighbours = np.array(anchors), max(2, int(_SPAN * len(x) + 1e-7))
+    places, neighbours = np.array(anchors), max(2, int(span * len(x) + 1e-7))
     gaps = x - places[:, None]
     reach = np.partition(np.abs(gaps), neighbours - 1, axis=1)[:, neighbours - 1 : neighbours]
     kernel = np.where(gaps == 0, 1.0, np.nan_to_num(1 - np.minimum(np.abs(gaps) / reach, 1) ** 3) ** 3)

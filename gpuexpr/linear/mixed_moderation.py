@@ -1,0 +1,150 @@
+"""Moderated mixed models: each gene's tests use the posterior of its variances under a law fitted to all genes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuexpr.backend.ops import fetch, row_dots
+from gpuexpr.backend.space import Array, Host, map_arrays, space_of, to_host
+from gpuexpr.linear.design import Design
+from gpuexpr.linear.mixed_prior import MixedPrior, Surface, fit_mixed_prior, point_likelihoods
+from gpuexpr.linear.moderation import fit_prior
+from gpuexpr.linear.posterior import Posterior
+from gpuexpr.linear.random import RandomDesign
+from gpuexpr.linear.reml import Plans, Reduced, at_entries, for_each_kind
+from gpuexpr.linear.responses import Responses
+from gpuexpr.linear.squares import Basis, Solved
+from gpuexpr.linear.strata import Grid, Unshareable, make_grid, on_grid
+
+#: Fewer genes than this do not show how their variances are distributed.
+FEWEST_GENES = 100
+#: The law is fitted to as many genes as make this many values on the grid, within these limits.
+_PRIOR_VALUES, _PRIOR_GENES = 500_000, (1000, 8000)
+#: A gene with more of its posterior than this at the grid's far edge may lie beyond it.
+_AT_EDGE, _MOST_CUT_SHORT = 0.05, 0.2
+#: A posterior on a larger grid is kept as this many of its points.
+_KEPT_POINTS = 96
+
+
+class Moderated(NamedTuple):
+    posterior: Posterior
+    prior_df: float
+    #: (genes) whose random variance dwarfs the residual one, so that the posterior may reach beyond the grid.
+    cut_short: Host
+
+
+def moderate_mixed(
+    responses: Responses,
+    design: Design,
+    random: RandomDesign,
+    plans: Plans,
+    solved: Solved,
+    usable: Host,
+    trend: bool,
+) -> Moderated:
+    """`usable` marks the genes whose separate fits have tests. Raises `Unshareable`."""
+    if np.count_nonzero(usable) < FEWEST_GENES:
+        raise Unshareable(f"fewer than {FEWEST_GENES} genes could be fitted")
+    space, grid = responses.space, make_grid(random, design)
+    placed = map_arrays(space.floats, grid)._replace(columns=tuple(map(space.index, grid.columns)))
+    rss, df = fetch(solved.rss, solved.n - solved.rank)
+    df = np.where(usable, df, 0)
+    variance = rss / np.maximum(df, 1)
+    scales = fit_prior(variance, df, responses.plain_means() if trend else None).variance
+    cost, least = _block_size(grid, plans)
+
+    chosen = _representatives(variance / scales, usable, len(grid.places))
+    parts = responses.subset(chosen).stack(_surface_block, design, plans, placed, cost=cost, least=least)
+    log_volume, squares, chosen_df = fetch(*parts)
+    prior = fit_mixed_prior(Surface(log_volume, squares / scales[chosen, None], chosen_df), grid.places)
+
+    arguments = responses.basis(design), plans, placed, map_arrays(space.floats, prior)
+    beside = responses.weights, space.floats(scales)
+    *fields, at_edge = responses.genes.stack(_posterior_block, *arguments, beside=beside, cost=cost, least=least)
+    cut_short = to_host(at_edge > _AT_EDGE) & usable
+    if cut_short.sum() > _MOST_CUT_SHORT * usable.sum():
+        raise Unshareable("the random variances of many genes dwarf their residual one")
+    return Moderated(Posterior(*fields), prior.df, cut_short)
+
+
+def _block_size(grid: Grid, plans: Plans) -> tuple[int, int]:
+    """The working values per gene, and the fewest genes of a block."""
+    (n, q), sizes = plans.shared.z.shape, [len(own) for own in grid.columns]
+    along_last_axis = len(grid.places) * (sizes[-1] if plans.own is not None else 4)
+    cost = max(along_last_axis, 8 * q) if plans.own is None else max(along_last_axis, q * n)
+    if len(sizes) > 1:
+        cost = max(cost, q * q, len(grid.axes[0]) * q * (1 if plans.own is None else q - sizes[0]))
+    return cost, int(np.clip(2**20 // cost, 1, 1024))
+
+
+def _representatives(variance: Host, usable: Host, n_points: int) -> Host:
+    """Genes at even steps in order of variance, so that the choice does not depend on the table's order."""
+    ranked = np.flatnonzero(usable)[np.argsort(variance[usable], kind="stable")]
+    count = min(len(ranked), int(np.clip(_PRIOR_VALUES // n_points, *_PRIOR_GENES)))
+    return ranked[((np.arange(count) + 0.5) * len(ranked) / count).astype(int)]
+
+
+def _surface(reduced: Reduced, grid: Grid) -> Surface:
+    """The grid's ratios are to the residual variance of a value with the gene's mean weight."""
+    xp, profile, unit = space_of(reduced.rss).xp, reduced.profile, reduced.mean_weight
+    cross = profile.cross if profile.cross.ndim == 2 else profile.cross / unit[:, None, None]
+    log_volume, explained = on_grid(cross, profile.scores / xp.sqrt(unit)[:, None], grid)
+    squares = reduced.rss[:, None] * xp.maximum(1 - explained, 1e-12)
+    return Surface(log_volume + xp.zeros_like(squares), squares, profile.df)
+
+
+def _surface_block(y: Array, weights: Array | None, basis: Basis, plans: Plans, grid: Grid) -> tuple[Array, ...]:
+    return for_each_kind(lambda reduced, _: _surface(reduced, grid), y, weights, basis, plans, True)
+
+
+def _posterior_block(
+    y: Array, weights: Array | None, scales: Array, basis: Basis, plans: Plans, grid: Grid, prior: MixedPrior
+) -> tuple[Array, ...]:
+    def step(reduced: Reduced, rows: Array | None) -> tuple[Array, ...]:
+        own_scales = scales if rows is None else space_of(scales).xp.take(scales, rows)
+        return _posterior(reduced, own_scales, grid, prior)
+
+    return for_each_kind(step, y, weights, basis, plans, True)
+
+
+def _posterior(reduced: Reduced, scales: Array, grid: Grid, prior: MixedPrior) -> tuple[Array, ...]:
+    """The fields of `Posterior`, and then its share at the grid's edge."""
+    space = space_of(scales)
+    xp, surface = space.xp, _surface(reduced, grid)
+    surface = surface._replace(squares=surface.squares / scales[:, None])
+    log_shares = prior.log_shares + point_likelihoods(surface, prior.variance, prior.df)
+    shares = xp.exp(xp.maximum(log_shares - xp.max(log_shares, axis=1, keepdims=True), -200.0))
+    shares /= xp.sum(shares, axis=1, keepdims=True)
+
+    df = surface.df + prior.df
+    variances = (prior.df * prior.variance + surface.squares) / df[:, None]
+    at_edge = shares @ space.floats(xp.any(grid.places == xp.max(grid.places), axis=1))
+    # Mean squares are averaged as logs, since their posterior has a long upper tail.
+    central_ratios = xp.maximum(xp.expm1(shares @ grid.log_squares) @ grid.to_ratios.T, 0.0)
+    variance = xp.exp(row_dots(shares, xp.log(variances)))
+    ratios = grid.to_ratios @ xp.expm1(grid.log_squares).T
+    if shares.shape[1] > _KEPT_POINTS:
+        points, shares = _thinned(shares)
+        variances = xp.take_along_axis(variances, points, axis=1)
+        ratios = xp.reshape(xp.take(ratios.T, xp.reshape(points, (-1,)), axis=0), (*points.shape, -1)).mT
+
+    unit, jacobian = reduced.mean_weight[:, None], space.eye(len(grid.axes))
+    coordinates, covariance, slopes, _ = at_entries(reduced, central_ratios / unit, jacobian, variance * scales)
+    offsets = (ratios - central_ratios[..., None]) / unit[..., None]
+    relative = variances / variance[:, None]
+    return (*Posterior(coordinates, covariance, slopes, variance * scales, df, shares, relative, offsets), at_edge)
+
+
+def _thinned(shares: Array) -> tuple[Array, Array]:
+    """(genes, N) points at even steps through the roots of the shares, which favours the tails, and their weights."""
+    space, (n_genes, n_points) = space_of(shares), shares.shape
+    xp, roots = space.xp, space.xp.sqrt(shares)
+    running = xp.cumulative_sum(roots / xp.sum(roots, axis=1, keepdims=True), axis=1)
+    # Each gene is given its own stretch of one increasing sequence, so that one search serves all.
+    genes, steps = space.arange(n_genes)[:, None], space.floats((np.arange(_KEPT_POINTS) + 0.5) / _KEPT_POINTS)
+    starts = 2 * space.floats(genes)
+    running = xp.where(xp.isnan(running), 1.0, running)
+    found = xp.searchsorted(xp.reshape(starts + running, (-1,)), xp.reshape(starts + steps, (-1,)))
+    points = xp.reshape(found, (n_genes, _KEPT_POINTS)) - genes * n_points
+    weights = xp.take_along_axis(roots, points, axis=1)
+    return points, weights / xp.sum(weights, axis=1, keepdims=True)
