@@ -45,6 +45,7 @@ from .factor.pca import PCAResult as PCAResult
 from .factor.pca import pca as pca
 from .factor.validation import CrossValidation as CrossValidation
 from .factor.validation import cross_validate_discriminant as cross_validate_discriminant
+from .linear.batches import remove_batch as remove_batch
 from .linear.box_cox import BoxCox as BoxCox
 from .linear.box_cox import box_cox as box_cox
 from .linear.diagnostics import Diagnostics as Diagnostics
@@ -52,6 +53,7 @@ from .linear.joint import JointFit as JointFit
 from .linear.joint import joint_model as joint_model
 from .linear.mixed import MixedFit as MixedFit
 from .linear.ordinary import LinearFit as LinearFit
+from .linear.quality import sample_weights as sample_weights
 from .linear.student import t_test as t_test
 from .linear.voom import Voom as Voom
 from .linear.voom import voom as voom

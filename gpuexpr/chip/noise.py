@@ -23,8 +23,8 @@ from gpuexpr.chip.differences import (
 )
 from gpuexpr.chip.offsets import Offsets, Samples
 from gpuexpr.chip.trend import LEAST_DISPERSION, dispersions, level_bands
-from gpuexpr.linear.ordinary import lm
 from gpuexpr.linear.moderation import moderate
+from gpuexpr.linear.ordinary import lm
 from gpuexpr.table.result import Frame
 
 #: A row's Pearson statistic counts up to this many times its df, so that artefacts do not set the dispersion.

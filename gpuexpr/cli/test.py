@@ -1,7 +1,13 @@
 """`gpuexpr test`."""
 
+import math
+import re
 import shlex
-from typing import TYPE_CHECKING, Annotated
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+from itertools import count
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
@@ -12,73 +18,121 @@ from gpuexpr.errors import InputError
 if TYPE_CHECKING:
     from gpuexpr.cli.run import Run
 
+#: A larger matrix is not written: it would take minutes, and may not fit in memory.
+_MOST_VALUES = 50_000_000
+_LONGEST_STEM = 80
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """The command's options that are `differential_expression`'s."""
+
+    formula: Annotated[
+        str | None,
+        Option(help="Such as '~ genotype * diet' or '~ diet + (1 | mouse)'.  [default: the sheet's only factor]"),
+    ] = None
+    reference: Annotated[list[str] | None, Option(help="A factor's baseline, as genotype=wt; may be repeated.")] = None
+    contrast: Annotated[
+        list[str] | None,
+        Option(help="All pairs of a factor ('diet'), within another ('diet | genotype'), or a sum of coefficients."),
+    ] = None
+    genes: Annotated[Path | None, Option(help="A table or GTF file with the genes' symbols or other annotation.")] = (
+        None
+    )
+    sample_weights: Annotated[bool, Option("--sample-weights", help="Let noisy samples count for less.")] = False
+    min_log2_fold: Annotated[float, Option(min=0, help="Test for changes larger than this, as limma's treat.")] = 0.0
+    moderated: Annotated[bool, Option(help="Share information on the variances between genes.")] = True
+    trend: Annotated[bool, Option("--trend", help="Let the prior variance follow mean expression.")] = False
+    robust: Annotated[bool, Option("--robust", help="Guard the moderation against genes of outlying variance.")] = False
+    transform: Annotated[
+        str,
+        Option(help="counts (TMM and voom), normalized (TPM, FPKM), log2, none (logs), or auto to recognise it."),
+    ] = "auto"
+    normalize: Normalize = "auto"
+    anova_type: Annotated[int, Option("--type", min=1, max=3, help="Type of the sums of squares.")] = 2
+    coding: Annotated[str, Option(help="treatment, sas or sum.")] = "treatment"
+    adjust: Annotated[str, Option(help="bh, by, holm, bonferroni, storey or none.")] = "bh"
+    family: Annotated[str, Option(help="Adjust within each term, or across all of a table.")] = "term"
+    alpha: Annotated[float, Option(min=0, max=1, help="The adjusted p-value that counts as a finding.")] = 0.05
+
+    def keywords(self) -> dict[str, Any]:
+        given = {field.name: getattr(self, field.name) for field in fields(self)}
+        given["type"] = given.pop("anova_type")
+        return given | {"reference": pairs_of("--reference", self.reference or [], "factor=level")}
+
 
 @with_options
 def command(
     run: "Run",
     source: Source,
     reading: Reading,
-    formula: Annotated[
-        str | None,
-        Option(help="Such as '~ genotype * diet' or '~ diet + (1 | mouse)'.  [default: the sheet's only factor]"),
-    ] = None,
-    reference: Annotated[list[str] | None, Option(help="A factor's baseline, as genotype=wt; may be repeated.")] = None,
-    contrast: Annotated[
-        list[str] | None,
-        Option(help="All pairs of a factor ('diet'), within another ('diet | genotype'), or a sum of coefficients."),
-    ] = None,
-    moderated: Annotated[bool, Option(help="Shrink the genes' variances as limma does. Fixed effects only.")] = True,
-    trend: Annotated[bool, Option("--trend", help="Let the prior variance follow mean expression.")] = False,
-    transform: Annotated[
-        str,
-        Option(help="counts (TMM and voom), normalized (TPM, FPKM), log2, none (logs), or auto to recognise it."),
-    ] = "auto",
-    normalize: Normalize = "auto",
-    anova_type: Annotated[int, Option("--type", min=1, max=3, help="Type of the sums of squares.")] = 2,
-    coding: Annotated[str, Option(help="treatment, sas or sum.")] = "treatment",
-    adjust: Annotated[str, Option(help="bh, by, holm, bonferroni, storey or none.")] = "bh",
-    family: Annotated[str, Option(help="Adjust within each term, or across all of a table.")] = "term",
-    alpha: Annotated[float, Option(min=0, max=1, help="The adjusted p-value that counts as a finding.")] = 0.05,
+    analysis: Analysis,
     log10_p: Annotated[bool, Option("--log10-p", help="Add a column that ranks p-values too small to hold.")] = False,
+    remove_batch: Annotated[list[str] | None, Option(hidden=True)] = None,
+    protect: Annotated[str | None, Option(hidden=True)] = None,
 ) -> None:
     """Test every gene against a linear or mixed model of the samples."""
+    from gpuexpr.cli.run import read_options
     from gpuexpr.report import models as report
     from gpuexpr.study.sheets import FormulaNeeded
 
+    if remove_batch or protect:
+        raise InputError(_batches_belong_in_the_formula(remove_batch or ["batch"], analysis.formula or protect))
+    data = run.expression(source, reading)
     try:
         study = gx.differential_expression(
-            run.expression(source, reading),
-            formula=formula,
-            reference=pairs_of("--reference", reference or [], "factor=level"),
-            contrast=contrast,
-            moderated=moderated,
-            trend=trend,
-            transform=transform,
-            normalize=normalize,
-            type=anova_type,
-            coding=coding,
-            adjust=adjust,
-            family=family,
-            alpha=alpha,
-            device=run.device,
-            client=run.client,
+            data, **analysis.keywords(), options=read_options(reading), device=run.device, client=run.client
         )
     except FormulaNeeded as error:
-        sheets = [word for path in source.samples or [] for word in ("--samples", str(path))]
-        words = ["gpuexpr", "test", *map(str, source.file), *sheets, "--formula", error.example]
+        options = [word for group in (source, reading, analysis, run.common) for word in _as_words(group)]
+        words = ["gpuexpr", "test", *options, *["--log10-p"] * log10_p, "--formula", error.example]
         raise InputError(f"{error} For example: {shlex.join(words)}") from None
+    run.inputs += [analysis.genes] if analysis.genes else []
     run.adopt(study.notes, study.checks)
     _write_tables(run, study, log10_p)
+    alpha, adjust = analysis.alpha, analysis.adjust
     report.study(run.page, study, alpha, adjust)
-    prior_df = getattr(study.fit, "prior_df", None)
+    prior_df = study.fit.prior_df
     run.page.choices |= {"formula": study.formula, "transform": study.transform, "moderated": prior_df is not None}
-    significant = (study.anova["p_adjusted"] < alpha).groupby(study.anova["term"]).sum().to_dict()
     run.results = {
         "prior_df": prior_df,
-        "significant": significant,
+        "significant": _count_by_term(study.anova, alpha),
+        "significant_effects": _count_by_term(study._effects, alpha),
         "formula": study.formula,
         "transform": study.transform,
     }
+
+
+def _count_by_term(table: Any, alpha: float) -> Any:
+    return (table["p_adjusted"] < alpha).groupby(table["term"]).sum().to_dict()
+
+
+def _batches_belong_in_the_formula(batches: list[str], formula: str | None) -> str:
+    from gpuexpr.study.sheets import term
+
+    terms = [(formula or "condition").rpartition("~")[2].strip(), *(f"C({term(name)})" for name in batches)]
+    return (
+        "--remove-batch and --protect are for the pictures of explore and pca. Tests on corrected values overstate "
+        f"the evidence, so put the batch in the model instead: --formula {shlex.quote('~ ' + ' + '.join(terms))}"
+    )
+
+
+def _as_words(group: Any) -> list[str]:
+    """A group of options as they are typed, but for those that have their defaults."""
+    words: list[str] = []
+    for field in fields(group):
+        value, flag = getattr(group, field.name), field.name.replace("anova_", "").replace("_", "-")
+        if field.name == "file":
+            words += map(str, value)
+        elif value is None or value == field.default:
+            continue
+        elif isinstance(value, bool):
+            words.append(f"--{flag}" if value else f"--no-{flag}")
+        else:
+            words += [
+                word for item in (value if isinstance(value, list) else [value]) for word in (f"--{flag}", str(item))
+            ]
+    return words
 
 
 def _write_tables(run: "Run", study: "gx.DifferentialExpression", log10_p: bool) -> None:
@@ -86,7 +140,39 @@ def _write_tables(run: "Run", study: "gx.DifferentialExpression", log10_p: bool)
     for name, table in (("coefficients", study.coefficients), ("anova", study.anova), ("contrasts", study.contrasts)):
         if table is not None:
             run.write(f"{name}.tsv", table if log10_p else table.drop(columns="log10_p"))
+    ranks = study.ranks()
+    for stem, ranked in zip(file_stems(ranks), ranks.values(), strict=True):
+        run.write(f"{stem}.rnk", ranked.to_frame(), index=True, header=False)
+    _write_values(run, study)
+    if study.sample_weights is not None:
+        run.write("sample_weights.tsv", study.sample_weights.to_frame(), index=True)
     if isinstance(study.fit, gx.MixedFit):
         run.write("variances.tsv", study.fit.variances())
     if study.pvalue_map is not None:
         run.write("pvalue_pca.tsv", study.pvalue_map.row_table(), index=True)
+
+
+def _write_values(run: "Run", study: "gx.DifferentialExpression") -> None:
+    """The matrix that was fitted, with genes in rows."""
+    import pandas as pd
+
+    from gpuexpr.table.containers import computing
+
+    if math.prod(study.values.shape) > _MOST_VALUES:
+        run.notes.append(f"normalized.tsv was not written, since the table has over {_MOST_VALUES:,} values.")
+        return
+    with computing(study.values) as table:
+        values = gx.to_host(table.array())
+    matrix = pd.DataFrame(values.T, study.values.columns, study.values.index, copy=False)
+    run.write("normalized.tsv", matrix.rename_axis("gene"), index=True)
+
+
+def file_stems(terms: Iterable[str]) -> list[str]:
+    """Names that any file system takes, even one that ignores case, and that GSEA does: it refuses hyphens."""
+    stems: list[str] = []
+    for term in terms:
+        spelt = term.replace("[T.", "_").replace(" - ", "_vs_").replace(":", "_x_")
+        stem = "ranks_" + "_".join(re.findall(r"[A-Za-z0-9]+", spelt))[:_LONGEST_STEM]
+        candidates = (stem if number == 1 else f"{stem}_{number}" for number in count(1))
+        stems.append(next(name for name in candidates if name.lower() not in map(str.lower, stems)))
+    return stems

@@ -35,6 +35,8 @@ class Inputs:
             np.arange(10 * genes)[:, None] % 50 < 5, [1, 1, 4, 4], 1
         )
         self.bins = place(rng.poisson(signal * rng.gamma(30, 1 / 30, signal.shape)))
+        # Enough genes, at any size, for a mixed model to be moderated.
+        self.many = place(rng.normal(size=(n, max(genes, 120))) + rng.normal(size=(12, max(genes, 120)))[mouse])
         self.bin_names: Any = tuple(getattr(self.bins, "columns", "1234"))
 
 
@@ -81,9 +83,18 @@ TRIALS: dict[str, _Trial] = {
         for y, normalize in ((d.counts, "auto"), (d.gappy, "quantile"))
     ],
     "lm": lambda d, on: [gx.lm(y, "~ diet", d.sheet, moderated=True, device=on).anova()["f"] for y in (d.y, d.gappy)],
-    "lmm": lambda d, on: [gx.lmm(y, "~ diet + (1 | mouse)", d.sheet, device=on).anova()["f"] for y in (d.y, d.gappy)],
+    "lmm": lambda d, on: [
+        gx.lmm(y, "~ diet + (1 | mouse)", d.sheet, moderated=moderated, device=on).anova()["f"]
+        for y, moderated in ((d.y, False), (d.gappy, False), (d.many, True))
+    ],
+    "sample_weights": lambda d, on: [gx.sample_weights(y, "~ diet", d.sheet, device=on) for y in (d.y, d.gappy)],
+    "remove_batch": lambda d, on: [
+        gx.remove_batch(y, "day", d.sheet, protect="~ diet", device=on) for y in (d.y, d.gappy)
+    ],
     "joint_model": lambda d, on: gx.joint_model(d.y, "~ diet", d.sheet, device=on).effects,
-    "voom": lambda d, on: gx.voom(d.counts, "~ diet", d.sheet, device=on).weights,
+    "voom": lambda d, on: [
+        gx.voom(d.counts, "~ diet", d.sheet, sample_weights=weighted, device=on).weights for weighted in (False, True)
+    ],
     "t_test": lambda d, on: gx.t_test(d.gappy, d.labels > 0, device=on)["t"],
     "box_cox": lambda d, on: gx.box_cox(d.counts, "~ diet", d.sheet, powers=[0, 1], device=on).log_likelihood,
     "adjust_pvalues": lambda d, on: gx.adjust_pvalues(_moved(d.p, on)),

@@ -85,7 +85,7 @@ def t_table(genes: Names, terms: list[str], found: Estimates, status: Host, test
     if testing.confidence is not None:
         margin = (critical_t(testing.confidence, found.df) * found.se).ravel()
         table["lower"], table["upper"] = table["estimate"] - margin, table["estimate"] + margin
-    if testing.log10:
+    if log10_p is not None:
         table["log10_p"] = log10_p.ravel()
     return table
 

@@ -110,7 +110,7 @@ def _fit_robustly(variance: Host, df: Host, levels: Host | None, plain: Prior) -
     used, common_df = df > 0, float(df.max())
     floored = _floored(variance[used], 1e-12)
     logs = np.log(plain.variance[used] * _at_common_df(floored / plain.variance[used], df[used], plain.df))
-    trend = np.zeros(len(df)) if levels is None else np.interp(levels, *lowess(levels[used], logs, span=_ROBUST_SPAN))
+    trend: Host = np.zeros(len(df)) if levels is None else np.interp(levels, *lowess(levels[used], logs, span=_ROBUST_SPAN))
     deviations = logs - trend[used]
     winsorized = np.clip(deviations, *np.quantile(deviations, _WINSOR))
     prior_df = _df_with_winsorized_spread(winsorized.var(ddof=1), common_df, plain.df)
@@ -129,7 +129,7 @@ def _at_common_df(ratios: Host, df: Host, prior_df: float) -> Host:
     above = fdtr(prior_df, df[fewer], 1 / ratios[fewer])
     # Each is found from its nearer tail, which keeps its digits.
     low = below < above
-    matched = np.empty(len(low))
+    matched: Host = np.empty(len(low))
     matched[low] = fdtri(df.max(), prior_df, np.maximum(below[low], 1e-100))
     matched[~low] = 1 / fdtri(prior_df, df.max(), np.maximum(above[~low], 1e-100))
     ratios = ratios.copy()

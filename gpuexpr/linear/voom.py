@@ -2,16 +2,17 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuexpr.backend.ops import fetch
-from gpuexpr.backend.space import Array, Host, space_of, to_host
-from gpuexpr.errors import InputError, check_between, check_choice, counted
+from gpuexpr.backend.ops import fetch, interpolate
+from gpuexpr.backend.space import Array, Host, to_host
+from gpuexpr.errors import InputError, check_between, check_choice, check_switch, counted
 from gpuexpr.linear.design import Design, build_design
 from gpuexpr.linear.formula import split_formula
-from gpuexpr.linear.responses import take_responses
+from gpuexpr.linear.quality import required_weights, span_for_weights
+from gpuexpr.linear.responses import Responses, take_responses
 from gpuexpr.linear.sheet import joined_sheet
 from gpuexpr.linear.squares import Basis, solve_block
 from gpuexpr.stats.counts import library_sizes
@@ -27,7 +28,8 @@ class Voom(Result):
     """`values` and `weights` are samples x genes, for ``lm(values, ..., weights=weights, moderated=True)``.
 
     `levels` (mean log2 counts) and `variances` describe the genes that were kept. `trend` is
-    (points, 2): a level, and the root of the residual deviation that is expected there.
+    (points, 2): a level, and the root of the residual deviation that is expected there. `sample_weights`
+    (samples) are already part of `weights`; they are None unless they were asked for.
     """
 
     values: Any
@@ -37,6 +39,7 @@ class Voom(Result):
     variances: Host
     trend: Host
     notes: tuple[str, ...]
+    sample_weights: Array | None = None
 
 
 def voom(
@@ -46,6 +49,7 @@ def voom(
     *,
     normalization: str = "tmm",
     min_count: float = 0,
+    sample_weights: bool = False,
     device: str | None = None,
 ) -> Voom:
     """Prepare samples x genes read counts for a linear model.
@@ -53,15 +57,20 @@ def voom(
     `normalization` is as in `log_cpm`, or ``"median"`` or ``"quantile"`` to make those of the logs equal.
     Genes with next to no reads distort the trend. With `min_count`, a gene needs that many reads, at
     the median depth, in as many samples as the design's smallest group; the others get weight 0.
+    With `sample_weights`, noisy samples count for less, as in limma's ``voomWithQualityWeights``.
     """
+    sample_weights = check_switch("sample_weights", sample_weights)
     with computing(counts, device, "counts") as table:
-        design = build_design(split_formula(formula)[0], joined_sheet(table, samples, []), [])
-        found = weigh_counts(table, design, normalization, min_count)
+        sheet = joined_sheet(table, samples, [])
+        design = build_design(split_formula(formula)[0], sheet, [])
+        span = span_for_weights(formula, sheet, design) if sample_weights else None
+        found = weigh_counts(table, design, normalization, min_count, span)
         return replace(
             found,
             values=table_like(table, found.values),
             weights=table_like(table, found.weights),
             library_sizes=table.deliver(found.library_sizes),
+            sample_weights=table.deliver(found.sample_weights),
         )
 
 
@@ -70,11 +79,22 @@ def smallest_group(design: Design) -> int:
     return round(1 / float(np.sum(design.basis**2, axis=1).max()))
 
 
-def weigh_counts(table: Table, design: Design, normalization: str, min_count: float) -> Voom:
-    """`voom`, with its arrays left on the device."""
+def weigh_counts(
+    table: Table,
+    design: Design,
+    normalization: str,
+    min_count: float,
+    span: Host | None = None,
+    missing: Array | None = None,
+) -> Voom:
+    """`voom`, with its arrays left on the device.
+
+    Samples are weighted if there is a `span` to judge their residuals by. Counts in the mask `missing` were filled
+    in, and say nothing of their samples' quality.
+    """
     check_between("min_count", min_count, 0, np.inf)
     check_choice("normalization", normalization, ("tmm", "total", *BETWEEN_SAMPLES))
-    wide, (n, genes) = table.space.wide, table.shape
+    wide, genes = table.space.wide, table.shape[1]
     xp, raw = wide.xp, wide.floats(table.array())
     libraries = library_sizes(table, raw, "tmm" if normalization == "tmm" else "total")
     logs, offsets = xp.log2((raw + 0.5) / (libraries[:, None] + 1) * 1e6), xp.log2(libraries + 1) - math.log2(1e6)
@@ -84,28 +104,47 @@ def weigh_counts(table: Table, design: Design, normalization: str, min_count: fl
         # The zeros of weak genes would otherwise be most of what is made equal.
         logs = xp.where(tested, normalize_samples(xp.where(tested, logs, xp.nan), normalization), logs)
     responses = take_responses(table.holding(logs), None)[0]
-    solved, df = responses.solve(design), n - design.basis.shape[1]
-    level, rss, seen, kept = fetch(solved.mean + xp.mean(offsets), solved.rss, xp.any(raw > 0, axis=0) & tested, tested)
+    level, seen, kept = fetch(xp.mean(logs, axis=0) + xp.mean(offsets), xp.any(raw > 0, axis=0) & tested, tested)
+    trend = _fit_trend(responses, design, offsets, level, seen > 0)
+    weights, quality = trend.weights * wide.floats(tested)[:, None], None
+    if span is not None:
+        # The trend and the samples' weights each depend on the other; two rounds settle both (Liu et al. 2015).
+        judged = wide.floats(tested)[:, None] * (1.0 if missing is None else wide.floats(~missing.T))
+        first = required_weights(replace(responses, weights=trend.weights * judged), span)
+        trend = _fit_trend(responses, replace(design, roots=np.sqrt(first)), offsets, level, seen > 0)
+        quality = required_weights(replace(responses, weights=trend.weights * judged), span, start=first)
+        weights = trend.weights * wide.floats(tested)[:, None] * wide.floats(quality)
+    left_out = genes - int(kept.sum())
+    notes = (f"{counted(left_out, 'gene')} with too few reads (under {min_count:g}) were not tested.",) * (left_out > 0)
+    return Voom(logs, weights.T, libraries, level[seen > 0], trend.variances, trend.points, notes, quality)
+
+
+class _Trend(NamedTuple):
+    #: (genes, samples) on the device.
+    weights: Array
+    variances: Host
+    points: Host
+
+
+def _fit_trend(responses: Responses, design: Design, offsets: Array, level: Host, seen: Host) -> _Trend:
+    """Through the genes in the mask `seen`. `offsets` turn a sample's log counts per million into log counts."""
+    df = len(design.basis) - design.basis.shape[1]
     if df < 1 or np.count_nonzero(seen) < 10:
         raise InputError(
             "voom needs replicates, and at least 10 genes with enough reads, to learn the variance's trend."
         )
-    level, variances = level[seen > 0], rss[seen > 0] / df
-    places, heights = lowess(level, variances**0.25)
+    variances = fetch(responses.solve(design).rss)[0][seen] / df
+    places, heights = lowess(level[seen], variances**0.25)
     if not heights.min() > 0:
         raise InputError("The mean-variance trend reaches zero; raise min_count to leave out genes with few reads.")
-    weights = responses.stack(_weights, design, offsets, wide.floats(places), wide.floats(heights))
-    left_out = genes - int(kept.sum())
-    note = f"{counted(left_out, 'gene')} with too few reads (under {min_count:g}) were not tested."
-    trend = np.column_stack([places, heights])
-    return Voom(logs, weights.T * wide.floats(tested), libraries, level, variances, trend, (note,) if left_out else ())
+    weights = responses.stack(_weights, design, offsets, tuple(places.tolist()), tuple(heights.tolist()))
+    return _Trend(weights, variances, np.column_stack([places, heights]))
 
 
-def _weights(y: Array, _: None, basis: Basis, offsets: Array, places: Array, heights: Array) -> Array:
-    xp = space_of(y).xp
-    fitted = xp.reshape(y - solve_block(y, None, basis, False).residuals + offsets, (-1,))
-    fitted = xp.minimum(xp.maximum(fitted, places[0]), places[-1])
-    left = xp.searchsorted(places[1:-1], fitted)
-    slopes = xp.diff(heights) / xp.diff(places)
-    expected = xp.take(heights, left) + xp.take(slopes, left) * (fitted - xp.take(places, left))
-    return xp.reshape(expected**-4, y.shape)
+def _weights(
+    y: Array, _: None, basis: Basis, offsets: Array, places: tuple[float, ...], heights: tuple[float, ...]
+) -> Array:
+    fitted = y - solve_block(y, None, basis, False).residuals / basis.roots
+    expected = interpolate(fitted + offsets, np.array(places), np.array(heights))
+    precisions = 1 / (expected * expected)
+    return precisions * precisions

@@ -8,19 +8,21 @@ import numpy as np
 
 from gpuexpr.backend.space import Host
 from gpuexpr.backend.storage import PathLike
-from gpuexpr.errors import InputError, check_between, check_choice, check_switch
+from gpuexpr.errors import InputError, check_between, check_choice, check_path, check_switch, name_some
 from gpuexpr.factor.pca import PCAResult, pca
 from gpuexpr.linear.design import Design, build_design
 from gpuexpr.linear.formula import as_python, split_formula, variables_of
+from gpuexpr.linear.inference import check_threshold
 from gpuexpr.linear.mixed import MixedFit, lmm
 from gpuexpr.linear.ordinary import LinearFit, lm
+from gpuexpr.linear.quality import span_for_weights
 from gpuexpr.linear.voom import Voom
 from gpuexpr.stats.pvalues import adjust_pvalues
-from gpuexpr.study import outcome, sheets
+from gpuexpr.study import annotation, outcome, sheets, weighting
 from gpuexpr.study.inputs import as_expression, in_float_type, on_workers
 from gpuexpr.study.neighbours import check_neighbours
 from gpuexpr.study.record import Check, Record
-from gpuexpr.study.responses import prepare_responses
+from gpuexpr.study.responses import Responses, prepare_responses
 from gpuexpr.study.transforms import choose_transform
 from gpuexpr.table.containers import Labelled
 from gpuexpr.table.result import Frame, Result
@@ -35,7 +37,7 @@ _TOP_COLUMNS = ("term", "estimate", "ci_low", "ci_high", "mean", "t", "p", "p_ad
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class DifferentialExpression(Result):
     """See `differential_expression`. `coefficients`, `anova` and `contrasts` are the command's tables, with
-    ``log10_p``. `values` is samples x genes on the scale that was fitted, and `genes` the file's annotation."""
+    ``log10_p``. `values` is samples x genes on the scale that was fitted, and `genes` their annotation."""
 
     fit: LinearFit | MixedFit
     formula: str
@@ -48,6 +50,8 @@ class DifferentialExpression(Result):
     genes: Frame
     #: For counts, the weights and the trend behind them.
     voom: Voom | None
+    #: A Series by sample, whose product is 1, if the samples were weighted.
+    sample_weights: Frame | None
     #: The PCA of -log10 p over the effects, of the genes that show any; None if there are too few.
     pvalue_map: PCAResult | None
     notes: tuple[str, ...]
@@ -65,9 +69,20 @@ class DifferentialExpression(Result):
         ranked = effects.iloc[np.lexsort((effects["log10_p"], effects["term"].factorize()[0]))].reset_index(drop=True)
         positions = ranked["position"].to_numpy()
         ranked = ranked.assign(ci_low=ranked["lower"], ci_high=ranked["upper"], mean=self._means[positions])
-        annotation = self.genes.iloc[positions].reset_index(drop=True)
-        annotation = annotation.rename(columns={name: f"input_{name}" for name in ("gene", *_TOP_COLUMNS)})
-        return pd.concat([ranked[["gene"]], annotation, ranked[list(_TOP_COLUMNS)]], axis=1)
+        facts = self.genes.iloc[positions].reset_index(drop=True)
+        facts = facts.rename(columns={name: f"input_{name}" for name in ("gene", *_TOP_COLUMNS)})
+        return pd.concat([ranked[["gene"]], facts, ranked[list(_TOP_COLUMNS)]], axis=1)
+
+    def ranks(self, *, by: str = "auto") -> dict[str, Frame]:
+        """For each term of `top`, a Series of the tested genes' t statistics in decreasing order: a ``.rnk`` file.
+
+        Genes are named `by` a column of their annotation, by ``"gene"``, or with ``"auto"`` by their symbols if
+        they have any. Of those that share a name, the most expressed is kept. The t is always that against 0.
+        """
+        if not isinstance(by, str) or by not in ("auto", "gene", *self.genes):
+            raise InputError(f"by is {by!r}; choose one of {name_some(['auto', 'gene', *self.genes], 20)}.")
+        column = annotation.symbols_of(self.genes) if by == "auto" else None if by == "gene" else by
+        return annotation.ranked_lists(self._effects, self.genes, self._means, column)
 
     def _headline(self) -> str:
         return f"of {len(self.genes):,} genes by {self.formula!r}"
@@ -82,6 +97,9 @@ def differential_expression(
     contrast: str | Sequence[str] | None = None,
     moderated: bool = True,
     trend: bool = False,
+    robust: bool = False,
+    sample_weights: bool = False,
+    min_log2_fold: float = 0.0,
     transform: str = "auto",
     normalize: str = "auto",
     type: int = 2,
@@ -92,6 +110,7 @@ def differential_expression(
     samples_in: str = "auto",
     exclude: str | Sequence[str] = (),
     tx2gene: PathLike | None = None,
+    genes: PathLike | None = None,
     options: "ReadOptions | None" = None,
     dtype: str | None = None,
     device: str | None = None,
@@ -104,12 +123,19 @@ def differential_expression(
     only factor is tested. `contrast` names factors (``"diet"``, ``"diet | genotype"``) or sums of
     coefficients, and `type` is that of the sums of squares.
 
+    Variances are `moderated`, in mixed models too; `robust` guards that against genes of outlying
+    variance. `sample_weights` makes noisy samples count for less. With `min_log2_fold`, coefficients
+    and contrasts are tested against that size. `genes` is a table or a GTF file that annotates the genes.
+
     `transform` is ``"auto"``, ``"counts"``, ``"normalized"``, ``"log2"`` or ``"none"``. `normalize` is
     ``"tmm"``, ``"median"``, ``"quantile"``, ``"none"``, or ``"auto"``: TMM for counts, and else none.
     `exclude` names samples to leave out, `options` settle how files are read, and `client` is a Dask
     client to fit on. A check that fails is also issued as a `DataWarning`.
     """
     moderated, trend = check_switch("moderated", moderated), check_switch("trend", trend)
+    robust, sample_weights = check_switch("robust", robust), check_switch("sample_weights", sample_weights)
+    check_threshold(min_log2_fold)
+    genes = None if genes is None else check_path("genes", genes)
     check_between("alpha", alpha, 0, 1)
     check_choice("type", type, (1, 2, 3))
     data = in_float_type(as_expression(x, samples, samples_in, exclude, tx2gene, options), dtype)
@@ -124,29 +150,31 @@ def differential_expression(
         sheets.check_independence(sheet, design, record)
     sheets.check_slopes(design, record)
 
+    facts = annotation.annotated_genes(data, genes, options, record)
+
     y, transform = choose_transform(data, data._stated, transform, record)
-    responses = prepare_responses(y, design, transform, normalize, record.notes, device)
+    span = span_for_weights(formula, sheet, design)
+    responses = prepare_responses(
+        y, design, transform, normalize, span if sample_weights else None, record.notes, device
+    )
+    quality = _named_weights(responses, sheet, record)
     y = on_workers(responses.logs, client, axis=1)
+    moderation = _moderation(moderated and y.shape[1] > 1, trend, robust, transform, bool(random))
     fitting: dict[str, Any] = {"weights": responses.weights, "coding": coding, "reference": reference, "device": device}
-    moderated = moderated and y.shape[1] > 1 and not random
-    if trend and not moderated:
-        raise InputError("--trend needs moderation, which takes several genes and a formula with no random term.")
-    fit: LinearFit | MixedFit
-    if random:
-        fit = lmm(y, formula, sheet, **fitting)
-    else:
-        trend = moderated and (trend or transform == "normalized")
-        fit = lm(y, formula, sheet, moderated=moderated, trend=trend, **fitting)
-    record.notes += [_how_fitted(fit, trend), *fit.notes, *fit.baselines()]
+    fit: LinearFit | MixedFit = (
+        lmm(y, formula, sheet, **moderation, **fitting) if random else lm(y, formula, sheet, **moderation, **fitting)
+    )
+    record.notes += [*_how_fitted(fit, moderation, min_log2_fold), *fit.notes, *fit.baselines()]
 
     testing: dict[str, Any] = {"adjust": adjust, "family": family, "log10": True}
     anova = fit.anova(type, **testing)
+    testing["min_log2_fold"] = min_log2_fold
     coefficients = _with_positions(fit.coefficients(confidence=_CONFIDENCE, **testing), len(fit.status))
     specs = [contrast] if isinstance(contrast, str) else list(contrast or ())
     contrasts = _contrasts(fit, specs, testing) if specs else None
     slopes = coefficients[coefficients["term"] != "Intercept"]
     effects = _stacked([slopes] if contrasts is None else [contrasts, slopes])
-    _check_outcome(responses.logs, design, anova, effects, alpha, transform, record)
+    _check_outcome(responses, design, span, anova, effects, alpha, transform, record)
     notes, checks = record.close()
     added = ["position", "lower", "upper"]
     return DifferentialExpression(
@@ -158,8 +186,9 @@ def differential_expression(
         contrasts=None if contrasts is None else contrasts.drop(columns=added),
         values=responses.logs,
         samples=sheet,
-        genes=data.genes,
+        genes=facts,
         voom=responses.voom,
+        sample_weights=quality,
         pvalue_map=_map_pvalues(slopes if contrasts is None else contrasts, data.columns, alpha),
         notes=notes,
         checks=checks,
@@ -182,12 +211,42 @@ def _model(sheet: Frame, formula: str | None, reference: Mapping[str, Any], reco
     return formula, sheet
 
 
-def _how_fitted(fit: LinearFit | MixedFit, trend: bool) -> str:
-    if isinstance(fit, MixedFit):
-        return "A mixed model was fitted to each gene by REML, with Satterthwaite's degrees of freedom."
+def _named_weights(responses: Responses, sheet: Frame, record: Record) -> Frame | None:
+    import pandas as pd
+
+    if responses.sample_weights is None:
+        return None
+    weights = pd.Series(responses.sample_weights, sheet.index, name="weight").rename_axis("sample")
+    weighting.note_weights(weights, record.notes)
+    return weights
+
+
+def _moderation(moderated: bool, trend: bool, robust: bool, transform: str, is_mixed: bool) -> dict[str, Any]:
+    """The options of `lm` or `lmm`. Abundances have no weights to carry their trend of variance, so the prior does."""
+    for flag, given in (("--trend", trend), ("--robust", robust)):
+        if given and not moderated:
+            raise InputError(f"{flag} needs moderation, which takes several genes; leave out --no-moderated or {flag}.")
+    if robust and is_mixed:
+        raise InputError("--robust is for fixed effects only. Leave it out, or write the random term as a fixed one.")
+    options = {"moderated": moderated, "trend": moderated and (trend or transform == "normalized")}
+    return options if is_mixed else options | {"robust": robust}
+
+
+def _how_fitted(fit: LinearFit | MixedFit, moderation: dict[str, Any], min_log2_fold: float) -> list[str]:
+    is_mixed = isinstance(fit, MixedFit)
     if fit.prior_df is None:
-        return "Each gene has its own variance."
-    return f"Variances were moderated{' along a trend on the mean' if trend else ''}, with {fit.prior_df:.3g} prior df."
+        mixed = "A mixed model was fitted to each gene by REML, with Satterthwaite's degrees of freedom."
+        notes = [mixed if is_mixed else "Each gene has its own variance."]
+    else:
+        what = "A mixed model was fitted to each gene. Its variances" if is_mixed else "Variances"
+        how = " robustly" * moderation.get("robust", False) + " along a trend on the mean" * moderation["trend"]
+        notes = [f"{what} were moderated{how}, with {fit.prior_df:.3g} prior df."]
+    if min_log2_fold:
+        notes.append(
+            f"Coefficients and contrasts were tested for a size above {min_log2_fold:g}. "
+            "The analysis of variance still tests for any change."
+        )
+    return notes
 
 
 def _with_positions(table: Frame, n_genes: int) -> Frame:
@@ -213,14 +272,24 @@ def _contrasts(fit: LinearFit | MixedFit, specs: list[str], testing: dict[str, A
 
 
 def _check_outcome(
-    logs: Labelled, design: Design, anova: Frame, effects: Frame, alpha: float, transform: str, record: Record
+    responses: Responses,
+    design: Design,
+    span: Host,
+    anova: Frame,
+    effects: Frame,
+    alpha: float,
+    transform: str,
+    record: Record,
 ) -> None:
+    logs = responses.logs
     tested = np.flatnonzero(anova["p"].notna().to_numpy().reshape(logs.shape[1], -1).any(axis=1))
     portion = outcome.portion_of(logs, tested)
     outcome.check_levels_of_samples(portion, design, transform, record)
     outcome.check_effects(effects, design, alpha, transform, record)
     outcome.check_pvalues(anova, record)
-    check_neighbours(portion, design, record)
+    if responses.sample_weights is None:
+        weighting.check_weights(logs, responses.weights, tested, span, record)
+    check_neighbours(portion, design, record, responses.sample_weights)
 
 
 def _map_pvalues(effects: Frame, genes: Any, alpha: float) -> PCAResult | None:

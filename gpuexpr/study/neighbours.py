@@ -7,6 +7,7 @@ from gpuexpr.errors import name_some
 from gpuexpr.linear.design import Design, Term
 from gpuexpr.study.outcome import FEWEST_GENES, Portion
 from gpuexpr.study.record import Record
+from gpuexpr.study.weighting import VERY_LOW
 
 _MOST_VARIABLE = 500
 #: As shares of the usual squared distance to the nearest sample: that of a copy, and that of an outlier.
@@ -15,11 +16,11 @@ _COPY, _OUTLIER = 0.01, 12.0
 _NEARER = 0.4
 
 
-def check_neighbours(portion: Portion, design: Design | None, record: Record) -> None:
-    """Checks ``samples`` and, given a design, ``groups``."""
+def check_neighbours(portion: Portion, design: Design | None, record: Record, weights: Host | None = None) -> None:
+    """Checks ``samples`` and, given a design, ``groups``. An outlier that has low sample `weights` does no harm."""
     if (values := _centred(portion)) is None:
         return
-    _check_samples(values, portion, design, record)
+    _check_samples(values, portion, design, record, weights)
     if design is not None:
         faults = misplaced_samples(portion, design)
         advice = "Labels may have been exchanged, or a batch may outweigh the factor: check the sheet, or --exclude."
@@ -42,7 +43,7 @@ def _squared_distances(values: Host) -> Host:
     return np.maximum(lengths[:, None] + lengths - 2 * values @ values.T, 0)
 
 
-def _check_samples(values: Host, portion: Portion, design: Design | None, record: Record) -> None:
+def _check_samples(values: Host, portion: Portion, design: Design | None, record: Record, weights: Host | None) -> None:
     distances = _squared_distances(values) + np.diag(np.full(len(values), np.inf))
     nearest, gaps = distances.argmin(axis=1), distances.min(axis=1)
     is_copy = gaps <= _COPY * np.quantile(gaps, 0.75)
@@ -57,6 +58,8 @@ def _check_samples(values: Host, portion: Portion, design: Design | None, record
     if design is not None:
         # A sample alone in its group has no reason to be near any other.
         is_outlier &= np.sum(design.basis[portion.rows] ** 2, axis=1) < 0.99
+    if weights is not None:
+        is_outlier &= weights[portion.rows] > VERY_LOW * np.median(weights)
     if is_outlier.any():
         faults.append(
             f"Far from every other sample: {name_some(portion.names[is_outlier])}, up to "

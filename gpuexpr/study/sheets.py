@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from gpuexpr.errors import InputError, name_some
-from gpuexpr.linear.design import Design
+from gpuexpr.linear.design import Design, build_design
 from gpuexpr.linear.sheet import check_variables, could_be_levels
 from gpuexpr.study.record import Record
 from gpuexpr.table.labels import is_disputed, natural_order
@@ -103,8 +103,7 @@ def only_factor(sheet: Frame) -> str:
         )
     if len(factors) > 1:
         listed = "; ".join(f"{name} ({name_some(sheet[name].unique().tolist(), 4)})" for name in factors[:12])
-        terms = [f"C({term(name)})" if sheet[name].dtype.kind in "fiu" else term(name) for name in factors[:2]]
-        example = f"~ {' + '.join(terms)}"
+        example = f"~ {' + '.join(factor_term(sheet, name) for name in _fit_together(sheet, factors))}"
         raise FormulaNeeded(f"The sheet has several factors: {listed}. Choose among them with a formula.", example)
     return factors[0]
 
@@ -112,6 +111,23 @@ def only_factor(sheet: Frame) -> str:
 def term(name: str) -> str:
     """A column as a formula names it."""
     return name if re.fullmatch(r"[^\W\d]\w*", str(name)) else f"`{name}`"
+
+
+def factor_term(sheet: Frame, name: str) -> str:
+    """The same for a column that is meant as a factor, though it may hold numbers."""
+    return f"C({term(name)})" if sheet[name].dtype.kind in "fiu" else term(name)
+
+
+def _fit_together(sheet: Frame, factors: list[str]) -> list[str]:
+    """The first factor, and the first other one that is not confounded with it, so that the example can be run."""
+    for other in factors[1:]:
+        try:
+            design = build_design(f"~ {factor_term(sheet, factors[0])} + {factor_term(sheet, other)}", sheet, [])
+        except InputError:
+            continue
+        if design.basis.shape[1] < len(sheet):
+            return [factors[0], other]
+    return factors[:1]
 
 
 def _controls(levels: list[Any]) -> list[Any]:

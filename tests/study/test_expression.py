@@ -33,7 +33,9 @@ def test_t_statistics_are_limma_vooms(name):
     ours = study.coefficients.query("term == @study.fit.terms[1]")["t"].to_numpy()
     theirs = pd.Series(from_r("t")[name]).rename(int)
     assert ours[theirs.index].size * 0.97 < np.isfinite(ours[theirs.index]).sum()
-    assert pd.Series(ours[theirs.index], theirs.index).corr(theirs) > 0.999 and not failed(study)
+    assert pd.Series(ours[theirs.index], theirs.index).corr(theirs) > 0.999
+    # A few of the 96 yeast libraries are poor.
+    assert list(failed(study)) == ["weights"] * (name == "yeast")
 
 
 @pytest.mark.parametrize("kind", ["whole", "fractional"])

@@ -1,7 +1,7 @@
 """Which gene each transcript belongs to, from a table or a GTF file."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +17,6 @@ from gpuexpr.table.labels import Names
 from gpuexpr.table.result import Frame
 
 _HEADING = re.compile(r"[a-z]*(gene|transcript|tx|target|symbol)[a-z]*")
-_GTF_ATTRIBUTES = {key: re.compile(rf'[\t; ]{key} "?([^";]+)') for key in ("transcript_id", "gene_id", "gene_name")}
 #: Ever looser ways to compare names, each with what it overlooks.
 _SPELLINGS: dict[str, Callable[[Names], Names]] = {
     "": lambda names: names,
@@ -51,36 +50,63 @@ def genes_of(transcripts: Names, path: Path, options: ReadOptions, notes: list[s
 def _read_map(path: Path, options: ReadOptions) -> Frame:
     """Columns of text, under the keys of their headings or else their numbers."""
     file = Opened(path, options)
-    if file.has_line(rb"([^\t\n]*\t){8}.*\b(gene|transcript)_id "):
-        return _read_gtf(file)
-    if file.has_line(rb"##gff-version +3"):
-        raise InputError(f"{path} is GFF3; for --tx2gene, convert it to GTF with gffread -T.")
-    is_text = file.kind == "text"
-    grid = from_text(file.data, str(path), options, [], text=True) if is_text else read_grid(path, options, text=True)
-    keys = [key_of(name) for name in grid.names]
-    if any(map(_HEADING.fullmatch, keys)):
-        columns = {key or str(j): grid.text(j) for j, key in enumerate(keys)}
-    else:
-        columns = {str(j): np.append(name, grid.text(j)) for j, name in enumerate(grid.names)}
-    table = pd.DataFrame(columns, dtype=object)
-    if grid.names_rows and table.shape[1] > 2:
-        table = table.iloc[:, 1:] if table.iloc[1:, 0].str.isdigit().all() else table
+    if is_gtf(file, "--tx2gene"):
+        table = read_gtf(file, ("transcript_id", "gene_id", "gene_name")).rename(columns=key_of)
+        return table if "geneid" in table else table.assign(geneid="")
+    table, has_row_numbers = read_text_columns(file, _is_header, key_of)
+    table = table.iloc[:, 1:] if has_row_numbers else table
     if table.shape[1] < 2:
         raise InputError(f"{path} has one column; --tx2gene needs a column of transcripts and one of genes.")
     return table
 
 
-def _read_gtf(file: Opened) -> Frame:
+def _is_header(cells: list[str]) -> bool:
+    return any(_HEADING.fullmatch(key_of(cell)) for cell in cells)
+
+
+def read_text_columns(
+    file: Opened, is_header: Callable[[list[str]], bool], heading: Callable[[str], str]
+) -> tuple[Frame, bool]:
+    """A table as text, and whether its first column may be R's row numbers.
+
+    Each column is under the `heading` of its first cell if those are a header, and otherwise under its number.
+    """
+    if file.kind == "text":
+        grid = from_text(file.data, str(file.path), file.options, [], text=True)
+    else:
+        grid = read_grid(file.path, file.options, text=True)
+    if is_header(grid.names):
+        columns = {heading(name) or str(j): grid.text(j) for j, name in enumerate(grid.names)}
+    else:
+        columns = {str(j): np.append(name, grid.text(j)) for j, name in enumerate(grid.names)}
+    table = pd.DataFrame(columns, dtype=object)
+    has_row_numbers = grid.names_rows and table.shape[1] > 2 and table.iloc[1:, 0].str.isdigit().all()
+    return table, bool(has_row_numbers)
+
+
+def is_gtf(file: Opened, option: str) -> bool:
+    """Raises for GFF3, naming the `option` that was given it."""
+    if file.has_line(rb"([^\t\n]*\t){8}.*\b(gene|transcript)_id "):
+        return True
+    if file.has_line(rb"##gff-version +3"):
+        raise InputError(f"{file.path} is GFF3; for {option}, convert it to GTF with gffread -T.")
+    return False
+
+
+def read_gtf(file: Opened, attributes: Sequence[str]) -> Frame:
+    """A row for each value of the first attribute, from the first line that has it. Unused attributes are left out."""
+    patterns = [re.compile(rf'(?:\t"?|; *|" ){name} +"*([^";]*)') for name in attributes]
+    # Looking for the plain word is many times faster, over the millions of lines of a genome.
+    leading = re.compile(rf'{attributes[0]}(?<!\w{attributes[0]}) +"*([^";]+)')
     rows: dict[str, list[str]] = {}
     for line in all_lines(file.data):
-        transcript = _GTF_ATTRIBUTES["transcript_id"].search(line)
-        if transcript and transcript[1] not in rows:
-            matches = (pattern.search(line) for pattern in _GTF_ATTRIBUTES.values())
-            rows[transcript[1]] = [match[1] if match else "" for match in matches]
+        if (key := leading.search(line)) and key[1] not in rows:
+            matches = (pattern.search(line) for pattern in patterns[1:])
+            rows[key[1]] = [key[1].strip(), *(match[1].strip() if match else "" for match in matches)]
     if not rows:
-        raise InputError(f"{file.path} is a GTF file with no transcript_id.")
-    table = pd.DataFrame(rows.values(), columns=[key_of(key) for key in _GTF_ATTRIBUTES], dtype=object)
-    return table if table["genename"].any() else table.drop(columns="genename")
+        raise InputError(f"{file.path} is a GTF file with no {attributes[0]}.")
+    table = pd.DataFrame(rows.values(), columns=list(attributes), dtype=object)
+    return table.loc[:, (table != "").any()]
 
 
 def _transcript_column(table: Frame, transcripts: Names) -> str:

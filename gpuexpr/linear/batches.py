@@ -1,0 +1,125 @@
+"""`remove_batch`: a table without its batches' effects, for pictures."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuexpr.backend import linalg
+from gpuexpr.backend.ops import positions, put
+from gpuexpr.backend.rows import take_rows
+from gpuexpr.backend.space import Array, Host, map_arrays, space_of
+from gpuexpr.errors import InputError, name_some
+from gpuexpr.linear.design import Design, build_design, unit_columns
+from gpuexpr.linear.formula import split_formula
+from gpuexpr.linear.hypotheses import nested_basis
+from gpuexpr.linear.sheet import check_variables, joined_sheet, with_factors
+from gpuexpr.linear.squares import Basis, solve_block
+from gpuexpr.stats.prepare import table_like
+from gpuexpr.table.containers import Table, computing
+from gpuexpr.table.result import Frame
+
+
+class BatchModel(NamedTuple):
+    """(samples, m) independent columns: first those that are kept, then the batches', which sum to 0 over levels."""
+
+    columns: Array
+    n_kept: int
+    #: (batches' columns, samples) takes a complete gene to their coefficients.
+    solver: Array
+
+
+def remove_batch(
+    x: Any, batch: str | Sequence[str], samples: Any, *, protect: str | None = None, device: str | None = None
+) -> Any:
+    """Samples x genes `x`, on the log scale, without the effect of a batch, as limma's ``removeBatchEffect``.
+
+    `batch` names one or more columns of `samples`, which are factors even if they hold numbers. `protect`
+    is a formula such as ``"~ condition"``: its effects are fitted with the batches', and stay. Missing
+    values stay missing. The result is for pictures and clustering; to test genes, put the batch in the formula.
+    """
+    with computing(x, device) as table:
+        model = batch_model(joined_sheet(table, samples, []), batch, protect)
+        return table_like(table, subtract_batches(table, model))
+
+
+def batch_model(sheet: Frame, batch: str | Sequence[str], protect: str | None) -> BatchModel:
+    """On the host. A batch that cannot be told from what is protected is refused."""
+    names: list[Any] = list(dict.fromkeys(batch if isinstance(batch, list | tuple) else [batch]))
+    if unknown := [name for name in names if not isinstance(name, str) or name not in sheet] if names else [""]:
+        raise InputError(
+            f"The batch must be a column of the sample sheet, which has {name_some(sheet.columns, 20)}; "
+            f"it has no {name_some(unknown, 2)}."
+        )
+    check_variables(sheet, names)
+    constant = np.ones((len(sheet), 1))
+    design = None if protect is None else _protected(protect, sheet)
+    kept = nested_basis(constant, constant if design is None else design.basis)[0]
+    effects = _independent(constant, np.hstack([_sum_coded(sheet, name) for name in names]))
+    if design is not None and _independent(kept, effects).shape[1] < effects.shape[1]:
+        raise InputError(
+            f"The batches of {name_some(names)} are confounded with {protect!r}: some difference between them is "
+            "also one that is protected, so it can be neither removed nor kept. Protect less, or leave the batches in."
+        )
+    columns = np.hstack([kept, effects])
+    if columns.shape[1] >= len(sheet):
+        raise InputError(
+            f"The batches of {name_some(names)}{f' and {protect!r}' if protect else ''} take all {len(sheet)} degrees "
+            "of freedom, so no variation would be left. A batch is a label that several samples share."
+        )
+    return BatchModel(columns, kept.shape[1], np.linalg.pinv(columns)[kept.shape[1] :])
+
+
+def _protected(protect: str, sheet: Frame) -> Design:
+    if not isinstance(protect, str):
+        raise InputError(f"protect is {protect!r}; give a formula such as '~ condition'.")
+    fixed, random = split_formula(protect)
+    if random:
+        raise InputError(f"Only fixed effects can be protected; leave the random term out of {protect!r}.")
+    return build_design(fixed, sheet, [])
+
+
+def _sum_coded(sheet: Frame, name: str) -> Host:
+    labels = sheet[name].astype("category").to_frame()
+    codes = with_factors(labels, [name], {}, last_first=False)[name].cat.codes.to_numpy()
+    if not codes.max():
+        raise InputError(f"{name!r} has a single level, so there is no batch to remove.")
+    members = (codes[:, None] == np.arange(codes.max() + 1)).astype(float)
+    return unit_columns(members[:, :-1] - members[:, -1:])[0]
+
+
+def _independent(given: Host, added: Host) -> Host:
+    """The added columns that are no combination of the given ones and of those before them, as in nested batches."""
+    columns = unit_columns(np.hstack([given, added]))[0]
+    gram = columns.T @ columns
+    kept = linalg.skipping_cholesky(gram, np.full(len(gram), 1e-9 / linalg.pivot_floor(gram)))[1]
+    return added[:, kept[given.shape[1] :]]
+
+
+def subtract_batches(table: Table, model: BatchModel) -> Array:
+    """(samples, genes) on the device."""
+    placed, has_missing = map_arrays(table.space.wide.floats, model), table.has_missing()
+    cost = max(2 * table.shape[0], 4 * model.columns.shape[1] ** 2 * has_missing)
+    if has_missing or not table.rows.in_memory:
+        return table.rows.transposed().stack(_subtract_from_block, placed, cost=cost, least=400).T
+    return _subtract_from_complete(table.array(), placed)
+
+
+def _subtract_from_complete(values: Array, model: BatchModel) -> Array:
+    """Of (samples, genes) values."""
+    space = space_of(values)
+    coefficients = model.solver @ space.wide.floats(values)
+    corrected = space.floats(-model.columns[:, model.n_kept :]) @ space.floats(coefficients)
+    corrected += values
+    return corrected
+
+
+def _subtract_from_block(y: Array, model: BatchModel) -> Array:
+    """Of (genes, samples) values. A batch effect that a gene's samples do not determine is taken to be 0."""
+    space = space_of(y)
+    corrected = _subtract_from_complete(y.T, model).T
+    if not (holed := positions(space.xp.any(space.xp.isnan(y), axis=1))).size:
+        return corrected
+    y, basis = take_rows(y, holed), Basis(model.columns, space.wide.ones(y.shape[1]), None, False)
+    coefficients = solve_block(y, None, basis, True, residuals=False).solved.coordinates[:, model.n_kept :]
+    return put(corrected, holed, y - space.floats(coefficients @ model.columns[:, model.n_kept :].T))
