@@ -7,6 +7,8 @@ import pandas as pd
 
 import gpuexpr as gx
 from ci.benchmarks.harness import ON, Row, benchmark, in_r, peak, timed
+from gpuexpr.stats.normalize import normalize_samples
+from gpuexpr.table.containers import computing
 
 GENES, SAMPLES, LOOPED = 20_000, 200, 100
 
@@ -62,3 +64,111 @@ def mixed():
         agrees = np.allclose(table[["estimate", "se"]][: 8 * LOOPED], peer["table"], rtol=1e-3, atol=1e-4)
         looped = peer["seconds"] * GENES / LOOPED
         yield Row(f"{label}, 20,000 x 200", seconds, f"lmerTest, from {LOOPED} genes", looped, aim, agrees, peak(ours))
+
+
+def _close(ours, theirs, tolerance):
+    theirs = np.array(theirs, float)
+    return np.allclose(ours, theirs, rtol=tolerance, atol=tolerance * np.nanmean(np.abs(theirs)), equal_nan=True)
+
+
+def _first_effect(table, column):
+    return table[column].to_numpy()[1::8][:500]
+
+
+def _with_sample_weights(y, samples):
+    return gx.sample_weights(y, "~ a * b", samples, **ON)
+
+
+@benchmark
+def limma_steps():
+    """Each step with the fit and the tables that it needs, on both sides."""
+    y, samples = study()
+    y *= np.exp(np.random.default_rng(2).normal(0, 0.3, (SAMPLES, 1)))
+    gappy = np.where(np.random.default_rng(1).random(y.shape) < 0.01, np.nan, y)
+
+    def fitted(**options):
+        return gx.lm(y, "~ a * b", samples, moderated=True, **options, **ON)
+
+    def quantiles(values):
+        with computing(values, ON["device"]) as table:
+            return gx.to_host(normalize_samples(table.array(), "quantile"))
+
+    every_table = "lapply(8:1, function(k) {}(fit, coef = k, number = Inf, sort.by = 'none'{}))[[7]]"
+    steps = {
+        "Confidence limits": (
+            lambda: _first_effect(fitted().coefficients(confidence=0.95), "lower"),
+            f"fit <- eBayes(lmFit(y, design)); {every_table.format('topTable', ', confint = TRUE')}$CI.L[1:500]",
+            1e-6,
+        ),
+        "Test against a threshold": (
+            lambda: _first_effect(fitted().coefficients(min_log2_fold=0.2), "p"),
+            f"fit <- treat(lmFit(y, design), lfc = 0.2); {every_table.format('topTreat', '')}$P.Value[1:500]",
+            1e-6,
+        ),
+        "Robust moderation": (
+            lambda: _first_effect(fitted(robust=True).coefficients(), "t"),
+            "unname(eBayes(lmFit(y, design), robust = TRUE)$t[1:500, 2])",
+            1e-6,
+        ),
+        "Sample weights": (
+            partial(_with_sample_weights, y, samples),
+            "unname(arrayWeights(y, design, method = 'reml'))",
+            1e-2,
+        ),
+        "Quantile normalisation": (lambda: quantiles(y)[:, :5].T, "normalizeQuantiles(y)[1:5, ]", 1e-6),
+        "Quantile normalisation, 1% missing": (
+            lambda: quantiles(gappy)[:, :5].T,
+            "normalizeQuantiles(gappy)[1:5, ]",
+            1e-6,
+        ),
+        "Batch removal": (
+            lambda: gx.remove_batch(y, "batch", samples, protect="~ a * b", **ON)[:, :5].T,
+            "removeBatchEffect(y, samples$batch, design = design)[1:5, ]",
+            1e-6,
+        ),
+    }
+    calls = ", ".join(f"run(function() {{ {call} }})" for _, call, _ in steps.values())
+    script = f"""design <- model.matrix(~ a * b, samples)
+        run <- function(f) list(seconds = timed(function() answer <<- f(), 2), answer = answer)
+        list({calls})"""
+    peers = in_r(script, ["limma"], samples, y=y.T, gappy=gappy.T)
+    for (label, (ours, _, tolerance)), peer in zip(steps.items(), peers, strict=True):
+        (seconds, found), aim = timed(ours, budget=2.0), 1 if label.startswith("Robust") else 5
+        agrees = _close(found, peer["answer"], tolerance)
+        yield Row(f"{label}, 20,000 x 200", seconds, "limma", peer["seconds"], aim, agrees, peak(ours))
+
+
+@benchmark
+def voom_quality():
+    (y, samples), sliced = study(), 100
+    rng = np.random.default_rng(3)
+    counts = rng.poisson(np.exp(rng.uniform(3, 8, GENES) + y / 4 * np.exp(rng.normal(0, 0.3, (SAMPLES, 1)))))
+    script = """design <- model.matrix(~ a * b, samples)
+        seconds <- timed(function() found <<- voomWithQualityWeights(y, design, method = "reml"), 1)
+        list(seconds = seconds, weights = found$targets$sample.weights)"""
+
+    def ours(values=counts):
+        return gx.voom(values, "~ a * b", samples, normalization="total", sample_weights=True, **ON).sample_weights
+
+    seconds, peer = timed(ours, budget=3.0)[0], in_r(script, ["limma"], samples, y=counts[:, :sliced].T)
+    agrees = _close(ours(counts[:, :sliced]), peer["weights"], 2e-2)
+    looped = peer["seconds"] * GENES / sliced
+    work = "voom with sample weights, 20,000 x 200"
+    yield Row(work, seconds, f"limma, from {sliced:,} genes", looped, 5, agrees, peak(ours))
+
+
+@benchmark
+def moderated_mixed():
+    (y, samples), sliced = study(), 200
+    script = """design <- model.matrix(~ a * b, samples)
+        seconds <- timed(function() found <<- duplicateCorrelation(y, design, block = samples$mouse), 1)
+        fit <- lmFit(y, design, block = samples$mouse, correlation = found$consensus.correlation)
+        list(seconds = seconds, t = eBayes(fit)$t[, 2])"""
+
+    def ours():
+        return gx.lmm(y, "~ a * b + (1 | mouse)", samples, moderated=True, **ON).coefficients()
+
+    (seconds, table), peer = timed(ours), in_r(script, ["limma"], samples, y=y[:, :sliced].T)
+    agrees = np.corrcoef(_first_effect(table, "t")[:sliced], peer["t"])[0, 1] > 0.99
+    peer_name, looped = f"duplicateCorrelation, from {sliced} genes", peer["seconds"] * GENES / sliced
+    yield Row("Moderated mixed model (40 levels), 20,000 x 200", seconds, peer_name, looped, 50, agrees, peak(ours))

@@ -92,7 +92,8 @@ def _independent(given: Host, added: Host) -> Host:
     """The added columns that are no combination of the given ones and of those before them, as in nested batches."""
     columns = unit_columns(np.hstack([given, added]))[0]
     gram = columns.T @ columns
-    kept = linalg.skipping_cholesky(gram, np.full(len(gram), 1e-9 / linalg.pivot_floor(gram)))[1]
+    with np.errstate(all="ignore"):
+        kept = linalg.skipping_cholesky(gram, np.full(len(gram), 1e-9 / linalg.pivot_floor(gram)))[1]
     return added[:, kept[given.shape[1] :]]
 
 

@@ -105,9 +105,9 @@ def _t_tests(found: Estimates, testing: Testing) -> tuple[Host, Host, Host | Non
         return t, p, None
     with np.errstate(divide="ignore"):
         log10_p = np.log10(p)
-    tiny = p < 1e-250
-    both_tails = log10_pvalues(np.stack([near[tiny], far[tiny]]), found.df[tiny]) * np.log(10)
-    log10_p[tiny] = (np.logaddexp(*both_tails) - np.log(2)) / np.log(10)
+    if (tiny := p < 1e-250).any():
+        both_tails = log10_pvalues(np.stack([near[tiny], far[tiny]]), found.df[tiny]) * np.log(10)
+        log10_p[tiny] = (np.logaddexp(*both_tails) - np.log(2)) / np.log(10)
     return t, p, log10_p
 
 

@@ -184,8 +184,8 @@ class MixedFit(GeneModels):
 
         cost = 4 * math.prod(mixed.slopes.shape[1:])
         if isinstance(fit, Posterior):
-            cost += 4 * fit.shares.shape[1] * coordinates.shape[1]
-        return fetch(*stack_blocks(block, len(self._status), space, cost=cost, least=512))
+            cost += 2 * fit.shares.shape[1] * coordinates.shape[1]
+        return fetch(*stack_blocks(block, len(self._status), space, cost=cost, least=256))
 
     def _estimate(self, contrasts: Host, threshold: float = 0.0) -> Estimates:
         with self._responses.space.active():

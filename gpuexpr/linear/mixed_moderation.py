@@ -19,11 +19,11 @@ from gpuexpr.linear.strata import Grid, Unshareable, make_grid, on_grid
 #: Fewer genes than this do not show how their variances are distributed.
 FEWEST_GENES = 100
 #: The law is fitted to as many genes as make this many values on the grid, within these limits.
-_PRIOR_VALUES, _PRIOR_GENES = 500_000, (1000, 8000)
+_PRIOR_VALUES, _PRIOR_GENES = 400_000, (1000, 8000)
 #: A gene with more of its posterior than this at the grid's far edge may lie beyond it.
 _AT_EDGE, _MOST_CUT_SHORT = 0.05, 0.2
-#: A posterior on a larger grid is kept as this many of its points.
-_KEPT_POINTS = 96
+#: A posterior is kept as this many of its points for each variance.
+_KEPT_POINTS = 32
 
 
 class Moderated(NamedTuple):
@@ -123,8 +123,8 @@ def _posterior(reduced: Reduced, scales: Array, grid: Grid, prior: MixedPrior) -
     central_ratios = xp.maximum(xp.expm1(shares @ grid.log_squares) @ grid.to_ratios.T, 0.0)
     variance = xp.exp(row_dots(shares, xp.log(variances)))
     ratios = grid.to_ratios @ xp.expm1(grid.log_squares).T
-    if shares.shape[1] > _KEPT_POINTS:
-        points, shares = _thinned(shares)
+    if shares.shape[1] > (n_kept := _KEPT_POINTS * len(grid.axes)):
+        points, shares = _thinned(shares, n_kept)
         variances = xp.take_along_axis(variances, points, axis=1)
         ratios = xp.reshape(xp.take(ratios.T, xp.reshape(points, (-1,)), axis=0), (*points.shape, -1)).mT
 
@@ -135,16 +135,16 @@ def _posterior(reduced: Reduced, scales: Array, grid: Grid, prior: MixedPrior) -
     return (*Posterior(coordinates, covariance, slopes, variance * scales, df, shares, relative, offsets), at_edge)
 
 
-def _thinned(shares: Array) -> tuple[Array, Array]:
+def _thinned(shares: Array, n_kept: int) -> tuple[Array, Array]:
     """(genes, N) points at even steps through the roots of the shares, which favours the tails, and their weights."""
     space, (n_genes, n_points) = space_of(shares), shares.shape
     xp, roots = space.xp, space.xp.sqrt(shares)
     running = xp.cumulative_sum(roots / xp.sum(roots, axis=1, keepdims=True), axis=1)
     # Each gene is given its own stretch of one increasing sequence, so that one search serves all.
-    genes, steps = space.arange(n_genes)[:, None], space.floats((np.arange(_KEPT_POINTS) + 0.5) / _KEPT_POINTS)
+    genes, steps = space.arange(n_genes)[:, None], space.floats((np.arange(n_kept) + 0.5) / n_kept)
     starts = 2 * space.floats(genes)
     running = xp.where(xp.isnan(running), 1.0, running)
     found = xp.searchsorted(xp.reshape(starts + running, (-1,)), xp.reshape(starts + steps, (-1,)))
-    points = xp.reshape(found, (n_genes, _KEPT_POINTS)) - genes * n_points
+    points = xp.reshape(found, (n_genes, n_kept)) - genes * n_points
     weights = xp.take_along_axis(roots, points, axis=1)
     return points, weights / xp.sum(weights, axis=1, keepdims=True)

@@ -110,7 +110,9 @@ def _fit_robustly(variance: Host, df: Host, levels: Host | None, plain: Prior) -
     used, common_df = df > 0, float(df.max())
     floored = _floored(variance[used], 1e-12)
     logs = np.log(plain.variance[used] * _at_common_df(floored / plain.variance[used], df[used], plain.df))
-    trend: Host = np.zeros(len(df)) if levels is None else np.interp(levels, *lowess(levels[used], logs, span=_ROBUST_SPAN))
+    trend: Host = (
+        np.zeros(len(df)) if levels is None else np.interp(levels, *lowess(levels[used], logs, span=_ROBUST_SPAN))
+    )
     deviations = logs - trend[used]
     winsorized = np.clip(deviations, *np.quantile(deviations, _WINSOR))
     prior_df = _df_with_winsorized_spread(winsorized.var(ddof=1), common_df, plain.df)

@@ -1,7 +1,7 @@
 """`sample_weights`: a weight for each sample, from its residuals in all genes (Ritchie et al. 2006).
 
 The variance of a value is its gene's, over its sample's weight and any weight of its own. The samples' weights
-maximise the restricted likelihood, with each gene's variance profiled out.
+climb the restricted likelihood, with each gene's variance profiled out.
 """
 
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ import numpy as np
 
 from gpuexpr.backend import linalg
 from gpuexpr.backend.ops import column_sums, fetch, row_dots
-from gpuexpr.backend.space import Array, Host, map_arrays, space_of
+from gpuexpr.backend.space import Array, Host, map_arrays, space_of, to_host
 from gpuexpr.errors import InputError, warn
 from gpuexpr.linear.design import Design, build_design
 from gpuexpr.linear.formula import split_formula
@@ -18,7 +18,7 @@ from gpuexpr.linear.hypotheses import nested_basis
 from gpuexpr.linear.random import build_random
 from gpuexpr.linear.responses import Responses, take_responses
 from gpuexpr.linear.sheet import joined_sheet
-from gpuexpr.linear.squares import Basis, solve_block
+from gpuexpr.linear.squares import Basis, Solved, solve_block
 from gpuexpr.table.containers import computing
 from gpuexpr.table.result import Frame
 
@@ -26,7 +26,12 @@ from gpuexpr.table.result import Frame
 _PRIOR_GENES = 10
 #: With one residual degree of freedom, a gene's residuals have the same pattern whichever sample is poor.
 FEWEST_DF = 2
-_MOST_STEPS, _LONGEST_STEP = 100, 2.0
+_FEWEST_COMPLETE = 200
+_MOST_STEPS, _LONGEST_STEP = 100, 3.5
+#: The search ends when a step gains less than this per gene and sample, unless it takes a log weight this far back.
+_TOLERANCE, _OVERSHOOT = 1e-5, 0.25
+#: The information is summed over as many genes as have this many pairs of samples, or over the fewest.
+_PAIRS, _FEWEST_GENES = 2_000_000, 20
 
 
 class SampleWeights(NamedTuple):
@@ -40,8 +45,8 @@ def sample_weights(y: Any, formula: str, samples: Any, *, weights: Any = None, d
 
     A sample that strays from the model in many genes gets a low one, and their product is 1. They are
     for ``lm(..., weights=)``, and come as a Series if `y` has names. `weights` are those that single
-    values already have. A gene with missing values counts for the samples that it has. The groups of
-    a random term are fitted as fixed ones. For counts, see ``voom(sample_weights=True)``.
+    values already have. Genes with missing values are used, for the samples that they have, only if
+    complete ones are few. The groups of a random term are fitted as fixed ones, unless they are pairs. For counts, see ``voom(sample_weights=True)``.
     """
     with computing(y, device, "y") as table:
         responses, per_sample = take_responses(table, weights)
@@ -58,17 +63,24 @@ def sample_weights(y: Any, formula: str, samples: Any, *, weights: Any = None, d
 
 
 def span_for_weights(formula: str, sheet: Frame, design: Design) -> Host:
-    """(samples, rank) orthonormal columns of the model, with its random effects if they leave enough residuals."""
+    """(samples, rank) orthonormal columns of the model, with its random effects if samples can still be told apart."""
     if terms := split_formula(formula)[1]:
         joint = nested_basis(design.basis, build_random(terms, sheet, design).z)[0]
-        if len(joint) - joint.shape[1] >= FEWEST_DF:
+        if len(joint) - joint.shape[1] >= FEWEST_DF and twins(joint).sum() == twins(design.basis).sum():
             return joint
     return design.basis
 
 
-def required_weights(responses: Responses, span: Host, *, start: Host | None = None) -> Host:
+def twins(span: Host) -> Host:
+    """(samples, samples) which have the same residuals but for their sign, as the two of a pair or of a group do."""
+    residual_maker = np.eye(len(span)) - span @ span.T
+    left = np.diag(residual_maker)
+    return (residual_maker**2 > 0.999 * np.outer(left, left) + 1e-12) | np.eye(len(span), dtype=bool)
+
+
+def required_weights(responses: Responses, span: Host) -> Host:
     """`estimate_weights` for a user who asked for them, and must hear if they cannot be had."""
-    found = estimate_weights(responses, span, start=start)
+    found = estimate_weights(responses, span)
     if found is None:
         raise InputError(
             f"Sample weights need genes that vary, with at least {FEWEST_DF} residual degrees of freedom; the model "
@@ -79,32 +91,56 @@ def required_weights(responses: Responses, span: Host, *, start: Host | None = N
     return found.weights
 
 
-def estimate_weights(
-    responses: Responses, span: Host, *, start: Host | None = None, tolerance: float = 1e-4
-) -> SampleWeights | None:
-    """Fisher scoring on the log weights, a pass over the genes per step. None if no gene has residuals to judge by."""
+def estimate_weights(responses: Responses, span: Host, *, tolerance: float | None = None) -> SampleWeights | None:
+    """Fisher scoring on the log weights, a pass over the genes per step. None if no gene has residuals to judge by.
+
+    Where single values have weights, limma's results are those of a tolerance that grows with the number of genes,
+    and so are these by default. The weights then stay nearer 1 than at the maximum, which is the safer side: on real
+    replicates, whose genes are correlated, going all the way gives more false findings.
+    """
     n, rank = span.shape
     separately = responses.weights is not None or responses.table.has_missing()
-    log_weights, last_step, damping = np.zeros(n) if start is None else np.log(start), np.zeros(n), 1.0
+    fewest_values = _fewest_values(responses) if separately else 0
+    log_weights, last_step, damping, converged = np.zeros(n), np.zeros(n), 1.0, False
     for _ in range(_MOST_STEPS):
         weights = np.exp(log_weights)
         basis = _weighted_basis(span, np.sqrt(weights))
         placed, cost = map_arrays(responses.space.floats, basis), max(3 * n, 4 * rank**2 * separately)
         sums = responses.genes.sum(
-            _residual_sums, placed, separately, beside=(responses.weights,), cost=cost, least=400
+            _residual_sums, placed, separately, fewest_values, beside=(responses.weights,), cost=cost, least=400
         )
-        observed, expected = fetch(*sums)
-        if not expected.any():
+        observed, expected, counts = fetch(*sums)
+        if not (n_genes := counts.max()):
             return None
+        information = (
+            _information(responses, placed, fewest_values, expected)
+            if separately
+            else n_genes * _of_complete_gene(basis.q)
+        )
         score = expected - observed + _PRIOR_GENES * (1 - weights)
-        step = _scoring_step(score, _information(basis.q, expected) + np.diag(_PRIOR_GENES * np.maximum(weights, 1)))
-        longest = np.abs(step).max()
+        step = _scoring_step(score, information + _PRIOR_GENES * np.eye(n))
+
+        gain = score @ step / (n_genes + _PRIOR_GENES) / (n - 1)
+        enough = tolerance or _TOLERANCE * (1 if responses.weights is None else n_genes + _PRIOR_GENES)
+        longest, backwards = np.abs(step).max(), np.max(-step * np.sign(log_weights) * (np.abs(log_weights) > 1))
+        converged = bool(gain < enough and longest <= _LONGEST_STEP and backwards < _OVERSHOOT)
         # The information is only the expected one, so steps that swing to and fro are shortened.
-        damping = damping / 2 if step @ last_step < -0.5 * last_step @ last_step else min(1.25 * damping, 1.0)
+        damping = damping / 2 if step @ last_step < -0.8 * last_step @ last_step else min(1.25 * damping, 1.0)
         log_weights, last_step = log_weights + step * damping / max(longest / _LONGEST_STEP, 1), step
-        if longest < tolerance:
+        if converged:
             break
-    return SampleWeights(np.exp(log_weights), bool(longest < tolerance))
+    return SampleWeights(np.exp(log_weights), converged)
+
+
+def _count_values(y: Array, weights: Array | None) -> Array:
+    xp = space_of(y).xp
+    return xp.count_nonzero(~xp.isnan(y) if weights is None else ~xp.isnan(y) & (weights > 0), axis=1)
+
+
+def _fewest_values(responses: Responses) -> int:
+    """How many values a gene must have: all, as in limma, unless that leaves few genes, as it does in proteomics."""
+    n, counts = responses.genes.shape[1], to_host(responses.genes.stack(_count_values, beside=(responses.weights,)))
+    return n if np.count_nonzero(counts == n) >= max(_FEWEST_COMPLETE, np.count_nonzero(counts) / 2) else 0
 
 
 def _weighted_basis(span: Host, roots: Host) -> Basis:
@@ -113,32 +149,60 @@ def _weighted_basis(span: Host, roots: Host) -> Basis:
     return Basis(q, roots, roots @ q if fits_constant else None, True)
 
 
-def _residual_sums(y: Array, weights: Array | None, basis: Basis, separately: bool) -> tuple[Array, Array]:
-    """(samples) sums over genes: of the squared residuals over the gene's variance, and of what those should be."""
-    block = solve_block(y, weights, basis, separately)
-    solved, weights = block.solved, block.weights
-    residuals: Array = block.residuals
-    space, df = space_of(residuals), solved.n - solved.rank
-    xp = space.xp
+def _is_telling(solved: Solved, y: Array, fewest_values: int) -> Array:
+    """Which genes have residuals that are more than rounding, and enough of them."""
     rounding = (100 * space_of(y).eps) ** 2 * (solved.tss + solved.n * solved.mean**2)
-    telling = (df >= FEWEST_DF) & (solved.rss > rounding)
-    precisions = xp.where(telling, df / solved.rss, 0.0)
+    return (solved.n - solved.rank >= FEWEST_DF) & (solved.n >= fewest_values) & (solved.rss > rounding)
+
+
+def _residual_sums(
+    y: Array, weights: Array | None, basis: Basis, separately: bool, fewest_values: int
+) -> tuple[Array, Array, Array]:
+    """(samples) sums over genes: of squared residuals over the gene's variance, of their expectations, and of 1."""
+    block, space = solve_block(y, weights, basis, separately), space_of(basis.q)
+    xp, solved, weights, (n, rank) = space.xp, block.solved, block.weights, basis.q.shape
+    residuals: Array = block.residuals
+    telling = _is_telling(solved, y, fewest_values)
+    precisions = xp.where(telling, (solved.n - solved.rank) / solved.rss, 0.0)
+    counts = xp.sum(space.floats(telling)) * space.ones(n)
     if weights is None:
-        n_telling = xp.sum(space.floats(telling))
-        return precisions @ (residuals * residuals), n_telling * (1 - row_dots(basis.q, basis.q))
-    n, rank = basis.q.shape
+        return precisions @ (residuals * residuals), counts * (1 - row_dots(basis.q, basis.q)), counts
     products = xp.reshape(linalg.outer(basis.q), (n, rank * rank))
     leverages = weights * (xp.reshape(solved.inverse, (-1, rank * rank)) @ products.T)
     expected = xp.where((weights > 0) & telling[:, None], 1 - leverages, 0.0)
-    return precisions @ (weights * residuals * residuals), column_sums(expected)
+    return precisions @ (weights * residuals * residuals), column_sums(expected), counts
 
 
-def _information(q: Host, expected: Host) -> Host:
-    """That of a complete gene, scaled to what each sample's residuals add up to. It sets the pace, not the answer."""
-    residual_maker = np.eye(len(q)) - q @ q.T
-    left = np.diag(residual_maker)
-    genes = np.sqrt(np.where(left > 1e-8, np.maximum(expected, 0) / np.maximum(left, 1e-8), 0.0))
-    return (residual_maker**2 - np.outer(left, left) / left.sum()) * np.outer(genes, genes)
+def _of_complete_gene(q: Host) -> Host:
+    return _from_residual_makers((np.eye(len(q)) - q @ q.T)[None, ...])[0]
+
+
+def _from_residual_makers(makers: Array) -> tuple[Array, Array]:
+    """The information of genes with these (genes, n, n) matrices I - H, and the sum of their diagonals."""
+    xp, left = space_of(makers).xp, linalg.diagonal(makers)
+    df = xp.maximum(xp.sum(left, axis=1, keepdims=True), 1.0)
+    return xp.sum(makers * makers, axis=0) - left.T @ (left / df), xp.sum(left, axis=0)
+
+
+def _information_block(y: Array, weights: Array | None, basis: Basis, fewest_values: int) -> tuple[Array, Array]:
+    block, space = solve_block(y, weights, basis, True, residuals=False), space_of(basis.q)
+    used = space.xp.where(_is_telling(block.solved, y, fewest_values)[:, None], block.weights, 0.0)
+    scaled = space.xp.sqrt(used)[..., None] * basis.q
+    identities = space.floats(used > 0)[..., None] * space.eye(basis.q.shape[0])
+    return _from_residual_makers(identities - scaled @ block.solved.inverse @ scaled.mT)
+
+
+def _information(responses: Responses, basis: Basis, fewest_values: int, expected: Host) -> Host:
+    """That of some genes, scaled up to what each sample's residuals should add up to in all of them."""
+    n_genes, n = responses.genes.shape
+    count = min(n_genes, max(_PAIRS // n**2, _FEWEST_GENES))
+    some = responses.subset(np.linspace(0, n_genes - 1, count).astype(int))
+    information, left = fetch(
+        *some.genes.sum(_information_block, basis, fewest_values, beside=(some.weights,), cost=3 * n * n)
+    )
+    is_seen = left > 1e-6
+    scales = np.sqrt(np.where(is_seen, np.maximum(expected, 0) / np.maximum(left, 1e-6), 0.0))
+    return information * np.outer(scales, scales) + np.diag(np.where(is_seen, 0.0, np.maximum(expected, 0)))
 
 
 def _scoring_step(score: Host, information: Host) -> Host:

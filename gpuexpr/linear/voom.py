@@ -112,7 +112,7 @@ def weigh_counts(
         judged = wide.floats(tested)[:, None] * (1.0 if missing is None else wide.floats(~missing.T))
         first = required_weights(replace(responses, weights=trend.weights * judged), span)
         trend = _fit_trend(responses, replace(design, roots=np.sqrt(first)), offsets, level, seen > 0)
-        quality = required_weights(replace(responses, weights=trend.weights * judged), span, start=first)
+        quality = required_weights(replace(responses, weights=trend.weights * judged), span)
         weights = trend.weights * wide.floats(tested)[:, None] * wide.floats(quality)
     left_out = genes - int(kept.sum())
     notes = (f"{counted(left_out, 'gene')} with too few reads (under {min_count:g}) were not tested.",) * (left_out > 0)

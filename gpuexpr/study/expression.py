@@ -157,7 +157,7 @@ def differential_expression(
     responses = prepare_responses(
         y, design, transform, normalize, span if sample_weights else None, record.notes, device
     )
-    quality = _named_weights(responses, sheet, record)
+    quality = _named_weights(responses, sheet, span, record)
     y = on_workers(responses.logs, client, axis=1)
     moderation = _moderation(moderated and y.shape[1] > 1, trend, robust, transform, bool(random))
     fitting: dict[str, Any] = {"weights": responses.weights, "coding": coding, "reference": reference, "device": device}
@@ -211,13 +211,13 @@ def _model(sheet: Frame, formula: str | None, reference: Mapping[str, Any], reco
     return formula, sheet
 
 
-def _named_weights(responses: Responses, sheet: Frame, record: Record) -> Frame | None:
+def _named_weights(responses: Responses, sheet: Frame, span: Host, record: Record) -> Frame | None:
     import pandas as pd
 
     if responses.sample_weights is None:
         return None
     weights = pd.Series(responses.sample_weights, sheet.index, name="weight").rename_axis("sample")
-    weighting.note_weights(weights, record.notes)
+    weighting.note_weights(weights, span, record.notes)
     return weights
 
 

@@ -130,7 +130,17 @@ def test_test_is_moderated_by_default_and_takes_random_terms(cli, study):
     assert status == 0 and "differences from 't'" in text and table("o/contrasts.tsv").term[0] == "c - t"
     reference = gx.lm(study, "~ group", sheet, moderated=True, reference={"group": "t"})
     pd.testing.assert_frame_equal(table("o/coefficients.tsv"), reference.coefficients(), check_dtype=False)
-    assert list(table("o/anova.tsv")) == ["gene", "term", "df", "sum_sq", "f", "p", "p_adjusted", "status", "df_denominator"]
+    assert list(table("o/anova.tsv")) == [
+        "gene",
+        "term",
+        "df",
+        "sum_sq",
+        "f",
+        "p",
+        "p_adjusted",
+        "status",
+        "df_denominator",
+    ]
     assert cli(*common, "~ group + (1 | pair)")[0] == 0
     assert_allclose(
         table("o/variances.tsv").variance, gx.lmm(study, "~ group + (1 | pair)", sheet).variances().variance

@@ -24,7 +24,7 @@ for (name in names(tables)) {
     list(t = some(found$t[, 2]), prior_df = max(found$df.prior), extreme = extreme - 1, extreme_t = unname(found$t[extreme, 2]))
   }
   # limma leaves out the genes with holes.
-  weights <- arrayWeights(y, design, method = "reml", tol = 1e-10)
+  weights <- arrayWeights(y, design, method = "reml")
   out[[name]] <- list(
     ci_low = some(top$CI.L), ci_high = some(top$CI.R), mean = some(top$AveExpr),
     treat_t = some(treated$t), treat_p = some(treated$P.Value), treat_adjusted = some(treated$adj.P.Val),
@@ -38,12 +38,9 @@ yeast <- as.matrix(read.delim(shared("rnaseq/yeast/counts.txt"), row.names = 1))
 yeast <- yeast[, c("Snf1", "Snf2", "Snf3", "WT1", "WT3", "WT21")]
 yeast <- calcNormFactors(DGEList(yeast[rowSums(yeast) >= 100, ]))
 design <- cbind(1, rep(0:1, each = 3))
-# With voom's weights, limma's default tolerance stops its iterations well short of the maximum.
-weighted <- voomWithQualityWeights(yeast, design, method = "reml", tol = 1e-11)
+weighted <- voomWithQualityWeights(yeast, design, method = "reml")
 fit <- eBayes(lmFit(weighted, design))
 out$voom <- list(weights = weighted$targets$sample.weights, t = some(fit$t[, 2]), found = sum(p.adjust(fit$p.value[, 2], "BH") < 0.05))
-by_default <- function(method) some(eBayes(lmFit(voomWithQualityWeights(yeast, design, method = method), design))$t[, 2])
-out$voom$default_t <- list(reml = by_default("reml"), genebygene = by_default("genebygene"))
 
 # Raw intensities, with many ties; and two batches, of which one is out of balance with what is protected.
 swirl <- log2(as.matrix(read.delim(shared("twocolour/swirl_dye_swap.tsv"), row.names = 1)))

@@ -1,0 +1,68 @@
+"""Findings and false findings of the moderated mixed model, against limma's duplicateCorrelation.
+
+A tenth of the genes respond. The genes' variances differ as limma expects, with 4 prior degrees of freedom, and the
+donors' share of that variance is either the same for all genes or drawn for each.
+"""
+
+import numpy as np
+import pandas as pd
+
+import gpuexpr as gx
+from ci.benchmarks.harness import ON, Row, benchmark, in_r, timed
+
+GENES, PLANTED, STUDIES = 2000, 200, 20
+#: limma's consensus is from this many of the genes, which spares most of its time.
+CONSENSUS_GENES = 200
+#: Each sample's donor and condition, and the size of the effects.
+DESIGNS = {
+    "3 donors x 2 conditions": (np.repeat(range(3), 2), np.tile([0, 1], 3), 0.8),
+    "2 donors per condition x 3": (np.repeat(range(4), 3), np.repeat([0, 1], 6), 1.5),
+}
+SHARES = {
+    "one share": lambda rng: np.full(GENES, 0.6),
+    "shares differ": lambda rng: rng.beta(0.7, 0.7, GENES),
+}
+
+
+def simulate(rng, donors, conditions, effect, shares):
+    variances = 0.05 * 4 / rng.chisquare(4, GENES)
+    y = rng.standard_normal((len(donors), GENES)) * np.sqrt(variances * (1 - shares))
+    y += (rng.standard_normal((donors.max() + 1, GENES)) * np.sqrt(variances * shares))[donors]
+    y[:, -PLANTED:] += np.outer(conditions, effect * rng.choice([-1, 1], PLANTED))
+    return y
+
+
+def score(adjusted):
+    """Over (studies, genes) adjusted p-values: the mean number of planted genes found, and the mean false share."""
+    found = np.asarray(adjusted, float) < 0.05
+    false_shares = found[:, :-PLANTED].sum(axis=1) / np.maximum(found.sum(axis=1), 1)
+    return found[:, -PLANTED:].sum(axis=1).mean(), false_shares.mean()
+
+
+def _ours(studies, samples):
+    fits = (gx.lmm(y, "~ condition + (1 | donor)", samples, moderated=True, **ON) for y in studies)
+    return [fit.contrast({"condition": 1})["p_adjusted"] for fit in fits]
+
+
+@benchmark
+def donors():
+    script = f"""design <- model.matrix(~ condition, samples)
+        lapply(split(seq_len(nrow(y)), rep(1:{STUDIES}, each = {GENES})), function(rows) {{
+            shared <- duplicateCorrelation(y[rows[1:{CONSENSUS_GENES}], ], design, block = samples$donor)
+            fit <- lmFit(y[rows, ], design, block = samples$donor, correlation = shared$consensus.correlation)
+            p.adjust(eBayes(fit)$p.value[, 2], "BH")
+        }})"""
+    for design, (donor, condition, effect) in DESIGNS.items():
+        samples = pd.DataFrame({"donor": donor, "condition": condition})
+        for kind, draw in SHARES.items():
+            rng = np.random.default_rng(0)
+            studies = [simulate(rng, donor, condition, effect, draw(rng)) for _ in range(STUDIES)]
+            seconds, adjusted = timed(lambda: _ours(studies, samples), most=1)  # noqa: B023
+            found, false = score(adjusted)
+            peer_found, peer_false = score(list(in_r(script, ["limma"], samples, y=np.hstack(studies).T).values()))
+            remark = (
+                f"Finds {found:.0f} of {PLANTED}, {false:.1%} false; "
+                f"duplicateCorrelation {peer_found:.0f}, {peer_false:.1%} false"
+            )
+            holds = false < 0.07 and (found >= 0.95 * peer_found or peer_false >= 0.07)
+            yield Row(f"{design}, {kind}, mean of {STUDIES} studies", seconds / STUDIES, agrees=holds, remark=remark)
