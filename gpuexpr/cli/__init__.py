@@ -15,6 +15,11 @@ def main(arguments: list[str] | None = None) -> None:
         from gpuexpr.cli.signals import exiting_quietly
 
         with exiting_quietly():
+            from gpuexpr.cli import startup
+
+            # With arguments, the caller is another program, whose interpreter is not ours to tune.
+            if arguments is None:
+                startup.hasten()
             from gpuexpr.cli.application import run_command
 
             run_command(arguments)

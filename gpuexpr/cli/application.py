@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from gpuexpr import __version__
+from gpuexpr.cli.usage import Command
 from gpuexpr.errors import InputError
 
 _COMMANDS = ("demo", "compare", "explore", "test", "pca", "distances", "mds", "cluster", "mixture", "convert", "doctor")
@@ -24,7 +25,7 @@ def _root(version: Annotated[bool, typer.Option("--version", help="Print the ver
 
 
 for _name in _COMMANDS:
-    app.command(_name)(import_module(f"gpuexpr.cli.{_name}").command)
+    app.command(_name, cls=Command)(import_module(f"gpuexpr.cli.{_name}").command)
 
 
 def run_command(arguments: list[str] | None) -> None:

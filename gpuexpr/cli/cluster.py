@@ -37,6 +37,7 @@ def command(
 ) -> None:
     """Group samples, genes or a table of distances into classes."""
     from gpuexpr.cluster.hierarchical import METHODS
+    from gpuexpr.report import methods
 
     check_choice("--method", method, (*METHODS, *_PARTITIONS))
     if method in ("kmeans", "mixed") and metric != "euclidean":
@@ -56,7 +57,8 @@ def command(
     run.write("labels.tsv", table, index=True)
     run.results["k"] = run.page.choices["k"] = int(table["label"].max()) + 1
     _draw(run, x, table["label"].to_numpy(), metric, noun)
-    run.page.table("Classes", table, index=True)
+    run.page.table("Classes", table, index=True, file="labels.tsv")
+    run.page.methods += methods.clustering(method, metric, run.results["k"], noun)
 
 
 def _by_tree(run: "Run", x: Any, method: str, metric: str, k: int | None, noun: str) -> Any:
@@ -98,4 +100,5 @@ def _draw(run: "Run", x: Any, labels: Any, metric: str, noun: str) -> None:
         drawn = np.sort(np.random.default_rng(run.common.seed).choice(len(labels), _MOST_DRAWN, replace=False))
         x, labels, noun = load_rows(x, drawn), labels[drawn], f"{_MOST_DRAWN:,} sampled {noun}"
     widths = gx.silhouette(x, labels, metric=metric, device=run.device) if labels.min() < labels.max() else None
-    report.partition(run.page, labels, widths, gx.mds(x, metric=metric, seed=run.common.seed, device=run.device), noun)
+    layout = gx.mds(x, metric=metric, seed=run.common.seed, device=run.device) if run.common.report else None
+    report.partition(run.page, labels, widths, layout, noun)

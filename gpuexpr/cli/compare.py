@@ -127,7 +127,7 @@ def command(
         device=run.device,
         client=run.client,
     )
-    run.inputs += study._sources
+    run.add_inputs(study._sources)
     run.adopt(study.notes, study.checks)
     _write_tables(run, study)
     report.study(run.page, study, groups, threshold, fdr)

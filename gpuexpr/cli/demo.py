@@ -10,6 +10,7 @@ import typer
 
 import gpuexpr as gx
 from gpuexpr.cli.options import with_options
+from gpuexpr.cli.usage import Command, working_in
 
 if TYPE_CHECKING:
     from gpuexpr.cli.run import Run
@@ -36,12 +37,13 @@ def command(run: "Run") -> None:
         "All data here are simulated: ChIP probes from the paper's table 2, and an invented expression study."
     )
     given = {name: value for name, value in asdict(run.common).items() if name != "out" and value is not None}
-    shared = [f"--{name}={value}" for name, value in given.items()]
+    shared = [] if given.pop("report") else ["--no-report"]
+    shared += [f"--{name}={value}" for name, value in given.items()]
     tables = simulated_tables(run.common.seed)
     for name, table in tables.items():
         run.write(f"simulated_{name}", table)
     # The steps' folders are among the demo's own results, so they arrive, and are set aside, with those.
-    with contextlib.chdir(run.folder):
+    with working_in(run.folder, known_as=run.out):
         for step, arguments in _STEPS.items():
             print(f"Running {step} on simulated data...", flush=True)
             named = [f"simulated_{word}" if word in tables else word for word in arguments]
@@ -52,7 +54,7 @@ def command(run: "Run") -> None:
 
 def _run_silently(step: str, arguments: list[str]) -> None:
     program = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
-    program.command()(import_module(f"gpuexpr.cli.{step}").command)
+    program.command(step, cls=Command)(import_module(f"gpuexpr.cli.{step}").command)
     with contextlib.redirect_stdout(io.StringIO()):
         status = program(arguments, standalone_mode=False)
     if status:

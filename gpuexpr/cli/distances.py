@@ -46,5 +46,5 @@ def command(
         return
     square = pd.DataFrame(gx.squareform(distances), names, names)
     run.write("distances.tsv", square, index=True)
-    if not np.isnan(distances).any():
+    if run.common.report and not np.isnan(distances).any():
         report.ordered_table(run.page, square, gx.hclust(square, "average", "precomputed"), of)

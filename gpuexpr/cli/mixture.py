@@ -60,12 +60,13 @@ def command(
         device=run.device,
     )
     best = selection.best
-    run.write("labels.tsv", best.row_table().round(8), index=True)
+    labels = best.row_table().round(8)
+    run.write("labels.tsv", labels, index=True)
     run.write("models.tsv", selection.table)
     run.write("starts.tsv", best.starts)
     best.save(run.folder / "mixture.npz")
     drawn = load_rows(x, np.arange(0, x.shape[0], 1 + x.shape[0] // _MOST_DRAWN))
-    report.mixtures(run.page, selection, drawn.values, of)
+    report.mixtures(run.page, selection, drawn.values, of, labels)
     run.page.choices["of"] = of
     run.results = {name: getattr(best, name) for name in ("model", "n_components", *MIXTURE_RESULTS)}
 
@@ -82,7 +83,6 @@ def _on_axes(run: "Run", x: "Labelled", count: int) -> "Labelled":
 
 
 def _counts(text: str) -> list[int]:
-
     parts = [re.fullmatch(r"\s*(\d{1,3})\s*(?:[-:]\s*(\d{1,3})\s*)?", part) for part in text.split(",")]
     if not all(parts):
         raise InputError(f"--components is {text!r}; write it like 4, 1-9 or 2,4,8.")

@@ -14,6 +14,7 @@ from gpuexpr.errors import InputError
 @dataclass(frozen=True)
 class Common:
     out: Annotated[Path | None, Option(help="Folder for the results.  [default: gpuexpr-COMMAND]")] = None
+    report: Annotated[bool, Option(help="Write report.html and the figures. Without them a run is quicker.")] = True
     device: Annotated[str, Option(help="auto, cpu, cuda or cuda:N. Only auto falls back to the CPU.")] = "auto"
     seed: Annotated[int, Option(min=0, help="Seed of the random starts.")] = 0
     dtype: Annotated[str, Option(help="float64, or float32 for speed on a workstation GPU.")] = "float64"

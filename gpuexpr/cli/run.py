@@ -13,20 +13,23 @@ from typing import Any
 
 from gpuexpr import __version__
 from gpuexpr.backend.devices import select_device
+from gpuexpr.backend.forks import allowing_forks
 from gpuexpr.backend.settings import configure, thread_count
 from gpuexpr.backend.workers import connect
+from gpuexpr.cli.checksums import Checksums
 from gpuexpr.cli.options import Common, Reading, Source
+from gpuexpr.cli.usage import invocation
 from gpuexpr.errors import DataWarning, InputError, check_choice
 from gpuexpr.io import Expression, ReadOptions, read_distances, read_expression, write_table
 from gpuexpr.io.results import (
     SUMMARY_KIND,
     SUMMARY_VERSION,
-    checksum,
     plain,
     set_aside_notes,
     staged_folder,
     write_summary,
 )
+from gpuexpr.report import methods
 from gpuexpr.report.page import Page
 from gpuexpr.study.inputs import in_float_type, on_workers
 from gpuexpr.study.preparation import prepared
@@ -47,6 +50,7 @@ class Run:
     inputs: list[Path]
     client: Any = None
     results: dict[str, Any] = field(default_factory=dict)
+    checksums: Checksums = field(default_factory=Checksums)
 
     @property
     def notes(self) -> list[str]:
@@ -54,6 +58,10 @@ class Run:
 
     def write(self, name: str, table: Frame, **options: bool) -> None:
         write_table(table, self.folder / name, **options)
+
+    def add_inputs(self, paths: Sequence[Path]) -> None:
+        self.inputs += paths
+        self.checksums.begin(paths)
 
     def adopt(self, notes: Iterable[str], checks: Iterable[Check]) -> None:
         """Take over what a study says of itself."""
@@ -67,7 +75,7 @@ class Run:
         """The table, in the run's float type."""
         self.title(source.file)
         found = read_source(source, reading)
-        self.inputs += found._sources
+        self.add_inputs(found._sources)
         self.notes.extend(found.notes)
         return in_float_type(found, self.common.dtype)
 
@@ -84,7 +92,7 @@ class Run:
             if given:
                 raise InputError(f"{flag} cannot be used with a table of distances.")
         self.title(source.file)
-        self.inputs += source.file
+        self.add_inputs(source.file)
         table = read_distances(source.file[0], options=read_options(reading))
         self.notes.append(f"Read the distances between {len(table):,} items.")
         return in_float_type(Labelled(table.to_numpy(), table.index, table.columns), self.common.dtype)
@@ -111,17 +119,23 @@ def read_options(reading: Reading) -> ReadOptions:
 @contextmanager
 def running(name: str, common: Common, options: dict[str, Any]) -> Iterator[Run]:
     check_choice("--dtype", common.dtype, ("float64", "float32"))
+    named = [Path(path) for key in ("file", "files") for path in options.get(key, ())]
     if len(options.get("file", ())) == 1:
         options = options | {"file": options["file"][0]}
     remote = common.scheduler is not None or common.workers is not None
     # Only a scheduler's workers may have a GPU that this machine lacks.
     device = select_device("auto" if common.scheduler is not None and common.device != "cpu" else common.device)
-    out, page = common.out or Path(f"gpuexpr-{name}"), Page(f"gpuexpr {name}")
+    out, page = common.out or Path(f"gpuexpr-{name}"), Page(f"gpuexpr {name}", options=options, is_drawn=common.report)
+    page.command, page.directory = invocation()
     inputs: list[Path] = []
     with ExitStack() as stack:
         stack.enter_context(configure(memory=common.memory))
         folder = stack.enter_context(staged_folder(out, inputs))
         run = Run(common, common.device if remote else device.name, out, folder, page, inputs)
+        stack.callback(run.checksums.stop)
+        # A folder may hold much that is never read, so its files wait until the reader has named them.
+        run.checksums.begin([path for path in named if os.path.isfile(path.expanduser())])
+        stack.enter_context(allowing_forks(device.name == "cpu" and not remote))
         if remote:
             run.client = stack.enter_context(connect(common.scheduler, common.workers, common.device))
         with warnings.catch_warnings(record=True) as caught:
@@ -136,19 +150,26 @@ def running(name: str, common: Common, options: dict[str, Any]) -> Iterator[Run]
         fallback = f" (no GPU: {device.reason})" if device.reason and not remote else ""
         given = {key.replace("_", " "): plain(value) for key, value in options.items() if value not in (None, [])}
         page.choices = given | page.choices | {"device": where + fallback, "gpuexpr": __version__}
-        page.write(run.folder)
+        page.paragraph = methods.paragraph(page.notes, page.methods, versions(), common.seed, common.dtype)
+        if common.report:
+            page.write(run.folder)
         _write_summary(run, name, options, {"name": where, "reason": device.reason})
     print(*page.notes, f"Computed on {where}{fallback}.", "", *page.findings, sep="\n", flush=True)
     for warning in page.warnings:
         print(f"Warning: {warning}", file=sys.stderr)
-    print(f"\nReport: {out / 'report.html'}", flush=True)
+    print(f"\nReport: {out / 'report.html'}" if common.report else f"\nResults: {out}", flush=True)
     for check in page.failed_checks:
         print(f"\nWarning: the check '{check.name}' failed. {check.message}", file=sys.stderr)
 
 
 def versions() -> dict[str, str]:
     found = {"gpuexpr": __version__, "python": platform.python_version()}
-    return found | {name: metadata.version(name) for name in ("numpy", "scipy", "pandas", "array-api-compat")}
+    return found | {name: _version_of(name) for name in ("numpy", "scipy", "pandas", "array-api-compat")}
+
+
+def _version_of(package: str) -> str:
+    """A module that is loaded says so sooner than its metadata can be found and parsed."""
+    return getattr(sys.modules.get(package.replace("-", "_")), "__version__", None) or metadata.version(package)
 
 
 def _write_summary(run: Run, name: str, options: dict[str, Any], device: dict[str, Any]) -> None:
@@ -156,14 +177,17 @@ def _write_summary(run: Run, name: str, options: dict[str, Any], device: dict[st
         "format": SUMMARY_KIND,
         "format_version": SUMMARY_VERSION,
         "command": name,
+        "command_line": run.page.command,
+        "directory": run.page.directory,
         "findings": run.page.findings,
         "checks": [asdict(check) for check in run.page.checks],
         "warnings": [*run.page.warnings, *(check.message for check in run.page.failed_checks)],
         "notes": run.page.notes,
+        "methods": run.page.paragraph,
         "results": run.results,
         "options": options,
         "device": device | {"threads": thread_count(), "CUPY_TF32": os.environ.get("CUPY_TF32")},
         "versions": versions(),
-        "inputs": [{"path": str(path), "sha256": checksum(path.expanduser())} for path in run.inputs],
+        "inputs": [{"path": str(path), "sha256": run.checksums.of(path)} for path in run.inputs],
     }
     write_summary(run.folder, summary)

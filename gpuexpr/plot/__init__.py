@@ -1,4 +1,7 @@
-"""Figures drawn from results. Each function takes a Matplotlib `ax`, or makes one, and returns it."""
+"""Figures drawn from results. Each function takes a Matplotlib `ax`, or makes one, and returns it.
+
+Matplotlib is imported where it is used, so that a command that draws nothing never loads it.
+"""
 
 from gpuexpr.plot.chip import calls, calls_along, overlaps
 from gpuexpr.plot.cluster import dendrogram, distance_map, heat_map, silhouettes, variance_curve

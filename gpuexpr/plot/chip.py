@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.colors import to_rgb
 
 from gpuexpr.backend.space import Host, to_host, unmasked
 from gpuexpr.chip.calls import THRESHOLD, IPComparison
@@ -58,6 +57,8 @@ def calls_along(
     intervals: Frame, calls: Any, chromosome: str, *, features: Frame | None = None, ax: Axes | None = None
 ) -> Axes:
     """A track per call along one chromosome, darker where more of its rows have that call, and the features."""
+    from matplotlib.colors import to_rgb
+
     intervals, features, calls = as_pandas(intervals), as_pandas(features), unmasked(as_pandas(calls))
     ax, here = canvas(ax), (intervals["chrom"].astype(str) == str(chromosome)).to_numpy()
     if not here.any():

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from matplotlib.colors import to_rgb
 
 from gpuexpr.backend.space import Host
 from gpuexpr.plot.style import MARKERS, Axes, colour
@@ -28,7 +27,7 @@ def cloud(ax: Axes, points: Host, codes: Host, colours: Sequence[str] = (), *, s
 
 
 def _density_image(ax: Axes, points: Host, codes: Host, colours: Sequence[str]) -> None:
-    from scipy.ndimage import maximum_filter
+    from matplotlib.colors import to_rgb
 
     low, high = points.min(axis=0), points.max(axis=0)
     if ax.get_aspect() != "auto":
@@ -39,7 +38,8 @@ def _density_image(ax: Axes, points: Host, codes: Host, colours: Sequence[str]) 
     flat = (codes.astype(int) * _PIXELS + cells[:, 1]) * _PIXELS + cells[:, 0]
     counts = np.bincount(flat, minlength=len(colours) * _PIXELS**2).reshape(-1, _PIXELS, _PIXELS)
     # Each point covers four pixels, so that a lone one can be seen.
-    counts = maximum_filter(counts, size=(1, 2, 2))
+    counts[:, 1:] = np.maximum(counts[:, 1:], counts[:, :-1])
+    counts[:, :, 1:] = np.maximum(counts[:, :, 1:], counts[:, :, :-1])
     total = counts.sum(axis=0)
     opacity = np.where(total > 0, 0.5 + 0.5 * np.log1p(total) / np.log1p(total.max()), 0)
     image = np.dstack([np.array([to_rgb(c) for c in colours])[counts.argmax(axis=0)], opacity])

@@ -3,8 +3,6 @@
 from typing import Any
 
 import numpy as np
-from matplotlib.collections import LineCollection
-from matplotlib.colors import to_rgb
 
 from gpuexpr.backend.space import Host, to_host
 from gpuexpr.cluster.double import DoubleClustering
@@ -32,6 +30,8 @@ def _branches(tree: Hierarchy, k: int | None) -> tuple[Host, list[str]]:
 
 
 def _draw_tree(ax: Axes, tree: Hierarchy, k: int | None, *, sideways: bool = False) -> None:
+    from matplotlib.collections import LineCollection
+
     brackets, shades = _branches(tree, k)
     n, top = len(brackets) + 1, 1.03 * brackets[..., 1].max() or 1.0
     ax.add_collection(
@@ -62,6 +62,8 @@ def variance_curve(tree: Hierarchy, *, max_classes: int = 15, ax: Axes | None = 
 
 def heat_map(both: DoubleClustering, groups: Any = None, *, k: int | None = None, ax: Axes | None = None) -> Axes:
     """Genes in rows and samples in columns, each in its tree's order, with the samples' `groups` above."""
+    from matplotlib.colors import to_rgb
+
     ax, (samples, genes) = canvas(ax), (to_host(tree.order) for tree in (both.rows, both.columns))
     values = to_host(both.values)[samples][:, genes].T
     ax.set_axis_off()
@@ -99,7 +101,7 @@ def distance_map(distances: Any, tree: Hierarchy, *, ax: Axes | None = None) -> 
     names = names_of(tree.row_names, len(order), order)
     name_ticks(ax.xaxis, names)
     name_ticks(ax.yaxis, names, rotation=0)
-    ax.figure.colorbar(image, ax=ax, label="distance", shrink=0.7)
+    ax.figure.colorbar(image, cax=ax.inset_axes((1.04, 0.15, 0.035, 0.7)), label="distance")
     return ax
 
 

@@ -3,8 +3,6 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
-from matplotlib.axis import Axis
-from matplotlib.ticker import FixedLocator, FuncFormatter
 
 from gpuexpr.backend.space import Host
 from gpuexpr.plot.chip import call_codes, call_legend
@@ -12,6 +10,8 @@ from gpuexpr.plot.clouds import cloud
 from gpuexpr.plot.style import CALL_COLOURS, INK, Axes, canvas, literal
 
 if TYPE_CHECKING:
+    from matplotlib.axis import Axis
+
     from gpuexpr.study.binding import DifferentialBinding
 
 _UNITS = {"counts": "reads", "log2": "intensity", "none": "value"}
@@ -28,7 +28,9 @@ class _Scale:
     def __call__(self, values: Host) -> Host:
         return values if self.transform == "none" else np.log2(values + self.floor)
 
-    def label(self, axis: Axis) -> None:
+    def label(self, axis: "Axis") -> None:
+        from matplotlib.ticker import FixedLocator, FuncFormatter
+
         if self.transform == "none":
             return
         low, high = axis.get_view_interval()

@@ -3,8 +3,6 @@
 from typing import Any
 
 import numpy as np
-from matplotlib.patches import Circle
-from matplotlib.ticker import MaxNLocator
 
 from gpuexpr.backend.space import Host, to_host
 from gpuexpr.errors import InputError, check_switch
@@ -36,6 +34,8 @@ def _frame(ax: Axes, result: RowMap, axes: tuple[int, int]) -> None:
 
 def scree(result: RowMap, *, n_axes: int = 20, kept: int | None = None, ax: Axes | None = None) -> Axes:
     """The first eigenvalues as shares of the inertia, and the lowest too if any are negative."""
+    from matplotlib.ticker import MaxNLocator
+
     ax, table = canvas(ax), result.eigenvalue_table()
     shares = 100 * table["explained"].to_numpy()
     first = shares[shares > 0][:n_axes]
@@ -101,6 +101,8 @@ def correlation_circle(
 
     `by_quality` sizes each name by its cos2 on the plane.
     """
+    from matplotlib.patches import Circle
+
     check_switch("by_quality", by_quality)
     ax, points = canvas(ax), _plane(result.correlations, axes)
     weights = (_plane(result.loadings, axes) ** 2).sum(axis=1)

@@ -22,11 +22,14 @@ from gpuexpr.plot.style import (
     groups_of,
     index_of,
     legend,
+    literal,
     title_of,
 )
 from gpuexpr.table.frames import as_pandas
 from gpuexpr.table.intake import as_numbers
 from gpuexpr.table.result import Frame
+
+_LONGEST_TITLE = 48
 
 
 def _of_term(table: Frame, term: str | None) -> Frame:
@@ -38,7 +41,24 @@ def _of_term(table: Frame, term: str | None) -> Frame:
 
 
 def _title(own: Frame) -> str:
-    return str(own["term"].iloc[0]).replace("$", r"\$")
+    return literal(own["term"].iloc[0], _LONGEST_TITLE)
+
+
+def _heights(own: Frame) -> Host:
+    return np.asarray(-own["log10_p"] if "log10_p" in own else -np.log10(own["p"].clip(lower=1e-308)))
+
+
+def effect_cloud(ax: Axes, own: Frame, points: Host, alpha: float, n_labels: int) -> None:
+    """One term's genes at `points`, coloured as up or down, with names on the surest."""
+    names = own["gene"].astype(str).tolist()
+    codes = np.where(own["p_adjusted"] < alpha, np.where(own["estimate"] > 0, 2, 1), 0)
+    cloud(ax, points, codes, [GREY, *COLOURS[:2]])
+    name_points(ax, points, names)
+    found = np.flatnonzero(codes)
+    label_points(ax, points[found], [names[i] for i in found], _heights(own)[found], n_labels)
+    ax.set_title(_title(own))
+    counts = [f"{side} ({np.count_nonzero(codes == code):,})" for side, code in (("up", 2), ("down", 1))]
+    legend(ax, counts, COLOURS[1::-1])
 
 
 def volcano(
@@ -46,16 +66,8 @@ def volcano(
 ) -> Axes:
     """Estimates against p-values for one term, by default the last. Adjusted p-values below `alpha` are coloured."""
     ax, own = canvas(ax), _of_term(table, term)
-    heights = -own["log10_p"] if "log10_p" in own else -np.log10(own["p"].clip(lower=1e-308))
-    points, names = np.column_stack([own["estimate"], heights]), own["gene"].astype(str).tolist()
-    codes = np.where(own["p_adjusted"] < alpha, np.where(own["estimate"] > 0, 2, 1), 0)
-    cloud(ax, points, codes, [GREY, *COLOURS[:2]])
-    name_points(ax, points, names)
-    label_points(ax, points, names, points[:, 1], min(n_labels, int(np.count_nonzero(codes))))
-    ax.set(xlabel="estimate", ylabel="-log10 p", title=_title(own))
-    legend(
-        ax, [f"{side} ({np.count_nonzero(codes == code):,})" for side, code in (("up", 2), ("down", 1))], COLOURS[1::-1]
-    )
+    effect_cloud(ax, own, np.column_stack([own["estimate"], _heights(own)]), alpha, n_labels)
+    ax.set(xlabel="estimate", ylabel="-log10 p")
     return ax
 
 

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from matplotlib.patches import Ellipse
 
 from gpuexpr.backend.space import Host, to_host
 from gpuexpr.mixture.result import MixtureFit
@@ -20,6 +19,8 @@ _RADIUS = 2.4477
 
 
 def ellipses(ax: Axes, means: Host, covariances: Host) -> None:
+    from matplotlib.patches import Ellipse
+
     for mean, covariance in zip(means, covariances, strict=True):
         if np.isfinite(mean).all():
             values, vectors = np.linalg.eigh(covariance)

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
-from matplotlib.lines import Line2D
 
 from gpuexpr.backend.space import Host, to_host
+from gpuexpr.plot.glyphs import drawable
 from gpuexpr.table.frames import with_named_rows
 from gpuexpr.table.intake import as_numbers
 from gpuexpr.table.labels import Names, is_pandas, natural_order, one_each
@@ -39,11 +39,11 @@ def canvas(ax: Axes | None) -> Axes:
     return ax
 
 
-def literal(name: object) -> str:
+def literal(name: object, longest: int = LONGEST_LABEL) -> str:
     """A name as Matplotlib must be given it: ``$`` would start mathematics."""
     text = " ".join(str(name).split())
-    text = text if len(text) <= LONGEST_LABEL else f"{text[:10]}\N{HORIZONTAL ELLIPSIS}{text[11 - LONGEST_LABEL :]}"
-    return text.replace("$", r"\$")
+    text = text if len(text) <= longest else f"{text[:10]}\N{HORIZONTAL ELLIPSIS}{text[11 - longest :]}"
+    return drawable(text).replace("$", r"\$")
 
 
 def title_of(values: Any) -> str:
@@ -82,6 +82,8 @@ def colour(code: int) -> str:
 def legend(
     ax: Axes, names: Sequence[str], colours: Sequence[str] = (), *, shapes: bool = False, title: object = None
 ) -> None:
+    from matplotlib.lines import Line2D
+
     if not 0 < len(names) <= _MOST_IN_LEGEND:
         return
     handles = [

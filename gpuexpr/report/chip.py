@@ -1,5 +1,7 @@
 """The page of `compare`."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -9,34 +11,65 @@ from gpuexpr.chip.calls import IPComparison
 from gpuexpr.chip.channels import Channels
 from gpuexpr.chip.model import GROUPS
 from gpuexpr.errors import counted
+from gpuexpr.plot.style import CALL_COLOURS, Axes
+from gpuexpr.report import methods
+from gpuexpr.report.listings import MOST_ROWS, Axis, Chart, Listing, with_text_columns
 from gpuexpr.report.page import Page
 from gpuexpr.study.binding import DifferentialBinding
 from gpuexpr.table.result import Frame
 
-_MOST_CHROMOSOMES = 25
+_MOST_CHROMOSOMES, _MOST_OWN_COLUMNS = 25, 6
 _SCALES = {"counts": "stabilised counts", "log2": "log2 intensity", "none": "as given"}
 
 
 def study(page: Page, found: DifferentialBinding, groups: int, threshold: float, fdr: float) -> None:
     page.findings += _count_calls(found, groups, threshold, fdr)
-    with page.figure("ma", _ma_caption(found), (7.0, 4.8)) as ax:
-        plot.ma(found, ax=ax)
-    with page.figure(
-        "sides" if found.method == "mixture" else "calls", "Each row's two means, corrected, by call.", (6.2, 4.8)
-    ) as ax:
-        plot.sides(found, ax=ax)
-    if found.method == "mixture" and found.fit is not None:
-        _mixture(page, found.channels, found.fit, found.names, groups, threshold)
+    page.methods += methods.binding(found, threshold, fdr, page.options)
+    page.section("What changed")
+    page.draw("ma", _ma_caption(found), plot.ma, found, size=(7.0, 4.8))
+    page.draw(
+        "sides" if found.method == "mixture" else "calls",
+        "Each row's two means, corrected, by call.",
+        plot.sides,
+        found,
+        size=(6.2, 4.8),
+    )
+    if page.is_drawn:
+        _every_row(page, found)
     if found.regions is not None:
         _genome(page, found)
-    else:
-        page.table(
-            "Rows, surest first", found.calls.nsmallest(200, "q").drop(columns=found.calls.filter(regex="^p_").columns)
-        )
     if found.overlaps is not None:
         _annotation(page, found.overlaps)
+    if found.method == "mixture" and found.fit is not None:
+        _mixture(page, found.channels, found.fit, found.names, groups, threshold)
     if found.models is not None:
         _free_models(page, found.models)
+
+
+def _every_row(page: Page, found: DifferentialBinding) -> None:
+    """The regions, and the rows behind them unless they are too many for a page."""
+    has_regions = found.regions is not None
+    page.section("Every region" if has_regions else "Every row")
+    if found.regions is not None and len(found.regions):
+        title = "Regions, surest first (0-based starts)"
+        page.listing(_on_ma_plot(title, found.regions, found, names=[], file="regions.tsv"))
+    if has_regions and len(found.calls) > MOST_ROWS:
+        page.notes.append(f"The page lists the regions; calls.tsv has each of the {len(found.calls):,} rows.")
+        return
+    own = list(found.calls.columns[: found.calls.columns.get_loc("call")])
+    rows = found.calls[[*own[:_MOST_OWN_COLUMNS], "call", "mean_reference", "mean_other", "log2_fold_change", "q"]]
+    names = [str(name) for name in own[:1] if name != "chrom" and (not has_regions or rows[name].is_unique)]
+    title = "All rows, as the input names them"
+    page.listing(_on_ma_plot(title, rows, found, names=names, file="calls.tsv", sort_by="q", is_minor=has_regions))
+
+
+def _on_ma_plot(title: str, rows: Frame, found: DifferentialBinding, **details: Any) -> Listing:
+    shown = with_text_columns(rows.assign(mean=(rows["mean_reference"] + rows["mean_other"]) / 2))
+    level = Axis("mean", "mean signal", "linear" if found.channels.transform == "none" else "log")
+    change = Axis("log2_fold_change", "log2 fold change")
+    charts = [Chart("MA plot", level, change), Chart("Volcano plot", change, Axis("q", "-log10 q", "-log10"))]
+    details["optional"] = ["mean_reference", "mean_other", "confidence"]
+    return Listing(title, {"": shown}, charts, colour_by="call", colours=CALL_COLOURS, **details)
 
 
 def _count_calls(found: DifferentialBinding, groups: int, threshold: float, fdr: float) -> list[str]:
@@ -71,9 +104,11 @@ def _mixture(
     page: Page, channels: Channels, fit: IPComparison, names: tuple[str, str], groups: int, threshold: float
 ) -> None:
     page.findings.append(_starts(fit))
+    page.section("The mixture")
     caption = f"The values that were fitted ({_SCALES[channels.transform]}), by call. Ellipses hold 95% of each group."
-    with page.figure("calls", caption, (7.6, 6.2)) as ax:
-        plot.calls(channels, fit, groups=groups, threshold=threshold, names=names, ax=ax)
+    page.draw(
+        "calls", caption, plot.calls, channels, fit, groups=groups, threshold=threshold, names=names, size=(7.6, 6.2)
+    )
     means = {"mean reference": fit.means[:, 0], "mean other": fit.means[:, 1]}
     page.table("Fitted groups", pd.DataFrame({"group": GROUPS, "proportion": fit.proportions, **means}))
     page.table("Variants of the model", fit.variants)
@@ -90,21 +125,37 @@ def _starts(fit: IPComparison) -> str:
 
 
 def _genome(page: Page, found: DifferentialBinding) -> None:
-    intervals, rows = found.placed()
-    calls, regions, features = rows["call"].array, found.regions, found.features
+    regions = found.regions
     assert regions is not None
     bases = (regions["end"] - regions["start"]).sum()
     page.findings.insert(2, f"The differential rows form {counted(len(regions), 'region')}, covering {bases:,} bases.")
-    page.table("Regions, surest first (0-based starts)", regions)
+    if not page.is_drawn:
+        return
+    page.section("Along the genome")
+    intervals, rows = found.placed()
+    calls, features = rows["call"].array, found.features
     sizes = intervals["chrom"].value_counts()
     largest = set(sizes[sizes > 0].index[:_MOST_CHROMOSOMES])
     if np.count_nonzero(sizes) > _MOST_CHROMOSOMES:
         page.notes.append(f"Calls are drawn along the {_MOST_CHROMOSOMES} chromosomes with the most rows.")
     for name in (name for name in intervals["chrom"].unique() if name in largest):
-        here = (intervals["chrom"] == name).to_numpy()
         caption = f"Calls along {name}. A track is darker where more of the rows have its call."
-        with page.figure(f"along {name}", caption, (10.5, 1.7 if features is None else 2.2)) as ax:
-            plot.calls_along(intervals[here], calls[here], name, features=features, ax=ax)
+        page.draw(
+            f"along {name}",
+            caption,
+            _along,
+            intervals,
+            calls,
+            name,
+            features=features,
+            size=(10.5, 1.7 if features is None else 2.2),
+        )
+
+
+def _along(intervals: Frame, calls: Any, chromosome: str, features: Frame | None, ax: Axes) -> None:
+    """The rows are picked only now, so that the waiting figures do not hold a second copy of the genome."""
+    here = (intervals["chrom"] == chromosome).to_numpy()
+    plot.calls_along(intervals[here], calls[here], chromosome, features=features, ax=ax)
 
 
 def _annotation(page: Page, overlaps: Frame) -> None:
@@ -119,13 +170,14 @@ def _annotation(page: Page, overlaps: Frame) -> None:
             "No call lies on any type of feature more or less than a circular shift would give (p > 0.01)."
         )
     page.notes.append(CAVEAT)
+    page.section("Annotation")
     caption = "The share of each call's rows that touch each type of feature; dashes mark all rows."
-    with page.figure("annotation", caption) as ax:
-        plot.overlaps(overlaps, ax=ax)
+    page.draw("annotation", caption, plot.overlaps, overlaps)
     page.table("Overlap with the annotation", overlaps)
 
 
 def _free_models(page: Page, scores: Frame) -> None:
+    page.section("Other models")
     page.table("The IP/IP model beside the free ones", scores)
     page.findings += [
         f"{m.model}: {m.n_parameters} parameters, BIC {m.bic:,.0f}, ICL {m.icl:,.0f}." for m in scores.itertuples()

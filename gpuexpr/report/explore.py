@@ -1,22 +1,29 @@
 """The pages of `pca`, `mds`, `cluster` and `explore`."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from gpuexpr import plot
-from gpuexpr.backend.space import Host
+from gpuexpr.backend.space import Host, to_host
 from gpuexpr.cluster.tree import Hierarchy
 from gpuexpr.errors import counted, name_some
 from gpuexpr.factor.aids import RowMap
 from gpuexpr.factor.mds import MDSResult
 from gpuexpr.factor.pca import PCAResult
+from gpuexpr.report import methods
+from gpuexpr.report.listings import Axis, Chart
 from gpuexpr.report.page import Page
+from gpuexpr.report.symbols import symbol_column, symbols_of
 from gpuexpr.study.explore import Study
 from gpuexpr.study.sheets import factors_of
+from gpuexpr.table.labels import Names
 from gpuexpr.table.result import Frame
 
 _WIDE = (10.5, 4.0)
+_AXES_LISTED = 5
 _DISTANCE_NAMES = {
     "euclidean": "Euclidean distance",
     "correlation": "1 - r",
@@ -39,8 +46,13 @@ def _carry(result: RowMap) -> str:
     )
 
 
-def components(page: Page, fit: PCAResult, sheet: Frame | None, kept: int) -> None:
-    top = fit.top_variables(200, n_axes=kept)
+def components(page: Page, fit: PCAResult, sheet: Frame | None, kept: int, annotation: Frame | None = None) -> None:
+    """`annotation` is the file's, by gene; its symbols then name the genes."""
+    identifiers, symbols = fit.column_names, _symbols(fit.column_names, annotation)
+    fit = fit if symbols is None else replace(fit, column_names=symbols)
+    top = fit.top_variables(fit.axes.shape[0], n_axes=kept)
+    page.methods += methods.components(fit.scores.shape[0], len(top), kept, page.options)
+    page.section("Principal components")
     page.findings += [
         f"{_carry(fit)} The elbow of the scree suggests keeping {kept}.",
         f"The genes that contribute most to the kept axes are {name_some(top.index[:5].tolist())}.",
@@ -48,30 +60,66 @@ def components(page: Page, fit: PCAResult, sheet: Frame | None, kept: int) -> No
     genes = counted(fit.axes.shape[0], "gene")
     for groups in (colourings := _colourings(sheet)):
         by = "" if groups is None else f", by {groups.name}"
-        with page.figure(f"pca samples {by}", f"The samples on the first plane of the PCA of {genes}{by}.") as ax:
-            plot.factor_map(fit, groups, ax=ax)
-    with page.figure("pca scree", "Each axis's share of the inertia; those before the elbow are blue.") as ax:
-        plot.scree(fit, kept=kept, ax=ax)
+        page.draw(
+            f"pca samples {by}",
+            f"The samples on the first plane of the PCA of {genes}{by}.",
+            plot.factor_map,
+            fit,
+            groups,
+        )
+    page.draw(
+        "pca scree", "Each axis's share of the inertia; those before the elbow are blue.", plot.scree, fit, kept=kept
+    )
     caption = f"Correlations of all {genes} with the axes. Those that contribute most have arrows."
-    with page.figure("pca circle", caption) as ax:
-        plot.correlation_circle(fit, ax=ax)
-    with page.figure("pca biplot", "The samples with the 15 genes that contribute most, stretched to fit.") as ax:
-        plot.biplot(fit, colourings[0], ax=ax)
+    page.draw("pca circle", caption, plot.correlation_circle, fit)
+    page.draw(
+        "pca biplot",
+        "The samples with the 15 genes that contribute most, stretched to fit.",
+        plot.biplot,
+        fit,
+        colourings[0],
+    )
     caption = "The scores on each axis. Far points with a small box mean an axis made by outliers."
-    with page.figure("pca boxes", caption) as ax:
-        plot.component_boxes(fit, ax=ax)
+    page.draw("pca boxes", caption, plot.component_boxes, fit)
     page.table("Eigenvalues", fit.eigenvalue_table())
-    page.table("Genes that contribute most to the kept axes (percent)", top.drop(columns="position"), index=True)
+    if page.is_drawn:
+        page.section("Every gene")
+        _every_gene(page, fit, top, identifiers, symbols)
+
+
+def _symbols(names: Names, annotation: Frame | None) -> Names:
+    if names is None or annotation is None or symbol_column(annotation) is None:
+        return None
+    if not annotation.index.equals(names):
+        annotation = annotation[~annotation.index.duplicated()].reindex(names)
+    return pd.Index(symbols_of(annotation, names), name=names.name)
+
+
+def _every_gene(page: Page, fit: PCAResult, top: Frame, identifiers: Names, symbols: Names) -> None:
+    order, correlations = top["position"].to_numpy(), to_host(fit.correlations)[:, :_AXES_LISTED]
+    names = {"gene": order if identifiers is None else identifiers[order]}
+    names |= {} if symbols is None else {"symbol": symbols[order]}
+    axes = {f"correlation{k + 1}": values[order] for k, values in enumerate(correlations.T)}
+    table = pd.DataFrame({**names, "contribution": top["contribution"].to_numpy(), **axes})
+    along = [Axis(column, f"correlation with axis {k + 1}") for k, column in enumerate(axes)]
+    charts = [Chart("Correlations", along[0], along[1])] if len(along) > 1 else []
+    charts.append(Chart("Contributions", along[0], Axis("contribution", "contribution (%)")))
+    title = "Genes by their contribution to the kept axes (percent)"
+    page.table(title, table, charts=charts, names=list(names)[::-1], optional=list(axes)[2:], file="genes.tsv")
 
 
 def scaling(page: Page, fit: MDSResult, sheet: Frame | None, noun: str, metric: str) -> None:
     page.findings += [_carry(fit), *fit.notes]
     for groups in _colourings(sheet):
-        with page.figure("mds", f"The {noun} placed to keep their {metric} distances.") as ax:
-            plot.factor_map(fit, groups, n_labels=60, ax=ax)
-    with page.figure("mds scree", "Eigenvalues as shares of the positive ones' sum.") as ax:
-        plot.scree(fit, ax=ax)
-    page.table("Coordinates", fit.row_table(), index=True)
+        page.draw(
+            "mds", f"The {noun} placed to keep their {metric} distances.", plot.factor_map, fit, groups, n_labels=60
+        )
+    page.draw("mds scree", "Eigenvalues as shares of the positive ones' sum.", plot.scree, fit)
+    page.methods.append(
+        f"The {noun} were mapped by classical multidimensional scaling of {methods.distance_name(metric)}."
+    )
+    plane = [Chart("Map", Axis("axis1", "axis 1"), Axis("axis2", "axis 2"))] if fit.scores.shape[1] > 1 else []
+    page.table("Coordinates", fit.row_table(), index=True, charts=plane, file="coordinates.tsv")
 
 
 def _sizes(labels: Host) -> str:
@@ -80,53 +128,67 @@ def _sizes(labels: Host) -> str:
 
 def tree(page: Page, hierarchy: Hierarchy, k: int, noun: str) -> None:
     caption = f"The tree of the {noun} ({hierarchy.method} linkage, {hierarchy.metric} distance), cut into {k} classes."
-    with page.figure("tree", caption, _WIDE) as ax:
-        plot.dendrogram(hierarchy, k=k, ax=ax)
-    with page.figure("variance curve", f"What more classes of {noun} would gain; look for a bend.") as ax:
-        plot.variance_curve(hierarchy, ax=ax)
+    page.draw("tree", caption, plot.dendrogram, hierarchy, k=k, size=_WIDE)
+    page.draw(
+        "variance curve", f"What more classes of {noun} would gain; look for a bend.", plot.variance_curve, hierarchy
+    )
 
 
 def class_sizes(page: Page, labels: Host, noun: str) -> None:
     page.findings.append(f"The {noun} fall into {labels.max() + 1} classes, of sizes {_sizes(labels)}.")
 
 
-def partition(page: Page, labels: Host, widths: Host | None, layout: MDSResult, noun: str) -> None:
-    with page.figure("classes", f"The {noun} by class, on their MDS map.") as ax:
-        plot.factor_map(layout, labels, ax=ax)
+def partition(page: Page, labels: Host, widths: Host | None, layout: MDSResult | None, noun: str) -> None:
+    if layout is not None:
+        page.draw("classes", f"The {noun} by class, on their MDS map.", plot.factor_map, layout, labels)
     if widths is not None:
         verdict = (
             "well apart" if widths.mean() > 0.5 else "only loosely apart" if widths.mean() > 0.25 else "hardly apart"
         )
         page.findings.append(f"The mean silhouette width is {widths.mean():.2f}: the classes are {verdict}.")
         caption = "Near 1, a row sits well within its class; below 0, it is nearer another."
-        with page.figure("silhouettes", caption) as ax:
-            plot.silhouettes(widths, labels, ax=ax)
+        page.draw("silhouettes", caption, plot.silhouettes, widths, labels)
 
 
-def study(page: Page, found: Study) -> None:
+def study(page: Page, found: Study, annotation: Frame | None = None) -> None:
     page.warnings += [
         sentence for kind, sentence in found.screen.findings.items() if kind in ("missing", "outlying", "rare")
     ]
     page.notes += [
         f"Screen: {sentence}" for kind, sentence in found.screen.findings.items() if kind in ("flat", "skewed")
     ]
+    components(page, found.pca, found.samples, found.n_axes, annotation)
+    page.section("The samples' values")
     first = _colourings(found.samples)[0]
     caption = "The distribution of each sample's values. One that stands out may be a failed sample."
-    with page.figure("samples", caption, _WIDE) as ax:
-        plot.boxes(found.sample_summaries, first, ax=ax)
-    components(page, found.pca, found.samples, found.n_axes)
+    page.draw("samples", caption, plot.boxes, found.sample_summaries, first, size=_WIDE)
+    page.section("Classes of samples")
     k = int(found.sample_classes.max()) + 1
     page.findings.append(f"The tree of the samples suggests {k} classes, of sizes {_sizes(found.sample_classes)}.")
     tree(page, found.sample_tree, k, "samples")
     shown, total = len(found.gene_classes), found.pca.axes.shape[0]
     genes = f"all {shown:,} genes" if shown == total else f"the {shown:,} most variable of {total:,} genes"
+    page.methods += methods.clustering(found.sample_tree.method, found.sample_tree.metric, k, "samples")
+    gene_tree, n_classes = found.heat_map.columns, int(found.gene_classes.max()) + 1
+    page.methods.append(f"Maps and classes of genes used {genes}, each centred; the maps are by classical scaling.")
+    page.methods += methods.clustering(gene_tree.method, gene_tree.metric, n_classes, "genes")
+    page.section("Classes of genes")
+    symbols = _symbols(gene_tree.row_names, annotation)
+    classes = pd.DataFrame({"label": found.gene_classes}, gene_tree.row_names)
+    classes = classes if symbols is None else classes.assign(symbol=symbols)[["symbol", "label"]]
+    page.table(f"The classes of {genes}", classes, index=True, file="gene_classes.tsv")
     for metric, layout in found.gene_maps.items():
+        named = layout if symbols is None else replace(layout, row_names=symbols)
         caption = f"MDS of {genes}, centred, under {_DISTANCE_NAMES[metric]}, coloured by their class in the tree."
-        with page.figure(f"genes {metric}", caption) as ax:
-            plot.factor_map(layout, found.gene_classes, n_labels=15, ax=ax)
+        page.draw(f"genes {metric}", caption, plot.factor_map, named, found.gene_classes, n_labels=15)
     caption = f"Double clustering of the samples and {genes}, each centred: red is above the gene's mean."
-    with page.figure("heat map", caption, (10.5, 8.0)) as ax:
-        plot.heat_map(found.heat_map, first, k=int(found.gene_classes.max()) + 1, ax=ax)
+    page.draw("heat map", caption, plot.heat_map, found.heat_map, first, k=n_classes, size=(10.5, 8.0))
+    page.section("Discriminant analysis")
+    if found.discriminations:
+        page.methods.append(
+            f"Linear discriminant analysis with shrinkage, on the same genes, was used to predict "
+            f"{', '.join(map(str, found.discriminations))}; its accuracy was estimated by cross-validation."
+        )
     for name, analysis in found.discriminations.items():
         check = analysis.validation
         page.findings.append(
@@ -137,5 +199,11 @@ def study(page: Page, found: Study) -> None:
             f"Discriminant axes of {name}, from {genes}. With so many genes the classes always look apart; "
             f"trust the cross-validated accuracy, {check.accuracy:.0%}."
         )
-        with page.figure(f"discriminant {name}", caption) as ax:
-            plot.factor_map(analysis.fit, found.samples[name].iloc[analysis.rows], n_labels=0, ax=ax)
+        page.draw(
+            f"discriminant {name}",
+            caption,
+            plot.factor_map,
+            analysis.fit,
+            found.samples[name].iloc[analysis.rows],
+            n_labels=0,
+        )

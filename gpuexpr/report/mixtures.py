@@ -7,10 +7,12 @@ import numpy as np
 from gpuexpr import plot
 from gpuexpr.errors import counted
 from gpuexpr.mixture.selection import MixtureSelection
+from gpuexpr.report import methods
 from gpuexpr.report.page import Page
+from gpuexpr.table.result import Frame
 
 
-def mixtures(page: Page, selection: MixtureSelection, shown: Any, noun: str) -> None:
+def mixtures(page: Page, selection: MixtureSelection, shown: Any, noun: str, labels: Frame) -> None:
     best, table = selection.best, selection.table
     shares = ", ".join(f"{share:.1%}" for share in best.proportions)
     page.findings.append(
@@ -21,9 +23,10 @@ def mixtures(page: Page, selection: MixtureSelection, shown: Any, noun: str) -> 
         page.findings.append(
             f"The next best, {table['model'][1]} with {table['n_components'][1]}, is {gap:.1f} higher."
         )
-    with page.figure("criteria", f"{selection.criterion.upper()} of every model. Lower is better.") as ax:
-        plot.criteria(selection, ax=ax)
-    with page.figure("mixture", f"The {noun} by most probable component, on the first variables.") as ax:
-        plot.mixture(shown, best, ax=ax)
+    page.draw("criteria", f"{selection.criterion.upper()} of every model. Lower is better.", plot.criteria, selection)
+    page.draw("mixture", f"The {noun} by most probable component, on the first variables.", plot.mixture, shown, best)
+    page.methods += methods.mixtures(selection, noun)
+    page.table(f"The {noun} and their components", labels, index=True, file="labels.tsv")
+    page.section("How the model was chosen")
     page.table("Models, best first", table)
     page.table("Starts of the best model", best.starts)

@@ -1,57 +1,188 @@
 """The page of `test`."""
 
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from gpuexpr import plot
 from gpuexpr.errors import counted
 from gpuexpr.factor.pca import PCAResult
 from gpuexpr.linear.mixed import MixedFit
+from gpuexpr.plot.genes import mean_difference, values_along, values_by_group
+from gpuexpr.plot.style import COLOURS, Axes
+from gpuexpr.report import methods
+from gpuexpr.report.effects import Effects
+from gpuexpr.report.listings import Axis, Chart, Listing, with_text_columns
 from gpuexpr.report.page import Page
+from gpuexpr.report.symbols import symbol_column
 from gpuexpr.study.expression import DifferentialExpression
 from gpuexpr.table.result import Frame
 
-_MOST_PLOTS = 9
+_MOST_PLOTS, _MOST_SAID, _MOST_ANNOTATIONS = 9, 12, 6
+_GENES_DRAWN, _GENES_NAMED = 8, 3
+_NUMBERS = {
+    "estimate": "estimate",
+    "lower": "ci_low",
+    "upper": "ci_high",
+    "mean": "mean",
+    "t": "t",
+    "log10_p": "p",
+    "p_adjusted": "p_adjusted",
+    "change": "change",
+    "status": "status",
+}
 
 
 def study(page: Page, found: DifferentialExpression, alpha: float, adjust: str) -> None:
-    unit = "on the table's own scale" if found.transform == "none" else "log2 fold change"
-    _tests(page, found.anova, found._effects.drop(columns=["position", "lower", "upper"]), alpha, adjust, unit)
+    effects = Effects(found, alpha)
+    _findings(page, effects, adjust)
     _statuses(page, found.fit.status)
     if isinstance(found.fit, MixedFit):
         _variance_shares(page, found.fit.variance_shares())
-    if found.voom is not None:
+    page.methods += methods.expression(found, alpha, adjust, page.options)
+    if not page.is_drawn:
+        return
+    unit = "estimate, on the table's own scale" if found.transform == "none" else "log2 fold change"
+    level = {"none": "value", "counts": "log2 counts per million"}.get(found.transform, "log2 value")
+    terms = list(effects.by_term)
+    if len(terms) > _MOST_PLOTS:
+        page.notes.append(f"Figures are drawn for the first {_MOST_PLOTS} of {len(terms)} effects.")
+    if len(terms) > 1:
+        page.section("Genes up and down")
+        page.table(f"At an adjusted p-value below {alpha:g}", _counts(effects))
+    page.section("What changed")
+    for term in terms[:_MOST_PLOTS]:
+        _draw_effect(page, effects, term, unit, level)
+    page.section("Every gene")
+    if terms:
+        page.listing(_every_gene(effects, unit, level))
+    if len(found.anova):
+        page.listing(_every_term(effects))
+    page.section("How the model fits")
+    _diagnostics(page, found)
+
+
+def _findings(page: Page, effects: Effects, adjust: str) -> None:
+    rule, said = f"at {effects.alpha:g} ({adjust} adjustment)", []
+    for term, own in list(effects.by_term.items())[:_MOST_SAID]:
+        up, down = (int((own["change"] == side).sum()) for side in ("up", "down"))
+        leaders = ", ".join(effects.symbols[effects.surest(term, min(up + down, _GENES_NAMED))])
+        counts = f"{up:,} up and {down:,} down of {counted(own['p'].count(), 'gene')}"
+        page.findings.append(f"{effects.meaning(term)}: {counts} {rule}{f', led by {leaders}' if leaders else ''}.")
+        said.append((term.partition("[")[0], up + down))
+    if len(effects.by_term) > _MOST_SAID:
+        page.findings.append(f"top.tsv has {counted(len(effects.by_term) - _MOST_SAID, 'more effect')}.")
+    for term, own in effects.study.anova.groupby("term", sort=False):
+        count = int((own["p_adjusted"] < effects.alpha).sum())
+        # The F test of a lone coefficient would say the same again.
+        if (term, count) not in said or own["df"].max() > 1:
+            best = f", led by {effects.symbols[np.nanargmin(own['log10_p'].to_numpy())]}" if count else ""
+            page.findings.append(
+                f"{term}, as a whole: {count:,} of {counted(own['p'].count(), 'gene')} respond {rule}{best}."
+            )
+
+
+def _counts(effects: Effects) -> Frame:
+    rows = [
+        (term, (own["change"] == "up").sum(), (own["change"] == "down").sum(), own["p"].count())
+        for term, own in effects.by_term.items()
+    ]
+    return pd.DataFrame(rows, columns=["term", "up", "down", "tested"])
+
+
+def _titled(function: Callable[..., Axes], **titles: str) -> Callable[..., None]:
+    return lambda *arguments, **options: function(*arguments, **options).set(**titles)
+
+
+def _draw_effect(page: Page, effects: Effects, term: str, unit: str, level: str) -> None:
+    own, alpha, meaning = effects.by_term[term], effects.alpha, effects.meaning(term)
+    caption = f"Volcano plot of {meaning}. Coloured genes have an adjusted p-value below {alpha:g}."
+    page.draw(f"volcano {term}", caption, _titled(plot.volcano, xlabel=unit), own, alpha=alpha)
+    caption = "MA plot: each gene's change against its mean. The cloud should be centred on 0 at every level."
+    page.draw(f"ma {term}", caption, _titled(mean_difference, xlabel=f"mean {level}", ylabel=unit), own, alpha=alpha)
+    if not len(top := effects.surest(term, _GENES_DRAWN)):
+        return
+    shown = effects.values_of(top), list(effects.symbols[top]), list(map(str, effects.study.values.index))
+    passing = np.count_nonzero(own["change"].to_numpy()[top] != "")
+    caption = f"Every sample's value of the {counted(len(top), 'gene')} with the smallest p-values for {meaning}"
+    caption += (
+        "." if passing == len(top) else f"; {passing or 'none'} of them {'is' if passing < 2 else 'are'} significant."
+    )
+    if (covariate := effects.covariate(term)) is not None:
+        page.draw(f"top {term}", caption, _titled(values_along, ylabel=level), *shown, covariate, size=(10.5, 4.0))
+        return
+    groups = effects.groups(term)
+    size = 10.5, float(np.clip(0.9 + 0.11 * len(top) * groups.nunique(), 3.6, 7.0))
+    page.draw(
+        f"top {term}", f"{caption} Bars are medians.", _titled(values_by_group, xlabel=level), *shown, groups, size=size
+    )
+
+
+def _annotation(effects: Effects) -> Frame:
+    """``gene``, then ``symbol`` if there are any, then the file's first other columns."""
+    genes, known = effects.study.genes, {"gene": [str(name) for name in effects.identifiers]}
+    if (column := symbol_column(genes)) is not None:
+        known["symbol"] = effects.symbols
+    others = genes.loc[:, [str(name) != column for name in genes.columns]].iloc[:, :_MOST_ANNOTATIONS]
+    others = others.rename(columns={name: f"input_{name}" for name in (*known, *_NUMBERS.values())})
+    return with_text_columns(pd.concat([pd.DataFrame(known), others.reset_index(drop=True)], axis=1))
+
+
+def _names_in(annotation: Frame) -> list[str]:
+    return ["gene", "symbol"] if list(annotation.columns[1:2]) == ["symbol"] else ["gene"]
+
+
+def _every_gene(effects: Effects, unit: str, level: str) -> Listing:
+    annotation = _annotation(effects)
+    names = _names_in(annotation)
+    others = annotation.drop(columns=names)
+    views = {
+        effects.meaning(term): pd.concat(
+            [annotation[names], own[list(_NUMBERS)].rename(columns=_NUMBERS), others], axis=1
+        )
+        for term, own in effects.by_term.items()
+    }
+    volcano = Chart("Volcano plot", Axis("estimate", unit), Axis("p", "-log10 p", "-log10"))
+    return Listing(
+        "Effects: search a gene to ring it, or click a point to find its row",
+        views,
+        charts=[volcano, Chart("MA plot", Axis("mean", f"mean {level}"), Axis("estimate", unit))],
+        names=names[::-1],
+        colour_by="change",
+        colours={"down": COLOURS[0], "up": COLOURS[1]},
+        sort_by="p",
+        logs=["p"],
+        optional=["ci_low", "ci_high", "t", *others.columns],
+        file="top.tsv",
+    )
+
+
+def _every_term(effects: Effects) -> Listing:
+    annotation = _annotation(effects)
+    names, numbers = annotation[_names_in(annotation)], ["df", "f", "log10_p", "p_adjusted"]
+    views = {
+        str(term): pd.concat([names, own[numbers].rename(columns=_NUMBERS).reset_index(drop=True)], axis=1)
+        for term, own in effects.study.anova.groupby("term", sort=False)
+    }
+    title = "Analysis of variance: each term as a whole"
+    return Listing(title, views, sort_by="p", logs=["p"], optional=["f", "df"], file="anova.tsv", is_minor=True)
+
+
+def _diagnostics(page: Page, found: DifferentialExpression) -> None:
+    for term in found.anova["term"].unique()[:_MOST_PLOTS]:
+        caption = f"P-values of {term}. A peak at 0 over a flat floor is healthy; any other shape questions the model."
+        page.draw(f"pvalues {term}", caption, plot.pvalue_histogram, found.anova, term, size=(5.8, 3.4))
+    if (voom := found.voom) is not None:
         caption = "The genes' variability against their mean log2 count, and the trend that sets the weights."
-        with page.figure("voom", caption) as ax:
-            plot.mean_variance(found.voom.levels, found.voom.variances, trend=found.voom.trend, ax=ax)
+        page.draw("voom", caption, plot.mean_variance, voom.levels, voom.variances, trend=voom.trend)
     if found.pvalue_map is not None:
         _log_pvalues(page, found.pvalue_map)
-
-
-def _tests(page: Page, anova: Frame, effects: Frame, alpha: float, adjust: str, unit: str) -> None:
-    """`effects` are the coefficients but the intercept, and the contrasts; both tables have ``log10_p``."""
-    for term, own in anova.groupby("term", sort=False):
-        found = int((own["p_adjusted"] < alpha).sum())
-        best = f", led by {own['gene'][own['log10_p'].idxmin()]}" if found else ""
-        page.findings.append(
-            f"{term}: {found:,} of {counted(own['p'].count(), 'gene')} respond "
-            f"at {alpha:g} ({adjust} adjustment){best}."
+    if (weights := getattr(found, "sample_weights", None)) is not None:
+        page.table(
+            "Weights of the samples", weights.rename("weight").rename_axis("sample").reset_index(), sort_by="weight"
         )
-    terms = list(effects["term"].unique())
-    if len(terms) > _MOST_PLOTS:
-        page.notes.append(f"Volcano plots are drawn for the first {_MOST_PLOTS} of {len(terms)} effects.")
-    for term in terms[:_MOST_PLOTS]:
-        caption = f"All genes for {term}. Coloured ones have an adjusted p-value below {alpha:g}."
-        with page.figure(f"volcano {term}", caption) as ax:
-            plot.volcano(effects, term, alpha=alpha, ax=ax)
-            ax.set_xlabel(f"{ax.get_xlabel()} ({unit})")
-    for term in anova["term"].unique()[:_MOST_PLOTS]:
-        caption = f"P-values of {term}. A peak at 0 over a flat floor is healthy; any other shape questions the model."
-        with page.figure(f"pvalues {term}", caption, (5.8, 3.4)) as ax:
-            plot.pvalue_histogram(anova, term, ax=ax)
-    for title, table in (("Strongest effects", effects), ("Analysis of variance, strongest first", anova)):
-        page.table(title, table.sort_values("log10_p", kind="stable").drop(columns="log10_p"))
 
 
 def _statuses(page: Page, status: Any) -> None:
@@ -68,11 +199,9 @@ def _statuses(page: Page, status: Any) -> None:
 
 def _log_pvalues(page: Page, fit: PCAResult) -> None:
     caption = f"PCA of -log10 p over the effects, for the {fit.scores.shape[0]:,} genes with any significant one."
-    with page.figure("pvalue pca", caption) as ax:
-        plot.factor_map(fit, n_labels=25, ax=ax)
+    page.draw("pvalue pca", caption, plot.factor_map, fit, n_labels=25)
     caption = "The effects behind those axes: a gene lies in the direction of those that it shows."
-    with page.figure("pvalue pca effects", caption) as ax:
-        plot.correlation_circle(fit, ax=ax)
+    page.draw("pvalue pca effects", caption, plot.correlation_circle, fit)
 
 
 def _variance_shares(page: Page, shares: Frame) -> None:

@@ -1,51 +1,31 @@
-"""A report: findings, figures, tables and choices, rendered as one HTML file that needs no network."""
+"""A report: the answer, the evidence and how the run was made, as one HTML file that needs no network."""
 
-import base64
-import io
 import re
-import warnings
-from collections.abc import Iterator
+import shlex
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from importlib import resources
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
-
-from gpuexpr.plot.names import named_points
 from gpuexpr.plot.style import Axes
+from gpuexpr.report.listings import MOST_ROWS, Listing, fit_within, with_text_columns
+from gpuexpr.report.pictures import Picture, paint, painting
 from gpuexpr.study.record import Check
 from gpuexpr.table.result import Frame
 
-_DPI = 110
-_MOST_ROWS, _MOST_COLUMNS = 200, 14
-#: Beyond this, one point is kept per pixel or so, which is all that a pointer can tell apart.
-_MOST_HOVER_POINTS = 4000
+#: In bytes. With its text and scripts a page stays under 10 MB.
+_ROOM, _ROOM_FOR_PICTURES = 9_500_000, 4_000_000
+_MOST_COLUMNS = 14
+_USUAL_SIZE = (5.8, 4.5)
+_SCRIPTS = ("unpacking.js", "chart.js", "listing.js", "page.js")
 
 
 @dataclass
-class _Picture:
-    name: str
-    caption: str
-    png: bytes
-    wide: bool
-    #: [x, y, name], with x and y in thousandths of the picture from its top left.
-    points: list[tuple[int, int, str]]
-
-    @property
-    def encoded(self) -> str:
-        return base64.b64encode(self.png).decode()
-
-
-@dataclass
-class _Listing:
+class _Section:
     title: str
-    columns: list[str]
-    rows: list[list[str]]
-    total: int
+    pictures: list[Picture] = field(default_factory=list)
+    listings: list[Listing] = field(default_factory=list)
 
 
 @dataclass
@@ -58,59 +38,96 @@ class Page:
     choices: dict[str, Any] = field(default_factory=dict)
     #: Other reports, by name and relative path.
     links: dict[str, str] = field(default_factory=dict)
-    pictures: list[_Picture] = field(default_factory=list)
-    listings: list[_Listing] = field(default_factory=list)
+    #: Sentences on the analysis, and the `paragraph` for a paper that the run makes of them and of the notes.
+    methods: list[str] = field(default_factory=list)
+    paragraph: str = ""
+    #: The command's options by their Python names, the line that was typed, and the folder that it ran in.
+    options: dict[str, Any] = field(default_factory=dict)
+    command: str = ""
+    directory: str = ""
+    #: False if only the findings are wanted: what would serve the page alone may then be skipped.
+    is_drawn: bool = True
+    sections: list[_Section] = field(default_factory=lambda: [_Section("Evidence")])
 
     @property
     def failed_checks(self) -> list[Check]:
         return [check for check in self.checks if not check.passed]
 
+    @property
+    def pictures(self) -> list[Picture]:
+        return [picture for section in self.sections for picture in section.pictures]
+
+    @property
+    def listings(self) -> list[Listing]:
+        return [listing for section in self.sections for listing in section.listings]
+
+    @property
+    def repetition(self) -> str:
+        """Shell lines that repeat the run from anywhere."""
+        return f"cd {shlex.quote(self.directory)} &&\n{self.command}"
+
+    def section(self, title: str) -> None:
+        """Figures and tables that follow stand under this heading, the figures first."""
+        self.sections.append(_Section(title))
+
+    def draw(
+        self,
+        name: str,
+        caption: str,
+        function: Callable[..., object],
+        /,
+        *arguments: Any,
+        size: tuple[float, float] = _USUAL_SIZE,
+        **options: Any,
+    ) -> None:
+        """Add the figure of ``function(*arguments, **options, ax=ax)``, which is also written as ``name.png``.
+
+        It is drawn when the page is written, perhaps in another process, and never under ``--no-report``.
+        """
+        self._add(name, caption, size, lambda ax: function(*arguments, **options, ax=ax))
+
     @contextmanager
-    def figure(self, name: str, caption: str, size: tuple[float, float] = (5.8, 4.5)) -> Iterator[Axes]:
-        """Yield an `ax`. What is drawn on it joins the page, and is also written as ``name.png``."""
-        figure = Figure(size, _DPI, layout="constrained")
-        ax, buffer = figure.subplots(), io.BytesIO()
-        with warnings.catch_warnings():
-            # A glyph that the font lacks shows as a box; the page's own text still has the name.
-            warnings.simplefilter("ignore", UserWarning)
+    def figure(self, name: str, caption: str, size: tuple[float, float] = _USUAL_SIZE) -> Iterator[Axes]:
+        """Yield an `ax` to draw on at once. Unlike `draw`, this loads Matplotlib whether or not `is_drawn`."""
+        with painting(size, self._add(name, caption, size, None).image) as ax:
             yield ax
-            # `savefig` would draw the figure twice.
-            FigureCanvasAgg(figure).print_png(buffer, pil_kwargs={"compress_level": 3})  # type: ignore[no-untyped-call]
+
+    def _add(
+        self, name: str, caption: str, size: tuple[float, float], draw: Callable[[Axes], object] | None
+    ) -> Picture:
         name, taken = re.sub(r"[^a-z0-9]+", "_", name.lower()).strip("_")[:60], {p.name for p in self.pictures}
         unique = next(n for n in (name, *(f"{name}_{k}" for k in range(2, len(taken) + 3))) if n not in taken)
-        self.pictures.append(_Picture(unique, caption, buffer.getvalue(), size[0] > 7, _hover_points(ax)))
+        self.sections[-1].pictures.append(picture := Picture(unique, caption, size, draw))
+        return picture
 
-    def table(self, title: str, frame: Frame, *, index: bool = False) -> None:
-        """The first rows of a table, searchable."""
-        shown = frame.head(_MOST_ROWS)
-        shown = (shown.reset_index(allow_duplicates=True) if index else shown).iloc[:, :_MOST_COLUMNS]
-        rows = [[_cell(value) for value in row] for row in shown.itertuples(index=False)]
-        self.listings.append(_Listing(title, [str(name) for name in shown.columns], rows, len(frame)))
+    def table(self, title: str, frame: Frame, *, index: bool = False, **details: Any) -> None:
+        """A table whose rows can be searched and sorted. `details` are fields of `Listing`, such as its charts."""
+        if not self.is_drawn:
+            return
+        shown, left_out = frame.iloc[:MOST_ROWS, :_MOST_COLUMNS], list(map(str, frame.columns[_MOST_COLUMNS:]))
+        shown = with_text_columns(shown.reset_index(drop=not index, allow_duplicates=True))
+        self.listing(Listing(title, {"": shown}, total_rows=len(frame), columns_left_out=left_out, **details))
+
+    def listing(self, listing: Listing) -> None:
+        self.sections[-1].listings.append(listing)
 
     def write(self, folder: Path) -> None:
         import jinja2
 
-        source = resources.files("gpuexpr.report").joinpath("page.html").read_text(encoding="utf-8")
-        template = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True).from_string(source)
-        (folder / "report.html").write_text(template.render(page=self), encoding="utf-8", errors="replace")
+        paint(self.pictures)
+        taken = 0
         for picture in self.pictures:
-            (folder / f"{picture.name}.png").write_bytes(picture.png)
+            (folder / f"{picture.name}.png").write_bytes(picture.image.png)
+            picture.is_embedded = taken + picture.weight <= _ROOM_FOR_PICTURES
+            taken += picture.weight
+        fit_within(self.listings, _ROOM - taken)
+        environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+        environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+        text = environment.from_string(_source("page.html")).render(
+            page=self, style=_source("page.css"), script="\n".join(map(_source, _SCRIPTS))
+        )
+        (folder / "report.html").write_text(text, encoding="utf-8", errors="replace")
 
 
-def _cell(value: Any) -> str:
-    if not isinstance(value, float | np.floating):
-        return str(value)
-    if 1000 <= abs(float(value)) < 1e12:
-        return f"{value:,.1f}".removesuffix(".0")
-    return "NA" if np.isnan(value) else f"{value:.4g}"
-
-
-def _hover_points(ax: Axes) -> list[tuple[int, int, str]]:
-    points, names = named_points(ax)
-    kept = np.flatnonzero(np.isfinite(points).all(axis=1))
-    places = ax.figure.transFigure.inverted().transform(ax.transData.transform(points[kept]))
-    places = np.round(1000 * np.column_stack([places[:, 0], 1 - places[:, 1]])).astype(int)
-    distinct = np.arange(len(kept))
-    if len(kept) > _MOST_HOVER_POINTS:
-        distinct = np.unique(places // 6 @ [1, 1000], return_index=True)[1]
-    return [(int(places[i, 0]), int(places[i, 1]), names[kept[i]]) for i in distinct]
+def _source(name: str) -> str:
+    return Path(__file__).with_name(name).read_text(encoding="utf-8")

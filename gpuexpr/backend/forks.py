@@ -1,0 +1,118 @@
+"""Work that holds the GIL, shared among forked copies of a command's process.
+
+A copy starts with the modules and the data already in place, so only its answers are pickled. The library
+never forks a user's program: a command allows it, once it knows that no GPU or Dask client is in use.
+"""
+
+import os
+import pickle
+import signal
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
+from typing import IO, NoReturn, TypeVar
+
+from gpuexpr.backend.settings import thread_count
+
+_Item = TypeVar("_Item")
+_Output = TypeVar("_Output")
+
+_MOST_PROCESSES = 8
+#: The tickets, of two bytes each, must all fit in the smallest pipe.
+_MOST_ITEMS = 2048
+#: A copy that is this many seconds late, plus this many times our own share, is taken to be stuck.
+_PATIENCE = 20
+
+_allowed = ContextVar("forks allowed", default=False)
+
+
+@contextmanager
+def allowing_forks(allowed: bool) -> Iterator[None]:
+    # Elsewhere there is no fork, or the system's libraries do not survive it.
+    token = _allowed.set(allowed and sys.platform == "linux")
+    try:
+        yield
+    finally:
+        _allowed.reset(token)
+
+
+def forked_map(function: Callable[[_Item], _Output], items: Sequence[_Item]) -> list[_Output]:
+    """Apply a function that has no side effects to each item. Put the slowest first.
+
+    What a copy fails to deliver is computed here, so that an error is raised as it would be without copies.
+    """
+    processes = min(thread_count(), len(items), _MOST_PROCESSES)
+    found: dict[int, _Output] = {}
+    if _allowed.get() and processes > 1 and len(items) <= _MOST_ITEMS:
+        with allowing_forks(False):
+            found = _share(lambda place: function(items[place]), len(items), processes - 1)
+    return [found[place] if place in found else function(item) for place, item in enumerate(items)]
+
+
+def _share(compute: Callable[[int], _Output], count: int, helpers: int) -> dict[int, _Output]:
+    tickets, inlet = os.pipe()
+    os.write(inlet, b"".join(place.to_bytes(2) for place in range(count)))
+    os.close(inlet)
+
+    def work() -> dict[int, _Output]:
+        places = map(int.from_bytes, iter(lambda: os.read(tickets, 2), b""))
+        return {place: compute(place) for place in places}
+
+    running: dict[int, IO[bytes]] = {}
+    with ExitStack() as stack:
+        stack.callback(os.close, tickets)
+        stack.callback(_stop, running)
+        with suppress(OSError), warnings.catch_warnings():
+            # Python warns of any other thread. Ours are idle or hashing, and a stuck copy is not waited for.
+            warnings.simplefilter("ignore", DeprecationWarning)
+            for _ in range(helpers):
+                answers = stack.enter_context(tempfile.TemporaryFile())
+                if (process := os.fork()) == 0:
+                    _serve(work, answers)
+                running[process] = answers
+        started = time.monotonic()
+        found = work()
+        deadline = time.monotonic() + _PATIENCE * (1 + time.monotonic() - started)
+        for process, file in list(running.items()):
+            status = _wait(process, deadline)
+            if status is not None:
+                del running[process]
+            if status == 0:
+                file.seek(0)
+                found |= pickle.load(file)
+    return found
+
+
+def _serve(work: Callable[[], object], answers: IO[bytes]) -> NoReturn:
+    """A copy must never unwind: the stack above it would remove the command's folder."""
+    try:
+        pickle.dump(work(), answers)
+        answers.flush()
+        os._exit(0)
+    finally:
+        os._exit(1)
+
+
+def _wait(process: int, deadline: float) -> int | None:
+    """The exit status, or None if the process still runs at the deadline."""
+    while time.monotonic() < deadline:
+        try:
+            ended, status = os.waitpid(process, os.WNOHANG)
+        except ChildProcessError:
+            # Where SIGCHLD is ignored, the system keeps no status.
+            return 1
+        if ended:
+            return status
+        time.sleep(0.003)
+    return None
+
+
+def _stop(running: dict[int, IO[bytes]]) -> None:
+    for process in running:
+        with suppress(OSError):
+            os.kill(process, signal.SIGKILL)
+            os.waitpid(process, 0)

@@ -1,0 +1,69 @@
+"""What every command has: help with its options in groups, and a record of how it was called."""
+
+import contextlib
+import os
+import shlex
+from collections.abc import Iterator
+from contextvars import ContextVar
+from pathlib import Path
+from typing import Any
+
+from typer.core import TyperCommand
+
+_COMMON, _OTHER = "Common options", "Method"
+#: The groups of the help, and the options of each, in the order shown. One that is not named is among `_OTHER`.
+GROUPS = {
+    _COMMON: "--samples --columns --formula --reference --contrast --of --k --components --alpha --fdr "
+    "--min-log2-fold --genes --annotation --out --report --help",
+    "Preparing the values": "--exclude --transform --normalize --scale-factors --min-counts --missing --top --scale "
+    "--pseudobulk --remove-batch --protect --blacklist",
+    _OTHER: "--method --metric --sample-weights --robust --neighbors",
+    "More output": "--h5ad --log10-p --samples-out",
+    "Reading the files": "--samples-in --layer --tx2gene --sheet --header --ids --encoding --decimal --dye-swap "
+    "--one-based --peaks --bin-size --regions --min-quality",
+    "Computing": "--device --seed --dtype --memory --checkpoint --workers --scheduler",
+}
+
+_typed = ContextVar("command line", default="")
+_directory: ContextVar[str | None] = ContextVar("directory", default=None)
+
+
+class Command(TyperCommand):
+    # Typer's releases differ in where Click's classes live, so their types cannot be named.
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        _typed.set(shlex.join(["gpuexpr", str(self.name), *args]))
+        return super().parse_args(ctx, args)
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        places = {flag: (title, rank) for title, flags in GROUPS.items() for rank, flag in enumerate(flags.split())}
+        sections: dict[str, list[tuple[int, tuple[str, str]]]] = {title: [] for title in ("Arguments", *GROUPS)}
+        for parameter in self.get_params(ctx):
+            if (record := parameter.get_help_record(ctx)) is None:
+                continue
+            unnamed = "Arguments" if parameter.param_type_name == "argument" else _OTHER, len(places)
+            title, rank = next((places[flag] for flag in parameter.opts if flag in places), unnamed)
+            sections[title].append((rank, record))
+        for title, entries in sections.items():
+            if entries:
+                with formatter.section(title):
+                    formatter.write_dl([record for _, record in sorted(entries, key=lambda entry: entry[0])])
+
+
+def invocation() -> tuple[str, str]:
+    """The running command as a POSIX shell takes it, and the folder that its paths start from."""
+    try:
+        return _typed.get(), _directory.get() or os.getcwd()
+    except FileNotFoundError:
+        # A run on absolute paths needs no working directory.
+        return _typed.get(), os.sep
+
+
+@contextlib.contextmanager
+def working_in(folder: Path, known_as: Path) -> Iterator[None]:
+    """Run other commands in a folder that will have been moved by the time that their reports are read."""
+    token = _directory.set(os.path.abspath(known_as))
+    try:
+        with contextlib.chdir(folder):
+            yield
+    finally:
+        _directory.reset(token)

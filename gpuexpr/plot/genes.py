@@ -1,0 +1,61 @@
+"""Figures of the genes that a test found, for its report."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gpuexpr.backend.space import Host
+from gpuexpr.plot.clouds import cloud
+from gpuexpr.plot.linear import effect_cloud
+from gpuexpr.plot.names import name_points, name_ticks
+from gpuexpr.plot.style import GREY, INK, Axes, canvas, colour, groups_of, legend, title_of
+from gpuexpr.table.result import Frame
+
+
+def mean_difference(effects: Frame, *, alpha: float = 0.05, n_labels: int = 8, ax: Axes | None = None) -> Axes:
+    """The MA plot of one term: each gene's ``estimate`` against its ``mean``."""
+    ax = canvas(ax)
+    ax.axhline(0, ls=":", color=INK, lw=0.7)
+    effect_cloud(ax, effects, np.column_stack([effects["mean"], effects["estimate"]]), alpha, n_labels)
+    ax.set(xlabel="mean", ylabel="estimate")
+    return ax
+
+
+def values_by_group(
+    values: Host, genes: Sequence[str], samples: Sequence[str], groups: Any, *, ax: Axes | None = None
+) -> Axes:
+    """A band per row of genes x samples `values`, and in it a line of points per group, with a bar at its median."""
+    ax, (codes, levels) = canvas(ax), groups_of(groups, len(samples))
+    step = 0.8 / len(levels)
+    lines = np.arange(len(genes))[:, None] - 0.4 + step * (np.arange(len(levels)) + 0.5)
+    # A fixed scatter across the line keeps equal values apart.
+    heights = lines[:, codes] + 0.22 * step * np.sin(2.4 * np.arange(len(samples)))
+    points = np.column_stack([values.ravel(), heights.ravel()])
+    cloud(ax, points, np.tile(codes, len(genes)), [colour(code) for code in range(len(levels))])
+    name_points(ax, points, [f"{sample} ({gene})" for gene in genes for sample in samples])
+    medians = np.array([[_median(gene[codes == code]) for code in range(len(levels))] for gene in values]).ravel()
+    ax.vlines(medians, lines.ravel() - step / 2, lines.ravel() + step / 2, color=INK, lw=1.2)
+    ax.hlines(np.arange(1, len(genes)) - 0.5, 0, 1, transform=ax.get_yaxis_transform(), color=GREY, lw=0.5)
+    name_ticks(ax.yaxis, genes, rotation=0)
+    ax.set(ylim=(len(genes) - 0.5, -0.5), xlabel="value")
+    legend(ax, levels, title=getattr(groups, "name", None))
+    return ax
+
+
+def _median(values: Host) -> float:
+    present = values[~np.isnan(values)]
+    return float(np.median(present)) if present.size else np.nan
+
+
+def values_along(
+    values: Host, genes: Sequence[str], samples: Sequence[str], covariate: Any, *, ax: Axes | None = None
+) -> Axes:
+    """Genes x samples `values` against a numeric covariate, a colour per gene."""
+    ax = canvas(ax)
+    points = np.column_stack([np.tile(np.asarray(covariate, float), len(genes)), values.ravel()])
+    cloud(ax, points, np.repeat(np.arange(len(genes)), len(samples)), shapes=True)
+    name_points(ax, points, [f"{sample} ({gene})" for gene in genes for sample in samples])
+    ax.set(xlabel=title_of(covariate), ylabel="value")
+    legend(ax, genes, shapes=True)
+    return ax

@@ -1,0 +1,195 @@
+"""The paragraph of methods: what was done, in the past tense and without the options' names.
+
+A step that only a study knows of is found in its notes, by a row of `FROM_NOTES`.
+"""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from gpuexpr.errors import counted
+
+if TYPE_CHECKING:
+    from gpuexpr.mixture.selection import MixtureSelection
+    from gpuexpr.study.binding import DifferentialBinding
+    from gpuexpr.study.expression import DifferentialExpression
+
+_TMM = "the trimmed mean of M-values (TMM; Robinson and Oshlack 2010)"
+_VOOM = "and analysed as log2 counts per million with voom precision weights (Law et al. 2014)."
+#: A pattern that a note begins with, and its sentence, which may use the pattern's groups.
+FROM_NOTES = {
+    r"Zeros count as missing": "Zeros were treated as missing values.",
+    r"They were normalised by TMM.*voom": f"Counts were normalised by {_TMM} {_VOOM}",
+    r"They were normalised by their totals.*voom": f"Counts were scaled by library size {_VOOM}",
+    r"They were normalised to the same (\w+).*voom": rf"Counts were normalised to equal \1 across samples {_VOOM}",
+    r"They were turned into log2 counts per million, with TMM": (
+        f"Counts were normalised by {_TMM} and converted to log2 counts per million."
+    ),
+    r"They were turned into log2 counts per million, with their": "Counts were converted to log2 counts per million.",
+    r"The samples were scaled to one another by TMM": f"Samples were scaled by {_TMM}.",
+    r"Their log2 was taken after adding (\S+)\.": r"Values were log2-transformed after adding \1.",
+    r"Their log2 was taken, after raising": "Values below 1 were set to 1, and all were log2-transformed.",
+    r"Their log2 was taken;": "Values were log2-transformed, those of 0 or less being treated as missing.",
+    r"Their log2 was taken\.": "Values were log2-transformed.",
+    r"The samples were given the same (\w+)": r"Samples were normalised to equal \1.",
+    r"Dropped (.+?) as (.+?):": r"We removed \1 as \2.",
+    r"Filled (.+?) from their .+ mean": r"We imputed \1 by the gene's mean.",
+    r"Filled (.+?) from (a PCA .+)\.": r"We imputed \1 by \2 (Josse and Husson 2012).",
+    r"(\S+ genes?) with too few reads \(under (\S+)\)": r"We left out \1 with under \2 reads in nearly all samples.",
+    r"(\S+ genes?) that are 0 in nearly all": r"We left out \1 with a value of 0 in nearly all samples.",
+    r"Kept (the .+ most variable of .+)\.": r"We kept \1.",
+    r"The fit is on (\d+) principal axes, with (\S+) of": (
+        r"The data were reduced to \1 principal components, which hold \2 of the variance."
+    ),
+    r"The samples were multiplied, (.+), and not": r"Samples were scaled by given factors (\1).",
+    r"The samples were scaled to have equally many reads outside": (
+        "Samples were scaled by their reads outside the regions."
+    ),
+    r"The samples come in pairs that share a slide": "Samples that shared a slide were compared within it.",
+    r"The comparison is adjusted for (.+)\.": r"The comparison was adjusted for \1.",
+}
+_ADJUSTMENTS = {
+    "bh": "by the method of Benjamini and Hochberg",
+    "by": "by the method of Benjamini and Yekutieli",
+    "holm": "by Holm's method",
+    "bonferroni": "by Bonferroni's method",
+    "storey": "as Storey's q-values",
+}
+_DISTANCES = {
+    "euclidean": "Euclidean distances",
+    "sqeuclidean": "squared Euclidean distances",
+    "cityblock": "Manhattan distances",
+    "mahalanobis": "Mahalanobis distances",
+    "correlation": "distances of 1 - r (Pearson's correlation)",
+    "squared_correlation": "distances of sqrt(1 - r\N{SUPERSCRIPT TWO}) (Pearson's correlation)",
+    "spearman": "distances of 1 - r (Spearman's correlation)",
+    "squared_spearman": "distances of sqrt(1 - r\N{SUPERSCRIPT TWO}) (Spearman's correlation)",
+    "precomputed": "the given distances",
+}
+_PARTITIONS = {"kmeans": "k-means", "pam": "partitioning around medoids", "mixed": "k-means combined with Ward's tree"}
+
+
+def preparation(notes: Iterable[str]) -> list[str]:
+    """A sentence for each note that tells of a change to the values, in the order in which they were made."""
+    matches = ((re.match(start, note), sentence) for note in notes for start, sentence in FROM_NOTES.items())
+    return list(dict.fromkeys(match.expand(sentence) for match, sentence in matches if match))
+
+
+def paragraph(notes: Iterable[str], analysis: Sequence[str], versions: Mapping[str, str], seed: int, dtype: str) -> str:
+    """Empty for a command that analyses nothing."""
+    if not analysis:
+        return ""
+    libraries = "Python {python}, NumPy {numpy}, SciPy {scipy}, pandas {pandas}".format_map(versions)
+    precision = ", in single precision" if dtype == "float32" else ""
+    software = f"The analysis used gpuexpr {versions['gpuexpr']} ({libraries}) with random seed {seed}{precision}."
+    return " ".join([*preparation(notes), *analysis, software])
+
+
+def distance_name(metric: str) -> str:
+    return _DISTANCES.get(metric, f"{metric} distances")
+
+
+def expression(found: "DifferentialExpression", alpha: float, adjust: str, options: Mapping[str, Any]) -> list[str]:
+    from gpuexpr.linear.mixed import MixedFit
+
+    tested, samples = max(found.coefficients.groupby("term")["p"].count(), default=0), len(found.samples)
+    genes = f"each of {tested:,} genes" if tested > 1 else "each gene"
+    if isinstance(found.fit, MixedFit):
+        said = [
+            f"The linear mixed model {found.formula} was fitted to {genes} in {samples} samples by restricted maximum "
+            "likelihood, with Satterthwaite's degrees of freedom."
+        ]
+    else:
+        said = [f"The linear model {found.formula} was fitted to {genes} in {samples} samples by least squares."]
+    if getattr(found, "sample_weights", None) is not None:
+        said.append("Samples were weighted by their estimated precision (Ritchie et al. 2006).")
+    if getattr(found.fit, "prior_df", None) is not None:
+        trend = ", with a prior that follows mean expression" if any("along a trend" in n for n in found.notes) else ""
+        robust = ", robustly against outlying genes (Phipson et al. 2016)" if options.get("robust") else ""
+        said.append(f"Variances were moderated across genes by empirical Bayes (Smyth 2004){trend}{robust}.")
+    against = "zero"
+    if fold := options.get("min_log2_fold"):
+        against = f"an absolute log2 fold change of {fold:g} (McCarthy and Smyth 2009)"
+    kind = "I" * options.get("anova_type", 2)
+    said.append(f"Coefficients were tested against {against} by t tests, and terms by type {kind} F tests.")
+    if adjust == "none":
+        return [
+            *said,
+            f"P-values were not adjusted for multiple testing; those below {alpha:g} were called significant.",
+        ]
+    family = "across all terms" if options.get("family") == "all" else "within each term"
+    how = _ADJUSTMENTS.get(adjust, f"by the method {adjust}")
+    return [*said, f"P-values were adjusted {family} {how}, and those below {alpha:g} were called significant."]
+
+
+def binding(found: "DifferentialBinding", threshold: float, fdr: float, options: Mapping[str, Any]) -> list[str]:
+    (reference, other), is_counts = found.names, found.channels.transform == "counts"
+    rows = counted(len(found.calls), "peak" if found.table.are_peaks else "bin" if is_counts else "probe")
+    said = [f"We compared {other} with {reference} in {rows}."]
+    if found.channels.transform == "log2":
+        said.append("Intensities were log2-transformed.")
+    if found.trend is not None and found.method != "input" and found.trend["removed"].all():
+        said.append("The trend of the difference along the level of signal was removed.")
+    elif options.get("normalize", True) and not options.get("scale_factors"):
+        said.append(f"Samples were corrected for {'sequencing depth' if is_counts else 'channel bias'}.")
+    if found.method == "mixture":
+        said.append(
+            "Replicates, if any, were pooled, and a constrained mixture of bivariate Gaussians "
+            f"(Bérard et al. 2009) was fitted by EM from {counted(options.get('n_starts', 11), 'start')}."
+        )
+    else:
+        said.append(_noise(found.method, is_counts and not options.get("formula"), reference))
+    if found.transitions is not None:
+        said.append("Neighbours along each chromosome were linked by a hidden Markov model.")
+    if found.method == "mixture":
+        said.append(f"Calls required a posterior probability of at least {threshold:g}.")
+    else:
+        is_frequentist = found.method == "replicates" and found.transitions is None
+        rate = "Benjamini and Hochberg's" if is_frequentist else "Bayesian"
+        said.append(f"Changes were called at a false discovery rate ({rate}) of {fdr:g}.")
+    if found.regions is not None and not found.table.are_peaks:
+        said.append("Neighbours with the same call were merged into regions.")
+    if found.overlaps is not None:
+        said.append("Overlaps with annotated features were tested against circular shifts of the calls.")
+    return said
+
+
+def _noise(method: str, is_binomial: bool, reference: str) -> str:
+    if method == "input":
+        return f"Only enrichment over {reference} was tested, with differences centred on the background."
+    if method == "single":
+        return (
+            "Without replicates, the noise was estimated from the main mode of the differences at each level of signal."
+        )
+    if is_binomial:
+        return "Differences were tested against the replicates by a negative binomial model with moderated dispersions."
+    return "Differences were tested against the replicates by moderated t tests (Smyth 2004)."
+
+
+def components(n_rows: int, n_genes: int, kept: int, options: Mapping[str, Any]) -> list[str]:
+    treated = "centred and scaled to unit variance" if options.get("scale") else "centred but not scaled"
+    return [
+        f"Principal components of {n_rows:,} samples were computed from {counted(n_genes, 'gene')}, {treated}.",
+        f"The elbow of the scree plot suggested keeping {counted(kept, 'component')}.",
+    ]
+
+
+def clustering(method: str, metric: str, k: int, noun: str) -> list[str]:
+    linkage = "Ward's criterion" if method == "ward" else f"{method} linkage"
+    how = _PARTITIONS.get(method, f"hierarchical clustering with {linkage}")
+    return [
+        f"The {noun} were divided into {k} {'class' if k == 1 else 'classes'} by {how}, on {distance_name(metric)}."
+    ]
+
+
+def mixtures(selection: "MixtureSelection", noun: str) -> list[str]:
+    table, best = selection.table, selection.best
+    counts = sorted(table["n_components"].unique())
+    is_range = len(counts) > 2 and counts[-1] - counts[0] == len(counts) - 1
+    tried = f"{counts[0]} to {counts[-1]}" if is_range else " or ".join(map(str, counts))
+    return [
+        f"Gaussian mixtures of {tried} components were fitted to the {noun} by EM, under "
+        f"{counted(table['model'].nunique(), 'covariance model')} (Celeux and Govaert 1995).",
+        f"{selection.criterion.upper()} selected model {best.model} with {counted(best.n_components, 'component')}, "
+        f"the best of {counted(len(best.starts), 'start')}.",
+    ]

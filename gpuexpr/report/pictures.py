@@ -1,0 +1,132 @@
+"""Figures as a page holds them: a PNG, the names under the pointer, and a key to text that no font could draw."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from importlib import import_module
+
+import numpy as np
+
+from gpuexpr.backend.forks import forked_map
+from gpuexpr.plot.glyphs import lettering
+from gpuexpr.plot.names import named_points
+from gpuexpr.plot.style import Axes
+
+_DPI = 110
+#: Beyond this, one point is kept per pixel or so, which is all that a pointer can tell apart.
+_MOST_HOVER_POINTS = 4000
+#: Pixels left free around a figure.
+_MARGIN = 8
+
+
+@dataclass
+class Image:
+    png: bytes = b""
+    #: [x, y, name], with x and y in thousandths of the picture from its top left.
+    points: list[tuple[int, int, str]] = field(default_factory=list)
+    #: From each text that could not be drawn to the mark in its place.
+    marks: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def encoded(self) -> str:
+        return base64.b64encode(self.png).decode()
+
+
+@dataclass
+class Picture:
+    name: str
+    caption: str
+    #: In inches.
+    size: tuple[float, float]
+    #: Draws on the `ax` that it is given. None once there is an `image`.
+    draw: Callable[[Axes], object] | None
+    image: Image = field(default_factory=Image)
+    #: False if the page has no room for it, and only names its file.
+    is_embedded: bool = True
+
+    @property
+    def wide(self) -> bool:
+        return self.size[0] > 7
+
+    @property
+    def weight(self) -> int:
+        """About the bytes that it adds to a page, or more."""
+        names = sum(len(ascii(name)) + 16 for _, _, name in self.image.points)
+        return len(self.image.png) * 4 // 3 + names if self.is_embedded else 0
+
+
+def paint(pictures: list[Picture]) -> None:
+    """Give each its image, on several cores where that is allowed."""
+    waiting = sorted((picture for picture in pictures if picture.draw), key=lambda picture: -picture.size[1])
+    if not waiting:
+        return
+    # Once here, rather than once in each process.
+    for module in ("matplotlib.figure", "matplotlib.backends.backend_agg", "PIL.PngImagePlugin"):
+        import_module(module)
+    for picture, image in zip(waiting, forked_map(_painted, waiting), strict=True):
+        picture.draw, picture.image = None, image
+
+
+def _painted(picture: Picture) -> Image:
+    assert picture.draw is not None
+    with painting(picture.size, image := Image()) as ax:
+        picture.draw(ax)
+    return image
+
+
+@contextmanager
+def painting(size: tuple[float, float], image: Image) -> Iterator[Axes]:
+    """Yield an `ax`, and fill the `image` with what is drawn on it."""
+    from matplotlib import rcParams
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.figure import Figure
+    from matplotlib.text import Text
+
+    figure, buffer = Figure(size, _DPI, layout="none"), io.BytesIO()
+    canvas, ax = FigureCanvasAgg(figure), figure.add_axes((0.12, 0.12, 0.8, 0.8))
+    with warnings.catch_warnings(), lettering() as letters:
+        # Matplotlib's remarks on limits and layout are nothing that a user could act on.
+        warnings.simplefilter("ignore", UserWarning)
+        yield ax
+        for text in figure.findobj(Text) if letters.families else ():
+            text.set_fontfamily([*rcParams["font.family"], *letters.families])
+        if len(figure.axes) == 1:
+            _fill_figure(ax)
+        # `savefig` would draw the figure twice.
+        canvas.print_png(buffer, pil_kwargs={"compress_level": 3})  # type: ignore[no-untyped-call]
+    image.png, image.points, image.marks = buffer.getvalue(), _hover_points(ax), letters.marks
+
+
+def _fill_figure(ax: Axes) -> None:
+    """Give the axes what their labels and legend leave. One measurement does; Matplotlib's layouts take several."""
+    figure = ax.figure
+    beside = [artist for artist in (ax.get_legend(), *ax.child_axes) if artist is not None]
+    # A map's limits follow the shape of its box, so they must not be settled before the box is.
+    aspect = ax.get_aspect()
+    ax.set_aspect("auto")
+    # Titles stay where they are put, which spares each drawing a search for ticks above the axes.
+    ax.set_title(ax.get_title(), y=1.0)
+    outer = ax.get_tightbbox(figure.canvas.get_renderer(), bbox_extra_artists=beside, for_layout_only=True)
+    inner = ax.bbox
+    before, after = inner.p0 - outer.p0 + _MARGIN, outer.p1 - inner.p1 + _MARGIN
+    if aspect != "auto":
+        # Its ticks may yet gain a sign or a digit.
+        before[0] += 2 * _MARGIN
+    after[0] = max(after[0], 3 * _MARGIN)
+    before, after = (np.minimum(side / figure.bbox.size, 0.42) for side in (before, after))
+    ax.set_position((*before, *(1 - before - after)))
+    ax.set_aspect(aspect)
+
+
+def _hover_points(ax: Axes) -> list[tuple[int, int, str]]:
+    points, names = named_points(ax)
+    kept = np.flatnonzero(np.isfinite(points).all(axis=1))
+    places = ax.figure.transFigure.inverted().transform(ax.transData.transform(points[kept]))
+    places = np.round(1000 * np.column_stack([places[:, 0], 1 - places[:, 1]])).astype(int)
+    distinct = np.arange(len(kept))
+    if len(kept) > _MOST_HOVER_POINTS:
+        distinct = np.unique(places // 12 @ [1, 1000], return_index=True)[1]
+    return [(x, y, names[i]) for (x, y), i in zip(places[distinct].tolist(), kept[distinct], strict=True)]

@@ -1,0 +1,38 @@
+"""The names by which a reader knows genes, from the annotation that came with the table."""
+
+import re
+
+import numpy as np
+
+from gpuexpr.backend.space import Host
+from gpuexpr.table.result import Frame
+
+#: Headers that hold symbols, the surest first, in lower case and with letters only.
+_HEADERS = (
+    r"(input)?(gene|hgnc|mgi|approved)?symbols?",
+    r"(external|associated|pg)?genenames?|featurename|pggenes|genes",
+    r"inputgene|geneidentifier|identifier|name|description",
+)
+#: A column of longer texts holds descriptions, whatever its header.
+_LONGEST_USUAL = 20
+_NO_SYMBOL = ("", "---", "-", "NA", "nan", "None")
+
+
+def symbol_column(genes: Frame) -> str | None:
+    for header in _HEADERS:
+        for name, values in genes.items():
+            if values.dtype.kind not in "fiub" and re.fullmatch(header, re.sub("[^a-z]", "", str(name).lower())):
+                lengths = values.dropna().astype(str).str.len()
+                if len(lengths) and lengths.median() <= _LONGEST_USUAL:
+                    return str(name)
+    return None
+
+
+def symbols_of(genes: Frame, identifiers: Host) -> Host:
+    """A name per row of the annotation: its symbol, or its identifier where it has none."""
+    names = np.array([str(name) for name in identifiers], object)
+    if (column := symbol_column(genes)) is None:
+        return names
+    values = next(values for name, values in genes.items() if str(name) == column)
+    texts = values.astype(object).where(values.notna(), "").map(str).str.strip()
+    return np.where(texts.isin(_NO_SYMBOL), names, texts.to_numpy(object))
