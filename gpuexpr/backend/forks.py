@@ -16,7 +16,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from typing import IO, NoReturn, TypeVar
 
-from gpuexpr.backend.settings import thread_count
+from gpuexpr.backend.settings import configure, thread_count
 
 _Item = TypeVar("_Item")
 _Output = TypeVar("_Output")
@@ -40,17 +40,33 @@ def allowing_forks(allowed: bool) -> Iterator[None]:
         _allowed.reset(token)
 
 
-def forked_map(function: Callable[[_Item], _Output], items: Sequence[_Item]) -> list[_Output]:
+def can_fork() -> bool:
+    return _allowed.get() and thread_count() > 1
+
+
+def forked_map(
+    function: Callable[[_Item], _Output], items: Sequence[_Item], reached: Callable[[int], None] = lambda _: None
+) -> list[_Output]:
     """Apply a function that has no side effects to each item. Put the slowest first.
 
+    `reached` is told the place of each item that this process begins, all earlier ones having been begun.
     What a copy fails to deliver is computed here, so that an error is raised as it would be without copies.
     """
+    owner = os.getpid()
+
+    def compute(place: int) -> _Output:
+        if os.getpid() == owner:
+            reached(place)
+        elif os.getppid() != owner:
+            raise ProcessLookupError("The command was killed.")
+        return function(items[place])
+
     processes = min(thread_count(), len(items), _MOST_PROCESSES)
     found: dict[int, _Output] = {}
-    if _allowed.get() and processes > 1 and len(items) <= _MOST_ITEMS:
-        with allowing_forks(False):
-            found = _share(lambda place: function(items[place]), len(items), processes - 1)
-    return [found[place] if place in found else function(item) for place, item in enumerate(items)]
+    if can_fork() and 1 < len(items) <= _MOST_ITEMS:
+        with configure(threads=1):
+            found = _share(compute, len(items), processes - 1)
+    return [found[place] if place in found else compute(place) for place in range(len(items))]
 
 
 def _share(compute: Callable[[int], _Output], count: int, helpers: int) -> dict[int, _Output]:

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
 
+from gpuexpr.cli.startup import defer_numpy_tools
 from gpuexpr.errors import InputError
 
 
@@ -81,6 +82,7 @@ def _flattened(parameters: list[inspect.Parameter], call: Callable[..., None], d
     ]
 
     def command(**given: Any) -> None:
+        defer_numpy_tools()
         built = {name: group(**{f.name: given[f.name] for f in fields(group)}) for name, group in groups.items()}
         call(given, **{p.name: given[p.name] for p in parameters if p.name not in groups}, **built)
 

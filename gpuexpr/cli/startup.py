@@ -2,12 +2,36 @@
 
 import atexit
 import gc
+import sys
+from importlib import import_module
+from types import ModuleType
 
 #: Imports make about half a million objects and no garbage; by default Python would search them 700 at a time.
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
+#: Not empty once `hasten` has said that the process is a command's own.
+_is_ours: list[bool] = []
 
 
 def hasten() -> None:
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     # The collections that Python makes as it exits would free what the system is about to take back.
     atexit.register(gc.freeze)
+    _is_ours.append(True)
+
+
+def defer_numpy_tools() -> None:
+    """The array API's wrappers copy each of NumPy's names, which would import its Fortran wrapper and test helpers."""
+    if not _is_ours:
+        return
+    import numpy
+
+    for name in ("f2py", "testing"):
+        if f"numpy.{name}" not in sys.modules:
+            setattr(numpy, name, _Deferred(f"numpy.{name}"))
+
+
+class _Deferred(ModuleType):
+    def __getattr__(self, name: str) -> object:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return getattr(import_module(self.__name__), name)

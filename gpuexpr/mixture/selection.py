@@ -1,23 +1,26 @@
 """Choosing a covariance model and a number of components by BIC or ICL."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
-import numpy as np
-
 from gpuexpr.backend.draws import generator
+from gpuexpr.backend.forks import can_fork, forked_map
 from gpuexpr.backend.progress import progress
 from gpuexpr.backend.storage import PathLike
 from gpuexpr.errors import InputError, check_choice, check_count, check_path, warn
 from gpuexpr.mixture import families as spectral
+from gpuexpr.mixture.gaussians import Family
 from gpuexpr.mixture.result import MixtureFit
 from gpuexpr.mixture.runs import Effort, Run, mixture_fit, run_families, score_row
-from gpuexpr.mixture.samples import prepare
+from gpuexpr.mixture.samples import Prepared, prepare
 from gpuexpr.mixture.starts import general_starts
 from gpuexpr.table.containers import computing
 from gpuexpr.table.result import Frame, Result, from_records
+
+#: On fewer rows a pass is too short to keep threads busy, and the time goes to Python's own steps.
+_MOST_ROWS_TO_FORK = 20_000
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -66,13 +69,7 @@ def select_mixture(
             raise InputError("n_components and models must each hold at least one choice.")
         all_starts = n_starts * len(families) * len(counts)
         data = prepare(table, table.weights(weights), counts[-1], generator(seed), n_starts=all_starts)
-        runs: list[Run] = []
-        with progress("Mixtures", sum(counts)) as report:
-            for done, k in zip(np.cumsum(counts), counts, strict=True):
-                starts = general_starts(data, k, n_starts if k > 1 else 1, generator(seed, k))
-                path = None if checkpoint is None else f"{checkpoint}.{k}"
-                runs += run_families(data, [(family, starts) for family in families], effort, checkpoint=path)
-                report(float(done))
+        runs = _run_counts(data, families, counts, effort, seed, checkpoint)
         scores = from_records(score_row(data, run) for run in runs)
         # Rounded, so that models which coincide are ranked in the order given.
         scores = scores.sort_values(criterion, kind="stable", key=lambda values: values.round(6))
@@ -82,3 +79,32 @@ def select_mixture(
     for note in best.notes:
         warn(note)
     return MixtureSelection(best, scores.reset_index(drop=True), criterion)
+
+
+def _run_counts(
+    data: Prepared,
+    families: Sequence[Family],
+    counts: list[int],
+    effort: Effort,
+    seed: int,
+    checkpoint: PathLike | None,
+) -> list[Run]:
+    """Each number of components has its own draws, so they can be fitted in any order, or side by side."""
+
+    def run_count(k: int) -> list[Run]:
+        starts = general_starts(data, k, effort.n_starts if k > 1 else 1, generator(seed, k))
+        path = None if checkpoint is None else f"{checkpoint}.{k}"
+        return run_families(data, [(family, starts) for family in families], effort, checkpoint=path)
+
+    rows = data.ordered.rows
+    is_small = rows.space.on_host and rows.in_memory and rows.shape[0] <= _MOST_ROWS_TO_FORK
+    with progress("Mixtures", sum(counts)) as report:
+        if can_fork() and is_small and checkpoint is None:
+            slowest_first = counts[::-1]
+            batches = forked_map(run_count, slowest_first, lambda place: report(sum(slowest_first[:place])))[::-1]
+        else:
+            batches = []
+            for k in counts:
+                batches.append(run_count(k))
+                report(sum(counts[: len(batches)]))
+    return [run for batch in batches for run in batch]

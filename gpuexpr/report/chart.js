@@ -156,6 +156,7 @@ class Chart {
       const collides = taken.some(other => Math.abs(other.y - y) < 13 && left < other.right && other.left < left + width);
       if (collides || !Number.isFinite(x + y)) continue;
       taken.push({y, left, right: left + width});
+      pen.fillRect(x - 1.5, y - 1.5, 3, 3);
       pen.strokeText(name, left, y + 4);
       pen.fillText(name, left, y + 4);
     }

@@ -51,7 +51,7 @@ class Effects:
         loaded = load_rows(self.study.values.transposed(), np.sort(positions))
         return to_host(loaded.values)[np.argsort(np.argsort(positions))]
 
-    def meaning(self, term: str) -> str:
+    def meaning(self, term: str, *, briefly: bool = False) -> str:
         """``class[T.b]`` as ``b against a (class)``; other terms as they are."""
         design, terms = self.study.fit._design, self.study.fit.terms
         for factor, levels in design.levels.items():
@@ -60,7 +60,7 @@ class Effects:
             if term in named and len(baselines) == 1:
                 partners = [part for other in terms if term in other.split(":") for part in other.split(":")]
                 crossed = dict.fromkeys(part.partition("[")[0] for part in partners if part != term)
-                within = f", at the baseline of {' and '.join(crossed)}" if crossed else ""
+                within = f", at the baseline of {' and '.join(crossed)}" if crossed and not briefly else ""
                 return f"{named[term]} against {baselines[0]} ({', '.join(design.variables_in(factor))}{within})"
         return term
 

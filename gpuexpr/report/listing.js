@@ -27,7 +27,7 @@ class Listing {
     this.columns = new Map(this.spec.columns.map((name, k) => [name, columns[k]]));
     this.rows = Array.from({length: columns[0].length}, (_, row) => row);
     this.hasPlaces = ["start", "end"].every(name => this.columns.get(name)?.isWhole) && this.columns.has("chrom");
-    this.search.placeholder = this.hasPlaces ? "Search names, or chr1:1000-9000" : "Search one name, or several with commas";
+    this.search.placeholder = this.hasPlaces ? "Search a name, or chr1:1000-9000" : "Search a name, or a list";
     this.part(".controls").hidden = this.rows.length <= ROWS_PER_PAGE && !this.charts.length && this.spec.views.length < 2;
     const layers = this.charts.length ? this.layers() : [];
     for (const chart of this.charts) chart.show(this.columns.get(chart.spec.x.column), this.columns.get(chart.spec.y.column), layers);

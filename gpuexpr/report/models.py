@@ -11,7 +11,7 @@ from gpuexpr.errors import counted
 from gpuexpr.factor.pca import PCAResult
 from gpuexpr.linear.mixed import MixedFit
 from gpuexpr.plot.genes import mean_difference, values_along, values_by_group
-from gpuexpr.plot.style import COLOURS, Axes
+from gpuexpr.plot.style import COLOURS, Axes, literal
 from gpuexpr.report import methods
 from gpuexpr.report.effects import Effects
 from gpuexpr.report.listings import Axis, Chart, Listing, with_text_columns
@@ -21,7 +21,7 @@ from gpuexpr.study.expression import DifferentialExpression
 from gpuexpr.table.result import Frame
 
 _MOST_PLOTS, _MOST_SAID, _MOST_ANNOTATIONS = 9, 12, 6
-_GENES_DRAWN, _GENES_NAMED = 8, 3
+_GENES_DRAWN, _GENES_NAMED, _LONGEST_TITLE = 8, 3, 44
 _NUMBERS = {
     "estimate": "estimate",
     "lower": "ci_low",
@@ -93,15 +93,27 @@ def _counts(effects: Effects) -> Frame:
 
 
 def _titled(function: Callable[..., Axes], **titles: str) -> Callable[..., None]:
-    return lambda *arguments, **options: function(*arguments, **options).set(**titles)
+    """A figure's function, with other names for its axes or itself."""
+
+    def draw(*arguments: Any, **options: Any) -> None:
+        function(*arguments, **options).set(**{part: literal(text, _LONGEST_TITLE) for part, text in titles.items()})
+
+    return draw
 
 
 def _draw_effect(page: Page, effects: Effects, term: str, unit: str, level: str) -> None:
     own, alpha, meaning = effects.by_term[term], effects.alpha, effects.meaning(term)
+    title = effects.meaning(term, briefly=True)
     caption = f"Volcano plot of {meaning}. Coloured genes have an adjusted p-value below {alpha:g}."
-    page.draw(f"volcano {term}", caption, _titled(plot.volcano, xlabel=unit), own, alpha=alpha)
+    page.draw(f"volcano {term}", caption, _titled(plot.volcano, xlabel=unit, title=title), own, alpha=alpha)
     caption = "MA plot: each gene's change against its mean. The cloud should be centred on 0 at every level."
-    page.draw(f"ma {term}", caption, _titled(mean_difference, xlabel=f"mean {level}", ylabel=unit), own, alpha=alpha)
+    page.draw(
+        f"ma {term}",
+        caption,
+        _titled(mean_difference, xlabel=f"mean {level}", ylabel=unit, title=title),
+        own,
+        alpha=alpha,
+    )
     if not len(top := effects.surest(term, _GENES_DRAWN)):
         return
     shown = effects.values_of(top), list(effects.symbols[top]), list(map(str, effects.study.values.index))
@@ -111,10 +123,10 @@ def _draw_effect(page: Page, effects: Effects, term: str, unit: str, level: str)
         "." if passing == len(top) else f"; {passing or 'none'} of them {'is' if passing < 2 else 'are'} significant."
     )
     if (covariate := effects.covariate(term)) is not None:
-        page.draw(f"top {term}", caption, _titled(values_along, ylabel=level), *shown, covariate, size=(10.5, 4.0))
+        page.draw(f"top {term}", caption, _titled(values_along, ylabel=level), *shown, covariate, size=(7.6, 4.0))
         return
     groups = effects.groups(term)
-    size = 10.5, float(np.clip(0.9 + 0.11 * len(top) * groups.nunique(), 3.6, 7.0))
+    size = 7.6, float(np.clip(0.9 + 0.11 * len(top) * groups.nunique(), 3.6, 7.0))
     page.draw(
         f"top {term}", f"{caption} Bars are medians.", _titled(values_by_group, xlabel=level), *shown, groups, size=size
     )

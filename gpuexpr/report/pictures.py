@@ -1,7 +1,6 @@
 """Figures as a page holds them: a PNG, the names under the pointer, and a key to text that no font could draw."""
 
 import base64
-import io
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -14,6 +13,7 @@ from gpuexpr.backend.forks import forked_map
 from gpuexpr.plot.glyphs import lettering
 from gpuexpr.plot.names import named_points
 from gpuexpr.plot.style import Axes
+from gpuexpr.report.png import encode_png
 
 _DPI = 110
 #: Beyond this, one point is kept per pixel or so, which is all that a pointer can tell apart.
@@ -52,6 +52,11 @@ class Picture:
         return self.size[0] > 7
 
     @property
+    def scrolls(self) -> bool:
+        """Whether a phone would shrink it beyond reading."""
+        return self.size[0] > 9
+
+    @property
     def weight(self) -> int:
         """About the bytes that it adds to a page, or more."""
         names = sum(len(ascii(name)) + 16 for _, _, name in self.image.points)
@@ -64,7 +69,7 @@ def paint(pictures: list[Picture]) -> None:
     if not waiting:
         return
     # Once here, rather than once in each process.
-    for module in ("matplotlib.figure", "matplotlib.backends.backend_agg", "PIL.PngImagePlugin"):
+    for module in ("matplotlib.figure", "matplotlib.backends.backend_agg"):
         import_module(module)
     for picture, image in zip(waiting, forked_map(_painted, waiting), strict=True):
         picture.draw, picture.image = None, image
@@ -85,7 +90,8 @@ def painting(size: tuple[float, float], image: Image) -> Iterator[Axes]:
     from matplotlib.figure import Figure
     from matplotlib.text import Text
 
-    figure, buffer = Figure(size, _DPI, layout="none"), io.BytesIO()
+    figure = Figure(size, _DPI, facecolor="white")
+    figure.set_layout_engine("none")
     canvas, ax = FigureCanvasAgg(figure), figure.add_axes((0.12, 0.12, 0.8, 0.8))
     with warnings.catch_warnings(), lettering() as letters:
         # Matplotlib's remarks on limits and layout are nothing that a user could act on.
@@ -95,9 +101,9 @@ def painting(size: tuple[float, float], image: Image) -> Iterator[Axes]:
             text.set_fontfamily([*rcParams["font.family"], *letters.families])
         if len(figure.axes) == 1:
             _fill_figure(ax)
-        # `savefig` would draw the figure twice.
-        canvas.print_png(buffer, pil_kwargs={"compress_level": 3})  # type: ignore[no-untyped-call]
-    image.png, image.points, image.marks = buffer.getvalue(), _hover_points(ax), letters.marks
+        canvas.draw()  # type: ignore[no-untyped-call]
+    image.png = encode_png(np.asarray(canvas.buffer_rgba())[..., :3], _DPI)  # type: ignore[no-untyped-call]
+    image.points, image.marks = _hover_points(ax), letters.marks
 
 
 def _fill_figure(ax: Axes) -> None:
@@ -117,7 +123,12 @@ def _fill_figure(ax: Axes) -> None:
         before[0] += 2 * _MARGIN
     after[0] = max(after[0], 3 * _MARGIN)
     before, after = (np.minimum(side / figure.bbox.size, 0.42) for side in (before, after))
+    gaps = inner.y0 - ax.xaxis.label.get_position()[1], inner.x0 - ax.yaxis.label.get_position()[0]
     ax.set_position((*before, *(1 - before - after)))
+    if aspect == "auto":
+        # The axes' names stay as far out as was measured, so that the drawing need not measure every tick again.
+        ax.xaxis.set_label_coords(0.5, -gaps[0] / ax.bbox.height)
+        ax.yaxis.set_label_coords(-gaps[1] / ax.bbox.width, 0.5)
     ax.set_aspect(aspect)
 
 
