@@ -7,7 +7,7 @@ function showTip(text, event) {
   const tip = document.getElementById("tip");
   tip.hidden = text === null;
   if (text === null) return;
-  tip.textContent = text;
+  tip.textContent = legible(text);
   tip.style.left = "0";
   tip.style.left = `${Math.max(0, Math.min(event.clientX + 12, innerWidth - tip.offsetWidth - 20))}px`;
   tip.style.top = `${event.clientY - 28}px`;
@@ -151,7 +151,7 @@ class Chart {
     }
     Object.assign(pen, {strokeStyle: "#fff", lineWidth: 3});
     for (const row of this.named.slice(0, MOST_NAMES)) {
-      const [x, y] = this.place(row), name = this.nameOf(row).slice(0, 30), width = pen.measureText(name).width;
+      const [x, y] = this.place(row), name = legible([...this.nameOf(row)].slice(0, 30).join("")), width = pen.measureText(name).width;
       const left = x > this.width / 2 ? x - 7 - width : x + 7;
       const collides = taken.some(other => Math.abs(other.y - y) < 13 && left < other.right && other.left < left + width);
       if (collides || !Number.isFinite(x + y)) continue;

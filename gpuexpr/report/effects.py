@@ -37,9 +37,18 @@ class Effects:
         for term, own in self.study._effects.groupby("term", sort=False):
             # A contrast that was asked for twice has each gene twice.
             own = own.drop_duplicates("position").sort_values("position", ignore_index=True)
-            change = np.where(own["p_adjusted"] < self.alpha, np.where(own["estimate"] > 0, "up", "down"), "")
+            codes = np.where(own["p_adjusted"] < self.alpha, np.where(own["estimate"] > 0, 2, 1), 0)
+            change = pd.Categorical.from_codes(codes, ["", "down", "up"])
             tables[str(term)] = own.assign(gene=self.symbols, mean=self.study._means, change=change)
         return tables
+
+    def count(self, term: str, change: str) -> int:
+        """How many genes go ``"up"``, or ``"down"``."""
+        return int(np.count_nonzero(self.by_term[term]["change"] == change))
+
+    @cached_property
+    def with_findings(self) -> list[str]:
+        return [term for term in self.by_term if self.count(term, "up") or self.count(term, "down")]
 
     def surest(self, term: str, count: int) -> Host:
         """The positions of the genes with the smallest p-values."""
@@ -79,5 +88,6 @@ class Effects:
         for name in factors:
             if name not in own and (not own or len(design.sheet[[*own, name]].drop_duplicates()) <= most):
                 own.append(name)
+        own = [name for name in factors if name in own]
         labels = [", ".join(map(str, levels)) for levels in design.sheet[own].to_numpy(object)]
         return pd.Series(labels if own else "all samples", range(len(design.sheet)), name=", ".join(own) or None)

@@ -15,7 +15,7 @@ class Listing {
     this.pagers = [...section.querySelectorAll(".pager button")];
     this.pagers.forEach((button, k) => button.addEventListener("click", () => this.turnTo(this.page + (k ? 1 : -1))));
     const chooser = this.part("select");
-    chooser.append(...this.spec.views.map(([name]) => new Option(name)));
+    chooser.append(...this.spec.views.map(([name]) => new Option(legible(name))));
     chooser.hidden = this.spec.views.length < 2;
     chooser.addEventListener("change", () => { this.ready = this.show(chooser.selectedIndex); });
     this.ready = this.show(0);
@@ -120,6 +120,7 @@ class Listing {
     const isSearch = this.found !== this.ordered, figure = number => number.toLocaleString("en");
     this.page = page;
     this.part("tbody").replaceChildren(...shown.map(row => this.line(row)));
+    spellOut(this.part("table"));
     this.pagers.forEach((button, k) => {
       button.hidden = count <= ROWS_PER_PAGE;
       button.disabled = k ? start + ROWS_PER_PAGE >= count : page === 0;

@@ -1,13 +1,14 @@
 """The page of `test`."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gpuexpr import plot
-from gpuexpr.errors import counted
+from gpuexpr.errors import counted, name_some
 from gpuexpr.factor.pca import PCAResult
 from gpuexpr.linear.mixed import MixedFit
 from gpuexpr.plot.genes import mean_difference, values_along, values_by_group
@@ -47,33 +48,45 @@ def study(page: Page, found: DifferentialExpression, alpha: float, adjust: str) 
     unit = "estimate, on the table's own scale" if found.transform == "none" else "log2 fold change"
     level = {"none": "value", "counts": "log2 counts per million"}.get(found.transform, "log2 value")
     terms = list(effects.by_term)
-    if len(terms) > _MOST_PLOTS:
-        page.notes.append(f"Figures are drawn for the first {_MOST_PLOTS} of {len(terms)} effects.")
+    leading = (effects.with_findings or terms[:1])[:_MOST_PLOTS]
+    others = [term for term in terms[:_MOST_PLOTS] if term not in leading]
+    if len(leading) + len(others) < len(terms):
+        page.notes.append(f"Figures are drawn for {len(leading) + len(others)} of {len(terms)} effects.")
     if len(terms) > 1:
         page.section("Genes up and down")
         page.table(f"At an adjusted p-value below {alpha:g}", _counts(effects))
     page.section("What changed")
-    for term in terms[:_MOST_PLOTS]:
+    for term in leading:
+        _draw_volcano(page, effects, term, unit)
         _draw_effect(page, effects, term, unit, level)
     page.section("Every gene")
+    annotation = _annotation(effects)
     if terms:
-        page.listing(_every_gene(effects, unit, level))
+        page.listing(_every_gene(effects, annotation, unit, level))
     if len(found.anova):
-        page.listing(_every_term(effects))
+        page.listing(_every_term(effects, annotation))
+    page.section("Effects with no finding")
+    for term in others:
+        _draw_volcano(page, effects, term, unit)
     page.section("How the model fits")
-    _diagnostics(page, found)
+    _diagnostics(page, effects)
 
 
 def _findings(page: Page, effects: Effects, adjust: str) -> None:
-    rule, said = f"at {effects.alpha:g} ({adjust} adjustment)", []
-    for term, own in list(effects.by_term.items())[:_MOST_SAID]:
-        up, down = (int((own["change"] == side).sum()) for side in ("up", "down"))
+    rule = f"at {effects.alpha:g} ({adjust} adjustment)"
+    for term in effects.with_findings[:_MOST_SAID]:
+        own, up, down = effects.by_term[term], effects.count(term, "up"), effects.count(term, "down")
         leaders = ", ".join(effects.symbols[effects.surest(term, min(up + down, _GENES_NAMED))])
         counts = f"{up:,} up and {down:,} down of {counted(own['p'].count(), 'gene')}"
-        page.findings.append(f"{effects.meaning(term)}: {counts} {rule}{f', led by {leaders}' if leaders else ''}.")
-        said.append((term.partition("[")[0], up + down))
-    if len(effects.by_term) > _MOST_SAID:
-        page.findings.append(f"top.tsv has {counted(len(effects.by_term) - _MOST_SAID, 'more effect')}.")
+        page.findings.append(f"{effects.meaning(term)}: {counts} {rule}, led by {leaders}.")
+    if len(effects.with_findings) > _MOST_SAID:
+        more = counted(len(effects.with_findings) - _MOST_SAID, "more effect")
+        page.findings.append(f"top.tsv has {more} with findings.")
+    if silent := [effects.meaning(term, briefly=True) for term in effects.by_term if term not in effects.with_findings]:
+        page.findings.append(f"No gene is up or down {rule} for {name_some(silent)}.")
+    said = [
+        (term.partition("[")[0], effects.count(term, "up") + effects.count(term, "down")) for term in effects.by_term
+    ]
     for term, own in effects.study.anova.groupby("term", sort=False):
         count = int((own["p_adjusted"] < effects.alpha).sum())
         # The F test of a lone coefficient would say the same again.
@@ -86,7 +99,7 @@ def _findings(page: Page, effects: Effects, adjust: str) -> None:
 
 def _counts(effects: Effects) -> Frame:
     rows = [
-        (term, (own["change"] == "up").sum(), (own["change"] == "down").sum(), own["p"].count())
+        (term, effects.count(term, "up"), effects.count(term, "down"), own["p"].count())
         for term, own in effects.by_term.items()
     ]
     return pd.DataFrame(rows, columns=["term", "up", "down", "tested"])
@@ -101,11 +114,17 @@ def _titled(function: Callable[..., Axes], **titles: str) -> Callable[..., None]
     return draw
 
 
+def _draw_volcano(page: Page, effects: Effects, term: str, unit: str) -> None:
+    caption = (
+        f"Volcano plot of {effects.meaning(term)}. Coloured genes have an adjusted p-value below {effects.alpha:g}."
+    )
+    volcano = _titled(plot.volcano, xlabel=unit, title=effects.meaning(term, briefly=True))
+    page.draw(f"volcano {term}", caption, volcano, effects.by_term[term], alpha=effects.alpha)
+
+
 def _draw_effect(page: Page, effects: Effects, term: str, unit: str, level: str) -> None:
     own, alpha, meaning = effects.by_term[term], effects.alpha, effects.meaning(term)
     title = effects.meaning(term, briefly=True)
-    caption = f"Volcano plot of {meaning}. Coloured genes have an adjusted p-value below {alpha:g}."
-    page.draw(f"volcano {term}", caption, _titled(plot.volcano, xlabel=unit, title=title), own, alpha=alpha)
     caption = "MA plot: each gene's change against its mean. The cloud should be centred on 0 at every level."
     page.draw(
         f"ma {term}",
@@ -146,15 +165,16 @@ def _names_in(annotation: Frame) -> list[str]:
     return ["gene", "symbol"] if list(annotation.columns[1:2]) == ["symbol"] else ["gene"]
 
 
-def _every_gene(effects: Effects, unit: str, level: str) -> Listing:
-    annotation = _annotation(effects)
+def _every_gene(effects: Effects, annotation: Frame, unit: str, level: str) -> Listing:
     names = _names_in(annotation)
     others = annotation.drop(columns=names)
+    # If the page has no room for all, it is the last that are left out.
+    ordered = sorted(effects.by_term.items(), key=lambda entry: entry[0] not in effects.with_findings)
     views = {
         effects.meaning(term): pd.concat(
             [annotation[names], own[list(_NUMBERS)].rename(columns=_NUMBERS), others], axis=1
         )
-        for term, own in effects.by_term.items()
+        for term, own in ordered
     }
     volcano = Chart("Volcano plot", Axis("estimate", unit), Axis("p", "-log10 p", "-log10"))
     return Listing(
@@ -171,8 +191,7 @@ def _every_gene(effects: Effects, unit: str, level: str) -> Listing:
     )
 
 
-def _every_term(effects: Effects) -> Listing:
-    annotation = _annotation(effects)
+def _every_term(effects: Effects, annotation: Frame) -> Listing:
     names, numbers = annotation[_names_in(annotation)], ["df", "f", "log10_p", "p_adjusted"]
     views = {
         str(term): pd.concat([names, own[numbers].rename(columns=_NUMBERS).reset_index(drop=True)], axis=1)
@@ -182,7 +201,8 @@ def _every_term(effects: Effects) -> Listing:
     return Listing(title, views, sort_by="p", logs=["p"], optional=["f", "df"], file="anova.tsv", is_minor=True)
 
 
-def _diagnostics(page: Page, found: DifferentialExpression) -> None:
+def _diagnostics(page: Page, effects: Effects) -> None:
+    found = effects.study
     for term in found.anova["term"].unique()[:_MOST_PLOTS]:
         caption = f"P-values of {term}. A peak at 0 over a flat floor is healthy; any other shape questions the model."
         page.draw(f"pvalues {term}", caption, plot.pvalue_histogram, found.anova, term, size=(5.8, 3.4))
@@ -190,7 +210,8 @@ def _diagnostics(page: Page, found: DifferentialExpression) -> None:
         caption = "The genes' variability against their mean log2 count, and the trend that sets the weights."
         page.draw("voom", caption, plot.mean_variance, voom.levels, voom.variances, trend=voom.trend)
     if found.pvalue_map is not None:
-        _log_pvalues(page, found.pvalue_map)
+        symbols = dict(zip(effects.identifiers, effects.symbols, strict=True))
+        _log_pvalues(page, replace(found.pvalue_map, row_names=pd.Index(found.pvalue_map.row_names).map(symbols)))
     if (weights := getattr(found, "sample_weights", None)) is not None:
         page.table(
             "Weights of the samples", weights.rename("weight").rename_axis("sample").reset_index(), sort_by="weight"

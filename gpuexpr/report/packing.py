@@ -36,7 +36,7 @@ def pack(values: Any) -> Packed:
     if isinstance(values, Log10):
         return Packed("decimal", _planes(_decimal_codes(values.logs, np.ones(len(values.logs)))))
     if values.dtype.kind not in "fiu":
-        texts = [text[:_LONGEST_TEXT] for text in values.astype(object).where(values.notna(), "").map(str)]
+        texts = [str(value)[:_LONGEST_TEXT] for value in values.astype(object).where(values.notna(), "").tolist()]
         return Packed(
             "text", _deflated(json.dumps(texts, ensure_ascii=False, separators=(",", ":")).encode(errors="replace"))
         )

@@ -6,6 +6,8 @@ document.querySelectorAll("h2").forEach((heading, k) => {
   document.querySelector("nav").append(link);
 });
 
+spellOut(document.body);
+
 for (const image of document.querySelectorAll("figure img")) {
   const points = JSON.parse(image.closest("figure").querySelector("script").textContent);
   image.addEventListener("mousemove", event => {

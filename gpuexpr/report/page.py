@@ -18,7 +18,7 @@ from gpuexpr.table.result import Frame
 _ROOM, _ROOM_FOR_PICTURES = 9_500_000, 4_000_000
 _MOST_COLUMNS = 14
 _USUAL_SIZE = (5.8, 4.5)
-_SCRIPTS = ("unpacking.js", "chart.js", "listing.js", "page.js")
+_SCRIPTS = ("glyphs.js", "unpacking.js", "chart.js", "listing.js", "page.js")
 
 
 @dataclass
