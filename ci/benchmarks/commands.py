@@ -1,5 +1,6 @@
 """Reading files, and each command from the start of its process to its report."""
 
+import subprocess
 import tempfile
 from pathlib import Path
 
@@ -7,7 +8,10 @@ import numpy as np
 import pandas as pd
 
 import gpuexpr as gx
-from ci.benchmarks.harness import ON, Row, benchmark, clustered, in_process, real_file, timed, versus
+from ci.benchmarks.harness import ON, ROOT, Row, Unavailable, benchmark, clustered, in_process, real_file, timed, versus
+
+#: The commit whose `explore` and `mixture` are to be twice as slow.
+BEFORE_QUICK_COMMANDS = "310489f"
 
 
 def command(work, *arguments):
@@ -97,6 +101,59 @@ def real_files():
         ["mixture", "--components", "1-4"],
     ):
         yield command(f"`{' '.join([name, *options])}`, Golub (3,051 x 38)", name, *golub, *options)
+
+
+def in_turns(programs, rounds=5):
+    """The best seconds of each program, run in turns so that a busy moment slows them alike."""
+    return [min(times) for times in zip(*([run() for run in programs] for _ in range(rounds)), strict=True)]
+
+
+def earlier_package(folder):
+    """Unpack the package as it was at `BEFORE_QUICK_COMMANDS`, and return how to start it."""
+    archive = subprocess.run(["git", "archive", BEFORE_QUICK_COMMANDS, "gpuexpr"], cwd=ROOT, capture_output=True)
+    if archive.returncode:
+        raise Unavailable(f"commit {BEFORE_QUICK_COMMANDS} is not in this checkout")
+    subprocess.run(["tar", "x", "-C", folder], input=archive.stdout, check=True)
+    return ["-c", f"import sys; sys.path.insert(0, {folder!r}); from gpuexpr.cli import main; main()"]
+
+
+@benchmark
+def quick_commands():
+    golub = [real_file("expression/golub_expr.tsv"), "--samples", real_file("expression/golub_samples.tsv")]
+
+    def program(start, *arguments):
+        def run():
+            with tempfile.TemporaryDirectory() as out:
+                return in_process([*start, *arguments, *golub, "--out", out, "--device", "cpu"])[0]
+
+        return run
+
+    now, imports = ["-m", "gpuexpr"], "import pandas, scipy.linalg, matplotlib.pyplot"
+    lines = [["test"], ["pca"], ["test", "--no-report"], ["pca", "--no-report"]]
+    peer, *seconds = in_turns([lambda: in_process(["-c", imports])[0], *(program(now, *line) for line in lines)])
+    for line, taken in zip(lines, seconds, strict=True):
+        yield Row(f"`{' '.join(line)}`, Golub", taken, f"`{imports}`", peer, aim=0.5)
+    with tempfile.TemporaryDirectory() as folder:
+        earlier = earlier_package(folder)
+        for line in (["explore"], ["mixture", "--components", "1-4"]):
+            taken, peer = in_turns([program(now, *line), program(earlier, *line)], rounds=3)
+            yield Row(f"`{' '.join(line)}`, Golub", taken, f"gpuexpr at {BEFORE_QUICK_COMMANDS}", peer, aim=2)
+
+
+@benchmark
+def large_report():
+    with tempfile.TemporaryDirectory() as folder:
+        table, sheet, n, rng = Path(folder, "counts.tsv"), Path(folder, "sheet.tsv"), 60_000, np.random.default_rng(0)
+        factors = {"genotype": np.repeat(["wt", "ko"], 9), "diet": np.tile(np.repeat(list("abc"), 3), 2)}
+        samples = pd.DataFrame(factors).add_prefix("s", axis=0)
+        change = 2 ** np.outer(rng.normal(size=n) * (rng.random(n) < 0.1), samples["genotype"] == "ko")
+        reads = rng.poisson(rng.lognormal(4, 2, (n, 1)) * change * rng.gamma(20, 0.05, change.shape))
+        counts = pd.DataFrame(reads, [f"ENSG{i:011d}" for i in rng.permutation(5 * n)[:n]], samples.index)
+        counts.insert(0, "gene_name", ["".join(word) for word in rng.choice(list("ABCDEFGHKLMNPRST"), (n, 6))])
+        counts.to_csv(table, sep="\t", index_label="gene_id")
+        samples.to_csv(sheet, sep="\t", index_label="sample")
+        model = ["--samples", sheet, "--formula", "~ genotype * diet"]
+        yield command("`test`, 60,000 genes x 18, five effects", "test", table, *model)
 
 
 @benchmark

@@ -43,6 +43,7 @@ def command(
         run.inputs += data._sources
         run.notes.extend(data.notes)
         run.page.findings.append(done)
+        run.page.annotation = data.genes
         run.page.title += f": {target.name}"
         run.page.table("The table", table, index=True, file=str(target))
         run.results = {"n_genes": table.shape[0], "n_samples": table.shape[1]}

@@ -77,6 +77,7 @@ class Run:
         found = read_source(source, reading)
         self.add_inputs(found._sources)
         self.notes.extend(found.notes)
+        self.page.annotation = found.genes
         return in_float_type(found, self.common.dtype)
 
     def prepared(self, data: Expression, *, transform: str, missing: str, top: int | None, of: str) -> Labelled:
@@ -152,7 +153,9 @@ def running(name: str, common: Common, options: dict[str, Any]) -> Iterator[Run]
         page.choices = given | page.choices | {"device": where + fallback, "gpuexpr": __version__}
         page.paragraph = methods.paragraph(page.notes, page.methods, versions(), common.seed, common.dtype)
         if common.report:
-            page.write(run.folder)
+            # What a library remarks while drawing is nothing that a user could act on.
+            with warnings.catch_warnings(record=True):
+                page.write(run.folder)
         _write_summary(run, name, options, {"name": where, "reason": device.reason})
     print(*page.notes, f"Computed on {where}{fallback}.", "", *page.findings, sep="\n", flush=True)
     for warning in page.warnings:

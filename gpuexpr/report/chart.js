@@ -21,6 +21,8 @@ function scaled(column, scale) {
   let low = Infinity, high = -Infinity;
   for (const value of values) if (Number.isFinite(value)) [low, high] = [Math.min(low, value), Math.max(high, value)];
   if (low > high) low = high = 0;
+  // A p-value that was rounded to 0 stands level with the smallest other.
+  values = values.map(value => value === Infinity ? high : value);
   const margin = 0.04 * (high - low) || 1;
   [low, high] = [low - margin, high + margin];
   const rough = (high - low) / 6, power = 10 ** Math.floor(Math.log10(rough));

@@ -19,6 +19,7 @@ from gpuexpr.study.binding import DifferentialBinding
 from gpuexpr.table.result import Frame
 
 _MOST_CHROMOSOMES, _MOST_OWN_COLUMNS = 25, 6
+_PLACE = ("chrom", "start", "end")
 _SCALES = {"counts": "stabilised counts", "log2": "log2 intensity", "none": "as given"}
 
 
@@ -57,9 +58,16 @@ def _every_row(page: Page, found: DifferentialBinding) -> None:
         page.notes.append(f"The page lists the regions; calls.tsv has each of the {len(found.calls):,} rows.")
         return
     own = list(found.calls.columns[: found.calls.columns.get_loc("call")])
-    rows = found.calls[[*own[:_MOST_OWN_COLUMNS], "call", "mean_reference", "mean_other", "log2_fold_change", "q"]]
-    names = [str(name) for name in own[:1] if name != "chrom" and (not has_regions or rows[name].is_unique)]
-    title = "All rows, as the input names them"
+    own = [name for name in own if not has_regions or str(name).lower() not in (*_PLACE, "chr")][:_MOST_OWN_COLUMNS]
+    rows = found.calls[[*own, "call", "log2_fold_change", "q", "mean_reference", "mean_other"]]
+    # Beside a position, only text that differs from row to row is a better name.
+    names = [
+        str(name) for name in own[:1] if not has_regions or (rows[name].dtype.kind == "O" and rows[name].is_unique)
+    ]
+    title = "All rows, surest first"
+    if found.table.intervals is not None:
+        places = found.table.intervals[list(_PLACE)].set_axis(rows.index)
+        rows, title = pd.concat([places, rows], axis=1), f"{title} (0-based starts)"
     page.listing(_on_ma_plot(title, rows, found, names=names, file="calls.tsv", sort_by="q", is_minor=has_regions))
 
 

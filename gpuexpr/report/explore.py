@@ -16,7 +16,7 @@ from gpuexpr.factor.pca import PCAResult
 from gpuexpr.report import methods
 from gpuexpr.report.listings import Axis, Chart
 from gpuexpr.report.page import Page
-from gpuexpr.report.symbols import symbol_column, symbols_of
+from gpuexpr.report.symbols import symbols_for
 from gpuexpr.study.explore import Study
 from gpuexpr.study.sheets import factors_of
 from gpuexpr.table.labels import Names
@@ -46,9 +46,8 @@ def _carry(result: RowMap) -> str:
     )
 
 
-def components(page: Page, fit: PCAResult, sheet: Frame | None, kept: int, annotation: Frame | None = None) -> None:
-    """`annotation` is the file's, by gene; its symbols then name the genes."""
-    identifiers, symbols = fit.column_names, _symbols(fit.column_names, annotation)
+def components(page: Page, fit: PCAResult, sheet: Frame | None, kept: int) -> None:
+    identifiers, symbols = fit.column_names, symbols_for(fit.column_names, page.annotation)
     fit = fit if symbols is None else replace(fit, column_names=symbols)
     top = fit.top_variables(fit.axes.shape[0], n_axes=kept)
     page.methods += methods.components(fit.scores.shape[0], len(top), kept, page.options)
@@ -87,14 +86,6 @@ def components(page: Page, fit: PCAResult, sheet: Frame | None, kept: int, annot
         _every_gene(page, fit, top, identifiers, symbols)
 
 
-def _symbols(names: Names, annotation: Frame | None) -> Names:
-    if names is None or annotation is None or symbol_column(annotation) is None:
-        return None
-    if not annotation.index.equals(names):
-        annotation = annotation[~annotation.index.duplicated()].reindex(names)
-    return pd.Index(symbols_of(annotation, names), name=names.name)
-
-
 def _every_gene(page: Page, fit: PCAResult, top: Frame, identifiers: Names, symbols: Names) -> None:
     order, correlations = top["position"].to_numpy(), to_host(fit.correlations)[:, :_AXES_LISTED]
     names = {"gene": order if identifiers is None else identifiers[order]}
@@ -108,11 +99,21 @@ def _every_gene(page: Page, fit: PCAResult, top: Frame, identifiers: Names, symb
     page.table(title, table, charts=charts, names=list(names)[::-1], optional=list(axes)[2:], file="genes.tsv")
 
 
+def _with_symbols(page: Page, layout: MDSResult) -> MDSResult:
+    symbols = symbols_for(layout.row_names, page.annotation)
+    return layout if symbols is None else replace(layout, row_names=symbols)
+
+
 def scaling(page: Page, fit: MDSResult, sheet: Frame | None, noun: str, metric: str) -> None:
     page.findings += [_carry(fit), *fit.notes]
     for groups in _colourings(sheet):
         page.draw(
-            "mds", f"The {noun} placed to keep their {metric} distances.", plot.factor_map, fit, groups, n_labels=60
+            "mds",
+            f"The {noun} placed to keep their {metric} distances.",
+            plot.factor_map,
+            _with_symbols(page, fit),
+            groups,
+            n_labels=60,
         )
     page.draw("mds scree", "Eigenvalues as shares of the positive ones' sum.", plot.scree, fit)
     page.methods.append(
@@ -140,7 +141,9 @@ def class_sizes(page: Page, labels: Host, noun: str) -> None:
 
 def partition(page: Page, labels: Host, widths: Host | None, layout: MDSResult | None, noun: str) -> None:
     if layout is not None:
-        page.draw("classes", f"The {noun} by class, on their MDS map.", plot.factor_map, layout, labels)
+        page.draw(
+            "classes", f"The {noun} by class, on their MDS map.", plot.factor_map, _with_symbols(page, layout), labels
+        )
     if widths is not None:
         verdict = (
             "well apart" if widths.mean() > 0.5 else "only loosely apart" if widths.mean() > 0.25 else "hardly apart"
@@ -150,14 +153,14 @@ def partition(page: Page, labels: Host, widths: Host | None, layout: MDSResult |
         page.draw("silhouettes", caption, plot.silhouettes, widths, labels)
 
 
-def study(page: Page, found: Study, annotation: Frame | None = None) -> None:
+def study(page: Page, found: Study) -> None:
     page.warnings += [
         sentence for kind, sentence in found.screen.findings.items() if kind in ("missing", "outlying", "rare")
     ]
     page.notes += [
         f"Screen: {sentence}" for kind, sentence in found.screen.findings.items() if kind in ("flat", "skewed")
     ]
-    components(page, found.pca, found.samples, found.n_axes, annotation)
+    components(page, found.pca, found.samples, found.n_axes)
     page.section("The samples' values")
     first = _colourings(found.samples)[0]
     caption = "The distribution of each sample's values. One that stands out may be a failed sample."
@@ -173,14 +176,13 @@ def study(page: Page, found: Study, annotation: Frame | None = None) -> None:
     page.methods.append(f"Maps and classes of genes used {genes}, each centred; the maps are by classical scaling.")
     page.methods += methods.clustering(gene_tree.method, gene_tree.metric, n_classes, "genes")
     page.section("Classes of genes")
-    symbols = _symbols(gene_tree.row_names, annotation)
     classes = pd.DataFrame({"label": found.gene_classes}, gene_tree.row_names)
-    classes = classes if symbols is None else classes.assign(symbol=symbols)[["symbol", "label"]]
     page.table(f"The classes of {genes}", classes, index=True, file="gene_classes.tsv")
     for metric, layout in found.gene_maps.items():
-        named = layout if symbols is None else replace(layout, row_names=symbols)
         caption = f"MDS of {genes}, centred, under {_DISTANCE_NAMES[metric]}, coloured by their class in the tree."
-        page.draw(f"genes {metric}", caption, plot.factor_map, named, found.gene_classes, n_labels=15)
+        page.draw(
+            f"genes {metric}", caption, plot.factor_map, _with_symbols(page, layout), found.gene_classes, n_labels=15
+        )
     caption = f"Double clustering of the samples and {genes}, each centred: red is above the gene's mean."
     page.draw("heat map", caption, plot.heat_map, found.heat_map, first, k=n_classes, size=(10.5, 8.0))
     page.section("Discriminant analysis")

@@ -26,7 +26,7 @@ class Listing {
     if (view !== this.part("select").selectedIndex) return;
     this.columns = new Map(this.spec.columns.map((name, k) => [name, columns[k]]));
     this.rows = Array.from({length: columns[0].length}, (_, row) => row);
-    this.hasPlaces = ["start", "end"].every(name => this.columns.get(name)?.isWhole) && this.columns.has("chrom");
+    this.hasPlaces = ["start", "end"].every(name => this.columns.get(name)?.isExact) && this.columns.has("chrom");
     this.search.placeholder = this.hasPlaces ? "Search a name, or chr1:1000-9000" : "Search a name, or a list";
     this.part(".controls").hidden = this.rows.length <= ROWS_PER_PAGE && !this.charts.length && this.spec.views.length < 2;
     const layers = this.charts.length ? this.layers() : [];
@@ -96,7 +96,7 @@ class Listing {
     const texts = [...this.columns.values()].filter(column => column.isText).map(column => column.folded());
     const first = this.columns.get(this.spec.columns[0]), listed = new Set([query, ...query.split(/[,;\s]+/).filter(Boolean)]);
     // Identifiers may be numbers.
-    if (first.isWhole) texts.push(first.asText ??= this.rows.map(first.text));
+    if (first.isExact) texts.push(first.asText ??= this.rows.map(first.text));
     const equal = [], containing = [], inList = [];
     for (const row of this.ordered) {
       if (texts.some(cells => cells[row] === query)) equal.push(row);

@@ -41,6 +41,9 @@ FROM_NOTES = {
     r"The fit is on (\d+) principal axes, with (\S+) of": (
         r"The data were reduced to \1 principal components, which hold \2 of the variance."
     ),
+}
+#: The same for `compare`, whose paragraph begins with what was compared.
+_FROM_CHIP_NOTES = {
     r"The samples were multiplied, (.+), and not": r"Samples were scaled by given factors (\1).",
     r"The samples were scaled to have equally many reads outside": (
         "Samples were scaled by their reads outside the regions."
@@ -60,18 +63,18 @@ _DISTANCES = {
     "sqeuclidean": "squared Euclidean distances",
     "cityblock": "Manhattan distances",
     "mahalanobis": "Mahalanobis distances",
-    "correlation": "distances of 1 - r (Pearson's correlation)",
-    "squared_correlation": "distances of sqrt(1 - r\N{SUPERSCRIPT TWO}) (Pearson's correlation)",
-    "spearman": "distances of 1 - r (Spearman's correlation)",
-    "squared_spearman": "distances of sqrt(1 - r\N{SUPERSCRIPT TWO}) (Spearman's correlation)",
+    "correlation": "Pearson correlation distances (1 - r)",
+    "squared_correlation": "the distances sqrt(1 - r\N{SUPERSCRIPT TWO}), with Pearson's r",
+    "spearman": "Spearman correlation distances (1 - r)",
+    "squared_spearman": "the distances sqrt(1 - r\N{SUPERSCRIPT TWO}), with Spearman's r",
     "precomputed": "the given distances",
 }
 _PARTITIONS = {"kmeans": "k-means", "pam": "partitioning around medoids", "mixed": "k-means combined with Ward's tree"}
 
 
-def preparation(notes: Iterable[str]) -> list[str]:
+def from_notes(notes: Iterable[str], sentences: Mapping[str, str]) -> list[str]:
     """A sentence for each note that tells of a change to the values, in the order in which they were made."""
-    matches = ((re.match(start, note), sentence) for note in notes for start, sentence in FROM_NOTES.items())
+    matches = ((re.match(start, note), sentence) for note in notes for start, sentence in sentences.items())
     return list(dict.fromkeys(match.expand(sentence) for match, sentence in matches if match))
 
 
@@ -82,7 +85,7 @@ def paragraph(notes: Iterable[str], analysis: Sequence[str], versions: Mapping[s
     libraries = "Python {python}, NumPy {numpy}, SciPy {scipy}, pandas {pandas}".format_map(versions)
     precision = ", in single precision" if dtype == "float32" else ""
     software = f"The analysis used gpuexpr {versions['gpuexpr']} ({libraries}) with random seed {seed}{precision}."
-    return " ".join([*preparation(notes), *analysis, software])
+    return " ".join([*from_notes(notes, FROM_NOTES), *analysis, software])
 
 
 def distance_name(metric: str) -> str:
@@ -128,9 +131,10 @@ def binding(found: "DifferentialBinding", threshold: float, fdr: float, options:
     said = [f"We compared {other} with {reference} in {rows}."]
     if found.channels.transform == "log2":
         said.append("Intensities were log2-transformed.")
+    said += from_notes(found.notes, _FROM_CHIP_NOTES)
     if found.trend is not None and found.method != "input" and found.trend["removed"].all():
-        said.append("The trend of the difference along the level of signal was removed.")
-    elif options.get("normalize", True) and not options.get("scale_factors"):
+        said.append("Samples were normalised by removing the trend of their difference along the level of signal.")
+    elif options.get("normalize", True) and not any("scaled by" in sentence for sentence in said):
         said.append(f"Samples were corrected for {'sequencing depth' if is_counts else 'channel bias'}.")
     if found.method == "mixture":
         said.append(

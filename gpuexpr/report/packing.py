@@ -11,6 +11,8 @@ import numpy as np
 from gpuexpr.backend.space import Host
 
 _LONGEST_TEXT = 200
+#: In a table this short, large numbers keep all their digits: likelihoods differ only in the last.
+_MOST_EXACT = 2000
 #: A number is its sign times (its exponent + `_BIAS`) x 10,000 + its four leading digits. The codes sort as the
 #: numbers do, show the digits that the tables have, and hold p-values far below the smallest float.
 _BIAS, _MISSING = 200_000, -(2**31)
@@ -19,7 +21,7 @@ _INFINITE = 2**31 - 1
 
 @dataclass(frozen=True)
 class Packed:
-    #: ``text``, ``whole`` or ``decimal``.
+    #: ``text``, ``exact`` or ``decimal``.
     kind: str
     data: str
 
@@ -42,8 +44,11 @@ def pack(values: Any) -> Packed:
         )
     numbers = values.to_numpy(float, na_value=np.nan)
     present = numbers[~np.isnan(numbers)]
-    if np.all(np.abs(present) < 2**53) and np.array_equal(present, present.round()):
-        return Packed("whole", _planes(numbers.astype("<f8")))
+    largest = np.abs(present).max(initial=0)
+    if largest < 2**53 and (
+        np.array_equal(present, present.round()) or (largest >= 1000 and len(numbers) <= _MOST_EXACT)
+    ):
+        return Packed("exact", _planes(numbers.astype("<f8")))
     with np.errstate(divide="ignore"):
         return Packed("decimal", _planes(_decimal_codes(np.log10(np.abs(numbers)), np.sign(numbers))))
 

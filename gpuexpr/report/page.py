@@ -11,6 +11,7 @@ from typing import Any
 from gpuexpr.plot.style import Axes
 from gpuexpr.report.listings import MOST_ROWS, Listing, fit_within, with_text_columns
 from gpuexpr.report.pictures import Picture, paint, painting
+from gpuexpr.report.symbols import symbols_for
 from gpuexpr.study.record import Check
 from gpuexpr.table.result import Frame
 
@@ -45,6 +46,8 @@ class Page:
     options: dict[str, Any] = field(default_factory=dict)
     command: str = ""
     directory: str = ""
+    #: What the input says of each gene. Its symbols join every table whose index names genes.
+    annotation: Frame | None = None
     #: False if only the findings are wanted: what would serve the page alone may then be skipped.
     is_drawn: bool = True
     sections: list[_Section] = field(default_factory=lambda: [_Section("Evidence")])
@@ -105,6 +108,9 @@ class Page:
         if not self.is_drawn:
             return
         shown, left_out = frame.iloc[:MOST_ROWS, :_MOST_COLUMNS], list(map(str, frame.columns[_MOST_COLUMNS:]))
+        if index and (symbols := symbols_for(shown.index, self.annotation)) is not None and "symbol" not in shown:
+            shown = shown.assign(symbol=symbols)[["symbol", *shown.columns]]
+            details.setdefault("names", ["symbol"])
         shown = with_text_columns(shown.reset_index(drop=not index, allow_duplicates=True))
         self.listing(Listing(title, {"": shown}, total_rows=len(frame), columns_left_out=left_out, **details))
 

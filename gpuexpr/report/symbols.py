@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from gpuexpr.backend.space import Host
+from gpuexpr.table.labels import Names
 from gpuexpr.table.result import Frame
 
 #: Headers that hold symbols, the surest first, in lower case and with letters only.
@@ -26,6 +27,19 @@ def symbol_column(genes: Frame) -> str | None:
                 if len(lengths) and lengths.median() <= _LONGEST_USUAL:
                     return str(name)
     return None
+
+
+def symbols_for(names: Names, annotation: Frame | None) -> Names:
+    """The symbols of some of the annotation's genes. None if it has none, or if these are not its genes."""
+    import pandas as pd
+
+    if names is None or annotation is None or symbol_column(annotation) is None:
+        return None
+    if not annotation.index.equals(names):
+        if not names.isin(annotation.index).all():
+            return None
+        annotation = annotation[~annotation.index.duplicated()].reindex(names)
+    return pd.Index(symbols_of(annotation, names), name=names.name)
 
 
 def symbols_of(genes: Frame, identifiers: Host) -> Host:

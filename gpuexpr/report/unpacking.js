@@ -29,11 +29,16 @@ function textColumn(texts) {
   };
 }
 
-function wholeColumn(numbers) {
+function exactColumn(numbers) {
+  function text(row) {
+    const number = numbers[row];
+    if (Number.isNaN(number)) return "NA";
+    return String(Math.abs(number) >= 1000 || Number.isInteger(number) ? Number(number.toFixed(1)) : Number(number.toPrecision(4)));
+  }
   return {
-    isWhole: true,
+    isExact: true,
     length: numbers.length,
-    text: row => Number.isNaN(numbers[row]) ? "NA" : String(numbers[row]),
+    text,
     key: row => Number.isNaN(numbers[row]) ? null : numbers[row],
     number: row => numbers[row],
     log10: row => Math.log10(numbers[row]),
@@ -58,12 +63,12 @@ function decimalColumn(codes) {
     text,
     number,
     key: row => codes[row] === MISSING ? null : codes[row],
-    log10: row => codes[row] > 0 ? exponent(row) + Math.log10(mantissa(row)) : NaN,
+    log10: row => codes[row] > 0 ? exponent(row) + Math.log10(mantissa(row)) : Math.log10(number(row)),
   };
 }
 
 async function unpack({kind, data}) {
   const bytes = await inflate(data);
   if (kind === "text") return textColumn(JSON.parse(new TextDecoder().decode(bytes)));
-  return kind === "whole" ? wholeColumn(fromPlanes(bytes, Float64Array)) : decimalColumn(fromPlanes(bytes, Int32Array));
+  return kind === "exact" ? exactColumn(fromPlanes(bytes, Float64Array)) : decimalColumn(fromPlanes(bytes, Int32Array));
 }

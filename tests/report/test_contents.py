@@ -1,0 +1,163 @@
+"""What a page holds, and what it says when it has no room."""
+
+import io
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from PIL import Image
+
+import gpuexpr as gx
+from gpuexpr import plot
+from gpuexpr.cli.run import versions
+from gpuexpr.plot.glyphs import lettering
+from gpuexpr.plot.style import literal
+from gpuexpr.report import chip, explore, methods, models
+from gpuexpr.report.effects import Effects
+from gpuexpr.report.listings import Listing, fit_within
+from gpuexpr.report.page import Page
+from gpuexpr.report.pictures import paint
+from gpuexpr.report.png import encode_png
+from gpuexpr.report.symbols import symbols_of
+
+RNG = np.random.default_rng(0)
+SHEET = pd.DataFrame({"g": list("aabb") * 3, "h": np.repeat(list("xyz"), 4), "age": np.arange(12.0) ** 1.5})
+SHEET = SHEET.add_prefix("s", axis=0)
+READS = pd.DataFrame(RNG.poisson(RNG.lognormal(5, 1, 200) * RNG.gamma(20, 0.05, (12, 200))), SHEET.index).add_prefix(
+    "g"
+)
+
+
+def test_every_one_of_60000_genes_fits_with_six_terms(tmp_path):
+    rng = np.random.default_rng(0)
+    n, page = 60_000, Page("t")
+    names = pd.DataFrame({"gene": [f"ENSG{i:011d}" for i in rng.permutation(5 * n)[:n]], "mean": rng.normal(size=n)})
+    columns = ["estimate", "ci_low", "ci_high", "t", "p", "p_adjusted"]
+    noise = {f"term {k}": pd.DataFrame(rng.lognormal(0, 3, (n, 6)), columns=columns) for k in range(6)}
+    page.listing(Listing("all", {term: names.join(own) for term, own in noise.items()}, optional=columns[1:4]))
+    page.listing(Listing("minor", {"": noise["term 0"] + 1, "b": noise["term 1"] + 1}, is_minor=True))
+    page.write(tmp_path)
+    assert (tmp_path / "report.html").stat().st_size < 10e6
+    assert [len(view) for view in page.listings[0].views.values()] == [n] * 6
+
+
+def test_a_table_gives_up_columns_then_views_then_its_least_sure_rows_and_says_so():
+    rng = np.random.default_rng(0)
+
+    def shrunk(room):
+        views = {name: pd.DataFrame(rng.random((1000, 2)), columns=["p", "t"]) for name in "ab"}
+        smallest = views["a"]["p"].min()
+        fit_within([listing := Listing("", views, sort_by="p", optional=["t"], file="top.tsv")], room)
+        assert listing.weight <= room and listing.views["a"]["p"].min() == smallest
+        return listing.limits
+
+    assert shrunk(20_000) == "The whole table is top.tsv."
+    assert shrunk(7000) == "Columns left out: 't'. The whole table is top.tsv."
+    assert shrunk(3500).startswith("It has no room for 'b'. Columns")
+    assert re.match(r"The page holds the first \d+ of 1,000 rows. It has no room", shrunk(2000))
+
+
+def test_figures_beyond_the_room_are_linked(tmp_path, monkeypatch):
+    monkeypatch.setattr("gpuexpr.report.page._ROOM_FOR_PICTURES", 10)
+    page = Page("t")
+    with page.figure("At once", "caption", (2, 2)) as ax:
+        ax.plot([1, 2])
+    page.write(tmp_path)
+    assert 'href="at_once.png"' in (tmp_path / "report.html").read_text()
+    assert Image.open(tmp_path / "at_once.png").size == (220, 220)
+
+
+def test_png_holds_the_pixels():
+    rng = np.random.default_rng(0)
+    pixels = rng.integers(256, size=(7, 5, 3), dtype=np.uint8)
+    assert np.array_equal(Image.open(io.BytesIO(encode_png(pixels, 110))), pixels)
+
+
+def test_long_names_and_a_legend_stay_within_the_figure():
+    page, groups = Page("t"), pd.Series(["a rather long name of a level", "b"] * 6, SHEET.index, name="factor")
+    page.draw("boxes", "", plot.boxes, gx.describe(READS.T.add_prefix("a long name of ")), groups.to_numpy())
+    page.draw("map", "", plot.factor_map, gx.pca(READS), groups)
+    paint(page.pictures)
+    for picture in page.pictures:
+        pixels = np.asarray(Image.open(io.BytesIO(picture.image.png)))
+        assert pixels.min() < 100 and pixels[[0, -1]].min() == pixels[:, [0, -1]].min() == 255
+
+
+def test_text_falls_back_on_another_font_or_else_on_a_key():
+    # Matplotlib ships STIX, which has this letter; DejaVu Sans does not.
+    with lettering() as letters:
+        assert literal("\u210a é") == "\u210a é" and len(letters.families) == 1
+        assert [literal(name) for name in ("a\u0378\u0379", "\x00", "\u0378\u0379b")] == ["a[1]", "[2]", "[1]b"]
+    assert literal("\u0378") == "\u0378"
+
+
+def test_a_figure_with_a_fallback_font_lacks_no_glyph(monkeypatch):
+    lacking = []
+    monkeypatch.setattr("matplotlib._text_helpers.warn_on_missing_glyph", lambda code, *_: lacking.append(code))
+    page = Page("t")
+    page.draw("bars", "", plot.bars, pd.Series(["\u210a", "遺伝子", "\u0378"]))
+    paint(page.pictures)
+    assert lacking == [] and "\u0378" in page.pictures[0].image.marks
+
+
+@pytest.mark.parametrize(
+    ("annotation", "expected"),
+    [
+        ({"Description": ["TP53", "MYC"], "hgnc_symbol": ["A", None]}, ["A", "2"]),
+        ({"gene_name": ["---", "B"]}, ["1", "B"]),
+        ({"Description": ["a protein that does many things"] * 2, "chr": ["X", "Y"]}, ["1", "2"]),
+    ],
+)
+def test_symbols(annotation, expected):
+    assert symbols_of(pd.DataFrame(annotation), np.array([1, 2])).tolist() == expected
+
+
+def test_the_top_genes_are_drawn_with_their_own_values_and_groups():
+    study = gx.differential_expression(READS, SHEET, "~ g * h + age", contrast="h")
+    effects = Effects(study, 0.05)
+    top = effects.surest("g[T.b]", 5)
+    assert list(effects.symbols[top]) == study.top().query("term == 'g[T.b]'").gene[:5].tolist()
+    assert np.array_equal(effects.values_of(top), np.asarray(study.values.values).T[top])
+    assert effects.meaning("g[T.b]") == "b against a (g, at the baseline of h)"
+    assert effects.groups("y - x").tolist() == (SHEET.g + ", " + SHEET.h).tolist()
+    assert effects.covariate("age").tolist() == SHEET.age.tolist() and effects.covariate("g[T.b]") is None
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "said", "unsaid"),
+    [
+        ("~ g", {}, ["TMM", "voom", "200 genes in 12 samples", "empirical Bayes", "Benjamini and Hochberg"], "mixed"),
+        ("~ g + (1 | h)", {"normalize": "quantile"}, ["equal quantiles", "mixed model ~ g + (1 | h)"], "TMM"),
+        ("~ g", {"transform": "log2", "moderated": False, "adjust": "none"}, ["log2-tr", "not adjusted"], "Bayes"),
+        ("~ g", {"transform": "normalized"}, ["after adding 1.", "follows mean expression"], "voom"),
+    ],
+)
+def test_the_methods_follow_what_was_done(formula, options, said, unsaid):
+    study, page = gx.differential_expression(READS, SHEET, formula, **options), Page("t", is_drawn=False)
+    models.study(page, study, 0.05, options.get("adjust", "bh"))
+    text = methods.paragraph(study.notes, page.methods, versions(), 0, "float64")
+    assert [part for part in (*said, f"gpuexpr {gx.__version__}", np.__version__) if part not in text] == []
+    assert unsaid not in text and "--" not in text
+
+
+def test_components_are_named_by_symbols():
+    page = Page("t", annotation=pd.DataFrame({"symbol": READS.columns.str.upper()}, READS.columns))
+    explore.components(page, gx.pca(READS.iloc[:, 50:], 3), None, 2)
+    genes = page.listings[-1].views[""]
+    assert "'G" in page.findings[1] and len(genes) == 150 and genes.symbol.equals(genes.gene.str.upper())
+
+
+def test_a_genome_lists_its_regions_and_its_rows_only_if_they_are_few(monkeypatch):
+    rng = np.random.default_rng(0)
+    start, lost = np.arange(3000) * 100, np.arange(3000) % 100 < 3
+    signal = rng.lognormal(5, 0.5, 3000)
+    reads = {name: rng.poisson(signal / (6**lost if "ko" in name else 1)) for name in ("wt1", "wt2", "ko1", "ko2")}
+    table = pd.DataFrame({"chrom": "chr1", "start": start, "end": start + 100, **reads})
+    study = gx.differential_binding(table, ("wt*", "ko*"), n_starts=2)
+    chip.study(page := Page("t"), study, 4, 0.7, 0.05)
+    assert [len(listing.views[""]) for listing in page.listings] == [len(study.regions), 3000]
+    assert "negative binomial" in " ".join(page.methods)
+    monkeypatch.setattr(chip, "MOST_ROWS", 1000)
+    chip.study(page := Page("t"), study, 4, 0.7, 0.05)
+    assert len(page.listings) == 1 and "calls.tsv has each of the 3,000 rows" in page.notes[0]
