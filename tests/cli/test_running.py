@@ -36,7 +36,8 @@ def table(cli):
 @pytest.mark.parametrize("name", typer.main.get_command(app).commands)
 def test_help_shows_every_option_once_and_common_ones_first(cli, name):
     status, text = cli(name, "--help")
-    flags = [option.opts for option in typer.main.get_command(app).commands[name].params if option.opts[0][0] == "-"]
+    parameters = typer.main.get_command(app).commands[name].params
+    flags = [option.opts for option in parameters if option.opts[0][0] == "-" and not option.hidden]
     entries = re.findall(r"^  (?:-\w, )?(--[\w-]+)", text, re.MULTILINE)
     assert status == 0 and sorted(entries) == sorted(["--help", *(max(opts, key=len) for opts in flags)])
     assert text.index("Common options:") < text.index("  --out ") < text.index("Computing:") < text.index("  --device")
