@@ -8,12 +8,14 @@ from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
 
+from gpuexpr.cli.startup import defer_numpy_tools
 from gpuexpr.errors import InputError
 
 
 @dataclass(frozen=True)
 class Common:
     out: Annotated[Path | None, Option(help="Folder for the results.  [default: gpuexpr-COMMAND]")] = None
+    report: Annotated[bool, Option(help="Write report.html and the figures. Without them a run is quicker.")] = True
     device: Annotated[str, Option(help="auto, cpu, cuda or cuda:N. Only auto falls back to the CPU.")] = "auto"
     seed: Annotated[int, Option(min=0, help="Seed of the random starts.")] = 0
     dtype: Annotated[str, Option(help="float64, or float32 for speed on a workstation GPU.")] = "float64"
@@ -86,6 +88,7 @@ def _flattened(parameters: list[inspect.Parameter], call: Callable[..., None], d
     ]
 
     def command(**given: Any) -> None:
+        defer_numpy_tools()
         built = {name: group(**{f.name: given[f.name] for f in fields(group)}) for name, group in groups.items()}
         call(given, **{p.name: given[p.name] for p in parameters if p.name not in groups}, **built)
 
