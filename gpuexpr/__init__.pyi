@@ -87,6 +87,7 @@ from .stats.pvalues import adjust_pvalues as adjust_pvalues
 from .stats.tails import log10_pvalues as log10_pvalues
 from .study.binding import DifferentialBinding as DifferentialBinding
 from .study.binding import differential_binding as differential_binding
+from .study.cell_types import ByCellType as ByCellType
 from .study.cells import Cells as Cells
 from .study.cells import prepare_cells as prepare_cells
 from .study.channels import prepare_channels as prepare_channels

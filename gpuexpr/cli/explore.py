@@ -5,7 +5,18 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 import gpuexpr as gx
-from gpuexpr.cli.options import Metric, Missing, Normalize, Reading, Scale, Source, Transform, with_options
+from gpuexpr.cli.options import (
+    Metric,
+    Missing,
+    Normalize,
+    Protect,
+    Reading,
+    RemoveBatch,
+    Scale,
+    Source,
+    Transform,
+    with_options,
+)
 
 if TYPE_CHECKING:
     from gpuexpr.cli.run import Run
@@ -25,6 +36,8 @@ def command(
     metric: Metric = "euclidean",
     k: Annotated[int, Option("--k", "-k", min=1, help="How many classes of genes.")] = 5,
     factor: Annotated[list[str] | None, Option(help="A column of the sheet to discriminate; may be repeated.")] = None,
+    remove_batch: RemoveBatch = None,
+    protect: Protect = None,
 ) -> None:
     """The whole exploratory study: screen, PCA, MDS, double clustering and discriminant analysis."""
     from gpuexpr.report import explore as report
@@ -42,6 +55,8 @@ def command(
         metric=metric,
         k=k,
         factors=factor or None,
+        remove_batch=remove_batch or (),
+        protect=protect,
         min_counts=source.min_counts,
         seed=run.common.seed,
         device=run.device,

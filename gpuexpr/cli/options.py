@@ -65,6 +65,10 @@ AxisCount = Annotated[int, Option(min=1, help="How many axes to compute.")]
 Top = Annotated[
     int | None, Option(help="Keep only this many of the most variable genes.  [default: all; 2000 for cells]")
 ]
+RemoveBatch = Annotated[
+    list[str] | None, Option(help="A column of the sheet whose effect is taken out, for pictures; may be repeated.")
+]
+Protect = Annotated[str | None, Option(help="A formula, such as '~ genotype', whose effects --remove-batch leaves.")]
 Starts = Annotated[int, Option("--starts", min=1, help="How many starts to run.")]
 
 #: What summary.json records of any fitted mixture.

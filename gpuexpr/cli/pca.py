@@ -5,7 +5,19 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 import gpuexpr as gx
-from gpuexpr.cli.options import AxisCount, Missing, Reading, Scale, Source, Top, Transform, with_options
+from gpuexpr.cli.options import (
+    AxisCount,
+    Missing,
+    Normalize,
+    Protect,
+    Reading,
+    RemoveBatch,
+    Scale,
+    Source,
+    Top,
+    Transform,
+    with_options,
+)
 from gpuexpr.errors import InputError
 
 if TYPE_CHECKING:
@@ -27,6 +39,9 @@ def command(
         bool, Option("--h5ad", help="Also write pca.h5ad for scanpy, with the axes and neighbours.")
     ] = False,
     neighbors: Annotated[int, Option(min=2, help="scanpy's n_neighbors for --h5ad, which counts the cell.")] = 15,
+    normalize: Normalize = "auto",
+    remove_batch: RemoveBatch = None,
+    protect: Protect = None,
 ) -> None:
     """Principal components of the samples, with the genes behind each axis."""
     from gpuexpr.report import explore as report
@@ -35,7 +50,17 @@ def command(
     if h5ad:
         _check_hand_back(source)
     data = run.expression(source, reading)
-    x = run.prepared(data, source, transform=transform, missing=missing, top=top, of="samples")
+    x = run.prepared(
+        data,
+        source,
+        transform=transform,
+        normalize=normalize,
+        missing=missing,
+        top=top,
+        remove_batch=remove_batch or (),
+        protect=protect,
+        of="samples",
+    )
     samples = x.samples if isinstance(x, gx.Cells) else data.samples
     if scale and not isinstance(x, gx.Cells):
         x = filtered(x, run.notes, run.device)
@@ -47,7 +72,13 @@ def command(
         from gpuexpr.cli import hand_back
 
         hand_back.write(run, x, samples, data.genes, fit, neighbors)
-    report.components(run.page, fit, samples, fit.choose_dimension("elbow"))
+    report.components(
+        run.page, fit, samples, fit.choose_dimension("elbow"), "cells" if isinstance(x, gx.Cells) else "samples"
+    )
+    if isinstance(x, gx.Cells):
+        from gpuexpr.report.cells import preparation
+
+        preparation(run.page, x)
     run.page.choices["solver"] = fit.solver
     run.results = {"eigenvalues": fit.eigenvalues, "explained": fit.explained, "total_inertia": fit.total_inertia}
 

@@ -32,7 +32,7 @@ from gpuexpr.io.results import (
 from gpuexpr.report import methods
 from gpuexpr.report.page import Page
 from gpuexpr.study.inputs import in_float_type, on_workers
-from gpuexpr.study.preparation import prepared
+from gpuexpr.study.preparation import Steps, prepared
 from gpuexpr.study.record import Check, Record
 from gpuexpr.table.containers import Labelled
 from gpuexpr.table.result import Frame
@@ -80,13 +80,10 @@ class Run:
         self.page.annotation = found.genes
         return in_float_type(found, self.common.dtype)
 
-    def prepared(
-        self, data: Expression, source: Source, *, transform: str, missing: str, top: int | None, of: str
-    ) -> Labelled:
-        record, least = Record(self.notes, self.page.checks), source.min_counts
-        return prepared(
-            data, record, transform=transform, missing=missing, top=top, of=of, device=self.device, min_counts=least
-        )
+    def prepared(self, data: Expression, source: Source, *, of: str, **steps: Any) -> Labelled:
+        """`steps` are the fields of `Steps`."""
+        asked = Steps(min_counts=source.min_counts, **steps)
+        return prepared(data, asked, Record(self.notes, self.page.checks), of=of, device=self.device)
 
     def distances(self, source: Source, reading: Reading, *, transform: str, top: int | None) -> Labelled:
         """A table of distances. Options that it would ignore are refused."""

@@ -4,7 +4,7 @@ import math
 import re
 import shlex
 from collections.abc import Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -39,6 +39,10 @@ class Analysis:
     genes: Annotated[Path | None, Option(help="A table or GTF file with the genes' symbols or other annotation.")] = (
         None
     )
+    pseudobulk: Annotated[
+        str | None, Option(help="For single cells, such as donor,cell_type: sum by these columns, and test each type.")
+    ] = None
+    min_cells: Annotated[int, Option(min=1, help="Leave out the sums of fewer cells.")] = 10
     sample_weights: Annotated[bool, Option("--sample-weights", help="Let noisy samples count for less.")] = False
     min_log2_fold: Annotated[float, Option(min=0, help="Test for changes larger than this, as limma's treat.")] = 0.0
     moderated: Annotated[bool, Option(help="Share information on the variances between genes.")] = True
@@ -73,24 +77,70 @@ def command(
 ) -> None:
     """Test every gene against a linear or mixed model of the samples."""
     from gpuexpr.cli.run import read_options
-    from gpuexpr.report import models as report
     from gpuexpr.study.sheets import FormulaNeeded
 
     if remove_batch or protect:
         raise InputError(_batches_belong_in_the_formula(remove_batch or ["batch"], analysis.formula or protect))
-    data = run.expression(source, reading)
+    data = _read(run, source, reading, analysis.pseudobulk)
     try:
         study = gx.differential_expression(
-            data, **analysis.keywords(), options=read_options(reading), device=run.device, client=run.client
+            data,
+            **analysis.keywords(),
+            min_counts=source.min_counts,
+            options=read_options(reading),
+            device=run.device,
+            client=run.client,
         )
     except FormulaNeeded as error:
         options = [word for group in (source, reading, analysis, run.common) for word in _as_words(group)]
         words = ["gpuexpr", "test", *options, *["--log10-p"] * log10_p, "--formula", error.example]
         raise InputError(f"{error} For example: {shlex.join(words)}") from None
-    run.inputs += [analysis.genes] if analysis.genes else []
+    run.add_inputs([analysis.genes] if analysis.genes else [])
     run.adopt(study.notes, study.checks)
-    _write_tables(run, study, log10_p)
-    alpha, adjust = analysis.alpha, analysis.adjust
+    _write_tests(run, study, log10_p)
+    if isinstance(study, gx.ByCellType):
+        _finish_cell_types(run, study, analysis.alpha, analysis.adjust)
+    else:
+        _finish(run, study, analysis.alpha, analysis.adjust)
+
+
+def _read(run: "Run", source: Source, reading: Reading, pseudobulk: str | None) -> "gx.io.Expression":
+    from gpuexpr.cli.run import read_options
+    from gpuexpr.study.cell_tests import described_by, split_sheets
+    from gpuexpr.study.pseudobulk import column_list
+
+    if pseudobulk is None:
+        return run.expression(source, reading)
+    of_cells, of_donors = split_sheets(source.samples, column_list(pseudobulk), read_options(reading))
+    data = run.expression(replace(source, samples=of_cells), reading)
+    run.add_inputs([path for path in source.samples or [] if path not in (of_cells or [])])
+    return described_by(data, of_donors)
+
+
+def _finish_cell_types(run: "Run", found: "gx.ByCellType", alpha: float, adjust: str) -> None:
+    from gpuexpr.report import cells as report
+
+    studies = found.studies
+    _write_ranks(run, {f"{name} {term}": own for name, study in studies.items() for term, own in study.ranks().items()})
+    variances = found.stacked(lambda study: study.fit.variances() if isinstance(study.fit, gx.MixedFit) else None)
+    weights = found.stacked(lambda study: None if study.sample_weights is None else study.sample_weights.reset_index())
+    for name, table in (("variances.tsv", variances), ("sample_weights.tsv", weights)):
+        if table is not None:
+            run.write(name, table)
+    report.cell_types(run.page, found, alpha, adjust)
+    run.page.choices |= {"formula": found.formula, "transform": "counts"}
+    run.results = {
+        "significant": {name: _count_by_term(study.anova, alpha) for name, study in studies.items()},
+        "skipped": found.skipped,
+        "formula": found.formula,
+        "transform": "counts",
+    }
+
+
+def _finish(run: "Run", study: "gx.DifferentialExpression", alpha: float, adjust: str) -> None:
+    from gpuexpr.report import models as report
+
+    _write_tables(run, study)
     report.study(run.page, study, alpha, adjust)
     prior_df = study.fit.prior_df
     run.page.choices |= {"formula": study.formula, "transform": study.transform, "moderated": prior_df is not None}
@@ -135,14 +185,23 @@ def _as_words(group: Any) -> list[str]:
     return words
 
 
-def _write_tables(run: "Run", study: "gx.DifferentialExpression", log10_p: bool) -> None:
+def _write_tests(run: "Run", study: "gx.DifferentialExpression | gx.ByCellType", log10_p: bool) -> None:
     run.write("top.tsv", study.top())
     for name, table in (("coefficients", study.coefficients), ("anova", study.anova), ("contrasts", study.contrasts)):
         if table is not None:
             run.write(f"{name}.tsv", table if log10_p else table.drop(columns="log10_p"))
-    ranks = study.ranks()
+    if study.sums is not None:
+        run.write("pseudobulk.tsv", study.sums.to_frame().T, index=True)
+        run.write("pseudobulk_samples.tsv", study.sums.samples, index=True)
+
+
+def _write_ranks(run: "Run", ranks: dict[str, Any]) -> None:
     for stem, ranked in zip(file_stems(ranks), ranks.values(), strict=True):
         run.write(f"{stem}.rnk", ranked.to_frame(), index=True, header=False)
+
+
+def _write_tables(run: "Run", study: "gx.DifferentialExpression") -> None:
+    _write_ranks(run, study.ranks())
     _write_values(run, study)
     if study.sample_weights is not None:
         run.write("sample_weights.tsv", study.sample_weights.to_frame(), index=True)

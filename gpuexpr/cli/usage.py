@@ -16,7 +16,7 @@ GROUPS = {
     _COMMON: "--samples --columns --formula --reference --contrast --of --k --components --alpha --fdr "
     "--min-log2-fold --genes --annotation --out --report --help",
     "Preparing the values": "--exclude --transform --normalize --scale-factors --min-counts --missing --top --scale "
-    "--pseudobulk --remove-batch --protect --blacklist",
+    "--pseudobulk --min-cells --remove-batch --protect --blacklist",
     _OTHER: "--method --metric --sample-weights --robust --neighbors",
     "More output": "--h5ad --log10-p --samples-out",
     "Reading the files": "--samples-in --layer --tx2gene --sheet --header --ids --encoding --decimal --dye-swap "

@@ -17,13 +17,14 @@ from gpuexpr.report import methods
 from gpuexpr.report.listings import Axis, Chart
 from gpuexpr.report.page import Page
 from gpuexpr.report.symbols import symbols_for
+from gpuexpr.study.evidence import evenly
 from gpuexpr.study.explore import Study
 from gpuexpr.study.sheets import factors_of
 from gpuexpr.table.labels import Names
 from gpuexpr.table.result import Frame
 
 _WIDE = (10.5, 4.0)
-_AXES_LISTED = 5
+_AXES_LISTED, _MOST_BOXES = 5, 300
 _DISTANCE_NAMES = {
     "euclidean": "Euclidean distance",
     "correlation": "1 - r",
@@ -46,11 +47,11 @@ def _carry(result: RowMap) -> str:
     )
 
 
-def components(page: Page, fit: PCAResult, sheet: Frame | None, kept: int) -> None:
+def components(page: Page, fit: PCAResult, sheet: Frame | None, kept: int, noun: str = "samples") -> None:
     identifiers, symbols = fit.column_names, symbols_for(fit.column_names, page.annotation)
     fit = fit if symbols is None else replace(fit, column_names=symbols)
     top = fit.top_variables(fit.axes.shape[0], n_axes=kept)
-    page.methods += methods.components(fit.scores.shape[0], len(top), kept, page.options)
+    page.methods += methods.components(fit.scores.shape[0], len(top), kept, page.options, noun)
     page.section("Principal components")
     page.findings += [
         f"{_carry(fit)} The elbow of the scree suggests keeping {kept}.",
@@ -61,7 +62,7 @@ def components(page: Page, fit: PCAResult, sheet: Frame | None, kept: int) -> No
         by = "" if groups is None else f", by {groups.name}"
         page.draw(
             f"pca samples {by}",
-            f"The samples on the first plane of the PCA of {genes}{by}.",
+            f"The {noun} on the first plane of the PCA of {genes}{by}.",
             plot.factor_map,
             fit,
             groups,
@@ -73,7 +74,7 @@ def components(page: Page, fit: PCAResult, sheet: Frame | None, kept: int) -> No
     page.draw("pca circle", caption, plot.correlation_circle, fit)
     page.draw(
         "pca biplot",
-        "The samples with the 15 genes that contribute most, stretched to fit.",
+        f"The {noun} with the 15 genes that contribute most, stretched to fit.",
         plot.biplot,
         fit,
         colourings[0],
@@ -153,6 +154,20 @@ def partition(page: Page, labels: Host, widths: Host | None, layout: MDSResult |
         page.draw("silhouettes", caption, plot.silhouettes, widths, labels)
 
 
+def _sample_values(page: Page, summaries: Frame, groups: Any) -> None:
+    page.section("The samples' values")
+    rows = evenly(len(summaries), _MOST_BOXES)
+    whose = "each sample's values" if len(rows) == len(summaries) else f"the values of {len(rows)} of the samples"
+    caption = f"The distribution of {whose}. One that stands out may be a failed sample."
+    page.draw(
+        "samples", caption, plot.boxes, summaries.iloc[rows], None if groups is None else groups.iloc[rows], size=_WIDE
+    )
+
+
+def _drawn(found: Study, noun: str) -> str:
+    return noun if len(found.drawn) == len(found.samples) else f"{len(found.drawn):,} {noun} drawn at random"
+
+
 def study(page: Page, found: Study) -> None:
     page.warnings += [
         sentence for kind, sentence in found.screen.findings.items() if kind in ("missing", "outlying", "rare")
@@ -160,18 +175,22 @@ def study(page: Page, found: Study) -> None:
     page.notes += [
         f"Screen: {sentence}" for kind, sentence in found.screen.findings.items() if kind in ("flat", "skewed")
     ]
-    components(page, found.pca, found.samples, found.n_axes)
-    page.section("The samples' values")
-    first = _colourings(found.samples)[0]
-    caption = "The distribution of each sample's values. One that stands out may be a failed sample."
-    page.draw("samples", caption, plot.boxes, found.sample_summaries, first, size=_WIDE)
-    page.section("Classes of samples")
+    noun, first = "samples" if found.cells is None else "cells", _colourings(found.samples)[0]
+    components(page, found.pca, found.samples, found.n_axes, noun)
+    if found.cells is None:
+        _sample_values(page, found.sample_summaries, first)
+    else:
+        from gpuexpr.report.cells import preparation
+
+        preparation(page, found.cells)
+    page.section(f"Classes of {noun}")
     k = int(found.sample_classes.max()) + 1
-    page.findings.append(f"The tree of the samples suggests {k} classes, of sizes {_sizes(found.sample_classes)}.")
-    tree(page, found.sample_tree, k, "samples")
+    page.findings.append(f"The tree of the {noun} suggests {k} classes, of sizes {_sizes(found.sample_classes)}.")
+    drawn = _drawn(found, noun)
+    tree(page, found.sample_tree, k, drawn)
     shown, total = len(found.gene_classes), found.pca.axes.shape[0]
     genes = f"all {shown:,} genes" if shown == total else f"the {shown:,} most variable of {total:,} genes"
-    page.methods += methods.clustering(found.sample_tree.method, found.sample_tree.metric, k, "samples")
+    page.methods += methods.clustering(found.sample_tree.method, found.sample_tree.metric, k, drawn)
     gene_tree, n_classes = found.heat_map.columns, int(found.gene_classes.max()) + 1
     page.methods.append(f"Maps and classes of genes used {genes}, each centred; the maps are by classical scaling.")
     page.methods += methods.clustering(gene_tree.method, gene_tree.metric, n_classes, "genes")
@@ -183,7 +202,8 @@ def study(page: Page, found: Study) -> None:
         page.draw(
             f"genes {metric}", caption, plot.factor_map, _with_symbols(page, layout), found.gene_classes, n_labels=15
         )
-    caption = f"Double clustering of the samples and {genes}, each centred: red is above the gene's mean."
+    caption = f"Double clustering of the {drawn} and {genes}, each centred: red is above the gene's mean."
+    first = None if first is None else first.iloc[found.drawn]
     page.draw("heat map", caption, plot.heat_map, found.heat_map, first, k=n_classes, size=(10.5, 8.0))
     page.section("Discriminant analysis")
     if found.discriminations:

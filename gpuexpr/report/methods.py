@@ -18,6 +18,13 @@ _TMM = "the trimmed mean of M-values (TMM; Robinson and Oshlack 2010)"
 _VOOM = "and analysed as log2 counts per million with voom precision weights (Law et al. 2014)."
 #: A pattern that a note begins with, and its sentence, which may use the pattern's groups.
 FROM_NOTES = {
+    r"Left out (\S+ cells?) with fewer than (\S+) counts": r"We removed \1 with fewer than \2 counts.",
+    r"Each cell was scaled to (\S+) counts": r"Counts were scaled to \1 per cell and transformed as log(1 + x).",
+    r"Kept (the .+ genes) that are most dispersed": (
+        r"We kept \1 with the highest dispersion within 20 bins of mean expression (Satija et al. 2015)."
+    ),
+    r"Summed (.+?) to (.+), by (.+)\.": r"The counts of \1 were summed by \3 to \2 (pseudobulk).",
+    r"The effects of (.+?) were removed": r"For display, the effects of \1 were removed by a linear model.",
     r"Zeros count as missing": "Zeros were treated as missing values.",
     r"They were normalised by TMM.*voom": f"Counts were normalised by {_TMM} {_VOOM}",
     r"They were normalised by their totals.*voom": f"Counts were scaled by library size {_VOOM}",
@@ -170,10 +177,10 @@ def _noise(method: str, is_binomial: bool, reference: str) -> str:
     return "Differences were tested against the replicates by moderated t tests (Smyth 2004)."
 
 
-def components(n_rows: int, n_genes: int, kept: int, options: Mapping[str, Any]) -> list[str]:
+def components(n_rows: int, n_genes: int, kept: int, options: Mapping[str, Any], noun: str) -> list[str]:
     treated = "centred and scaled to unit variance" if options.get("scale") else "centred but not scaled"
     return [
-        f"Principal components of {n_rows:,} samples were computed from {counted(n_genes, 'gene')}, {treated}.",
+        f"Principal components of {n_rows:,} {noun} were computed from {counted(n_genes, 'gene')}, {treated}.",
         f"The elbow of the scree plot suggested keeping {counted(kept, 'component')}.",
     ]
 

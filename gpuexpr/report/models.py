@@ -54,31 +54,34 @@ def study(page: Page, found: DifferentialExpression, alpha: float, adjust: str) 
         page.notes.append(f"Figures are drawn for {len(leading) + len(others)} of {len(terms)} effects.")
     if len(terms) > 1:
         page.section("Genes up and down")
-        page.table(f"At an adjusted p-value below {alpha:g}", _counts(effects))
+        page.table(f"At an adjusted p-value below {alpha:g}", counts_table(effects))
     page.section("What changed")
     for term in leading:
-        _draw_volcano(page, effects, term, unit)
+        draw_volcano(page, effects, term, unit)
         _draw_effect(page, effects, term, unit, level)
     page.section("Every gene")
-    annotation = _annotation(effects)
     if terms:
-        page.listing(_every_gene(effects, annotation, unit, level))
+        page.listing(every_gene(effects, unit, level))
     if len(found.anova):
-        page.listing(_every_term(effects, annotation))
+        page.listing(_every_term(effects, _annotation(effects)))
     page.section("Effects with no finding")
     for term in others:
-        _draw_volcano(page, effects, term, unit)
+        draw_volcano(page, effects, term, unit)
     page.section("How the model fits")
     _diagnostics(page, effects)
+
+
+def finding(effects: Effects, term: str, adjust: str) -> str:
+    own, up, down = effects.by_term[term], effects.count(term, "up"), effects.count(term, "down")
+    leaders = ", ".join(effects.symbols[effects.surest(term, min(up + down, _GENES_NAMED))])
+    counts = f"{up:,} up and {down:,} down of {counted(own['p'].count(), 'gene')}"
+    return f"{effects.meaning(term)}: {counts} at {effects.alpha:g} ({adjust} adjustment), led by {leaders}."
 
 
 def _findings(page: Page, effects: Effects, adjust: str) -> None:
     rule = f"at {effects.alpha:g} ({adjust} adjustment)"
     for term in effects.with_findings[:_MOST_SAID]:
-        own, up, down = effects.by_term[term], effects.count(term, "up"), effects.count(term, "down")
-        leaders = ", ".join(effects.symbols[effects.surest(term, min(up + down, _GENES_NAMED))])
-        counts = f"{up:,} up and {down:,} down of {counted(own['p'].count(), 'gene')}"
-        page.findings.append(f"{effects.meaning(term)}: {counts} {rule}, led by {leaders}.")
+        page.findings.append(finding(effects, term, adjust))
     if len(effects.with_findings) > _MOST_SAID:
         more = counted(len(effects.with_findings) - _MOST_SAID, "more effect")
         page.findings.append(f"top.tsv has {more} with findings.")
@@ -97,7 +100,7 @@ def _findings(page: Page, effects: Effects, adjust: str) -> None:
             )
 
 
-def _counts(effects: Effects) -> Frame:
+def counts_table(effects: Effects) -> Frame:
     rows = [
         (term, effects.count(term, "up"), effects.count(term, "down"), own["p"].count())
         for term, own in effects.by_term.items()
@@ -114,12 +117,13 @@ def _titled(function: Callable[..., Axes], **titles: str) -> Callable[..., None]
     return draw
 
 
-def _draw_volcano(page: Page, effects: Effects, term: str, unit: str) -> None:
-    caption = (
-        f"Volcano plot of {effects.meaning(term)}. Coloured genes have an adjusted p-value below {effects.alpha:g}."
-    )
-    volcano = _titled(plot.volcano, xlabel=unit, title=effects.meaning(term, briefly=True))
-    page.draw(f"volcano {term}", caption, volcano, effects.by_term[term], alpha=effects.alpha)
+def draw_volcano(page: Page, effects: Effects, term: str, unit: str, within: str = "") -> None:
+    """`within` names a cell type."""
+    where = f"{within}: " * bool(within)
+    caption = f"{where}Volcano plot of {effects.meaning(term)}. "
+    caption += f"Coloured genes have an adjusted p-value below {effects.alpha:g}."
+    volcano = _titled(plot.volcano, xlabel=unit, title=where + effects.meaning(term, briefly=True))
+    page.draw(f"volcano {within} {term}", caption, volcano, effects.by_term[term], alpha=effects.alpha)
 
 
 def _draw_effect(page: Page, effects: Effects, term: str, unit: str, level: str) -> None:
@@ -165,7 +169,8 @@ def _names_in(annotation: Frame) -> list[str]:
     return ["gene", "symbol"] if list(annotation.columns[1:2]) == ["symbol"] else ["gene"]
 
 
-def _every_gene(effects: Effects, annotation: Frame, unit: str, level: str) -> Listing:
+def every_gene(effects: Effects, unit: str, level: str) -> Listing:
+    annotation = _annotation(effects)
     names = _names_in(annotation)
     others = annotation.drop(columns=names)
     # If the page has no room for all, it is the last that are left out.

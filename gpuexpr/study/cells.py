@@ -45,6 +45,8 @@ class Cells(Labelled, Result):
     samples: Frame
     genes: Frame
     all_genes: Labelled
+    #: Whether the input was logs already. `totals` are then of the values before the log.
+    were_logs: bool
     notes: tuple[str, ...] = ()
     checks: tuple[Check, ...] = ()
 
@@ -168,6 +170,7 @@ def cells_of(data: "Expression", record: Record, *, top: int | None, min_counts:
             totals=to_host(totals),
             samples=data.samples.iloc[found.kept],
             genes=genes,
+            were_logs=are_logs,
             all_genes=table.handing_on(logs_of(counts), names, genes.index),
         )
 

@@ -1,5 +1,6 @@
 """The course's exploratory path, from the screen to discriminant analysis."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,7 +17,7 @@ from gpuexpr.factor.mds import MDSResult, mds
 from gpuexpr.factor.pca import PCAResult, pca
 from gpuexpr.factor.validation import CrossValidation, cross_validate_discriminant
 from gpuexpr.study import preparation, sheets, subsample
-from gpuexpr.study.cells import Cells
+from gpuexpr.study.cells import USUAL_TOP, Cells
 from gpuexpr.study.readiness import Ready, make_ready
 from gpuexpr.study.record import Check, Record
 from gpuexpr.study.screen import Screen
@@ -79,6 +80,8 @@ def explore(
     metric: str = "euclidean",
     k: int = 5,
     factors: str | list[str] | None = None,
+    remove_batch: str | Sequence[str] = (),
+    protect: str | None = None,
     min_counts: float = 0,
     layer: str | None = None,
     seed: int = 0,
@@ -91,13 +94,23 @@ def explore(
     the sheet's `factors` gets a shrunk discriminant analysis on those genes, whose choice is blind
     to the labels. `notes` says what was dropped, filled or transformed, and `checks` how that turned out.
 
+    `remove_batch` names columns of the sheet whose effects are taken out first, but for those of the formula `protect`.
     Single cells go through `prepare_cells`, with `min_counts` and `layer`, and their tree is of their axes.
     """
     check_choice("missing", missing, ("mean", "pca", "drop"))
     factors = [factors] if isinstance(factors, str) else factors
     top, k = check_count("top", top, 3), check_count("k", k)
     record = Record()
-    ready = make_ready(x, samples, record, transform, normalize, missing, top, min_counts, layer, seed, device)
+    steps = preparation.Steps(
+        transform=transform,
+        normalize=normalize,
+        missing=missing,
+        top=max(top, USUAL_TOP),
+        min_counts=min_counts,
+        remove_batch=[remove_batch] if isinstance(remove_batch, str) else remove_batch,
+        protect=protect,
+    )
+    ready = make_ready(x, samples, layer, steps, record, seed, device)
     data, sheet, notes = ready.data, ready.sheet, record.notes
     with computing(ready.part) as table:
         components = pca(data, min(_MOST_AXES, data.shape[0] - 1, data.shape[1]), scale=scale, seed=seed)

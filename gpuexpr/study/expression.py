@@ -1,7 +1,8 @@
 """`differential_expression`: from a table as it was read to the genes that respond."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,17 +19,18 @@ from gpuexpr.linear.ordinary import LinearFit, lm
 from gpuexpr.linear.quality import span_for_weights
 from gpuexpr.linear.voom import Voom
 from gpuexpr.stats.pvalues import adjust_pvalues
-from gpuexpr.study import annotation, outcome, sheets, weighting
+from gpuexpr.study import annotation, cell_tests, cell_types, outcome, sheets, weighting
 from gpuexpr.study.inputs import as_expression, in_float_type, on_workers
 from gpuexpr.study.neighbours import check_neighbours
+from gpuexpr.study.pseudobulk import FEWEST_CELLS, N_CELLS, column_list, require_columns, summed
 from gpuexpr.study.record import Check, Record
 from gpuexpr.study.responses import Responses, prepare_responses
-from gpuexpr.study.transforms import choose_transform
+from gpuexpr.study.transforms import CELLS, choose_transform
 from gpuexpr.table.containers import Labelled
 from gpuexpr.table.result import Frame, Result
 
 if TYPE_CHECKING:
-    from gpuexpr.io import ReadOptions
+    from gpuexpr.io import Expression, ReadOptions
 
 _CONFIDENCE = 0.95
 _TOP_COLUMNS = ("term", "estimate", "ci_low", "ci_high", "mean", "t", "p", "p_adjusted", "status")
@@ -59,6 +61,8 @@ class DifferentialExpression(Result):
     #: The contrasts and the coefficients but the intercept, with their limits and each gene's ``position``.
     _effects: Frame
     _means: Host
+    #: For single cells, the table that `pseudobulk` made of them.
+    sums: "Expression | None" = None
 
     def top(self) -> Frame:
         """The effects by term, then by p-value: ``gene``, its annotation, ``term, estimate, ci_low, ci_high, mean,
@@ -111,11 +115,15 @@ def differential_expression(
     exclude: str | Sequence[str] = (),
     tx2gene: PathLike | None = None,
     genes: PathLike | None = None,
+    pseudobulk: str | Sequence[str] | None = None,
+    min_cells: int = FEWEST_CELLS,
+    min_counts: float = 0,
+    layer: str | None = None,
     options: "ReadOptions | None" = None,
     dtype: str | None = None,
     device: str | None = None,
     client: Any = None,
-) -> DifferentialExpression:
+) -> DifferentialExpression | cell_types.ByCellType:
     """Test every gene, as ``gpuexpr test`` does: find the scale, correct for depth, fit, and check the outcome.
 
     `x` is a path, several, a pattern or a folder; or samples x genes in any form that `lm` takes.
@@ -126,6 +134,10 @@ def differential_expression(
     Variances are `moderated`, in mixed models too; `robust` guards that against genes of outlying
     variance. `sample_weights` makes noisy samples count for less. With `min_log2_fold`, coefficients
     and contrasts are tested against that size. `genes` is a table or a GTF file that annotates the genes.
+
+    Single cells are summed by the columns `pseudobulk`, such as ``"donor,cell_type"``, and each type is
+    tested on its own; the result is then a `ByCellType`. `min_cells`, `min_counts` and `layer` are those
+    of the function `pseudobulk`. A sheet may then have a row for each donor.
 
     `transform` is ``"auto"``, ``"counts"``, ``"normalized"``, ``"log2"`` or ``"none"``. `normalize` is
     ``"tmm"``, ``"median"``, ``"quantile"``, ``"none"``, or ``"auto"``: TMM for counts, and else none.
@@ -138,49 +150,148 @@ def differential_expression(
     genes = None if genes is None else check_path("genes", genes)
     check_between("alpha", alpha, 0, 1)
     check_choice("type", type, (1, 2, 3))
-    data = in_float_type(as_expression(x, samples, samples_in, exclude, tx2gene, options), dtype)
+    by = None if pseudobulk is None else column_list(pseudobulk)
+    samples, donors = (samples, None) if by is None else cell_tests.split_sheets(samples, by, options)
+    data = as_expression(x, samples, samples_in, exclude, tx2gene, options, layer)
+    data = in_float_type(cell_tests.described_by(data, donors), dtype)
     if data.samples.shape[1] == 0:
         raise InputError("The table says nothing about its samples; give a sample sheet with --samples.")
-    record = Record(list(data.notes))
+    asked = _Asked(
+        reference=reference,
+        contrast=contrast,
+        moderated=moderated,
+        trend=trend,
+        robust=robust,
+        sample_weights=sample_weights,
+        min_log2_fold=min_log2_fold,
+        transform=transform,
+        normalize=normalize,
+        type=type,
+        coding=coding,
+        adjust=adjust,
+        family=family,
+        alpha=alpha,
+        genes=genes,
+        min_counts=min_counts,
+        options=options,
+        device=device,
+        client=client,
+    )
+    return _test(data, formula, asked) if by is None else _test_sums(data, by, min_cells, formula, asked)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Asked:
+    """The options of `differential_expression` that say how to test a table."""
+
+    reference: Mapping[str, Any] | None
+    contrast: str | Sequence[str] | None
+    moderated: bool
+    trend: bool
+    robust: bool
+    sample_weights: bool
+    min_log2_fold: float
+    transform: str
+    normalize: str
+    type: int
+    coding: str
+    adjust: str
+    family: str
+    alpha: float
+    genes: Path | None
+    min_counts: float
+    options: "ReadOptions | None"
+    device: str | None
+    client: Any
+    #: Whether the rows are sums of cells, however few counts they have.
+    are_sums: bool = False
+
+
+def _test_sums(
+    data: "Expression", by: list[str], min_cells: int, formula: str | None, asked: _Asked
+) -> DifferentialExpression | cell_types.ByCellType:
+    if asked.transform not in ("auto", "counts"):
+        raise InputError(f"--pseudobulk sums counts, so --transform {asked.transform} does not apply; leave it out.")
+    require_columns(data.samples, by)
+    notes, used = list(data.notes), [] if formula is None else _variables(formula, data.samples.assign(**{N_CELLS: 0}))
+    column = cell_types.type_column(by, used, data.samples)
+    unit = next(name for name in by if name != column)
+    by = cell_types.with_varying_factors(by, used, data.samples, notes)
+    sums = summed(
+        replace(data, notes=tuple(notes)), by, min_cells=min_cells, min_counts=asked.min_counts, device=asked.device
+    )
+    record = Record(list(sums.notes))
+    sheets.check_reading(data, [], record)
+    candidates = (
+        sums.samples if formula is not None else cell_types.candidates_for_a_formula(sums.samples, unit, column)
+    )
+    formula, sheet = _model(candidates, formula, asked.reference or {}, record)
+    sheet = sums.samples.assign(**{str(name): sheet[name].array for name in sheet})
+    cell_types.check_pairing(sheet, unit, column, _variables(formula, sheet), record)
+    # Done once, for the genes of all the types.
+    facts = annotation.annotated_genes(sums, asked.genes, asked.options, record)
+    sums = replace(sums, samples=sheet, genes=facts, _by_position=(), _sources=())
+    asked = replace(asked, transform="counts", genes=None, min_counts=0, are_sums=True)
+    if column is None:
+        return replace(_test(replace(sums, notes=()), formula, asked, record), sums=sums)
+    design = build_design(split_formula(formula)[0], sheet, [], coding=asked.coding, reference=asked.reference)
+    return cell_types.within_each_type(
+        sums, column, unit, design, formula, record, lambda part: _test(part, formula, asked)
+    )
+
+
+def _test(
+    data: "Expression", formula: str | None, asked: _Asked, record: Record | None = None
+) -> DifferentialExpression:
+    record, transform, are_cells = record or Record(list(data.notes)), asked.transform, False
+    reference, coding, device, alpha = asked.reference, asked.coding, asked.device, asked.alpha
+    if not asked.are_sums:
+        is_mixed = formula is not None and bool(split_formula(formula)[1])
+        data, are_cells = cell_tests.as_replicates(
+            data, transform, asked.normalize, asked.min_counts, is_mixed, record, device
+        )
     formula, sheet = _model(data.samples, formula, reference or {}, record)
     fixed, random = split_formula(formula)
     design = build_design(fixed, sheet, [], coding=coding, reference=reference)
-    sheets.check_reading(data, design.categorical, record)
-    if not random:
+    sheets.check_reading(data, [] if are_cells else design.categorical, record)
+    if not random and not are_cells and not asked.are_sums:
         sheets.check_independence(sheet, design, record)
     sheets.check_slopes(design, record)
 
-    facts = annotation.annotated_genes(data, genes, options, record)
+    facts = annotation.annotated_genes(data, asked.genes, asked.options, record)
 
-    y, transform = choose_transform(data, data._stated, transform, record)
+    y, transform = (data, "none") if are_cells else choose_transform(data, data._stated, transform, record)
     span = span_for_weights(formula, sheet, design)
     responses = prepare_responses(
-        y, design, transform, normalize, span if sample_weights else None, record.notes, device
+        y, design, transform, asked.normalize, span if asked.sample_weights else None, record.notes, device
     )
     quality = _named_weights(responses, sheet, span, record)
-    y = on_workers(responses.logs, client, axis=1)
-    moderation = _moderation(moderated and y.shape[1] > 1, trend, robust, transform, bool(random))
+    y = on_workers(responses.logs, asked.client, axis=1)
+    moderation = _moderation(
+        asked.moderated and y.shape[1] > 1, asked.trend, asked.robust, CELLS if are_cells else transform, bool(random)
+    )
     fitting: dict[str, Any] = {"weights": responses.weights, "coding": coding, "reference": reference, "device": device}
     fit: LinearFit | MixedFit = (
         lmm(y, formula, sheet, **moderation, **fitting) if random else lm(y, formula, sheet, **moderation, **fitting)
     )
-    record.notes += [*_how_fitted(fit, moderation, min_log2_fold), *fit.notes, *fit.baselines()]
+    record.notes += [*_how_fitted(fit, moderation, asked.min_log2_fold), *fit.notes, *fit.baselines()]
 
-    testing: dict[str, Any] = {"adjust": adjust, "family": family, "log10": True}
-    anova = fit.anova(type, **testing)
-    testing["min_log2_fold"] = min_log2_fold
+    testing: dict[str, Any] = {"adjust": asked.adjust, "family": asked.family, "log10": True}
+    anova = fit.anova(asked.type, **testing)
+    testing["min_log2_fold"] = asked.min_log2_fold
     coefficients = _with_positions(fit.coefficients(confidence=_CONFIDENCE, **testing), len(fit.status))
-    specs = [contrast] if isinstance(contrast, str) else list(contrast or ())
+    specs = [asked.contrast] if isinstance(asked.contrast, str) else list(asked.contrast or ())
     contrasts = _contrasts(fit, specs, testing) if specs else None
     slopes = coefficients[coefficients["term"] != "Intercept"]
     effects = _stacked([slopes] if contrasts is None else [contrasts, slopes])
-    _check_outcome(responses, design, span, anova, effects, alpha, transform, record)
+    if not are_cells:
+        _check_outcome(responses, design, span, anova, effects, alpha, transform, record)
     notes, checks = record.close()
     added = ["position", "lower", "upper"]
     return DifferentialExpression(
         fit=fit,
         formula=formula,
-        transform=transform,
+        transform=CELLS if are_cells else transform,
         coefficients=coefficients.drop(columns=added),
         anova=anova,
         contrasts=None if contrasts is None else contrasts.drop(columns=added),
@@ -197,12 +308,16 @@ def differential_expression(
     )
 
 
+def _variables(formula: str, sheet: Frame) -> list[str]:
+    fixed, random = split_formula(formula)
+    used = [*variables_of(as_python(fixed, sheet), sheet), *(name for term in random for name in term.groups)]
+    return [name for name in dict.fromkeys(used) if name in sheet]
+
+
 def _model(sheet: Frame, formula: str | None, reference: Mapping[str, Any], record: Record) -> tuple[str, Frame]:
     """The formula, and the sheet with the levels that it uses made ready."""
     if formula is not None:
-        fixed, random = split_formula(formula)
-        used = [*variables_of(as_python(fixed, sheet), sheet), *(name for term in random for name in term.groups)]
-        return formula, sheets.with_one_spelling(sheet, [name for name in dict.fromkeys(used) if name in sheet], record)
+        return formula, sheets.with_one_spelling(sheet, _variables(formula, sheet), record)
     factor = sheets.only_factor(sheet)
     formula = f"~ {sheets.term(factor)}"
     record.notes.append(f"The model is {formula!r}, the sheet's only factor; see --formula.")
@@ -228,7 +343,7 @@ def _moderation(moderated: bool, trend: bool, robust: bool, transform: str, is_m
             raise InputError(f"{flag} needs moderation, which takes several genes; leave out --no-moderated or {flag}.")
     if robust and is_mixed:
         raise InputError("--robust is for fixed effects only. Leave it out, or write the random term as a fixed one.")
-    options = {"moderated": moderated, "trend": moderated and (trend or transform == "normalized")}
+    options = {"moderated": moderated, "trend": moderated and (trend or transform in ("normalized", CELLS))}
     return options if is_mixed else options | {"robust": robust}
 
 

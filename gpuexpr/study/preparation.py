@@ -1,6 +1,7 @@
 """From a table as it was read to one that the exploratory methods can take, saying what was done."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from gpuexpr.errors import check_choice
@@ -8,8 +9,9 @@ from gpuexpr.factor.impute import fill_missing
 from gpuexpr.stats.filtering import choose_variables, take_columns, with_columns
 from gpuexpr.study import cells, outcome, sheets
 from gpuexpr.study.record import Record
-from gpuexpr.study.transforms import choose_transform, on_log_scale
+from gpuexpr.study.transforms import CELLS, check_normalization, choose_transform, on_log_scale
 from gpuexpr.table.containers import Labelled, computing
+from gpuexpr.table.result import Frame
 
 if TYPE_CHECKING:
     from gpuexpr.io import Expression
@@ -17,37 +19,61 @@ if TYPE_CHECKING:
 _MISSING = ("mean", "pca", "drop", "keep")
 
 
-def prepared(
-    data: "Expression",
-    record: Record,
-    *,
-    transform: str,
-    missing: str,
-    top: int | None,
-    of: str,
-    device: str | None,
-    min_counts: float = 0,
-) -> Labelled:
+@dataclass(frozen=True, kw_only=True)
+class Steps:
+    """What is asked to be done to a table before it is looked at."""
+
+    transform: str
+    missing: str
+    top: int | None
+    normalize: str = "auto"
+    min_counts: float = 0
+    remove_batch: Sequence[str] = ()
+    protect: str | None = None
+
+
+def prepared(data: "Expression", steps: Steps, record: Record, *, of: str, device: str | None) -> Labelled:
     """The table transformed, completed and filtered, with the things to study, ``of``, in its rows.
 
     Single cells in rows come as `Cells`.
     """
     check_choice("--of", of, ("samples", "genes"))
-    check_choice("missing", missing, _MISSING)
-    data, are_cells = cells.choose_cells(data, transform, min_counts, record)
+    check_choice("missing", steps.missing, _MISSING)
+    data, are_cells = cells.choose_cells(data, steps.transform, steps.min_counts, record)
     # A barcode never spells out a label.
     sheets.check_reading(data, [] if are_cells else sheets.factors_of(data.samples), record)
-    x: Labelled
-    if are_cells:
-        x = cells.cells_of(data, record, top=top, min_counts=min_counts, device=device)
-    else:
-        x, transform = transform_of_samples(data, transform, record)
-        x = on_log_scale(x, transform, "auto", record.notes, device)
-        if transform != "none":
-            outcome.check_levels_of_samples(outcome.portion_of_strong_genes(x), None, transform, record)
-        x = completed(x, missing, record.notes, device)
-        x = Labelled(x.values, x.index, x.columns) if top is None else filtered(x, record.notes, device, top=top)
+    x = (prepared_cells if are_cells else _prepared_samples)(data, steps, record, device)
     return x if of == "samples" else x.transposed()
+
+
+def _prepared_samples(data: "Expression", steps: Steps, record: Record, device: str | None) -> Labelled:
+    x, transform = transform_of_samples(data, steps.transform, record)
+    x = on_log_scale(x, transform, steps.normalize, record.notes, device)
+    if transform != "none":
+        outcome.check_levels_of_samples(outcome.portion_of_strong_genes(x), None, transform, record)
+    x = corrected(completed(x, steps.missing, record.notes, device), data.samples, steps, record, device)
+    return (
+        Labelled(x.values, x.index, x.columns)
+        if steps.top is None
+        else filtered(x, record.notes, device, top=steps.top)
+    )
+
+
+def prepared_cells(data: "Expression", steps: Steps, record: Record, device: str | None) -> cells.Cells:
+    check_normalization(steps.normalize, CELLS)
+    found = cells.cells_of(data, record, top=steps.top, min_counts=steps.min_counts, device=device)
+    return replace(found, values=corrected(found, found.samples, steps, record, device).values)
+
+
+def corrected(x: Labelled, sheet: Frame, steps: Steps, record: Record, device: str | None) -> Labelled:
+    """Without the batches that are to be removed, if any. That fills the zeros of a sparse table."""
+    if not steps.remove_batch and steps.protect is None:
+        return x
+    from gpuexpr.study.batches import without_batches
+
+    with computing(x, device) as table:
+        x = Labelled(table.deliver(table.array()), x.index, x.columns) if table.rows.sparse else x
+    return without_batches(x, sheet, steps.remove_batch, steps.protect, record, device)
 
 
 def transform_of_samples(data: "Expression", asked: str, record: Record) -> tuple[Labelled, str]:

@@ -7,12 +7,13 @@ from gpuexpr.backend.space import Host
 from gpuexpr.errors import InputError
 from gpuexpr.linear.design import build_design
 from gpuexpr.study import outcome, preparation, sheets, subsample
-from gpuexpr.study.cells import USUAL_TOP, Cells, cells_of, choose_cells
+from gpuexpr.study.cells import Cells, choose_cells
 from gpuexpr.study.inputs import as_expression
 from gpuexpr.study.neighbours import check_neighbours
+from gpuexpr.study.preparation import Steps
 from gpuexpr.study.record import Record
 from gpuexpr.study.screen import Screen, screen
-from gpuexpr.study.transforms import CELLS, KEEP_SPARSE, check_normalization, on_log_scale, require_room_to_expand
+from gpuexpr.study.transforms import CELLS, KEEP_SPARSE, on_log_scale, require_room_to_expand
 from gpuexpr.table.containers import Labelled, computing, load_rows, unlabel
 from gpuexpr.table.intake import as_numbers
 from gpuexpr.table.labels import Names, has_names
@@ -41,17 +42,7 @@ class Ready(NamedTuple):
 
 
 def make_ready(
-    x: Any,
-    samples: Frame | None,
-    record: Record,
-    transform: str,
-    normalize: str,
-    missing: str,
-    top: int,
-    min_counts: float,
-    layer: str | None,
-    seed: int,
-    device: str | None,
+    x: Any, samples: Frame | None, layer: str | None, steps: Steps, record: Record, seed: int, device: str | None
 ) -> Ready:
     with computing(x) as table:
         if min(table.shape) < 3:
@@ -59,15 +50,14 @@ def make_ready(
                 f"A study needs 3 samples and 3 genes or more; this table has {table.shape[0]} and {table.shape[1]}."
             )
     given = _as_given(x, layer)
-    given, are_cells = choose_cells(given, transform, min_counts, record)
+    given, are_cells = choose_cells(given, steps.transform, steps.min_counts, record)
     sheet = _sheet(samples, given, record.notes)
     if hasattr(x, "_by_position"):
         sheets.check_reading(x, [] if are_cells else sheets.factors_of(x.samples), record)
     if not are_cells:
-        return _ready_samples(given, sheet, record, transform, normalize, missing, seed, device)
-    check_normalization(normalize, CELLS)
-    cells = cells_of(given, record, top=max(top, USUAL_TOP), min_counts=min_counts, device=device)
-    return _ready_cells(cells, sheet.iloc[cells.kept].set_axis(cells.index), record.notes, seed)
+        return _ready_samples(given, sheet, steps, record, seed, device)
+    given = replace(given, samples=sheet.set_axis(given.samples.index))
+    return _ready_cells(preparation.prepared_cells(given, steps, record, device), record.notes, seed)
 
 
 def _as_given(x: Any, layer: str | None) -> "Expression":
@@ -83,23 +73,19 @@ def _as_given(x: Any, layer: str | None) -> "Expression":
 
 
 def _ready_samples(
-    given: "Expression",
-    sheet: Frame,
-    record: Record,
-    transform: str,
-    normalize: str,
-    missing: str,
-    seed: int,
-    device: str | None,
+    given: "Expression", sheet: Frame, steps: Steps, record: Record, seed: int, device: str | None
 ) -> Ready:
     with computing(given, device) as table:
         require_room_to_expand(table, KEEP_SPARSE)
-        data, transform = preparation.transform_of_samples(replace(given, values=table.array()), transform, record)
+        data, transform = preparation.transform_of_samples(
+            replace(given, values=table.array()), steps.transform, record
+        )
         data = Labelled(data.values, data.index, data.columns)
         first_look = screen(data, sheet, transform=transform)
-        data = _made_ready(data, transform, normalize, missing, record.notes)
+        data = _made_ready(data, transform, steps.normalize, steps.missing, record.notes)
         _check_outcome(data, sheet, transform, record)
-        is_as_read = (transform, normalize) == ("none", "auto")
+        data = preparation.corrected(data, sheet, steps, record, None)
+        is_as_read = (transform, steps.normalize) == ("none", "auto") and not steps.remove_batch
         summaries = (first_look if is_as_read else screen(data, transform="none")).samples
     drawn = subsample.drawn_rows(data.shape[0], subsample.MOST_SAMPLES, seed)
     if len(drawn) == data.shape[0]:
@@ -108,7 +94,8 @@ def _ready_samples(
     return Ready(data, load_rows(data, drawn), drawn, sheet, transform, first_look, summaries)
 
 
-def _ready_cells(cells: Cells, sheet: Frame, notes: list[str], seed: int) -> Ready:
+def _ready_cells(cells: Cells, notes: list[str], seed: int) -> Ready:
+    sheet = cells.samples
     drawn = subsample.drawn_rows(cells.shape[0], subsample.MOST_CELLS, seed)
     if len(drawn) < cells.shape[0]:
         notes.append(_on_drawn_rows(len(drawn), cells.shape[0], "cells", "The screen, the tree"))

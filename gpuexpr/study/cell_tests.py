@@ -1,0 +1,84 @@
+"""What `differential_expression` does first when it is given single cells."""
+
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from gpuexpr.errors import InputError
+from gpuexpr.study import cells, sheets
+from gpuexpr.study.cell_types import TYPE_NAME, with_donors_sheet
+from gpuexpr.study.record import Record
+from gpuexpr.study.transforms import CELLS, check_normalization, require_room_to_expand
+from gpuexpr.table.containers import computing
+from gpuexpr.table.result import Frame
+
+if TYPE_CHECKING:
+    from gpuexpr.io import Expression, ReadOptions
+
+
+def pseudobulk_advice(annotation: Frame) -> str:
+    """The option, with this table's own columns where their names tell."""
+    factors = [str(name) for name in annotation if 1 < annotation[name].nunique() <= len(annotation) / 2]
+    kind = next((name for name in factors if TYPE_NAME.search(name)), None)
+    donor = next((n for n in factors if n != kind and (sheets.names_a_nuisance(n) or "sample" in n.lower())), "DONOR")
+    return f"Sum each donor's cells with --pseudobulk {donor},{kind or 'CELL_TYPE'}."
+
+
+def as_replicates(
+    data: "Expression",
+    transform: str,
+    normalize: str,
+    min_counts: float,
+    has_random_term: bool,
+    record: Record,
+    device: str | None,
+) -> tuple["Expression", bool]:
+    """The table to fit, and whether it is now the logs of cells. Checks ``cells`` if its rows are such."""
+    data, takes_cells = cells.choose_cells(data, transform, min_counts, record)
+    reason = cells.why_cells(data) or "--transform cells was asked for" * takes_cells
+    advice = pseudobulk_advice(data.samples) if reason else "Give fewer genes or samples, or raise --memory."
+    with computing(data, device) as table:
+        require_room_to_expand(table, advice)
+    if reason:
+        fault = (
+            f"The rows look like single cells, as {reason}. Cells of one donor are not replicates: tested as such, "
+            f"they give many false findings. {advice}"
+        )
+        record.check("cells", [fault] * (not has_random_term), "The cells are grouped by a random term.")
+    if not takes_cells:
+        return data, False
+    check_normalization(normalize, CELLS)
+    found = cells.cells_of(data, said := Record(), top=data.shape[1], min_counts=min_counts, device=device)
+    record.notes += [note for note in said.notes if not note.startswith("Kept")]
+    record.checks += said.checks
+    with computing(found.all_genes) as table:
+        logs = table.deliver(table.array() / math.log(2))
+    record.notes.append("The logs were then put in base 2.")
+    genes = data.genes.iloc[cells.rna_features(data.genes, [])]
+    return replace(data, values=logs, index=found.index, columns=genes.index, samples=found.samples, genes=genes), True
+
+
+def split_sheets(samples: Any, by: Sequence[str], options: "ReadOptions | None") -> tuple[Any, Frame | None]:
+    """The sheets with a row for each cell, and one that has a row for each level of a column of `by`, indexed so."""
+    from gpuexpr.io import ReadOptions
+    from gpuexpr.io.expression.reading import take_sheets
+
+    is_files = isinstance(samples, list | tuple) and all(isinstance(path, str | os.PathLike) for path in samples)
+    for position, given in enumerate(listed := list(samples) if is_files else [samples]):
+        for sheet in take_sheets(given, options or ReadOptions())[0]:
+            key = next((name for name in by if name in sheet.text and sheet.text[name].is_unique), None)
+            if key is not None:
+                rest = [*listed[:position], *listed[position + 1 :]]
+                return rest or None, sheet.typed.set_axis(sheet.text[key].to_numpy()).rename_axis(key)
+    return samples, None
+
+
+def described_by(data: "Expression", donors: Frame | None) -> "Expression":
+    if donors is None:
+        return data
+    if (column := donors.index.name) not in data.samples:
+        raise InputError(f"The sheet has a row for each {column}, but the cells' annotation has no such column.")
+    notes = (*data.notes, f"The sheet was joined to the cells by {column!r}.")
+    return replace(data, samples=with_donors_sheet(data.samples, donors, column), notes=notes)
