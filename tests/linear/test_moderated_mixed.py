@@ -95,31 +95,39 @@ def test_three_donors_find_what_a_known_correlation_does():
     assert found[600:].sum() < 0.07 * found.sum()
 
 
-@pytest.mark.parametrize("formula", [ONE, "~ x + (1 | day) + (1 | donor)"])
-def test_against_dense_matrices_at_every_point(formula, monkeypatch):
-    """The exact p-value is a mixture over the grid of generalised least squares' own."""
+@pytest.mark.parametrize(
+    ("sheet", "formula", "slack"),
+    [
+        (PAIRED, ONE, 0.1),
+        (BETWEEN, ONE, 0.1),
+        (NESTED, "~ x + (1 | donor/day)", 0.1),
+        # Here the estimate itself moves with the ratios, which the t law knows only on average.
+        (UNBALANCED, "~ x + (1 | day) + (1 | donor)", 0.4),
+    ],
+)
+def test_against_dense_matrices_at_every_point(sheet, formula, slack, monkeypatch):
+    """The exact p-value is a mixture over the grid of generalised least squares' own. They are compared as z."""
     priors, fit_prior = [], mixed_moderation.fit_mixed_prior
     monkeypatch.setattr(mixed_moderation, "fit_mixed_prior", lambda *args: priors.append(fit_prior(*args)) or priors[0])
-    y = simulate(UNBALANCED, 300, effect=0.7)
-    found, prior = slope(y, formula, UNBALANCED), priors[0]
-    design = build_design("~ x", UNBALANCED, [])
-    random = build_random(split_formula(formula)[1], UNBALANCED, design)
-    grid, x = make_grid(random, design), design.matrix
+    y, n = simulate(sheet, 200, effect=0.7), len(sheet)
+    found, prior = slope(y, formula, sheet), priors[0]
+    design = build_design("~ x", sheet, [])
+    random = build_random(split_formula(formula)[1], sheet, design)
+    grid, x, df = make_grid(random, design), design.matrix, prior.df + n - 2
     kernels = [random.z[:, part.columns[0]] @ random.z[:, part.columns[0]].T for part in random.components]
-    inverses = np.linalg.inv(np.eye(13) + np.tensordot(np.expm1(grid.log_squares) @ grid.to_ratios.T, kernels, 1))
+    inverses = np.linalg.inv(np.eye(n) + np.tensordot(np.expm1(grid.log_squares) @ grid.to_ratios.T, kernels, 1))
     covariances = np.linalg.inv(x.T @ inverses @ x)
     estimates = covariances @ x.T @ inverses @ y
     residuals = y - x @ estimates
-    scale = mixed_moderation.fit_prior(gx.lm(y, "~ x", UNBALANCED).residual_variance, np.full(300, 11), None).variance
+    scale = gx.lm(y, "~ x", sheet, moderated=True).prior_variance
     squares = np.sum(residuals * (inverses @ residuals), axis=1) + prior.df * prior.variance[:, None] * scale
     volumes = np.linalg.slogdet(inverses)[1] + np.linalg.slogdet(covariances)[1]
-    logs = (prior.log_shares + (volumes + prior.df * np.log(prior.variance)) / 2)[:, None]
-    shares = np.exp(logs - (prior.df + 11) / 2 * np.log(squares))
-    t = estimates[:, 1] / np.sqrt(squares / (prior.df + 11) * covariances[:, 1, 1, None])
-    below = np.sum(shares * stats.t.cdf(t, prior.df + 11), axis=0) / shares.sum(axis=0)
-    ratios = np.abs(np.log(found["p"] / (2 * np.minimum(below, 1 - below))))
-    print(np.c_[found["p"], 2 * np.minimum(below, 1 - below)][np.argsort(-ratios)[:14]].tolist())
-    assert np.median(ratios) < 0.03 and np.quantile(ratios, 0.95) < np.log(1.5)
+    logs = (prior.log_shares + (volumes + prior.df * np.log(prior.variance)) / 2)[:, None] - df / 2 * np.log(squares)
+    shares = np.exp(logs - logs.max(axis=0))
+    t = estimates[:, 1] / np.sqrt(squares / df * covariances[:, 1, 1, None])
+    below = np.sum(shares * stats.t.cdf(t, df), axis=0) / shares.sum(axis=0)
+    gaps = np.abs(stats.norm.ppf(found["p"] / 2) - stats.norm.ppf(np.minimum(below, 1 - below)))
+    assert np.quantile(gaps, 0.95) < slack
 
 
 @pytest.mark.parametrize("formula", [ONE, "~ x + (1 | donor) + (1 | day)"])

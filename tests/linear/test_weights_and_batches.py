@@ -59,7 +59,7 @@ def test_weights_keep_names_and_ignore_what_says_nothing():
     padded = (y * 50 + 1000).assign(constant=3.3, empty=np.nan)
     assert list(weights.index) == list(y.index)
     assert_allclose(gx.sample_weights(padded, "~ group", sheet), weights, rtol=1e-6)
-    assert_allclose(*(gx.sample_weights(y, f"~ group + {term}", sheet) for term in ("(1 | day)", "C(day)")))
+    assert_allclose(*(gx.sample_weights(y, formula, sheet) for formula in ("~ 1 + (1 | group)", "~ group")))
     assert_allclose(gx.sample_weights(y, "~ group + (1 | pair)", sheet), weights)
 
 

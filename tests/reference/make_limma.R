@@ -16,7 +16,7 @@ for (name in names(tables)) {
   design <- model.matrix(~ class[match(colnames(y), colnames(golub))])
   fit <- lmFit(y, design)
   top <- topTable(eBayes(fit), 2, Inf, sort.by = "none", confint = TRUE)
-  treated <- topTreat(treat(fit, lfc = 0.3), 2, Inf, sort.by = "none")
+  treated <- topTreat(treat(fit, lfc = 0.3), coef = 2, number = Inf, sort.by = "none")
   robust <- function(trend) {
     found <- eBayes(fit, robust = TRUE, trend = trend)
     # Outlying variances are rare, so the most extreme are kept as well.
