@@ -20,6 +20,8 @@ def names_of(index: Any, count: int, order: Host | None = None) -> list[str]:
     if count > 1 and max(map(len, names)) > LONGEST_LABEL:
         start = commonprefix(names).rfind("/") + 1
         end = len(commonprefix([name[start:][::-1] for name in names]))
+        # A closing bracket is no suffix.
+        end = end if end > 1 else 0
         names = [name[start : len(name) - end] or name for name in names]
     return names if order is None else [names[i] for i in order]
 

@@ -76,7 +76,7 @@ def _on_ma_plot(title: str, rows: Frame, found: DifferentialBinding, **details: 
     level = Axis("mean", "mean signal", "linear" if found.channels.transform == "none" else "log")
     change = Axis("log2_fold_change", "log2 fold change")
     charts = [Chart("MA plot", level, change), Chart("Volcano plot", change, Axis("q", "-log10 q", "-log10"))]
-    details["optional"] = ["mean_reference", "mean_other", "confidence"]
+    details["optional"] = [("mean_reference", "mean_other"), "confidence"]
     return Listing(title, {"": shown}, charts, colour_by="call", colours=CALL_COLOURS, **details)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -45,8 +46,8 @@ class Listing:
     sort_by: str | None = None
     #: Columns that hold the log10 of what is shown.
     logs: Sequence[str] = ()
-    #: Columns that may be left out for room.
-    optional: Sequence[str] = ()
+    #: Columns that may be left out for room. Those of a tuple go together.
+    optional: Sequence[str | tuple[str, ...]] = ()
     #: The file that has everything.
     file: str | None = None
     #: Whether it gives up its room before the other tables give up any rows or views.
@@ -84,19 +85,24 @@ class Listing:
         return view.iloc[np.argsort(view[self.sort_by].to_numpy(), kind="stable")[:count]]
 
     @property
+    def _dispensable(self) -> list[list[str]]:
+        groups = ([entry] if isinstance(entry, str) else list(entry) for entry in self.optional)
+        return [group for group in groups if all(column in self._first for column in group)]
+
+    @property
     def can_spare(self) -> bool:
         """Whether it can shrink without losing anything that a reader came for."""
-        has_optional = any(column in self._first for column in self.optional)
-        return has_optional or (self.is_minor and (len(self.views) > 1 or len(self._first) > _FEWEST_ROWS))
+        return bool(self._dispensable) or (self.is_minor and (len(self.views) > 1 or len(self._first) > _FEWEST_ROWS))
 
     def shrink(self) -> None:
-        """Give up the heaviest optional column; or else the last view; or else a fifth of the rows."""
-        if optional := [column for column in self.optional if column in self._first]:
-            column = max(optional, key=lambda name: _weight_of(view[name] for view in self._packed.values()))
-            self.views = {name: view.drop(columns=column) for name, view in self.views.items()}
-            for view in self._packed.values():
+        """Give up the heaviest optional columns; or else the last view; or else a fifth of the rows."""
+        if groups := self._dispensable:
+            packed = self._packed.values()
+            columns = max(groups, key=lambda group: _weight_of(view[name] for view in packed for name in group))
+            self.views = {name: view.drop(columns=columns) for name, view in self.views.items()}
+            for view, column in product(packed, columns):
                 del view[column]
-            self.columns_left_out.append(column)
+            self.columns_left_out += columns
         elif len(self.views) > 1:
             self.views_left_out.insert(0, name := self.views.popitem()[0])
             del self._packed[name]

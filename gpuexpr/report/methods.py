@@ -38,6 +38,10 @@ FROM_NOTES = {
     r"(\S+ genes?) with too few reads \(under (\S+)\)": r"We left out \1 with under \2 reads in nearly all samples.",
     r"(\S+ genes?) that are 0 in nearly all": r"We left out \1 with a value of 0 in nearly all samples.",
     r"Kept (the .+ most variable of .+)\.": r"We kept \1.",
+    r"The effects of (.+) were removed, keeping those of (.+)\. This": (
+        r"For display, the effects of \1 were removed by a linear model that kept those of \2."
+    ),
+    r"The effects of (.+) were removed\. This": r"For display, the effects of \1 were removed by a linear model.",
     r"The fit is on (\d+) principal axes, with (\S+) of": (
         r"The data were reduced to \1 principal components, which hold \2 of the variance."
     ),
@@ -97,19 +101,21 @@ def expression(found: "DifferentialExpression", alpha: float, adjust: str, optio
 
     tested, samples = max(found.coefficients.groupby("term")["p"].count(), default=0), len(found.samples)
     genes = f"each of {tested:,} genes" if tested > 1 else "each gene"
-    if isinstance(found.fit, MixedFit):
-        said = [
-            f"The linear mixed model {found.formula} was fitted to {genes} in {samples} samples by restricted maximum "
-            "likelihood, with Satterthwaite's degrees of freedom."
-        ]
+    is_mixed, is_moderated = isinstance(found.fit, MixedFit), getattr(found.fit, "prior_df", None) is not None
+    fitted = f"model {found.formula} was fitted to {genes} in {samples} samples"
+    if not is_mixed:
+        said = [f"The linear {fitted} by least squares."]
+    elif is_moderated:
+        said = [f"The linear mixed {fitted}."]
     else:
-        said = [f"The linear model {found.formula} was fitted to {genes} in {samples} samples by least squares."]
+        said = [f"The linear mixed {fitted} by restricted maximum likelihood, with Satterthwaite's degrees of freedom."]
     if getattr(found, "sample_weights", None) is not None:
         said.append("Samples were weighted by their estimated precision (Ritchie et al. 2006).")
-    if getattr(found.fit, "prior_df", None) is not None:
+    if is_moderated:
+        source = "" if is_mixed else " (Smyth 2004)"
         trend = ", with a prior that follows mean expression" if any("along a trend" in n for n in found.notes) else ""
         robust = ", robustly against outlying genes (Phipson et al. 2016)" if options.get("robust") else ""
-        said.append(f"Variances were moderated across genes by empirical Bayes (Smyth 2004){trend}{robust}.")
+        said.append(f"Variances were moderated across genes by empirical Bayes{source}{trend}{robust}.")
     against = "zero"
     if fold := options.get("min_log2_fold"):
         against = f"an absolute log2 fold change of {fold:g} (McCarthy and Smyth 2009)"

@@ -74,16 +74,18 @@ def study(page: Page, found: DifferentialExpression, alpha: float, adjust: str) 
 
 def _findings(page: Page, effects: Effects, adjust: str) -> None:
     rule = f"at {effects.alpha:g} ({adjust} adjustment)"
+    fold = page.options.get("min_log2_fold")
+    beyond = f" by more than {fold:g} on the log2 scale" if fold else ""
     for term in effects.with_findings[:_MOST_SAID]:
         own, up, down = effects.by_term[term], effects.count(term, "up"), effects.count(term, "down")
         leaders = ", ".join(effects.symbols[effects.surest(term, min(up + down, _GENES_NAMED))])
-        counts = f"{up:,} up and {down:,} down of {counted(own['p'].count(), 'gene')}"
+        counts = f"{up:,} up and {down:,} down{beyond} of {counted(own['p'].count(), 'gene')}"
         page.findings.append(f"{effects.meaning(term)}: {counts} {rule}, led by {leaders}.")
     if len(effects.with_findings) > _MOST_SAID:
         more = counted(len(effects.with_findings) - _MOST_SAID, "more effect")
         page.findings.append(f"top.tsv has {more} with findings.")
     if silent := [effects.meaning(term, briefly=True) for term in effects.by_term if term not in effects.with_findings]:
-        page.findings.append(f"No gene is up or down {rule} for {name_some(silent)}.")
+        page.findings.append(f"No gene is up or down{beyond} {rule} for {name_some(silent)}.")
     said = [
         (term.partition("[")[0], effects.count(term, "up") + effects.count(term, "down")) for term in effects.by_term
     ]
@@ -186,7 +188,7 @@ def _every_gene(effects: Effects, annotation: Frame, unit: str, level: str) -> L
         colours={"down": COLOURS[0], "up": COLOURS[1]},
         sort_by="p",
         logs=["p"],
-        optional=["ci_low", "ci_high", "t", *others.columns],
+        optional=[("ci_low", "ci_high"), "t", *others.columns],
         file="top.tsv",
     )
 

@@ -141,6 +141,12 @@ def test_the_methods_follow_what_was_done(formula, options, said, unsaid):
     assert unsaid not in text and "--" not in text
 
 
+def test_a_note_becomes_a_sentence_without_its_advice():
+    notes = ["Read 3 genes.", "Dropped 2 genes as constant or empty: 'a', 'b'.", "Kept the 5 most variable of 9 genes."]
+    sentences = ["We removed 2 genes as constant or empty.", "We kept the 5 most variable of 9 genes."]
+    assert methods.from_notes(notes, methods.FROM_NOTES) == sentences
+
+
 def test_components_are_named_by_symbols():
     page = Page("t", annotation=pd.DataFrame({"symbol": READS.columns.str.upper()}, READS.columns))
     explore.components(page, gx.pca(READS.iloc[:, 50:], 3), None, 2)
