@@ -75,11 +75,11 @@ def study(page: Page, found: DifferentialExpression, alpha: float, adjust: str) 
 def _findings(page: Page, effects: Effects, adjust: str) -> None:
     rule = f"at {effects.alpha:g} ({adjust} adjustment)"
     fold = page.options.get("min_log2_fold")
-    beyond = f" by more than {fold:g} on the log2 scale" if fold else ""
+    beyond = f", beyond a log2 fold change of {fold:g}," if fold else ""
     for term in effects.with_findings[:_MOST_SAID]:
         own, up, down = effects.by_term[term], effects.count(term, "up"), effects.count(term, "down")
         leaders = ", ".join(effects.symbols[effects.surest(term, min(up + down, _GENES_NAMED))])
-        counts = f"{up:,} up and {down:,} down{beyond} of {counted(own['p'].count(), 'gene')}"
+        counts = f"{up:,} up and {down:,} down of {counted(own['p'].count(), 'gene')}{beyond}"
         page.findings.append(f"{effects.meaning(term)}: {counts} {rule}, led by {leaders}.")
     if len(effects.with_findings) > _MOST_SAID:
         more = counted(len(effects.with_findings) - _MOST_SAID, "more effect")

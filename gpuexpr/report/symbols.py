@@ -10,7 +10,7 @@ from gpuexpr.table.result import Frame
 
 #: Headers that hold symbols, the surest first, in lower case and with letters only.
 _HEADERS = (
-    r"(input)?(gene|hgnc|mgi|approved)?symbols?",
+    r".*symbols?",
     r"(external|associated|pg)?genenames?|featurename|pggenes|genes",
     r"inputgene|geneidentifier|identifier|name|description",
 )
