@@ -62,9 +62,10 @@ def cell_types(page: Page, found: ByCellType, alpha: float, adjust: str) -> None
 
 
 def _findings(page: Page, effects: dict[str, Effects], adjust: str) -> None:
+    fold = page.options.get("min_log2_fold")
     silent = [name for name, own in effects.items() if not own.with_findings]
     for name, own in effects.items():
-        page.findings += [f"{name}: {models.finding(own, term, adjust)}" for term in own.with_findings[:3]]
+        page.findings += [f"{name}: {models.finding(own, term, adjust, fold)}" for term in own.with_findings[:3]]
     if silent:
         alpha = effects[silent[0]].alpha
         page.findings.append(f"No gene is up or down at {alpha:g} ({adjust} adjustment) in {name_some(silent, 20)}.")
