@@ -31,7 +31,7 @@ def test_python_examples(page, tmp_path, monkeypatch):
 
 def test_command_examples(cli, monkeypatch):
     # The tests of the commands render the same figures, which is most of the time.
-    monkeypatch.setattr("gpuexpr.report.page.FigureCanvasAgg.print_png", lambda *_, **__: None)
+    monkeypatch.setattr("gpuexpr.report.page.paint", lambda _: None)
     for name, table in simulated_tables(0).items():
         gx.io.write_table(table, f"simulated_{name}")
     for line in "".join(blocks(ROOT / "docs/commands.md", "sh")).splitlines():

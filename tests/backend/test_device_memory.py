@@ -99,7 +99,7 @@ def test_the_host_running_out_is_not_taken_for_the_card(gpu, monkeypatch):
 
 
 def test_a_command_falls_back_and_says_why(gpu, cli, monkeypatch):
-    monkeypatch.setattr("gpuexpr.report.page.FigureCanvasAgg.print_png", lambda *_, **__: None)
+    monkeypatch.setattr("gpuexpr.report.page.paint", lambda _: None)
     pd.DataFrame(blobs(40, 12)[0]).add_prefix("g", axis=0).add_prefix("s").to_csv("x.tsv", sep="\t")
     gx.select_device()
     gpu.set_pool_limit(1)

@@ -135,7 +135,7 @@ def test_a_study_of_labelled_data_stays_on_the_device(gpu, monkeypatch):
     ids=lambda value: value[0] if isinstance(value, list) else "",
 )
 def test_commands_agree_with_numpy(gpu, cli, monkeypatch, arguments, written):
-    monkeypatch.setattr("gpuexpr.report.page.FigureCanvasAgg.print_png", lambda *_, **__: None)
+    monkeypatch.setattr("gpuexpr.report.page.paint", lambda _: None)
     x, groups = blobs(12, 40, 2)
     x[0, 0] = np.nan
     labelled(x).T.to_csv("x.tsv", sep="\t")
