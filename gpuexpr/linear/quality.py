@@ -46,7 +46,8 @@ def sample_weights(y: Any, formula: str, samples: Any, *, weights: Any = None, d
     A sample that strays from the model in many genes gets a low one, and their product is 1. They are
     for ``lm(..., weights=)``, and come as a Series if `y` has names. `weights` are those that single
     values already have. Genes with missing values are used, for the samples that they have, only if
-    complete ones are few. The groups of a random term are fitted as fixed ones, unless they are pairs. For counts, see ``voom(sample_weights=True)``.
+    complete ones are few. The groups of a random term are fitted as fixed ones, unless they are pairs.
+    For counts, see ``voom(sample_weights=True)``.
     """
     with computing(y, device, "y") as table:
         responses, per_sample = take_responses(table, weights)

@@ -39,7 +39,11 @@ def effect(table, column):
 
 @pytest.mark.parametrize("name", GOLUB_ROWS)
 def test_confidence_limits_and_means(name):
-    top = gx.differential_expression(*golub(name), transform="none").top().sort_values("gene", key=lambda names: names.str.removeprefix("gene").astype(int))
+    top = (
+        gx.differential_expression(*golub(name), transform="none")
+        .top()
+        .sort_values("gene", key=lambda names: names.str.removeprefix("gene").astype(int))
+    )
     for column in ("ci_low", "ci_high", "mean"):
         assert_allclose(top[column].to_numpy()[SOME], LIMMA[name][column], rtol=1e-6)
 

@@ -26,6 +26,7 @@ def read_gene_facts(genes: Names, path: Path, options: ReadOptions, notes: list[
     names = pd.Index(genes.astype(str), dtype=object).str.strip()
     file = Opened(path, ReadOptions(encoding=options.encoding))
     table = _read_gtf(file, names) if is_gtf(file, "--genes") else _read_table(file, names)
+    notes += file.notes
     rows = {column: _rows_of(names, table[column]) for column in table}
     key = max(rows, key=lambda column: np.count_nonzero(rows[column] >= 0))
     matched = rows[key] >= 0
@@ -101,8 +102,8 @@ def _merge_repeats(table: Frame, key: str, path: Path, notes: list[str]) -> Fram
 
 
 def symbol_column(facts: Frame) -> str | None:
-    """The column of an annotation that holds the genes' symbols, if its heading says so."""
-    for pattern in (r".*symbols?", r"(external|associated)?genenames?"):
+    """The column of an annotation that holds the genes' symbols, if its heading says so. GEO's is IDENTIFIER."""
+    for pattern in (r".*symbols?", r"(external|associated)?genenames?", "identifier"):
         for column in facts:
             if re.fullmatch(pattern, key_of(str(column))) and facts[column].notna().any():
                 return str(column)
