@@ -89,7 +89,7 @@ TRIALS: dict[str, _Trial] = {
     ],
     "sample_weights": lambda d, on: [gx.sample_weights(y, "~ diet", d.sheet, device=on) for y in (d.y, d.gappy)],
     "remove_batch": lambda d, on: [
-        gx.remove_batch(y, "day", d.sheet, protect="~ diet", device=on) for y in (d.y, d.gappy)
+        np.nan_to_num(to_host(gx.remove_batch(y, "day", d.sheet, protect="~ diet", device=on))) for y in (d.y, d.gappy)
     ],
     "joint_model": lambda d, on: gx.joint_model(d.y, "~ diet", d.sheet, device=on).effects,
     "voom": lambda d, on: [
