@@ -1,6 +1,7 @@
 """Single-cell counts from a file to their axes, beside scanpy, and nearest neighbours beside Faiss and scikit-learn."""
 
 import importlib.util
+import shutil
 import tempfile
 from pathlib import Path
 
@@ -69,9 +70,12 @@ def write_cells(path, count):
     return entries / count
 
 
-def best_of(runs, arguments):
-    """The least seconds and the most megabytes. The first run also fills the caches of compiled code."""
-    measures = [in_process(arguments)[:2] for _ in range(runs)]
+def best_of(runs, arguments, out):
+    """The least seconds and the most megabytes, each run starting with no results. The first compiles what it needs."""
+    measures = []
+    for _ in range(runs):
+        shutil.rmtree(out, ignore_errors=True)
+        measures.append(in_process(arguments)[:2])
     return min(seconds for seconds, _ in measures), max(megabytes for _, megabytes in measures)
 
 
@@ -99,8 +103,8 @@ def single_cells():
         path, out, answer = (Path(folder, name) for name in ("cells.h5ad", "out", "scanpy.npz"))
         to_axes = command("pca", path, out, "--top", 2000, "--components", 50)
         per_cell = write_cells(path, 50_000)
-        seconds, megabytes = best_of(2, to_axes)
-        peer_seconds, peer_megabytes = best_of(2, ["-c", SCANPY, path, answer])
+        peer_seconds, peer_megabytes = best_of(3, ["-c", SCANPY, path, answer], out)
+        seconds, megabytes = best_of(3, to_axes, out)
         expected = np.load(answer)
         scores = pd.read_csv(out / "samples.tsv", sep="\t", index_col=0).to_numpy()[:, :50]
         genes = pd.read_csv(out / "genes.tsv", sep="\t", index_col=0).index
@@ -117,7 +121,7 @@ def single_cells():
         )
 
         def bounded(title, arguments, runs, most_times, most_megabytes):
-            took, peak = best_of(runs, arguments)
+            took, peak = best_of(runs, arguments, out)
             remark = f"{took / seconds:.1f} times the first row (limit {most_times}); limit {most_megabytes:,} MB"
             agrees = took <= most_times * seconds and peak < most_megabytes
             return Row(title, took, agrees=agrees, megabytes=peak, remark=remark)

@@ -1,15 +1,19 @@
 """Tables that a spreadsheet opens safely."""
 
-from typing import Any
+from typing import IO, Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from gpuexpr.backend.blocks import spans
+from gpuexpr.backend.settings import thread_count
 from gpuexpr.backend.storage import PathLike, replacing
+from gpuexpr.backend.threads import parallel_map
 from gpuexpr.errors import check_switch
 from gpuexpr.table.frames import as_pandas
 from gpuexpr.table.result import Frame
 
+_CELLS_AT_ONCE = 250_000
 _FORMULA = r"^\s*'*[=+\-@]."
 _NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 
@@ -19,8 +23,6 @@ def write_table(frame: Frame, path: PathLike, *, index: bool = False, header: bo
 
     Text that a spreadsheet would run as a formula gets a leading apostrophe, which the readers remove.
     """
-    from pyarrow import csv
-
     index, header = check_switch("index", index), check_switch("header", header)
     frame = as_pandas(frame)
     columns = [frame.index] * index + [frame.iloc[:, j] for j in range(frame.shape[1])]
@@ -34,8 +36,22 @@ def write_table(frame: Frame, path: PathLike, *, index: bool = False, header: bo
             lines = pc.binary_join_element_wise(*(c.cast(pa.string()) for c in cells), "\t")
             file.writelines(f"{line}\n".encode() for line in lines.to_pylist())
         else:
-            plain = csv.WriteOptions(include_header=False, delimiter="\t", quoting_style="none", batch_size=8192)
-            csv.write_csv(pa.table(cells, names=[str(j) for j in range(len(cells))]), file, plain)
+            _write_plain(pa.table(cells, names=[str(j) for j in range(len(cells))]), file)
+
+
+def _write_plain(table: Any, file: IO[bytes]) -> None:
+    """Printing numbers takes far longer than storing them, so blocks of rows are printed side by side."""
+    from pyarrow import csv
+
+    plain = csv.WriteOptions(include_header=False, delimiter="\t", quoting_style="none", batch_size=2048)
+
+    def printed(span: slice) -> Any:
+        csv.write_csv(table[span], text := pa.BufferOutputStream(), plain)
+        return text.getvalue()
+
+    blocks = spans(0, table.num_rows, _CELLS_AT_ONCE // max(table.num_columns, 1))
+    for wave in spans(0, len(blocks), 2 * thread_count()):
+        file.writelines(parallel_map(printed, blocks[wave]))
 
 
 def _cells(column: Any) -> Any:

@@ -66,6 +66,8 @@ def components(page: Page, fit: PCAResult, sheet: Frame | None, kept: int, noun:
             plot.factor_map,
             fit,
             groups,
+            # A barcode tells a reader nothing.
+            n_labels=0 if noun == "cells" else 40,
         )
     page.draw(
         "pca scree", "Each axis's share of the inertia; those before the elbow are blue.", plot.scree, fit, kept=kept

@@ -10,6 +10,7 @@ import pandas as pd
 from gpuexpr import plot
 from gpuexpr.errors import counted, name_some
 from gpuexpr.factor.pca import PCAResult
+from gpuexpr.io.expression.gene_facts import symbol_column
 from gpuexpr.linear.mixed import MixedFit
 from gpuexpr.plot.genes import mean_difference, values_along, values_by_group
 from gpuexpr.plot.style import COLOURS, Axes, literal
@@ -17,7 +18,6 @@ from gpuexpr.report import methods
 from gpuexpr.report.effects import Effects
 from gpuexpr.report.listings import Axis, Chart, Listing, with_text_columns
 from gpuexpr.report.page import Page
-from gpuexpr.report.symbols import symbol_column
 from gpuexpr.study.expression import DifferentialExpression
 from gpuexpr.table.result import Frame
 
@@ -72,6 +72,7 @@ def study(page: Page, found: DifferentialExpression, alpha: float, adjust: str) 
 
 
 def finding(effects: Effects, term: str, adjust: str, fold: float | None) -> str:
+    beyond = f", beyond a log2 fold change of {fold:g}," if fold else ""
     beyond = f", beyond a log2 fold change of {fold:g}," if fold else ""
     own, up, down = effects.by_term[term], effects.count(term, "up"), effects.count(term, "down")
     leaders = ", ".join(effects.symbols[effects.surest(term, min(up + down, _GENES_NAMED))])

@@ -1,32 +1,13 @@
 """The names by which a reader knows genes, from the annotation that came with the table."""
 
-import re
-
 import numpy as np
 
 from gpuexpr.backend.space import Host
+from gpuexpr.io.expression.gene_facts import symbol_column
 from gpuexpr.table.labels import Names
 from gpuexpr.table.result import Frame
 
-#: Headers that hold symbols, the surest first, in lower case and with letters only.
-_HEADERS = (
-    r".*symbols?",
-    r"(external|associated|pg)?genenames?|featurename|pggenes|genes",
-    r"inputgene|geneidentifier|identifier|name|description",
-)
-#: A column of longer texts holds descriptions, whatever its header.
-_LONGEST_USUAL = 20
 _NO_SYMBOL = ("", "---", "-", "NA", "nan", "None")
-
-
-def symbol_column(genes: Frame) -> str | None:
-    for header in _HEADERS:
-        for name, values in genes.items():
-            if values.dtype.kind not in "fiub" and re.fullmatch(header, re.sub("[^a-z]", "", str(name).lower())):
-                lengths = values.dropna().astype(str).str.len()
-                if len(lengths) and lengths.median() <= _LONGEST_USUAL:
-                    return str(name)
-    return None
 
 
 def symbols_for(names: Names, annotation: Frame | None) -> Names:

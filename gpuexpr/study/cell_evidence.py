@@ -3,10 +3,12 @@
 import re
 from functools import cached_property
 from typing import TYPE_CHECKING
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from gpuexpr.backend.space import Host, to_host
+from gpuexpr.backend.views import is_sparse
 from gpuexpr.study.evidence import evenly
 from gpuexpr.study.scale import COUNTS, LOGS, NORMALIZED
 from gpuexpr.table.containers import Labelled, computing
@@ -31,13 +33,14 @@ class CellEvidence:
     """What some whole rows, spread through a table, show."""
 
     def __init__(self, x: Labelled) -> None:
-        n, p = self.shape = x.shape[0], x.shape[1]
-        self._x, self._rows = x, evenly(n, max(2, min(_MOST_CELLS, _MOST_VALUES // p)))
-
-    @cached_property
-    def _values(self) -> Host:
-        with computing(self._x) as table:
-            return np.nan_to_num(to_host(table.rows.take(self._rows)).astype(np.float64), posinf=0.0, neginf=0.0)
+        n, p = x.shape[0], x.shape[1]
+        rows = evenly(n, max(2, min(_MOST_CELLS, _MOST_VALUES // p)))
+        with computing(x) as table:
+            values = to_host(table.rows.take(rows))
+        self._values: Host = values if np.isfinite(values).all() else np.where(np.isfinite(values), values, 0.0)
+        names = x.index[rows] if has_names(x.index) else []
+        self._are_barcodes = 2 * sum(_BARCODE.search(str(name)) is not None for name in names) > len(rows)
+        self._n_rows, self._is_sparse = n, is_sparse(x.values)
 
     @cached_property
     def _positive(self) -> Host:
@@ -45,7 +48,6 @@ class CellEvidence:
 
     @cached_property
     def kind(self) -> str:
-        """One of `NOUNS`."""
         if np.mean(self._values < 0) > 0.001:
             return SCALED
         # Estimated and decontaminated counts are mostly whole still. A log is whole by accident only.
@@ -57,29 +59,46 @@ class CellEvidence:
         totals = self._values.sum(axis=1)
         return bool(np.ptp(totals[totals > 0]) < 1e-3 * totals.max())
 
-    def why_cells(self, *, stored_as_cells: bool) -> str:
-        """The evidence that the rows are cells, worded to follow "as"; or nothing if they seem to be samples."""
-        names = self._x.index[self._rows] if has_names(self._x.index) else []
-        are_barcodes = 2 * sum(_BARCODE.search(str(name)) is not None for name in names) > len(self._rows)
-        if self.shape[0] < (_FEWEST_NAMED_CELLS if are_barcodes else _FEWEST_CELLS) or self.shape[1] < _FEWEST_GENES:
+    def why_cells(self) -> str:
+        if self.kind == SCALED or (self._n_rows < _FEWEST_CELLS and not self._are_barcodes):
             return ""
-        if self.kind == SCALED:
-            return "they are named by barcodes" * are_barcodes
         seen_in = np.mean(self._values > 0, axis=0)
         zeros = 1 - seen_in.mean()
         # In bulk samples, a gene that one sample has is in nearly all, however many genes are in none.
         shared = seen_in @ seen_in / seen_in.sum() if seen_in.any() else 0.0
         are_molecules = self.kind == COUNTS and self._positive.size > 0 and np.median(self._positive) <= 2
         is_patchy = zeros > 0.6 and shared < 0.6
-        if is_patchy or (zeros > 0.25 and (are_molecules or ((stored_as_cells or are_barcodes) and shared < 0.85))):
+        if is_patchy or (
+            zeros > 0.25 and (are_molecules or ((self._is_sparse or self._are_barcodes) and shared < 0.85))
+        ):
             return f"{zeros:.0%} of the values are 0, and a gene that one row has is in only {shared:.0%} of the others"
         return ""
+
+
+_seen: WeakKeyDictionary[Labelled, CellEvidence] = WeakKeyDictionary()
+
+
+def _evidence_of(x: Labelled) -> CellEvidence:
+    """Several decisions ask of one table, and each look may read from all over a file."""
+    if x not in _seen:
+        _seen[x] = CellEvidence(x)
+    return _seen[x]
+
+
+def kind_of(x: Labelled) -> str:
+    """One of `NOUNS`."""
+    return _evidence_of(x).kind
+
+
+def why_cells(x: Labelled) -> str:
+    """The evidence that the rows are cells, worded to follow "as"; or nothing if they seem to be samples."""
+    return "" if x.shape[0] < _FEWEST_NAMED_CELLS or x.shape[1] < _FEWEST_GENES else _evidence_of(x).why_cells()
 
 
 def layer_of_counts(data: "Expression", *, or_logs: bool = False) -> tuple[str, str] | None:
     """The name and kind of the best layer that is named like counts, or is ``raw``. With `or_logs`, logs will do."""
     named = sorted(filter(_COUNT_LAYER.fullmatch, data._layers), key=lambda name: name.lower() != "counts")
-    kinds = {name: CellEvidence(Labelled(data._layers[name].values, None, None)).kind for name in named}
+    kinds = {name: kind_of(Labelled(data._layers[name].values, None, None)) for name in named}
     for wanted in (COUNTS, NORMALIZED, LOGS) if or_logs else (COUNTS,):
         if (name := next((name for name, kind in kinds.items() if kind == wanted), None)) is not None:
             return name, wanted

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from gpuexpr.errors import InputError
 from gpuexpr.study import cells, sheets
+from gpuexpr.study.cell_evidence import why_cells
 from gpuexpr.study.cell_types import TYPE_NAME, with_donors_sheet
 from gpuexpr.study.record import Record
 from gpuexpr.study.transforms import CELLS, check_normalization, require_room_to_expand
@@ -37,7 +38,7 @@ def as_replicates(
 ) -> tuple["Expression", bool]:
     """The table to fit, and whether it is now the logs of cells. Checks ``cells`` if its rows are such."""
     data, takes_cells = cells.choose_cells(data, transform, min_counts, record)
-    reason = cells.why_cells(data) or "--transform cells was asked for" * takes_cells
+    reason = why_cells(data) or "--transform cells was asked for" * takes_cells
     advice = pseudobulk_advice(data.samples) if reason else "Give fewer genes or samples, or raise --memory."
     with computing(data, device) as table:
         require_room_to_expand(table, advice)

@@ -9,11 +9,10 @@ import numpy as np
 
 from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import Host, to_host
-from gpuexpr.backend.views import is_sparse
 from gpuexpr.errors import InputError, check_between, check_choice, check_count, counted, name_some
 from gpuexpr.stats.cells import DEPTH, Survey, dispersions_of, log_scaled, most_dispersed, survey
 from gpuexpr.stats.filtering import with_columns
-from gpuexpr.study.cell_evidence import NOUNS, SCALED, CellEvidence, layer_of_counts
+from gpuexpr.study.cell_evidence import NOUNS, SCALED, kind_of, layer_of_counts, why_cells
 from gpuexpr.study.inputs import as_expression, in_float_type
 from gpuexpr.study.record import Check, Record
 from gpuexpr.study.scale import COUNTS, LOGS
@@ -94,14 +93,9 @@ def prepare_cells(
     return replace(cells, notes=notes, checks=checks)
 
 
-def why_cells(data: Labelled) -> str:
-    """The evidence that the rows are single cells, worded to follow "as"; or nothing."""
-    return CellEvidence(data).why_cells(stored_as_cells=is_sparse(data.values))
-
-
 def with_counts(data: "Expression", notes: list[str], *, or_logs: bool = False) -> "Expression":
     """The table, or if it is no longer counts a layer that is. With `or_logs`, logs replace scaled values too."""
-    if not data._layers or (kind := CellEvidence(data).kind) == COUNTS:
+    if not data._layers or (kind := kind_of(data)) == COUNTS:
         return data
     if (found := layer_of_counts(data, or_logs=or_logs and kind == SCALED)) is None:
         return data
@@ -120,7 +114,7 @@ def choose_cells(data: "Expression", asked: str, min_counts: float, record: Reco
     if asked == "auto":
         said: list[str] = []
         counts = with_counts(data, said)
-        if (reason := why_cells(counts)) and CellEvidence(counts).kind != SCALED:
+        if reason := why_cells(counts):
             record.notes += [*said, f"The rows look like single cells, as {reason}; --transform overrides this."]
             return counts, True
     if min_counts and asked != CELLS:
@@ -130,7 +124,7 @@ def choose_cells(data: "Expression", asked: str, min_counts: float, record: Reco
 
 def check_bulk_transform(data: Labelled, asked: str, record: Record) -> bool:
     """Fails the check ``scale`` if counts of cells are to be treated as a bulk table's. Returns whether it did."""
-    if asked == "auto" or not (reason := why_cells(data)) or CellEvidence(data).kind != COUNTS:
+    if asked == "auto" or not (reason := why_cells(data)) or kind_of(data) != COUNTS:
         return False
     harm = (
         "the deepest cells decide the result" if asked == "none" else "the zeros, which follow depth, decide the result"
@@ -177,7 +171,7 @@ def cells_of(data: "Expression", record: Record, *, top: int | None, min_counts:
 
 def _check_scale(data: "Expression", min_counts: float, record: Record) -> bool:
     """Whether the values are logs already."""
-    kind = CellEvidence(data).kind
+    kind = kind_of(data)
     if kind == SCALED or (kind == LOGS and min_counts):
         others = f" Its layers are {name_some(data._layers, 12)}; see --layer." if len(data._layers) > 1 else ""
         needs = "--min-counts" if kind == LOGS else "--transform cells"

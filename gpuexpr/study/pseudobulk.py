@@ -11,7 +11,7 @@ from gpuexpr.backend.devices import require_memory
 from gpuexpr.backend.space import Array, Host, space_of, to_host
 from gpuexpr.backend.sparse import Block, entries, group_totals, row_totals, takes_sparse
 from gpuexpr.errors import InputError, check_between, check_count, counted, name_some
-from gpuexpr.study.cell_evidence import NOUNS, CellEvidence
+from gpuexpr.study.cell_evidence import NOUNS, kind_of
 from gpuexpr.study.cells import rna_features, with_counts
 from gpuexpr.study.inputs import as_expression
 from gpuexpr.study.scale import COUNTS, NORMALIZED
@@ -71,7 +71,7 @@ def summed(data: "Expression", by: list[str], *, min_cells: int, min_counts: flo
     notes = list(data.notes)
     data = with_counts(data, notes)
     # Fractional values pass for counts only in a layer that was chosen as such, by the user or by its name.
-    if (kind := CellEvidence(data).kind) != COUNTS and not (kind == NORMALIZED and data._layer):
+    if (kind := kind_of(data)) != COUNTS and not (kind == NORMALIZED and data._layer):
         others = f" The layers are {name_some(data._layers, 12)}; see --layer." if len(data._layers) > 1 else ""
         raise InputError(f"Only counts can be summed over cells, and the table holds {NOUNS[kind]}.{others}")
     cells = as_sheet(data.samples).reset_index(drop=True)

@@ -13,7 +13,7 @@ from scipy import io, sparse
 import gpuexpr as gx
 from gpuexpr.io.results import checksum
 from gpuexpr.study import subsample
-from gpuexpr.study.cells import why_cells
+from gpuexpr.study.cell_evidence import why_cells
 from gpuexpr.table.containers import Labelled
 from tests.study.single_cells import annotated_cells, dispersion_scores, scaled, simulated_cells, twin
 from tests.support import data

@@ -9,7 +9,7 @@ import pandas as pd
 from gpuexpr.backend.space import Host
 from gpuexpr.errors import InputError, name_some
 from gpuexpr.io.expression.gene_map import is_gtf, read_gtf, read_text_columns
-from gpuexpr.io.expression.opened import Opened, key_of
+from gpuexpr.io.expression.opened import Opened
 from gpuexpr.io.text.source import ReadOptions
 from gpuexpr.table.labels import Names
 from gpuexpr.table.result import Frame
@@ -19,6 +19,14 @@ _TRANSCRIPT_ATTRIBUTES = ("transcript_id", *_GENE_ATTRIBUTES)
 #: Only accessions have versions. The number after the dot in a name such as AC004556.1 tells genes apart.
 _VERSIONED = r"^(?:gene:|transcript:)?((?:ENS[A-Z]*|[NX][MRP]_|FB[a-z]{2})\d+)(?:\.\d+(?:_\d+)?)?(_PAR_Y)?(?:\|.*)?$"
 _ABSENT = ("", "NA", "N/A", "#N/A", "---")
+#: Headers that hold symbols, the surest first, in lower case and with letters only. GEO's is IDENTIFIER.
+_SYMBOL_HEADERS = (
+    r".*symbols?",
+    r"(external|associated|pg)?genenames?|featurename|pggenes|genes",
+    r"inputgene|geneidentifier|identifier|name|description",
+)
+#: A column of longer texts holds descriptions, whatever its header.
+_LONGEST_USUAL = 20
 
 
 def read_gene_facts(genes: Names, path: Path, options: ReadOptions, notes: list[str]) -> tuple[Frame, int]:
@@ -101,10 +109,12 @@ def _merge_repeats(table: Frame, key: str, path: Path, notes: list[str]) -> Fram
     return by_gene.transform("first").assign(**{key: table[key]})
 
 
-def symbol_column(facts: Frame) -> str | None:
-    """The column of an annotation that holds the genes' symbols, if its heading says so. GEO's is IDENTIFIER."""
-    for pattern in (r".*symbols?", r"(external|associated)?genenames?", "identifier"):
-        for column in facts:
-            if re.fullmatch(pattern, key_of(str(column))) and facts[column].notna().any():
-                return str(column)
+def symbol_column(genes: Frame) -> str | None:
+    """The column of an annotation that holds the genes' symbols, by its heading and the length of its texts."""
+    for header in _SYMBOL_HEADERS:
+        for name, values in genes.items():
+            if values.dtype.kind not in "fiub" and re.fullmatch(header, re.sub("[^a-z]", "", str(name).lower())):
+                lengths = values.dropna().astype(str).str.len()
+                if len(lengths) and lengths.median() <= _LONGEST_USUAL:
+                    return str(name)
     return None
