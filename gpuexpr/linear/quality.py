@@ -102,6 +102,9 @@ def estimate_weights(responses: Responses, span: Host, *, tolerance: float | Non
     n, rank = span.shape
     separately = responses.weights is not None or responses.table.has_missing()
     fewest_values = _fewest_values(responses) if separately else 0
+    # The information only sets the pace of a search that goes to the end, so a rough one will do there.
+    pairs = _PAIRS if tolerance is None else _PAIRS // 20
+    informing = _spread_out(responses, pairs // n**2) if separately else responses
     log_weights, last_step, damping, converged = np.zeros(n), np.zeros(n), 1.0, False
     for _ in range(_MOST_STEPS):
         weights = np.exp(log_weights)
@@ -114,7 +117,7 @@ def estimate_weights(responses: Responses, span: Host, *, tolerance: float | Non
         if not (n_genes := counts.max()):
             return None
         information = (
-            _information(responses, placed, fewest_values, expected)
+            _information(informing, placed, fewest_values, expected)
             if separately
             else n_genes * _of_complete_gene(basis.q)
         )
@@ -193,11 +196,15 @@ def _information_block(y: Array, weights: Array | None, basis: Basis, fewest_val
     return _from_residual_makers(identities - scaled @ block.solved.inverse @ scaled.mT)
 
 
-def _information(responses: Responses, basis: Basis, fewest_values: int, expected: Host) -> Host:
+def _spread_out(responses: Responses, count: int) -> Responses:
+    n_genes = responses.genes.shape[0]
+    count = min(n_genes, max(count, _FEWEST_GENES))
+    return responses.subset(np.linspace(0, n_genes - 1, count).astype(int))
+
+
+def _information(some: Responses, basis: Basis, fewest_values: int, expected: Host) -> Host:
     """That of some genes, scaled up to what each sample's residuals should add up to in all of them."""
-    n_genes, n = responses.genes.shape
-    count = min(n_genes, max(_PAIRS // n**2, _FEWEST_GENES))
-    some = responses.subset(np.linspace(0, n_genes - 1, count).astype(int))
+    n = len(expected)
     information, left = fetch(
         *some.genes.sum(_information_block, basis, fewest_values, beside=(some.weights,), cost=3 * n * n)
     )

@@ -16,6 +16,7 @@ from gpuexpr.table.result import Frame
 _LOW, VERY_LOW = 0.3, 0.125
 #: The check looks at so many genes, as far as the work, genes x samples x rank^2, allows.
 _FEWEST_GENES, _MOST_GENES, _MOST_WORK = 100, 2000, 10_000_000
+_MOST_VALUES = 60_000
 _MOST_SAMPLES = 500
 _FEW_DF = 8
 
@@ -40,7 +41,7 @@ def check_weights(logs: Labelled, weights: Array | None, tested: Host, span: Hos
     n, rank = span.shape
     if len(tested) < _FEWEST_GENES or n - rank < FEWEST_DF or n > _MOST_SAMPLES:
         return
-    count = int(np.clip(_MOST_WORK // (n * rank**2), _FEWEST_GENES, _MOST_GENES))
+    count = int(np.clip(min(_MOST_VALUES // n, _MOST_WORK // (n * rank**2)), _FEWEST_GENES, _MOST_GENES))
     chosen = tested[evenly(len(tested), count)]
     with computing(_columns(logs, chosen)) as table:
         own_weights = None if weights is None else _columns(weights, chosen).T

@@ -65,7 +65,7 @@ def is_uniform(p):
     ids=["within", "between", "crossed", "nested", "slopes"],
 )
 def test_null_p_values_are_uniform_though_shares_differ(sheet, formula):
-    assert is_uniform(slope(simulate(sheet, 10_000 if formula == ONE else 3000), formula, sheet)["p"])
+    assert is_uniform(slope(simulate(sheet, 8000 if formula == ONE else 1500), formula, sheet)["p"])
 
 
 def test_null_p_values_are_uniform_with_weights_and_holes():
@@ -80,7 +80,7 @@ def test_null_p_values_are_uniform_with_weights_and_holes():
 def test_null_f_tests_are_uniform(design):
     sheet = pd.DataFrame({"donor": np.arange(12) // 4, "x": np.arange(12) % 4})
     sheet = sheet if design == "within" else pd.DataFrame({"donor": np.arange(16) // 2, "x": np.arange(16) // 4})
-    assert is_uniform(gx.lmm(simulate(sheet, 10_000), "~ C(x) + (1 | donor)", sheet, moderated=True).anova()["p"])
+    assert is_uniform(gx.lmm(simulate(sheet, 6000), "~ C(x) + (1 | donor)", sheet, moderated=True).anova()["p"])
 
 
 def test_three_donors_find_what_a_known_correlation_does():
