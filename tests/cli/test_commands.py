@@ -176,7 +176,10 @@ def test_convert(cli):
         (["compare", "x.tsv"], "--columns"),
         (["cluster", "x.tsv", "--method", "kmeans"], "--k"),
         (["mds", "x.tsv", "--metric", "precomputed", "--top", 5], "--top cannot"),
-        (["test", "x.tsv", "--samples", "sheet.csv", "--formula", "~ (1 | pair)", "--trend"], "--trend needs"),
+        (
+            ["test", "x.tsv", "--samples", "sheet.csv", "--formula", "~ (1 | pair)", "--trend", "--no-moderated"],
+            "--trend needs",
+        ),
     ],
 )
 def test_bad_input_prints_one_message_and_writes_nothing(cli, study, arguments, message):
