@@ -1,5 +1,6 @@
 """The .h5ad that `gpuexpr pca --h5ad` writes for scanpy."""
 
+import math
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -18,7 +19,7 @@ def write(run: "Run", x: Labelled, samples: Frame, genes: Frame, fit: "gx.PCARes
     """`x` is the table that was decomposed. Single cells keep all their genes, and any other table those of `x`."""
     if isinstance(x, gx.Cells):
         adata, values = annotated(samples, x.genes), x.all_genes
-        adata.uns["log1p"] = {}
+        adata.uns["log1p"] = {} if x.log_base == math.e else {"base": x.log_base}
     else:
         described = genes.loc[x.columns] if genes.index.is_unique else x.columns.to_frame().iloc[:, :0]
         adata, values = annotated(samples, genes if genes.index.equals(x.columns) else described), x

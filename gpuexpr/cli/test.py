@@ -87,6 +87,7 @@ def command(
             data,
             **analysis.keywords(),
             min_counts=source.min_counts,
+            exclude=(source.exclude or ()) if analysis.pseudobulk else (),
             options=read_options(reading),
             device=run.device,
             client=run.client,
@@ -112,7 +113,7 @@ def _read(run: "Run", source: Source, reading: Reading, pseudobulk: str | None) 
     if pseudobulk is None:
         return run.expression(source, reading)
     of_cells, of_donors = split_sheets(source.samples, column_list(pseudobulk), read_options(reading))
-    data = run.expression(replace(source, samples=of_cells), reading)
+    data = run.expression(replace(source, samples=of_cells, exclude=None), reading)
     run.add_inputs([path for path in source.samples or [] if path not in (of_cells or [])])
     return described_by(data, of_donors)
 
@@ -192,7 +193,7 @@ def _write_tests(run: "Run", study: "gx.DifferentialExpression | gx.ByCellType",
             run.write(f"{name}.tsv", table if log10_p else table.drop(columns="log10_p"))
     if study.sums is not None:
         run.write("pseudobulk.tsv", study.sums.to_frame().T, index=True)
-        run.write("pseudobulk_samples.tsv", study.sums.samples, index=True)
+        run.write("pseudobulk_samples.tsv", study.sums.samples.rename(columns={"sample": "input_sample"}), index=True)
 
 
 def _write_ranks(run: "Run", ranks: dict[str, Any]) -> None:
@@ -231,6 +232,7 @@ def file_stems(terms: Iterable[str]) -> list[str]:
     stems: list[str] = []
     for term in terms:
         spelt = term.replace("[T.", "_").replace(" - ", "_vs_").replace(":", "_x_")
+        spelt = re.sub(r"(?<=\w)-(?=[\s\]]|$)", "neg", re.sub(r"(?<=\w)\+", "pos", spelt))
         stem = "ranks_" + "_".join(re.findall(r"[A-Za-z0-9]+", spelt))[:_LONGEST_STEM]
         candidates = (stem if number == 1 else f"{stem}_{number}" for number in count(1))
         stems.append(next(name for name in candidates if name.lower() not in map(str.lower, stems)))

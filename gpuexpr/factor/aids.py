@@ -250,7 +250,10 @@ def _places_among(fitted: Names, count: int, var: Frame) -> Host:
         for places in (flagged, np.flatnonzero(var.index.isin(fitted))):
             if var.index[places].equals(fitted):
                 return places
-    raise InputError(f"The AnnData does not have the fit's {count:,} variables, once each and in the same order.")
+    raise InputError(
+        f"The AnnData does not have the fit's {count:,} variables, once each and in the same order. If the fit was "
+        "made from raw, write to adata.raw.to_adata(); if names repeat, call adata.var_names_make_unique() before it."
+    )
 
 
 def _project(block: Array, mean: Array, scale: Array, factors: Array) -> Array:

@@ -10,12 +10,14 @@ from gpuexpr.table.result import Frame
 
 def depths(totals: Host, *, ax: Axes | None = None) -> Axes:
     """On a log scale, with empty cells at 1."""
+    from matplotlib.ticker import LogLocator
+
     ax, counts = canvas(ax), np.maximum(totals, 1)
-    edges = np.geomspace(counts.min(), counts.max() + 1, 60)
-    # Whole edges, so that no bin falls between two counts.
-    heights, edges = np.histogram(counts, np.unique(np.append(np.floor(edges), counts.max() + 1)))
-    ax.stairs(heights / np.diff(np.log10(edges)), edges, fill=True, color=COLOURS[0])
-    ax.set(xscale="log", xlabel="counts in a cell", ylabel="cells per tenfold of counts")
+    ax.stairs(*np.histogram(counts, np.geomspace(counts.min(), counts.max() + 1, 50)), fill=True, color=COLOURS[0])
+    ax.set(xscale="log", xlabel="counts in a cell", ylabel="cells")
+    ax.xaxis.set_major_locator(LogLocator(subs=(1,) if counts.max() > 300 * counts.min() else (1, 2, 5)))
+    ax.xaxis.set_major_formatter("{x:,.0f}")
+    ax.xaxis.set_minor_formatter("")
     return ax
 
 

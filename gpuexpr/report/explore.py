@@ -1,5 +1,6 @@
 """The pages of `pca`, `mds`, `cluster` and `explore`."""
 
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -25,6 +26,8 @@ from gpuexpr.table.result import Frame
 
 _WIDE = (10.5, 4.0)
 _AXES_LISTED, _MOST_BOXES = 5, 300
+#: A column so named colours first, since it is what a map of cells shows.
+_CELL_TYPE = re.compile(r"(?i)cell[ _.]?type|leiden|louvain")
 _DISTANCE_NAMES = {
     "euclidean": "Euclidean distance",
     "correlation": "1 - r",
@@ -33,8 +36,8 @@ _DISTANCE_NAMES = {
 
 
 def _colourings(sheet: Frame | None, most: int = 3) -> list[Any]:
-    factors = [] if sheet is None else [sheet[name] for name in factors_of(sheet)[:most]]
-    return factors or [None]
+    names = [] if sheet is None else sorted(factors_of(sheet), key=lambda name: not _CELL_TYPE.search(str(name)))
+    return [sheet[name] for name in names[:most]] if sheet is not None and names else [None]
 
 
 def _carry(result: RowMap) -> str:

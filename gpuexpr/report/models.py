@@ -71,24 +71,26 @@ def study(page: Page, found: DifferentialExpression, alpha: float, adjust: str) 
     _diagnostics(page, effects)
 
 
+def _beyond(fold: float | None) -> str:
+    return f", beyond a log2 fold change of {fold:g}," if fold else ""
+
+
 def finding(effects: Effects, term: str, adjust: str, fold: float | None) -> str:
-    beyond = f", beyond a log2 fold change of {fold:g}," if fold else ""
-    beyond = f", beyond a log2 fold change of {fold:g}," if fold else ""
     own, up, down = effects.by_term[term], effects.count(term, "up"), effects.count(term, "down")
     leaders = ", ".join(effects.symbols[effects.surest(term, min(up + down, _GENES_NAMED))])
-    counts = f"{up:,} up and {down:,} down of {counted(own['p'].count(), 'gene')}{beyond}"
+    counts = f"{up:,} up and {down:,} down of {counted(own['p'].count(), 'gene')}{_beyond(fold)}"
     return f"{effects.meaning(term)}: {counts} at {effects.alpha:g} ({adjust} adjustment), led by {leaders}."
 
 
 def _findings(page: Page, effects: Effects, adjust: str) -> None:
-    rule = f"at {effects.alpha:g} ({adjust} adjustment)"
+    rule, fold = f"at {effects.alpha:g} ({adjust} adjustment)", page.options.get("min_log2_fold")
     for term in effects.with_findings[:_MOST_SAID]:
-        page.findings.append(finding(effects, term, adjust, page.options.get("min_log2_fold")))
+        page.findings.append(finding(effects, term, adjust, fold))
     if len(effects.with_findings) > _MOST_SAID:
         more = counted(len(effects.with_findings) - _MOST_SAID, "more effect")
         page.findings.append(f"top.tsv has {more} with findings.")
     if silent := [effects.meaning(term, briefly=True) for term in effects.by_term if term not in effects.with_findings]:
-        page.findings.append(f"No gene is up or down{beyond} {rule} for {name_some(silent)}.")
+        page.findings.append(f"No gene is up or down{_beyond(fold)} {rule} for {name_some(silent)}.")
     said = [
         (term.partition("[")[0], effects.count(term, "up") + effects.count(term, "down")) for term in effects.by_term
     ]

@@ -1,5 +1,6 @@
 """Single-cell counts: one pass for the cells' depths and the genes' moments, the log scale, and the variable genes."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -26,10 +27,10 @@ class Survey(NamedTuple):
     variances: Host
 
 
-def survey(table: Table, *, are_logs: bool, min_counts: float) -> Survey:
-    """Of (cells, genes) counts, or of values that are already ``log1p`` of scaled counts."""
+def survey(table: Table, *, log_base: float | None, min_counts: float) -> Survey:
+    """Of (cells, genes) counts, or of values that are the log, in `log_base`, of 1 plus scaled counts."""
     per_cell, per_gene = [], np.zeros((2, table.shape[1]))
-    for cells, genes in table.rows.each(_survey_block, are_logs, min_counts, least=64):
+    for cells, genes in table.rows.each(_survey_block, log_base, min_counts, least=64):
         per_cell.append(to_host(cells))
         per_gene += to_host(genes)
     totals, negatives = np.concatenate(per_cell, axis=1)
@@ -55,13 +56,13 @@ def _depth_factors(totals: Array) -> Array:
 
 
 @takes_sparse
-def _survey_block(block: Block, are_logs: bool, min_counts: float) -> tuple[Array, Array]:
+def _survey_block(block: Block, log_base: float | None, min_counts: float) -> tuple[Array, Array]:
     wide = space_of(sparse.entries(block)).wide
     xp, values = wide.xp, wide.floats(sparse.entries(block))
-    values = xp.expm1(values) if are_logs else values
+    values = values if log_base is None else xp.expm1(values * math.log(log_base))
     totals = sparse.row_totals(block, values)
     negatives = sparse.row_totals(block, xp.minimum(values, 0.0)) if _may_be_negative(values) else 0 * totals
-    factors = wide.floats(totals >= min_counts) * (1.0 if are_logs else _depth_factors(totals))
+    factors = wide.floats(totals >= min_counts) * (_depth_factors(totals) if log_base is None else 1.0)
     sums = sparse.column_totals(block, values, factors)
     squares = sparse.column_totals(block, values * values, factors * factors)
     return xp.stack([totals, negatives]), xp.stack([sums, squares])

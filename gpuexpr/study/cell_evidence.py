@@ -1,5 +1,6 @@
 """Whether a table's rows are single cells, and which of its layers holds their counts."""
 
+import math
 import re
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -12,7 +13,7 @@ from gpuexpr.backend.views import is_sparse
 from gpuexpr.study.evidence import evenly
 from gpuexpr.study.scale import COUNTS, LOGS, NORMALIZED
 from gpuexpr.table.containers import Labelled, computing
-from gpuexpr.table.labels import has_names
+from gpuexpr.table.labels import are_barcodes
 
 if TYPE_CHECKING:
     from gpuexpr.io import Expression
@@ -25,7 +26,6 @@ _MOST_CELLS, _MOST_VALUES = 200, 3_000_000
 _FEWEST_CELLS, _FEWEST_NAMED_CELLS, _FEWEST_GENES = 100, 20, 50
 #: The log2 of a million, and so above any log of a scaled count.
 _LARGEST_LOG = 20.0
-_BARCODE = re.compile(r"(?<![A-Za-z])[ACGT]{12,24}(?![A-Za-z])")
 _COUNT_LAYER = re.compile(r"(?i)(raw|umi)?[ _.]?(counts?|umis?)([ _.]?raw)?|raw(\.X)?")
 
 
@@ -38,8 +38,7 @@ class CellEvidence:
         with computing(x) as table:
             values = to_host(table.rows.take(rows))
         self._values: Host = values if np.isfinite(values).all() else np.where(np.isfinite(values), values, 0.0)
-        names = x.index[rows] if has_names(x.index) else []
-        self._are_barcodes = 2 * sum(_BARCODE.search(str(name)) is not None for name in names) > len(rows)
+        self._are_barcodes = are_barcodes(x.index)
         self._n_rows, self._is_sparse = n, is_sparse(x.values)
 
     @cached_property
@@ -53,25 +52,55 @@ class CellEvidence:
         # Estimated and decontaminated counts are mostly whole still. A log is whole by accident only.
         if not self._positive.size or np.mean(self._positive % 1 == 0) > 0.5:
             return COUNTS
+        if self._have_unit_spread():
+            return SCALED
         return LOGS if self._positive.max() <= _LARGEST_LOG and not self._are_evenly_deep() else NORMALIZED
 
     def _are_evenly_deep(self) -> bool:
         totals = self._values.sum(axis=1)
         return bool(np.ptp(totals[totals > 0]) < 1e-3 * totals.max())
 
+    def _have_unit_spread(self) -> bool:
+        """Genes that were divided by their deviations. That also parts the values that a cell's single counts share."""
+        seen = self._values[:, np.mean(self._values > 0, axis=0) > 0.1]
+        if seen.shape[1] < 20 or np.mean(np.abs(seen.std(axis=0) - 1) < 0.25) < 0.8:
+            return False
+        return len(self._steps) < 3
+
+    @cached_property
+    def _steps(self) -> Host:
+        """(rows, 2): the two least values of the rows in which each is shared, as those of 1 and 2 counts are."""
+        rows = (np.unique(row[row > 0], return_counts=True) for row in self._values[:50])
+        return np.array([values[:2] for values, times in rows if len(values) > 2 and times[:2].min() > 2])
+
+    @cached_property
+    def log_base(self) -> float | None:
+        """The base in which a cell's second value is twice its first, if it is one of the usual."""
+        if len(self._steps) < 3:
+            return None
+        for base in (math.e, 2.0, 10.0):
+            one, two = np.expm1(self._steps.T.astype(np.float64) * math.log(base))
+            if np.median(np.abs(two / one - 2)) < 0.01:
+                return base
+        return None
+
     def why_cells(self) -> str:
-        if self.kind == SCALED or (self._n_rows < _FEWEST_CELLS and not self._are_barcodes):
+        if self._n_rows < _FEWEST_CELLS and not self._are_barcodes:
             return ""
+        if self.kind == SCALED:
+            # Scaling gives all the zeros of a gene one value, its least.
+            were_zeros = np.mean(self._values == self._values.min(axis=0))
+            tied = f"{were_zeros:.0%} of the values seem to be zeros that were scaled" * bool(were_zeros > 0.6)
+            return "they are named by barcodes" if self._are_barcodes else tied
         seen_in = np.mean(self._values > 0, axis=0)
         zeros = 1 - seen_in.mean()
         # In bulk samples, a gene that one sample has is in nearly all, however many genes are in none.
         shared = seen_in @ seen_in / seen_in.sum() if seen_in.any() else 0.0
         are_molecules = self.kind == COUNTS and self._positive.size > 0 and np.median(self._positive) <= 2
+        is_stored_as_cells = (self._is_sparse or self._are_barcodes) and shared < 0.85
         is_patchy = zeros > 0.6 and shared < 0.6
-        if is_patchy or (
-            zeros > 0.25 and (are_molecules or ((self._is_sparse or self._are_barcodes) and shared < 0.85))
-        ):
-            return f"{zeros:.0%} of the values are 0, and a gene that one row has is in only {shared:.0%} of the others"
+        if is_patchy or (zeros > 0.25 and (are_molecules or is_stored_as_cells)):
+            return f"{zeros:.0%} of the values are 0, in genes that differ from one to the next"
         return ""
 
 
@@ -88,6 +117,16 @@ def _evidence_of(x: Labelled) -> CellEvidence:
 def kind_of(x: Labelled) -> str:
     """One of `NOUNS`."""
     return _evidence_of(x).kind
+
+
+def log_base_of(x: Labelled) -> float | None:
+    return _evidence_of(x).log_base
+
+
+def why_any_layer_is_cells(data: "Expression") -> str:
+    """`why_cells` of the table, or else of a layer, since scaling can hide what its counts would show."""
+    layers = (Labelled(layer.values, data.index, None) for name, layer in data._layers.items() if name != "X")
+    return why_cells(data) or next(filter(None, map(why_cells, layers)), "")
 
 
 def why_cells(x: Labelled) -> str:

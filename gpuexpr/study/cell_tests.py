@@ -7,8 +7,9 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from gpuexpr.errors import InputError
+from gpuexpr.linear.formula import as_python, split_formula, variables_of
 from gpuexpr.study import cells, sheets
-from gpuexpr.study.cell_evidence import why_cells
+from gpuexpr.study.cell_evidence import why_any_layer_is_cells
 from gpuexpr.study.cell_types import TYPE_NAME, with_donors_sheet
 from gpuexpr.study.record import Record
 from gpuexpr.study.transforms import CELLS, check_normalization, require_room_to_expand
@@ -32,22 +33,22 @@ def as_replicates(
     transform: str,
     normalize: str,
     min_counts: float,
-    has_random_term: bool,
+    formula: str | None,
     record: Record,
     device: str | None,
 ) -> tuple["Expression", bool]:
     """The table to fit, and whether it is now the logs of cells. Checks ``cells`` if its rows are such."""
     data, takes_cells = cells.choose_cells(data, transform, min_counts, record)
-    reason = why_cells(data) or "--transform cells was asked for" * takes_cells
+    reason = why_any_layer_is_cells(data) or "--transform cells was asked for" * takes_cells
     advice = pseudobulk_advice(data.samples) if reason else "Give fewer genes or samples, or raise --memory."
     with computing(data, device) as table:
         require_room_to_expand(table, advice)
     if reason:
         fault = (
-            f"The rows look like single cells, as {reason}. Cells of one donor are not replicates: tested as such, "
+            f"The samples look like single cells, as {reason}. Cells of one donor are not replicates: tested as such, "
             f"they give many false findings. {advice}"
         )
-        record.check("cells", [fault] * (not has_random_term), "The cells are grouped by a random term.")
+        record.check("cells", [] if _is_grouped(formula, data.samples) else [fault], "A random term groups the cells.")
     if not takes_cells:
         return data, False
     check_normalization(normalize, CELLS)
@@ -55,10 +56,21 @@ def as_replicates(
     record.notes += [note for note in said.notes if not note.startswith("Kept")]
     record.checks += said.checks
     with computing(found.all_genes) as table:
-        logs = table.deliver(table.array() / math.log(2))
-    record.notes.append("The logs were then put in base 2.")
+        logs = table.deliver(table.array() * math.log2(found.log_base))
+    record.notes.append("The effects are of logs in base 2.")
     genes = data.genes.iloc[cells.rna_features(data.genes, [])]
     return replace(data, values=logs, index=found.index, columns=genes.index, samples=found.samples, genes=genes), True
+
+
+def _is_grouped(formula: str | None, cells: Frame) -> bool:
+    """Whether a random term's groups are the replicates: within each, all cells have the same levels."""
+    if formula is None:
+        return False
+    fixed, random = split_formula(formula)
+    used = [name for name in variables_of(as_python(fixed, cells), cells) if name in cells]
+    factors, cells = sheets.factors_of(cells[used]) or used, cells.reset_index(drop=True)
+    groupings = (list(term.groups) for term in random if set(term.groups) <= set(cells))
+    return any((cells.groupby(by, observed=True)[factors].nunique() <= 1).all(axis=None) for by in groupings)
 
 
 def split_sheets(samples: Any, by: Sequence[str], options: "ReadOptions | None") -> tuple[Any, Frame | None]:

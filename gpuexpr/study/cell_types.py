@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from gpuexpr.study.expression import DifferentialExpression
 
 TYPE_NAME = re.compile(r"(?i)(?<!geno)(?<!pheno)type|cluster|leiden|louvain|annot|lineage|population|identity")
+_PERSON = re.compile(r"(?i)(patient|donor|subject|individual|participant|animal|mouse)[ _.]?(id|no|number)?")
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -89,7 +90,9 @@ def type_column(by: list[str], in_formula: list[str], cells: Frame) -> str | Non
 def with_varying_factors(by: list[str], in_formula: list[str], cells: Frame, notes: list[str]) -> list[str]:
     """A factor of the model that varies within a donor, as a treatment may, divides that donor's cells too."""
     others = [name for name in in_formula if name in cells and name not in by]
-    counts = cells.groupby(by, observed=True)[others].nunique(dropna=False).max() if others else {}
+    counts = (
+        cells.reset_index(drop=True).groupby(by, observed=True)[others].nunique(dropna=False).max() if others else {}
+    )
     varying = [name for name in others if counts[name] > 1]
     if measured := [name for name in varying if name not in sheets.factors_of(cells[varying])]:
         raise InputError(
@@ -97,7 +100,7 @@ def with_varying_factors(by: list[str], in_formula: list[str], cells: Frame, not
             "sum. Leave it out of the formula; or, if it names groups, add it to --pseudobulk."
         )
     if varying:
-        notes.append(f"The cells were summed by {' and '.join(varying)} too, which varies within a {by[0]}.")
+        notes.append(f"The cells were summed by {' and '.join(varying)} too: it is not the same throughout a {by[0]}.")
     return [*by, *varying]
 
 
@@ -117,18 +120,23 @@ def candidates_for_a_formula(sums: Frame, unit: str, column: str | None) -> Fram
 
 def check_pairing(sheet: Frame, unit: str, column: str | None, in_formula: list[str], record: Record) -> None:
     """Checks ``donors``: one that gives several sums to a model must be in it."""
-    keys = [unit] if column is None else [unit, column]
-    repeats = unit not in in_formula and sheet.duplicated(keys).any()
-    fault = (
-        f"Some levels of {unit!r} give several samples to one test, but the model takes them for independent. "
-        f"Add + (1 | {sheets.term(unit)}) to the formula."
-    )
-    record.check("donors", [fault] * bool(repeats), f"The model accounts for each {unit}'s samples.")
+    within = [] if column is None else [column]
+    people = [name for name in sheet if _PERSON.fullmatch(str(name)) and sheet[name].nunique() > 1]
+    is_modelled = any(name in in_formula for name in people)
+    suspects = [name for name in (unit, *people) if name not in in_formula and not (is_modelled and name != unit)]
+    faults = [
+        f"Some levels of {name!r} give several samples to one test, but the model takes them for independent. "
+        f"Add + (1 | {sheets.term(name)}) to the formula."
+        for name in suspects
+        if sheet.duplicated([name, *within]).any()
+    ]
+    record.check("donors", faults[:1], f"The model accounts for each {unit}'s samples.")
 
 
 def within_each_type(
     sums: "Expression",
     column: str,
+    levels: Iterable[object],
     unit: str,
     design: Design,
     formula: str,
@@ -136,8 +144,10 @@ def within_each_type(
     test: "Callable[[Expression], DifferentialExpression]",
 ) -> ByCellType:
     """`design` is that of all the sums. A type is skipped if it cannot be tested for the same effects."""
-    studies, skipped = {}, {}
-    for level, rows in sums.samples.groupby(column, observed=True).indices.items():
+    studies, rows_of = {}, sums.samples.reset_index(drop=True).groupby(column, observed=True).indices
+    too_few = f"It is excluded, or no {unit} has enough of its cells; see --min-cells."
+    skipped = {as_text(level): too_few for level in levels if level not in rows_of}
+    for level, rows in rows_of.items():
         name, sheet = as_text(level), without_unused_levels(sums.samples.iloc[rows])
         part = replace(sums, values=sums.values[rows], index=sheet.index, samples=sheet, notes=())
         try:
@@ -146,7 +156,7 @@ def within_each_type(
         except InputError as error:
             skipped[name] = str(error)
     if not studies:
-        name, reason = next(iter(skipped.items()))
+        name, reason = list(skipped.items())[-1]
         raise InputError(f"No level of {column!r} could be tested. For {name!r}: {reason}")
     record.notes.append(f"Each level of {column!r} was tested on its own, and its p-values adjusted on their own.")
     _gather_notes(studies, record.notes)

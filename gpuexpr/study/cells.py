@@ -12,7 +12,15 @@ from gpuexpr.backend.space import Host, to_host
 from gpuexpr.errors import InputError, check_between, check_choice, check_count, counted, name_some
 from gpuexpr.stats.cells import DEPTH, Survey, dispersions_of, log_scaled, most_dispersed, survey
 from gpuexpr.stats.filtering import with_columns
-from gpuexpr.study.cell_evidence import NOUNS, SCALED, kind_of, layer_of_counts, why_cells
+from gpuexpr.study.cell_evidence import (
+    NOUNS,
+    SCALED,
+    kind_of,
+    layer_of_counts,
+    log_base_of,
+    why_any_layer_is_cells,
+    why_cells,
+)
 from gpuexpr.study.inputs import as_expression, in_float_type
 from gpuexpr.study.record import Check, Record
 from gpuexpr.study.scale import COUNTS, LOGS
@@ -46,6 +54,7 @@ class Cells(Labelled, Result):
     all_genes: Labelled
     #: Whether the input was logs already. `totals` are then of the values before the log.
     were_logs: bool
+    log_base: float = math.e
     notes: tuple[str, ...] = ()
     checks: tuple[Check, ...] = ()
 
@@ -101,25 +110,42 @@ def with_counts(data: "Expression", notes: list[str], *, or_logs: bool = False) 
         return data
     name, its_kind = found
     place = "raw" if name.startswith("raw") and "count" not in name else f"the layer {name!r}"
-    notes.append(f"X holds {NOUNS[kind]}, so {place} was used, which holds {NOUNS[its_kind]}; --layer overrides this.")
+    held = f"{NOUNS[its_kind]} of {len(data._layers[name].genes):,} genes"
+    notes.append(f"X holds {NOUNS[kind]}, so {place} was used, which holds {held}; --layer overrides this.")
     float_type = getattr(data.values.dtype, "name", None)
     return in_float_type(data.with_layer(name), float_type if float_type in ("float32", "float64") else None)
 
 
-def choose_cells(data: "Expression", asked: str, min_counts: float, record: Record) -> tuple["Expression", bool]:
-    """The layer to study, and whether it takes the transform ``"cells"``."""
+def choose_cells(
+    data: "Expression", asked: str, min_counts: float, record: Record, *, ranks_genes: bool = False
+) -> tuple["Expression", bool]:
+    """The layer to study, and whether it takes the transform ``"cells"``.
+
+    Scaled values serve most analyses as they are, but not one that `ranks_genes` by how much they vary.
+    """
     check_choice("transform", asked, TRANSFORM_CHOICES)
     if asked in (CELLS, COUNTS):
         data = with_counts(data, record.notes, or_logs=asked == CELLS)
     if asked == "auto":
         said: list[str] = []
-        counts = with_counts(data, said)
-        if reason := why_cells(counts):
-            record.notes += [*said, f"The rows look like single cells, as {reason}; --transform overrides this."]
+        counts = with_counts(data, said, or_logs=ranks_genes)
+        if (reason := why_cells(counts)) and kind_of(counts) != SCALED:
+            record.notes += [*said, f"The samples look like single cells, as {reason}; --transform overrides this."]
             return counts, True
+        if why_any_layer_is_cells(data) and kind_of(data) == SCALED:
+            record.notes.append(_on_scaled_cells(data))
     if min_counts and asked != CELLS:
         raise InputError("--min-counts is for the counts of single cells; if these are, add --transform cells.")
     return data, asked == CELLS
+
+
+def _on_scaled_cells(data: "Expression") -> str:
+    found = layer_of_counts(data, or_logs=True)
+    remedy = "" if found is None else f" --transform cells would use the logs in {found[0]}."
+    return (
+        "The values are single cells' that were scaled or corrected, and were used as they are. Differences are not "
+        f"fold changes, and the variances of genes say little.{remedy}"
+    )
 
 
 def check_bulk_transform(data: Labelled, asked: str, record: Record) -> bool:
@@ -130,7 +156,7 @@ def check_bulk_transform(data: Labelled, asked: str, record: Record) -> bool:
         "the deepest cells decide the result" if asked == "none" else "the zeros, which follow depth, decide the result"
     )
     fault = (
-        f"The rows look like single cells, as {reason}. With the transform {asked!r}, {harm}. Try --transform cells."
+        f"The samples look like single cells, as {reason}. With the transform {asked!r}, {harm}. Try --transform cells."
     )
     record.check("scale", [fault], "")
     return True
@@ -140,13 +166,14 @@ def cells_of(data: "Expression", record: Record, *, top: int | None, min_counts:
     """`prepare_cells` on the layer that was chosen. Checks ``scale`` and ``droplets``."""
     top = USUAL_TOP if top is None else check_count("top", top)
     check_between("min_counts", min_counts, 0, math.inf)
-    are_logs = _check_scale(data, min_counts, record)
+    log_base = _check_scale(data, min_counts, record)
+    are_logs = log_base is not None
     with computing(data, device, "The table") as table:
         rna = rna_features(data.genes, record.notes)
         counts = table.rows if len(rna) == table.shape[1] else with_columns(table.rows, rna)
         genes = data.genes.iloc[rna]
         with computing(table.handing_on(counts, data.index, genes.index), None, "The table") as features:
-            found = survey(features, are_logs=are_logs, min_counts=min_counts)
+            found = survey(features, log_base=log_base, min_counts=min_counts)
         names, totals = data.samples.index[found.kept], found.totals[found.kept]
         if dropped := table.shape[0] - len(names):
             record.notes.append(f"Left out {counted(dropped, 'cell')} with fewer than {min_counts:g} counts.")
@@ -165,12 +192,13 @@ def cells_of(data: "Expression", record: Record, *, top: int | None, min_counts:
             samples=data.samples.iloc[found.kept],
             genes=genes,
             were_logs=are_logs,
+            log_base=log_base or math.e,
             all_genes=table.handing_on(logs_of(counts), names, genes.index),
         )
 
 
-def _check_scale(data: "Expression", min_counts: float, record: Record) -> bool:
-    """Whether the values are logs already."""
+def _check_scale(data: "Expression", min_counts: float, record: Record) -> float | None:
+    """The base of the logs, if that is what the values are."""
     kind = kind_of(data)
     if kind == SCALED or (kind == LOGS and min_counts):
         others = f" Its layers are {name_some(data._layers, 12)}; see --layer." if len(data._layers) > 1 else ""
@@ -179,13 +207,16 @@ def _check_scale(data: "Expression", min_counts: float, record: Record) -> bool:
         raise InputError(
             f"{needs} needs counts, but the table holds {NOUNS[kind]}. Give the counts, or {remedy}.{others}"
         )
-    record.notes.append(
-        f"The values are {NOUNS[LOGS]} already, and were not transformed again."
-        if kind == LOGS
-        else f"Each cell was scaled to {DEPTH:,.0f} counts, and the natural log of 1 plus that was taken."
-    )
     record.check("scale", [], f"The values look like {NOUNS[kind]}.")
-    return kind == LOGS
+    if kind != LOGS:
+        record.notes.append(
+            f"Each cell was scaled to {DEPTH:,.0f} counts, and the natural log of 1 plus that was taken."
+        )
+        return None
+    base = log_base_of(data)
+    in_base = "Their base does not show, and was taken for e." if base is None else f"Their base is {base:.4g}."
+    record.notes.append(f"The values are {NOUNS[LOGS]} already, and were not transformed again. {in_base}")
+    return base or math.e
 
 
 def rna_features(genes: Frame, notes: list[str]) -> Host:

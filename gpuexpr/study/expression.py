@@ -137,7 +137,7 @@ def differential_expression(
 
     Single cells are summed by the columns `pseudobulk`, such as ``"donor,cell_type"``, and each type is
     tested on its own; the result is then a `ByCellType`. `min_cells`, `min_counts` and `layer` are those
-    of the function `pseudobulk`. A sheet may then have a row for each donor.
+    of the function `pseudobulk`. A sheet may then have a row for each donor, and `exclude` name donors or types.
 
     `transform` is ``"auto"``, ``"counts"``, ``"normalized"``, ``"log2"`` or ``"none"``. `normalize` is
     ``"tmm"``, ``"median"``, ``"quantile"``, ``"none"``, or ``"auto"``: TMM for counts, and else none.
@@ -152,7 +152,7 @@ def differential_expression(
     check_choice("type", type, (1, 2, 3))
     by = None if pseudobulk is None else column_list(pseudobulk)
     samples, donors = (samples, None) if by is None else cell_tests.split_sheets(samples, by, options)
-    data = as_expression(x, samples, samples_in, exclude, tx2gene, options, layer)
+    data = as_expression(x, samples, samples_in, exclude if by is None else (), tx2gene, options, layer)
     data = in_float_type(cell_tests.described_by(data, donors), dtype)
     if data.samples.shape[1] == 0:
         raise InputError("The table says nothing about its samples; give a sample sheet with --samples.")
@@ -177,7 +177,7 @@ def differential_expression(
         device=device,
         client=client,
     )
-    return _test(data, formula, asked) if by is None else _test_sums(data, by, min_cells, formula, asked)
+    return _test(data, formula, asked) if by is None else _test_sums(data, by, min_cells, exclude, formula, asked)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -208,7 +208,7 @@ class _Asked:
 
 
 def _test_sums(
-    data: "Expression", by: list[str], min_cells: int, formula: str | None, asked: _Asked
+    data: "Expression", by: list[str], min_cells: int, exclude: str | Sequence[str], formula: str | None, asked: _Asked
 ) -> DifferentialExpression | cell_types.ByCellType:
     if asked.transform not in ("auto", "counts"):
         raise InputError(f"--pseudobulk sums counts, so --transform {asked.transform} does not apply; leave it out.")
@@ -218,7 +218,13 @@ def _test_sums(
     unit = next(name for name in by if name != column)
     by = cell_types.with_varying_factors(by, used, data.samples, notes)
     sums = summed(
-        replace(data, notes=tuple(notes)), by, min_cells=min_cells, min_counts=asked.min_counts, device=asked.device
+        replace(data, notes=tuple(notes)),
+        by,
+        min_cells=min_cells,
+        min_counts=asked.min_counts,
+        exclude=exclude,
+        as_counts=asked.transform == "counts",
+        device=asked.device,
     )
     record = Record(list(sums.notes))
     sheets.check_reading(data, [], record)
@@ -235,8 +241,9 @@ def _test_sums(
     if column is None:
         return replace(_test(replace(sums, notes=()), formula, asked, record), sums=sums)
     design = build_design(split_formula(formula)[0], sheet, [], coding=asked.coding, reference=asked.reference)
+    levels = data.samples[column].dropna().unique()
     return cell_types.within_each_type(
-        sums, column, unit, design, formula, record, lambda part: _test(part, formula, asked)
+        sums, column, levels, unit, design, formula, record, lambda part: _test(part, formula, asked)
     )
 
 
@@ -246,9 +253,8 @@ def _test(
     record, transform, are_cells = record or Record(list(data.notes)), asked.transform, False
     reference, coding, device, alpha = asked.reference, asked.coding, asked.device, asked.alpha
     if not asked.are_sums:
-        is_mixed = formula is not None and bool(split_formula(formula)[1])
         data, are_cells = cell_tests.as_replicates(
-            data, transform, asked.normalize, asked.min_counts, is_mixed, record, device
+            data, transform, asked.normalize, asked.min_counts, formula, record, device
         )
     formula, sheet = _model(data.samples, formula, reference or {}, record)
     fixed, random = split_formula(formula)

@@ -39,7 +39,9 @@ def prepared(data: "Expression", steps: Steps, record: Record, *, of: str, devic
     """
     check_choice("--of", of, ("samples", "genes"))
     check_choice("missing", steps.missing, _MISSING)
-    data, are_cells = cells.choose_cells(data, steps.transform, steps.min_counts, record)
+    data, are_cells = cells.choose_cells(
+        data, steps.transform, steps.min_counts, record, ranks_genes=steps.top is not None
+    )
     # A barcode never spells out a label.
     sheets.check_reading(data, [] if are_cells else sheets.factors_of(data.samples), record)
     x = (prepared_cells if are_cells else _prepared_samples)(data, steps, record, device)

@@ -1,5 +1,6 @@
 """`pseudobulk`: the counts of single cells, summed to one sample for each donor and cell type."""
 
+import fnmatch
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,12 +12,12 @@ from gpuexpr.backend.devices import require_memory
 from gpuexpr.backend.space import Array, Host, space_of, to_host
 from gpuexpr.backend.sparse import Block, entries, group_totals, row_totals, takes_sparse
 from gpuexpr.errors import InputError, check_between, check_count, counted, name_some
-from gpuexpr.study.cell_evidence import NOUNS, kind_of
+from gpuexpr.study.cell_evidence import NOUNS, SCALED, kind_of, log_base_of
 from gpuexpr.study.cells import rna_features, with_counts
 from gpuexpr.study.inputs import as_expression
 from gpuexpr.study.scale import COUNTS, NORMALIZED
 from gpuexpr.table.containers import Stated, Table, computing
-from gpuexpr.table.labels import as_sheet
+from gpuexpr.table.labels import Names, as_sheet
 from gpuexpr.table.result import Frame
 from gpuexpr.table.spellings import as_text
 
@@ -35,7 +36,9 @@ def pseudobulk(
     *,
     min_cells: int = FEWEST_CELLS,
     min_counts: float = 0,
+    exclude: str | Sequence[str] = (),
     layer: str | None = None,
+    as_counts: bool = False,
     options: "ReadOptions | None" = None,
     device: str | None = None,
 ) -> "Expression":
@@ -43,10 +46,19 @@ def pseudobulk(
 
     `x`, `min_counts` and `layer` are those of `prepare_cells`, and `samples` adds columns on the cells. The result is
     sums x genes on the host, without the sums of fewer than `min_cells` cells. Its ``samples`` has ``n_cells``, and
-    every column on which the cells of each sum agree.
+    every column on which the cells of each sum agree. `exclude` names cells or levels of `by` to leave out. Fractions
+    are summed only if `as_counts` says that they are estimated counts.
     """
     data = as_expression(x, samples, "auto", (), None, options, layer)
-    return summed(data, column_list(by), min_cells=min_cells, min_counts=min_counts, device=device)
+    return summed(
+        data,
+        column_list(by),
+        min_cells=min_cells,
+        min_counts=min_counts,
+        exclude=exclude,
+        as_counts=as_counts,
+        device=device,
+    )
 
 
 def column_list(by: str | Sequence[str]) -> list[str]:
@@ -64,19 +76,26 @@ def require_columns(cells: Frame, by: list[str]) -> None:
         raise InputError(f"The cells' annotation has no column {name_some(unknown)}; {held}.")
 
 
-def summed(data: "Expression", by: list[str], *, min_cells: int, min_counts: float, device: str | None) -> "Expression":
+def summed(
+    data: "Expression",
+    by: list[str],
+    *,
+    min_cells: int,
+    min_counts: float,
+    exclude: str | Sequence[str],
+    as_counts: bool,
+    device: str | None,
+) -> "Expression":
     check_count("min_cells", min_cells)
     check_between("min_counts", min_counts, 0, math.inf)
     require_columns(data.samples, by)
     notes = list(data.notes)
     data = with_counts(data, notes)
-    # Fractional values pass for counts only in a layer that was chosen as such, by the user or by its name.
-    if (kind := kind_of(data)) != COUNTS and not (kind == NORMALIZED and data._layer):
-        others = f" The layers are {name_some(data._layers, 12)}; see --layer." if len(data._layers) > 1 else ""
-        raise InputError(f"Only counts can be summed over cells, and the table holds {NOUNS[kind]}.{others}")
+    _require_counts(data, as_counts)
     cells = as_sheet(data.samples).reset_index(drop=True)
     with computing(data, device, "The table") as table:
         usable = _usable_cells(table, cells[by], min_counts, notes)
+        usable = usable[~_excluded(cells[by], data.index, exclude, notes)[usable]]
         codes, sheet = _groups(cells, by, usable, min_cells, notes)
         rna = rna_features(data.genes, notes)
         sums = _sums(table, codes, len(sheet))[:, rna]
@@ -93,6 +112,24 @@ def summed(data: "Expression", by: list[str], *, min_cells: int, min_counts: flo
         notes=tuple(notes),
         _stated=Stated(COUNTS, "they are sums of cells' counts"),
         _layers={},
+    )
+
+
+def _require_counts(data: "Expression", as_counts: bool) -> None:
+    kind = kind_of(data)
+    # Fractions pass for counts only if the user, or the name of their layer, says so.
+    if (
+        kind == COUNTS
+        or (as_counts and kind != SCALED and log_base_of(data) is None)
+        or (kind == NORMALIZED and data._layer)
+    ):
+        return
+    remedy = (
+        f"Its layers are {name_some(data._layers, 12)}; see --layer." if len(data._layers) > 1 else "Give the counts."
+    )
+    estimated = " If these are estimated counts, say --transform counts." * (kind != SCALED and not as_counts)
+    raise InputError(
+        f"Only counts can be summed over cells, and the values look like {NOUNS[kind]}. {remedy}{estimated}"
     )
 
 
@@ -113,6 +150,25 @@ def _usable_cells(table: Table, labels: Frame, min_counts: float, notes: list[st
     if shallow := int(np.count_nonzero(is_labelled & ~is_deep)):
         notes.append(f"Left out {counted(shallow, 'cell')} with fewer than {min_counts:g} counts.")
     return np.flatnonzero(is_labelled & is_deep)
+
+
+def _excluded(labels: Frame, names: Names, exclude: str | Sequence[str], notes: list[str]) -> Host:
+    """The cells whose name, or one of whose labels, is among the names or patterns."""
+    left_out = np.zeros(len(labels), bool)
+    texts = (
+        [names.astype(str), *(labels[column].astype(object).map(as_text, na_action="ignore") for column in labels)]
+        if len(exclude)
+        else []
+    )
+    for text in [exclude] if isinstance(exclude, str) else exclude:
+        for part in [text] if any((own == text).any() for own in texts) else map(str.strip, text.split(",")):
+            found = [own.isin([part, *fnmatch.filter(own.dropna().unique(), part)]) for own in texts]
+            if not np.any(found):
+                raise InputError(f"--exclude names {part!r}, which is no cell and no level of {name_some(labels)}.")
+            left_out |= np.any(found, axis=0)
+    if left_out.any():
+        notes.append(f"Left out {counted(int(left_out.sum()), 'cell')}, as asked.")
+    return left_out
 
 
 def _groups(cells: Frame, by: list[str], usable: Host, min_cells: int, notes: list[str]) -> tuple[Host, Frame]:

@@ -26,6 +26,16 @@ def has_names(names: Names) -> bool:
     return names is not None and not (type(names).__name__ == "RangeIndex" and names.start == 0)
 
 
+def are_barcodes(names: Names) -> bool:
+    """Whether most hold a run of bases, as droplets' names do."""
+    if not has_names(names):
+        return False
+    some = names[:: max(len(names) // 100, 1)]
+    return 2 * sum(re.search(r"(?<![A-Za-z])[ACGT]{12,24}(?![A-Za-z])", str(name)) is not None for name in some) > len(
+        some
+    )
+
+
 def align(labelled: Any, names: Names, argument: str) -> Any:
     """Reorder a Series or DataFrame to `names`, when both sides have names. Anything else is left as it is."""
     if not is_pandas(labelled) or not has_names(names) or not has_names(labelled.index) or labelled.index.equals(names):

@@ -259,3 +259,24 @@ def test_explore_draws_from_many_samples_too(monkeypatch):
     rng, groups = np.random.default_rng(0), np.arange(200) % 2
     study = gx.explore(rng.normal(size=(200, 30)) + 3 * np.outer(groups, rng.normal(size=30)), {"group": groups})
     assert len(study.drawn) == 60 and abs(np.corrcoef(study.sample_classes, groups)[0, 1]) > 0.999
+
+
+def test_genes_are_not_ranked_by_the_variance_of_scaled_values(cli, tmp_path):
+    adata, logs = processed("raw logs")
+    adata.write_h5ad(tmp_path / "x.h5ad")
+    status, said = cli("pca", "x.h5ad", "--transform", "auto", "--no-report")
+    assert status == 0 and "--transform cells would use the logs in raw" in said
+    assert cli("pca", "x.h5ad", "--transform", "auto", "--top", 30, "--no-report", "--out", "out")[0] == 0
+    assert_allclose(summary_of(tmp_path / "out")["results"]["eigenvalues"], gx.pca(logs, 10).eigenvalues)
+    whole = adata.raw.X.toarray()[:, :100]
+    adata.X = sparse.csr_matrix(np.minimum(whole / np.maximum(whole.std(axis=0), 1e-9), 10))
+    assert "raw was used" in " ".join(gx.prepare_cells(adata).notes)
+
+
+def test_barcodes_in_the_rows_of_a_text_file_are_its_cells(tmp_path):
+    rng, counts = np.random.default_rng(0), simulated_cells(200, 160)[0].toarray()
+    table = pd.DataFrame(counts, ["".join(rng.choice(list("ACGT"), 16)) + "-1" for _ in range(200)]).add_prefix("g")
+    table.to_csv(tmp_path / "cells.csv")
+    table.iloc[:, :12].to_csv(tmp_path / "guides.csv")
+    assert gx.io.read_expression(tmp_path / "cells.csv").shape == (200, 160)
+    assert gx.io.read_expression(tmp_path / "guides.csv").shape == (12, 200)

@@ -125,3 +125,53 @@ def test_the_command_with_a_sheet_of_donors(cli, tmp_path):
     summary = json.loads((tmp_path / "out" / "summary.json").read_text())
     assert len(summary["inputs"]) == 2 and summary["results"]["significant"]["T"]["condition"] >= 15
     assert gx.io.read_expression(tmp_path / "out" / "pseudobulk.tsv").values.sum() == adata.X.sum()
+
+
+def test_a_donor_may_be_called_sample_and_be_excluded(cli, tmp_path):
+    adata = annotated_cells(n=1600, p=150, donors=8)
+    adata.obs = adata.obs.rename(columns={"donor": "sample"})
+    adata.obs["cell_type"] = np.where(np.arange(1600) < 5, "rare", adata.obs["cell_type"])
+    adata.write_h5ad(tmp_path / "cells.h5ad")
+    status, said = cli("test", "cells.h5ad", "--pseudobulk", "sample,cell_type", "--exclude", "d0,d7", "--out", "out")
+    assert status == 0 and "rare was not tested" in said and "400 cells, as asked" in said, said
+    sums = pd.read_csv(tmp_path / "out" / "pseudobulk_samples.tsv", sep="\t")
+    assert set(sums["input_sample"]) == {f"d{i}" for i in range(1, 7)}
+    status, said = cli("test", "cells.h5ad", "--pseudobulk", "sample", "--no-report")
+    assert status == 0 and "No gene is up or down" in said
+
+
+def test_libraries_of_one_patient_are_no_replicates():
+    adata = annotated_cells(n=1600, p=150, donors=8)
+    adata.obs["patient"] = [f"p{i % 4}" for i in range(1600)]
+    study = gx.differential_expression(adata, None, "~ condition", pseudobulk="donor")
+    assert "(1 | patient)" in failed(study)["donors"]
+    study = gx.differential_expression(adata, None, "~ condition + (1 | patient)", pseudobulk="donor")
+    assert "donors" not in failed(study)
+
+
+def test_neither_scaling_nor_an_idle_random_term_hides_the_cells():
+    adata = annotated_cells(n=240, p=80)
+    adata.obs["coin"] = np.random.default_rng(0).choice(list("abcd"), 240)
+    assert "cells" in failed(gx.differential_expression(adata, None, "~ condition + (1 | coin)"))
+    adata.X = gx.center(np.log1p(scaled(adata.X)))
+    study = gx.differential_expression(adata, None, "~ condition")
+    assert "cells" in failed(study) and "not fold changes" in " ".join(study.notes)
+
+
+@pytest.mark.parametrize("base", [2, np.e, 10])
+def test_fold_changes_do_not_depend_on_the_base_of_logs(base):
+    adata = annotated_cells(n=200, p=200)
+    expected, genes = gx.differential_expression(adata, None, "~ condition"), gx.prepare_cells(adata, top=30).columns
+    adata.X = np.log1p(scaled(adata.X)) / np.log(base)
+    found = gx.differential_expression(adata, None, "~ condition")
+    assert_allclose(found.coefficients["estimate"], expected.coefficients["estimate"], atol=1e-5)
+    assert gx.prepare_cells(adata, top=30).columns.equals(genes)
+
+
+def test_estimated_counts_are_summed_when_they_are_declared():
+    adata = annotated_cells(n=600, p=100)
+    adata.X.data *= np.random.default_rng(0).uniform(0.8, 1, adata.X.nnz).astype(np.float32)
+    with pytest.raises(gx.InputError, match="say --transform counts"):
+        gx.differential_expression(adata, pseudobulk="donor")
+    study = gx.differential_expression(adata, pseudobulk="donor", transform="counts")
+    assert_allclose(study.sums.values, sums_by_pandas(adata, ["donor"]))

@@ -21,12 +21,14 @@ from gpuexpr.io.expression.samples import read_sheet
 from gpuexpr.io.expression.strangers import without_excluded, without_strangers
 from gpuexpr.io.text.source import ReadOptions, existing
 from gpuexpr.table.containers import Labelled, Stated
-from gpuexpr.table.labels import Names, has_names
+from gpuexpr.table.labels import Names, are_barcodes, has_names
 from gpuexpr.table.matching import Sheet, join, match_names, sheet_of
 from gpuexpr.table.result import Frame, Result
 
 #: Beyond this, rows without names are numbered rather than given a string each.
 _MOST_MADE_NAMES = 1_000_000
+#: The rows, and the columns, that a table of single cells has at least.
+_FEWEST_OF_CELLS = 150
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -204,6 +206,13 @@ def _orientation(matrix: Matrix, sheets: list[Sheet], asked: str, usual_side: st
             is_other = usual is None or (other is not None and other.share > usual.share)
             return other_side if is_other else usual_side, "from the sample sheet's names"
     sizes = dict(zip(names, matrix.values.shape, strict=True))
+    # A screen's guides are named by their bases too, but it has few samples.
+    if (
+        min(sizes.values()) >= _FEWEST_OF_CELLS
+        and are_barcodes(names[other_side])
+        and not are_barcodes(names[usual_side])
+    ):
+        return other_side, "as they are named by barcodes"
     if sheets and len(sheets[0].text) == sizes[other_side] != sizes[usual_side]:
         return other_side, "from the sample sheet's length"
     return usual_side, f"the default; if it is the other way, use --samples-in {other_side}"
