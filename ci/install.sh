@@ -1,14 +1,16 @@
 #!/usr/bin/env bash
 # Runs the demo outside the checkout, installed from a built wheel and from a git URL of the last commit.
+# Where ../shared/data is there, each install also runs the README's commands on its real files.
 source "$(dirname "$0")/environment.sh"
 [ -x "$venv/bin/gpuexpr" ] || install all
 export PATH="$venv/bin:$PATH"
 checkout=$PWD
+data=$(dirname "$checkout")/shared/data
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 cd "$scratch"
 
-demo_from() {
+try_from() {
   python -m pip install --quiet --no-deps --target "$scratch/$1" "$2"
   export PYTHONPATH="$scratch/$1" OMP_NUM_THREADS=1
   python -c "import gpuexpr; assert gpuexpr.__file__.startswith('$scratch/$1'), gpuexpr.__file__"
@@ -16,10 +18,18 @@ demo_from() {
   grep -q simulated "$1.log"
   test -s "$1-demo/compare/report.html"
   echo "The demo ran from the $1 install."
+
+  if [ -d "$data" ]; then
+    mkdir "$1-readme"
+    (cd "$1-readme" && python "$checkout/ci/readme.py" "$data" "$scratch/$1/bin/gpuexpr")
+    echo "The README's commands ran from the $1 install."
+  else
+    echo "The README's commands were not run from the $1 install: there is no ../shared/data."
+  fi
 }
 
-demo_from git "git+file://$checkout" &
+try_from git "git+file://$checkout" &
 from_git=$!
 python -m pip wheel --quiet --no-deps --wheel-dir dist "$checkout"
-demo_from wheel dist/gpuexpr-*.whl
+try_from wheel dist/gpuexpr-*.whl
 wait "$from_git"
