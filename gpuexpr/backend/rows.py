@@ -276,7 +276,8 @@ class SparseRows(StreamedRows):
         return SparseRows(self.source.pick(index), self.space)
 
     def _slabs(self) -> list[slice]:
-        return self.source.slabs(_slab_bytes(self.space) // 8)
+        # Arrays of this size are reused by the allocator. Larger ones are mapped afresh, at the cost of a read.
+        return self.source.slabs(_slab_bytes(self.space) // (8 if self.source.is_loaded else 12))
 
     def _load(self, span: slice) -> SparseTable:
         return self.source.load(span)

@@ -64,6 +64,10 @@ class SparseTable:
     def nnz(self) -> int:
         return int(self.starts[-1])
 
+    @property
+    def is_loaded(self) -> bool:
+        return is_array(self.values)
+
     def pick(self, index: Host) -> "SparseTable":
         """The rows at increasing positions, without reading them."""
         return replace(self, picked=index if self.picked is None else self.picked[index])

@@ -1,11 +1,13 @@
-"""The checksums of a run's inputs, computed on a thread while the run goes on."""
+"""The checksums of a run's inputs and tables, computed on a thread while the run goes on."""
 
+import os
 import threading
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
-from gpuexpr.io.results import checksum
+from gpuexpr.backend.checksum import checksum
 
 
 class Checksums:
@@ -15,6 +17,13 @@ class Checksums:
         self._found: dict[Path, str] = {}
         self._threads: dict[Path, threading.Thread] = {}
         self._stopped = False
+
+    @classmethod
+    def of_files_among(cls, options: Mapping[str, Any]) -> "Checksums":
+        """A folder may hold much that is never read, so its files wait until the reader has named them."""
+        named = [Path(path) for key in ("file", "files") for path in options.get(key, ())]
+        (checksums := cls()).begin([path for path in named if os.path.isfile(path.expanduser())])
+        return checksums
 
     def begin(self, paths: Sequence[Path]) -> None:
         new = [path for path in dict.fromkeys(path.expanduser() for path in paths) if path not in self._threads]

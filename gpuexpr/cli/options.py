@@ -115,11 +115,16 @@ def with_options(function: Callable[..., int | None]) -> Callable[..., None]:
     """
 
     def call(given: dict[str, Any], /, common: Common, **arguments: Any) -> None:
+        from gpuexpr.cli.checksums import Checksums
+
+        # Begun first, since the imports below leave the other cores idle.
+        checksums = Checksums.of_files_among(given)
+
         from gpuexpr.backend.fallback import fallback_reason, lacks_room
         from gpuexpr.cli.run import running
 
         def attempt(options: Common, *warnings: str) -> int | None:
-            with running(function.__module__.rpartition(".")[2], options, given) as run:
+            with running(function.__module__.rpartition(".")[2], options, given, checksums) as run:
                 run.page.warnings += warnings
                 return function(run, **arguments)
 

@@ -44,6 +44,7 @@ def command(
     protect: Protect = None,
 ) -> None:
     """Principal components of the samples, with the genes behind each axis."""
+    from gpuexpr.io.writing import write_scores
     from gpuexpr.report import explore as report
     from gpuexpr.study.preparation import filtered
 
@@ -66,7 +67,7 @@ def command(
         x = filtered(x, run.notes, run.device)
     fit = gx.pca(run.spread(x), components, scale=scale, solver=solver, seed=run.common.seed, device=run.device)
     run.write("eigenvalues.tsv", fit.eigenvalue_table())
-    run.write("samples.tsv", fit.row_table(), index=True)
+    write_scores(fit.row_table(), run.folder / "samples.tsv")
     run.write("genes.tsv", fit.column_table(), index=True)
     if h5ad:
         from gpuexpr.cli import hand_back

@@ -121,9 +121,9 @@ def read_options(reading: Reading) -> ReadOptions:
 
 
 @contextmanager
-def running(name: str, common: Common, options: dict[str, Any]) -> Iterator[Run]:
+def running(name: str, common: Common, options: dict[str, Any], checksums: Checksums | None = None) -> Iterator[Run]:
     check_choice("--dtype", common.dtype, ("float64", "float32"))
-    named = [Path(path) for key in ("file", "files") for path in options.get(key, ())]
+    checksums = checksums or Checksums.of_files_among(options)
     if len(options.get("file", ())) == 1:
         options = options | {"file": options["file"][0]}
     remote = common.scheduler is not None or common.workers is not None
@@ -135,10 +135,8 @@ def running(name: str, common: Common, options: dict[str, Any]) -> Iterator[Run]
     with ExitStack() as stack:
         stack.enter_context(configure(memory=common.memory))
         folder = stack.enter_context(staged_folder(out, inputs))
-        run = Run(common, common.device if remote else device.name, out, folder, page, inputs)
+        run = Run(common, common.device if remote else device.name, out, folder, page, inputs, checksums=checksums)
         stack.callback(run.checksums.stop)
-        # A folder may hold much that is never read, so its files wait until the reader has named them.
-        run.checksums.begin([path for path in named if os.path.isfile(path.expanduser())])
         stack.enter_context(allowing_forks(device.name == "cpu" and not remote))
         if remote:
             run.client = stack.enter_context(connect(common.scheduler, common.workers, common.device))
@@ -196,4 +194,4 @@ def _write_summary(run: Run, name: str, options: dict[str, Any], device: dict[st
         "versions": versions(),
         "inputs": [{"path": str(path), "sha256": run.checksums.of(path)} for path in run.inputs],
     }
-    write_summary(run.folder, summary)
+    write_summary(run.folder, summary, run.checksums.of)

@@ -7,7 +7,7 @@ import os
 import re
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from itertools import count
@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from gpuexpr.backend.checksum import checksum
 from gpuexpr.backend.space import is_array, to_host
 from gpuexpr.backend.storage import PathLike
 from gpuexpr.errors import InputError, check_path, name_some
@@ -37,16 +38,6 @@ def plain(value: Any) -> Any:
     return value if value is None or isinstance(value, str | int) else str(value)
 
 
-def checksum(path: Path) -> str:
-    """SHA-256 of a file, or of a folder's files in the order of their names."""
-    digest = hashlib.sha256()
-    for member in sorted(p for p in path.rglob("*") if p.is_file()) if path.is_dir() else [path]:
-        with member.open("rb") as file:
-            while chunk := file.read(2**22):
-                digest.update(chunk)
-    return digest.hexdigest()
-
-
 def read_summary(folder: PathLike) -> dict[str, Any]:
     """The ``summary.json`` of a folder of results."""
     path = check_path("folder", folder) / SUMMARY
@@ -62,9 +53,9 @@ def read_summary(folder: PathLike) -> dict[str, Any]:
     return summary
 
 
-def write_summary(folder: Path, summary: dict[str, Any]) -> None:
+def write_summary(folder: Path, summary: dict[str, Any], checksum_of: Callable[[Path], str] = checksum) -> None:
     """Complete a folder with its summary, adding the ``files`` and the checksums by which an edit shows."""
-    checksums = {path.name: checksum(path) for path in sorted(folder.iterdir()) if path.name != SUMMARY}
+    checksums = {path.name: checksum_of(path) for path in sorted(folder.iterdir()) if path.name != SUMMARY}
     summary = plain(summary | {"files": list(checksums), "checksums": checksums})
     summary[_OWN_CHECKSUM] = _checksum_of_content(summary)
     (folder / SUMMARY).write_text(json.dumps(summary, indent=1) + "\n", encoding="utf-8")

@@ -1,5 +1,7 @@
 """Tables that a spreadsheet opens safely."""
 
+from collections.abc import Callable
+from itertools import repeat
 from typing import IO, Any
 
 import pyarrow as pa
@@ -10,10 +12,11 @@ from gpuexpr.backend.settings import thread_count
 from gpuexpr.backend.storage import PathLike, replacing
 from gpuexpr.backend.threads import parallel_map
 from gpuexpr.errors import check_switch
+from gpuexpr.io.digits import printed_rows
 from gpuexpr.table.frames import as_pandas
 from gpuexpr.table.result import Frame
 
-_CELLS_AT_ONCE = 250_000
+_CELLS_AT_ONCE, _MOST_IN_FULL = 250_000, 1_000_000
 _FORMULA = r"^\s*'*[=+\-@]."
 _NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 
@@ -30,7 +33,7 @@ def write_table(frame: Frame, path: PathLike, *, index: bool = False, header: bo
     cells = [_cells(column) for column in columns]
     with replacing(path) as temporary, temporary.open("wb") as file:
         if header:
-            file.write("\t".join(_as_text(pa.array(map(str, names), pa.string())).to_pylist()).encode() + b"\n")
+            file.write(_header(names))
         if any(pa.types.is_string(c.type) and pc.any(pc.match_substring(c, '"')).as_py() for c in cells):
             # Arrow's writer quotes all text or none, so rows with quotes are joined here.
             lines = pc.binary_join_element_wise(*(c.cast(pa.string()) for c in cells), "\t")
@@ -39,8 +42,33 @@ def write_table(frame: Frame, path: PathLike, *, index: bool = False, header: bo
             _write_plain(pa.table(cells, names=[str(j) for j in range(len(cells))]), file)
 
 
-def _write_plain(table: Any, file: IO[bytes]) -> None:
+def write_scores(frame: Frame, path: PathLike) -> None:
+    """`write_table` for floats under an index. A large table gets 9 digits, since all would take too long."""
+    if frame.size < _MOST_IN_FULL:
+        write_table(frame, path, index=True)
+        return
+    names, values = _cells(frame.index).cast(pa.string()).cast(pa.binary()).to_pylist(), frame.to_numpy()
+
+    def printed(span: slice) -> bytes:
+        return b"".join(part for row in zip(names[span], printed_rows(values[span]), repeat(b"\n")) for part in row)
+
+    with replacing(path) as temporary, temporary.open("wb") as file:
+        file.write(_header([frame.index.name or "id", *frame.columns]))
+        _write_blocks(printed, frame.shape, _CELLS_AT_ONCE // 4, file)
+
+
+def _header(names: list[Any]) -> bytes:
+    return "\t".join(_as_text(pa.array(map(str, names), pa.string())).to_pylist()).encode() + b"\n"
+
+
+def _write_blocks(printed: Callable[[slice], Any], shape: tuple[int, int], cells: int, file: IO[bytes]) -> None:
     """Printing numbers takes far longer than storing them, so blocks of rows are printed side by side."""
+    blocks = spans(0, shape[0], cells // max(shape[1], 1))
+    for wave in spans(0, len(blocks), 8 * thread_count()):
+        file.writelines(parallel_map(printed, blocks[wave]))
+
+
+def _write_plain(table: Any, file: IO[bytes]) -> None:
     from pyarrow import csv
 
     plain = csv.WriteOptions(include_header=False, delimiter="\t", quoting_style="none", batch_size=2048)
@@ -49,9 +77,7 @@ def _write_plain(table: Any, file: IO[bytes]) -> None:
         csv.write_csv(table[span], text := pa.BufferOutputStream(), plain)
         return text.getvalue()
 
-    blocks = spans(0, table.num_rows, _CELLS_AT_ONCE // max(table.num_columns, 1))
-    for wave in spans(0, len(blocks), 2 * thread_count()):
-        file.writelines(parallel_map(printed, blocks[wave]))
+    _write_blocks(printed, table.shape, _CELLS_AT_ONCE, file)
 
 
 def _cells(column: Any) -> Any:

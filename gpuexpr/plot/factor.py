@@ -12,6 +12,9 @@ from gpuexpr.plot.clouds import cloud
 from gpuexpr.plot.names import label_points, name_points, names_of
 from gpuexpr.plot.style import COLOURS, GREY, INK, Axes, canvas, groups_of, legend
 
+_MOST_NAMED = 2000
+_MOST_FLIERS = 400
+
 
 def _plane(values: Any, axes: tuple[int, int]) -> Host:
     """Two axes, numbered from 1. A result with one axis lies along it."""
@@ -68,19 +71,30 @@ def factor_map(
     check_switch("by_quality", by_quality)
     ax, points = canvas(ax), _plane(result.scores, axes)
     codes, levels = groups_of(groups, len(points), result.row_names)
-    names = names_of(result.row_names, len(points))
     _frame(ax, result, axes)
     if result.scores.shape[1] == 1:
         points[:, 1] = codes + 0.25 * np.sin(2.4 * np.arange(len(points)))
         ax.set(aspect="auto", yticks=[])
     cloud(ax, points, codes, shapes=True)
+    named, names = _named_rows(result, points)
+    points, codes = points[named], codes[named]
     name_points(
         ax, points, [f"{name} ({levels[code]})" for name, code in zip(names, codes, strict=True)] if levels else names
     )
-    quality = _plane(result.cos2, axes).sum(axis=1) if by_quality else None
+    quality = _plane(result.cos2, axes).sum(axis=1)[named] if by_quality else None
     label_points(ax, points, names, np.hypot(*points.T), 0 if result.row_names is None else n_labels, quality=quality)
     legend(ax, levels, shapes=True, title=getattr(groups, "name", None))
     return ax
+
+
+def _named_rows(result: RowMap, points: Host) -> tuple[Host, list[str]]:
+    """The positions and names of all the rows; or, of very many, of those furthest out and a few of the rest."""
+    rows = np.arange(len(points))
+    if len(rows) <= 4 * _MOST_NAMED:
+        return rows, names_of(result.row_names, len(rows))
+    furthest = np.argpartition(-np.hypot(*points.T), _MOST_NAMED)[:_MOST_NAMED]
+    rows = np.union1d(furthest, rows[:: len(rows) // _MOST_NAMED])
+    return rows, names_of(rows if result.row_names is None else result.row_names[rows], len(rows))
 
 
 def _arrows(ax: Axes, tips: Host, ink: str) -> None:
@@ -147,7 +161,8 @@ def biplot(
         ax.update_datalim(1.25 * tips)
         ax.autoscale_view()
     _frame(ax, result, axes)
-    name_points(ax, np.vstack([rows, tips]), names_of(result.row_names, len(rows)) + names)
+    named, row_names = _named_rows(result, rows)
+    name_points(ax, np.vstack([rows[named], tips]), row_names + names)
     label_points(ax, tips, names, importance[top], n_labels, outwards=True)
     legend(ax, levels, shapes=True, title=getattr(groups, "name", None))
     return ax
@@ -156,6 +171,14 @@ def biplot(
 def component_boxes(result: RowMap, *, n_axes: int = 10, ax: Axes | None = None) -> Axes:
     """A box of the scores on each axis. An axis made by a few outliers has a small box and far points."""
     ax = canvas(ax)
-    ax.boxplot(to_host(result.scores)[:, :n_axes], medianprops={"color": COLOURS[1]}, flierprops={"markersize": 3})
+    drawn = ax.boxplot(
+        to_host(result.scores)[:, :n_axes], medianprops={"color": COLOURS[1]}, flierprops={"markersize": 3}
+    )
+    for fliers in drawn["fliers"]:
+        # Far points that would fall on the same pixel are drawn once.
+        places, heights = fliers.get_data()
+        if len(heights) > _MOST_FLIERS:
+            distinct = np.unique(np.round(_MOST_FLIERS * heights / np.abs(heights).max()), return_index=True)[1]
+            fliers.set_data(places[distinct], heights[distinct])
     ax.set(xlabel="axis", ylabel="score")
     return ax

@@ -2,6 +2,8 @@ import errno
 import json
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import gpuexpr as gx
@@ -59,3 +61,27 @@ def test_an_interrupt_during_the_swap_is_rolled_back(tmp_path, monkeypatch, at):
     with pytest.raises(KeyboardInterrupt):
         results(tmp_path, a="2", b="2")
     assert contents(tmp_path) == {"a": "1"} and read_summary(tmp_path)["files"][:-1] == ["a"]
+
+
+def test_nine_digits_are_pythons_own():
+    from gpuexpr.io.digits import printed_rows
+
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(300, 9)) * 10.0 ** rng.integers(-90, 90, (300, 9))
+    values[0] = 0, 1, -1, 10, 1e-5, 9.9999999996, -9.999999994e10, 0.1, 123456789
+    assert printed_rows(values) == [b"".join(b"\t%.8e" % value for value in row) for row in values]
+    assert printed_rows(np.array([[np.nan, 1e-200, -np.inf]])) == [b"\tNA\t1.00000000e-200\t-inf"]
+
+
+def test_a_large_table_of_scores_reads_back_and_its_names_stay_text(tmp_path, monkeypatch):
+    from gpuexpr.io import writing
+
+    monkeypatch.setattr(writing, "_MOST_IN_FULL", 10)
+    monkeypatch.setattr(writing, "_CELLS_AT_ONCE", 80)
+    names = pd.Index(["=1+1", 'a "b"', "\N{GREEK SMALL LETTER ALPHA}", *map(str, range(97))], name="sample")
+    scores = pd.DataFrame(np.random.default_rng(0).normal(size=(100, 3)), names).add_prefix("axis")
+    writing.write_scores(scores, tmp_path / "brief.tsv")
+    writing.write_table(scores, tmp_path / "full.tsv", index=True)
+    brief, full = (pd.read_csv(tmp_path / name, sep="\t", index_col=0) for name in ("brief.tsv", "full.tsv"))
+    pd.testing.assert_frame_equal(brief, full, rtol=1e-8, atol=0)
+    assert brief.index[0] == "'=1+1"

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import io, sparse
 
 import gpuexpr as gx
-from gpuexpr.io.results import checksum
+from gpuexpr.backend.checksum import checksum
 from gpuexpr.study import subsample
 from gpuexpr.study.cell_evidence import why_cells
 from gpuexpr.table.containers import Labelled
