@@ -19,7 +19,7 @@ SHEET = pd.DataFrame({"g": LABELS.astype(str), "mouse": np.arange(24) // 4})
 #: What a required argument is given, by its name. A new function may need an entry here.
 ARGUMENTS = {"x": X, "y": X, "X": X, "formula": "~ g", "samples": SHEET, "labels": LABELS, "spec": "g"}
 ARGUMENTS |= {"n_components": 2, "frame": SHEET, "path": "x.tsv", "paths": "x.tsv", "reference": X[:, 0] ** 2}
-ARGUMENTS |= {"other": X[:, 1] ** 2, "counts": np.round(X**2)}
+ARGUMENTS |= {"other": X[:, 1] ** 2, "counts": np.round(X**2), "by": "g"}
 MAKERS = {
     "LinearFit": lambda: gx.lm(X, "~ g", SHEET),
     "MixedFit": lambda: gx.lmm(X, "~ g + (1 | mouse)", SHEET),

@@ -134,7 +134,7 @@ def _added_at(places: Array, values: Array, length: int) -> Array:
 def keep_columns(block: Block, index: Array) -> Block:
     """The columns at increasing positions."""
     space = space_of(entries(block))
-    xp = space.xp
+    xp, index = space.xp, space.adopt(index)
     if not isinstance(block, Sparse):
         return xp.take(block, index, axis=1)
     is_kept = xp.zeros(block.width, dtype=xp.bool, device=space.device)

@@ -1,6 +1,6 @@
 """A sparse table in memory, on a GPU or in a file, read by rows. Offsets are 64-bit; only a slab's are ever less."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from gpuexpr.backend.devices import require_memory
-from gpuexpr.backend.space import Array, Host, host_space, is_array, space_of, to_host
-from gpuexpr.backend.sparse import SciPyMatrix, Sparse
+from gpuexpr.backend.settings import host_memory
+from gpuexpr.backend.space import Array, Host, is_array, space_of, to_host
+from gpuexpr.backend.sparse import SciPyMatrix, Sparse, keep_columns
 from gpuexpr.errors import InputError, first_line
 
 #: Wanted rows that fewer entries separate are read together, up to so many entries at once.
@@ -39,7 +39,9 @@ class SparseTable:
             raise InputError(f"{name} is sparse, but its entries are not real numbers.")
         starts = starts.astype(np.int64)
         is_ordered = starts.shape == (height + 1,) and starts[0] == 0 and (np.diff(starts) >= 0).all()
-        if not is_ordered or not starts[-1] == values.shape[0] == columns.shape[0]:
+        # A row is read whole, so a file may not declare one of any length.
+        is_bounded = is_ordered and (is_array(values) or np.diff(starts).max(initial=0) <= max(width, _READ_AT_ONCE))
+        if not is_bounded or not starts[-1] == values.shape[0] == columns.shape[0]:
             raise InputError(f"{name} is cut short or damaged: its offsets do not fit its entries.")
         return cls(values, columns, starts, width, np.dtype(values.dtype), name)
 
@@ -133,10 +135,27 @@ class SparseTable:
 
     @cached_property
     def flipped(self) -> "SparseTable":
-        """The transpose. It is made in memory, since each of its rows may draw on all of this table."""
-        remedy = "Store it with cells or samples in compressed rows (CSR), which are streamed; or keep fewer."
-        require_memory(2 * self.nnz * (self.dtype.itemsize + 4), host_space(), f"Turning {self.name} over", remedy)
-        return replace(SparseTable.of_matrix(self[:].T), name=self.name)
+        """The transpose, in memory if there is room. If not, each read of it passes over this table."""
+        if 2 * self.nnz * (self.dtype.itemsize + 4) <= host_memory() // 2:
+            return replace(SparseTable.of_matrix(self[:].T), name=self.name)
+        lengths = sum(np.bincount(to_host(block.columns), minlength=self.width) for block in self.blocks())
+        return _Turned(None, None, np.append(0, np.cumsum(lengths)), self.shape[0], self.dtype, self.name, source=self)
+
+    def blocks(self) -> Iterator[Sparse]:
+        for span in self.slabs(min(_READ_AT_ONCE, host_memory() // 128)):
+            yield self.load(span).block(slice(0, span.stop - span.start))
+
+
+@dataclass(frozen=True, eq=False)
+class _Turned(SparseTable):
+    """The columns of `source`, as rows."""
+
+    source: SparseTable = field(kw_only=True)
+
+    def load(self, span: slice) -> SparseTable:
+        wanted = np.arange(span.start, span.stop) if self.picked is None else self.picked[span]
+        columns = gather((keep_columns(block, wanted) for block in self.source.blocks()), len(wanted))
+        return replace(SparseTable.of_matrix(columns[:].T), dtype=self.dtype, name=self.name)
 
 
 def _on_gpu(matrix: Any) -> bool:

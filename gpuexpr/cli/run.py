@@ -154,6 +154,8 @@ def running(name: str, common: Common, options: dict[str, Any], checksums: Check
         page.choices = given | page.choices | {"device": where + fallback, "gpuexpr": __version__}
         page.paragraph = methods.paragraph(page.notes, page.methods, versions(), common.seed, common.dtype)
         if common.report:
+            # The tables are final, and are hashed while the figures are drawn.
+            run.checksums.begin([path for path in folder.iterdir() if path.suffix in (".tsv", ".h5ad", ".npy")])
             # What a library remarks while drawing is nothing that a user could act on.
             with warnings.catch_warnings(record=True):
                 page.write(run.folder)

@@ -24,8 +24,10 @@ def printed_rows(values: Host) -> list[bytes]:
     head, group, tail, factors = _words()
     sizes = np.abs(values, dtype=np.float64)
     # What would round up to 10 goes with the next power.
-    exponents = np.floor(np.log10(np.where(sizes > 0, sizes * (1 + 5.001e-10), 1.0))).astype(np.intp)
-    if not np.isfinite(sizes).all() or np.abs(exponents).max() > _WIDEST_EXPONENT:
+    exponents = np.floor(np.log10(np.where((sizes > 0) & (sizes < 1e300), sizes * (1 + 5.001e-10), 1.0))).astype(
+        np.intp
+    )
+    if not (sizes < 1e300).all() or np.abs(exponents).max() > _WIDEST_EXPONENT:
         return [b"".join(b"\tNA" if value != value else b"\t%.8e" % value for value in row) for row in values.tolist()]
     places = exponents + _WIDEST_EXPONENT
     digits = np.rint(sizes * factors.take(places)).astype(np.uint32)

@@ -11,7 +11,7 @@ import numpy as np
 from gpuexpr.backend.devices import require_memory
 from gpuexpr.backend.space import Array, Host, space_of, to_host
 from gpuexpr.backend.sparse import Block, entries, group_totals, row_totals, takes_sparse
-from gpuexpr.errors import InputError, check_between, check_count, counted, name_some
+from gpuexpr.errors import InputError, check_between, check_count, check_switch, counted, name_some
 from gpuexpr.study.cell_evidence import NOUNS, SCALED, kind_of, log_base_of
 from gpuexpr.study.cells import rna_features, with_counts
 from gpuexpr.study.inputs import as_expression
@@ -49,6 +49,7 @@ def pseudobulk(
     every column on which the cells of each sum agree. `exclude` names cells or levels of `by` to leave out. Fractions
     are summed only if `as_counts` says that they are estimated counts.
     """
+    as_counts = check_switch("as_counts", as_counts)
     data = as_expression(x, samples, "auto", (), None, options, layer)
     return summed(
         data,

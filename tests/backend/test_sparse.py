@@ -171,3 +171,13 @@ def test_a_matrix_of_cupy_stays_on_its_card(gpu, layout):
     assert_same_pca(gx.pca(on_card, 3, device="cpu"), gx.pca(counts, 3))
     sums = [gx.pseudobulk(x, "donor", obs.reset_index(drop=True)).values for x in (on_card, counts)]
     assert np.array_equal(*sums)
+
+
+def test_a_table_too_large_to_turn_over_is_read_in_bands():
+    x = patchy(1500, 200)
+    table = SparseTable.of_matrix(sparse.csr_array(x))
+    with gx.configure(memory="1MB"):
+        turned = table.flipped
+        assert not turned.is_loaded and np.array_equal(turned[3:90].toarray(), x.T[3:90])
+        assert np.array_equal(turned.pick(np.array([0, 150, 199]))[1:].toarray(), x.T[[150, 199]])
+        assert_allclose(gx.pdist(turned), gx.pdist(x.T), atol=1e-9)

@@ -63,7 +63,7 @@ def stored(adata, form, folder):
 
 
 @pytest.mark.filterwarnings("ignore:Writing zarr", "ignore::UserWarning")
-@pytest.mark.parametrize("memory", ["4MB", None])
+@pytest.mark.parametrize("memory", ["1MB", None])
 @pytest.mark.parametrize("form", ["csr", "csc", "dense", "gzip", "zarr", "backed", "10x", "10x h5"])
 def test_every_format_gives_the_same_axes(form, memory, tmp_path):
     adata = annotated_cells(n=500, p=200, empty=30)

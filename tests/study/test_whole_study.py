@@ -151,7 +151,7 @@ def test_batches_leave_and_a_lost_condition_is_reported():
 
 @pytest.fixture
 def command(cli, monkeypatch):
-    monkeypatch.setattr("gpuexpr.report.page.FigureCanvasAgg.print_png", lambda *_, **__: None)
+    monkeypatch.setattr("gpuexpr.report.page.paint", lambda _: None)
     logs(200).T.to_csv("x.csv")
     PAIRS.to_csv("s.csv")
     Path("g.csv").write_text("id,symbol\n" + "".join(f"g{k},S{k}\n" for k in range(200)))

@@ -63,7 +63,8 @@ def read_ten_x_h5(file: Opened) -> Matrix:
         groups = _matrices(root)
         described = _V3 if "features" in groups[0] else _V2
         # One matrix stays in the file and is read by cells. Those of several genomes are joined in memory.
-        loaded = ("indptr", "barcodes", *described.values(), *("data", "indices") * (len(groups) > 1))
+        is_streamed = len(groups) == 1 and groups[0]["data"].shape == groups[0]["indices"].shape
+        loaded = ("indptr", "barcodes", *described.values(), *("data", "indices") * (not is_streamed))
         _check_size(file.path, [group[name] for group in groups for name in loaded])
         barcodes = _strings(groups[0]["barcodes"])
         if any(_strings(group["barcodes"]) != barcodes for group in groups[1:]):
