@@ -94,8 +94,8 @@ from .study.channels import prepare_channels as prepare_channels
 from .study.explore import Discrimination as Discrimination
 from .study.explore import Study as Study
 from .study.explore import explore as explore
-from .study.expression import DifferentialExpression as DifferentialExpression
 from .study.expression import differential_expression as differential_expression
+from .study.gene_tests import DifferentialExpression as DifferentialExpression
 from .study.models import lm as lm
 from .study.models import lmm as lmm
 from .study.pseudobulk import pseudobulk as pseudobulk

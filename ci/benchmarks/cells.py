@@ -117,7 +117,7 @@ def single_cells():
             aim=1.5,
             agrees=set(genes) == set(expected["genes"]) and least > 0.999 and megabytes <= 0.6 * peer_megabytes,
             megabytes=megabytes,
-            remark=f"{megabytes / peer_megabytes:.2f} of scanpy's {peer_megabytes:,.0f}; each axis r > {least:.5f}",
+            remark=f"{megabytes / peer_megabytes:.2f} of scanpy's {peer_megabytes:,.0f}; 1 - r at most {1 - least:.0e}",
         )
 
         def bounded(title, arguments, runs, most_times, most_megabytes):

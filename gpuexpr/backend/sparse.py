@@ -37,11 +37,12 @@ class Sparse:
     def to(self, space: Space) -> "Sparse":
         return Sparse(space.floats(self.values), space.adopt(self.columns), space.adopt(self.offsets), self.width)
 
-    def as_scipy(self) -> SciPyMatrix:
-        from scipy.sparse import csr_matrix
+    def as_scipy(self, *, transposed: bool = False) -> SciPyMatrix:
+        from scipy.sparse import csc_matrix, csr_matrix
 
         # Made without the constructor, which would copy arrays that are views, and search them for a narrower type.
-        matrix, columns = csr_matrix(self.shape, dtype=self.values.dtype), to_host(self.columns)
+        kind, shape = (csc_matrix, self.shape[::-1]) if transposed else (csr_matrix, self.shape)
+        matrix, columns = kind(shape, dtype=self.values.dtype), to_host(self.columns)
         matrix.data, matrix.indices = to_host(self.values), columns
         matrix.indptr = to_host(self.offsets).astype(columns.dtype, copy=False)
         return matrix
@@ -109,7 +110,7 @@ def column_totals(block: Block, values: Array, weights: Array | None = None) -> 
         return long_product(weights, values)
     if not block.on_host:
         return _added_at(block.columns, values * by_row(block, weights), block.width)
-    return replace(block, values=values).as_scipy().T @ weights
+    return replace(block, values=values).as_scipy(transposed=True) @ weights
 
 
 @takes_sparse
@@ -151,4 +152,5 @@ def times(block: Block, matrix: Array) -> Array:
 
 
 def transposed_times(block: Block, matrix: Array) -> Array:
-    return (block.as_scipy() if isinstance(block, Sparse) and block.on_host else expanded(block)).T @ matrix
+    is_sparse_here = isinstance(block, Sparse) and block.on_host
+    return (block.as_scipy(transposed=True) if is_sparse_here else expanded(block).T) @ matrix

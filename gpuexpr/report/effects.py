@@ -9,7 +9,7 @@ import pandas as pd
 
 from gpuexpr.backend.space import Host, to_host
 from gpuexpr.report.symbols import symbols_of
-from gpuexpr.study.expression import DifferentialExpression
+from gpuexpr.study.gene_tests import DifferentialExpression
 from gpuexpr.table.containers import load_rows
 from gpuexpr.table.result import Frame
 

@@ -12,7 +12,7 @@ from gpuexpr.errors import counted
 if TYPE_CHECKING:
     from gpuexpr.mixture.selection import MixtureSelection
     from gpuexpr.study.binding import DifferentialBinding
-    from gpuexpr.study.expression import DifferentialExpression
+    from gpuexpr.study.gene_tests import DifferentialExpression
 
 _TMM = "the trimmed mean of M-values (TMM; Robinson and Oshlack 2010)"
 _VOOM = "and analysed as log2 counts per million with voom precision weights (Law et al. 2014)."

@@ -18,7 +18,7 @@ from gpuexpr.report import methods
 from gpuexpr.report.effects import Effects
 from gpuexpr.report.listings import Axis, Chart, Listing, with_text_columns
 from gpuexpr.report.page import Page
-from gpuexpr.study.expression import DifferentialExpression
+from gpuexpr.study.gene_tests import DifferentialExpression
 from gpuexpr.table.result import Frame
 
 _MOST_PLOTS, _MOST_SAID, _MOST_ANNOTATIONS = 9, 12, 6

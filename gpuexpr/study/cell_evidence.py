@@ -39,7 +39,7 @@ class CellEvidence:
             values = to_host(table.rows.take(rows))
         self._values: Host = values if np.isfinite(values).all() else np.where(np.isfinite(values), values, 0.0)
         self._are_barcodes = are_barcodes(x.index)
-        self._n_rows, self._is_sparse = n, is_sparse(x.values)
+        self._is_sparse = is_sparse(x.values)
 
     @cached_property
     def _positive(self) -> Host:
@@ -85,8 +85,6 @@ class CellEvidence:
         return None
 
     def why_cells(self) -> str:
-        if self._n_rows < _FEWEST_CELLS and not self._are_barcodes:
-            return ""
         if self.kind == SCALED:
             # Scaling gives all the zeros of a gene one value, its least.
             were_zeros = np.mean(self._values == self._values.min(axis=0))
@@ -131,7 +129,9 @@ def why_any_layer_is_cells(data: "Expression") -> str:
 
 def why_cells(x: Labelled) -> str:
     """The evidence that the rows are cells, worded to follow "as"; or nothing if they seem to be samples."""
-    return "" if x.shape[0] < _FEWEST_NAMED_CELLS or x.shape[1] < _FEWEST_GENES else _evidence_of(x).why_cells()
+    n, p = x.shape[0], x.shape[1]
+    are_enough = n >= _FEWEST_CELLS or (n >= _FEWEST_NAMED_CELLS and are_barcodes(x.index))
+    return _evidence_of(x).why_cells() if are_enough and p >= _FEWEST_GENES else ""
 
 
 def layer_of_counts(data: "Expression", *, or_logs: bool = False) -> tuple[str, str] | None:

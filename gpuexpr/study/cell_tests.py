@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+from gpuexpr.backend.views import is_sparse
 from gpuexpr.errors import InputError
 from gpuexpr.linear.formula import as_python, split_formula, variables_of
 from gpuexpr.study import cells, sheets
@@ -14,6 +15,7 @@ from gpuexpr.study.cell_types import TYPE_NAME, with_donors_sheet
 from gpuexpr.study.record import Record
 from gpuexpr.study.transforms import CELLS, check_normalization, require_room_to_expand
 from gpuexpr.table.containers import computing
+from gpuexpr.table.labels import are_barcodes
 from gpuexpr.table.result import Frame
 
 if TYPE_CHECKING:
@@ -41,12 +43,16 @@ def as_replicates(
     data, takes_cells = cells.choose_cells(data, transform, min_counts, record)
     reason = why_any_layer_is_cells(data) or "--transform cells was asked for" * takes_cells
     advice = pseudobulk_advice(data.samples) if reason else "Give fewer genes or samples, or raise --memory."
-    with computing(data, device) as table:
-        require_room_to_expand(table, advice)
-    if reason:
+    if is_sparse(data.values):
+        with computing(data, device) as table:
+            require_room_to_expand(table, advice)
+    # Sparse counts of samples, as of microbes, look like cells. The user's word stands unless the file says otherwise.
+    is_stored_as_cells = is_sparse(data.values) or bool(data._layers or data._layer) or are_barcodes(data.index)
+    if reason and (transform in ("auto", CELLS) or is_stored_as_cells):
+        otherwise = " If they are separate samples, say --transform counts." * (not is_stored_as_cells)
         fault = (
             f"The samples look like single cells, as {reason}. Cells of one donor are not replicates: tested as such, "
-            f"they give many false findings. {advice}"
+            f"they give many false findings. {advice}{otherwise}"
         )
         record.check("cells", [] if _is_grouped(formula, data.samples) else [fault], "A random term groups the cells.")
     if not takes_cells:

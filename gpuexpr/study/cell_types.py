@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from gpuexpr.io import Expression
     from gpuexpr.linear.mixed import MixedFit
     from gpuexpr.linear.ordinary import LinearFit
-    from gpuexpr.study.expression import DifferentialExpression
+    from gpuexpr.study.gene_tests import DifferentialExpression
 
 TYPE_NAME = re.compile(r"(?i)(?<!geno)(?<!pheno)type|cluster|leiden|louvain|annot|lineage|population|identity")
 _PERSON = re.compile(r"(?i)(patient|donor|subject|individual|participant|animal|mouse)[ _.]?(id|no|number)?")

@@ -175,3 +175,10 @@ def test_estimated_counts_are_summed_when_they_are_declared():
         gx.differential_expression(adata, pseudobulk="donor")
     study = gx.differential_expression(adata, pseudobulk="donor", transform="counts")
     assert_allclose(study.sums.values, sums_by_pandas(adata, ["donor"]))
+
+
+def test_sparse_counts_that_are_declared_to_be_samples_are_tested_as_such():
+    adata = annotated_cells(n=120, p=200)
+    counts, sheet = 30 * adata.X.toarray(), adata.obs.reset_index(drop=True)
+    assert "say --transform counts" in failed(gx.differential_expression(counts, sheet, "~ condition"))["cells"]
+    assert "cells" not in failed(gx.differential_expression(counts, sheet, "~ condition", transform="counts"))
