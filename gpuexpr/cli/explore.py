@@ -17,6 +17,7 @@ from gpuexpr.cli.options import (
     Transform,
     with_options,
 )
+from gpuexpr.cli.startup import keep_freed_memory
 
 if TYPE_CHECKING:
     from gpuexpr.cli.run import Run
@@ -42,6 +43,7 @@ def command(
     """The whole exploratory study: screen, PCA, MDS, double clustering and discriminant analysis."""
     from gpuexpr.report import explore as report
 
+    keep_freed_memory()
     data = run.expression(source, reading)
     study = gx.explore(
         data,

@@ -8,6 +8,8 @@ from types import ModuleType
 
 #: Imports make about half a million objects and no garbage; by default Python would search them 700 at a time.
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
+#: glibc's M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD.
+_ALLOCATOR = {-1: 256 * 2**20, -2: 64 * 2**20, -3: 32 * 2**20}
 #: Not empty once `hasten` has said that the process is a command's own.
 _is_ours: list[bool] = []
 
@@ -17,6 +19,17 @@ def hasten() -> None:
     # The collections that Python makes as it exits would free what the system is about to take back.
     atexit.register(gc.freeze)
     _is_ours.append(True)
+
+
+def keep_freed_memory() -> None:
+    """For a command that streams slabs. glibc would give each one's memory back, and fault it in again for the next."""
+    if not _is_ours or sys.platform != "linux":
+        return
+    import ctypes
+
+    if (set_option := getattr(ctypes.CDLL(None), "mallopt", None)) is not None:
+        for option, size in _ALLOCATOR.items():
+            set_option(option, size)
 
 
 def defer_numpy_tools() -> None:
