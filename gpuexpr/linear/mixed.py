@@ -245,13 +245,23 @@ class MixedFit(GeneModels):
         return long_table(self.genes, [*names, "residual"], {"variance": np.hstack(columns)})
 
     def variance_shares(self) -> Frame:
-        """``gene, term, share``: what each grouping factor and the residual add to a sample's variance."""
+        """``gene, term, share``: what each grouping factor and the residual add to a sample's variance.
+
+        With weights, the residual's part is its mean over the samples, not its value at a weight of 1.
+        """
         parts: dict[str, Host] = {}
         for component in self._random.components:
             added = np.sum(self._covariances(component) * component.moments, axis=(1, 2))
             parts[component.group] = parts.get(component.group, 0) + added
-        values = np.column_stack([*parts.values(), to_host(self._mixed.variance)])
+        values = np.column_stack([*parts.values(), to_host(self._mixed.variance) * self._mean_inverse_weight()])
         return long_table(self.genes, [*parts, "residual"], {"share": values / values.sum(axis=1, keepdims=True)})
+
+    def _mean_inverse_weight(self) -> Host:
+        weights = self._design.roots[None, :] ** 2
+        if self._responses.weights is not None:
+            weights = weights * to_host(self._responses.weights)
+        is_used = weights > 0
+        return np.sum(is_used / np.where(is_used, weights, 1.0), axis=1) / np.maximum(is_used.sum(axis=1), 1)
 
     def correlations(self) -> Frame:
         """``gene, term, correlation`` between the random effects of one grouping factor."""

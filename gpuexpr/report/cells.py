@@ -51,7 +51,9 @@ def cell_types(page: Page, found: ByCellType, alpha: float, adjust: str) -> None
     listings = {
         name: models.every_gene(own, "log2 fold change", "log2 counts per million") for name, own in effects.items()
     }
-    views = {f"{name}: {term}": view for name, own in listings.items() for term, view in own.views.items()}
+    # The first view is the one shown, and the last are those dropped for room.
+    ordered = sorted(listings, key=lambda name: not effects[name].with_findings)
+    views = {f"{name}: {term}": view for name in ordered for term, view in listings[name].views.items()}
     if views:
         page.listing(replace(next(iter(listings.values())), views=views))
     page.section("The sums")

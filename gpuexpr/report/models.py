@@ -234,7 +234,7 @@ def _statuses(page: Page, status: Any) -> None:
                 f"{counted(count, 'gene')} have a random variance of zero ('boundary'); their tests stand."
             )
         elif name == "no data":
-            page.notes.append(f"{counted(count, 'gene')} have the status 'no data', and keep their rows.")
+            page.notes.append(f"The status is 'no data' for {counted(count, 'gene')}, whose rows are kept.")
         else:
             page.warnings.append(f"The status is '{name}' for {counted(count, 'gene')}.")
 

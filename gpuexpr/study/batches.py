@@ -56,6 +56,8 @@ def _check_losses(sheet: Frame, batches: list[str], model: BatchModel, record: R
             loss, remedy = 1.0, "The two group the samples alike, so their effects cannot be told apart."
         else:
             loss, remedy = _share_removed(codes, model), f"Try --protect '~ {sheets.factor_term(sheet, name)}'."
+            if any(sheet[name].groupby(sheet[batch].to_numpy()).nunique().max() == 1 for batch in batches):
+                remedy = "Each batch has only one of its levels, so it cannot be protected."
         remark = f"{name!r} goes with the batches, and {loss:.0%} of its differences were removed with them. {remedy}"
         if loss > _MOST and sheets.names_a_condition(name, sheet[name]):
             faults.append(remark)

@@ -23,7 +23,6 @@ if TYPE_CHECKING:
     from gpuexpr.study.gene_tests import DifferentialExpression
 
 TYPE_NAME = re.compile(r"(?i)(?<!geno)(?<!pheno)type|cluster|leiden|louvain|annot|lineage|population|identity")
-_PERSON = re.compile(r"(?i)(patient|donor|subject|individual|participant|animal|mouse)[ _.]?(id|no|number)?")
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -121,7 +120,7 @@ def candidates_for_a_formula(sums: Frame, unit: str, column: str | None) -> Fram
 def check_pairing(sheet: Frame, unit: str, column: str | None, in_formula: list[str], record: Record) -> None:
     """Checks ``donors``: one that gives several sums to a model must be in it."""
     within = [] if column is None else [column]
-    people = [name for name in sheet if _PERSON.fullmatch(str(name)) and sheet[name].nunique() > 1]
+    people = [name for name in sheet if sheets.names_a_person(name) and sheet[name].nunique() > 1]
     is_modelled = any(name in in_formula for name in people)
     suspects = [name for name in (unit, *people) if name not in in_formula and not (is_modelled and name != unit)]
     faults = [

@@ -121,6 +121,11 @@ def explore(
         centred = Labelled(shown.values - table.space.xp.mean(shown.values, axis=0), shown.index, shown.columns)
         genes = centred.transposed()
         both = double_clustering(centred, method=method, metric=metric)
+        if steps.remove_batch:
+            factors = []
+            notes.append(
+                "No discriminant analysis was made: the correction has seen every sample, so none is held out."
+            )
         discriminations = _discriminate(shown, sheet, ready.drawn, factors, seed, notes)
         said, checks = record.close()
         found: Study = on_host(

@@ -132,6 +132,7 @@ def fit_and_test(
     if not random and not are_cells and not asked.are_sums:
         sheets.check_independence(sheet, design, record)
     sheets.check_slopes(design, record)
+    sheets.note_other_controls(design, reference or {}, record.notes)
 
     facts = annotation.annotated_genes(data, asked.genes, asked.options, record)
 
@@ -230,7 +231,7 @@ def _how_fitted(fit: LinearFit | MixedFit, moderation: dict[str, Any], min_log2_
     else:
         what = "A mixed model was fitted to each gene. Its variances" if is_mixed else "Variances"
         how = " robustly" * moderation.get("robust", False) + " along a trend on the mean" * moderation["trend"]
-        notes = [f"{what} were moderated{how}, with {fit.prior_df:.3g} prior df."]
+        notes = [f"{what} were moderated{how}, with {float(f'{fit.prior_df:.3g}'):,g} prior df."]
     if min_log2_fold:
         notes.append(
             f"Coefficients and contrasts were tested for a size above {min_log2_fold:g}. "

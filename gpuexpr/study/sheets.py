@@ -1,11 +1,14 @@
 """What a sample sheet means: its factors, the model to fit when none is named, and checks that it fits the samples."""
 
 import re
+import shlex
 from collections import defaultdict
 from collections.abc import Iterable
 from difflib import get_close_matches
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from gpuexpr.errors import InputError, name_some
 from gpuexpr.linear.design import Design, build_design
@@ -41,6 +44,7 @@ _UNITS = (
     "rep|replicate|family|site|slide|chip|line"
 )
 _NUISANCE = re.compile(rf"(?<![a-z])({_UNITS})s?(id)?(?![a-z])", re.IGNORECASE)
+_PERSON = re.compile(r"(?i)(patient|donor|subject|individual|participant|animal|mouse)[ _.]?(id|no|number)?")
 _QUANTITY = re.compile(r"(?<![a-z])(age|weight|mass|dose|time|size|bmi|score|count)", re.IGNORECASE)
 #: Alleles are told apart by case alone: AA, Aa and aa, or AaBb.
 _GENOTYPE = re.compile(r"(?:([a-z])/?\1[ ;_]?)+", re.IGNORECASE)
@@ -78,6 +82,11 @@ def names_a_nuisance(name: str) -> bool:
     return _NUISANCE.search(re.sub(r"(?<=[a-z])(?=[A-Z])", "_", str(name))) is not None
 
 
+def names_a_person(name: str) -> bool:
+    """Whether a column is named like the individuals that samples are taken from."""
+    return _PERSON.fullmatch(str(name)) is not None
+
+
 def names_a_condition(name: str, column: Frame) -> bool:
     return _TELLING_NAME.fullmatch(str(name)) is not None or bool(_controls(column.unique().tolist()))
 
@@ -104,6 +113,9 @@ def only_factor(sheet: Frame) -> str:
     if len(factors) > 1:
         listed = "; ".join(f"{name} ({name_some(sheet[name].unique().tolist(), 4)})" for name in factors[:12])
         example = f"~ {' + '.join(factor_term(sheet, name) for name in _fit_together(sheet, factors))}"
+        fixed = [name for name in factors if not names_a_person(name)][:1]
+        if fixed and (nested := _people_within(sheet, build_design(f"~ {factor_term(sheet, fixed[0])}", sheet, []))):
+            example = f"~ {factor_term(sheet, fixed[0])} + (1 | {term(nested[0])})"
         raise FormulaNeeded(f"The sheet has several factors: {listed}. Choose among them with a formula.", example)
     return factors[0]
 
@@ -195,17 +207,43 @@ def check_independence(sheet: Frame, design: Design, record: Record) -> None:
     units = {"Their names": names} | {f"The sheet's {name!r}": sheet[name] for name in sheet if is_titled_sample(name)}
     faults = []
     for source, unit in units.items():
-        sizes, codes = unit.value_counts(), unit.factorize()[0]
-        rows_by_unit = pd.DataFrame(design.matrix).groupby(codes)
-        # Names that are the groups, as WT, WT, KO, KO, say nothing; nor do units that the model compares within.
-        is_nested = (rows_by_unit.nunique() == 1).all(axis=None) and len(sizes) > design.basis.shape[1]
-        if is_nested and sizes.max() > 1:
+        if _repeats_within_groups(unit, design):
+            sizes = unit.value_counts()
             faults.append(
                 f"{source} make {len(sizes)} samples of the {len(sheet)} columns, as with lanes or technical "
                 f"replicates: {name_some(sizes.index[sizes > 1], 3)} repeat. Tested as independent, they give false "
                 "findings. Sum each sample's columns, or add + (1 | sample) to the formula."
             )
+    faults += [
+        f"Each {name} gives several samples to one group. Tested as independent, they give false findings. "
+        f"Add + (1 | {term(name)}) to the formula."
+        for name in _people_within(sheet, design)
+    ]
     record.check("replicates", faults[:1], "No columns look like lanes of one sample.")
+
+
+def _repeats_within_groups(unit: Frame, design: Design) -> bool:
+    """Names that are the groups, as WT, WT, KO, KO, say nothing; nor do units that the model compares within."""
+    import pandas as pd
+
+    sizes, rows_by_unit = unit.value_counts(), pd.DataFrame(design.matrix).groupby(unit.factorize()[0])
+    is_nested = (rows_by_unit.nunique() == 1).all(axis=None) and np.count_nonzero(sizes) > design.basis.shape[1]
+    return bool(is_nested and sizes.max() > 1)
+
+
+def _people_within(sheet: Frame, design: Design) -> list[str]:
+    return [name for name in sheet if names_a_person(name) and _repeats_within_groups(sheet[name], design)]
+
+
+def note_other_controls(design: Design, chosen: Iterable[str], notes: list[str]) -> None:
+    """A formula takes the first level for its baseline, as R does, though another may be the control."""
+    for name, levels in design.categorical.items() if design.coding == "treatment" else ():
+        if name not in chosen and (controls := _controls(levels)) and levels[0] not in controls:
+            control = as_text(controls[0])
+            notes.append(
+                f"{control!r} is named like a control, but is not the baseline of {name}. To compare with it, "
+                f"add --reference {shlex.quote(f'{name}={control}')}."
+            )
 
 
 def check_slopes(design: Design, record: Record) -> None:

@@ -24,7 +24,7 @@ _FEW_DF = 8
 def note_weights(weights: Frame, span: Host, notes: list[str]) -> None:
     relative = (weights / weights.median()).sort_values()
     low = relative[relative < VERY_LOW]
-    named = f" {name_some(low.index)} count for little: down to {low.min():.2g} of the median weight." * (len(low) > 0)
+    named = f" Little is left to {name_some(low.index)}: down to {low.min():.2g} of the median weight." * (len(low) > 0)
     notes.append(f"The samples were weighted by their quality, from {weights.min():.2g} to {weights.max():.2g}.{named}")
     if len(span) - span.shape[1] < _FEW_DF:
         notes.append(
