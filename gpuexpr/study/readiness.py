@@ -44,12 +44,10 @@ class Ready(NamedTuple):
 def make_ready(
     x: Any, samples: Frame | None, layer: str | None, steps: Steps, record: Record, seed: int, device: str | None
 ) -> Ready:
-    with computing(x) as table:
-        if min(table.shape) < 3:
-            raise InputError(
-                f"A study needs 3 samples and 3 genes or more; this table has {table.shape[0]} and {table.shape[1]}."
-            )
     given = _as_given(x, layer)
+    if min(given.shape) < 3:
+        n, p = given.shape
+        raise InputError(f"A study needs 3 samples and 3 genes or more; this table has {n} and {p}.")
     given, are_cells = choose_cells(given, steps.transform, steps.min_counts, record)
     sheet = _sheet(samples, given, record.notes)
     if hasattr(x, "_by_position"):
@@ -68,6 +66,7 @@ def _as_given(x: Any, layer: str | None) -> "Expression":
         return as_expression(x, None, "rows", (), None, None, layer)
     values, index, columns = unlabel(x, "x")
     values = values if hasattr(values, "shape") else as_numbers(values, "x")
+    values = values[:, None] if len(values.shape) == 1 else values
     named = as_expression(Labelled(values, None, None), None, "rows", (), None, None, layer)
     return replace(named, index=_titled(index, "sample"), columns=_titled(columns, "gene"))
 
