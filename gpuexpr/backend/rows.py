@@ -158,11 +158,11 @@ class Rows:
         picked.stages, picked.shape = tuple(stage.pick(index) for stage in self.stages), (len(index), self.shape[1])
         return picked
 
-    def whole(self) -> Array:
-        """All rows as one dense array."""
+    def whole(self, name: str = "the table") -> Array:
+        """All rows as one dense array, or a refusal that calls them `name` if they would not fit."""
         if not self.in_memory:
             size = self.shape[0] * self.shape[1] * self.space.itemsize
-            require_memory(size, self.space, *why_not_loaded(self, "the table"))
+            require_memory(size, self.space, *_why_not_loaded(self, name))
         return self.source if self.in_memory and not self.stages else self.stack(_unchanged)
 
     def blocks(self) -> Iterator[Block]:
@@ -253,12 +253,7 @@ class StreamedRows(Rows):
                 report(span.stop)
 
     def _take(self, index: Host) -> Array:
-        parts = []
-        for span in self._slabs():
-            inside = index[slice(*np.searchsorted(index, (span.start, span.stop)))]
-            if inside.size:
-                parts.append(dense(self.source[int(inside[0]) : int(inside[-1]) + 1])[inside - inside[0]])
-        return np.concatenate(parts)
+        return Picked(self.source, index)[:]
 
 
 class SparseRows(StreamedRows):
@@ -283,11 +278,10 @@ class SparseRows(StreamedRows):
         return self.source.load(span)
 
     def _take(self, index: Host) -> Sparse:
-        everything = slice(0, len(index))
-        return self.source.pick(index).load(everything).block(everything)
+        return self.source.pick(index).read(slice(0, len(index)))
 
 
-def why_not_loaded(rows: Rows, name: str) -> tuple[str, str]:
+def _why_not_loaded(rows: Rows, name: str) -> tuple[str, str]:
     """The two halves of a refusal to load a table whole."""
     if not rows.sparse:
         return f"Loading {name}", "This method cannot stream it."

@@ -92,6 +92,11 @@ class SparseTable:
         parts = (self._read(run[0], run[-1] + 1)._only(run - run[0]) for run in runs if run.size)
         return replace(gather(parts, self.width), dtype=self.dtype, name=self.name)
 
+    def read(self, span: slice) -> Sparse:
+        """These rows as one block."""
+        loaded = self.load(span)
+        return loaded.block(slice(0, loaded.shape[0]))
+
     def _read(self, start: int, stop: int) -> "SparseTable":
         offsets = self.offsets[start : stop + 1]
         held = slice(int(offsets[0]), int(offsets[-1]))
@@ -129,8 +134,7 @@ class SparseTable:
             wanted, order = np.unique(np.arange(self.shape[0])[rows], return_inverse=True)
             return self.pick(wanted)[:][np.ravel(order)][:, columns]
         start, stop, _ = rows.indices(self.shape[0])
-        loaded = self.load(slice(start, max(start, stop)))
-        matrix = loaded.block(slice(0, loaded.shape[0])).as_scipy().astype(self.dtype, copy=False)
+        matrix = self.read(slice(start, max(start, stop))).as_scipy().astype(self.dtype, copy=False)
         return matrix if isinstance(columns, slice) and columns == slice(None) else matrix[:, columns]
 
     @cached_property
@@ -143,7 +147,7 @@ class SparseTable:
 
     def blocks(self) -> Iterator[Sparse]:
         for span in self.slabs(min(_READ_AT_ONCE, host_memory() // 128)):
-            yield self.load(span).block(slice(0, span.stop - span.start))
+            yield self.read(span)
 
 
 @dataclass(frozen=True, eq=False)

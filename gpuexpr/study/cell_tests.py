@@ -1,7 +1,6 @@
 """What `differential_expression` does first when it is given single cells."""
 
 import math
-import os
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -12,6 +11,7 @@ from gpuexpr.linear.formula import as_python, split_formula, variables_of
 from gpuexpr.study import cells, sheets
 from gpuexpr.study.cell_evidence import why_any_layer_is_cells
 from gpuexpr.study.cell_types import TYPE_NAME, with_donors_sheet
+from gpuexpr.study.inputs import are_paths
 from gpuexpr.study.record import Record
 from gpuexpr.study.transforms import CELLS, check_normalization, require_room_to_expand
 from gpuexpr.table.containers import computing
@@ -84,7 +84,7 @@ def split_sheets(samples: Any, by: Sequence[str], options: "ReadOptions | None")
     from gpuexpr.io import ReadOptions
     from gpuexpr.io.expression.reading import take_sheets
 
-    is_files = isinstance(samples, list | tuple) and all(isinstance(path, str | os.PathLike) for path in samples)
+    is_files = isinstance(samples, list | tuple) and are_paths(samples)
     for position, given in enumerate(listed := list(samples) if is_files else [samples]):
         for sheet in take_sheets(given, options or ReadOptions())[0]:
             key = next((name for name in by if name in sheet.text and sheet.text[name].is_unique), None)

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuexpr.backend.devices import gpu_of, require_memory
-from gpuexpr.backend.rows import Rows, why_not_loaded
+from gpuexpr.backend.devices import gpu_of
+from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import (
     Array,
     Host,
@@ -84,10 +84,7 @@ class Table:
 
     def array(self) -> Array:
         """The whole table, for methods that cannot stream."""
-        if not self.rows.in_memory:
-            size = self.shape[0] * self.shape[1] * self.space.itemsize
-            require_memory(size, self.space, *why_not_loaded(self.rows, self.argument))
-        return self.rows.whole()
+        return self.rows.whole(self.argument)
 
     def holding(self, array: Array) -> "Table":
         """The same labels and destination, over other values."""
