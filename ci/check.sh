@@ -15,7 +15,7 @@ export GPUEXPR_INSTALLED=1
 wait "$programs"
 wait "$cupy"
 
-(bash ci/lint.sh && bash ci/install.sh) >"$scratch/others.log" 2>&1 &
+(bash ci/lint.sh && bash ci/install.sh && bash ci/release.sh) >"$scratch/others.log" 2>&1 &
 others=$!
 status=0
 for tier in test kernels cupy torch scanpy; do

@@ -12,6 +12,10 @@ cd "$scratch"
 
 try_from() {
   python -m pip install --quiet --no-deps --target "$scratch/$1" "$2"
+  # The environment has the extras, which a plain install lacks.
+  for package in anndata pysam pybigtools zarr sklearn dask distributed; do
+    echo "raise ModuleNotFoundError(name=__name__)" >"$scratch/$1/$package.py"
+  done
   export PYTHONPATH="$scratch/$1" OMP_NUM_THREADS=1
   python -c "import gpuexpr; assert gpuexpr.__file__.startswith('$scratch/$1'), gpuexpr.__file__"
   "$scratch/$1/bin/gpuexpr" demo --out "$1-demo" >"$1.log"

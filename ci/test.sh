@@ -5,7 +5,7 @@ install test
 fetch_cupy
 # The test processes already fill the cores, and idle BLAS threads would spin against them.
 export OPENBLAS_NUM_THREADS=1
-# Kernels have a tier of their own, ci/kernels.sh, and so has scanpy.
+# Kernels, scanpy and the first release have tiers of their own.
 export GPUEXPR_KERNELS=${GPUEXPR_KERNELS:-0}
 python -m pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal \
-  --ignore tests/backend/kernels --ignore tests/peers "$@"
+  --ignore tests/backend/kernels --ignore tests/peers --ignore tests/releases "$@"

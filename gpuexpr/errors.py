@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Collection, Iterable
 from numbers import Integral, Real
 from pathlib import Path
-from typing import Any
 
 
 class InputError(ValueError):
@@ -57,7 +56,7 @@ def check_count(name: str, value: object, least: int = 1) -> int:
     return int(value)
 
 
-def check_between(name: str, value: Any, low: float, high: float) -> None:
+def check_between(name: str, value: object, low: float, high: float) -> None:
     if not isinstance(value, Real) or not low <= float(value) <= high:
         raise InputError(f"{name} is {value!r}; give a number between {low:g} and {high:g}.")
 

@@ -128,7 +128,7 @@ def single_cells():
 
         yield bounded("`explore`, 50,000 cells", command("explore", path, out), 2, 3, 3000)
         write_cells(path, 500_000)
-        yield bounded("`pca`, 500,000 cells", to_axes, 1, 12, 4000)
+        yield bounded("`pca`, 500,000 cells", to_axes, 3, 12, 4000)
 
 
 @benchmark

@@ -103,7 +103,7 @@ def real_files():
         yield command(f"`{' '.join([name, *options])}`, Golub (3,051 x 38)", name, *golub, *options)
 
 
-def in_turns(programs, rounds=5):
+def in_turns(programs, rounds=7):
     """The best seconds of each program, run in turns so that a busy moment slows them alike."""
     return [min(times) for times in zip(*([run() for run in programs] for _ in range(rounds)), strict=True)]
 
@@ -136,7 +136,7 @@ def quick_commands():
     with tempfile.TemporaryDirectory() as folder:
         earlier = earlier_package(folder)
         for line in (["explore"], ["mixture", "--components", "1-4"]):
-            taken, peer = in_turns([program(now, *line), program(earlier, *line)], rounds=3)
+            taken, peer = in_turns([program(now, *line), program(earlier, *line)])
             yield Row(f"`{' '.join(line)}`, Golub", taken, f"gpuexpr at {BEFORE_QUICK_COMMANDS}", peer, aim=2)
 
 

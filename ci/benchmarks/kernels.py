@@ -22,71 +22,96 @@ from gpuexpr.backend.threads import single_threaded_blas
 from gpuexpr.mixture.chains import Chains
 from gpuexpr.mixture.scan import Scan
 
+# Each function below sets up some work, and returns a step that does it, given whether to use the kernel.
+
+
+def softmax_sums(rng, d):
+    points = np.asfortranarray(clustered(20_000, d))
+    features = Rows(softmax.expand(points))
+    coefficients = rng.normal(size=(11, 4, softmax.feature_count(d))) / d
+    defined = partial(features.sum, softmax.expanded_sums, coefficients, False, beside=(None,), cost=66)
+    return lambda fused: (softmax.fused_sums(points, None, coefficients) if fused else defined())[0]
+
+
+def _forms(rng, starts, d):
+    whitening = np.tile(np.eye(d), (starts, 4, 1, 1))
+    return whitened.Densities(np.zeros((starts, 4)), rng.normal(size=(starts, 4, d)), whitening)
+
+
+def whitened_sums(rng, d):
+    rows = Rows(clustered(4000, d))
+    model = _forms(rng, 11, d)
+
+    def step(fused):
+        cost = 1 if fused else 88 * d
+        return rows.sum(whitened.whitened_sums, model, fused, beside=(None,), cost=cost, least=64)[2]
+
+    return step
+
+
+def hmm(rng, d):
+    x = clustered(200_000, d)
+    chains = Chains(np.arange(len(x)), np.arange(len(x)) == 0, None)
+    model = recursions.Markov(np.full(4, 0.25), np.full((4, 4), 0.25), _forms(rng, 1, d))
+    scans = {}
+    for fused in (False, True):
+        with gx.configure(kernels=fused):
+            scans[fused] = Scan.of(x, None, chains)
+    return lambda fused: scans[fused].totals(model).moves
+
+
+def factorised(rng, function, d):
+    roots = rng.normal(size=(154, 4, d, 2 * d))
+    matrices = roots @ roots.mT
+
+    def step(fused):
+        with small.fusing(fused):
+            return function(matrices)[0]
+
+    return step
+
+
+def cityblock_tile():
+    a, b = clustered(192, 200), clustered(1000, 200)
+    return lambda _: cityblock.fused_gaps(a, b, False)
+
+
+def euclidean_tile():
+    a, b = clustered(192, 2), clustered(1000, 2, seed=1)
+    form = products.ProductForm(-2.0, (a * a).sum(1), (b * b).sum(1), np.zeros(len(a)), True)
+    room = np.empty((len(a), len(b)))
+    return lambda fused: products.product_tile(a, b, form, room if fused else None)[0]
+
+
+def assigned(rng, p):
+    return partial(assignment.class_sums, clustered(2048, p), None, rng.normal(size=(11, 20, p)))
+
+
+def selected(p):
+    rows, others = (clustered(n, p, seed=n).astype(np.float32) for n in (512, 4608))
+    limits = np.quantile(rows @ others.T, 0.005, axis=1).astype(np.float32)
+    return lambda fused: len(selection.products_within(rows, others, limits, fused)[0])
+
 
 def steps():
-    """Titles, and functions of whether to use the kernel."""
+    """The title and the step of each row of the table."""
     rng = np.random.default_rng(0)
-
-    def softmax_sums(d):
-        points = np.asfortranarray(clustered(20_000, d))
-        features, coefficients = Rows(softmax.expand(points)), rng.normal(size=(11, 4, softmax.feature_count(d))) / d
-        defined = partial(features.sum, softmax.expanded_sums, coefficients, False, beside=(None,), cost=66)
-        return lambda fused: (softmax.fused_sums(points, None, coefficients) if fused else defined())[0]
-
-    def forms(starts, d):
-        whitening = np.tile(np.eye(d), (starts, 4, 1, 1))
-        return whitened.Densities(np.zeros((starts, 4)), rng.normal(size=(starts, 4, d)), whitening)
-
-    def whitened_sums(d):
-        rows, model = Rows(clustered(4000, d)), forms(11, d)
-        return lambda fused: rows.sum(
-            whitened.whitened_sums, model, fused, beside=(None,), cost=1 if fused else 88 * d, least=64
-        )[2]
-
-    def hmm(d):
-        x, chains = clustered(200_000, d), Chains(np.arange(200_000), np.arange(200_000) == 0, None)
-        model, scans = recursions.Markov(np.full(4, 0.25), np.full((4, 4), 0.25), forms(1, d)), {}
-        for fused in (False, True):
-            with gx.configure(kernels=fused):
-                scans[fused] = Scan.of(x, None, chains)
-        return lambda fused: scans[fused].totals(model).moves
-
-    def factorised(function, d):
-        roots = rng.normal(size=(154, 4, d, 2 * d))
-        matrices = roots @ roots.mT
-
-        def step(fused):
-            with small.fusing(fused):
-                return function(matrices)[0]
-
-        return step
-
-    def assigned(p):
-        rows, coefficients = clustered(2048, p), rng.normal(size=(11, 20, p))
-        return partial(assignment.class_sums, rows, None, coefficients)
-
-    def selected(p):
-        rows, others = (clustered(n, p, seed=n).astype(np.float32) for n in (512, 4608))
-        limits = np.quantile(rows @ others.T, 0.005, axis=1).astype(np.float32)
-        return lambda fused: len(selection.products_within(rows, others, limits, fused)[0])
-
-    a, b = clustered(192, 2), clustered(1000, 2, seed=1)
-    form, room = products.ProductForm(-2.0, (a * a).sum(1), (b * b).sum(1), np.zeros(192), True), np.empty((192, 1000))
-    left, right, table = clustered(192, 200), clustered(1000, 200), gx.pdist(clustered(4000, 20))
     for d in (2, softmax.MOST_DIMENSIONS):
-        yield f"EM pass, {d} dimensions", softmax_sums(d)
+        yield f"EM pass, {d} dimensions", softmax_sums(rng, d)
     for d in (2, whitened.MOST_DIMENSIONS):
-        yield f"Whitened pass, {d} dimensions", whitened_sums(d)
-        yield f"HMM recursions, {d} dimensions", hmm(d)
+        yield f"Whitened pass, {d} dimensions", whitened_sums(rng, d)
+        yield f"HMM recursions, {d} dimensions", hmm(rng, d)
     for d in (2, small.LARGEST):
-        yield f"Whitening 616 matrices of side {d}", factorised(small.whitener, d)
-        yield "Eigenvectors of the same", factorised(small.eigh, d)
-    yield "Cityblock tile", lambda fused: cityblock.fused_gaps(left, right, False)
-    yield "Finishing a Euclidean tile", lambda fused: products.product_tile(a, b, form, room if fused else None)[0]
+        yield f"Whitening 616 matrices of side {d}", factorised(rng, small.whitener, d)
+        yield "Eigenvectors of the same", factorised(rng, small.eigh, d)
+    yield "Cityblock tile", cityblock_tile()
+    yield "Finishing a Euclidean tile", euclidean_tile()
     for p in (3, 51, assignment.MOST_VARIABLES):
-        yield f"k-means assignment, {p} variables", assigned(p)
+        yield f"k-means assignment, {p} variables", assigned(rng, p)
     for p in (3, 51, selection.MOST_VARIABLES):
         yield f"Candidate neighbours, {p} variables", selected(p)
+    table = gx.pdist(clustered(4000, 20))
+    # Single linkage only reads the table. The others overwrite it.
     yield "Merging 4,000 rows, single linkage", lambda _: merging.linkage(table, 4000, "single")
     yield "Merging 4,000 rows, average linkage", lambda _: merging.linkage(table.copy(), 4000, "average")
 

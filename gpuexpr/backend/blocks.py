@@ -3,30 +3,40 @@
 import operator
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 from gpuexpr.backend.settings import settings, thread_count
 from gpuexpr.backend.space import Array, Space, is_float, map_arrays, space_of
 from gpuexpr.backend.threads import parallel_map
 
 _Output = TypeVar("_Output")
+#: What a step makes of one block: an array, or a tuple of arrays.
+Partial: TypeAlias = Any
 
 #: Working values per block. On the host a block and its temporaries stay near the L2 cache.
 HOST_BLOCK = 96 * 1024
 _DEVICE_BLOCK = 32 * 1024 * 1024
 #: Partial results wait for their turn to be combined; this many values bound the queue.
 _WAVE_VALUES = 32 * 1024 * 1024
+_WAVE_BLOCKS = 512
+#: Under a memory budget, each working value of a block is allowed this many bytes.
+_BUDGET_PER_VALUE = 64
 
 
 def block_values(space: Space) -> int:
     """How many working values one block may hold."""
     values = HOST_BLOCK if space.on_host else _DEVICE_BLOCK
-    return values if settings.memory is None else min(values, settings.memory // 64)
+    return values if settings.memory is None else min(values, settings.memory // _BUDGET_PER_VALUE)
+
+
+def ceil_div(total: int, size: int) -> int:
+    """How many pieces of `size` it takes to hold `total`."""
+    return -(-total // size)
 
 
 def spans(start: int, stop: int, size: int) -> list[slice]:
     """Cut a range into nearly equal slices of at most `size`."""
-    count = -(-(stop - start) // max(size, 1))
+    count = ceil_div(stop - start, max(size, 1))
     edges = [start + (stop - start) * i // max(count, 1) for i in range(count + 1)]
     return [slice(edges[i], edges[i + 1]) for i in range(count)]
 
@@ -49,12 +59,13 @@ def run_blocks(
         yield step(slice(0, length))
         return
     blocks = spans(0, length, size)
-    wave = max(thread_count(), min(512, _WAVE_VALUES // (size * max(cost, 1))))
+    wave = max(thread_count(), min(_WAVE_BLOCKS, _WAVE_VALUES // (size * max(cost, 1))))
     for first in range(0, len(blocks), wave):
         yield from parallel_map(step, blocks[first : first + wave])
 
 
 def _run_in_turn(step: Callable[[slice], _Output], length: int, size: int) -> Iterator[_Output]:
+    """Blocks that a device has no room for are halved."""
     start = 0
     while start < length:
         stop = min(start + size, length)
@@ -75,9 +86,9 @@ def each_block(step: Callable[[slice], object], length: int, space: Space, *, co
         pass
 
 
-def add_up(partials: Iterable[Any]) -> Any:
+def add_up(partials: Iterable[Partial]) -> Partial:
     """Add arrays, or tuples of arrays, from left to right and in float64."""
-    total: Any = None
+    total: Partial = None
     for number, partial in enumerate(partials):
         # The first partial may be a view of the caller's data, but the first sum is ours to overwrite.
         add = operator.add if number == 1 else operator.iadd
@@ -103,9 +114,10 @@ class _Stack:
         self._several = False
         self._lock = threading.Lock()
 
-    def write(self, start: int, partial: Any) -> int:
+    def write(self, start: int, partial: Partial) -> int:
         """Put a block's results at row `start`. Returns the row after them."""
-        space, self._several = self.space, isinstance(partial, tuple)
+        space = self.space
+        self._several = isinstance(partial, tuple)
         parts = [space.adopt(part) for part in (partial if self._several else (partial,))]
         stop: int = start + parts[0].shape[0]
         if stop - start == self.length:
@@ -120,19 +132,20 @@ class _Stack:
         return stop
 
     @property
-    def result(self) -> Any:
+    def result(self) -> Partial:
         return tuple(self._outputs) if self._several else self._outputs[0]
 
 
-def join(partials: Iterable[Any], length: int, space: Space) -> Any:
+def join(partials: Iterable[Partial], length: int, space: Space) -> Partial:
     """Stack results that arrive in order."""
-    stack, start = _Stack(length, space), 0
+    stack = _Stack(length, space)
+    start = 0
     for partial in partials:
         start = stack.write(start, partial)
     return stack.result
 
 
-def stack_blocks(step: Callable[[slice], Any], length: int, space: Space, *, cost: int, least: int = 1) -> Any:
+def stack_blocks(step: Callable[[slice], Partial], length: int, space: Space, *, cost: int, least: int = 1) -> Partial:
     """Run a step that returns one row per item, and stack the rows."""
     stack = _Stack(length, space)
     each_block(lambda span: stack.write(span.start, step(span)), length, space, cost=cost, least=least)

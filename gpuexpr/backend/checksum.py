@@ -3,12 +3,15 @@
 import hashlib
 from pathlib import Path
 
+_READ_BYTES = 8 * 2**20
+
 
 def checksum(path: Path) -> str:
     """SHA-256 of a file, or of a folder's files in the order of their names."""
     digest = hashlib.sha256()
-    for member in sorted(p for p in path.rglob("*") if p.is_file()) if path.is_dir() else [path]:
+    members = sorted(member for member in path.rglob("*") if member.is_file()) if path.is_dir() else [path]
+    for member in members:
         with member.open("rb") as file:
-            while chunk := file.read(2**23):
+            while chunk := file.read(_READ_BYTES):
                 digest.update(chunk)
     return digest.hexdigest()

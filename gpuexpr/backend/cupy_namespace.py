@@ -3,19 +3,24 @@
 Reductions use the whole card, and an array is made on the card that it is meant for, whichever is current.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import cache
 from importlib import import_module
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING
 
 from gpuexpr.backend.folding import reductions
+
+if TYPE_CHECKING:
+    from gpuexpr.backend.space import Array, ArrayDevice, DType, Namespace
 
 _CREATORS = ("arange", "empty", "eye", "full", "ones", "zeros")
 
 
-def _heeding_device(create: Callable[..., Any]) -> Callable[..., Any]:
-    def on_device(*arguments: Any, device: Any = None, **options: Any) -> Any:
+def _heeding_device(create: Callable[..., Array]) -> Callable[..., Array]:
+    def on_device(*arguments: object, device: ArrayDevice | None = None, **options: object) -> Array:
         if device is None:
             return create(*arguments, **options)
         with device:
@@ -24,13 +29,13 @@ def _heeding_device(create: Callable[..., Any]) -> Callable[..., Any]:
     return on_device
 
 
-def _astype(array: Any, dtype: Any, /, *, copy: bool = True) -> Any:
+def _astype(array: Array, dtype: DType, /, *, copy: bool = True) -> Array:
     with array.device:
         return array.astype(dtype, copy=copy)
 
 
 @cache
-def cupy_namespace() -> Any:
+def cupy_namespace() -> Namespace:
     """It keeps the original's name, by which array-api-compat knows it for CuPy's."""
     original = import_module("array_api_compat.cupy")
     mended = ModuleType(original.__name__)

@@ -3,14 +3,17 @@
 import re
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from types import ModuleType
 
 import array_api_compat as compat
 
 from gpuexpr.backend.cupy_namespace import cupy_namespace
 from gpuexpr.backend.settings import host_memory, settings
-from gpuexpr.backend.space import Space, host_space
+from gpuexpr.backend.space import Array, Space, host_space
 from gpuexpr.errors import InputError, first_line, format_bytes
+
+#: Bytes that are not worth asking the system about.
+_ALWAYS_FITS = 16 * 2**20
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,7 @@ class NoRoomOnDevice(InputError):
         self.shortage = shortage
 
 
-def gpu_of(values: Any) -> str | None:
+def gpu_of(values: Array) -> str | None:
     """``"cuda:N"`` for a CuPy array, and None for anything else."""
     return f"cuda:{values.device.id}" if compat.is_cupy_array(values) else None
 
@@ -59,7 +62,7 @@ def device_space(device: str, itemsize: int) -> Space:
     import cupy
 
     xp = cupy_namespace()
-    return Space(xp, cupy.cuda.Device(int(name[5:])), xp.float32 if itemsize == 4 else xp.float64)
+    return Space(xp, cupy.cuda.Device(int(name.removeprefix("cuda:"))), xp.float32 if itemsize == 4 else xp.float64)
 
 
 @cache
@@ -92,7 +95,7 @@ def _probe(number: int) -> Device:
     return _try_work(cupy, number)
 
 
-def _try_work(cupy: Any, number: int) -> Device:
+def _try_work(cupy: ModuleType, number: int) -> Device:
     try:
         with cupy.cuda.Device(number):
             root = cupy.eye(4) * 2.0
@@ -134,7 +137,10 @@ def empty_pool(space: Space) -> None:
 
 def require_memory(size: float, space: Space, what: str, remedy: str) -> None:
     """Refuse before allocating, rather than freeze the machine."""
-    if size > min(2**24, settings.memory or size) and size > (free := free_memory(space)):
+    if size <= min(_ALWAYS_FITS, settings.memory or size):
+        return
+    free = free_memory(space)
+    if size > free:
         shortage = f"{what} would need {format_bytes(size)}, and {format_bytes(free)} is available"
         if compat.is_cupy_namespace(space.xp):
             raise NoRoomOnDevice(f"{shortage} on the GPU. {remedy} Or use the CPU.", shortage)
@@ -154,7 +160,8 @@ def describe_cuda() -> dict[str, str]:
     try:
         import cupy
 
-        runtime, facts = cupy.cuda.runtime, {"CuPy": str(cupy.__version__)}
+        runtime = cupy.cuda.runtime
+        facts = {"CuPy": str(cupy.__version__)}
     except Exception:
         return {"CuPy": "not available"}
     try:

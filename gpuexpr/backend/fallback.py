@@ -6,11 +6,13 @@ from collections.abc import Callable
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import wraps
-from typing import Any
+from typing import TypeVar
 
 from gpuexpr.backend.devices import NoRoomOnDevice, empty_pool, free_memory
 from gpuexpr.backend.space import Space
 from gpuexpr.errors import first_line, warn
+
+_Output = TypeVar("_Output")
 
 
 @dataclass
@@ -45,8 +47,9 @@ def fallback_reason(error: Exception) -> str:
     return f"The GPU has too little memory, so the CPU was used. {cause}."
 
 
-def _streaming_if_needed(call: Callable[[], Any]) -> Any:
-    token = _attempt.set(attempt := _Attempt())
+def _streaming_if_needed(call: Callable[[], _Output]) -> _Output:
+    attempt = _Attempt()
+    token = _attempt.set(attempt)
     try:
         try:
             return call()
@@ -62,14 +65,14 @@ def _streaming_if_needed(call: Callable[[], Any]) -> Any:
         _attempt.reset(token)
 
 
-def with_fallback(function: Any) -> Any:
+def with_fallback(function: Callable[..., _Output]) -> Callable[..., _Output]:
     """A public function that takes `device`, made to start again when the GPU is full.
 
     Only the outermost call starts again, so that the steps of one analysis never disagree on where its arrays are.
     """
 
     @wraps(function)
-    def guarded(*arguments: Any, **options: Any) -> Any:
+    def guarded(*arguments: object, **options: object) -> _Output:
         if options.get("device") in (None, "cpu") or _attempt.get() is not None:
             return function(*arguments, **options)
         try:

@@ -28,6 +28,7 @@ _MOST_ITEMS = 2048
 _PATIENCE = 20
 
 _allowed = ContextVar("forks allowed", default=False)
+_chore: ContextVar[Callable[[], object] | None] = ContextVar("chore", default=None)
 
 
 @contextmanager
@@ -40,6 +41,22 @@ def allowing_forks(allowed: bool) -> Iterator[None]:
         _allowed.reset(token)
 
 
+@contextmanager
+def meanwhile(chore: Callable[[], object] | None) -> Iterator[None]:
+    """If copies are made within the block, this process does the chore, such as an import, before it joins them."""
+    token = _chore.set(chore)
+    try:
+        yield
+    finally:
+        _chore.reset(token)
+
+
+def in_a_copy(function: Callable[[], _Output]) -> _Output:
+    """Call a function as `forked_map` would, so that it runs beside the chore of `meanwhile`, if there is one."""
+    (output,) = forked_map(lambda _: function(), [None])
+    return output
+
+
 def can_fork() -> bool:
     return _allowed.get() and thread_count() > 1
 
@@ -47,8 +64,9 @@ def can_fork() -> bool:
 def forked_map(
     function: Callable[[_Item], _Output], items: Sequence[_Item], reached: Callable[[int], None] = lambda _: None
 ) -> list[_Output]:
-    """Apply a function that has no side effects to each item. Put the slowest first.
+    """Apply a function to each item. Put the slowest first.
 
+    Beyond its answer, the function may only write files, and in a way that is safe to repeat.
     `reached` is told the place of each item that this process begins, all earlier ones having been begun.
     What a copy fails to deliver is computed here, so that an error is raised as it would be without copies.
     """
@@ -61,9 +79,10 @@ def forked_map(
             raise ProcessLookupError("The command was killed.")
         return function(items[place])
 
-    processes = min(thread_count(), len(items), _MOST_PROCESSES)
+    n_tasks = len(items) + (_chore.get() is not None)
+    processes = min(thread_count(), n_tasks, _MOST_PROCESSES)
     found: dict[int, _Output] = {}
-    if can_fork() and 1 < len(items) <= _MOST_ITEMS:
+    if can_fork() and 1 < n_tasks <= _MOST_ITEMS:
         with configure(threads=1):
             found = _share(compute, len(items), processes - 1)
     return [found[place] if place in found else compute(place) for place in range(len(items))]
@@ -91,6 +110,8 @@ def _share(compute: Callable[[int], _Output], count: int, helpers: int) -> dict[
                     _serve(work, answers)
                 running[process] = answers
         started = time.monotonic()
+        if (chore := _chore.get()) is not None:
+            chore()
         found = work()
         deadline = time.monotonic() + _PATIENCE * (1 + time.monotonic() - started)
         for process, file in list(running.items()):
@@ -99,14 +120,19 @@ def _share(compute: Callable[[int], _Output], count: int, helpers: int) -> dict[
                 del running[process]
             if status == 0:
                 file.seek(0)
-                found |= pickle.load(file)
+                theirs, issued = pickle.load(file)
+                found |= theirs
+                for warning in issued:
+                    warnings.warn(warning, stacklevel=1)
     return found
 
 
 def _serve(work: Callable[[], object], answers: IO[bytes]) -> NoReturn:
     """A copy must never unwind: the stack above it would remove the command's folder."""
     try:
-        pickle.dump(work(), answers)
+        with warnings.catch_warnings(record=True) as caught:
+            found = work()
+        pickle.dump((found, [warning.message for warning in caught]), answers)
         answers.flush()
         os._exit(0)
     finally:

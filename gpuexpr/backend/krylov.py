@@ -13,6 +13,7 @@ from gpuexpr.backend.space import Array, Space, namespace, to_host
 _OVERSAMPLING = 8
 _STEPS_PER_CHECK = 3
 _BLOCKS_BEFORE_RESTART = 16
+_BLOCKS_AFTER_RESTART = 4
 
 
 class Eigenpairs(NamedTuple):
@@ -36,26 +37,32 @@ def krylov_eigh(
     rng = generator(seed)
     basis, images = wide.zeros(size, 0), wide.zeros(size, 0)
     block = wide.floats(rng.standard_normal((size, width)))
-    tolerance, noise = max(1e-9, 100 * space.eps), 100 * space.eps
+    noise = 100 * space.eps
+    tolerance = max(1e-9, noise)
     for step in range(1, max_steps + 1):
         block = _orthonormal(block[:, : min(width, size - basis.shape[1])], basis)
         image = wide.floats(apply(space.floats(block)))
         basis, images = xp.concat([basis, block], axis=1), xp.concat([images, image], axis=1)
-        block, complete = image, basis.shape[1] == size
+        block = image
+        complete = basis.shape[1] == size
         if step % _STEPS_PER_CHECK and not complete and step < max_steps:
             continue
         projected = basis.T @ images
         values, rotation = linalg.eigh((projected + projected.T) / 2)
         vectors = basis @ rotation[:, :width]
         residuals = images @ rotation[:, :width] - vectors * values[:width]
-        report = to_host(xp.concat([xp.sqrt(column_sums(residuals * residuals))[:count], values]))
+        norms = xp.sqrt(column_sums(residuals * residuals))
+        # One read from the device for both.
+        report = to_host(xp.concat([norms[:count], values]))
         errors, ritz = report[:count], report[count:]
-        converged = complete or bool(np.all(errors <= tolerance * abs(ritz[:count]) + noise * abs(ritz).max()))
+        allowed = tolerance * abs(ritz[:count]) + noise * abs(ritz).max()
+        converged = complete or bool(np.all(errors <= allowed))
         if converged:
             break
         if basis.shape[1] >= _BLOCKS_BEFORE_RESTART * width:
-            kept = rotation[:, : 4 * width]
-            basis, images, block = basis @ kept, images @ kept, residuals
+            kept = rotation[:, : _BLOCKS_AFTER_RESTART * width]
+            basis, images = basis @ kept, images @ kept
+            block = residuals
     return Eigenpairs(values[:count], vectors[:, :count], converged, float(ritz[-1]))
 
 

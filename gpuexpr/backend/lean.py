@@ -1,29 +1,37 @@
 """NumPy's namespace, with its commonest functions freed of their wrappers, which outweigh the work on small arrays."""
 
+from __future__ import annotations
+
+from collections.abc import Callable
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING
 
 import array_api_compat as compat
 import numpy as np
 
+if TYPE_CHECKING:
+    from gpuexpr.backend.space import DType, Host
 
-def _reduction(ufunc: Any, result: Any = None) -> Any:
-    def reduce(x: Any, /, *, axis: Any = None, dtype: Any = result, keepdims: bool = False) -> Any:
-        return ufunc.reduce(x, axis, dtype, None, keepdims)
+
+def _reduction(reduce_along: Callable[..., Host], result: DType | None = None) -> Callable[..., Host]:
+    def reduce(
+        x: Host, /, *, axis: int | tuple[int, ...] | None = None, dtype: DType | None = result, keepdims: bool = False
+    ) -> Host:
+        return reduce_along(x, axis, dtype, None, keepdims)
 
     return reduce
 
 
-_sum = _reduction(np.add)
+_sum = _reduction(np.add.reduce)
 
 
-def _mean(x: Any, /, *, axis: Any = None, keepdims: bool = False) -> Any:
+def _mean(x: Host, /, *, axis: int | tuple[int, ...] | None = None, keepdims: bool = False) -> Host:
     if type(axis) is int and x.dtype == np.float64:
         return _sum(x, axis=axis, keepdims=keepdims) / x.shape[axis]
     return np.mean(x, axis=axis, keepdims=keepdims)
 
 
-def _with(module: ModuleType, **replacements: Any) -> ModuleType:
+def _with(module: ModuleType, **replacements: object) -> ModuleType:
     copy = ModuleType(module.__name__)
     vars(copy).update(vars(module), **replacements)
     return copy
@@ -34,10 +42,10 @@ def lean_numpy() -> ModuleType:
     return _with(
         xp,
         sum=_sum,
-        max=_reduction(np.maximum),
-        min=_reduction(np.minimum),
-        all=_reduction(np.logical_and, bool),
-        any=_reduction(np.logical_or, bool),
+        max=_reduction(np.maximum.reduce),
+        min=_reduction(np.minimum.reduce),
+        all=_reduction(np.logical_and.reduce, bool),
+        any=_reduction(np.logical_or.reduce, bool),
         mean=_mean,
         reshape=lambda x, shape: x.reshape(shape),
         take=lambda x, indices, axis=None: x.take(indices, axis),

@@ -1,14 +1,13 @@
 """Array operations that the standard lacks, or that the libraries do best in different ways."""
 
 from functools import lru_cache
-from typing import Any
 
 import array_api_compat as compat
 import numpy as np
 
 from gpuexpr.backend.blocks import HOST_BLOCK, each_block
 from gpuexpr.backend.folding import VALUES_PER_BLOCK
-from gpuexpr.backend.space import Array, Host, namespace, space_of, to_host
+from gpuexpr.backend.space import Array, DType, Host, namespace, space_of, to_host
 
 
 def _mutable(array: Array) -> bool:
@@ -17,11 +16,11 @@ def _mutable(array: Array) -> bool:
 
 
 @lru_cache(maxsize=8)
-def _constant_row(length: int, value: float, dtype: Any) -> Host:
+def _constant_row(length: int, value: float, dtype: DType) -> Host:
     return np.full(length, value, dtype)
 
 
-def overwrite(name: str, array: Array, *operands: Any) -> Array:
+def overwrite(name: str, array: Array, *operands: Array | float) -> Array:
     """An elementwise function of a temporary that the caller gives up, reusing its memory."""
     function = getattr(namespace(array), name)
     bounding = name in ("minimum", "maximum") and isinstance(operands[0], float)
@@ -90,7 +89,8 @@ def long_product(left: Array, right: Array) -> Array:
 
     When the result is a single number, CuPy does not call cuBLAS but gives the whole sum to one block of threads.
     """
-    if not compat.is_cupy_array(left) or not left.size == right.size == left.shape[-1] > VALUES_PER_BLOCK:
+    is_one_number_on_gpu = compat.is_cupy_array(left) and left.size == right.size == left.shape[-1]
+    if not is_one_number_on_gpu or left.size <= VALUES_PER_BLOCK:
         return left @ right
     return namespace(left).sum(left.ravel() * right.ravel()).reshape(left.shape[:-1] + right.shape[1:])
 
@@ -122,10 +122,9 @@ def group_sums(codes: Array, count: int, values: Array) -> Array:
 
 def kth_smallest(matrix: Array, k: int) -> Array:
     """Of each row, counting from 1."""
-    xp = namespace(matrix)
-    return (np.partition(matrix, k - 1, axis=1) if isinstance(matrix, np.ndarray) else xp.sort(matrix, axis=1))[
-        :, k - 1
-    ]
+    if isinstance(matrix, np.ndarray):
+        return np.partition(matrix, k - 1, axis=1)[:, k - 1]
+    return namespace(matrix).sort(matrix, axis=1)[:, k - 1]
 
 
 def scale_columns(matrix: Array, factors: Array) -> None:
@@ -162,8 +161,9 @@ def fetch(*arrays: Array) -> list[Host]:
 def row_keys(matrix: Array) -> Array:
     """A number per row, along an irregular direction, so that one sort brings equal rows together."""
     wide = space_of(matrix).wide
+    direction = np.sqrt(np.arange(matrix.shape[1]) + np.pi)
     # A matrix product may round two equal rows differently; a sum does not.
-    return wide.xp.sum(wide.floats(matrix) * wide.floats(np.sqrt(np.arange(matrix.shape[1]) + np.pi)), axis=1)
+    return wide.xp.sum(wide.floats(matrix) * wide.floats(direction), axis=1)
 
 
 def interpolate(x: Array, places: Host, heights: Host) -> Array:
@@ -171,10 +171,11 @@ def interpolate(x: Array, places: Host, heights: Host) -> Array:
     if isinstance(x, np.ndarray):
         return np.where(np.isnan(x), np.nan, np.interp(x, places, heights)).astype(x.dtype, copy=False)
     space = space_of(x)
-    xp, slopes = space.xp, np.append(np.diff(heights) / np.diff(places), 0.0)
-    flat = xp.minimum(xp.maximum(xp.reshape(x, (-1,)), float(places[0])), float(places[-1]))
-    left = xp.searchsorted(
-        space.floats(np.append(places[1:], np.inf)), xp.where(xp.isnan(flat), float(places[0]), flat)
-    )
+    xp = space.xp
+    slopes = np.append(np.diff(heights) / np.diff(places), 0.0)
+    first, last = float(places[0]), float(places[-1])
+    flat = xp.minimum(xp.maximum(xp.reshape(x, (-1,)), first), last)
+    ends = space.floats(np.append(places[1:], np.inf))
+    left = xp.searchsorted(ends, xp.where(xp.isnan(flat), first, flat))
     start, height, slope = (xp.take(space.floats(values), left) for values in (places, heights, slopes))
     return xp.reshape(height + slope * (flat - start), x.shape)

@@ -5,7 +5,6 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
 
 from gpuexpr.backend.settings import settings
 
@@ -20,18 +19,25 @@ def progress(label: str, total: float) -> Iterator[Callable[[float], None]]:
         yield lambda _: None
         return
     started = time.monotonic()
-    shown: list[Any] = []
+    draw: Callable[[float], None] | None = None
     with ExitStack() as stack:
         stack.callback(_screen.release)
 
         def report(done: float) -> None:
-            if not shown and time.monotonic() - started >= QUIET_SECONDS:
-                from rich.console import Console
-                from rich.progress import Progress
-
-                bar = stack.enter_context(Progress(console=Console(stderr=True), transient=True))
-                shown.extend([bar, bar.add_task(label, total=total)])
-            if shown:
-                shown[0].update(shown[1], completed=done)
+            nonlocal draw
+            if draw is None and time.monotonic() - started >= QUIET_SECONDS:
+                draw = stack.enter_context(_bar(label, total))
+            if draw is not None:
+                draw(done)
 
         yield report
+
+
+@contextmanager
+def _bar(label: str, total: float) -> Iterator[Callable[[float], None]]:
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task(label, total=total)
+        yield lambda done: bar.update(task, completed=done)

@@ -71,8 +71,9 @@ def parse_size(size: int | str) -> int:
     match = re.fullmatch(r"(\d+(?:\.\d+)?(?:e\+?\d+)?)\s*([kmgt]?)(i?)b?", str(size).strip().lower())
     if match is None or float(match[1]) * _UNITS[match[2]] < 1e6:
         raise InputError(f"memory is {size!r}; give a size of at least 1MB, such as '500MB' or '8GB'.")
-    unit = 1024 ** list(_UNITS).index(match[2]) if match[3] else _UNITS[match[2]]
-    return int(float(match[1]) * unit)
+    number, prefix, is_binary = match.groups()
+    unit = 1024 ** list(_UNITS).index(prefix) if is_binary else _UNITS[prefix]
+    return int(float(number) * unit)
 
 
 def thread_count() -> int:
@@ -96,8 +97,10 @@ def host_memory() -> int:
 def _cgroup_limits() -> list[int]:
     """A scheduler or a container kills the process at these, whatever the machine has."""
     membership = Path("/proc/self/cgroup")
+    if not membership.exists():
+        return []
     limits = []
-    for line in membership.read_text().splitlines() if membership.exists() else []:
+    for line in membership.read_text().splitlines():
         _, controller, group = line.split(":", 2)
         if controller not in ("", "memory"):
             continue

@@ -17,7 +17,13 @@ from gpuexpr.backend.threads import single_threaded_blas
 #: An array of any supported library. The standard offers no static type for it.
 Array: TypeAlias = Any
 #: A NumPy array, whatever device the computation runs on.
-Host: TypeAlias = Any
+Host: TypeAlias = np.ndarray[Any, np.dtype[Any]]
+#: A library's array API namespace, one of its data types and one of its devices. The standard types none of them.
+Namespace: TypeAlias = Any
+DType: TypeAlias = Any
+ArrayDevice: TypeAlias = Any
+#: An array of any library, or what NumPy can make one of: a list, a number, a pandas object.
+ArrayLike: TypeAlias = Any
 Tree = TypeVar("Tree")
 
 
@@ -25,11 +31,11 @@ Tree = TypeVar("Tree")
 class Space:
     """An array library, one of its devices and a float type. Every new array comes from one."""
 
-    xp: Any
-    device: Any
-    dtype: Any
+    xp: Namespace
+    device: ArrayDevice
+    dtype: DType
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[Callable[[Array], "Space"], tuple[Array]]:
         """A module cannot be pickled, so a space is rebuilt from an empty array of its own."""
         with self.active():
             return space_of, (self.empty(0),)
@@ -43,7 +49,7 @@ class Space:
         return 4 if self.dtype == self.xp.float32 else 8
 
     @property
-    def host_dtype(self) -> Any:
+    def host_dtype(self) -> DType:
         return np.float32 if self.itemsize == 4 else np.float64
 
     @cached_property
@@ -65,13 +71,13 @@ class Space:
     def narrow(self) -> "Space":
         return Space(self.xp, self.device, self.xp.float32)
 
-    def floats(self, values: Any) -> Array:
+    def floats(self, values: ArrayLike) -> Array:
         """Bring numbers here, in this float type. No copy is made if they already are."""
         if not self._holds(values):
             values = self.adopt(np.asarray(to_host(values), dtype=self.host_dtype))
         return values if values.dtype == self.dtype else self.xp.astype(values, self.dtype)
 
-    def adopt(self, values: Any) -> Array:
+    def adopt(self, values: ArrayLike) -> Array:
         """Bring an array here, keeping its type."""
         if self._holds(values):
             return values
@@ -81,7 +87,7 @@ class Space:
             values = shareable(to_host(values))
         return values if self.on_host else self.xp.asarray(values, device=self.device)
 
-    def index(self, values: Any) -> Array:
+    def index(self, values: ArrayLike) -> Array:
         return self.adopt(np.asarray(values, dtype=np.int64))
 
     def zeros(self, *shape: int) -> Array:
@@ -113,18 +119,18 @@ class Space:
         with current, np.errstate(all="ignore"), single_threaded_blas():
             yield
 
-    def _holds(self, values: Any) -> bool:
+    def _holds(self, values: ArrayLike) -> bool:
         if self.on_host or isinstance(values, np.ndarray):
             return self.on_host and type(values) is np.ndarray
         here = is_array(values) and _library(values) is self.xp and compat.device(values) == self.device
         return here and is_plain(values)
 
 
-def _library(array: Array) -> Any:
+def _library(array: Array) -> Namespace:
     return cupy_namespace() if compat.is_cupy_array(array) else compat.array_namespace(array)
 
 
-def _has_float64(xp: Any, device: Any) -> bool:
+def _has_float64(xp: Namespace, device: ArrayDevice) -> bool:
     if compat.is_numpy_namespace(xp) or compat.is_cupy_namespace(xp):
         return True
     return "float64" in xp.__array_namespace_info__().dtypes(device=device)
@@ -138,7 +144,7 @@ def host_space(itemsize: int = 8) -> Space:
     return _HOST_SPACES[itemsize]
 
 
-def is_array(value: Any) -> bool:
+def is_array(value: object) -> bool:
     return bool(compat.is_array_api_obj(value)) and not isinstance(value, np.generic)
 
 
@@ -151,11 +157,11 @@ def space_of(array: Array) -> Space:
     return single if array.dtype == xp.float32 else single.wide
 
 
-def namespace(array: Array) -> Any:
+def namespace(array: Array) -> Namespace:
     return _NUMPY if type(array) is np.ndarray else space_of(array).xp
 
 
-def unmasked(values: Any) -> Any:
+def unmasked(values: ArrayLike) -> ArrayLike:
     """A masked array, or a list of them, with missing values for what is masked. Anything else is left as it is."""
     if type(values) is np.ndarray:
         return values
@@ -174,7 +180,7 @@ def unmasked(values: Any) -> Any:
     return np.where(values.mask, np.array(None), values.data.astype(object))
 
 
-def to_host(array: Any) -> Host:
+def to_host(array: ArrayLike) -> Host:
     """The one way from a device to the host. On a GPU it waits for the queued work.
 
     Masked entries come back as missing values: NaN, or None among labels.
@@ -198,8 +204,8 @@ def map_arrays(function: Callable[[Array], Array], tree: Tree) -> Tree:
     elif isinstance(node, dict):
         node = {key: map_arrays(function, item) for key, item in node.items()}
     elif dataclasses.is_dataclass(node) and not isinstance(node, type | Space):
-        fields = (field.name for field in dataclasses.fields(node))
-        node = dataclasses.replace(node, **{f: map_arrays(function, getattr(node, f)) for f in fields})
+        names = (field.name for field in dataclasses.fields(node))
+        node = dataclasses.replace(node, **{name: map_arrays(function, getattr(node, name)) for name in names})
     mapped: Tree = node
     return mapped
 

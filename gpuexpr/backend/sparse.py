@@ -42,7 +42,8 @@ class Sparse:
 
         # Made without the constructor, which would copy arrays that are views, and search them for a narrower type.
         kind, shape = (csc_matrix, self.shape[::-1]) if transposed else (csr_matrix, self.shape)
-        matrix, columns = kind(shape, dtype=self.values.dtype), to_host(self.columns)
+        matrix = kind(shape, dtype=self.values.dtype)
+        columns = to_host(self.columns)
         matrix.data, matrix.indices = to_host(self.values), columns
         matrix.indptr = to_host(self.offsets).astype(columns.dtype, copy=False)
         return matrix
@@ -98,7 +99,8 @@ def row_totals(block: Block, values: Array) -> Array:
         return namespace(block).sum(values, axis=1)
     if not block.on_host:
         return _added_at(block.row_of_entries(), values, block.shape[0])
-    totals, filled = np.zeros(block.shape[0], values.dtype), np.flatnonzero(np.diff(block.offsets))
+    totals = np.zeros(block.shape[0], values.dtype)
+    filled = np.flatnonzero(np.diff(block.offsets))
     totals[filled] = np.add.reduceat(values, block.offsets[filled])
     return totals
 
@@ -135,7 +137,8 @@ def _added_at(places: Array, values: Array, length: int) -> Array:
 def keep_columns(block: Block, index: Array) -> Block:
     """The columns at increasing positions."""
     space = space_of(entries(block))
-    xp, index = space.xp, space.adopt(index)
+    xp = space.xp
+    index = space.adopt(index)
     if not isinstance(block, Sparse):
         return xp.take(block, index, axis=1)
     is_kept = xp.zeros(block.width, dtype=xp.bool, device=space.device)
@@ -148,9 +151,12 @@ def keep_columns(block: Block, index: Array) -> Block:
 
 def times(block: Block, matrix: Array) -> Array:
     """``block @ matrix``. A GPU expands the block and uses its dense product."""
-    return (block.as_scipy() if isinstance(block, Sparse) and block.on_host else expanded(block)) @ matrix
+    if isinstance(block, Sparse) and block.on_host:
+        return block.as_scipy() @ matrix
+    return expanded(block) @ matrix
 
 
 def transposed_times(block: Block, matrix: Array) -> Array:
-    is_sparse_here = isinstance(block, Sparse) and block.on_host
-    return (block.as_scipy(transposed=True) if is_sparse_here else expanded(block).T) @ matrix
+    if isinstance(block, Sparse) and block.on_host:
+        return block.as_scipy(transposed=True) @ matrix
+    return expanded(block).T @ matrix

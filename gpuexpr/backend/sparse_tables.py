@@ -4,25 +4,35 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
+from gpuexpr.backend.blocks import ceil_div
 from gpuexpr.backend.settings import host_memory
 from gpuexpr.backend.space import Array, Host, is_array, space_of, to_host
 from gpuexpr.backend.sparse import SciPyMatrix, Sparse, keep_columns
 from gpuexpr.errors import InputError, first_line
 
-#: Wanted rows that fewer entries separate are read together, up to so many entries at once.
-_SKIPPED, _READ_AT_ONCE = 2**18, 2**23
+#: An array, or a dataset of HDF5 or Zarr, which is read by slicing it.
+Stored: TypeAlias = Any
+#: What a table is sliced by: rows, or rows and columns.
+Key: TypeAlias = slice | tuple[slice, slice]
+
+#: Wanted rows that fewer entries separate are read together.
+_SKIPPED = 2**18
+#: The most entries in one read.
+_READ_AT_ONCE = 2**23
+#: The bytes of the column number that is kept with each value.
+INDEX_BYTES = 4
 
 
 @dataclass(frozen=True, eq=False)
 class SparseTable:
-    """Slicing it by rows gives a SciPy matrix. `values` and `columns` are arrays, or datasets of HDF5 or Zarr."""
+    """Slicing it by rows gives a SciPy matrix."""
 
-    values: Any
-    columns: Any
+    values: Stored
+    columns: Stored
     offsets: Host
     width: int
     dtype: np.dtype[Any]
@@ -32,9 +42,10 @@ class SparseTable:
     picked: Host | None = field(default=None, kw_only=True)
 
     @classmethod
-    def stored(cls, values: Any, columns: Any, offsets: Any, shape: Iterable[int], name: str) -> "SparseTable":
+    def stored(cls, values: Stored, columns: Stored, offsets: Stored, shape: Iterable[int], name: str) -> "SparseTable":
         """Over the three arrays of compressed rows. The columns are checked as they are read."""
-        (height, width), starts = map(int, shape), to_host(offsets[:])
+        height, width = map(int, shape)
+        starts = to_host(offsets[:])
         if values.dtype.kind not in "fiub" or columns.dtype.kind not in "iu" or starts.dtype.kind not in "iu":
             raise InputError(f"{name} is sparse, but its entries are not real numbers.")
         starts = starts.astype(np.int64)
@@ -77,8 +88,9 @@ class SparseTable:
     def slabs(self, most_entries: int) -> list[slice]:
         """Runs of rows with nearly equal numbers of entries. An empty row counts for one."""
         weights = self.starts + np.arange(len(self.starts))
-        targets = np.linspace(0, weights[-1], 1 - (-int(weights[-1]) // max(most_entries, 1)))
-        return [slice(int(a), int(b)) for a, b in pairwise(np.unique(np.searchsorted(weights, targets)))]
+        count = ceil_div(int(weights[-1]), max(most_entries, 1))
+        edges = np.unique(np.searchsorted(weights, np.linspace(0, weights[-1], count + 1)))
+        return [slice(int(start), int(stop)) for start, stop in pairwise(edges)]
 
     def load(self, span: slice) -> "SparseTable":
         """These rows in memory, in the type that they are stored in."""
@@ -86,9 +98,8 @@ class SparseTable:
             return self._read(span.start, span.stop)
         rows = self.picked[span]
         gaps = self.offsets[rows[1:]] - self.offsets[rows[:-1] + 1]
-        runs = np.split(
-            rows, 1 + np.flatnonzero((gaps > _SKIPPED) | (np.diff(self.offsets[rows] // _READ_AT_ONCE) > 0))
-        )
+        needs_new_read = (gaps > _SKIPPED) | (np.diff(self.offsets[rows] // _READ_AT_ONCE) > 0)
+        runs = np.split(rows, 1 + np.flatnonzero(needs_new_read))
         parts = (self._read(run[0], run[-1] + 1)._only(run - run[0]) for run in runs if run.size)
         return replace(gather(parts, self.width), dtype=self.dtype, name=self.name)
 
@@ -128,8 +139,8 @@ class SparseTable:
         matrix.sum_duplicates()
         return _as_block(matrix)
 
-    def __getitem__(self, key: slice | tuple[slice, slice]) -> SciPyMatrix:
-        rows, columns = key if isinstance(key, tuple) else (key, slice(None))
+    def __getitem__(self, key: Key) -> SciPyMatrix:
+        rows, columns = rows_and_columns(key)
         if not isinstance(rows, slice) or rows.step not in (None, 1):
             wanted, order = np.unique(np.arange(self.shape[0])[rows], return_inverse=True)
             return self.pick(wanted)[:][np.ravel(order)][:, columns]
@@ -140,10 +151,11 @@ class SparseTable:
     @cached_property
     def flipped(self) -> "SparseTable":
         """The transpose, in memory if there is room. If not, each read of it passes over this table."""
-        if 2 * self.nnz * (self.dtype.itemsize + 4) <= host_memory() // 2:
+        if 2 * self.nnz * (self.dtype.itemsize + INDEX_BYTES) <= host_memory() // 2:
             return replace(SparseTable.of_matrix(self[:].T), name=self.name)
         lengths = sum(np.bincount(to_host(block.columns), minlength=self.width) for block in self.blocks())
-        return _Turned(None, None, np.append(0, np.cumsum(lengths)), self.shape[0], self.dtype, self.name, source=self)
+        offsets = np.append(0, np.cumsum(lengths))
+        return _Turned(None, None, offsets, self.shape[0], self.dtype, self.name, source=self)
 
     def blocks(self) -> Iterator[Sparse]:
         for span in self.slabs(min(_READ_AT_ONCE, host_memory() // 128)):
@@ -162,7 +174,11 @@ class _Turned(SparseTable):
         return replace(SparseTable.of_matrix(columns[:].T), dtype=self.dtype, name=self.name)
 
 
-def _on_gpu(matrix: Any) -> bool:
+def rows_and_columns(key: Key) -> tuple[slice, slice]:
+    return key if isinstance(key, tuple) else (key, slice(None))
+
+
+def _on_gpu(matrix: object) -> bool:
     return type(matrix).__module__.startswith("cupyx.")
 
 
@@ -173,7 +189,8 @@ def _as_block(matrix: SciPyMatrix) -> Sparse:
 def gather(blocks: Iterable[Sparse], width: int) -> SparseTable:
     """One table on the host, of blocks that follow one another."""
     values: list[Array] = []
-    columns, lengths = [np.empty(0, np.int32)], [np.zeros(1, np.int64)]
+    columns = [np.empty(0, np.int32)]
+    lengths = [np.zeros(1, np.int64)]
     for block in blocks:
         values.append(to_host(block.values))
         columns.append(to_host(block.columns))
@@ -182,7 +199,12 @@ def gather(blocks: Iterable[Sparse], width: int) -> SparseTable:
     return SparseTable(joined, np.concatenate(columns), np.cumsum(np.concatenate(lengths)), width, joined.dtype)
 
 
-def device_array_of(matrix: Any) -> Array | None:
+def device_array_of(matrix: SparseTable | SciPyMatrix) -> Array | None:
     """One of the arrays of a sparse matrix that is on a GPU."""
-    values = matrix.values if isinstance(matrix, SparseTable) else matrix.data if _on_gpu(matrix) else None
+    if isinstance(matrix, SparseTable):
+        values = matrix.values
+    elif _on_gpu(matrix):
+        values = matrix.data
+    else:
+        return None
     return values if is_array(values) and not isinstance(values, np.ndarray) else None

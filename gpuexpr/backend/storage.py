@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from gpuexpr.backend.space import Host, to_host
+from gpuexpr.backend.space import Array, DType, Host, to_host
 from gpuexpr.errors import InputError, check_path, format_bytes
 
 PathLike: TypeAlias = str | os.PathLike[str]
@@ -34,9 +34,10 @@ def replacing(path: PathLike) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
 
 
-def reserved_array(path: Path, shape: tuple[int, ...], dtype: Any) -> Any:
+def reserved_array(path: Path, shape: tuple[int, ...], dtype: DType) -> np.memmap[Any, np.dtype[Any]]:
     """A new memory-mapped .npy whose room is taken at once: a map on a full disk kills the process."""
-    size, free = np.prod(shape, dtype=float) * np.dtype(dtype).itemsize, shutil.disk_usage(path.parent).free
+    size = np.prod(shape, dtype=float) * np.dtype(dtype).itemsize
+    free = shutil.disk_usage(path.parent).free
     if size > free:
         raise InputError(f"The output would need {format_bytes(size)} of disk, and {format_bytes(free)} is free.")
     array = np.lib.format.open_memmap(path, mode="w+", dtype=dtype, shape=shape)
@@ -46,11 +47,12 @@ def reserved_array(path: Path, shape: tuple[int, ...], dtype: Any) -> Any:
     return array
 
 
-def save_archive(path: PathLike, kind: str, version: int, facts: dict[str, Any], **arrays: Any) -> None:
+def save_archive(path: PathLike, kind: str, version: int, facts: dict[str, Any], **arrays: Array) -> None:
     """Write an .npz of plain arrays, with a JSON header that holds the kind, version and facts."""
     header = json.dumps({"format": kind, "version": version, **facts})
     with replacing(path) as temporary, temporary.open("wb") as file:
-        np.savez(file, header=np.array(header), **{name: to_host(a) for name, a in arrays.items()})
+        contents: dict[str, Array] = {name: to_host(array) for name, array in arrays.items()}
+        np.savez(file, header=np.array(header), **contents)
 
 
 def load_archive(path: PathLike, kind: str, version: int) -> tuple[dict[str, Any], dict[str, Host]]:

@@ -3,12 +3,11 @@
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 from gpuexpr.backend.settings import settings
 
 
-def settings_for_tasks() -> dict[str, Any]:
+def settings_for_tasks() -> dict[str, object]:
     """All that is set, but for the threads: each worker has cores of its own."""
     return {name: value for name, value in vars(settings).items() if name != "threads" and value is not None}
 
@@ -22,11 +21,11 @@ class _Loan:
     def __init__(self) -> None:
         self._changed = threading.Condition()
         self._tasks = 0
-        self._lent: dict[str, Any] = {}
-        self._own: dict[str, Any] = {}
+        self._lent: dict[str, object] = {}
+        self._own: dict[str, object] = {}
 
     @contextmanager
-    def __call__(self, wanted: dict[str, Any]) -> Iterator[None]:
+    def __call__(self, wanted: dict[str, object]) -> Iterator[None]:
         with self._changed:
             self._changed.wait_for(lambda: not self._tasks or wanted == self._lent)
             if not self._tasks:

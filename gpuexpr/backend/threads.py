@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -15,14 +15,17 @@ from gpuexpr.backend.settings import thread_count
 
 _Item = TypeVar("_Item")
 _Output = TypeVar("_Output")
+#: An object of threadpoolctl, which ships no types.
+_Controller: TypeAlias = Any
 
 _lock = threading.Lock()
 _inside = threading.local()
-_pins: list[Any] = []
+#: An entry for each open `single_threaded_blas`. The first holds the limits to restore, and the others are None.
+_pins: list[_Controller | None] = []
 
 
 @cache
-def _blas() -> Any:
+def _blas() -> _Controller:
     import threadpoolctl
 
     return threadpoolctl.ThreadpoolController().select(user_api="blas")
@@ -36,6 +39,10 @@ def _pool(helpers: int) -> ThreadPoolExecutor:
 if hasattr(os, "register_at_fork"):
     # A forked child inherits the pool but not its threads.
     os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def _is_inside_block() -> bool:
+    return getattr(_inside, "block", False)
 
 
 @contextmanager
@@ -54,16 +61,16 @@ def single_threaded_blas() -> Iterator[None]:
 @contextmanager
 def threaded_blas() -> Iterator[None]:
     """Lend the cores back to LAPACK for one factorisation that cannot be cut into blocks."""
-    with _blas().limit(limits=1 if getattr(_inside, "block", False) else thread_count()):
+    with _blas().limit(limits=1 if _is_inside_block() else thread_count()):
         yield
 
 
 def parallel_map(function: Callable[[_Item], _Output], items: Sequence[_Item]) -> list[_Output]:
     """Apply a function to each item on the pool. Results keep the items' order."""
     threads = thread_count()
-    if threads == 1 or len(items) <= 1 or getattr(_inside, "block", False):
+    if threads == 1 or len(items) <= 1 or _is_inside_block():
         return [function(item) for item in items]
-    results: list[Any] = [None] * len(items)
+    results: dict[int, _Output] = {}
     tickets = itertools.count()
     failed = threading.Event()
 
@@ -84,4 +91,4 @@ def parallel_map(function: Callable[[_Item], _Output], items: Sequence[_Item]) -
     for helper in helpers:
         if not helper.cancel():
             helper.result()
-    return results
+    return [results[ticket] for ticket in range(len(items))]

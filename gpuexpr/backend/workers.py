@@ -1,32 +1,41 @@
 """The same passes over a Dask array. Chunks stay on the workers; parameters and sums travel."""
 
+import logging
 import os
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from itertools import accumulate, pairwise
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from gpuexpr.backend.blocks import add_up, join, spans
+from gpuexpr.backend.blocks import Partial, add_up, ceil_div, join, spans
 from gpuexpr.backend.devices import device_space, gpu_count
-from gpuexpr.backend.rows import Job, Rows, on_host, take_rows
+from gpuexpr.backend.indexing import on_host, take_rows
+from gpuexpr.backend.jobs import Job, unchanged
+from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.settings import host_memory, settings, thread_count
-from gpuexpr.backend.space import Host, Space, host_space, is_array, map_arrays, space_of, to_host
-from gpuexpr.backend.sparse import Sparse
-from gpuexpr.backend.sparse_tables import SparseTable, device_array_of, gather
+from gpuexpr.backend.space import Array, Host, Space, host_space, is_array, map_arrays, space_of, to_host
+from gpuexpr.backend.sparse import SciPyMatrix, Sparse
+from gpuexpr.backend.sparse_tables import INDEX_BYTES, SparseTable, device_array_of, gather
 from gpuexpr.backend.task_settings import settings_for_tasks, under_settings
-from gpuexpr.backend.views import by_sparse_rows, dense, is_sparse
+from gpuexpr.backend.views import Sliceable, by_sparse_rows, dense, is_sparse
 from gpuexpr.errors import InputError, check_count, missing_extra
+
+#: Objects of Dask, whose types are not checked. A `_Delayed` stands for a chunk that stays on a worker.
+DaskArray: TypeAlias = Any
+Client: TypeAlias = Any
+_Cluster: TypeAlias = Any
+_Delayed: TypeAlias = Any
 
 _CHUNK_BYTES = 64 * 2**20
 #: What a worker may take beyond its share of a budget, for Python, LLVM and CUDA's libraries.
 _WORKER_OVERHEAD = 2 * 10**9
 
 
-def is_dask_array(value: Any) -> bool:
+def is_dask_array(value: object) -> bool:
     return type(value).__module__.startswith("dask.array")
 
 
@@ -35,7 +44,7 @@ class DaskRows(Rows):
 
     in_memory = False
 
-    def __init__(self, array: Any, space: Space, device: str | None) -> None:
+    def __init__(self, array: DaskArray, space: Space, device: str | None) -> None:
         if any(np.isnan(size) for size in array.shape):
             raise InputError("The Dask array's chunk sizes are unknown; call compute_chunk_sizes() first.")
         whole_rows = array if array.numblocks[1] == 1 else array.rechunk({0: "auto", 1: -1})
@@ -56,9 +65,14 @@ class DaskRows(Rows):
     def _has_sparse_source(self) -> bool:
         return is_sparse(self.source._meta)
 
-    def _within_chunks(self, index: Host) -> list[tuple[Any, Host]]:
-        wanted = [(chunk, index[(index >= s.start) & (index < s.stop)] - s.start) for s, chunk in self.chunks]
-        return [(chunk, at) for chunk, at in wanted if at.size]
+    def _within_chunks(self, index: Host) -> list[tuple[_Delayed, Host]]:
+        """The chunks that hold some of these rows, each with their positions in it."""
+        found = []
+        for span, chunk in self.chunks:
+            inside = index[(index >= span.start) & (index < span.stop)]
+            if inside.size:
+                found.append((chunk, inside - span.start))
+        return found
 
     def _pick(self, index: Host) -> Rows:
         import dask
@@ -71,7 +85,7 @@ class DaskRows(Rows):
         ]
         return DaskRows(dask.array.concatenate(chunks), self.space, self.device)
 
-    def _compute(self, job: Job, chunks: list[tuple[slice, Any]], adding: bool) -> Any:
+    def _compute(self, job: Job, chunks: list[tuple[slice, _Delayed]], adding: bool) -> tuple[Partial, ...]:
         import dask
 
         # Wrapped in a callable so that Dask does not search the parameters for collections.
@@ -81,14 +95,15 @@ class DaskRows(Rows):
         ]
         return dask.compute(*tasks)
 
-    def _partials(self, job: Job) -> Iterator[Any]:
+    def _partials(self, job: Job) -> Iterator[Partial]:
         # Per-row results come back to this process, so only so many chunks run at a time.
         largest = max(self.source.chunks[0]) * job.cost * self.space.itemsize
-        for wave in spans(0, len(self.chunks), max(2, host_memory() // (4 * largest))):
+        at_a_time = max(2, host_memory() // (4 * largest))
+        for wave in spans(0, len(self.chunks), at_a_time):
             for partials in self._compute(job, self.chunks[wave], adding=False):
                 yield from partials
 
-    def _sum(self, job: Job) -> Any:
+    def _sum(self, job: Job) -> Partial:
         return add_up(self._compute(job, self.chunks, adding=True))
 
     def _take(self, index: Host) -> Host | Sparse:
@@ -105,36 +120,43 @@ class _ChunkTask:
         self.job, self.device, self.itemsize, self.adding = job, device, itemsize, adding
         self.settings = settings_for_tasks()
 
-    def __call__(self, chunk: Any) -> Any:
-        chunk = by_sparse_rows(chunk) if is_sparse(chunk) else chunk if is_array(chunk) else dense(chunk)
-        space = (
-            _space_of_chunk(chunk, self.itemsize) if self.device is None else device_space(self.device, self.itemsize)
-        )
+    def __call__(self, chunk: Sliceable) -> Partial:
+        chunk = _ready(chunk)
+        if self.device is None:
+            space = _space_of_chunk(chunk, self.itemsize)
+        else:
+            space = device_space(self.device, self.itemsize)
         with under_settings(self.settings), space.active():
-            stages = tuple(replace(s, args=map_arrays(space.adopt, s.args)) for s in self.job.stages)
+            stages = tuple(replace(stage, args=map_arrays(space.adopt, stage.args)) for stage in self.job.stages)
             partials = replace(self.job, stages=stages).partials(chunk, space)
             return on_host(add_up(partials) if self.adding else list(partials))
 
 
-def _space_of_chunk(chunk: Any, itemsize: int) -> Space:
+def _ready(chunk: Sliceable) -> Array | SparseTable:
+    if is_sparse(chunk):
+        return by_sparse_rows(chunk)
+    return chunk if is_array(chunk) else dense(chunk)
+
+
+def _space_of_chunk(chunk: Array | SparseTable, itemsize: int) -> Space:
     if not isinstance(chunk, SparseTable):
         return space_of(chunk)
-    return host_space(itemsize) if (values := device_array_of(chunk)) is None else space_of(values)
+    values = device_array_of(chunk)
+    return host_space(itemsize) if values is None else space_of(values)
 
 
-def _pick_in_chunk(chunk: Any, index: Host) -> Any:
-    if is_sparse(chunk):
-        return by_sparse_rows(chunk).pick(index)[:]
-    return take_rows(chunk if is_array(chunk) else dense(chunk), index)
+def _pick_in_chunk(chunk: Sliceable, index: Host) -> Sliceable:
+    chunk = _ready(chunk)
+    return chunk.pick(index)[:] if isinstance(chunk, SparseTable) else take_rows(chunk, index)
 
 
-def _take_on_host(chunk: Any, index: Host) -> Host | Sparse:
+def _take_on_host(chunk: Sliceable, index: Host) -> Host | Sparse:
     picked = _pick_in_chunk(chunk, index)
     return by_sparse_rows(picked).block(slice(0, len(index))) if is_sparse(picked) else to_host(picked)
 
 
 @contextmanager
-def connect(scheduler: str | None, workers: int | None, device: str) -> Iterator[Any]:
+def connect(scheduler: str | None, workers: int | None, device: str) -> Iterator[Client]:
     """Yield a client of a running scheduler, or of local workers bound to loopback.
 
     Local workers take a GPU each, or share the one that `device` names.
@@ -158,10 +180,12 @@ def worker_environments(workers: int, gpus: int) -> list[dict[str, str]]:
     """Each worker's share of the cores, and the one GPU that it sees."""
     if 0 < gpus < workers:
         raise InputError(f"{workers} workers were asked for, but there are {gpus} GPUs and each takes one.")
+    cores = {"OMP_NUM_THREADS": str(max(1, thread_count() // workers))}
+    if not gpus:
+        return [dict(cores) for _ in range(workers)]
     listed = os.environ.get("CUDA_VISIBLE_DEVICES")
     cards = listed.split(",") if listed else [str(number) for number in range(gpus)]
-    cores = {"OMP_NUM_THREADS": str(max(1, thread_count() // workers))}
-    return [cores | ({"CUDA_VISIBLE_DEVICES": cards[i]} if gpus else {}) for i in range(workers)]
+    return [cores | {"CUDA_VISIBLE_DEVICES": cards[worker]} for worker in range(workers)]
 
 
 def worker_memory(workers: int, machine: int) -> int:
@@ -172,7 +196,7 @@ def worker_memory(workers: int, machine: int) -> int:
 
 
 @contextmanager
-def _local_cluster(workers: int, device: str) -> Iterator[Any]:
+def _local_cluster(workers: int, device: str) -> Iterator[_Cluster]:
     import dask
     import distributed
     from distributed.system import MEMORY_LIMIT
@@ -192,7 +216,7 @@ def _local_cluster(workers: int, device: str) -> Iterator[Any]:
                     number: {"cls": distributed.Nanny, "options": each | {"env": environment}}
                     for number, environment in enumerate(environments)
                 },
-                silence_logs=40,
+                silence_logs=logging.ERROR,
             )
         with cluster:
             _restore_environment(own)
@@ -209,7 +233,7 @@ def _restore_environment(values: dict[str, str | None]) -> None:
             os.environ[name] = value
 
 
-def distribute(table: Any, client: Any, axis: int = 0) -> Any:
+def distribute(table: Sliceable | Rows, client: Client, axis: int = 0) -> DaskArray:
     """A Dask array of a sliceable table, cut along `axis`, and sent to the workers once.
 
     The scheduler keeps a copy of each chunk, so that the fit survives a worker's death.
@@ -219,26 +243,22 @@ def distribute(table: Any, client: Any, axis: int = 0) -> Any:
 
     chunks = []
     for slab in _slabs_to_send(table, axis, shares=max(len(client.nthreads()), 1)):
-        chunk = dask.array.from_delayed(dask.delayed(_as_given)(slab), slab.shape, meta=slab[:0, :0])
+        chunk = dask.array.from_delayed(dask.delayed(unchanged)(slab), slab.shape, meta=slab[:0, :0])
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             chunks.append(client.persist(chunk))
     return dask.array.concatenate(chunks, axis=axis)
 
 
-def _as_given(slab: Any) -> Any:
-    return slab
-
-
-def _slabs_to_send(table: Any, axis: int, shares: int) -> Iterator[Any]:
+def _slabs_to_send(table: Sliceable | Rows, axis: int, shares: int) -> Iterator[Host | SciPyMatrix]:
     """At least as many as `shares`, if the table allows. Sparse rows travel sparse."""
     table = table.in_host_memory() if isinstance(table, Rows) else table
     if axis == 0 and is_sparse(table):
         rows = by_sparse_rows(table)
-        yield from (
-            rows[span] for span in rows.slabs(min(-(-(rows.nnz + rows.shape[0]) // shares), _CHUNK_BYTES // 12))
-        )
+        share = ceil_div(rows.nnz + rows.shape[0], shares)
+        for span in rows.slabs(min(share, _CHUNK_BYTES // (8 + INDEX_BYTES))):
+            yield rows[span]
         return
     length, width = table.shape[axis], table.shape[1 - axis]
-    for span in spans(0, length, min(-(-length // shares), _CHUNK_BYTES // (8 * width))):
+    for span in spans(0, length, min(ceil_div(length, shares), _CHUNK_BYTES // (8 * width))):
         yield np.array(dense(table[span] if axis == 0 else table[:, span]), order="C")

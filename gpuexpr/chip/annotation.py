@@ -1,7 +1,6 @@
 """How each class of calls overlaps each type of annotated feature (the paper's section 5.4)."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -10,7 +9,8 @@ from gpuexpr.backend.space import Host
 from gpuexpr.chip.calls import CALLS
 from gpuexpr.chip.regions import SortedRows, call_codes_of, match_chromosomes, sort_rows
 from gpuexpr.errors import InputError, check_count, name_some
-from gpuexpr.table.result import Frame, from_records, make_frame
+from gpuexpr.table.aliases import Frame, Vector
+from gpuexpr.table.result import from_records, make_frame
 
 CAVEAT = (
     "The chi-squared test treats rows as independent. Neighbouring probes are not, so its p-values are "
@@ -18,7 +18,9 @@ CAVEAT = (
 )
 
 
-def annotation_overlap(intervals: Frame, calls: Any, features: Frame, *, n_shifts: int = 999, seed: int = 0) -> Frame:
+def annotation_overlap(
+    intervals: Frame, calls: Vector, features: Frame, *, n_shifts: int = 999, seed: int = 0
+) -> Frame:
     """A row per feature type and call: the share of the call's rows that touch such a feature.
 
     `intervals` and `features` have ``chrom``, ``start`` and ``end`` as in BED, and `features` a
@@ -31,14 +33,17 @@ def annotation_overlap(intervals: Frame, calls: Any, features: Frame, *, n_shift
     rows = sort_rows(intervals)
     codes, names = call_codes_of(calls, rows)
     shown = sorted(range(len(names)), key=lambda k: CALLS.index(names[k]) if names[k] in CALLS else len(CALLS))
-    members, n = codes == np.array(shown)[:, None], len(codes)
+    members = codes == np.array(shown)[:, None]
+    sizes, n = members.sum(axis=1), len(codes)
     edges = _edges(rows)
     shifts = generator(seed).integers(np.diff(edges), size=(check_count("n_shifts", n_shifts), len(edges) - 1))
     _check_chromosomes(rows, features)
+    by_type = features.groupby("type", observed=True) if "type" in features else [("feature", features)]
     records = []
-    for kind, group in features.groupby("type" if "type" in features else lambda _: "feature", observed=True):
+    for kind, group in by_type:
         touched = _touches(rows, sort_rows(group, "features"))
-        sizes, hits, share = members.sum(axis=1), (members & touched).sum(axis=1), touched.mean()
+        hits = (members & touched).sum(axis=1)
+        share = touched.mean()
         with np.errstate(all="ignore"):
             chi2 = (hits - sizes * share) ** 2 / (sizes * (1 - sizes / n) * share * (1 - share))
         rotated = _rotated_hits(members, touched, edges, shifts)
@@ -93,8 +98,11 @@ def nearest_genes(regions: Frame, genes: Frame) -> Frame:
         gene, gap = _nearest(rows.start[here], rows.end[here], features.start[there], features.end[there])
         starting = _starting_within(rows.start[here], rows.end[here], first_base[there])
         gene = features.order[there][np.where(starting >= 0, starting, gene)]
-        closer = gap < distance[rows.order[here]]
-        nearest[rows.order[here][closer]], distance[rows.order[here][closer]] = gene[closer], gap[closer]
+        # The genes may spell one chromosome in two ways, so that its regions come up twice.
+        places = rows.order[here]
+        closer = gap < distance[places]
+        nearest[places[closer]] = gene[closer]
+        distance[places[closer]] = gap[closer]
     names = np.append(genes["name"].to_numpy(object), [None])[nearest]
     gaps = pd.array(np.where(nearest < 0, np.nan, distance), dtype="Int64")
     return make_frame({"nearest_gene": names, "distance": gaps}, regions.index)
@@ -106,7 +114,8 @@ def _nearest(start: Host, end: Host, gene_start: Host, gene_end: Host) -> tuple[
     n_before = np.searchsorted(gene_start, end)
     # The first gene to reach into the region, or else the first to come as near to it as any does from the left.
     reach = np.minimum(furthest[n_before - 1], start + 1)
-    left, right = np.searchsorted(furthest, reach), np.minimum(n_before, len(gene_start) - 1)
+    left = np.searchsorted(furthest, reach)
+    right = np.minimum(n_before, len(gene_start) - 1)
     left_gap = np.where(n_before > 0, start + 1 - reach, np.inf)
     right_gap = np.where(n_before < len(gene_start), gene_start[right] - end + 1, np.inf)
     return np.where(left_gap <= right_gap, left, right), np.minimum(left_gap, right_gap)
@@ -148,7 +157,8 @@ def _touches(rows: SortedRows, features: SortedRows) -> Host:
     touched = np.zeros(len(rows.order), bool)
     for here, there in _shared_chromosomes(rows, features):
         furthest = np.append(-1, np.maximum.accumulate(features.end[there]))
-        touched[here] |= furthest[np.searchsorted(features.start[there], rows.end[here])] > rows.start[here]
+        n_before = np.searchsorted(features.start[there], rows.end[here])
+        touched[here] |= furthest[n_before] > rows.start[here]
     return touched
 
 

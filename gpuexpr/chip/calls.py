@@ -1,7 +1,6 @@
 """From posteriors to calls, and the result of a comparison."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -10,8 +9,9 @@ from gpuexpr.backend.space import Array, Host, space_of, to_host
 from gpuexpr.chip.model import GROUPS
 from gpuexpr.errors import check_between, check_choice
 from gpuexpr.mixture.result import Fit
+from gpuexpr.table.aliases import Frame
 from gpuexpr.table.deferred import Deferred
-from gpuexpr.table.result import Frame, make_frame
+from gpuexpr.table.result import make_frame
 
 CALLS = (*GROUPS, "different", "unclassified")
 _UNCLASSIFIED = CALLS.index("unclassified")
@@ -31,8 +31,10 @@ def call_codes(posterior: Array, possible: Array | None, groups: int, threshold:
         members = [group for group in range(4) if merge[group] == call]
         merged = sum(posterior[..., group] for group in members)
         ahead = merged > best
-        codes, best = xp.where(ahead, xp.full_like(codes, call), codes), xp.where(ahead, merged, best)
+        codes = xp.where(ahead, xp.full_like(codes, call), codes)
+        best = xp.where(ahead, merged, best)
         if possible is not None:
+            # A merged call is possible if the likelier of its groups is.
             first, last = members[0], members[-1]
             leading = xp.where(posterior[..., first] >= posterior[..., last], possible[..., first], possible[..., last])
             allowed = xp.where(ahead, leading, allowed)
@@ -61,7 +63,7 @@ class IPComparison(Fit):
     #: With the HMM: (4, 4) transitions from row to column, and (n) groups on the Viterbi path.
     transitions: Array | None = None
     path: Array | None = None
-    _variants: dict[str, list[Any]]
+    _variants: dict[str, list[object]]
     _possible: Deferred
 
     @property
@@ -83,15 +85,12 @@ class IPComparison(Fit):
         check_between("threshold", threshold, 0, 1)
         posterior, possible = self.posterior, self._possible.get()
         space = space_of(posterior)
+
+        def block(span: slice) -> Array:
+            return call_codes(posterior[span, :], possible[span, :], groups, threshold)
+
         with space.active():
-            return to_host(
-                stack_blocks(
-                    lambda span: call_codes(posterior[span, :], possible[span, :], groups, threshold),
-                    posterior.shape[0],
-                    space,
-                    cost=4,
-                )
-            )
+            return to_host(stack_blocks(block, posterior.shape[0], space, cost=4))
 
     def row_table(self, groups: int = 4, threshold: float = THRESHOLD) -> Frame:
         """``call`` and the four posteriors, a row per input row; with the HMM also ``viterbi``."""

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpuexpr.backend.ops import positions
 from gpuexpr.backend.space import Array, Host, namespace, to_host
-from gpuexpr.chip.counts import depth_and_dispersion, read_units, stabilise
-from gpuexpr.chip.robust import core
+from gpuexpr.chip.counts import depth_and_dispersion, read_units, relative_depths, stabilise
+from gpuexpr.chip.robust import at_most, core
 from gpuexpr.errors import InputError, counted
 from gpuexpr.table.containers import Table
 from gpuexpr.table.labels import Names
@@ -61,15 +62,17 @@ def balance(tables: tuple[Table, Table], transform: str, normalize: bool, notes:
 
 def rows_seen(array: Array) -> Host:
     """As many rows as an estimate needs, spread over the table, on the host."""
-    return to_host(array[:: -(-array.shape[0] // _ESTIMATION_ROWS), ...]).astype(np.float64)
+    return to_host(array[at_most(array.shape[0], _ESTIMATION_ROWS), ...]).astype(np.float64)
 
 
 def checked_values(tables: tuple[Table, Table], transform: str, notes: list[str]) -> list[Array]:
     """Each side as reads, none of them negative, or as logs."""
     sides = [tables[0].space.floats(table.array()) for table in tables]
-    for table, side in zip(tables, sides, strict=True) if transform == "counts" else ():
-        if (negative := np.flatnonzero(to_host(namespace(side).any(side < 0, axis=1)))).size:
-            raise InputError(f"Counts cannot be negative; see {table.name_rows(negative)} of {table.argument}.")
+    if transform == "counts":
+        for table, side in zip(tables, sides, strict=True):
+            negative = positions(namespace(side).any(side < 0, axis=1))
+            if negative.size:
+                raise InputError(f"Counts cannot be negative; see {table.name_rows(negative)} of {table.argument}.")
     return [_logged(side, notes) for side in sides] if transform == "log2" else sides
 
 
@@ -89,18 +92,23 @@ def _complete(values: Array) -> Host:
 
 
 def _from_logs(sides: list[Array], normalize: bool, notes: list[str]) -> tuple[Array, float, None, float]:
+    """The `values`, `ratio`, `dispersion` and `min_noise` of `Channels`."""
     xp = namespace(sides[0])
     # A row that lacks one replicate stays missing: half of a dye swap would keep the dye's bias.
     first, second = (xp.mean(side, axis=1) for side in sides)
     rows = _complete(xp.stack([first, second], axis=1))
-    rows = rows[(rows > rows.min(axis=0)).any(axis=1)] if len(np.unique(rows[:, 0])) > 1 else rows
-    bias = core(rows[:, 1] - rows[:, 0])[0] if normalize else 0.0
+    if len(np.unique(rows[:, 0])) > 1:
+        # A heap of rows at the minimum of both would pass for the unchanged ones.
+        rows = rows[(rows > rows.min(axis=0)).any(axis=1)]
+    bias = 0.0
     if normalize:
+        bias = core(rows[:, 1] - rows[:, 0])[0]
         notes.append(f"The second sample was {bias:+.3f} from the first on the log scale; that bias was removed.")
     return xp.stack([first + bias / 2, second - bias / 2], axis=1), float(np.exp2(bias)), None, 0.0
 
 
 def _from_counts(sides: list[Array], normalize: bool, notes: list[str]) -> tuple[Array, float, float, float]:
+    """The `values`, `ratio`, `dispersion` and `min_noise` of `Channels`."""
     xp = namespace(sides[0])
     counts = xp.stack([xp.sum(side, axis=1) for side in sides], axis=1)
     rows = _complete(counts)
@@ -109,7 +117,7 @@ def _from_counts(sides: list[Array], normalize: bool, notes: list[str]) -> tuple
     unit = read_units(rows)
     ratio, dispersion = depth_and_dispersion(rows / unit, None if normalize else unit[0] / unit[1])
     # Both samples are brought to the depth at which counting noise has variance 1.
-    depths = np.array([1 + 1 / ratio, 1 + ratio]) / 2
+    depths = relative_depths(ratio)
     scaled = xp.stack([counts[:, j] / float(unit[j] * depths[j]) for j in range(2)], axis=1)
     ratio *= unit[1] / unit[0]
     if normalize:

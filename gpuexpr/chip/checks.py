@@ -1,7 +1,5 @@
 """What a comparison says about itself: its starts, its choice of variant, and its doubts."""
 
-from typing import Any
-
 import numpy as np
 
 from gpuexpr.backend.kernels.softmax import exponentiate
@@ -9,7 +7,7 @@ from gpuexpr.backend.kernels.whitened import Densities, log_terms
 from gpuexpr.backend.rows import take_each
 from gpuexpr.backend.space import Array, Host, map_arrays, namespace, space_of, to_host
 from gpuexpr.chip.calls import THRESHOLD, call_codes
-from gpuexpr.chip.model import BACKGROUND, DEPLETED, ENRICHED, IDENTICAL, IPModel
+from gpuexpr.chip.model import BACKGROUND, DEPLETED, ENRICHED, IDENTICAL, IPModel, membership
 from gpuexpr.chip.variants import Search, has_structure
 from gpuexpr.mixture.driver import COLLAPSED
 from gpuexpr.mixture.expectation import densities
@@ -37,7 +35,7 @@ def describe_choice(name: str, automatic: bool) -> str:
     return f"Variant '{name}' was {'chosen' if automatic else 'asked for'}: {_MEANINGS[name]}."
 
 
-def variant_columns(search: Search, chosen: Run, swapped: bool) -> dict[str, list[Any]]:
+def variant_columns(search: Search, chosen: Run, swapped: bool) -> dict[str, list[object]]:
     """A variant is not finished once it cannot win, and then has no BIC."""
     runs = sorted((variant_name(name, swapped), run) for name, run in search.runs.items())
     return {
@@ -52,13 +50,14 @@ def variant_columns(search: Search, chosen: Run, swapped: bool) -> dict[str, lis
 def changed_calls(data: Prepared, run: Run, model: IPModel) -> Host:
     """Per start, how many rows it calls otherwise than the kept start does; NaN if it collapsed."""
     alive = np.flatnonzero(run.status != COLLAPSED)
+    # Starts that reached one likelihood make the same calls, so one stands for them all.
     _, distinct, back = np.unique(run.log_likelihood[alive], return_index=True, return_inverse=True)
     starts = alive[distinct]
     changed = np.full(len(run.kinds), np.nan)
     changed[alive] = 0
     if len(starts) > 1:
         whole = data.levels[-1]
-        members = np.array([model.groups(run.start(start, data.centre))[:, None] == np.arange(4) for start in starts])
+        members = np.array([membership(model.groups(run.start(start, data.centre))) for start in starts])
         placed = map_arrays(whole.space.floats, (densities(take_each(run.parameters, starts))[0], members))
         kept = int(back[np.searchsorted(alive, run.best or 0)])
         sums = whole.rows.sum(_count_changes, *placed, kept, beside=(whole.weights,), cost=8 * len(starts))
@@ -68,18 +67,21 @@ def changed_calls(data: Prepared, run: Run, model: IPModel) -> Host:
 
 def _count_changes(block: Array, weights: Array | None, model: Densities, members: Array, kept: int) -> Array:
     scaled, totals, _ = exponentiate(log_terms(block, model)[0])
-    codes = call_codes((members.mT @ scaled / totals[:, None, :]).mT, None, 4, THRESHOLD)
+    posteriors = (members.mT @ scaled / totals[:, None, :]).mT
+    codes = call_codes(posteriors, possible=None, groups=4, threshold=THRESHOLD)
     differs = space_of(block).floats(codes != codes[kept, :])
     return namespace(block).sum(differs if weights is None else differs * weights, axis=1)
 
 
 def doubts(data: Prepared, run: Run, model: IPModel, groups: Gaussians, swapped: bool) -> list[str]:
     """Plain sentences on each way in which the data do not look like the model."""
-    found, present = [], groups.proportions > 0
+    found = []
+    present = groups.proportions > 0
     covariance = np.cov(data.points.T, aweights=data.weights)
-    if (r := covariance[0, 1] / np.sqrt(covariance[0, 0] * covariance[1, 1])) < _LEAST_CORRELATION:
+    correlation = covariance[0, 1] / np.sqrt(covariance[0, 0] * covariance[1, 1])
+    if correlation < _LEAST_CORRELATION:
         found.append(
-            f"The two channels correlate poorly (r = {r:.2f}), whereas the model expects most rows to be "
+            f"The two channels correlate poorly (r = {correlation:.2f}), whereas the model expects most rows to be "
             "alike in both. Check that they are the same mark, with their rows in the same order."
         )
     if model.bias:

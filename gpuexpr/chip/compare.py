@@ -1,7 +1,5 @@
 """`compare_ip`: where a mark is absent, the same, gained or lost between two ChIP samples."""
 
-from typing import Any
-
 import numpy as np
 
 from gpuexpr.backend.draws import generator
@@ -20,24 +18,25 @@ from gpuexpr.mixture.chains import find_chains
 from gpuexpr.mixture.given import user_start
 from gpuexpr.mixture.runs import Effort, Run, run_families, score_row, shared_fields
 from gpuexpr.mixture.starts import general_starts
+from gpuexpr.table.aliases import Data, Frame, Vector
 from gpuexpr.table.containers import Labelled, computing
 from gpuexpr.table.deferred import Deferred
-from gpuexpr.table.result import Frame, from_records
+from gpuexpr.table.result import from_records
 
 _PAPER_MODELS = ("EEV", "VEV", "EVV", "VVV")
 
 
 def compare_ip(
-    x: Any,
+    x: Data,
     *,
     n_starts: int = 11,
     hmm: bool = False,
-    sequences: Any = None,
-    positions: Any = None,
+    sequences: Vector = None,
+    positions: Vector = None,
     max_gap: float | None = None,
     variant: str = "auto",
-    init: Any = None,
-    weights: Any = None,
+    init: object = None,
+    weights: Vector = None,
     tol: float = 1e-6,
     max_iter: int = 2000,
     seed: int = 0,
@@ -82,7 +81,7 @@ def compare_ip(
     return comparison
 
 
-def compare_ip_models(x: Any, *, n_starts: int = 11, seed: int = 0, device: str | None = None) -> Frame:
+def compare_ip_models(x: Data, *, n_starts: int = 11, seed: int = 0, device: str | None = None) -> Frame:
     """The paper's table 1 for these data: its full model beside EEV, VEV, EVV and VVV.
 
     The best BIC is often not the best biology: a free model may spend its components on the background.
@@ -91,13 +90,16 @@ def compare_ip_models(x: Any, *, n_starts: int = 11, seed: int = 0, device: str 
     values, min_noise = _unpack(x)
     with computing(values, device) as table:
         search = Search(sort_out(table, may_swap=True), None, effort, seed, min_noise, None)
-        data, own = search.data, search.choose("full", None)
+        # Choosing moves the search on to a larger summary of the rows; the general models keep the quick one.
+        data = search.data
+        own = search.choose("full", None)
         starts = general_starts(data, 4, n_starts, generator(seed))
         runs = run_families(data, [(spectral.family(name), starts) for name in _PAPER_MODELS], effort)
         return from_records([score_row(data, own) | {"model": "IP/IP"}, *(score_row(data, run) for run in runs)])
 
 
-def _unpack(x: Any) -> tuple[Any, float]:
+def _unpack(x: Data) -> tuple[Data, float]:
+    """The values, and the least noise that they can have."""
     if isinstance(x, Channels):
         return Labelled(x.values, x.row_names, None), x.min_noise
     return x, 0.0
@@ -105,7 +107,8 @@ def _unpack(x: Any) -> tuple[Any, float]:
 
 def _describe(fitted: Fitted, search: Search, run: Run, *, automatic: bool) -> IPComparison:
     pairs, model, data = fitted.pairs, fitted.model, search.data
-    name, summary = checks.variant_name(model.name, pairs.swapped), fitted.summary()
+    name = checks.variant_name(model.name, pairs.swapped)
+    summary = fitted.summary()
     changed = checks.changed_calls(data, run, model)
     structured = model.eligible(run.parameters) & ~np.isnan(changed)
     shared = shared_fields(pairs.table, data, run)

@@ -7,6 +7,9 @@ from gpuexpr.chip.robust import core
 from gpuexpr.errors import InputError
 
 _MOST_DISPERSION = 2.0
+#: The dispersion is estimated from rows with at least this many reads, if there are this many such rows.
+_DEEP_READS, _FEWEST_DEEP_ROWS = 20.0, 200
+_MOST_ROUNDS = 40
 
 
 def stabilise(counts: Array, dispersion: float) -> Array:
@@ -25,15 +28,29 @@ def read_units(rows: Host) -> Host:
     multiples = rows / units
     on_lattice = np.mean((np.abs(multiples - np.round(multiples)) < 0.05)[rows > 0]) > 0.95
     # Averaging over bins makes a fine lattice too, but one on which single steps hardly ever occur.
-    if whole.all() or (on_lattice and np.mean(multiples[rows > 0] < 3.5) > 0.005):
+    has_single_steps = np.mean(multiples[rows > 0] < 3.5) > 0.005
+    if whole.all() or (on_lattice and has_single_steps):
         return units
-    # Smoothed coverage has no lattice to read the unit from, but its noise among weak rows tells it.
+    return _units_from_noise(rows)
+
+
+def _units_from_noise(rows: Host) -> Host:
+    """Smoothed coverage has no lattice to read the unit from, but its noise among weak rows tells it."""
     both = rows[(rows > 0).all(axis=1)]
     if len(both) < 20:
         raise InputError("Fewer than 20 rows have a signal in both samples; use larger bins.")
     levels = np.median(both, axis=0)
-    weak = both[(both / levels).sum(axis=1) <= np.median((both / levels).sum(axis=1))] / levels
-    return levels * max(2 * core(np.sqrt(weak[:, 1]) - np.sqrt(weak[:, 0]))[1] ** 2, 1e-6)
+    relative = both / levels
+    strengths = relative.sum(axis=1)
+    weak = relative[strengths <= np.median(strengths)]
+    # The roots of two counts differ with a variance of half a read.
+    deviation = core(np.sqrt(weak[:, 1]) - np.sqrt(weak[:, 0]))[1]
+    return levels * max(2 * deviation**2, 1e-6)
+
+
+def relative_depths(ratio: float) -> Host:
+    """Each sample's depth over the harmonic mean of the two, when the second has `ratio` times the first's."""
+    return np.array([1 + 1 / ratio, 1 + ratio]) / 2
 
 
 def depth_and_dispersion(rows: Host, fixed_ratio: float | None) -> tuple[float, float]:
@@ -41,20 +58,28 @@ def depth_and_dispersion(rows: Host, fixed_ratio: float | None) -> tuple[float, 
     totals = rows.sum(axis=1)
     ratio = fixed_ratio or float(rows[:, 1].sum() / rows[:, 0].sum())
     # Bins with few reads lie on a lattice and say little about either quantity.
-    deep = totals >= max(20.0, np.median(totals[totals > 0]))
-    if deep.sum() < 200:
+    deep = totals >= max(_DEEP_READS, np.median(totals[totals > 0]))
+    if deep.sum() < _FEWEST_DEEP_ROWS:
         return ratio, 0.0
-    rows, weights = np.unique(rows[deep] @ np.array([1, 1j]), return_counts=True)
-    rows, dispersion = np.stack([rows.real, rows.imag], axis=1), 0.0
-    for _ in range(40):
-        scaled = rows / (np.array([1 + 1 / ratio, 1 + ratio]) / 2)
-        stable, level = stabilise(scaled, dispersion), scaled.mean(axis=1)
+    rows, weights = _distinct_pairs(rows[deep])
+    dispersion = 0.0
+    for _ in range(_MOST_ROUNDS):
+        scaled = rows / relative_depths(ratio)
+        stable = stabilise(scaled, dispersion)
         centre, deviation = core((stable[:, 1] - stable[:, 0]) / np.sqrt(2), weights)
-        typical = float(np.exp(weights @ np.log(level) / weights.sum()))
-        step = 0.0 if fixed_ratio else centre * np.sqrt(2 * (1 / typical + dispersion))
-        updated = float(np.clip((1 / typical + dispersion) * deviation**2 - 1 / typical, 0, _MOST_DISPERSION))
-        settled = abs(step) < 1e-4 and abs(updated - dispersion) * typical < 1e-3 * (1 + dispersion * typical)
-        ratio, dispersion = ratio * float(np.exp(step)), updated
+        typical_reads = float(np.exp(weights @ np.log(scaled.mean(axis=1)) / weights.sum()))
+        relative_variance = 1 / typical_reads + dispersion
+        step = 0.0 if fixed_ratio else centre * np.sqrt(2 * relative_variance)
+        updated = float(np.clip(relative_variance * deviation**2 - 1 / typical_reads, 0, _MOST_DISPERSION))
+        settled = abs(step) < 1e-4 and abs(updated - dispersion) < 1e-3 * relative_variance
+        ratio *= float(np.exp(step))
+        dispersion = updated
         if settled:
             break
     return ratio, dispersion
+
+
+def _distinct_pairs(rows: Host) -> tuple[Host, Host]:
+    """The distinct rows of (n, 2) values, and how often each occurs. As complex numbers they sort much faster."""
+    pairs, counts = np.unique(rows @ np.array([1, 1j]), return_counts=True)
+    return np.stack([pairs.real, pairs.imag], axis=1), counts

@@ -12,7 +12,10 @@ LN2 = math.log(2)
 ESTIMATE, ERROR, DF = range(3)
 #: Rows differ in their dispersion, which gives the part of the noise that is not counting the tails of this t law.
 UNREPLICATED_DF = 24.0
-_MOST_DF = 1e4
+MOST_DF = 1e4
+_ARRAY_COMPRESSION = 0.65
+#: From a block of `Differences.table` and (K) supposed changes, to (rows, K) t statistics.
+Residuals = Callable[[Array, Array], Array]
 
 
 class Differences(NamedTuple):
@@ -23,12 +26,12 @@ class Differences(NamedTuple):
     """
 
     table: Array
-    residuals: Callable[[Array, Array], Array]
+    residuals: Residuals
 
     @property
     def compression(self) -> float:
         """What is left of a change: an array's background shrinks its ratios."""
-        return 0.65 if self.residuals is log_residuals else 1.0
+        return _ARRAY_COMPRESSION if self.residuals is log_residuals else 1.0
 
 
 class CountPair(NamedTuple):
@@ -43,7 +46,8 @@ class CountPair(NamedTuple):
 
     def common_means(self) -> tuple[Array, Array]:
         """The negative binomial's expected reads if both sides have one signal: the root of a quadratic."""
-        xp, (y1, y2, e1, e2, d1, d2) = namespace(self.first), self
+        xp = namespace(self.first)
+        y1, y2, e1, e2, d1, d2 = self
         linear = e1 + e2 - y1 * d2 * e2 - y2 * d1 * e1
         square, total = e1 * e2 * (d1 + d2), y1 + y2
         root = xp.sqrt(linear * linear + 4 * square * total)
@@ -53,7 +57,8 @@ class CountPair(NamedTuple):
 
     def residuals(self) -> Array:
         """Signed roots of the deviance, positive where the other side has more than its share."""
-        xp, (mean1, mean2) = namespace(self.first), self.common_means()
+        xp = namespace(self.first)
+        mean1, mean2 = self.common_means()
         deviance = _deviance(self.first, mean1, self.first_dispersion)
         deviance = deviance + _deviance(self.second, mean2, self.second_dispersion)
         size = xp.sqrt(xp.maximum(deviance, 0.0))
@@ -63,7 +68,8 @@ class CountPair(NamedTuple):
         """Of the natural log of the ratio: what counting causes, and what the dispersion adds."""
         xp, total = namespace(self.first), self.first + self.second
         share = self.second_depth / (self.first_depth + self.second_depth)
-        return 1 / (xp.maximum(total, 1.0) * share * (1 - share)), self.first_dispersion + self.second_dispersion
+        counting = 1 / (xp.maximum(total, 1.0) * share * (1 - share))
+        return counting, self.first_dispersion + self.second_dispersion
 
     def dispersed_share(self) -> Array:
         counting, dispersed = self.variances()
@@ -84,7 +90,7 @@ def _deviance(reads: Array, mean: Array, dispersion: Array) -> Array:
 
 def tail_df(df: float, share: Array) -> Array:
     """Degrees of freedom of a variance of which only this `share` is uncertain: counting noise is known."""
-    return df / namespace(share).maximum(share * share, df / _MOST_DF)
+    return df / namespace(share).maximum(share * share, df / MOST_DF)
 
 
 def count_table(pair: CountPair, scale: Array, df: Array) -> Array:

@@ -4,29 +4,35 @@ Changes lie on a grid. Those under about 1.6-fold are *drift*: neighbours share 
 replicates, so they count as no change. The five states are no shift, and drift and change each way.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gpuexpr.backend.kernels.recursions import Markov, smallest_probability
 from gpuexpr.backend.ops import overwrite
 from gpuexpr.backend.rows import Rows, take_rows
-from gpuexpr.backend.space import Array, Host, map_arrays, namespace, space_of, to_host
-from gpuexpr.chip.differences import DF, ERROR, ESTIMATE, Differences
+from gpuexpr.backend.space import Array, Host, Space, map_arrays, namespace, space_of, to_host
+from gpuexpr.chip.differences import DF, ERROR, ESTIMATE, Differences, Residuals
+from gpuexpr.chip.robust import at_most
 from gpuexpr.mixture.chains import Chains
 from gpuexpr.mixture.scan import Scan
 
 STEADY, DRIFT_UP, DRIFT_DOWN, UP, DOWN = range(5)
-_DRIFTS, _CHANGES = (0.25, 0.48, 0.68), (1.0, 1.27, 1.6, 2.0, 2.6, 3.4, 4.5)
+#: The grid's sizes in log2, the state of each, and the same as a (sizes, states) table of 0 and 1.
+_DRIFTS = (0.25, 0.48, 0.68)
+_CHANGES = (1.0, 1.27, 1.6, 2.0, 2.6, 3.4, 4.5)
 _SIZES = np.array([0, *_DRIFTS, *(-size for size in _DRIFTS), *_CHANGES, *(-size for size in _CHANGES)])
 _STATES = np.repeat(np.arange(5), [1, len(_DRIFTS), len(_DRIFTS), len(_CHANGES), len(_CHANGES)])
 _MEMBERS = (_STATES[:, None] == np.arange(5)).astype(float)
 #: Each size but 0 stands for those around it, with this deviation.
 _WIDTHS = np.where(_SIZES == 0, 0.0, np.maximum(0.1, 0.12 * np.abs(_SIZES)))
+#: The law is fitted to this many rows; the chain to twice as many, in this many stretches.
 _MOST_FITTED, _STRETCHES = 100_000, 50
 _EM_ROUNDS, _HMM_ROUNDS, _HMM_STEPS = 150, 6, 6
 #: Changes are commoner where there is signal, so rows are put in strata at these quantiles of their level.
-_STRATA, _PRIOR_ROWS = (0.3, 0.6, 0.85), 100
+_STRATA = (0.3, 0.6, 0.85)
+#: A stratum's law is drawn towards that of all rows, as if by this many more of them.
+_PRIOR_ROWS = 100
 #: No size is ruled out altogether, so that one row far beyond the rest is still called.
 _LEAST_WEIGHT = 1e-6
 #: Rows that cannot tell sizes apart leave the fit where it starts, so it starts from next to no change.
@@ -41,7 +47,15 @@ class Effects(NamedTuple):
     path: Array | None = None
 
 
-def _likelihoods(block: Array, residuals: Any, sizes: Array, widths: Array) -> Array:
+class _Grid(NamedTuple):
+    """The sizes of change and their widths, on the device and on the data's scale."""
+
+    residuals: Residuals
+    sizes: Array
+    widths: Array
+
+
+def _likelihoods(block: Array, residuals: Residuals, sizes: Array, widths: Array) -> Array:
     """(rows, sizes), each row's largest being 1. A row that tells nothing has ones."""
     xp, df = namespace(block), block[:, DF : DF + 1]
     t = residuals(block, sizes)
@@ -53,18 +67,16 @@ def _likelihoods(block: Array, residuals: Any, sizes: Array, widths: Array) -> A
     return overwrite("exp", xp.maximum(logs - xp.max(logs, axis=1, keepdims=True), -60.0))
 
 
-def _by_state(
-    block: Array, strata: Array | None, grid: tuple[Any, Array, Array], weights: Array, members: Array
-) -> Array:
+def _by_state(block: Array, strata: Array | None, grid: _Grid, weights: Array, members: Array) -> Array:
     """(rows, states), under (strata, sizes) `weights`."""
     own = weights[0, :] if strata is None else take_rows(weights, strata)
     return (_likelihoods(block, *grid) * own) @ members
 
 
-def _grid(differences: Differences) -> tuple[Any, Array, Array]:
+def _grid(differences: Differences) -> _Grid:
     space = space_of(differences.table)
     sizes, widths = (space.floats(part * differences.compression) for part in (_SIZES, _WIDTHS))
-    return differences.residuals, sizes, widths
+    return _Grid(differences.residuals, sizes, widths)
 
 
 def _of_sizes(differences: Differences, rows: Host) -> Array:
@@ -79,11 +91,13 @@ def _of_states(differences: Differences, weights: Host, strata: Host | None = No
 def _fit_weights(likelihoods: Array, prior: Host | None = None) -> Host:
     """EM for the share of the rows at each size, drawn towards a `prior` as if by some more rows."""
     space, n = space_of(likelihoods), likelihoods.shape[0]
-    weights = space.floats(_FIRST_WEIGHTS[_STATES] / _MEMBERS.sum(axis=0)[_STATES] if prior is None else prior)
-    extra, pull = (0, 0.0) if prior is None else (_PRIOR_ROWS, _PRIOR_ROWS * weights)
+    evenly_within_states = (_FIRST_WEIGHTS / _MEMBERS.sum(axis=0))[_STATES]
+    weights = space.floats(evenly_within_states if prior is None else prior)
+    extra_rows = 0 if prior is None else _PRIOR_ROWS
+    pull = extra_rows * weights
     for _ in range(_EM_ROUNDS):
-        weights = (weights * ((1 / (likelihoods @ weights)) @ likelihoods) + pull) / (n + extra)
-        weights = space.xp.maximum(weights, _LEAST_WEIGHT)
+        counts = weights * ((1 / (likelihoods @ weights)) @ likelihoods)
+        weights = space.xp.maximum((counts + pull) / (n + extra_rows), _LEAST_WEIGHT)
     return to_host(weights).astype(np.float64)
 
 
@@ -93,7 +107,7 @@ def _informative(differences: Differences) -> Host:
 
 def _thinned(mask: Host, most: int = _MOST_FITTED) -> Host:
     rows = np.flatnonzero(mask)
-    return rows[:: -(-len(rows) // most)]
+    return rows[at_most(len(rows), most)]
 
 
 def _fitted_weights(differences: Differences) -> Host:
@@ -102,15 +116,15 @@ def _fitted_weights(differences: Differences) -> Host:
 
 def independent_effects(differences: Differences, level: Host) -> Effects:
     """Each row on its own evidence, under the law of changes among the rows of about its `level` of signal."""
-    told, overall = _informative(differences), _fitted_weights(differences)
+    told = _informative(differences)
+    overall = _fitted_weights(differences)
     edges = np.unique(np.quantile(level[_thinned(told)], _STRATA))
     strata = np.searchsorted(edges, np.nan_to_num(level))
-    members = [told & (strata == stratum) for stratum in range(len(edges) + 1)]
-    weights = [
-        _fit_weights(_of_sizes(differences, _thinned(rows, _MOST_FITTED // 4)), overall) if rows.any() else overall
-        for rows in members
-    ]
-    joint = _of_states(differences, np.array(weights), strata)
+    weights = np.tile(overall, (len(edges) + 1, 1))
+    for stratum in np.unique(strata[told]):
+        rows = _thinned(told & (strata == stratum), _MOST_FITTED // 4)
+        weights[stratum] = _fit_weights(_of_sizes(differences, rows), overall)
+    joint = _of_states(differences, weights, strata)
     joint /= namespace(joint).sum(joint, axis=1, keepdims=True)
     return Effects(joint)
 
@@ -120,27 +134,37 @@ def chained_effects(differences: Differences, chains: Chains, unheard: Host) -> 
 
     The rows of the mask `unheard` only pass the chain on.
     """
-    space, seen = space_of(differences.table), _informative(differences) & ~unheard
+    space = space_of(differences.table)
+    xp = space.xp
+    seen = _informative(differences) & ~unheard
+    model, transitions, within = _fit_chain(differences, chains, seen)
+    scan = Scan.of(overwrite("log", _of_states(differences, within.sum(axis=1))), seen, chains)
+    path = xp.astype(xp.argmax(scan.posterior(model, best=True), axis=1), xp.int8)
+    return Effects(scan.posterior(model), transitions, path)
+
+
+def _fit_chain(differences: Differences, chains: Chains, seen: Host) -> tuple[Markov, Host, Host]:
+    """By EM: the chain on the device, its transitions on the host, and (sizes, states) each state's law of sizes."""
+    space = space_of(differences.table)
     weights = _fitted_weights(differences)
     rows, stretches = _stretches(chains)
     likelihoods = _of_sizes(differences, rows)
-    shares = weights @ _MEMBERS
     # Blocks of change that no single row shows must be able to emerge, whatever the rows alone said.
-    shares, within = (shares + _FIRST_WEIGHTS) / 2, _within_states(weights + 1e-2 / 4 ** np.abs(_SIZES))
+    shares = (weights @ _MEMBERS + _FIRST_WEIGHTS) / 2
+    within = _within_states(weights + 1e-2 / 4 ** np.abs(_SIZES))
     transitions = 0.9 * np.eye(5) + 0.1 * shares
     for _ in range(_HMM_ROUNDS):
         emissions = likelihoods @ space.floats(within)
         scan = Scan.of(space.xp.log(emissions), seen[rows], stretches)
+        # The small counts added to moves and to sizes keep each of them possible.
         for _step in range(_HMM_STEPS):
             moves = to_host(scan.totals(_markov(space, shares, transitions)).moves) + 1e-3 * _FIRST_WEIGHTS
-            shares, transitions = moves.sum(axis=1) / moves.sum(), moves / moves.sum(axis=1, keepdims=True)
+            shares = moves.sum(axis=1) / moves.sum()
+            transitions = moves / moves.sum(axis=1, keepdims=True)
         owed = scan.posterior(_markov(space, shares, transitions)) / emissions
-        explained = to_host(space.floats(seen[rows]) @ (likelihoods * (owed @ space.floats(within.T))))
-        within = _within_states(explained + 0.1)
-    scan = Scan.of(overwrite("log", _of_states(differences, within.sum(axis=1))), seen, chains)
-    model = _markov(space, shares, transitions)
-    path = space.xp.astype(space.xp.argmax(scan.posterior(model, best=True), axis=1), space.xp.int8)
-    return Effects(scan.posterior(model), transitions, path)
+        rows_by_size = to_host(space.floats(seen[rows]) @ (likelihoods * (owed @ space.floats(within.T))))
+        within = _within_states(rows_by_size + 0.1)
+    return _markov(space, shares, transitions), transitions, within
 
 
 def _within_states(weights: Host) -> Host:
@@ -149,7 +173,7 @@ def _within_states(weights: Host) -> Host:
     return members / members.sum(axis=0)
 
 
-def _markov(space: Any, shares: Host, transitions: Host) -> Markov:
+def _markov(space: Space, shares: Host, transitions: Host) -> Markov:
     initial, moves = (space.floats(np.maximum(p, smallest_probability(space))) for p in (shares, transitions))
     return Markov(initial, moves, None)
 
@@ -160,7 +184,8 @@ def _stretches(chains: Chains) -> tuple[Host, Chains]:
     if n <= 2 * _MOST_FITTED:
         return chains.order, chains._replace(order=np.arange(n))
     length = 2 * _MOST_FITTED // _STRETCHES
-    kept = (np.linspace(0, n - length, _STRETCHES).astype(np.int64)[:, None] + np.arange(length)).ravel()
+    firsts = np.linspace(0, n - length, _STRETCHES).astype(np.int64)
+    kept = (firsts[:, None] + np.arange(length)).ravel()
     begins = chains.begins[kept] | (np.arange(len(kept)) % length == 0)
     return chains.order[kept], Chains(np.arange(len(kept)), begins, chains.max_gap)
 
@@ -172,7 +197,8 @@ def bayesian_q(wrong: Host) -> Host:
     running = np.cumsum(ordered) / np.arange(1, len(wrong) + 1)
     q = np.empty(len(wrong))
     # Rows that tie are listed together or not at all.
-    q[order] = running[np.minimum(np.searchsorted(ordered, ordered, side="right"), len(wrong)) - 1]
+    last_tied = np.searchsorted(ordered, ordered, side="right") - 1
+    q[order] = running[last_tied]
     return np.where(np.isnan(wrong), np.nan, q)
 
 
@@ -182,7 +208,6 @@ def log_density_of_logs(differences: Differences) -> Host:
     from scipy.stats import t
 
     estimate, error, df = to_host(differences.table).T[:, :, None]
-    by_size = t.logpdf(
-        estimate, df, _SIZES * differences.compression, np.hypot(error, _WIDTHS * differences.compression)
-    )
+    sizes, widths = _SIZES * differences.compression, _WIDTHS * differences.compression
+    by_size = t.logpdf(estimate, df, loc=sizes, scale=np.hypot(error, widths))
     return logsumexp(by_size, axis=1, b=_fitted_weights(differences))

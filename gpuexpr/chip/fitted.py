@@ -7,7 +7,7 @@ import numpy as np
 from gpuexpr.backend.kernels.whitened import Densities, shares
 from gpuexpr.backend.rows import take_rows
 from gpuexpr.backend.space import Array, Host, namespace, space_of
-from gpuexpr.chip.model import BACKGROUND, DEPLETED, ENRICHED, IDENTICAL, IPModel, by_group
+from gpuexpr.chip.model import BACKGROUND, DEPLETED, ENRICHED, IDENTICAL, IPModel, by_group, membership
 from gpuexpr.chip.rows import EMPTY, MISSING, Pairs
 from gpuexpr.mixture.evaluation import Exact
 from gpuexpr.mixture.gaussians import Gaussians
@@ -33,7 +33,7 @@ class Fitted:
 
     @property
     def members(self) -> Array:
-        return self.pairs.table.space.floats(self.groups[:, None] == np.arange(4))
+        return self.pairs.table.space.floats(membership(self.groups))
 
     def summary(self) -> Gaussians:
         proportions, means, covariances = self.parameters
@@ -46,6 +46,7 @@ class Fitted:
         return rows.stack(_grouped_posteriors, model, self.members, beside=(self.pairs.kinds,), cost=16)
 
     def possible(self, *, directed: bool) -> Deferred:
+        """(n, 4) which calls each row's own values allow. If `directed`, a change must have the row's own sign."""
         table = self.pairs.table
         unchanged = self.model.n_unchanged - 1
         normal = np.linalg.eigh(self.parameters.covariances[unchanged])[1][:, 0]
@@ -68,7 +69,9 @@ def _grouped_posteriors(block: Array, kinds: Array | None, model: Densities, mem
 
 
 def in_groups(posterior: Array, kinds: Array | None, members: Array) -> Array:
-    xp, grouped = namespace(posterior), posterior @ members
+    """(rows, 4) from the components' posteriors. An empty row is background, and a missing one NaN."""
+    xp = namespace(posterior)
+    grouped = posterior @ members
     if kinds is None:
         return grouped
     grouped = xp.where((kinds == EMPTY)[:, None], space_of(posterior).eye(4)[BACKGROUND, :], grouped)

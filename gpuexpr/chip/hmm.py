@@ -2,13 +2,11 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from gpuexpr.backend.rows import Rows, take_each, take_rows
 from gpuexpr.backend.space import map_arrays
 from gpuexpr.chip.calls import IPComparison
 from gpuexpr.chip.fitted import Fitted, in_groups
-from gpuexpr.chip.model import BACKGROUND
+from gpuexpr.chip.model import BACKGROUND, membership
 from gpuexpr.chip.rows import EMPTY
 from gpuexpr.errors import counted
 from gpuexpr.mixture.baum_welch import baum_welch, path_entropy, viterbi
@@ -25,7 +23,8 @@ def along_chromosomes(
     """Refit as an HMM. Rows that were not fitted pass the chain on without an emission."""
     pairs, model, space = fitted.pairs, fitted.model, fitted.pairs.table.space
     scan = Scan.of(replace(pairs.table, rows=data.ordered.rows).array(), pairs.fitted, chains)
-    start = map_arrays(lambda a: a[None], fitted.parameters._replace(means=fitted.parameters.means - data.centre))
+    centred = fitted.parameters._replace(means=fitted.parameters.means - data.centre)
+    start = map_arrays(lambda part: part[None], centred)
     gaps = "" if chains.max_gap is None else f", broken at gaps over {chains.max_gap:,.0f}"
     notes = [f"The HMM ran along {counted(int(chains.begins.sum()), 'chain')}{gaps}."]
     trained = baum_welch(scan, model, start, None, tol=effort.tol, max_iter=effort.max_iter)
@@ -39,9 +38,12 @@ def along_chromosomes(
     path = take_rows(space.index(fitted.groups), viterbi(scan, trained))
     if pairs.kinds is not None:
         path = space.xp.where(space.adopt(pairs.kinds == EMPTY), BACKGROUND, path)
-    members = fitted.groups[:, None] == np.arange(4)
+    members = membership(fitted.groups)
     flows = (members * found.proportions[:, None]).T @ trained.transitions @ members
     k = len(model.slots)
+    warnings = mixture.warnings
+    if not trained.converged:
+        warnings += ("Baum-Welch had not converged; raise max_iter.",)
     return replace(
         mixture,
         **fitted.summary()._asdict(),
@@ -51,7 +53,7 @@ def along_chromosomes(
         converged=trained.converged,
         history=trained.history,
         notes=(*mixture.notes, *notes),
-        warnings=mixture.warnings + ("Baum-Welch had not converged; raise max_iter.",) * (not trained.converged),
+        warnings=warnings,
         noise=float(model.noise(found.covariances)),
         transitions=flows / flows.sum(axis=1, keepdims=True),
         path=path,

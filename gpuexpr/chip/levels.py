@@ -27,10 +27,12 @@ def background_probability(fit: IPComparison, level: Host) -> Host:
     if not (shares[BACKGROUND] > 0 and shares[IDENTICAL] > 0):
         return np.full(len(level), float(shares[BACKGROUND] > 0))
     places = np.linspace(means[BACKGROUND, 0], max(np.nanmax(level), means[IDENTICAL, 0]), 2000)
-    low, high = (
-        np.log(shares[k]) + _log_normal(places, means[k, 0], covariances[k, 0, 0]) for k in (BACKGROUND, IDENTICAL)
-    )
-    return np.interp(level, places, np.minimum.accumulate(expit(low - high)))
+
+    def log_joint(group: int) -> Host:
+        return np.log(shares[group]) + _log_normal(places, means[group, 0], covariances[group, 0, 0])
+
+    probabilities = expit(log_joint(BACKGROUND) - log_joint(IDENTICAL))
+    return np.interp(level, places, np.minimum.accumulate(probabilities))
 
 
 def log_density_of_differences(fit: IPComparison, values: Host) -> Host:

@@ -28,6 +28,7 @@ _OFF_DIAGONAL = 1.5
 #: The paper asks for u1 > u2, yet its own background has u1 = 0.79 u2. A floor still stops a collapse.
 _BACKGROUND_FLOOR = 0.25
 _ALTERNATIONS = 2
+#: A component with a smaller proportion than this is not there.
 _VANISHED = 1e-6
 
 
@@ -71,13 +72,17 @@ class IPModel(Family):
     def n_parameters(self, n_components: int, dimension: int) -> int:
         """19 for the full model: 3 proportions, 8 means, 3 angles, 4 lengths and the noise."""
         angles = n_components - self.n_unchanged + 1
-        return 4 * n_components + angles - (4 if self.name == "mirror" else 0)
+        # A mirrored component takes its two means, its angle and its length from its image.
+        mirrored = 4 if self.name == "mirror" else 0
+        return 4 * n_components + angles - mirrored
 
     def maximise(self, moments: Gaussians, previous: Gaussians | None) -> Gaussians:
         """The shared axis depends on the variances and they on it, so the two are alternated."""
         moments = _mirrored(moments) if self.name == "mirror" else moments
-        space, shares = space_of(moments.means), moments.proportions
-        xp, last = space.xp, self.n_unchanged - 1
+        space = space_of(moments.means)
+        xp = space.xp
+        shares = moments.proportions
+        last = self.n_unchanged - 1
         scatter = _Ellipses.of(moments.covariances)
         start = scatter if previous is None else _Ellipses.of(previous.covariances)
         shared = space.arange(len(self.slots)) <= last
@@ -118,7 +123,9 @@ class IPModel(Family):
         """Per component: 1 above the diagonal, -1 below it, 0 on it."""
         difference = parameters.means[..., 1] - parameters.means[..., 0]
         margin = _OFF_DIAGONAL * np.sqrt(2 * self.noise(parameters.covariances))[..., None]
-        return (difference > max(self.bias, 0) + margin).astype(int) - (difference < min(self.bias, 0) - margin)
+        above = difference > max(self.bias, 0) + margin
+        below = difference < min(self.bias, 0) - margin
+        return np.select([above, below], [1, -1], 0)
 
     def eligible(self, parameters: Gaussians) -> Host:
         """The expected structure: every component lies where its group should."""
@@ -126,14 +133,17 @@ class IPModel(Family):
         expected = sorted(1 if slot == ENRICHED else -1 for slot in self.slots if slot > IDENTICAL)
         on_diagonal = (sides[..., : self.n_unchanged] == 0).all(axis=-1)
         present = parameters.proportions.min(axis=-1) > _VANISHED
-        return present & on_diagonal & (np.sort(sides[..., self.n_unchanged :], axis=-1) == expected).all(axis=-1)
+        on_their_sides = (np.sort(sides[..., self.n_unchanged :], axis=-1) == expected).all(axis=-1)
+        return present & on_diagonal & on_their_sides
 
     def groups(self, parameters: Gaussians) -> Host:
         """Each component's group, from where it lies and never from its index. For one start."""
         sides = self.sides(parameters)
         groups = np.select([sides > 0, sides < 0], [ENRICHED, DEPLETED], IDENTICAL)
-        if BACKGROUND in self.slots and (unchanged := np.flatnonzero(sides == 0)).size > 1:
-            groups[unchanged[np.argmin(parameters.means[unchanged].sum(axis=1))]] = BACKGROUND
+        unchanged = np.flatnonzero(sides == 0)
+        if BACKGROUND in self.slots and unchanged.size > 1:
+            weakest = unchanged[np.argmin(parameters.means[unchanged].sum(axis=1))]
+            groups[weakest] = BACKGROUND
         return groups
 
 
@@ -152,6 +162,11 @@ def _mirrored(moments: Gaussians) -> Gaussians:
         xp.concat([means[:, :2, :], xp.stack([mean, xp.flip(mean, axis=-1)], axis=1)], axis=1),
         xp.concat([scatter[:, :2, ...], xp.stack([pooled, xp.flip(pooled, axis=(-2, -1))], axis=1)], axis=1),
     )
+
+
+def membership(groups: Host) -> Host:
+    """(components, 4) whether each component belongs to each of `GROUPS`."""
+    return groups[:, None] == np.arange(len(GROUPS))
 
 
 def by_group(parameters: Gaussians, groups: Host) -> Gaussians:

@@ -23,9 +23,13 @@ class Samples(NamedTuple):
 
     def pooled(self) -> tuple[Array, Array]:
         """Each side's summed reads, or its mean log."""
-        xp = namespace(self.values)
+        return self.pool(self.values)
+
+    def pool(self, values: Array) -> tuple[Array, Array]:
+        """Other (n, samples) values, combined by side as the samples' own are."""
+        xp = namespace(values)
         combine = xp.sum if self.are_counts else xp.mean
-        return combine(self.values[:, : self.n_reference], axis=1), combine(self.values[:, self.n_reference :], axis=1)
+        return combine(values[:, : self.n_reference], axis=1), combine(values[:, self.n_reference :], axis=1)
 
 
 @dataclass(frozen=True)
@@ -44,28 +48,39 @@ class Offsets:
 
     def of(self, samples: Samples) -> Array:
         """(n, samples) log2 offsets with mean 0 in each row."""
-        space, values = space_of(samples.values), samples.values
+        space = space_of(samples.values)
         xp = space.xp
         if self.fixed is not None:
-            return xp.broadcast_to(space.floats(self.fixed - self.fixed.mean()), values.shape)
-        columns = [space.zeros(values.shape[0])] * values.shape[1]
+            return xp.broadcast_to(space.floats(self.fixed - self.fixed.mean()), samples.values.shape)
         if self.slides:
-            for column, (partner, slide) in zip(samples.columns[1], self.slides, strict=True):
-                columns[column] = slide.offset_at(slide.level(values[:, partner], values[:, column]))
+            columns = self._on_slides(samples)
         else:
-            shifts = 0.0, self.between.offset_at(self.between.level(*samples.pooled(), samples.widths))
-            for side, anchor, shift in zip(samples.columns, self.anchors, shifts, strict=True):
-                for column in side:
-                    if (trend := self.within[column]) is not None:
-                        columns[column] = trend.offset_at(
-                            trend.level(values[:, anchor], values[:, column], samples.widths)
-                        )
-                own = [columns[column] for column in side]
-                pooled = xp.log2(sum(2.0**part for part in own)) if samples.are_counts else sum(own) / len(own)
-                for column in side:
-                    columns[column] = columns[column] - pooled + shift
+            shift = self.between.offset_at(self.between.level(*samples.pooled(), samples.widths))
+            columns = self._of_side(samples, 0, 0.0) + self._of_side(samples, 1, shift)
         offsets = xp.stack(columns, axis=1)
         return offsets - xp.mean(offsets, axis=1, keepdims=True)
+
+    def _on_slides(self, samples: Samples) -> list[Array]:
+        """Each sample's offset from the reference on its slide."""
+        values = samples.values
+        columns = [space_of(values).zeros(values.shape[0])] * samples.n_reference
+        for column, (partner, slide) in zip(samples.columns[1], self.slides, strict=True):
+            columns.append(slide.offset_at(slide.level(values[:, partner], values[:, column])))
+        return columns
+
+    def _of_side(self, samples: Samples, side: int, shift: Array) -> list[Array]:
+        """The offsets of one side's samples, which pool to `shift`."""
+        values, anchor = samples.values, self.anchors[side]
+        space = space_of(values)
+        own = []
+        for column in samples.columns[side]:
+            trend = self.within[column]
+            if trend is None:
+                own.append(space.zeros(values.shape[0]))
+            else:
+                own.append(trend.offset_at(trend.level(values[:, anchor], values[:, column], samples.widths)))
+        pooled = space.xp.log2(sum(2.0**part for part in own)) if samples.are_counts else sum(own) / len(own)
+        return [part - pooled + shift for part in own]
 
 
 def fit_offsets(seen: Samples, between: Trend, *, flat: bool) -> Offsets:

@@ -2,14 +2,15 @@
 
 import re
 from collections.abc import Collection, Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gpuexpr.backend.space import Host, to_host
 from gpuexpr.errors import InputError, name_some
+from gpuexpr.table.aliases import Frame, Vector
 from gpuexpr.table.labels import Names, one_each
-from gpuexpr.table.result import Frame, make_frame
+from gpuexpr.table.result import make_frame
 
 _DIFFERENTIAL = ("enriched", "depleted", "different")
 #: By default a region may skip this many times the usual gap between neighbours: none, for tiled bins.
@@ -38,7 +39,8 @@ def sort_rows(intervals: Frame, argument: str = "intervals") -> SortedRows:
         raise InputError(f"{argument} lacks the column {name_some(absent)}.")
     codes, chromosomes = pd.factorize(intervals["chrom"])
     start, end = (intervals[name].to_numpy(np.int64) for name in ("start", "end"))
-    if (bad := np.flatnonzero((codes < 0) | (start < 0) | (end < start))).size:
+    bad = np.flatnonzero((codes < 0) | (start < 0) | (end < start))
+    if bad.size:
         raise InputError(f"{argument} needs a chromosome and 0 <= start <= end; see rows {name_some(bad)}.")
     order = np.lexsort((start, codes))
     return SortedRows(
@@ -46,12 +48,12 @@ def sort_rows(intervals: Frame, argument: str = "intervals") -> SortedRows:
     )
 
 
-def _beside(rows: SortedRows, values: Any, argument: str) -> Any:
+def _beside(rows: SortedRows, values: Vector, argument: str) -> Vector:
     """One value per interval, in the intervals' order. A Series is matched to named intervals."""
     return one_each(values, rows.names, len(rows.order), argument, "intervals")
 
 
-def call_codes_of(calls: Any, rows: SortedRows) -> tuple[Host, Host]:
+def call_codes_of(calls: Vector, rows: SortedRows) -> tuple[Host, Host]:
     """Codes of the calls in genome order, and the names that they stand for."""
     import pandas as pd
 
@@ -77,9 +79,9 @@ def match_chromosomes(names: Iterable[object], known: Iterable[object]) -> Host:
 
 def call_regions(
     intervals: Frame,
-    calls: Any,
+    calls: Vector,
     *,
-    confidence: Any = None,
+    confidence: Vector = None,
     keep: Collection[str] = _DIFFERENTIAL,
     max_gap: int | None = None,
 ) -> Frame:
@@ -94,7 +96,10 @@ def call_regions(
     gaps = rows.start[1:] - rows.end[:-1]
     if max_gap is None:
         max_gap = int(_GAP_FACTOR * max(np.median(gaps[same]), 0)) if same.any() else 0
-    first = np.flatnonzero(np.append(True, ~same | (gaps > max_gap) | (codes[1:] != codes[:-1])))
+    begins = np.ones(len(codes), bool)
+    begins[1:] = ~same | (codes[1:] != codes[:-1])
+    begins[1:] |= rows.start[1:] - _furthest_ends(rows.end, begins)[:-1] > max_gap
+    first = np.flatnonzero(begins)
     sizes = np.diff(first, append=len(codes))
     columns = {
         "chrom": rows.chromosomes[rows.codes[first]],
@@ -110,11 +115,18 @@ def call_regions(
     return make_frame({name: values[kept] for name, values in columns.items()})
 
 
+def _furthest_ends(ends: Host, begins: Host) -> Host:
+    """The greatest end so far in each run of rows, since a row may lie within an earlier one."""
+    lifts = np.cumsum(begins) * (ends.max(initial=0) + 1)
+    return np.maximum.accumulate(ends + lifts) - lifts
+
+
 def signal_track(intervals: Frame, values: Host) -> Frame:
     """Sorted rows with a value, trimmed so that none overlaps the next, as bedGraph requires."""
     rows = sort_rows(intervals)
-    following = np.where(np.append(rows.codes[1:] == rows.codes[:-1], False), np.roll(rows.start, -1), rows.end)
-    end, values = np.minimum(rows.end, following), values[rows.order]
+    has_next = np.append(rows.codes[1:] == rows.codes[:-1], False)
+    end = np.where(has_next, np.minimum(rows.end, np.roll(rows.start, -1)), rows.end)
+    values = values[rows.order]
     kept = (end > rows.start) & ~np.isnan(values)
     chromosomes = intervals["chrom"].array[rows.order[kept]]
     return make_frame({"chrom": chromosomes, "start": rows.start[kept], "end": end[kept], "value": values[kept]})

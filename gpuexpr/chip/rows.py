@@ -45,25 +45,30 @@ def sort_out(table: Table, *, may_swap: bool) -> Pairs:
             f"x has {table.shape[1]} columns; give two, the reference first. "
             "gpuexpr.prepare_channels averages replicates."
         )
-    limits: tuple[float, float] | None = _limits(table)
+    limits = _limits(table)
     surveys = np.array([to_host(survey) for survey in table.rows.each(_survey, limits, cost=4)], dtype=np.float64)
-    floor, (missing, infinite, wild, lean, tilt) = surveys[:, :2].min(axis=0), surveys[:, 3:].sum(axis=0)
+    minima, at_minima = surveys[:, :2], surveys[:, 2]
+    missing, infinite, wild, lean, tilt = surveys[:, 3:].sum(axis=0)
     if infinite:
         table.reject_non_finite(allow_missing=True)
-    heap = surveys[(surveys[:, :2] == floor).all(axis=1), 2].sum()
-    heap = heap if heap >= _HEAP_ROWS else 0
-    if (usable := table.shape[0] - int(missing + heap)) < _FEWEST_ROWS:
+    floor = minima.min(axis=0)
+    at_floor = at_minima[(minima == floor).all(axis=1)].sum()
+    heap = at_floor if at_floor >= _HEAP_ROWS else 0
+    usable = table.shape[0] - int(missing + heap)
+    if usable < _FEWEST_ROWS:
         raise InputError(f"Only {usable} rows have a signal in either sample; at least {_FEWEST_ROWS} are needed.")
     lowest = table.space.floats(floor)
-    limits = limits if 0 < wild <= max(_MOST_WILD, _MOST_WILD_SHARE * usable) else None
-    special = missing or heap or limits
-    kinds = on_host(table.rows.stack(_kinds, lowest, bool(heap), limits, cost=4)) if special else None
+    has_few_wild = 0 < wild <= max(_MOST_WILD, _MOST_WILD_SHARE * usable)
+    kinds = None
+    if missing or heap or has_few_wild:
+        kinds = on_host(table.rows.stack(_kinds, lowest, bool(heap), limits if has_few_wild else None, cost=4))
     swapped = may_swap and bool((lean or tilt) < 0)
     rows = table.rows.derive(_filled, lowest) if missing else table.rows
     return Pairs(replace(table, rows=rows.derive(_exchanged) if swapped else rows), swapped, kinds)
 
 
 def _limits(table: Table) -> tuple[float, float]:
+    """The values beyond which a row is wild, from a glimpse of the rows that are above the minimum."""
     rows = to_host(table.rows.take(np.arange(0, table.shape[0], 1 + table.shape[0] // _GLIMPSE)))
     rows = rows[np.isfinite(rows).all(axis=1)]
     values = rows[(rows > rows.min(axis=0, initial=np.inf)).any(axis=1)]
@@ -81,22 +86,27 @@ def _is_wild(block: Array, limits: tuple[float, float]) -> Array:
 def _survey(block: Array, limits: tuple[float, float]) -> Array:
     """Both minima, the rows at both, missing, infinite and wild rows, and two sums that a swap negates."""
     space = space_of(block)
-    xp, first, second = space.xp, block[:, 0], block[:, 1]
+    xp = space.xp
+    first, second = block[:, 0], block[:, 1]
     missing = xp.isnan(first) | xp.isnan(second)
-    lows = [xp.min(xp.where(missing, xp.inf, column)) for column in (first, second)]
-    counts = [(first == lows[0]) & (second == lows[1]), missing, xp.isinf(first) | xp.isinf(second)]
-    counts.append(_is_wild(block, limits))
+    minima = [xp.min(xp.where(missing, xp.inf, column)) for column in (first, second)]
+    at_minima = (first == minima[0]) & (second == minima[1])
+    infinite = xp.isinf(first) | xp.isinf(second)
+    counts = [space.floats(xp.count_nonzero(mask)) for mask in (at_minima, missing, infinite, _is_wild(block, limits))]
     difference = xp.where(missing, 0.0, second - first)
-    sums = [xp.sum(difference), xp.sum(difference * xp.abs(difference))]
-    return xp.stack([*lows, *(space.floats(xp.count_nonzero(mask)) for mask in counts), *sums])
+    lean, tilt = xp.sum(difference), xp.sum(difference * xp.abs(difference))
+    return xp.stack([*minima, *counts, lean, tilt])
 
 
 def _kinds(block: Array, lowest: Array, heap: bool, limits: tuple[float, float] | None) -> Array:
     xp = namespace(block)
     missing = xp.isnan(block[:, 0]) | xp.isnan(block[:, 1])
     empty = (block[:, 0] == lowest[0]) & (block[:, 1] == lowest[1]) & heap
-    kinds = xp.astype(missing, xp.int8) * MISSING + xp.astype(empty, xp.int8) * EMPTY
-    return kinds if limits is None else kinds + xp.astype(_is_wild(block, limits) & (kinds == 0), xp.int8) * WILD
+    kinds = xp.full_like(missing, FITTED, dtype=xp.int8)
+    if limits is not None:
+        kinds = xp.where(_is_wild(block, limits), xp.full_like(kinds, WILD), kinds)
+    kinds = xp.where(empty, xp.full_like(kinds, EMPTY), kinds)
+    return xp.where(missing, xp.full_like(kinds, MISSING), kinds)
 
 
 def _filled(block: Array, lowest: Array) -> Array:

@@ -4,7 +4,6 @@ from itertools import cycle, islice
 
 import numpy as np
 
-from gpuexpr.backend.space import Host
 from gpuexpr.chip.model import BACKGROUND, DEPLETED, ENRICHED, IDENTICAL, IPModel
 from gpuexpr.chip.robust import core, weighted_quantile
 from gpuexpr.mixture.gaussians import Gaussians
@@ -14,6 +13,8 @@ from gpuexpr.mixture.starts import Starts, combine, from_partitions, general_sta
 #: Half-widths of the diagonal band, in noise deviations, and shares of it given to the background.
 _PARTITIONS = ((2.0, 0.5), (3.0, 0.3), (1.2, 0.7), (4.5, 0.6), (2.5, 0.85), (1.5, 0.15), (7.0, 0.4))
 _GENERAL_SHARE = 0.4
+#: A differential group starts with at least this many rows, however wide the band.
+_FEWEST_ROWS = 5
 
 
 def ip_starts(data: Prepared, model: IPModel, count: int, rng: np.random.Generator) -> Starts:
@@ -24,12 +25,15 @@ def ip_starts(data: Prepared, model: IPModel, count: int, rng: np.random.Generat
     standard = (difference - centre) / (deviation or 1.0)
     labels = []
     for i, (width, share) in enumerate(islice(cycle(_PARTITIONS), count - general)):
-        width *= 1.0 if i < len(_PARTITIONS) else rng.uniform(0.7, 1.4)
-        groups = np.where(level <= weighted_quantile(level, data.weights, share), BACKGROUND, IDENTICAL)
-        groups = groups if BACKGROUND in model.slots else np.full(len(level), IDENTICAL)
+        if i >= len(_PARTITIONS):
+            width *= rng.uniform(0.7, 1.4)
+        groups = np.full(len(level), IDENTICAL)
+        if BACKGROUND in model.slots:
+            groups[level <= weighted_quantile(level, data.weights, share)] = BACKGROUND
         for group, away in ((ENRICHED, standard), (DEPLETED, -standard)):
             if group in model.slots:
-                groups[away >= min(width, np.sort(away)[-min(5, len(away))])] = group
+                furthest = np.sort(away)[-_FEWEST_ROWS:]
+                groups[away >= min(width, furthest[0])] = group
         labels.append(np.searchsorted(model.slots, groups))
     k = len(model.slots)
     parts = [from_partitions(data, ["plane partition"] * len(labels), np.stack(labels, axis=1), k)]
@@ -43,7 +47,12 @@ def in_slots(starts: Starts, model: IPModel) -> Starts:
     orders = []
     for means in starts.moments.means:
         rest = np.argsort(means[:, 1] - means[:, 0], kind="stable").tolist()
-        ends = [rest.pop(end) for slot, end in ((ENRICHED, -1), (DEPLETED, 0)) if slot in model.slots]
-        orders.append(sorted(rest, key=means.sum(axis=1).__getitem__) + ends)
-    index: Host = (np.arange(len(orders))[:, None], np.array(orders))
+        differential = []
+        if ENRICHED in model.slots:
+            differential.append(rest.pop())
+        if DEPLETED in model.slots:
+            differential.append(rest.pop(0))
+        weakest_first = np.argsort(means[rest].sum(axis=1), kind="stable")
+        orders.append([rest[place] for place in weakest_first] + differential)
+    index = (np.arange(len(orders))[:, None], np.array(orders))
     return Starts(starts.kinds, Gaussians(*(part[index] for part in starts.moments)))

@@ -5,6 +5,7 @@ A kernel on the residuals follows the main mode, so that a minority of changed r
 """
 
 from dataclasses import dataclass, replace
+from itertools import pairwise, product
 from typing import NamedTuple
 
 import numpy as np
@@ -12,17 +13,26 @@ import numpy as np
 from gpuexpr.backend.ops import interpolate
 from gpuexpr.backend.space import Array, Host, namespace
 from gpuexpr.chip.differences import LN2, CountPair
+from gpuexpr.chip.robust import at_most
 from gpuexpr.errors import InputError
+from gpuexpr.stats.moments import SD_PER_MAD
 
-_FEWEST_ROWS, _FEWEST_PER_BAND, _MOST_PER_BAND, _BANDS = 20, 80, 2500, 24
+_FEWEST_ROWS = 20
+#: The range of levels is cut into this many bands, which are widened or thinned to hold a fit number of rows.
+_BANDS, _FEWEST_PER_BAND, _MOST_PER_BAND = 24, 80, 2500
 _ROUNDS = 40
 #: In log2 per unit of level: how much a trend is expected to slope, and to bend.
 _SLOPE, _BEND = 0.3, 0.1
+#: The same for the log of the noise.
+_NOISE_SLOPE, _NOISE_BEND = 0.5, 0.3
 #: No band's offset is known better than this, however many rows it has, since the model is not exact.
 _BEST_KNOWN = 0.02
 #: In log2: rows of equal reads still differ in how far they stand above their own background.
 _LEVEL_DOUBT = 0.25
-_STEEP, _BETTER = 0.45, 0.85
+#: In log2: a trend whose `span` is more than this is steep.
+_STEEP = 0.45
+#: Another ruler must leave less than this share of the plain one's misfit.
+_BETTER = 0.85
 LEAST_DISPERSION, _MOST_DISPERSION = 1e-4, 4.0
 #: The log of a count's share is not informative of the dispersion below this many reads.
 _TELLING_READS = 12
@@ -78,7 +88,8 @@ class Trend:
     def blur_at(self, level: Array) -> Array:
         """For counts, how far the offset may be off in log2, since a row's reads tell its level only roughly."""
         slopes = np.abs(np.gradient(self.offsets, self.levels)) if len(self.levels) > 1 else np.zeros(1)
-        return interpolate(level, self.levels, slopes * np.sqrt(2.0**-self.levels / LN2**2 + _LEVEL_DOUBT**2))
+        level_errors = np.sqrt(2.0**-self.levels / LN2**2 + _LEVEL_DOUBT**2)
+        return interpolate(level, self.levels, slopes * level_errors)
 
     @property
     def typical_offset(self) -> float:
@@ -89,6 +100,12 @@ class Trend:
         """How far the offset moves from the weakest tenth of the rows to the strongest hundredth."""
         weak, strong = np.interp([0.1, 0.99], np.cumsum(self.shares) - self.shares / 2, self.offsets)
         return float(strong - weak)
+
+    @property
+    def swing(self) -> float:
+        """How far apart its highest and lowest offsets are, the extreme hundredths of the rows aside."""
+        places = np.cumsum(self.shares) - self.shares / 2
+        return float(np.ptp(np.interp(np.linspace(0.01, 0.99, 99), places, self.offsets)))
 
     @property
     def is_steep(self) -> bool:
@@ -109,15 +126,16 @@ def level_bands(level: Host) -> tuple[Host, Host, Host]:
     """Positions of the rows to fit on, the band of each, and each band's share of all rows."""
     order = np.argsort(level, kind="stable")
     ordered, n = level[order], len(level)
-    step = max(np.ptp(ordered[[n // 1000, -1 - n // 1000]]) / _BANDS, 1e-12)
+    trimmed = n // 1000
+    step = max((ordered[-1 - trimmed] - ordered[trimmed]) / _BANDS, 1e-12)
     edges = [0]
     while edges[-1] < n:
         reach = max(ordered[edges[-1]] + step, ordered[min(edges[-1] + _FEWEST_PER_BAND, n) - 1])
         stop = int(np.searchsorted(ordered, reach, side="right"))
         edges.append(n if n - stop < _FEWEST_PER_BAND else stop)
-    sizes = np.diff(edges)
-    kept = [order[start : start + size : -(-size // _MOST_PER_BAND)] for start, size in zip(edges, sizes, strict=False)]
-    return np.concatenate(kept), np.repeat(np.arange(len(kept)), [len(rows) for rows in kept]), sizes / n
+    kept = [order[start:stop][at_most(stop - start, _MOST_PER_BAND)] for start, stop in pairwise(edges)]
+    bands = np.repeat(np.arange(len(kept)), [len(rows) for rows in kept])
+    return np.concatenate(kept), bands, np.diff(edges) / n
 
 
 @np.errstate(all="ignore")
@@ -128,7 +146,9 @@ def fit_trend(first: Host, second: Host, are_counts: bool, *, flat: bool = False
     background, the sum of the two no longer tells weak rows apart. So a steep trend is fitted
     along several rulers, and the one that leaves the least scatter is taken.
     """
-    usable = np.isfinite(first + second) & ((first + second > 0) if are_counts else True)
+    usable = np.isfinite(first + second)
+    if are_counts:
+        usable &= first + second > 0
     if np.count_nonzero(usable) < _FEWEST_ROWS:
         raise InputError(f"Only {np.count_nonzero(usable)} rows have a signal; at least {_FEWEST_ROWS} are needed.")
     first, second = first[usable], second[usable]
@@ -138,20 +158,18 @@ def fit_trend(first: Host, second: Host, are_counts: bool, *, flat: bool = False
     if not are_counts or abs(plain.span) < _STEEP:
         return plain
     widths = None if widths is None else widths[usable]
-    rulers = [
-        Ruler(True, geometric, power)
-        for geometric in (False, True)
-        for power in ((0.0,) if widths is None else (0.0, 0.5, 1.0))
-    ]
-    fits = [plain, *(_fit(first, second, widths, ruler, False) for ruler in rulers[1:])]
+    powers = (0.0,) if widths is None else (0.0, 0.5, 1.0)
+    rulers = [Ruler(are_counts, geometric, power) for geometric, power in product((False, True), powers)]
+    fits = [plain, *(_fit(first, second, widths, ruler, flat=False) for ruler in rulers if ruler != plain.ruler)]
     misfits = [_misfit(fit, first, second, widths) for fit in fits]
     return fits[int(np.argmin(misfits))] if min(misfits) < _BETTER * misfits[0] else plain
 
 
 def _misfit(trend: Trend, first: Host, second: Host, widths: Host | None) -> float:
     """The typical residual, in units of counting noise and a little more."""
-    rows = slice(None, None, -(-len(first) // 50_000))
-    first, second, widths = first[rows], second[rows], None if widths is None else widths[rows]
+    rows = at_most(len(first), 50_000)
+    first, second = first[rows], second[rows]
+    widths = None if widths is None else widths[rows]
     slight = np.full(1, 0.01)
     depth = 2.0 ** trend.offset_at(trend.level(first, second, widths))
     residuals = CountPair(first, second, np.ones(1), depth, slight, slight).residuals()
@@ -159,63 +177,97 @@ def _misfit(trend: Trend, first: Host, second: Host, widths: Host | None) -> flo
 
 
 def _fit(first: Host, second: Host, widths: Host | None, ruler: Ruler, flat: bool) -> Trend:
-    level, are_counts = ruler.level(first, second, widths), ruler.are_counts
+    level = ruler.level(first, second, widths)
     rows, bands, shares = level_bands(level)
     first, second, level = first[rows], second[rows], level[rows]
     levels = np.bincount(bands, level) / np.bincount(bands)
-    raw = np.log2((second + 0.5) / (first + 0.5)) if are_counts else second - first
-    start = np.log2(second.sum() / first.sum()) if are_counts and np.median(first + second) < 8 else np.median(raw)
-    spread = max(float(np.median(np.abs(raw - np.median(raw)))) * 1.4826, float(np.std(raw)) / 4)
-    if spread == 0:
-        raise InputError("The two samples are copies of each other. Check the columns that were chosen.")
-    noise = np.clip(spread**2 * LN2**2 / 2, 0.01, 1.0) if are_counts else spread**2
-    trend = Trend(ruler, levels, np.full(len(levels), start), np.full(len(levels), noise), shares)
+    offset, noise = _first_guess(first, second, ruler.are_counts)
+    trend = Trend(ruler, levels, np.full(len(levels), offset), np.full(len(levels), noise), shares)
+    negligible = 1e-3 * noise
     for _ in range(_ROUNDS):
         updated = _improved(trend, first, second, level, bands, flat)
-        has_settled = np.abs(updated.offsets - trend.offsets).max() < 2e-3
-        has_settled &= np.abs(np.log((updated.noise + 1e-3 * noise) / (trend.noise + 1e-3 * noise))).max() < 0.02
+        offset_change = np.abs(updated.offsets - trend.offsets).max()
+        noise_change = np.abs(np.log((updated.noise + negligible) / (trend.noise + negligible))).max()
         trend = updated
-        if has_settled:
+        if offset_change < 2e-3 and noise_change < 0.02:
             break
     return trend
 
 
+def _first_guess(first: Host, second: Host, are_counts: bool) -> tuple[float, float]:
+    """One offset and one noise for all levels."""
+    ratios = np.log2((second + 0.5) / (first + 0.5)) if are_counts else second - first
+    offset = np.median(ratios)
+    spread = max(float(np.median(np.abs(ratios - offset))) * SD_PER_MAD, float(np.std(ratios)) / 4)
+    if spread == 0:
+        raise InputError("The two samples are copies of each other. Check the columns that were chosen.")
+    if not are_counts:
+        return offset, spread**2
+    # The ratios of a few reads take too few values for their median to tell the depth.
+    if np.median(first + second) < 8:
+        offset = np.log2(second.sum() / first.sum())
+    return offset, np.clip(spread**2 * LN2**2 / 2, 0.01, 1.0)
+
+
+class _Departures(NamedTuple):
+    """How each row departs from a trend."""
+
+    #: In log2, with their variances; and as standard normal residuals.
+    gaps: Host
+    variance: Host
+    standard: Host
+    #: The width of the kernel for each row, in deviations.
+    reach: Host
+
+
+def _departures(trend: Trend, first: Host, second: Host, level: Host) -> _Departures:
+    offset, noise = trend.offset_at(level), trend.noise_at(level)
+    if not trend.are_counts:
+        gaps = second - first - offset
+        return _Departures(gaps, noise, gaps / np.sqrt(noise), np.ones(len(first)))
+    pair = CountPair(first, second, np.ones(1), 2.0**offset, noise, noise)
+    counting, dispersed = pair.variances()
+    variance = (counting + dispersed) / LN2**2
+    expected = pair.common_means()[1]
+    # A count's gap is its score over its information, which unlike a log ratio has no bias at few reads.
+    gaps = (second - expected) / (1 + noise * expected) * variance * LN2
+    # Few reads lie on a lattice that has no mode to follow, and hide their changes anyway.
+    reach = np.clip(_TELLING_READS / (first + second), 1.0, 4.0)
+    return _Departures(gaps, variance, pair.residuals(), reach)
+
+
 def _improved(trend: Trend, first: Host, second: Host, level: Host, bands: Host, flat: bool) -> Trend:
     """One step towards the mode and its width, band by band, then smoothed."""
-    offset, noise = trend.offset_at(level), trend.noise_at(level)
-    if trend.are_counts:
-        pair = CountPair(first, second, np.ones(1), 2.0**offset, noise, noise)
-        variance, expected = sum(pair.variances()) / LN2**2, pair.common_means()[1]
-        standard, gaps = pair.residuals(), (second - expected) / (1 + noise * expected) * variance * LN2
-        # Few reads lie on a lattice that has no mode to follow, and hide their changes anyway.
-        reach = np.clip(_TELLING_READS / (first + second), 1.0, 4.0)
-    else:
-        variance, gaps, reach = noise, second - first - offset, np.ones(len(first))
-        standard = gaps / np.sqrt(variance)
+    gaps, variance, standard, reach = _departures(trend, first, second, level)
     near = np.exp(-((standard / reach) ** 2) / 2)
     # Under the kernel, a normal core shows this share of its shift and of its variance.
     shown = reach**2 / (1 + reach**2)
 
-    def summed(values: Host) -> Host:
+    def summed(values: Host | float) -> Host:
         return np.maximum(np.bincount(bands, near * values), 1e-300)
 
     precisions = summed(shown / variance)
     steps = np.bincount(bands, near * gaps / variance) / precisions
-    trust = 1 / (1 / precisions + _BEST_KNOWN**2)
     targets = trend.offsets + np.clip(steps, -0.5, 0.5)
     if flat:
-        offsets = np.full(len(targets), np.average(targets, weights=precisions * trend.shares / np.bincount(bands)))
+        # Bands were thinned, so each is given back its share of all rows.
+        band_weights = precisions * trend.shares / np.bincount(bands)
+        offsets = np.full(len(targets), np.average(targets, weights=band_weights))
     else:
+        trust = 1 / (1 / precisions + _BEST_KNOWN**2)
         offsets = smoothed(trend.levels, targets, trust, _SLOPE, _BEND)
-    excess = np.clip(summed(gaps**2 / variance if trend.are_counts else standard**2) / summed(shown), 0.25, 4)
-    sizes = np.bincount(bands, near)
-    if not trend.are_counts:
-        floor = 1e-4 * np.median(trend.noise)
-        logs = smoothed(trend.levels, np.log(np.maximum(trend.noise * excess, floor)), sizes / 4, 0.5, 0.3)
-        return replace(trend, offsets=offsets, noise=np.exp(logs))
-    total = summed(np.ones(len(first))) / summed(1 / variance) * LN2**2
-    estimates = trend.noise + (excess - 1) * total / 2
-    return replace(trend, offsets=offsets, noise=dispersions(trend.levels, estimates, total / 2, sizes / 4))
+
+    squares = gaps**2 / variance if trend.are_counts else standard**2
+    excess = np.clip(summed(squares) / summed(shown), 0.25, 4)
+    information = np.bincount(bands, near) / 4
+    if trend.are_counts:
+        # One sample's relative variance, from counting and dispersion together.
+        totals = summed(1.0) / summed(1 / variance) * LN2**2 / 2
+        noise = dispersions(trend.levels, trend.noise + (excess - 1) * totals, totals, information)
+    else:
+        logs = np.log(np.maximum(trend.noise * excess, 1e-4 * np.median(trend.noise)))
+        noise = np.exp(smoothed(trend.levels, logs, information, _NOISE_SLOPE, _NOISE_BEND))
+    return replace(trend, offsets=offsets, noise=noise)
 
 
 def dispersions(levels: Host, estimates: Host, totals: Host, information: Host) -> Host:
@@ -224,7 +276,7 @@ def dispersions(levels: Host, estimates: Host, totals: Host, information: Host) 
     floor = np.maximum(totals - np.maximum(estimates, 0), 0) / 10 + 10 * LEAST_DISPERSION
     shifted = np.clip(estimates, 0, _MOST_DISPERSION) + floor
     trust = information / (1 + information / 200) * (shifted / np.maximum(totals, shifted)) ** 2
-    found = np.exp(smoothed(levels, np.log(shifted), trust, 0.5, 0.3)) - floor
+    found = np.exp(smoothed(levels, np.log(shifted), trust, _NOISE_SLOPE, _NOISE_BEND)) - floor
     return np.clip(found, LEAST_DISPERSION, _MOST_DISPERSION)
 
 

@@ -43,9 +43,14 @@ class Search:
         self._summarised = cache(
             lambda rows: prepare(pairs.table, weights, 4, generator(seed), one_centre=True, summary_rows=rows)
         )
-        self.data, self.effort, self.seed = self._summarised(_QUICK_SUMMARY), effort, seed
-        self.min_noise, self.checkpoint = min_noise, checkpoint
-        self.bias, self.batches = 0.0, 0
+        self.data = self._summarised(_QUICK_SUMMARY)
+        self.effort = effort
+        self.seed = seed
+        self.min_noise = min_noise
+        self.checkpoint = checkpoint
+        self.bias = 0.0
+        #: How many times variants have been fitted. Each time has a checkpoint of its own.
+        self.batches = 0
         self.runs: dict[str, Run] = {}
 
     def choose(self, variant: str, given: Starts | None) -> Run:
@@ -59,7 +64,8 @@ class Search:
             self._try_variants(given)
         if (leader := self._leader()) is not None:
             return leader
-        name, self.data = "full" if variant == "auto" else variant, self._summarised(_CAREFUL_SUMMARY)
+        name = "full" if variant == "auto" else variant
+        self.data = self._summarised(_CAREFUL_SUMMARY)
         self._fit([name], given, structured=False)
         if self.bias == 0 and not has_structure(self.runs[name]) and self._find_bias():
             return self.choose(variant, given)
@@ -76,7 +82,8 @@ class Search:
             return
         self._fit(["no_difference"], None)
         # Small groups are at stake from here on, and the noise of a quick summary can lose them.
-        quick, self.data = self.data, self._summarised(_CAREFUL_SUMMARY)
+        quick = self.data
+        self.data = self._summarised(_CAREFUL_SUMMARY)
         if not has_structure(self.runs["full"]) and len(self.data.points) > len(quick.points):
             self._fit(["full"], given)
         self._fit(["no_enriched", "no_depleted", "no_background"], None)
@@ -89,7 +96,10 @@ class Search:
 
     def _fit(self, names: list[str], given: Starts | None, *, structured: bool = True) -> None:
         """With `structured`, starts that lose the structure or cannot beat the leader are not finished."""
-        leader, entries = self._leader(), []
+        leader = self._leader()
+        bic_to_beat = 1e300 if leader is None else leader.bic(self.data.total)
+        entries = []
+        # The log-likelihood that each variant must reach.
         bars: dict[Family, float] = {}
         for name in names:
             model = IPModel(name, self.min_noise, self.bias)
@@ -99,13 +109,12 @@ class Search:
             entries.append((model, combine(parts)))
             if structured:
                 penalty = model.n_parameters(len(model.slots), 2) * np.log(self.data.total)
-                bars[model] = (penalty - (1e300 if leader is None else leader.bic(self.data.total))) / 2
+                bars[model] = (penalty - bic_to_beat) / 2
         self.batches += 1
         suffix = f".{self.batches}" if self.batches > 1 else ""
         path = None if self.checkpoint is None else f"{self.checkpoint}{suffix}"
-        self.runs.update(
-            zip(names, run_families(self.data, entries, self.effort, bars=bars, checkpoint=path), strict=True)
-        )
+        runs = run_families(self.data, entries, self.effort, bars=bars, checkpoint=path)
+        self.runs.update(zip(names, runs, strict=True))
 
     def _is_clear(self, run: Run) -> bool:
         if not has_structure(run):

@@ -38,7 +38,8 @@ def run_command(arguments: list[str] | None) -> None:
         print(error, file=sys.stderr)
         sys.exit(2)
     except OSError as error:
-        kept = " Earlier results are intact." if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) else ""
+        is_full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        kept = " Earlier results are intact." if is_full else ""
         print(f"{error.filename or 'Writing failed'}: {error.strerror or error}.{kept}", file=sys.stderr)
         sys.exit(1)
     except MemoryError:

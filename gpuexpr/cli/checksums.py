@@ -22,11 +22,13 @@ class Checksums:
     def of_files_among(cls, options: Mapping[str, Any]) -> "Checksums":
         """A folder may hold much that is never read, so its files wait until the reader has named them."""
         named = [Path(path) for key in ("file", "files") for path in options.get(key, ())]
-        (checksums := cls()).begin([path for path in named if os.path.isfile(path.expanduser())])
+        checksums = cls()
+        checksums.begin([path for path in named if os.path.isfile(path.expanduser())])
         return checksums
 
     def begin(self, paths: Sequence[Path]) -> None:
-        new = [path for path in dict.fromkeys(path.expanduser() for path in paths) if path not in self._threads]
+        distinct = dict.fromkeys(path.expanduser() for path in paths)
+        new = [path for path in distinct if path not in self._threads]
         if new:
             # A daemon, so that an error or Ctrl-C does not wait for the end of the file.
             thread = threading.Thread(target=self._hash, args=(new,), name="gpuexpr checksums", daemon=True)
@@ -34,6 +36,7 @@ class Checksums:
             thread.start()
 
     def of(self, path: Path) -> str:
+        """Wait for a checksum that was begun, or else compute it now."""
         path = path.expanduser()
         if path in self._threads:
             self._threads[path].join()

@@ -1,6 +1,6 @@
 """`gpuexpr cluster`."""
 
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
@@ -9,7 +9,10 @@ from gpuexpr.cli.options import Metric, Missing, Of, Reading, Source, Top, Trans
 from gpuexpr.errors import InputError, check_choice
 
 if TYPE_CHECKING:
+    from gpuexpr.backend.space import Host
     from gpuexpr.cli.run import Run
+    from gpuexpr.table.aliases import Frame
+    from gpuexpr.table.containers import Labelled
 
 
 _PARTITIONS = ("kmeans", "pam", "mixed")
@@ -45,23 +48,24 @@ def command(
     if k is None and method in ("kmeans", "pam"):
         raise InputError(f"{method} needs the number of classes: give --k, or let --method ward suggest one.")
     if metric == "precomputed":
-        x, noun = run.distances(source, reading, transform=transform, top=top), "items"
+        x = run.distances(source, reading, transform=transform, top=top)
+        noun = "items"
     else:
         x = run.prepared(run.expression(source, reading), source, transform=transform, missing=missing, top=top, of=of)
         noun = of
-    table = (
-        _by_tree(run, x, method, metric, k, noun)
-        if method in METHODS
-        else _partition(run, x, method, metric, k, n_starts)
-    )
+    if method in METHODS:
+        table = _by_tree(run, x, method, metric, k, noun)
+    else:
+        table = _partition(run, x, method, metric, k, n_starts)
     run.write("labels.tsv", table, index=True)
-    run.results["k"] = run.page.choices["k"] = int(table["label"].max()) + 1
+    n_classes = int(table["label"].max()) + 1
+    run.results["k"] = run.page.choices["k"] = n_classes
     _draw(run, x, table["label"].to_numpy(), metric, noun)
     run.page.table("Classes", table, index=True, file="labels.tsv")
-    run.page.methods += methods.clustering(method, metric, run.results["k"], noun)
+    run.page.methods += methods.clustering(method, metric, n_classes, noun)
 
 
-def _by_tree(run: "Run", x: Any, method: str, metric: str, k: int | None, noun: str) -> Any:
+def _by_tree(run: "Run", x: "Labelled", method: str, metric: str, k: int | None, noun: str) -> "Frame":
     import pandas as pd
 
     from gpuexpr.report import explore as report
@@ -75,7 +79,7 @@ def _by_tree(run: "Run", x: Any, method: str, metric: str, k: int | None, noun: 
     return table
 
 
-def _partition(run: "Run", x: Any, method: str, metric: str, k: int | None, n_starts: int | None) -> Any:
+def _partition(run: "Run", x: "Labelled", method: str, metric: str, k: int | None, n_starts: int | None) -> "Frame":
     seed, device = run.common.seed, run.device
     if method == "mixed" or k is None:
         means = gx.mixed_clustering(run.spread(x), k, seed=seed, device=device)
@@ -89,7 +93,7 @@ def _partition(run: "Run", x: Any, method: str, metric: str, k: int | None, n_st
     return means.row_table()
 
 
-def _draw(run: "Run", x: Any, labels: Any, metric: str, noun: str) -> None:
+def _draw(run: "Run", x: "Labelled", labels: "Host", metric: str, noun: str) -> None:
     import numpy as np
 
     from gpuexpr.report import explore as report
@@ -97,8 +101,11 @@ def _draw(run: "Run", x: Any, labels: Any, metric: str, noun: str) -> None:
 
     report.class_sizes(run.page, labels, noun)
     if len(labels) > _MOST_DRAWN and metric != "precomputed":
-        drawn = np.sort(np.random.default_rng(run.common.seed).choice(len(labels), _MOST_DRAWN, replace=False))
-        x, labels, noun = load_rows(x, drawn), labels[drawn], f"{_MOST_DRAWN:,} sampled {noun}"
-    widths = gx.silhouette(x, labels, metric=metric, device=run.device) if labels.min() < labels.max() else None
+        rng = np.random.default_rng(run.common.seed)
+        drawn = np.sort(rng.choice(len(labels), _MOST_DRAWN, replace=False))
+        x, labels = load_rows(x, drawn), labels[drawn]
+        noun = f"{_MOST_DRAWN:,} sampled {noun}"
+    has_several = labels.min() < labels.max()
+    widths = gx.silhouette(x, labels, metric=metric, device=run.device) if has_several else None
     layout = gx.mds(x, metric=metric, seed=run.common.seed, device=run.device) if run.common.report else None
     report.partition(run.page, labels, widths, layout, noun)

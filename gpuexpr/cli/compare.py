@@ -11,6 +11,7 @@ from gpuexpr.errors import InputError
 
 if TYPE_CHECKING:
     from gpuexpr.cli.run import Run
+    from gpuexpr.table.aliases import Frame
 
 
 @with_options
@@ -38,7 +39,10 @@ def command(
             help="Call only enrichment over an input or IgG.  [default: if the reference is named like one]",
         ),
     ] = None,
-    fdr: Annotated[float, Option(min=0, max=1, help="Rows with a q below this are enriched or depleted.")] = 0.05,
+    fdr: Annotated[
+        float,
+        Option(min=0, max=1, help="Rows with a q below this are enriched or depleted. The mixture method ignores it."),
+    ] = 0.05,
     groups: Annotated[int, Option(min=2, max=4, help="Call 4, 3 or 2 groups.")] = 4,
     threshold: Annotated[float, Option(min=0, max=1, help="The posterior below which a row is unclassified.")] = 0.7,
     hmm: Annotated[bool, Option("--hmm", help="Let neighbours along a chromosome inform each other.")] = False,
@@ -77,20 +81,16 @@ def command(
         bool | None, Option("--one-based/--zero-based", help="How the table counts positions.")
     ] = None,
     n_starts: Starts = 11,
-    checkpoint: Annotated[Path | None, Option(help="A file from which a killed fit resumes.")] = None,
+    checkpoint: Annotated[
+        Path | None, Option(help="A file from which a killed fit of the paper's mixture resumes.")
+    ] = None,
 ) -> None:
     """Compare two ChIP samples: where the mark is absent, the same, gained or lost."""
     from gpuexpr.cli.run import read_options
     from gpuexpr.report import chip as report
 
-    if (
-        columns is not None
-        and len(files) > 1
-        and (strays := [str(path) for path in files[1:] if not path.suffix and not path.exists()])
-    ):
-        raise InputError(
-            f"{strays[0]} does not exist. If it is a column, join replicates with commas: --columns a1,a2 b1,b2."
-        )
+    if columns is not None:
+        _refuse_columns_among(files)
     run.title(files)
     study = gx.differential_binding(
         files,
@@ -132,45 +132,71 @@ def command(
     _write_tables(run, study)
     report.study(run.page, study, groups, threshold, fdr)
     run.page.choices |= {"transform": study.channels.transform, "method": study.method}
-    fitted = (*MIXTURE_RESULTS, "noise", "converged", "n_structured_starts", "most_calls_changed")
-    run.results = {name: getattr(study.fit, name, None) for name in fitted}
-    run.results |= {name: getattr(study.channels, name) for name in ("transform", "ratio", "dispersion")}
-    run.results |= {
-        "method": study.method,
-        "variant": getattr(study.fit, "model", None),
-        "transitions": study.transitions,
-    }
-    run.results["calls"] = study.calls["call"].value_counts(sort=False).to_dict()
-    if study.method != "mixture":
-        run.results["proportions"] = (
-            study.calls.filter(regex="^p_(background|identical|enriched|depleted)$").mean().tolist()
-        )
+    run.results = _results(study)
+
+
+def _refuse_columns_among(files: list[Path]) -> None:
+    """--columns takes two words, so the others of ``--columns a1 a2 b1 b2`` arrive as files."""
+    for path in files[1:]:
+        if not path.suffix and not path.exists():
+            raise InputError(
+                f"{path} does not exist. If it is a column, join replicates with commas: --columns a1,a2 b1,b2."
+            )
 
 
 def _scale_factors(text: str) -> list[float] | dict[str, float]:
-    parts = text.replace(",", " ").split() if "=" not in text else text.split(",")
     try:
         if "=" not in text:
-            return [float(part) for part in parts]
-        return {name: float(value) for name, value in pairs_of("--scale-factors", parts, "name=factor").items()}
+            return [float(part) for part in text.replace(",", " ").split()]
+        named = pairs_of("--scale-factors", text.split(","), "name=factor")
+        return {name: float(value) for name, value in named.items()}
     except ValueError:
         raise InputError(f"--scale-factors is {text!r}; write it like 1,0.5 or wt=1,ko=0.5.") from None
 
 
+def _results(study: "gx.DifferentialBinding") -> dict[str, object]:
+    """For summary.json. What is taken from the mixture is None if it could not be fitted."""
+    fitted = (*MIXTURE_RESULTS, "noise", "converged", "n_structured_starts", "most_calls_changed")
+    results: dict[str, object] = {name: getattr(study.fit, name, None) for name in fitted}
+    results |= {
+        "transform": study.channels.transform,
+        "ratio": study.channels.ratio,
+        "dispersion": study.channels.dispersion,
+        "method": study.method,
+        "variant": getattr(study.fit, "model", None),
+        "transitions": study.transitions,
+        "calls": study.calls["call"].value_counts(sort=False).to_dict(),
+    }
+    if study.method != "mixture":
+        posteriors = study.calls[["p_background", "p_identical", "p_enriched", "p_depleted"]]
+        results["proportions"] = posteriors.mean().tolist()
+    return results
+
+
 def _write_tables(run: "Run", study: "gx.DifferentialBinding") -> None:
+    tables = {
+        "calls.tsv": study.calls,
+        "models.tsv": study.models,
+        "starts.tsv": None if study.fit is None else study.fit.starts,
+        "regions.tsv": study.regions,
+        "annotation.tsv": study.overlaps,
+    }
+    for name, table in tables.items():
+        if table is not None:
+            run.write(name, table)
+    if study.regions is not None:
+        _write_tracks(run, study.regions, *study.placed())
+
+
+def _write_tracks(run: "Run", regions: "Frame", intervals: "Frame", calls: "Frame") -> None:
+    """For a genome browser, with the chromosomes in the input's order."""
     from gpuexpr.chip.regions import signal_track
     from gpuexpr.io.genome.tracks import as_bed
     from gpuexpr.plot.style import CALL_COLOURS
 
-    optional = {"starts": getattr(study.fit, "starts", None), "regions": study.regions, "annotation": study.overlaps}
-    for name, table in ({"calls": study.calls, "models": study.models} | optional).items():
-        if table is not None:
-            run.write(f"{name}.tsv", table)
-    if study.regions is None:
-        return
-    intervals, calls = study.placed()
     order = {name: place for place, name in enumerate(intervals["chrom"].unique().astype(str))}
-    along = study.regions.assign(place=study.regions["chrom"].map(order)).sort_values(["place", "start"], kind="stable")
+    along = regions.assign(place=regions["chrom"].map(order)).sort_values(["place", "start"], kind="stable")
     run.write("regions.bed", as_bed(along, CALL_COLOURS), header=False)
+    # Adding 0 turns -0 into 0.
     signed = (calls["p_enriched"].to_numpy() - calls["p_depleted"].to_numpy()).round(4) + 0.0
     run.write("posterior.bedgraph", signal_track(intervals, signed), header=False)

@@ -10,6 +10,8 @@ import gpuexpr as gx
 from gpuexpr.cli.options import Common, Reading, Source, expanded
 from gpuexpr.errors import InputError
 
+_LONGEST_HEADER = 2**20
+
 
 @expanded
 def command(
@@ -30,10 +32,11 @@ def command(
     with gx.configure(memory=common.memory):
         data = read_source(source, reading)
         table = data.to_frame().T
-    if {path.expanduser().resolve() for path in (*source.file, *data._sources)} & set(outputs):
+    inputs = {path.expanduser().resolve() for path in (*source.file, *data._sources)}
+    if not inputs.isdisjoint(outputs):
         raise InputError("The output would replace an input; give another name.")
     if len(source.file) > 1 or len(data.index) == 1:
-        _refuse_a_forgotten_output(target, ["gene", *data.index])
+        _refuse_a_forgotten_output(target.expanduser(), ["gene", *data.index])
     gx.io.write_table(table, target, index=True)
     if samples_out is not None:
         gx.io.write_table(data.samples, samples_out, index=True)
@@ -56,8 +59,9 @@ def _refuse_a_forgotten_output(target: Path, header: list[str]) -> None:
     if not target.is_file() or not target.stat().st_size:
         return
     with target.open("rb") as file:
-        present = file.readline(2**20).decode(errors="replace").rstrip("\n").split("\t")
-    if present != header and not (present[0] == "gene" and len(present) > 2):
+        present = file.readline(_LONGEST_HEADER).decode(errors="replace").rstrip("\n").split("\t")
+    is_an_earlier_output = present == header or (present[0] == "gene" and len(present) > 2)
+    if not is_an_earlier_output:
         raise InputError(
             f"{target} exists and may be one more sample, not the output. Name a new file last, or remove this one."
         )

@@ -4,16 +4,18 @@ import contextlib
 import io
 from dataclasses import asdict
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from itertools import product
+from typing import TYPE_CHECKING
 
 import typer
 
 import gpuexpr as gx
-from gpuexpr.cli.options import with_options
+from gpuexpr.cli.options import Common, with_options
 from gpuexpr.cli.usage import Command, working_in
 
 if TYPE_CHECKING:
     from gpuexpr.cli.run import Run
+    from gpuexpr.table.aliases import Frame
 
 
 _TABLE = ["expression.tsv", "--samples", "sheet.tsv"]
@@ -36,9 +38,7 @@ def command(run: "Run") -> None:
     run.notes.append(
         "All data here are simulated: ChIP probes from the paper's table 2, and an invented expression study."
     )
-    given = {name: value for name, value in asdict(run.common).items() if name != "out" and value is not None}
-    shared = [] if given.pop("report") else ["--no-report"]
-    shared += [f"--{name}={value}" for name, value in given.items()]
+    shared = _options_for_steps(run.common)
     tables = simulated_tables(run.common.seed)
     for name, table in tables.items():
         run.write(f"simulated_{name}", table)
@@ -52,6 +52,14 @@ def command(run: "Run") -> None:
             run.page.links[step] = f"{step}/report.html"
 
 
+def _options_for_steps(common: Common) -> list[str]:
+    words = [] if common.report else ["--no-report"]
+    for name, value in asdict(common).items():
+        if name not in ("out", "report") and value is not None:
+            words.append(f"--{name}={value}")
+    return words
+
+
 def _run_silently(step: str, arguments: list[str]) -> None:
     program = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
     program.command(step, cls=Command)(import_module(f"gpuexpr.cli.{step}").command)
@@ -61,24 +69,49 @@ def _run_silently(step: str, arguments: list[str]) -> None:
         raise typer.Exit(status)
 
 
-def simulated_tables(seed: int) -> dict[str, Any]:
+def simulated_tables(seed: int) -> dict[str, "Frame"]:
+    sheet = _simulated_sheet()
+    return {"chip.tsv": _simulated_chip(seed), "expression.tsv": _simulated_expression(sheet, seed), "sheet.tsv": sheet}
+
+
+def _simulated_chip(seed: int) -> "Frame":
+    """Probes that tile two chromosomes."""
     import numpy as np
     import pandas as pd
 
-    rng, probes = np.random.default_rng(seed), gx.simulate_ip(30_000, run_length=20, seed=seed)[0].round(3)
-    start = np.arange(len(probes)) % 15_000 * 200
-    chip = {"chrom": np.repeat(["chr1", "chr2"], 15_000), "start": start, "end": start + 200}
-    sheet = pd.DataFrame({"sample": [f"mouse{i}" for i in range(1, 25)], "genotype": np.repeat(["wt", "ko"], 12)})
-    sheet["diet"] = np.tile(np.repeat(["fish", "lard", "olive"], 4), 2)
-    values = rng.normal(8, 1.5, (2000, 1)) + rng.normal(size=(2000, 24)) * np.sqrt(0.5 / rng.chisquare(8, (2000, 1)))
-    values[:120] += (
-        rng.choice([-1, 1], (120, 1)) * rng.normal(1.2, 0.25, (120, 1)) * (sheet["genotype"] == "ko").to_numpy()
-    )
-    values[120:200] += rng.normal(1.2, 0.25, (80, 1)) * (sheet["diet"] == "fish").to_numpy()
+    per_chromosome, width = 15_000, 200
+    probes = gx.simulate_ip(2 * per_chromosome, run_length=20, seed=seed)[0].round(3)
+    start = np.tile(np.arange(per_chromosome) * width, 2)
+    places = {"chrom": np.repeat(["chr1", "chr2"], per_chromosome), "start": start, "end": start + width}
+    return pd.DataFrame(places | {"wild_type": probes[:, 0], "mutant": probes[:, 1]})
+
+
+def _simulated_sheet() -> "Frame":
+    """Two genotypes on three diets, with four mice in each group."""
+    import pandas as pd
+
+    groups = product(["wt", "ko"], ["fish", "lard", "olive"], range(4))
+    rows = [(f"mouse{number}", genotype, diet) for number, (genotype, diet, _) in enumerate(groups, 1)]
+    return pd.DataFrame(rows, columns=["sample", "genotype", "diet"])
+
+
+def _simulated_expression(sheet: "Frame", seed: int) -> "Frame":
+    """Logs, genes in rows. The first genes go up or down in the knock-out, and the next go up on fish."""
+    import numpy as np
+    import pandas as pd
+
+    n_genes, n_genotype, n_diet = 2000, 120, 80
+    rng = np.random.default_rng(seed)
+    means = rng.normal(8, 1.5, (n_genes, 1))
+    noise = rng.normal(size=(n_genes, len(sheet)))
+    variances = 0.5 / rng.chisquare(8, (n_genes, 1))
+    values = means + noise * np.sqrt(variances)
+
+    of_genotype = rng.choice([-1, 1], (n_genotype, 1)) * rng.normal(1.2, 0.25, (n_genotype, 1))
+    of_diet = rng.normal(1.2, 0.25, (n_diet, 1))
+    values[:n_genotype, sheet["genotype"] == "ko"] += of_genotype
+    values[n_genotype : n_genotype + n_diet, sheet["diet"] == "fish"] += of_diet
+
     expression = pd.DataFrame(values.round(3), columns=sheet["sample"])
-    expression.insert(0, "gene", [f"gene{i}" for i in range(1, 2001)])
-    return {
-        "chip.tsv": pd.DataFrame(chip | {"wild_type": probes[:, 0], "mutant": probes[:, 1]}),
-        "expression.tsv": expression,
-        "sheet.tsv": sheet,
-    }
+    expression.insert(0, "gene", [f"gene{number}" for number in range(1, n_genes + 1)])
+    return expression

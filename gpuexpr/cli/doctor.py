@@ -24,18 +24,16 @@ def command(
     """
     import platform
 
-    import pandas as pd
-
     from gpuexpr.backend.devices import describe_cuda, device_space
     from gpuexpr.backend.kernels.cache import is_writable
     from gpuexpr.backend.kernels.catalogue import compile_all, describe_cpu, describe_cuda_kernels
     from gpuexpr.backend.settings import host_memory, thread_count
     from gpuexpr.cli.run import versions
-    from gpuexpr.cli.trials import compare_devices
 
     machine = {"system": platform.platform(), "threads": thread_count(), "free memory": format_bytes(host_memory())}
     run.results = facts = machine | versions() | describe_cuda()
-    device, itemsize = gx.select_device(run.common.device), 4 if run.common.dtype == "float32" else 8
+    device = gx.select_device(run.common.device)
+    itemsize = 4 if run.common.dtype == "float32" else 8
     if compile_now:
         if not is_writable():
             raise InputError("Compiled kernels cannot be stored. Set NUMBA_CACHE_DIR to a folder that you may write.")
@@ -45,18 +43,28 @@ def command(
         facts["CUDA kernels"] = describe_cuda_kernels(device_space(device.name, itemsize))
     run.page.findings += [f"{name}: {value}" for name, value in facts.items()]
     if device.name == "cpu":
-        run.page.findings += [
-            f"No GPU is used: {device.reason or 'the CPU was asked for'}.",
-            *filter(None, [device.remedy]),
-        ]
+        run.page.findings.append(f"No GPU is used: {device.reason or 'the CPU was asked for'}.")
+        if device.remedy:
+            run.page.findings.append(device.remedy)
         return 0
-    table = pd.DataFrame(compare_devices(device.name, run.common.dtype, size))
+    failed = _try_every_method(run, device.name, size)
+    run.results["failed"] = failed
+    return 1 if failed else 0
+
+
+def _try_every_method(run: "Run", device: str, size: float) -> list[str]:
+    """Returns the methods that fail on the device, or disagree with the CPU."""
+    import pandas as pd
+
+    from gpuexpr.cli.trials import compare_devices
+
+    table = pd.DataFrame(compare_devices(device, run.common.dtype, size))
     run.write("doctor.tsv", table)
-    run.page.table(f"{device.name} against the CPU", table)
+    run.page.table(f"{device} against the CPU", table)
     run.page.findings += table.to_string(index=False, float_format="{:.3g}".format).splitlines()
-    if failed := table["method"][table["verdict"] != "agrees"].tolist():
+    failed = table["method"][table["verdict"] != "agrees"].tolist()
+    if failed:
         run.page.warnings.append(
             f"The GPU does not give the CPU's results for {', '.join(failed)}. Please report the lines above."
         )
-    run.results["failed"] = failed
-    return 1 if failed else 0
+    return failed

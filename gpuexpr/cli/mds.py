@@ -24,7 +24,8 @@ def command(
     from gpuexpr.report import explore as report
 
     if metric == "precomputed":
-        x, sheet, of = run.distances(source, reading, transform=transform, top=top), None, "items"
+        x = run.distances(source, reading, transform=transform, top=top)
+        sheet, of = None, "items"
     else:
         data = run.expression(source, reading)
         x = run.prepared(data, source, transform=transform, missing="keep", top=top, of=of)

@@ -41,24 +41,28 @@ def command(
     """Fit Gaussian mixtures, and choose the model and the number of components."""
     import numpy as np
 
+    from gpuexpr.backend.forks import meanwhile
     from gpuexpr.report import mixtures as report
+    from gpuexpr.report.pictures import load_matplotlib
     from gpuexpr.table.containers import load_rows
 
-    counts, data = _counts(components), run.expression(source, reading)
+    counts = _counts(components)
+    data = run.expression(source, reading)
     of = of or ("samples" if data.shape[0] > data.shape[1] else "genes")
     x = run.prepared(data, source, transform=transform, missing=missing, top=top, of=of)
     if axes or (axes is None and x.shape[1] > _MOST_DIMENSIONS):
         x = _on_axes(run, x, axes or _MOST_DIMENSIONS)
-    selection = gx.select_mixture(
-        run.spread(x),
-        counts,
-        models=None if models is None else [name.strip().upper() for name in models.split(",")],
-        criterion=criterion,
-        n_starts=n_starts,
-        seed=run.common.seed,
-        checkpoint=checkpoint,
-        device=run.device,
-    )
+    with meanwhile(load_matplotlib if run.page.is_drawn else None):
+        selection = gx.select_mixture(
+            run.spread(x),
+            counts,
+            models=None if models is None else [name.strip().upper() for name in models.split(",")],
+            criterion=criterion,
+            n_starts=n_starts,
+            seed=run.common.seed,
+            checkpoint=checkpoint,
+            device=run.device,
+        )
     best = selection.best
     labels = best.row_table().round(8)
     run.write("labels.tsv", labels, index=True)

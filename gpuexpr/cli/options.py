@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, fields, is_dataclass, replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Exit, Option
 
@@ -79,22 +79,40 @@ def pairs_of(flag: str, given: list[str], form: str) -> dict[str, str]:
     """Values that are written as ``name=value``."""
     if bad := [text for text in given if "=" not in text]:
         raise InputError(f"{flag} is {bad[0]!r}; write it as {form}.")
-    return {name.strip(): value.strip() for name, _, value in (text.partition("=") for text in given)}
+    pairs = (text.split("=", 1) for text in given)
+    return {name.strip(): value.strip() for name, value in pairs}
+
+
+def _parts_of(parameter: inspect.Parameter) -> list[inspect.Parameter]:
+    """The fields of a group of options; any other parameter as it is."""
+    group = parameter.annotation
+    return list(inspect.signature(group).parameters.values()) if _is_group(parameter) else [parameter]
+
+
+def _value_of(parameter: inspect.Parameter, given: dict[str, object]) -> object:
+    if not _is_group(parameter):
+        return given[parameter.name]
+    group = parameter.annotation
+    return group(**{field.name: given[field.name] for field in fields(group)})
+
+
+def _is_group(parameter: inspect.Parameter) -> bool:
+    return is_dataclass(parameter.annotation)
 
 
 def _flattened(parameters: list[inspect.Parameter], call: Callable[..., None], doc: str | None) -> Callable[..., None]:
-    """A function for Typer, in which each parameter that is a dataclass is replaced by its fields."""
-    groups: dict[str, Any] = {p.name: p.annotation for p in parameters if is_dataclass(p.annotation)}
-    listed = [
-        part.replace(kind=inspect.Parameter.KEYWORD_ONLY)
-        for p in sorted(parameters, key=lambda p: p.annotation in (Reading, Common))
-        for part in (inspect.signature(p.annotation).parameters.values() if p.name in groups else [p])
-    ]
+    """A function for Typer, in which each parameter that is a dataclass is replaced by its fields.
 
-    def command(**given: Any) -> None:
+    It runs ``call(given, **arguments)``: the options by their own names, and then the `parameters`, groups rebuilt.
+    """
+    listed = []
+    # The options that many commands share come last.
+    for parameter in sorted(parameters, key=lambda parameter: parameter.annotation in (Reading, Common)):
+        listed += [part.replace(kind=inspect.Parameter.KEYWORD_ONLY) for part in _parts_of(parameter)]
+
+    def command(**given: object) -> None:
         defer_numpy_tools()
-        built = {name: group(**{f.name: given[f.name] for f in fields(group)}) for name, group in groups.items()}
-        call(given, **{p.name: given[p.name] for p in parameters if p.name not in groups}, **built)
+        call(given, **{parameter.name: _value_of(parameter, given) for parameter in parameters})
 
     vars(command)["__signature__"] = inspect.Signature(listed)
     command.__annotations__ = {parameter.name: parameter.annotation for parameter in listed}
@@ -113,8 +131,9 @@ def with_options(function: Callable[..., int | None]) -> Callable[..., None]:
 
     It may return an exit status. With ``--device auto`` it is run again on the CPU if the GPU has no room.
     """
+    name = function.__module__.rpartition(".")[2]
 
-    def call(given: dict[str, Any], /, common: Common, **arguments: Any) -> None:
+    def call(given: dict[str, object], /, common: Common, **arguments: object) -> None:
         from gpuexpr.cli.checksums import Checksums
 
         # Begun first, since the imports below leave the other cores idle.
@@ -124,7 +143,7 @@ def with_options(function: Callable[..., int | None]) -> Callable[..., None]:
         from gpuexpr.cli.run import running
 
         def attempt(options: Common, *warnings: str) -> int | None:
-            with running(function.__module__.rpartition(".")[2], options, given, checksums) as run:
+            with running(name, options, given, checksums) as run:
                 run.page.warnings += warnings
                 return function(run, **arguments)
 

@@ -75,9 +75,8 @@ def command(
         from gpuexpr.cli import hand_back
 
         hand_back.write(run, x, samples, data.genes, fit, neighbors)
-    report.components(
-        run.page, fit, samples, fit.choose_dimension("elbow"), "cells" if isinstance(x, gx.Cells) else "samples"
-    )
+    noun = "cells" if isinstance(x, gx.Cells) else "samples"
+    report.components(run.page, fit, samples, fit.choose_dimension("elbow"), noun)
     if isinstance(x, gx.Cells):
         from gpuexpr.report.cells import preparation
 

@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, field
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from gpuexpr import __version__
 from gpuexpr.backend.devices import select_device
@@ -34,12 +34,19 @@ from gpuexpr.report.page import Page
 from gpuexpr.study.inputs import in_float_type, on_workers
 from gpuexpr.study.preparation import Steps, prepared
 from gpuexpr.study.record import Check, Record
+from gpuexpr.table.aliases import Frame
 from gpuexpr.table.containers import Labelled
-from gpuexpr.table.result import Frame
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_FILES_IN_TITLE = 4
 
 
 @dataclass
 class Run:
+    """What a command reads through and writes to. `running` makes one."""
+
     common: Common
     #: What the library is given: a resolved device, or with workers the request, for each to resolve.
     device: str
@@ -48,7 +55,7 @@ class Run:
     folder: Path
     page: Page
     inputs: list[Path]
-    client: Any = None
+    client: "Client | None" = None
     results: dict[str, Any] = field(default_factory=dict)
     checksums: Checksums = field(default_factory=Checksums)
 
@@ -69,7 +76,10 @@ class Run:
         self.page.checks.extend(checks)
 
     def title(self, files: Sequence[Path]) -> None:
-        self.page.title += f": {', '.join(path.name for path in files[:4])}{', ...' * (len(files) > 4)}"
+        names = [path.name for path in files[:_FILES_IN_TITLE]]
+        if len(files) > _FILES_IN_TITLE:
+            names.append("...")
+        self.page.title += f": {', '.join(names)}"
 
     def expression(self, source: Source, reading: Reading) -> Expression:
         """The table, in the run's float type."""
@@ -87,11 +97,17 @@ class Run:
 
     def distances(self, source: Source, reading: Reading, *, transform: str, top: int | None) -> Labelled:
         """A table of distances. Options that it would ignore are refused."""
-        unused: dict[str, object] = {"--samples": source.samples, "--transform": transform != "none", "--top": top}
-        unused |= {"--layer": source.layer, "--min-counts": source.min_counts}
-        for flag, given in (
-            unused | {"--tx2gene": source.tx2gene, "--exclude": source.exclude, "A second file": source.file[1:]}
-        ).items():
+        unused = {
+            "--samples": source.samples,
+            "--transform": transform != "none",
+            "--top": top,
+            "--layer": source.layer,
+            "--min-counts": source.min_counts,
+            "--tx2gene": source.tx2gene,
+            "--exclude": source.exclude,
+            "A second file": source.file[1:],
+        }
+        for flag, given in unused.items():
             if given:
                 raise InputError(f"{flag} cannot be used with a table of distances.")
         self.title(source.file)
@@ -101,6 +117,7 @@ class Run:
         return in_float_type(Labelled(table.to_numpy(), table.index, table.columns), self.common.dtype)
 
     def spread(self, data: Labelled) -> Labelled:
+        """The table on the run's workers, if it has any."""
         return on_workers(data, self.client)
 
 
@@ -122,6 +139,10 @@ def read_options(reading: Reading) -> ReadOptions:
 
 @contextmanager
 def running(name: str, common: Common, options: dict[str, Any], checksums: Checksums | None = None) -> Iterator[Run]:
+    """Yield the `Run` of a command. When the block ends, write its report and summary, and print its findings.
+
+    `options` has all that the command was given, by Python names. If the block raises, no results are left.
+    """
     check_choice("--dtype", common.dtype, ("float64", "float32"))
     checksums = checksums or Checksums.of_files_among(options)
     if len(options.get("file", ())) == 1:
@@ -129,7 +150,8 @@ def running(name: str, common: Common, options: dict[str, Any], checksums: Check
     remote = common.scheduler is not None or common.workers is not None
     # Only a scheduler's workers may have a GPU that this machine lacks.
     device = select_device("auto" if common.scheduler is not None and common.device != "cpu" else common.device)
-    out, page = common.out or Path(f"gpuexpr-{name}"), Page(f"gpuexpr {name}", options=options, is_drawn=common.report)
+    out = common.out or Path(f"gpuexpr-{name}")
+    page = Page(f"gpuexpr {name}", options=options, is_drawn=common.report)
     page.command, page.directory = invocation()
     inputs: list[Path] = []
     with ExitStack() as stack:
@@ -143,27 +165,47 @@ def running(name: str, common: Common, options: dict[str, Any], checksums: Check
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", DataWarning)
             yield run
-        failures = [check.message for check in page.failed_checks]
-        issued = [str(warning.message) for warning in caught if warning.category is DataWarning]
-        page.warnings[:] = [text for text in dict.fromkeys([*issued, *page.warnings]) if text not in failures]
+        _add_warnings(page, caught)
         page.notes += set_aside_notes(out, folder, name, inputs)
         page.notes[:] = dict.fromkeys(page.notes)
-        where = f"Dask workers ({len(run.client.nthreads())})" if remote else device.name
+        where = device.name if run.client is None else f"Dask workers ({len(run.client.nthreads())})"
         fallback = f" (no GPU: {device.reason})" if device.reason and not remote else ""
-        given = {key.replace("_", " "): plain(value) for key, value in options.items() if value not in (None, [])}
-        page.choices = given | page.choices | {"device": where + fallback, "gpuexpr": __version__}
+        _add_choices(page, where + fallback)
         page.paragraph = methods.paragraph(page.notes, page.methods, versions(), common.seed, common.dtype)
         if common.report:
-            # The tables are final, and are hashed while the figures are drawn.
-            run.checksums.begin([path for path in folder.iterdir() if path.suffix in (".tsv", ".h5ad", ".npy")])
-            # What a library remarks while drawing is nothing that a user could act on.
-            with warnings.catch_warnings(record=True):
-                page.write(run.folder)
-        _write_summary(run, name, options, {"name": where, "reason": device.reason})
-    print(*page.notes, f"Computed on {where}{fallback}.", "", *page.findings, sep="\n", flush=True)
+            _write_report(run)
+        _write_summary(run, name, {"name": where, "reason": device.reason})
+    _print_outcome(run, where + fallback)
+
+
+def _add_warnings(page: Page, caught: list[warnings.WarningMessage]) -> None:
+    """Each once, and none that a failed check already says."""
+    failures = [check.message for check in page.failed_checks]
+    issued = [str(warning.message) for warning in caught if warning.category is DataWarning]
+    page.warnings[:] = [text for text in dict.fromkeys([*issued, *page.warnings]) if text not in failures]
+
+
+def _add_choices(page: Page, device: str) -> None:
+    """Every option that has a value. What the command settled stands in place of what was asked."""
+    given = {key.replace("_", " "): plain(value) for key, value in page.options.items() if value not in (None, [])}
+    page.choices = given | page.choices | {"device": device, "gpuexpr": __version__}
+
+
+def _write_report(run: Run) -> None:
+    # The tables are final, and are hashed while the figures are drawn.
+    run.checksums.begin([path for path in run.folder.iterdir() if path.suffix in (".tsv", ".h5ad", ".npy")])
+    # What a library remarks while drawing is nothing that a user could act on.
+    with warnings.catch_warnings(record=True):
+        run.page.write(run.folder)
+
+
+def _print_outcome(run: Run, device: str) -> None:
+    """Failed checks come last, where they cannot be missed."""
+    page = run.page
+    print(*page.notes, f"Computed on {device}.", "", *page.findings, sep="\n", flush=True)
     for warning in page.warnings:
         print(f"Warning: {warning}", file=sys.stderr)
-    print(f"\nReport: {out / 'report.html'}" if common.report else f"\nResults: {out}", flush=True)
+    print(f"\nReport: {run.out / 'report.html'}" if run.common.report else f"\nResults: {run.out}", flush=True)
     for check in page.failed_checks:
         print(f"\nWarning: the check '{check.name}' failed. {check.message}", file=sys.stderr)
 
@@ -175,10 +217,11 @@ def versions() -> dict[str, str]:
 
 def _version_of(package: str) -> str:
     """A module that is loaded says so sooner than its metadata can be found and parsed."""
-    return getattr(sys.modules.get(package.replace("-", "_")), "__version__", None) or metadata.version(package)
+    module = sys.modules.get(package.replace("-", "_"))
+    return getattr(module, "__version__", None) or metadata.version(package)
 
 
-def _write_summary(run: Run, name: str, options: dict[str, Any], device: dict[str, Any]) -> None:
+def _write_summary(run: Run, name: str, device: dict[str, object]) -> None:
     summary = {
         "format": SUMMARY_KIND,
         "format_version": SUMMARY_VERSION,
@@ -191,7 +234,7 @@ def _write_summary(run: Run, name: str, options: dict[str, Any], device: dict[st
         "notes": run.page.notes,
         "methods": run.page.paragraph,
         "results": run.results,
-        "options": options,
+        "options": run.page.options,
         "device": device | {"threads": thread_count(), "CUPY_TF32": os.environ.get("CUPY_TF32")},
         "versions": versions(),
         "inputs": [{"path": str(path), "sha256": run.checksums.of(path)} for path in run.inputs],

@@ -31,7 +31,9 @@ def exiting_quietly() -> Iterator[None]:
         timer.start()
 
     # A shell has its background jobs ignore Ctrl-C, and that must hold.
-    heeded = [signal.SIGTERM] if signal.getsignal(signal.SIGINT) is signal.SIG_IGN else [signal.SIGTERM, signal.SIGINT]
+    heeded = [signal.SIGTERM]
+    if signal.getsignal(signal.SIGINT) is not signal.SIG_IGN:
+        heeded.append(signal.SIGINT)
     previous = {number: signal.signal(number, stop) for number in heeded}
     sys.unraisablehook = retry
     try:

@@ -2,12 +2,13 @@
 
 import atexit
 import gc
+import os
 import sys
 from importlib import import_module
 from types import ModuleType
 
 #: Imports make about half a million objects and no garbage; by default Python would search them 700 at a time.
-_OBJECTS_BETWEEN_COLLECTIONS = 100_000
+_OBJECTS_BETWEEN_COLLECTIONS = 500_000
 #: glibc's M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD.
 _ALLOCATOR = {-1: 256 * 2**20, -2: 64 * 2**20, -3: 32 * 2**20}
 #: Not empty once `hasten` has said that the process is a command's own.
@@ -18,6 +19,8 @@ def hasten() -> None:
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     # The collections that Python makes as it exits would free what the system is about to take back.
     atexit.register(gc.freeze)
+    # A command opens no window. Matplotlib would search for a toolkit, or fail on the backend of a notebook above it.
+    os.environ["MPLBACKEND"] = "agg"
     _is_ours.append(True)
 
 

@@ -5,18 +5,18 @@ import re
 import shlex
 from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
-from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
 import gpuexpr as gx
-from gpuexpr.cli.options import Normalize, Reading, Source, pairs_of, with_options
+from gpuexpr.cli.options import Common, Normalize, Reading, Source, pairs_of, with_options
 from gpuexpr.errors import InputError
 
 if TYPE_CHECKING:
     from gpuexpr.cli.run import Run
+    from gpuexpr.table.aliases import Frame, Series
 
 #: A larger matrix is not written: it would take minutes, and may not fit in memory.
 _MOST_VALUES = 50_000_000
@@ -94,9 +94,16 @@ def command(
         )
     except FormulaNeeded as error:
         options = [word for group in (source, reading, analysis, run.common) for word in _as_words(group)]
-        words = ["gpuexpr", "test", *options, *["--log10-p"] * log10_p, "--formula", error.example]
+        if log10_p:
+            options.append("--log10-p")
+        words = ["gpuexpr", "test", *options, "--formula", error.example]
+        chosen = analysis.keywords()["reference"]
+        for factor, control in error.reference.items():
+            if factor not in chosen:
+                words += ["--reference", f"{factor}={control}"]
         raise InputError(f"{error} For example: {shlex.join(words)}") from None
-    run.add_inputs([analysis.genes] if analysis.genes else [])
+    if analysis.genes:
+        run.add_inputs([analysis.genes])
     run.adopt(study.notes, study.checks)
     _write_tests(run, study, log10_p)
     if isinstance(study, gx.ByCellType):
@@ -122,7 +129,8 @@ def _finish_cell_types(run: "Run", found: "gx.ByCellType", alpha: float, adjust:
     from gpuexpr.report import cells as report
 
     studies = found.studies
-    _write_ranks(run, {f"{name} {term}": own for name, study in studies.items() for term, own in study.ranks().items()})
+    ranks = {f"{name} {term}": own for name, study in studies.items() for term, own in study.ranks().items()}
+    _write_ranks(run, ranks)
     variances = found.stacked(lambda study: study.fit.variances() if isinstance(study.fit, gx.MixedFit) else None)
     weights = found.stacked(lambda study: None if study.sample_weights is None else study.sample_weights.reset_index())
     for name, table in (("variances.tsv", variances), ("sample_weights.tsv", weights)):
@@ -154,25 +162,27 @@ def _finish(run: "Run", study: "gx.DifferentialExpression", alpha: float, adjust
     }
 
 
-def _count_by_term(table: Any, alpha: float) -> Any:
+def _count_by_term(table: "Frame", alpha: float) -> dict[str, int]:
     return (table["p_adjusted"] < alpha).groupby(table["term"]).sum().to_dict()
 
 
 def _batches_belong_in_the_formula(batches: list[str], formula: str | None) -> str:
     from gpuexpr.study.sheets import term
 
-    terms = [(formula or "condition").rpartition("~")[2].strip(), *(f"C({term(name)})" for name in batches)]
+    given = (formula or "condition").rpartition("~")[2].strip()
+    terms = [given, *(f"C({term(name)})" for name in batches)]
     return (
         "--remove-batch and --protect are for the pictures of explore and pca. Tests on corrected values overstate "
         f"the evidence, so put the batch in the model instead: --formula {shlex.quote('~ ' + ' + '.join(terms))}"
     )
 
 
-def _as_words(group: Any) -> list[str]:
+def _as_words(group: Source | Reading | Analysis | Common) -> list[str]:
     """A group of options as they are typed, but for those that have their defaults."""
     words: list[str] = []
     for field in fields(group):
-        value, flag = getattr(group, field.name), field.name.replace("anova_", "").replace("_", "-")
+        value = getattr(group, field.name)
+        flag = "type" if field.name == "anova_type" else field.name.replace("_", "-")
         if field.name == "file":
             words += map(str, value)
         elif value is None or value == field.default:
@@ -180,9 +190,8 @@ def _as_words(group: Any) -> list[str]:
         elif isinstance(value, bool):
             words.append(f"--{flag}" if value else f"--no-{flag}")
         else:
-            words += [
-                word for item in (value if isinstance(value, list) else [value]) for word in (f"--{flag}", str(item))
-            ]
+            for item in value if isinstance(value, list) else [value]:
+                words += [f"--{flag}", str(item)]
     return words
 
 
@@ -196,7 +205,7 @@ def _write_tests(run: "Run", study: "gx.DifferentialExpression | gx.ByCellType",
         run.write("pseudobulk_samples.tsv", study.sums.samples.rename(columns={"sample": "input_sample"}), index=True)
 
 
-def _write_ranks(run: "Run", ranks: dict[str, Any]) -> None:
+def _write_ranks(run: "Run", ranks: dict[str, "Series"]) -> None:
     for stem, ranked in zip(file_stems(ranks), ranks.values(), strict=True):
         run.write(f"{stem}.rnk", ranked.to_frame(), index=True, header=False)
 
@@ -230,10 +239,21 @@ def _write_values(run: "Run", study: "gx.DifferentialExpression") -> None:
 def file_stems(terms: Iterable[str]) -> list[str]:
     """Names that any file system takes, even one that ignores case, and that GSEA does: it refuses hyphens."""
     stems: list[str] = []
+    taken: set[str] = set()
     for term in terms:
-        spelt = term.replace("[T.", "_").replace(" - ", "_vs_").replace(":", "_x_")
-        spelt = re.sub(r"(?<=\w)-(?=[\s\]]|$)", "neg", re.sub(r"(?<=\w)\+", "pos", spelt))
-        stem = "ranks_" + "_".join(re.findall(r"[A-Za-z0-9]+", spelt))[:_LONGEST_STEM]
-        candidates = (stem if number == 1 else f"{stem}_{number}" for number in count(1))
-        stems.append(next(name for name in candidates if name.lower() not in map(str.lower, stems)))
+        stem = unique = "ranks_" + _spelt_out(term)[:_LONGEST_STEM]
+        number = 1
+        while unique.lower() in taken:
+            number += 1
+            unique = f"{stem}_{number}"
+        taken.add(unique.lower())
+        stems.append(unique)
     return stems
+
+
+def _spelt_out(term: str) -> str:
+    """In letters, digits and underscores. The signs of ``CD4+`` and ``CD4-`` become words, to keep those apart."""
+    spelt = term.replace("[T.", "_").replace(" - ", "_vs_").replace(":", "_x_")
+    spelt = re.sub(r"(?<=\w)\+", "pos", spelt)
+    spelt = re.sub(r"(?<=\w)-(?=[\s\]]|$)", "neg", spelt)
+    return "_".join(re.findall(r"[A-Za-z0-9]+", spelt))

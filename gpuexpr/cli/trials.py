@@ -3,51 +3,66 @@
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 
 import gpuexpr as gx
-from gpuexpr.backend.space import Host, to_host
+from gpuexpr.backend.space import Array, Host, to_host
+from gpuexpr.table.aliases import Data
 from gpuexpr.table.containers import take_in
 
 #: The largest difference from the CPU, relative to the largest value, that counts as agreement.
 TOLERANCES = {"float64": 1e-5, "float32": 2e-2}
+_PAPERS_PROBES = 111_699
 
 
 class Inputs:
     """Simulated tables. `place` turns each into the array that the methods are given."""
 
-    def __init__(self, size: float, place: Callable[[Host], Any]) -> None:
-        rng, genes, n = np.random.default_rng(0), max(int(4000 * size), 40), 48
-        self.labels, mouse = np.arange(n) % 3, np.arange(n) // 4
+    def __init__(self, size: float, place: Callable[[Host], Data]) -> None:
+        rng = np.random.default_rng(0)
+        n, n_genes = 48, max(int(4000 * size), 40)
+
+        # Twelve mice of four samples each, on three diets.
+        self.labels = np.arange(n) % 3
+        mouse = np.arange(n) // 4
         self.sheet = {"diet": np.array(list("abc"))[self.labels], "mouse": mouse, "day": np.arange(n) % 5}
-        y = rng.normal(size=(n, genes)) + (rng.normal(size=(3, genes)) * [[1], [2], [0.5]])[self.labels]
-        y += rng.normal(size=(12, genes))[mouse] + rng.normal(size=(n, 1)) / 2
-        self.y, self.genes, self.few, self.others = place(y), place(y.T), place(y[:, :5]), place(y[:, 5:9])
+        y = rng.normal(size=(n, n_genes)) + (rng.normal(size=(3, n_genes)) * [[1], [2], [0.5]])[self.labels]
+        y += rng.normal(size=(12, n_genes))[mouse] + rng.normal(size=(n, 1)) / 2
+        self.y = place(y)
+        self.genes = place(y.T)
+        self.few = place(y[:, :5])
+        self.others = place(y[:, 5:9])
         self.gappy = place(np.where(rng.random(y.shape) < 0.02, np.nan, y))
-        self.counts = place(rng.poisson(np.exp(y / 4 + rng.uniform(3, 6, genes))))
-        self.blobs = place(rng.normal(size=(genes, 4)) + 6 * np.eye(4)[np.arange(genes) % 4])
-        self.probes = place(gx.simulate_ip(max(int(111_699 * size), 3000), run_length=5)[0])
-        self.similarities, self.p = place(np.corrcoef(y)), place(rng.random((genes, 1)))
-        self.reads = [place(rng.poisson(depth * np.linspace(5, 200, 10 * genes))) for depth in (1, 2)]
-        signal = np.linspace(5, 200, 10 * genes)[:, None] * np.where(
-            np.arange(10 * genes)[:, None] % 50 < 5, [1, 1, 4, 4], 1
-        )
+        self.counts = place(rng.poisson(np.exp(y / 4 + rng.uniform(3, 6, n_genes))))
+        self.blobs = place(rng.normal(size=(n_genes, 4)) + 6 * np.eye(4)[np.arange(n_genes) % 4])
+        self.similarities = place(np.asarray(np.corrcoef(y)))
+        self.p = place(rng.random((n_genes, 1)))
+
+        # ChIP: the paper's probes, two samples of unequal depth, and duplicates in which a tenth of the bins gain.
+        self.probes = place(gx.simulate_ip(max(int(_PAPERS_PROBES * size), 3000), run_length=5)[0])
+        levels = np.linspace(5, 200, 10 * n_genes)
+        self.reads = [place(rng.poisson(depth * levels)) for depth in (1, 2)]
+        gains = np.arange(len(levels)) % 50 < 5
+        signal = levels[:, None] * np.where(gains[:, None], [1, 1, 4, 4], 1)
         self.bins = place(rng.poisson(signal * rng.gamma(30, 1 / 30, signal.shape)))
+        wt1, wt2, ko1, ko2 = getattr(self.bins, "columns", list("1234"))
+        self.single = wt1, ko1
+        self.replicated = (wt1, wt2), (ko1, ko2)
+
         self.molecules = place(rng.poisson(np.exp(y / 2 - 1)))
         # Enough genes, at any size, for a mixed model to be moderated.
-        self.many = place(rng.normal(size=(n, max(genes, 120))) + rng.normal(size=(12, max(genes, 120)))[mouse])
-        self.bin_names: Any = tuple(getattr(self.bins, "columns", "1234"))
+        n_many = max(n_genes, 120)
+        self.many = place(rng.normal(size=(n, n_many)) + rng.normal(size=(12, n_many))[mouse])
 
 
-def _moved(values: Any, device: str | None) -> Any:
+def _moved(values: Data, device: str | None) -> Array:
     """For a function without `device`, which computes where its input is."""
     return values if device is None else take_in(values, device).array()
 
 
-_Trial = Callable[[Inputs, Any], Any]
-#: Each takes the inputs and a device, and returns numbers.
+_Trial = Callable[[Inputs, str | None], Array | list[Array]]
+#: Each takes the inputs, `d`, and the device to run `on`. It returns numbers, or a list of several results.
 TRIALS: dict[str, _Trial] = {
     "fit_mixture": lambda d, on: gx.fit_mixture(d.blobs, 4, device=on).posterior,
     "select_mixture": lambda d, on: gx.select_mixture(d.blobs, 4, n_starts=1, device=on).table["bic"],
@@ -56,7 +71,7 @@ TRIALS: dict[str, _Trial] = {
     "compare_ip": lambda d, on: gx.compare_ip(d.probes, hmm=True, variant="full", n_starts=3, device=on).means,
     "differential_binding": lambda d, on: [
         gx.differential_binding(d.bins, sides, hmm=hmm, n_starts=2, device=on).calls[["p_enriched", "log2_fold_change"]]
-        for sides, hmm in ((d.bin_names[::2], True), ((d.bin_names[:2], d.bin_names[2:]), False))
+        for sides, hmm in ((d.single, True), (d.replicated, False))
     ],
     "compare_ip_models": lambda d, on: gx.compare_ip_models(d.probes, n_starts=2, device=on)["bic"],
     "pca": lambda d, on: [gx.pca(d.y, 2, solver=solver, device=on).scores for solver in ("svd", "gram", "randomized")],
@@ -126,19 +141,21 @@ def outcome(trial: _Trial, inputs: Inputs, device: str | None) -> list[Host]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", gx.DataWarning)
         found = trial(inputs, device)
-    return [to_host(part).astype(np.float64) for part in (found if isinstance(found, list) else [found])]
+    parts = found if isinstance(found, list) else [found]
+    return [to_host(part).astype(np.float64) for part in parts]
 
 
 def difference(found: list[Host], expected: list[Host]) -> float:
     """The largest gap, relative to the largest expected value. NaN if either has one."""
-    return float(np.max([np.max(np.abs(a - b)) / np.max(np.abs(b)) for a, b in zip(found, expected, strict=True)]))
+    gaps = [np.max(np.abs(own - other)) / np.max(np.abs(other)) for own, other in zip(found, expected, strict=True)]
+    return float(np.max(gaps))
 
 
-def compare_devices(device: str, dtype: str, size: float) -> Iterator[dict[str, Any]]:
+def compare_devices(device: str, dtype: str, size: float) -> Iterator[dict[str, object]]:
     """A record per method. Times include the transfers, but not the first call, which compiles kernels."""
     inputs = Inputs(size, lambda values: np.asarray(values, dtype))
     for name, trial in TRIALS.items():
-        record: dict[str, Any] = {"method": name}
+        record: dict[str, object] = {"method": name}
         try:
             outcome(trial, inputs, device)
             results = []
@@ -146,8 +163,9 @@ def compare_devices(device: str, dtype: str, size: float) -> Iterator[dict[str, 
                 started = time.perf_counter()
                 results.append(outcome(trial, inputs, where))
                 record[label] = time.perf_counter() - started
-            record["difference"] = difference(results[0], results[1])
-            record["verdict"] = "agrees" if record["difference"] <= TOLERANCES[dtype] else "DIFFERS"
+            gap = difference(results[0], results[1])
+            record["difference"] = gap
+            record["verdict"] = "agrees" if gap <= TOLERANCES[dtype] else "DIFFERS"
         except Exception as error:
             record["verdict"] = f"FAILED: {type(error).__name__}: {str(error)[:120]}"
         yield record

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import shlex
+import sys
 from collections.abc import Iterator
 from contextvars import ContextVar
 from pathlib import Path
@@ -35,18 +36,26 @@ class Command(TyperCommand):
         return super().parse_args(ctx, args)
 
     def format_options(self, ctx: Any, formatter: Any) -> None:
-        places = {flag: (title, rank) for title, flags in GROUPS.items() for rank, flag in enumerate(flags.split())}
         sections: dict[str, list[tuple[int, tuple[str, str]]]] = {title: [] for title in ("Arguments", *GROUPS)}
         for parameter in self.get_params(ctx):
             if (record := parameter.get_help_record(ctx)) is None:
                 continue
-            unnamed = "Arguments" if parameter.param_type_name == "argument" else _OTHER, len(places)
-            title, rank = next((places[flag] for flag in parameter.opts if flag in places), unnamed)
+            title, rank = _place_of(parameter.opts, is_argument=parameter.param_type_name == "argument")
             sections[title].append((rank, record))
         for title, entries in sections.items():
             if entries:
+                entries.sort(key=lambda entry: entry[0])
                 with formatter.section(title):
-                    formatter.write_dl([record for _, record in sorted(entries, key=lambda entry: entry[0])])
+                    formatter.write_dl([record for _, record in entries])
+
+
+def _place_of(flags: list[str], *, is_argument: bool) -> tuple[str, int]:
+    """A parameter's group in the help, and its rank there. Those that `GROUPS` does not name come last."""
+    for title, listed in GROUPS.items():
+        for rank, flag in enumerate(listed.split()):
+            if flag in flags:
+                return title, rank
+    return ("Arguments" if is_argument else _OTHER), sys.maxsize
 
 
 def invocation() -> tuple[str, str]:

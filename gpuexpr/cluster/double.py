@@ -1,13 +1,13 @@
 """The trees of the rows and of the columns together, for a heat map."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 from gpuexpr.backend.space import Array
 from gpuexpr.cluster.hierarchical import hclust
 from gpuexpr.cluster.tree import Hierarchy
 from gpuexpr.distance.metrics import METRICS
 from gpuexpr.errors import check_choice
+from gpuexpr.table.aliases import Data
 from gpuexpr.table.containers import Labelled, computing
 from gpuexpr.table.result import Result
 
@@ -22,7 +22,7 @@ class DoubleClustering(Result):
 
 
 def double_clustering(
-    x: Any,
+    x: Data,
     *,
     method: str = "ward",
     metric: str = "euclidean",
@@ -35,5 +35,9 @@ def double_clustering(
         values = table.array()
         rows = hclust(Labelled(values, table.row_names, None), method, metric)
         columns = hclust(Labelled(values.T, table.column_names, None), method, column_metric or metric)
-        trees = (replace(tree, linkage=table.home.wide.floats(tree.linkage)) for tree in (rows, columns))
-        return DoubleClustering(next(trees), next(trees), table.deliver(table.space.xp.asarray(values, copy=True)))
+        home = table.home.wide
+        return DoubleClustering(
+            rows=replace(rows, linkage=home.floats(rows.linkage)),
+            columns=replace(columns, linkage=home.floats(columns.linkage)),
+            values=table.deliver(table.space.xp.asarray(values, copy=True)),
+        )

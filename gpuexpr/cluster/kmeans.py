@@ -1,7 +1,6 @@
 """k-means from many starts at once."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -16,14 +15,17 @@ from gpuexpr.cluster.tree import Hierarchy, by_first_appearance
 from gpuexpr.cluster.variants import dynamic_clouds, macqueen
 from gpuexpr.errors import InputError, check_between, check_choice, check_count, warn
 from gpuexpr.stats.moments import column_moments
+from gpuexpr.table.aliases import Data, Frame, Vector
 from gpuexpr.table.containers import Table, computing, computing_like
 from gpuexpr.table.deferred import Deferred
 from gpuexpr.table.frames import with_named_rows
 from gpuexpr.table.intake import as_numbers
 from gpuexpr.table.labels import Names, align_columns
-from gpuexpr.table.result import Frame, Result, make_frame
+from gpuexpr.table.result import Result, make_frame
 
-_SEEDING_ROWS = 8192
+#: Starts are drawn from a sample of this many rows, or of so many for each class if that is more.
+_SEEDING_ROWS, _SEEDING_ROWS_PER_CLASS = 8192, 20
+#: For judging whether a kernel will pay.
 _USUAL_ITERATIONS = 20
 
 
@@ -50,17 +52,19 @@ class KMeansResult(Result):
         """(n) classes, numbered from 0."""
         return self._labels.get()
 
-    def predict(self, x: Any, *, device: str | None = None) -> Array:
+    def predict(self, x: Data, *, device: str | None = None) -> Array:
         """(m) nearest centres of new rows."""
         with computing_like(x, self.column_names, self.centers.shape[1], device) as table:
             centres = table.space.floats(self.centers)
             origin = table.space.xp.mean(centres, axis=0)
             rows = table.rows.derive(with_ones, origin)
-            return table.deliver(rows.stack(lowest_score, linear_scores((centres - origin)[None, ...]))[:, 0])
+            coefficients = linear_scores((centres - origin)[None, ...])
+            return table.deliver(rows.stack(lowest_score, coefficients)[:, 0])
 
     def stable_groups(self, min_size: int = 2) -> Array:
         """(n) groups of rows that every start put together (*formes fortes*), largest first; -1 for others."""
-        groups = by_first_appearance(np.unique(to_host(self._all_labels.get()), axis=0, return_inverse=True)[1].ravel())
+        _, patterns = np.unique(to_host(self._all_labels.get()), axis=0, return_inverse=True)
+        groups = by_first_appearance(patterns.ravel())
         sizes = np.bincount(groups)
         ranks = np.argsort(np.argsort(-sizes, kind="stable"))
         return space_of(self.centers).index(np.where(sizes[groups] >= min_size, ranks[groups], -1))
@@ -74,14 +78,14 @@ class KMeansResult(Result):
 
 
 def kmeans(
-    x: Any,
+    x: Data,
     k: int,
     *,
     n_starts: int = 11,
-    init: Any = "k-means++",
+    init: str | Data = "k-means++",
     method: str = "lloyd",
     core_size: int = 5,
-    weights: Any = None,
+    weights: Vector | None = None,
     tol: float = 1e-4,
     max_iter: int = 300,
     seed: int = 0,
@@ -122,24 +126,24 @@ class Problem:
         mean, variances = column_moments(table, self.weights)
         self.origin = self.space.floats(mean)
         self.variance = float(to_host(variances).mean())
-        self.total = self.variance * table.shape[1] * float(table.shape[0] if weights is None else weights.sum())
+        total_weight = float(table.shape[0] if weights is None else weights.sum())
+        #: The sum of squares about the mean.
+        self.total = self.variance * table.shape[1] * total_weight
         self.rows = table.rows.derive(with_ones, self.origin, width=table.shape[1] + 1).cached()
 
     def coefficients(self, centres: Host) -> Array:
         return self.space.floats(linear_scores(centres))
 
-    def seeds(self, init: Any, k: int, n_starts: int, rng: np.random.Generator) -> Host:
-        n, p = self.table.shape
+    def seeds(self, init: str | Data, k: int, n_starts: int, rng: np.random.Generator) -> Host:
+        """(starts, k, p) first centres, about the origin."""
         if not isinstance(init, str):
-            init = align_columns(with_named_rows(init), self.table.column_names, "init")
-            given = as_numbers(init, "init").astype(np.float64)
-            if given.size != k * p or len(given) != k or not np.isfinite(given).all():
-                raise InputError(f"init must hold {k} x {p} finite centres; it has shape {given.shape}.")
-            return given.reshape(1, k, p) - to_host(self.origin)
+            return self._given_centres(init, k)
         check_choice("init", init, ("k-means++", "forgy"))
+        n, p = self.table.shape
         index = np.arange(n) if self.host_weights is None else np.flatnonzero(self.host_weights)
-        if len(index) > (size := max(_SEEDING_ROWS, 20 * k)):
-            index = np.sort(rng.choice(index, size, replace=False))
+        sample_size = max(_SEEDING_ROWS, _SEEDING_ROWS_PER_CLASS * k)
+        if len(index) > sample_size:
+            index = np.sort(rng.choice(index, sample_size, replace=False))
         weights = np.ones(len(index)) if self.host_weights is None else self.host_weights[index]
         points = self.rows.take(index)[:, :-1]
         if init == "forgy":
@@ -148,50 +152,83 @@ class Problem:
             chosen = spread_rows(points, self.space.floats(weights), k, n_starts, rng)
         return to_host(take_rows(points, chosen.ravel())).astype(np.float64).reshape(n_starts, k, p)
 
+    def _given_centres(self, init: Data, k: int) -> Host:
+        p = self.table.shape[1]
+        aligned = align_columns(with_named_rows(init), self.table.column_names, "init")
+        given = as_numbers(aligned, "init").astype(np.float64)
+        if given.size != k * p or len(given) != k or not np.isfinite(given).all():
+            raise InputError(f"init must hold {k} x {p} finite centres; it has shape {given.shape}.")
+        return given.reshape(1, k, p) - to_host(self.origin)
+
+    def class_totals(self, coefficients: Array) -> Host:
+        """(k, p + 1) for a single start: each class's weighted sums, and last its weight."""
+        k = coefficients.shape[1]
+        return to_host(self.rows.sum(class_sums, coefficients, beside=(self.weights,), cost=k))[0]
+
     def by_lloyd(self, centres: Host, tol: float, max_iter: int) -> KMeansResult:
+        """Run all the starts to `tol`, then the best until no row changes class."""
         starts, k, p = centres.shape
         fused = kernel_pays(self.space, p, _USUAL_ITERATIONS * self.table.shape[0] * starts * k)
         found = lloyd(self.rows, self.weights, centres, shift=tol * self.variance, max_iter=max_iter, fused=fused)
         best = self._best(found)
-        centres = found.centres[best : best + 1]
-        # Each pass gives one empty class the row that lies furthest from its centre.
+        final = self._settled(found.centres[best : best + 1], max_iter, fused)
+        found.centres[best] = final.centres[0]
+        found.converged[best] = final.converged[0]
+        found.loss[best] = min(found.loss[best], final.loss[0])
+        return self.result(found, self.coefficients(found.centres))
+
+    def _settled(self, centres: Host, max_iter: int, fused: bool) -> Centres:
+        """Iterate one start to its end. Each pass gives one empty class the row that lies furthest from its centre."""
+        k = centres.shape[1]
         for _ in range(k):
             final = lloyd(self.rows, self.weights, centres, shift=0.0, max_iter=max_iter, fused=fused)
-            centres, coefficients = final.centres, self.coefficients(final.centres)
-            sizes = to_host(self.rows.sum(class_sums, coefficients, beside=(self.weights,), cost=k))[0, :, -1]
+            centres = final.centres
+            coefficients = self.coefficients(centres)
+            sizes = self.class_totals(coefficients)[:, -1]
             if sizes.all():
                 break
             gaps = to_host(self.rows.stack(_gaps, coefficients, self.space.floats(centres[0]), beside=(self.weights,)))
             if gaps.max() <= 100 * self.space.eps**2 * self.total:
                 raise InputError(f"x has fewer than {k} distinct rows; ask for fewer classes.")
-            centres[0, np.argmin(sizes)] = to_host(self.rows.take(np.array([gaps.argmax()])))[0, :-1]
-        found.centres[best], found.converged[best] = centres[0], final.converged[0]
-        found.loss[best] = min(found.loss[best], final.loss[0])
-        return self.result(found, self.coefficients(found.centres))
+            furthest = to_host(self.rows.take(np.array([gaps.argmax()])))
+            centres[0, np.argmin(sizes)] = furthest[0, :-1]
+        return final
+
+    def _in_order(self, centres: Host) -> Host:
+        """The order of (k, p) centres by their coordinates, rounded so that every device finds the same."""
+        rounded = (centres / (self.variance**0.5 or 1.0)).round(4)
+        return np.lexsort(rounded.T[::-1])
 
     def _best(self, found: Centres) -> int:
         """Of starts that tie within rounding the first, so that every device keeps the same one."""
         return int(np.argmax(found.loss <= found.loss.min() + 64 * self.space.eps * self.total))
 
     def result(self, found: Centres, coefficients: Array) -> KMeansResult:
-        table, rows, best = self.table, self.rows, self._best(found)
-        k = found.centres.shape[1]
-        order = np.lexsort((found.centres[best] / (self.variance**0.5 or 1.0)).round(4).T[::-1])
-        centres, kept = (
-            self.space.floats(found.centres[best][order]),
-            take_rows(coefficients[best, ...], order)[None, ...],
-        )
+        """The best start's partition. `coefficients` (starts, k, p + 1) assign the rows of every start."""
+        table, rows = self.table, self.rows
+        n_starts, k, _ = found.centres.shape
+        best = self._best(found)
+        order = self._in_order(found.centres[best])
+        centres = self.space.floats(found.centres[best][order])
+        kept = take_rows(coefficients[best, ...], order)[None, ...]
         inertia, sizes = map(to_host, rows.sum(_inertia_and_sizes, kept, centres, beside=(self.weights,), cost=k))
         if not sizes.all():
             raise InputError(f"A class ended up empty: x may have fewer than {k} distinct rows.")
         if not found.converged[best]:
             warn("Rows were still changing class at the iteration limit; raise max_iter.")
         starts = {
-            "start": np.arange(1, len(found.loss) + 1),
+            "start": np.arange(1, n_starts + 1),
             "inertia": np.maximum(found.loss + self.total, 0),
             "iterations": found.iterations,
             "converged": found.converged,
         }
+
+        def labels() -> Array:
+            return rows.stack(lowest_score, kept, cost=k)[:, 0]
+
+        def labels_of_all_starts() -> Array:
+            return rows.stack(lowest_score, coefficients, cost=n_starts * k, least=1024)
+
         return KMeansResult(
             centers=table.deliver(centres + self.origin),
             inertia=float(inertia[0]),
@@ -201,12 +238,9 @@ class Problem:
             starts=make_frame(starts),
             row_names=table.row_names,
             column_names=table.column_names,
-            _labels=Deferred(table, lambda: rows.stack(lowest_score, kept, cost=k)[:, 0], values_per_row=1),
-            _all_labels=Deferred(
-                table, lambda: rows.stack(lowest_score, coefficients, cost=coefficients.shape[0] * k, least=1024),
-                values_per_row=len(found.loss),
-            ),
-        )  # fmt: skip
+            _labels=Deferred(table, labels, values_per_row=1),
+            _all_labels=Deferred(table, labels_of_all_starts, values_per_row=n_starts),
+        )
 
 
 def _gaps(block: Array, weights: Array | None, coefficients: Array, centres: Array) -> Array:

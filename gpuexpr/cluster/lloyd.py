@@ -10,6 +10,7 @@ from gpuexpr.backend.progress import progress
 from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import Array, Host, namespace, space_of
 
+#: A read from a GPU waits for it, so convergence is looked at only this often.
 ITERATIONS_PER_READ = 3
 
 
@@ -34,6 +35,17 @@ def linear_scores(centres: Array) -> Array:
     return namespace(centres).concat([-2 * centres, row_dots(centres, centres)[..., None]], axis=-1)
 
 
+def class_means(sums: Array, centres: Array) -> Array:
+    """From (starts, k, p + 1) sums of rows from `with_ones`. An empty class keeps its centre."""
+    counts = sums[..., -1:]
+    return namespace(sums).where(counts > 0, sums[..., :-1] / counts, centres)
+
+
+def loss_of(sums: Array, means: Array) -> Array:
+    """`Centres.loss` of each start."""
+    return -namespace(sums).sum(sums[..., -1:] * means**2, axis=(1, 2))
+
+
 def lloyd(
     rows: Rows, weights: Array | None, centres: Host, *, shift: float, max_iter: int, fused: bool = False
 ) -> Centres:
@@ -42,7 +54,8 @@ def lloyd(
     An empty class keeps its centre.
     """
     space, wide = rows.space, rows.space.wide
-    xp, (starts, k, _) = space.xp, centres.shape
+    xp = space.xp
+    starts, k, _ = centres.shape
     state = Centres(centres.copy(), np.zeros(starts), np.zeros(starts, int), np.zeros(starts, bool))
     with progress("k-means", starts) as report:
         while (active := np.flatnonzero(~state.converged & (state.iterations < max_iter))).size:
@@ -52,11 +65,9 @@ def lloyd(
             for _ in range(steps):
                 coefficients = space.floats(linear_scores(current))
                 sums = rows.sum(assignment.class_sums, coefficients, fused, beside=(weights,), cost=cost, least=2048)
-                counts, previous = sums[..., -1:], current
-                current = xp.where(counts > 0, sums[..., :-1] / counts, current)
+                previous, current = current, class_means(sums, current)
             moved = xp.sum((current - previous) ** 2, axis=(1, 2))
-            loss = -xp.sum(counts * current**2, axis=(1, 2))
-            state.centres[active], state.loss[active], moved = fetch(current, loss, moved)
+            state.centres[active], state.loss[active], moved = fetch(current, loss_of(sums, current), moved)
             state.iterations[active] += steps
             state.converged[active] = moved <= shift
             report(int(state.converged.sum()))

@@ -1,23 +1,26 @@
 """The course's mixed strategy for large tables."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from gpuexpr.backend.draws import generator
-from gpuexpr.backend.kernels.assignment import class_sums
-from gpuexpr.backend.space import to_host
+from gpuexpr.backend.space import Host
 from gpuexpr.cluster.kmeans import KMeansResult, Problem
 from gpuexpr.cluster.lloyd import lloyd
 from gpuexpr.cluster.tree import Hierarchy, cut_linkage
 from gpuexpr.cluster.ward import ward_linkage
 from gpuexpr.errors import InputError, check_count
+from gpuexpr.table.aliases import Data
 from gpuexpr.table.containers import computing
+
+#: The small classes need only be rough: this is the `tol` and the `max_iter` of their k-means.
+_ROUGH_TOLERANCE, _ROUGH_ITERATIONS = 1e-3, 12
+_FINAL_ITERATIONS = 300
 
 
 def mixed_clustering(
-    x: Any, k: int | None = None, *, n_small_classes: int | None = None, seed: int = 0, device: str | None = None
+    x: Data, k: int | None = None, *, n_small_classes: int | None = None, seed: int = 0, device: str | None = None
 ) -> KMeansResult:
     """The course's strategy for large tables: k-means into many small classes, Ward on their weighted
     centres, then k-means from the cut. `n_small_classes` defaults to a tenth of the rows, at most 1,000;
@@ -25,21 +28,27 @@ def mixed_clustering(
     """
     with computing(x, device) as table:
         least = 2 if k is None else check_count("k", k)
-        many = (
-            max(least, min(table.shape[0] // 10, 1000), min(table.shape[0], 10))
-            if n_small_classes is None
-            else n_small_classes
-        )
-        problem = Problem(table, None, check_count("n_small_classes", many, least))
-        seeds = problem.seeds("forgy", many, 1, generator(seed))
-        small = lloyd(problem.rows, None, seeds, shift=1e-3 * problem.variance, max_iter=12)
-        sums = to_host(problem.rows.sum(class_sums, problem.coefficients(small.centres), beside=(None,), cost=many))[0]
-        if len(sums := sums[sums[:, -1] > 0]) < max(least, 2):
+        if n_small_classes is None:
+            n = table.shape[0]
+            n_small_classes = max(least, min(n // 10, 1000), min(n, 10))
+        problem = Problem(table, None, check_count("n_small_classes", n_small_classes, least))
+        sums = _small_classes(problem, n_small_classes, seed)
+        if len(sums) < max(least, 2):
             raise InputError(
                 f"Only {len(sums)} small classes are not empty; raise n_small_classes, or ask for fewer classes."
             )
         linkage = ward_linkage(table.space.floats(sums[:, :-1] / sums[:, -1:]), sums[:, -1])
         tree = Hierarchy(linkage=linkage, method="ward", metric="euclidean")
         k = k or tree.suggest_k()
-        merged = (cut_linkage(linkage, k) == np.arange(k)[:, None]) @ sums
-        return replace(problem.by_lloyd((merged[:, :-1] / merged[:, -1:])[None], 0.0, 300), hierarchy=tree)
+        members = cut_linkage(linkage, k) == np.arange(k)[:, None]
+        merged = members @ sums
+        centres = merged[:, :-1] / merged[:, -1:]
+        return replace(problem.by_lloyd(centres[None], tol=0.0, max_iter=_FINAL_ITERATIONS), hierarchy=tree)
+
+
+def _small_classes(problem: Problem, count: int, seed: int) -> Host:
+    """The `class_totals` of a rough k-means, without the classes that are empty."""
+    seeds = problem.seeds("forgy", count, 1, generator(seed))
+    small = lloyd(problem.rows, None, seeds, shift=_ROUGH_TOLERANCE * problem.variance, max_iter=_ROUGH_ITERATIONS)
+    sums = problem.class_totals(problem.coefficients(small.centres))
+    return sums[sums[:, -1] > 0]

@@ -1,7 +1,8 @@
 """Partitioning around medoids."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from itertools import cycle
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,13 +13,16 @@ from gpuexpr.backend.rows import Rows, take_rows
 from gpuexpr.backend.space import Array, Host, namespace, space_of, to_host
 from gpuexpr.distance.filling import square_distances
 from gpuexpr.errors import InputError, check_count
+from gpuexpr.table.aliases import Data, Frame, Index
 from gpuexpr.table.containers import computing
 from gpuexpr.table.labels import Names
-from gpuexpr.table.result import Frame, Result, make_frame
+from gpuexpr.table.result import Result, make_frame
 
 #: BUILD looks at every pair k times, which beyond this many rows costs more than the swaps.
 _BUILD_UP_TO = 1000
 _CANDIDATES_PER_SWAP = 128
+#: A random start takes each medoid as the best of this many draws.
+_DRAWS_PER_MEDOID = 16
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -31,7 +35,7 @@ class PAMResult(Result):
     row_names: Names = None
 
     @property
-    def medoid_names(self) -> Any:
+    def medoid_names(self) -> Index | Host:
         """(k) the medoids' row names, or their positions if the rows have none."""
         return to_host(self.medoids) if self.row_names is None else self.row_names[to_host(self.medoids)]
 
@@ -42,7 +46,7 @@ class PAMResult(Result):
 
 
 def pam(
-    x: Any, k: int, *, metric: str = "euclidean", n_starts: int = 1, seed: int = 0, device: str | None = None
+    x: Data, k: int, *, metric: str = "euclidean", n_starts: int = 1, seed: int = 0, device: str | None = None
 ) -> PAMResult:
     """Choose k rows of (n, p) as medoids, such that no swap with another row lowers the summed distance.
 
@@ -58,12 +62,15 @@ def pam(
             raise InputError(f"{k} medoids cannot be chosen among {n} rows.")
         best = None
         for start in range(check_count("n_starts", n_starts)):
-            found = _swap(distances, _first_medoids(distances, k, None if start == 0 and n <= _BUILD_UP_TO else rng))
+            by_build = start == 0 and n <= _BUILD_UP_TO
+            found = _swap(distances, _first_medoids(distances, k, None if by_build else rng))
+            # Of starts that tie within rounding the first stays, so that every device keeps the same one.
             if best is None or found.cost < best.cost * (1 - 64 * table.space.eps):
                 best = found
         assert best is not None
         medoids = np.sort(best.medoids)
         labels = np.array(to_host(table.space.xp.argmin(take_rows(distances, medoids), axis=0)))
+        # Of medoids that coincide, each stays in its own class.
         labels[medoids] = np.arange(k)
         return PAMResult(table.home.index(labels), table.home.index(medoids), best.cost, names)
 
@@ -80,7 +87,7 @@ def _first_medoids(distances: Array, k: int, rng: np.random.Generator | None) ->
         candidates = np.setdiff1d(np.arange(n), medoids)
         if rng is not None:
             odds = to_host(nearest)[candidates].astype(float) if medoids.size else np.zeros(len(candidates))
-            candidates = rng.choice(candidates, 16, p=odds / odds.sum() if odds.any() else None)
+            candidates = rng.choice(candidates, _DRAWS_PER_MEDOID, p=odds / odds.sum() if odds.any() else None)
         costs = to_host(Rows(take_rows(distances, candidates)).stack(_summed_minima, nearest))
         medoids = np.append(medoids, candidates[np.argmin(costs)])
         nearest = space.xp.minimum(nearest, distances[int(medoids[-1]), :])
@@ -99,8 +106,10 @@ class _Assignment(NamedTuple):
 def _assign(distances: Array, medoids: Host) -> _Assignment:
     xp, own = namespace(distances), take_rows(distances, medoids)
     members = one_hot(xp.argmin(own, axis=0), len(medoids), own)
-    first, second = xp.min(own, axis=0), xp.min(xp.where(members.T > 0, xp.inf, own), axis=0)
-    return _Assignment(medoids, float(to_host(xp.sum(space_of(own).wide.floats(first)))), first, second, members)
+    first = xp.min(own, axis=0)
+    second = xp.min(xp.where(members.T > 0, xp.inf, own), axis=0)
+    cost = float(to_host(xp.sum(space_of(own).wide.floats(first))))
+    return _Assignment(medoids, cost, first, second, members)
 
 
 def _costs_after_swaps(block: Array, state: _Assignment) -> Array:
@@ -115,16 +124,19 @@ def _swap(distances: Array, medoids: Host) -> _Assignment:
     """Take the best swap of each group of candidates, until a whole round of groups brings none."""
     space, n = space_of(distances), distances.shape[0]
     groups = spans(0, n, max(_CANDIDATES_PER_SWAP, block_values(space) // n))
-    state, turn, idle = _assign(distances, medoids), 0, 0
+    state = _assign(distances, medoids)
+    turns, idle = cycle(groups), 0
     while idle < len(groups):
-        group = groups[turn % len(groups)]
+        group = next(turns)
+        idle += 1
         costs = to_host(Rows(distances[group, :]).stack(_costs_after_swaps, state))
-        entering, leaving = np.unravel_index(np.argmin(costs), costs.shape)
-        turn, idle = turn + 1, idle + 1
-        if costs[entering, leaving] < state.cost and group.start + entering not in state.medoids:
-            trial = _assign(
-                distances, np.where(np.arange(len(medoids)) == leaving, group.start + entering, state.medoids)
-            )
+        candidate, leaving = np.unravel_index(np.argmin(costs), costs.shape)
+        entering = group.start + candidate
+        if costs[candidate, leaving] < state.cost and entering not in state.medoids:
+            swapped = state.medoids.copy()
+            swapped[leaving] = entering
+            trial = _assign(distances, swapped)
+            # The gain is confirmed in float64, or rounding could swap for ever.
             if trial.cost < state.cost * (1 - 4 * space.wide.eps):
                 state, idle = trial, 0
     return state

@@ -24,17 +24,21 @@ def spread_rows(points: Array, weights: Array, k: int, n_starts: int, rng: np.ra
     trials = 2 + int(math.log(k))
     squares = row_dots(points, points)
     uniforms = space.floats(rng.random((k, n_starts, trials)))
-    nearest, chosen = space.ones(n_starts, n), []
+    # Squared distances to the nearest row chosen. Ones make the first draw follow the weights alone.
+    nearest = space.ones(n_starts, n)
+    chosen = []
     for step in range(k):
+        is_first = step == 0
         mass = xp.cumulative_sum(nearest * weights, axis=1)
-        draws = uniforms[step, :, : trials if step else 1] * mass[:, -1:]
-        candidates = xp.count_nonzero(mass[:, None, :-1] <= draws[..., None], axis=2)
-        flat = xp.reshape(candidates, (-1,))
-        gaps = squared_gaps(take_rows(points, flat), take_rows(squares, flat), points, squares)
+        draws = uniforms[step, :, : 1 if is_first else trials] * mass[:, -1:]
+        candidates = xp.reshape(xp.count_nonzero(mass[:, None, :-1] <= draws[..., None], axis=2), (-1,))
+        gaps = squared_gaps(take_rows(points, candidates), take_rows(squares, candidates), points, squares)
         gaps = xp.reshape(xp.maximum(gaps, 0.0), (n_starts, -1, n))
-        gaps = xp.minimum(gaps, nearest[:, None, :]) if step else gaps
+        if not is_first:
+            gaps = xp.minimum(gaps, nearest[:, None, :])
+        # Each start keeps the candidate that leaves the least inertia.
         best = xp.argmin(gaps @ weights, axis=1)
         picked = best + gaps.shape[1] * space.arange(n_starts)
         nearest = take_rows(xp.reshape(gaps, (-1, n)), picked)
-        chosen.append(take_rows(flat, picked))
+        chosen.append(take_rows(candidates, picked))
     return to_host(xp.stack(chosen, axis=1))

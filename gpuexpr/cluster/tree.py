@@ -7,26 +7,29 @@ import numpy as np
 
 from gpuexpr.backend.space import Array, Host, space_of, to_host
 from gpuexpr.errors import InputError, check_count
+from gpuexpr.table.aliases import Frame
 from gpuexpr.table.labels import Names
-from gpuexpr.table.result import Frame, Result, make_frame
+from gpuexpr.table.result import Result, make_frame
 
 
 def to_linkage(children: Host, heights: Host) -> Host:
     """SciPy's matrix from merges in the order of their making, which need not be that of height."""
     n = len(heights) + 1
-    tops, sizes = [0.0] * n + heights.tolist(), [1] * (2 * n - 1)
+    tops = [0.0] * n + heights.tolist()
+    sizes = [1] * (2 * n - 1)
     for node, (left, right) in enumerate(children.tolist(), n):
         # Rounding must not put a parent below its child.
-        tops[node], sizes[node] = max(tops[node], tops[left], tops[right]), sizes[left] + sizes[right]
+        tops[node] = max(tops[node], tops[left], tops[right])
+        sizes[node] = sizes[left] + sizes[right]
     order = np.argsort(tops[n:], kind="stable")
     renamed = np.arange(2 * n - 1)
     renamed[n + order] = np.arange(n, 2 * n - 1)
-    return np.column_stack(
-        [np.sort(renamed[children[order]], axis=1), np.array(tops[n:])[order], np.array(sizes[n:])[order]]
-    )
+    pairs = np.sort(renamed[children[order]], axis=1)
+    return np.column_stack([pairs, np.array(tops[n:])[order], np.array(sizes[n:])[order]])
 
 
 def by_first_appearance(labels: Host) -> Host:
+    """The same classes, numbered from 0 as they first appear."""
     _, first, codes = np.unique(labels, return_index=True, return_inverse=True)
     return np.argsort(np.argsort(first))[codes]
 
@@ -36,6 +39,7 @@ def cut_linkage(linkage: Host, k: int) -> Host:
     n = len(linkage) + 1
     parent = np.arange(2 * n - 1)
     parent[linkage[: n - k, :2].astype(int)] = np.arange(n, 2 * n - k)[:, None]
+    # Each jump doubles the reach, until every node points at the top of its class.
     while not np.array_equal(grandparent := parent[parent], parent):
         parent = grandparent
     return by_first_appearance(parent[:n])
@@ -44,8 +48,11 @@ def cut_linkage(linkage: Host, k: int) -> Host:
 def leaf_spans(linkage: Host) -> tuple[Host, Host]:
     """Where each of the 2n - 1 nodes starts among the ordered leaves, and its size. No recursion."""
     n = len(linkage) + 1
-    sizes, starts = [1] * n + linkage[:, 3].astype(int).tolist(), [0] * (2 * n - 1)
-    for node, (left, right) in reversed(list(enumerate(linkage[:, :2].astype(int).tolist(), n))):
+    sizes = [1] * n + linkage[:, 3].astype(int).tolist()
+    starts = [0] * (2 * n - 1)
+    children = linkage[:, :2].astype(int).tolist()
+    for node in reversed(range(n, 2 * n - 1)):
+        left, right = children[node - n]
         starts[left], starts[right] = starts[node], starts[node] + sizes[left]
     return np.array(starts), np.array(sizes)
 
@@ -94,8 +101,11 @@ class Hierarchy(Result):
     def suggest_k(self, max_classes: int = 10) -> int:
         """The number of classes with the largest ratio of heights between its merge and the next."""
         heights = self._matrix[::-1, 2][: min(max_classes, len(self._matrix) // 2 + 1)]
+        # Copies of a row merge at a height of zero, which cannot divide.
         heights = np.maximum(heights, 1e-9 * heights.max() + 1e-300)
-        return int(np.argmax(heights[:-1] / heights[1:])) + 2 if len(heights) > 1 else 2
+        if len(heights) < 2:
+            return 2
+        return int(np.argmax(heights[:-1] / heights[1:])) + 2
 
     def _headline(self) -> str:
         return f"of {len(self._matrix) + 1:,} rows"

@@ -15,6 +15,7 @@ from gpuexpr.backend.rows import take_rows
 from gpuexpr.backend.space import Array, Host, Space, space_of, to_host
 from gpuexpr.cluster.tree import to_linkage
 
+#: Stands for an infinite cost in the products, where infinity itself would give NaN.
 _FAR = 1e30
 _QUERIES_PER_BLOCK = 128
 _CANDIDATES = 2
@@ -22,6 +23,8 @@ _CANDIDATES = 2
 _MOST_RIVALS = 16
 #: Each round also searches for this share of the classes whose neighbour has merged.
 _EAGERNESS = 0.05
+#: The empty slots are dropped when less than this share of all is in use.
+_COMPACT_BELOW = 0.9
 
 
 def ward_linkage(x: Array, weights: Host | None = None) -> Host:
@@ -44,19 +47,25 @@ class _Forest:
         self.space, n = space_of(x), x.shape[0]
         self.origin = column_sums(x) / n
         self.unit = float(to_host(self.space.xp.max(self.space.xp.abs(x - self.origin)))) or 1.0
-        self.centres, self.sizes = self.space.xp.asarray(x, copy=True), sizes
+        self.centres = self.space.xp.asarray(x, copy=True)
+        self.sizes = sizes
+        #: What the searches multiply, in float32. See `_lower_bounding`.
         self.screen = self._lower_bounding(self.centres, self.space.narrow)
+        #: Each slot's node in the tree, and whether it still holds a class.
         self.node, self.alive = np.arange(n), np.ones(n, bool)
         #: The nearest class, or -1 if unknown. `cost` is then only a lower bound.
         self.nearest, self.cost = np.full(n, -1), np.zeros(n)
         #: The classes that were nearest at the last search, and a lower bound on the cost of any other.
         self.candidates, self.bound = np.tile(np.arange(n)[:, None], _CANDIDATES), np.zeros(n)
-        self.children, self.losses, self.made = np.empty((n - 1, 2), int), np.empty(n - 1), 0
+        #: The merges, of which the first `made` are filled in.
+        self.children, self.losses = np.empty((n - 1, 2), int), np.empty(n - 1)
+        self.made = 0
 
     def _lower_bounding(self, centres: Array, space: Space) -> Array:
         """Rows (c, |c|^2, 1), with the lengths cut by more than a product's rounding can add."""
         scaled = (centres - self.origin) / self.unit
-        shrunk = row_dots(scaled, scaled)[:, None] * (1 - (16 + 2 * centres.shape[1] ** 0.5) * space.eps)
+        rounding = (16 + 2 * centres.shape[1] ** 0.5) * space.eps
+        shrunk = row_dots(scaled, scaled)[:, None] * (1 - rounding)
         return space.xp.concat([space.floats(scaled), space.floats(shrunk), space.ones(centres.shape[0], 1)], axis=1)
 
     def merge_copies(self) -> None:
@@ -69,12 +78,14 @@ class _Forest:
             twins = twins[self._costs(order[twins], order[twins + 1]) == 0]
             if not twins.size:
                 return
+            # In a run of equal rows, every other neighbouring pair merges, so that no row is in two.
             run_start = np.maximum.accumulate(np.where(np.diff(twins, prepend=-2) > 1, twins, 0))
             twins = twins[(twins - run_start) % 2 == 0]
             self._merge(order[twins], order[twins + 1], np.zeros(len(twins)))
 
     def advance(self) -> None:
-        if np.count_nonzero(self.alive) < 0.9 * len(self.alive):
+        """One round: search for some neighbours, and merge every pair that can."""
+        if np.count_nonzero(self.alive) < _COMPACT_BELOW * len(self.alive):
             self._compact()
         if (asked := self._worth_searching()).size:
             self._search(asked, self.screen)
@@ -82,7 +93,8 @@ class _Forest:
         # A pair may merge when neither has anything nearer. Of pairs that share a class, the first wins.
         first = known[self.cost[self.nearest[known]] >= self.cost[known]]
         first = first[np.argsort(self.cost[first], kind="stable")]
-        second, turn = self.nearest[first], np.arange(len(first))
+        second = self.nearest[first]
+        turn = np.arange(len(first))
         earliest = np.full(len(self.alive), len(first))
         np.minimum.at(earliest, np.append(first, second), np.append(turn, turn))
         chosen = (earliest[first] == turn) & (earliest[second] == turn)
@@ -97,7 +109,8 @@ class _Forest:
         awaited = np.zeros(len(unknown), bool)
         awaited[self.nearest[self.alive & ~unknown]] = True
         bounds = np.sort(self.cost[unknown])
-        limit = bounds[min(len(bounds) - 1, max(_QUERIES_PER_BLOCK, int(_EAGERNESS * len(bounds))))]
+        wanted = max(_QUERIES_PER_BLOCK, int(_EAGERNESS * len(bounds)))
+        limit = bounds[min(wanted, len(bounds) - 1)]
         return np.flatnonzero(unknown & (awaited | (self.cost <= limit)))
 
     def _costs(self, first: Host, second: Host) -> Host:
@@ -120,33 +133,39 @@ class _Forest:
         return candidates[np.arange(len(slots)), costs.argmin(axis=1)], costs.min(axis=1)
 
     def _tile(self, slots: Host, screen: Array, inverse_sizes: Array) -> Array:
+        """Lower bounds on the cost of merging these classes with every other, in `unit` squared."""
         space = space_of(screen)
         index = space.index(slots)
         own = take_rows(screen, index)
+        # (-2 a, 1, |a|^2) times (b, |b|^2, 1) is the squared distance.
         tile = space.xp.concat([-2 * own[:, :-2], own[:, -1:], own[:, -2:-1]], axis=1) @ screen.T
         tile /= take_rows(inverse_sizes, index)[:, None] + inverse_sizes
         return put_cells(tile, space.arange(len(slots)), index, space.full(_FAR, len(slots)))
 
     def _search(self, slots: Host, screen: Array) -> None:
+        """Find the nearest class of each of these, with its candidates and the bound on all others."""
         space = space_of(screen)
         xp, inverse_sizes = space.xp, space.floats(1 / self.sizes)
 
         def lowest(span: slice) -> tuple[Array, Array]:
             tile = self._tile(slots[span], screen, inverse_sizes)
-            rows, far, found = space.arange(tile.shape[0]), space.full(_FAR, tile.shape[0]), []
+            rows, far = space.arange(tile.shape[0]), space.full(_FAR, tile.shape[0])
+            found = []
             for _ in range(_CANDIDATES):
                 found.append(xp.argmin(tile, axis=1))
                 tile = put_cells(tile, rows, found[-1], far)
             return xp.stack(found, axis=1), xp.min(tile, axis=1)
 
-        least = min(2 * _QUERIES_PER_BLOCK, max(16, -(-len(slots) // 2)))
+        half = (len(slots) + 1) // 2
+        least = min(2 * _QUERIES_PER_BLOCK, max(16, half))
         found, bounds = fetch(*stack_blocks(lowest, len(slots), space, cost=len(self.alive), least=least))
         found = found.astype(int)
         self.candidates[slots] = np.where(self.alive[found], found, slots[:, None])
         self.bound[slots] = bounds * self.unit**2
         self.nearest[slots], self.cost[slots] = self._best_candidates(slots)
         doubtful = slots[self.bound[slots] < self.cost[slots]]
-        if len(doubtful) > max(_QUERIES_PER_BLOCK, len(slots) // 4) and space != self.space:
+        is_rough = space != self.space
+        if is_rough and len(doubtful) > max(_QUERIES_PER_BLOCK, len(slots) // 4):
             self._search(doubtful, self._precise_screen())
             return
         for start in range(0, len(doubtful), _QUERIES_PER_BLOCK):
@@ -160,11 +179,13 @@ class _Forest:
         space = space_of(screen)
         limits = space.floats(self.cost[slots] / self.unit**2 * (1 + 4 * space.eps))
         rows, rivals = map(to_host, true_cells(self._tile(slots, screen, inverse_sizes) <= limits[:, None]))
-        if len(rows) > _MOST_RIVALS * _QUERIES_PER_BLOCK and space != self.space:
+        is_rough = space != self.space
+        if is_rough and len(rows) > _MOST_RIVALS * _QUERIES_PER_BLOCK:
             self._search(slots, self._precise_screen())
             return
         rows, rivals = np.append(rows, np.arange(len(slots))), np.append(rivals, self.nearest[slots])
         costs = self._costs(slots[rows], rivals)
+        # Each row's cheapest rival, and the lowest slot in a tie.
         order = np.lexsort((rivals, costs, rows))
         winners = order[np.diff(rows[order], prepend=-1) > 0]
         self.nearest[slots] = self.candidates[slots, 0] = rivals[winners]
@@ -172,36 +193,50 @@ class _Forest:
 
     @staticmethod
     def _bury(screen: Array, slots: Host) -> Array:
+        """Give emptied slots a length that keeps them out of every search."""
         space = space_of(screen)
         column = space.index(np.full(len(slots), screen.shape[1] - 2))
         return put_cells(screen, space.index(slots), column, space.full(_FAR, len(slots)))
 
     def _merge(self, kept: Host, gone: Host, losses: Host) -> None:
+        """Merge each class of `gone` into the slot of its partner in `kept`."""
         made = slice(self.made, self.made + len(kept))
-        self.children[made], self.losses[made] = np.stack([self.node[kept], self.node[gone]], axis=1), losses
-        self.node[kept], self.made = len(self.losses) + 1 + np.arange(made.start, made.stop), made.stop
+        self.children[made] = np.stack([self.node[kept], self.node[gone]], axis=1)
+        self.losses[made] = losses
+        n_leaves = len(self.losses) + 1
+        self.node[kept] = n_leaves + np.arange(made.start, made.stop)
+        self.made = made.stop
+
         self.sizes[kept] += self.sizes[gone]
         centres = take_rows(self.centres, kept)
         shares = self.space.floats(self.sizes[gone] / self.sizes[kept])
         centres += (take_rows(self.centres, gone) - centres) * shares[:, None]
         self.centres = put(self.centres, kept, centres)
         self.screen = self._bury(put(self.screen, kept, self._lower_bounding(centres, self.space.narrow)), gone)
-        self.alive[gone], self.nearest[kept], self.cost[kept] = False, -1, losses
 
+        self.alive[gone] = False
+        self.nearest[kept] = -1
+        self.cost[kept] = losses
         self._inherit(kept, gone)
 
     def _inherit(self, kept: Host, gone: Host) -> None:
         """A class whose neighbour merged takes its best candidate, if that still beats all the others' bound."""
-        successor, merged = np.arange(len(self.alive)), np.zeros(len(self.alive) + 1, bool)
-        successor[gone], merged[kept], merged[gone] = kept, True, True
+        successor = np.arange(len(self.alive))
+        successor[gone] = kept
         self.candidates = successor[self.candidates]
+        # The extra entry is the one that an unknown neighbour, -1, reads.
+        merged = np.zeros(len(self.alive) + 1, bool)
+        merged[kept] = merged[gone] = True
         orphans = np.flatnonzero(self.alive & merged[self.nearest])
         heirs, costs = self._best_candidates(orphans)
         self.nearest[orphans] = np.where(costs <= self.bound[orphans], heirs, -1)
         self.cost[orphans] = np.minimum(costs, self.bound[orphans])
 
     def _compact(self) -> None:
-        kept, renamed = np.flatnonzero(self.alive), np.append(np.cumsum(self.alive) - 1, -1)
+        """Drop the empty slots, and renumber the others."""
+        kept = np.flatnonzero(self.alive)
+        # The extra entry keeps an unknown neighbour, -1, unknown.
+        renamed = np.append(np.cumsum(self.alive) - 1, -1)
         self.centres, self.screen = take_rows(self.centres, kept), take_rows(self.screen, kept)
         self.nearest, self.candidates = renamed[self.nearest[kept]], renamed[self.candidates[kept]]
         self.sizes, self.node, self.cost, self.bound, self.alive = (

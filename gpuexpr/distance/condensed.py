@@ -1,7 +1,6 @@
 """SciPy's condensed layout, and checked tables of distances given by the user."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -12,14 +11,14 @@ from gpuexpr.backend.ops import overwrite
 from gpuexpr.backend.space import Array, space_of, to_host
 from gpuexpr.errors import InputError
 from gpuexpr.table.containers import Table
-from gpuexpr.table.labels import has_names
+from gpuexpr.table.labels import Names, has_names
 
 
 def pair_count(n: int) -> int:
     return n * (n - 1) // 2
 
 
-def pair_index(i: Any, j: Any, n: int) -> Any:
+def pair_index(i: int | Array, j: int | Array, n: int) -> int | Array:
     """Position of the pair i < j. Arrays must be int64: 65,537 rows already overflow int32."""
     return i * (2 * n - i - 1) // 2 + j - i - 1
 
@@ -48,21 +47,22 @@ def expand(condensed: Array, n: int) -> Array:
     def strip(span: slice) -> Array:
         i, j = space.arange(span.start, span.stop)[:, None], space.arange(n)[None, :]
         index = xp.where(i == j, 0, pair_index(xp.minimum(i, j), xp.maximum(i, j), n))
-        return xp.where(i == j, 0.0, xp.reshape(xp.take(condensed, xp.reshape(index, (-1,))), index.shape))
+        distances = xp.reshape(xp.take(condensed, xp.reshape(index, (-1,))), index.shape)
+        return xp.where(i == j, 0.0, distances)
 
     return stack_blocks(strip, n, space, cost=4 * n)
 
 
-def given_distances(table: Table) -> tuple[Array, Any]:
+def given_distances(table: Table) -> tuple[Array, Names]:
     """A user's square or condensed table as a checked square matrix, with its names."""
-    values, (n, width) = table.array(), table.shape
-    xp, names = table.space.xp, table.row_names
+    values, names = table.array(), table.row_names
+    n, width = table.shape
     if width == 1 and (n > 1 or table.column_names is None):
         values, names = expand(values[:, 0], row_count(n)), None
     elif n != width:
         raise InputError(f"A precomputed table must be square or condensed; this one is {n} x {width}.")
     elif _permuted(names, table.column_names):
-        values = xp.take(values, table.space.index(table.column_names.get_indexer(names)), axis=1)
+        values = table.space.xp.take(values, table.space.index(table.column_names.get_indexer(names)), axis=1)
     if fault := _first_fault(values):
         i, j, problem = fault
         pair = (i, j) if names is None else (names[i], names[j])
@@ -70,7 +70,8 @@ def given_distances(table: Table) -> tuple[Array, Any]:
     return values, names
 
 
-def _permuted(rows: Any, columns: Any) -> bool:
+def _permuted(rows: Names, columns: Names) -> bool:
+    """Whether the columns have the rows' names in another order."""
     named = has_names(rows) and has_names(columns) and rows.is_unique and not rows.equals(columns)
     return bool(named and set(rows) == set(columns))
 
@@ -82,13 +83,16 @@ def _is_sound(values: Array, slack: Array) -> bool:
 
     def step(span: slice) -> Array:
         upper, lower = values[span, span.start :], values[span.start :, span].T
-        worst = xp.maximum(xp.max(overwrite("abs", upper - lower), axis=1), -xp.min(values[span, :], axis=1))
-        return xp.maximum(worst, linalg.diagonal(values[span, span]))
+        asymmetry = xp.max(overwrite("abs", upper - lower), axis=1)
+        below_zero = -xp.min(values[span, :], axis=1)
+        return xp.maximum(xp.maximum(asymmetry, below_zero), linalg.diagonal(values[span, span]))
 
-    return bool(to_host(xp.all(stack_blocks(step, n, space, cost=n, least=32) <= slack) & xp.isfinite(slack)))
+    worst = stack_blocks(step, n, space, cost=n, least=32)
+    return bool(to_host(xp.all(worst <= slack) & xp.isfinite(slack)))
 
 
 def _first_fault(values: Array) -> tuple[int, int, str] | None:
+    """The row and column of a faulty cell, and what is wrong with it."""
     space = space_of(values)
     xp, n = space.xp, values.shape[0]
     slack = space.eps**0.5 * xp.max(values)
@@ -112,4 +116,5 @@ def _first_fault(values: Array) -> tuple[int, int, str] | None:
     faulty = to_host(stack_blocks(worst, n, space, cost=n, least=32))
     kind = int(np.argmax(faulty.any(axis=0)))
     i = int(np.argmax(faulty[:, kind]))
-    return i, int(np.argmax(to_host(masks(slice(i, i + 1))[kind]))), problems[kind]
+    j = int(np.argmax(to_host(masks(slice(i, i + 1))[kind])))
+    return i, j, problems[kind]

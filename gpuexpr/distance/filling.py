@@ -1,7 +1,6 @@
 """Filling a vector or a matrix with all the distances, and naming those that are undefined."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -13,18 +12,24 @@ from gpuexpr.backend.settings import settings
 from gpuexpr.backend.space import Array, Host, Space, namespace, space_of, to_host
 from gpuexpr.distance import tiles
 from gpuexpr.distance.condensed import given_distances, pair_at, pair_index
-from gpuexpr.distance.metrics import ANGULAR, Metric, Points
+from gpuexpr.distance.metrics import METRICS, Metric, Points
 from gpuexpr.errors import InputError
 from gpuexpr.table.containers import Table
+from gpuexpr.table.labels import Names
 
 _PANEL_BYTES = 128 * 2**20
+#: A panel takes no more than one part in so many of the memory allowed.
+_MEMORY_PARTS = 16
+#: How many distances are searched for a NaN at a time.
+_SEARCHED_AT_ONCE = 2**22
 
 
 def _panels(table: Table, metric: Metric, incomplete: bool, space: Space) -> Iterator[tuple[int, Points]]:
     """Prepared rows to compare against: all of them if they are in memory, else a panel at a time."""
     n, width = table.shape
-    budget = min(_PANEL_BYTES, (settings.memory or 16 * _PANEL_BYTES) // 16)
-    for span in spans(0, n, n if table.rows.in_memory else budget // (8 * width)):
+    budget = min(_PANEL_BYTES, settings.memory // _MEMORY_PARTS) if settings.memory else _PANEL_BYTES
+    height = n if table.rows.in_memory else budget // (8 * width)
+    for span in spans(0, n, height):
         rows = table.rows.whole() if span == slice(0, n) else table.rows.take(np.arange(span.start, span.stop))
         yield span.start, tiles.prepare(metric, space.floats(rows), incomplete)
 
@@ -55,8 +60,10 @@ def fill_condensed(table: Table, name: str, output: Array) -> list[str]:
         for start, strip in _streamed_strips(table.rows.after(first), metric, incomplete, panel):
             _scatter_upper(output, to_host(strip).T, first, first + start, n)
     problems = _undefined_problem(table, name, undefined)
-    if incomplete and not problems and (at := _first_nan(output)) is not None:
-        problems.append(_unshared_problem(table, table, *pair_at(at, n)))
+    if incomplete and not problems:
+        at = _first_nan(output)
+        if at is not None:
+            problems.append(_unshared_problem(table, table, *pair_at(at, n)))
     return problems
 
 
@@ -71,6 +78,7 @@ def _fill_upper(metric: Metric, points: Points, output: Array) -> None:
 
 
 def _scatter_upper(output: Array, tile: Array, first_row: int, first_column: int, n: int) -> None:
+    """Write a tile's pairs i < j to their places in the condensed vector."""
     stop = first_column + tile.shape[1]
     for i in range(first_row, min(first_row + tile.shape[0], stop - 1)):
         j = max(i + 1, first_column)
@@ -98,8 +106,10 @@ def fill_matrix(table: Table, other: Table, name: str, output: Array) -> list[st
     if other is not table:
         own = table.rows.stack(_undefined_in_block, metric, incomplete)
         problems += _undefined_problem(table, name, list(positions(own)))
-    if incomplete and not problems and (at := _first_nan(destination.xp.reshape(output, (-1,)))) is not None:
-        problems.append(_unshared_problem(table, other, *divmod(at, other.shape[0])))
+    if incomplete and not problems:
+        at = _first_nan(destination.xp.reshape(output, (-1,)))
+        if at is not None:
+            problems.append(_unshared_problem(table, other, *divmod(at, other.shape[0])))
     return problems
 
 
@@ -135,9 +145,9 @@ def _undefined_in_block(block: Array, metric: Metric, incomplete: bool) -> Array
 def _undefined_problem(table: Table, name: str, rows: list[int]) -> list[str]:
     if not rows:
         return []
-    if name not in ANGULAR:
+    reason = METRICS[name].undefined_for
+    if reason is None:
         raise InputError(f"{table.name_rows(rows)} of {table.argument}: too large to square; rescale the data.")
-    reason = "all zero" if name == "cosine" else "constant"
     return [f"The {name} distance is undefined for {table.name_rows(rows)} of {table.argument}: {reason}."]
 
 
@@ -150,7 +160,7 @@ def _unshared_problem(table: Table, other: Table, i: int, j: int) -> str:
 
 def _first_nan(vector: Array) -> int | None:
     xp = namespace(vector)
-    for span in spans(0, vector.shape[0], 2**22):
+    for span in spans(0, vector.shape[0], _SEARCHED_AT_ONCE):
         missing = xp.isnan(vector[span])
         if to_host(xp.any(missing)):
             return int(span.start + positions(missing)[0])
@@ -170,7 +180,7 @@ def defined_points(table: Table, name: str, cells: float = 0) -> tuple[Metric, P
     return metric, points
 
 
-def square_distances(table: Table, metric: str) -> tuple[Array, Any]:
+def square_distances(table: Table, metric: str) -> tuple[Array, Names]:
     """The full matrix for a method that needs every distance defined, and the rows' names."""
     if metric == "precomputed":
         return given_distances(table)

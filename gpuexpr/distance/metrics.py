@@ -2,18 +2,32 @@
 
 The fast forms are matrix products, which cancel for points that are close compared with their
 length. Such cells are recomputed from differences.
+
+A new metric is a subclass of `Metric` and an entry in `METRICS`.
 """
 
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Literal, NamedTuple
+
+import numpy as np
 
 from gpuexpr.backend import linalg
+from gpuexpr.backend.blocks import add_up
 from gpuexpr.backend.kernels import cityblock, products
 from gpuexpr.backend.kernels.products import ProductForm
-from gpuexpr.backend.ops import overwrite, row_dots
-from gpuexpr.backend.space import Array, Space, namespace, space_of
+from gpuexpr.backend.ops import column_sums, overwrite, row_dots
+from gpuexpr.backend.space import Array, Space, map_arrays, namespace, space_of, to_host
+from gpuexpr.errors import InputError, check_choice
 from gpuexpr.stats.moments import centre_rows
 from gpuexpr.stats.ranks import rank_rows
+from gpuexpr.table.containers import Table
+
+#: A row that keeps no more than this share of its squared length on the shared columns is compared exactly.
+_LEAST_SHARED_LENGTH = 0.05
+
+#: Whether distances are Euclidean between some points, the squares of such, or neither. Ward's method asks.
+Geometry = Literal["euclidean", "squared", "other"]
 
 
 class Points(NamedTuple):
@@ -48,6 +62,7 @@ def _rescaled(total: Array, shared: Array, width: int) -> Array:
 
 
 def _differences(a: Array, b: Array) -> tuple[Array, Array]:
+    """``a - b`` with 0 where either is missing, and 1 where both are present."""
     space = space_of(a)
     gaps = a - b
     present = ~space.xp.isnan(gaps)
@@ -60,11 +75,41 @@ def _presence(x: Array, incomplete: bool) -> Array | None:
 
 @dataclass(frozen=True)
 class Metric:
-    """`tile` and `pairs` return an inner value, which `finish` turns into the distance."""
+    """`tile` and `pairs` return an inner value, which `finish` turns into the distance.
 
+    A subclass needs `prepare` and `tile`, and `pairs` if it doubts any cell. The rest is optional.
+    """
+
+    #: Whether a compiled kernel computes the tiles.
     fused: bool = field(default=False, kw_only=True)
+    #: The largest distance there can be, if there is one.
+    ceiling: ClassVar[float | None] = None
+    #: Whether `product_form` may give a form.
+    has_product_form: ClassVar[bool] = False
+
+    @property
+    def geometry(self) -> Geometry:
+        return "other"
+
+    @property
+    def has_coordinates(self) -> bool:
+        return False
+
+    @property
+    def undefined_for(self) -> str | None:
+        """What the rows are that have no distance, such as ``"constant"``. None if only an overflow gives such."""
+        return None
+
+    def fitted(self, tables: Sequence[Table], centre: Array, incomplete: bool) -> "Metric":
+        """The metric with what it needs from the data. `centre` (p) is the mean of all the tables' rows."""
+        return self
+
+    def coordinates(self, points: Points) -> Array:
+        """With `has_coordinates`: rows whose Euclidean distance is the metric, or its root if that is squared."""
+        return points.fast
 
     def kernel_pays(self, space: Space, cells: float, width: int, incomplete: bool) -> bool:
+        """Whether to set `fused`, for about `cells` distances between rows of `width` values."""
         return False
 
     def product_form(self, a: Points, b: Points) -> ProductForm | None:
@@ -72,6 +117,7 @@ class Metric:
         return None
 
     def prepare(self, x: Array, incomplete: bool) -> Points:
+        """Make a block of rows ready. `incomplete` says whether any value of the whole table is missing."""
         raise NotImplementedError
 
     def tile(self, a: Points, b: Points) -> tuple[Array, Array | None]:
@@ -86,13 +132,26 @@ class Metric:
         return values
 
     def pair_cost(self, width: int) -> int:
+        """About how many values `pairs` holds for each pair, which sets the size of its blocks."""
         return 4 * width
 
 
 @dataclass(frozen=True)
 class Euclidean(Metric):
-    centre: Array
     squared: bool = False
+    centre: Array = None
+    has_product_form = True
+
+    @property
+    def geometry(self) -> Geometry:
+        return "squared" if self.squared else "euclidean"
+
+    @property
+    def has_coordinates(self) -> bool:
+        return True
+
+    def fitted(self, tables: Sequence[Table], centre: Array, incomplete: bool) -> Metric:
+        return replace(self, centre=centre)
 
     def prepare(self, x: Array, incomplete: bool) -> Points:
         xp = namespace(x)
@@ -103,9 +162,11 @@ class Euclidean(Metric):
         return not incomplete and products.kernel_pays(space, cells)
 
     def product_form(self, a: Points, b: Points) -> ProductForm | None:
+        if a.present is not None:
+            return None
         # Points that are close have nearly equal lengths, so one side's length is enough.
         limits = _closeness(a.fast) * a.squares
-        return ProductForm(-2.0, a.squares, b.squares, limits, rooted=not self.squared) if a.present is None else None
+        return ProductForm(-2.0, a.squares, b.squares, limits, rooted=not self.squared)
 
     def tile(self, a: Points, b: Points) -> tuple[Array, Array | None]:
         assert a.present is not None and b.present is not None
@@ -129,12 +190,16 @@ class Mahalanobis(Euclidean):
     whitening: Array = None
     incomplete: bool = False
 
+    def fitted(self, tables: Sequence[Table], centre: Array, incomplete: bool) -> Metric:
+        covariance, whitening = _pooled_covariance(tables, centre)
+        return replace(self, centre=centre, covariance=covariance, whitening=whitening, incomplete=incomplete)
+
     def prepare(self, x: Array, incomplete: bool) -> Points:
         # A row with a missing value turns to NaN here, which sends its pairs to `pairs`.
         space = space_of(x)
         fast = space.floats((space.wide.floats(x) - space.wide.floats(self.centre)) @ self.whitening.T)
         squares = row_dots(fast, fast)
-        return Points(x, fast, namespace(x).where(namespace(x).isnan(squares), 0.0, squares), None)
+        return Points(x, fast, space.xp.where(space.xp.isnan(squares), 0.0, squares), None)
 
     def product_form(self, a: Points, b: Points) -> ProductForm | None:
         return None if self.incomplete else super().product_form(a, b)
@@ -149,12 +214,43 @@ class Mahalanobis(Euclidean):
         if not self.incomplete:
             white = gaps @ self.whitening.T
             return space_of(a).floats(row_dots(white, white))
+        # Each pair has its own covariance, with the identity in the place of the columns that it lacks.
         shared = self.covariance * linalg.outer(present) + space.eye(a.shape[1]) * (1 - present[:, None, :])
         white = linalg.matvec(linalg.whitener(shared)[0], gaps)
-        return space_of(a).floats(_rescaled(row_dots(white, white), space.xp.sum(present, axis=1), a.shape[1]))
+        n_shared = space.xp.sum(present, axis=1)
+        return space_of(a).floats(_rescaled(row_dots(white, white), n_shared, a.shape[1]))
 
     def pair_cost(self, width: int) -> int:
         return 4 * width * (width if self.incomplete else 1)
+
+
+def _complete_scatter(block: Array, centre: Array) -> tuple[Array, Array, Array]:
+    """The count, the sums and the products of the centred rows that have no missing value."""
+    space = space_of(block).wide
+    xp = space.xp
+    complete = ~xp.any(xp.isnan(block), axis=1, keepdims=True)
+    centred = xp.where(complete, space.floats(block) - space.floats(centre), 0.0)
+    return column_sums(space.floats(complete)), column_sums(centred), centred.T @ centred
+
+
+def _pooled_covariance(tables: Sequence[Table], centre: Array) -> tuple[Array, Array]:
+    """The covariance and its whitening. As in SciPy, it pools all the rows given and divides by n - 1."""
+    space, width = tables[0].space, tables[0].shape[1]
+    remedy = "Use fewer columns, such as the first principal components."
+    if sum(table.shape[0] for table in tables) <= width:
+        raise InputError(f"The Mahalanobis distance needs more rows than the {width:,} columns. {remedy}")
+    count, sums, scatter = add_up(
+        map_arrays(space.adopt, table.rows.sum(_complete_scatter, centre, least=width)) for table in tables
+    )
+    covariance = (scatter - linalg.outer(sums) / count) / (count - 1)
+    whitening, _, valid = linalg.whitener(covariance)
+    if not to_host(valid):
+        dependent = np.flatnonzero(~to_host(linalg.skipping_cholesky(covariance)[1]))
+        raise InputError(
+            f"The Mahalanobis distance is undefined: over the complete rows, "
+            f"{tables[0].name_columns(dependent)} is constant or a combination of others. {remedy}"
+        )
+    return covariance, whitening
 
 
 class Cityblock(Metric):
@@ -179,6 +275,24 @@ class _Angular(Metric):
     centred: bool = True
     ranked: bool = False
     unsigned: bool = False
+    ceiling = 2.0
+    has_product_form = True
+
+    @property
+    def geometry(self) -> Geometry:
+        return "euclidean" if self.unsigned else "squared"
+
+    @property
+    def has_coordinates(self) -> bool:
+        return not self.unsigned
+
+    @property
+    def undefined_for(self) -> str:
+        return "constant" if self.centred else "all zero"
+
+    def coordinates(self, points: Points) -> Array:
+        # Unit rows are 2 (1 - r) apart, squared.
+        return points.fast * 0.5**0.5
 
     def unit_rows(self, x: Array, present: Array | None) -> Array:
         """Rows of length 1, with 0 in absent cells; NaN throughout where no direction exists."""
@@ -207,10 +321,11 @@ class _Angular(Metric):
         if a.present is not None or self.unsigned:
             return None
         ones = space_of(a.fast).ones(a.fast.shape[0])
-        return ProductForm(-1.0, ones, None, _closeness(ones) * ones, ceiling=2.0)
+        return ProductForm(-1.0, ones, None, _closeness(ones) * ones, ceiling=self.ceiling)
 
     def tile(self, a: Points, b: Points) -> tuple[Array, Array | None]:
-        tile, doubtful = (-a.fast) @ b.fast.T, None
+        tile = (-a.fast) @ b.fast.T
+        doubtful = None
         if a.present is not None and b.present is not None:
             tile, doubtful = self._on_shared_columns(-tile, a, b)
         if self.unsigned:
@@ -229,7 +344,7 @@ class _Angular(Metric):
             left_sums, right_sums = a.fast @ b.present.T, a.present @ b.fast.T
             dots = dots - left_sums * right_sums / shared
             left, right = left - left_sums**2 / shared, right - right_sums**2 / shared
-        doubtful = ~(xp.minimum(left, right) > 0.05)
+        doubtful = ~(xp.minimum(left, right) > _LEAST_SHARED_LENGTH)
         if self.ranked:
             # Ranks change when a row loses columns to its partner.
             counts = xp.maximum(xp.sum(a.present, axis=1)[:, None], xp.sum(b.present, axis=1))
@@ -239,18 +354,28 @@ class _Angular(Metric):
     def pairs(self, a: Array, b: Array) -> Array:
         shared = ~namespace(a).isnan(a - b)
         u, v = self.unit_rows(a, shared), self.unit_rows(b, shared)
+        # 1 - r and 1 + r, in forms that do not cancel.
         apart = row_dots(u - v, u - v) / 2
         return apart * row_dots(u + v, u + v) / 2 if self.unsigned else apart
 
     def finish(self, values: Array) -> Array:
-        return overwrite("sqrt", values) if self.unsigned else overwrite("minimum", values, 2.0)
+        return overwrite("sqrt", values) if self.unsigned else overwrite("minimum", values, self.ceiling)
 
 
-ANGULAR = {
+METRICS: dict[str, Metric] = {
+    "euclidean": Euclidean(),
+    "sqeuclidean": Euclidean(squared=True),
+    "cityblock": Cityblock(),
+    "mahalanobis": Mahalanobis(),
     "cosine": _Angular(centred=False),
     "correlation": _Angular(),
     "squared_correlation": _Angular(unsigned=True),
     "spearman": _Angular(ranked=True),
     "squared_spearman": _Angular(ranked=True, unsigned=True),
 }
-METRICS = ("euclidean", "sqeuclidean", "cityblock", "mahalanobis", *ANGULAR)
+
+
+def metric_named(name: str) -> Metric:
+    """The metric before it is `fitted` to any table."""
+    check_choice("metric", name, METRICS)
+    return METRICS[name]

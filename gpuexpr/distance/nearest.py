@@ -25,6 +25,8 @@ _TILE, _FUSED_TILE = 4, 24
 _SAMPLED = 1 / 16
 #: In multiples of the usual number of candidates: when they are measured without waiting for the last column.
 _CROWDED = 4
+#: For each neighbour wanted: the fewest columns in the sample, and how many groups they are dealt into.
+_SAMPLED_PER_NEIGHBOUR, _GROUPS_PER_NEIGHBOUR = 16, 8
 
 
 @dataclass(frozen=True)
@@ -111,6 +113,8 @@ class TileScorer(Scorer):
 
 @dataclass(frozen=True)
 class GivenScorer(Scorer):
+    """For a table of distances that the user gave."""
+
     square: Array
 
     def among(self, columns: Array) -> "GivenScorer":
@@ -134,17 +138,18 @@ class _Pairs(NamedTuple):
 
 def nearest(scorer: Scorer, n: int, k: int, space: Space) -> tuple[Array, Array]:
     """(n, k) columns and distances, nearest first and the lower column on a tie. Infinite where too few exist."""
-    sample_size = min(n, max(math.ceil(_SAMPLED * n), 16 * (k + 1)))
+    sample_size = min(n, max(math.ceil(_SAMPLED * n), _SAMPLED_PER_NEIGHBOUR * (k + 1)))
     sample = scorer.among(space.index(generator(0).choice(n, sample_size, replace=False)))
-    usual = k * n // sample_size + k
+    usual_candidates = k * n // sample_size + k
 
     def step(rows: slice) -> tuple[Array, Array]:
         strip = _Strip(scorer, rows, k, space)
         strip.bound_by(sample, sample_size)
-        strip.scan(n, _CROWDED * usual)
+        strip.scan(n, _CROWDED * usual_candidates)
         return strip.columns, strip.distances
 
-    found: tuple[Array, Array] = stack_blocks(step, n, space, cost=max(8 * usual, 2048), least=_STRIP_ROWS)
+    cost = max(8 * usual_candidates, 2048)
+    found: tuple[Array, Array] = stack_blocks(step, n, space, cost=cost, least=_STRIP_ROWS)
     return found
 
 
@@ -154,25 +159,33 @@ class _Strip:
     def __init__(self, scorer: Scorer, rows: slice, k: int, space: Space) -> None:
         self.scorer, self.rows, self.k, self.space = scorer, rows, k, space
         self.height = rows.stop - rows.start
-        self.tile_width = max((_TILE if space.on_host else 1) * block_values(space) // self.height, 4 * (k + 1))
+        tile_cells = (_TILE if space.on_host else 1) * block_values(space)
+        self.tile_width = max(tile_cells // self.height, 4 * (k + 1))
         self.columns = space.xp.zeros((self.height, k), dtype=space.xp.int64, device=space.device)
-        self.distances, self.scores = space.full(math.inf, self.height, k), space.full(math.inf, self.height, k)
+        self.distances = space.full(math.inf, self.height, k)
+        self.scores = space.full(math.inf, self.height, k)
+        #: Per row, the score above which a column cannot be among the nearest.
         self.bounds = space.full(math.inf, self.height)
 
     def bound_by(self, sample: Scorer, size: int) -> None:
         """Of the k + 1 lowest scores of any columns, at most one is the row's own."""
-        xp, groups = self.space.xp, min(size, 8 * (self.k + 1))
+        xp = self.space.xp
+        groups = min(size, _GROUPS_PER_NEIGHBOUR * (self.k + 1))
         lowest = self.space.full(math.inf, self.height, groups)
         # The least of each of many groups bounds nearly as well as a selection among all, for much less work.
         step = max(self.tile_width // groups, 1) * groups
-        for start in range(0, size // groups * groups, step):
-            tile = sample.rough(self.rows, slice(start, min(start + step, size // groups * groups)))
+        used = size // groups * groups
+        for start in range(0, used, step):
+            tile = sample.rough(self.rows, slice(start, min(start + step, used)))
             lowest = xp.minimum(lowest, xp.min(xp.reshape(tile, (self.height, -1, groups)), axis=1))
         self._tighten(kth_smallest(xp.where(xp.isnan(lowest), math.inf, lowest), self.k + 1))
 
     def scan(self, n: int, most_per_row: int) -> None:
-        xp, waiting, count = self.space.xp, [], 0
-        for span in spans(0, n, self.tile_width * (_FUSED_TILE // _TILE if self.scorer.fused else 1)):
+        """Gather the candidates among all n columns, and measure them when they crowd and at the end."""
+        xp = self.space.xp
+        width = self.tile_width * (_FUSED_TILE // _TILE if self.scorer.fused else 1)
+        waiting, count = [], 0
+        for span in spans(0, n, width):
             rows, columns, scores = self.scorer.within(self.rows, span, self.bounds)
             waiting.append(_Pairs(rows, columns + span.start, scores))
             count += rows.shape[0]
@@ -187,8 +200,9 @@ class _Strip:
         """Merge candidates, which come after every column that was measured before, into the best."""
         xp, first = self.space.xp, self.rows.start
         # NumPy sorts short integers by their digits, in linear time.
-        order = xp.argsort(xp.astype(pairs.rows, xp.int16 if self.height < 2**15 else xp.int32), stable=True)
-        pairs = take_each(pairs, order)
+        short = xp.int16 if self.height < 2**15 else xp.int32
+        pairs = take_each(pairs, xp.argsort(xp.astype(pairs.rows, short), stable=True))
+        # A row is not its own neighbour.
         scores = xp.where(pairs.columns == pairs.rows + first, math.inf, pairs.scores)
         self._tighten(kth_smallest(self._beside(self.scores, pairs.rows, scores, math.inf), self.k))
         pairs = pairs.where((scores <= xp.take(self.bounds, pairs.rows)) & (scores < math.inf))
@@ -210,5 +224,6 @@ class _Strip:
             return best
         starts = xp.searchsorted(rows, space.arange(self.height))
         places = space.arange(rows.shape[0]) - xp.take(starts, rows)
-        room = xp.full((self.height, int(to_host(xp.max(places))) + 1), filler, dtype=best.dtype, device=space.device)
+        most = int(to_host(xp.max(places))) + 1
+        room = xp.full((self.height, most), filler, dtype=best.dtype, device=space.device)
         return xp.concat([best, put_cells(room, rows, places, values)], axis=1)

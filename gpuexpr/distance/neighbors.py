@@ -1,7 +1,6 @@
 """`neighbors`: the nearest rows of each row, and the graph that scanpy makes of them."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -10,12 +9,15 @@ from gpuexpr.backend.space import Array, Host, to_host
 from gpuexpr.backend.sparse import SciPyMatrix
 from gpuexpr.distance.condensed import given_distances
 from gpuexpr.distance.filling import defined_points
+from gpuexpr.distance.metrics import metric_named
 from gpuexpr.distance.nearest import GivenScorer, ProductScorer, Scorer, TileScorer, nearest
 from gpuexpr.errors import InputError, check_count
+from gpuexpr.table.aliases import AnnData, Data
 from gpuexpr.table.containers import Table, computing
 from gpuexpr.table.labels import Names, check_same_rows
 from gpuexpr.table.result import Result
 
+#: Steps of the bisection for the log of each row's bandwidth.
 _HALVINGS = 40
 #: UMAP's floor for a row's bandwidth, as a share of its mean distance.
 _NARROWEST = 1e-3
@@ -42,7 +44,7 @@ class Neighbors(Result):
         either.eliminate_zeros()
         return either
 
-    def write_to(self, adata: Any, *, use_rep: str = "X_pca") -> None:
+    def write_to(self, adata: AnnData, *, use_rep: str = "X_pca") -> None:
         """Store the graph in an AnnData as ``scanpy.pp.neighbors`` does, whose ``n_neighbors`` is k + 1.
 
         `use_rep` names the entry of ``obsm`` that the neighbours were found in, or is ``"X"``.
@@ -62,13 +64,14 @@ class Neighbors(Result):
         from scipy.sparse import csr_matrix
 
         n, k = values.shape
-        return csr_matrix((values.ravel(), to_host(self.indices).ravel(), k * np.arange(n + 1)), (n, n), copy=True)
+        row_starts = k * np.arange(n + 1)
+        return csr_matrix((values.ravel(), to_host(self.indices).ravel(), row_starts), (n, n), copy=True)
 
     def _headline(self) -> str:
         return f"of {self.indices.shape[0]:,} rows, {self.indices.shape[1]} each"
 
 
-def neighbors(x: Any, k: int, metric: str = "euclidean", *, device: str | None = None) -> Neighbors:
+def neighbors(x: Data, k: int, metric: str = "euclidean", *, device: str | None = None) -> Neighbors:
     """The exact `k` nearest rows of each row of (n, p), under any metric of `pdist`.
 
     Of rows at the same distance, the earlier comes first. Memory follows n (p + k), and time n^2 p.
@@ -79,7 +82,8 @@ def neighbors(x: Any, k: int, metric: str = "euclidean", *, device: str | None =
         if k >= n:
             raise InputError(f"k is {k:,}, but each row of x has only {n - 1:,} others.")
         indices, distances = nearest(scorer, n, k, table.space)
-        if (lacking := positions(~table.space.xp.isfinite(distances[:, -1]))).size:
+        lacking = positions(~table.space.xp.isfinite(distances[:, -1]))
+        if lacking.size:
             raise InputError(
                 f"Fewer than {k} rows can be compared with {table.name_rows(lacking)}: the others share too few "
                 "columns with it, or are too far to square. Fill missing values with gpuexpr.impute, or rescale."
@@ -92,8 +96,11 @@ def _scorer(table: Table, name: str) -> tuple[Scorer, int, Names]:
         square, names = given_distances(table)
         return GivenScorer(square), square.shape[0], names
     n = table.shape[0]
-    metric, points = defined_points(table, name, cells=n * n if name == "cityblock" else 0)
-    return ProductScorer.of(metric, points) or TileScorer(metric, points, points), n, table.row_names
+    # A product is scored by the search's own kernel, so the metric's is not asked for.
+    cells = 0 if metric_named(name).has_product_form else n * n
+    metric, points = defined_points(table, name, cells)
+    scorer = ProductScorer.of(metric, points) or TileScorer(metric, points, points)
+    return scorer, n, table.row_names
 
 
 def _memberships(distances: Host) -> Host:

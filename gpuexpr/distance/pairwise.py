@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 
@@ -13,14 +12,16 @@ from gpuexpr.backend.storage import PathLike, replacing, reserved_array
 from gpuexpr.distance.condensed import expand, given_distances, pair_count, row_count
 from gpuexpr.distance.filling import fill_condensed, fill_matrix
 from gpuexpr.errors import InputError, check_path, warn
+from gpuexpr.table.aliases import Data
 from gpuexpr.table.containers import Table, computing, take_in_beside
 from gpuexpr.table.frames import with_named_rows
 from gpuexpr.table.labels import align_columns, check_same_names
 
 _TO_DISK = "Write them to disk with out=, or keep fewer rows."
+_LEFT_UNDEFINED = "The distances concerned are NaN."
 
 
-def pdist(x: Any, metric: str = "euclidean", *, out: PathLike | None = None, device: str | None = None) -> Array:
+def pdist(x: Data, metric: str = "euclidean", *, out: PathLike | None = None, device: str | None = None) -> Array:
     """Distances between the rows of (n, p), as SciPy's condensed vector of n(n-1)/2 values.
 
     `metric` is ``euclidean``, ``sqeuclidean``, ``cityblock``, ``cosine``, ``mahalanobis``,
@@ -40,12 +41,12 @@ def pdist(x: Any, metric: str = "euclidean", *, out: PathLike | None = None, dev
         else:
             with _output(table, (pair_count(table.shape[0]),), out) as output:
                 for problem in fill_condensed(table, metric, output):
-                    warn(f"{problem} The distances concerned are NaN.")
+                    warn(f"{problem} {_LEFT_UNDEFINED}")
         return table.deliver(output) if out is None else np.load(out, mmap_mode="r")
 
 
 def cdist(
-    x: Any, y: Any, metric: str = "euclidean", *, out: PathLike | None = None, device: str | None = None
+    x: Data, y: Data, metric: str = "euclidean", *, out: PathLike | None = None, device: str | None = None
 ) -> Array:
     """The (n, m) distances from the rows of `x` to the rows of `y`. Named columns are matched.
 
@@ -60,11 +61,11 @@ def cdist(
             check_same_names(other.column_names, table.column_names, "y", "the variables of x")
         with _output(table, (table.shape[0], other.shape[0]), out) as output:
             for problem in fill_matrix(table, other, metric, output):
-                warn(f"{problem} The distances concerned are NaN.")
+                warn(f"{problem} {_LEFT_UNDEFINED}")
         return table.deliver(output) if out is None else np.load(out, mmap_mode="r")
 
 
-def squareform(distances: Any) -> Array:
+def squareform(distances: Data) -> Array:
     """The symmetric (n, n) matrix of a condensed vector, on the same device."""
     with computing(distances, None, "distances") as table:
         if table.shape[1] != 1:

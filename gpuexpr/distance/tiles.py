@@ -4,14 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpuexpr.backend import linalg
 from gpuexpr.backend.blocks import add_up, block_values, spans, stack_blocks
 from gpuexpr.backend.kernels.products import product_tile
 from gpuexpr.backend.ops import column_sums, put_cells, true_cells
 from gpuexpr.backend.rows import cut_each, take_rows
 from gpuexpr.backend.space import Array, Host, map_arrays, namespace, space_of, to_host
-from gpuexpr.distance.metrics import ANGULAR, METRICS, Cityblock, Euclidean, Mahalanobis, Metric, Points
-from gpuexpr.errors import InputError, check_choice
+from gpuexpr.distance.metrics import Metric, Points, metric_named
+from gpuexpr.errors import InputError
 from gpuexpr.table.containers import Table
 
 #: Rows per strip on the host: fewer starve the matrix product, more leave the cache.
@@ -22,25 +21,25 @@ _FUSED_TILE = 64
 
 def build_metric(name: str, *tables: Table, cells: float) -> tuple[Metric, bool]:
     """The metric for these tables, and whether any value is missing. About `cells` distances will be asked of it."""
-    check_choice("metric", name, METRICS)
+    metric = metric_named(name)
+    centre, incomplete = _pooled_centre(tables)
+    metric = metric.fitted(tables, centre, incomplete)
+    fused = metric.kernel_pays(tables[0].space, cells, tables[0].shape[1], incomplete)
+    return replace(metric, fused=fused), incomplete
+
+
+def _pooled_centre(tables: tuple[Table, ...]) -> tuple[Array, bool]:
+    """The columns' means over the values that are present in all the tables, and whether any is missing."""
     space = tables[0].space
     partials = [map_arrays(space.adopt, table.rows.sum(_present_sums, least=16)) for table in tables]
-    sums, counts = add_up(partials)
-    report = to_host(space.xp.stack([sums, counts]))
-    if not np.isfinite(report).all():
+    sums, n_missing = add_up(partials)
+    on_host = to_host(space.xp.stack([sums, n_missing]))
+    if not np.isfinite(on_host).all():
         for table in tables:
             table.reject_non_finite(allow_missing=True)
         raise InputError("x has values too large to add in its float type; rescale it.")
-    incomplete = bool(report[1].any())
-    centre = space.floats(sums / space.xp.maximum(sum(t.shape[0] for t in tables) - counts, 1.0))
-    metric: Metric
-    if name == "mahalanobis":
-        metric = replace(_mahalanobis(tables, centre), incomplete=incomplete)
-    elif name in ANGULAR:
-        metric = ANGULAR[name]
-    else:
-        metric = Cityblock() if name == "cityblock" else Euclidean(centre, name == "sqeuclidean")
-    return replace(metric, fused=metric.kernel_pays(space, cells, tables[0].shape[1], incomplete)), incomplete
+    n_present = sum(table.shape[0] for table in tables) - n_missing
+    return space.floats(sums / space.xp.maximum(n_present, 1.0)), bool(on_host[1].any())
 
 
 def _present_sums(block: Array) -> tuple[Array, Array]:
@@ -50,39 +49,12 @@ def _present_sums(block: Array) -> tuple[Array, Array]:
     return column_sums(space.xp.where(missing, 0.0, block)), column_sums(space.floats(missing))
 
 
-def _complete_scatter(block: Array, centre: Array) -> tuple[Array, Array, Array]:
-    space = space_of(block).wide
-    xp = space.xp
-    complete = ~xp.any(xp.isnan(block), axis=1, keepdims=True)
-    centred = xp.where(complete, space.floats(block) - space.floats(centre), 0.0)
-    return column_sums(space.floats(complete)), column_sums(centred), centred.T @ centred
-
-
-def _mahalanobis(tables: tuple[Table, ...], centre: Array) -> Mahalanobis:
-    """As in SciPy, the covariance pools all the rows given and divides by n - 1."""
-    space, width = tables[0].space, tables[0].shape[1]
-    remedy = "Use fewer columns, such as the first principal components."
-    if sum(table.shape[0] for table in tables) <= width:
-        raise InputError(f"The Mahalanobis distance needs more rows than the {width:,} columns. {remedy}")
-    count, sums, scatter = add_up(
-        map_arrays(space.adopt, table.rows.sum(_complete_scatter, centre, least=width)) for table in tables
-    )
-    covariance = (scatter - linalg.outer(sums) / count) / (count - 1)
-    whitening, _, valid = linalg.whitener(covariance)
-    if not to_host(valid):
-        dependent = np.flatnonzero(~to_host(linalg.skipping_cholesky(covariance)[1]))
-        raise InputError(
-            f"The Mahalanobis distance is undefined: over the complete rows, "
-            f"{tables[0].name_columns(dependent)} is constant or a combination of others. {remedy}"
-        )
-    return Mahalanobis(centre, False, covariance, whitening)
-
-
 def prepare(metric: Metric, x: Array, incomplete: bool) -> Points:
     """`Metric.prepare` by blocks."""
 
     def step(span: slice) -> tuple[Array, ...]:
-        return tuple(part for part in metric.prepare(x[span, :], incomplete)[1:] if part is not None)
+        _, fast, squares, present = metric.prepare(x[span, :], incomplete)
+        return (fast, squares) if present is None else (fast, squares, present)
 
     fast, squares, *present = stack_blocks(step, x.shape[0], space_of(x), cost=2 * x.shape[1])
     return Points(x, fast, squares, present[0] if present else None)
@@ -101,14 +73,19 @@ def strip(metric: Metric, a: Points, b: Points, *, upper: bool = False, into: Ho
         return _tile(metric, a, b, 0 if upper else None, None)
     output = space.empty(height, width) if into is None else into
     for span in tiles:
-        skipped = span.start if upper and span.start < height else None
+        first_column = span.start if upper and span.start < height else None
         room = output[:, span] if metric.fused else None
-        if (values := _tile(metric, a, cut_each(b, span), skipped, room)) is not room:
+        values = _tile(metric, a, cut_each(b, span), first_column, room)
+        if values is not room:
             output[:, span] = values
     return output
 
 
 def _tile(metric: Metric, a: Points, b: Points, first_column: int | None, room: Array | None) -> Array:
+    """Fast distances, with the doubtful ones recomputed. A kernel may write them into `room`.
+
+    With `first_column`, the place of `b`'s first row among those of `a`, only pairs i < j are recomputed.
+    """
     space = space_of(a.fast)
     if (form := metric.product_form(a, b)) is not None:
         values, rows, columns = product_tile(a.fast, b.fast, form, room)

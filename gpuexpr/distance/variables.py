@@ -1,22 +1,22 @@
 """Distances that come from similarities, and distances between variables of mixed kinds."""
 
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 
 from gpuexpr.backend import linalg
-from gpuexpr.backend.space import to_host
+from gpuexpr.backend.space import Array, to_host
 from gpuexpr.errors import InputError, name_some
 from gpuexpr.stats.association import correlation, correlation_ratio
 from gpuexpr.stats.contingency import contingency
+from gpuexpr.stats.prepare import table_like
+from gpuexpr.table.aliases import Data, Frame
 from gpuexpr.table.containers import computing
 from gpuexpr.table.frames import as_pandas, with_named_rows
 from gpuexpr.table.labels import is_pandas
-from gpuexpr.table.result import Frame, labelled_like
 
 
-def similarity_to_distance(similarities: Any, *, device: str | None = None) -> Any:
+def similarity_to_distance(similarities: Data, *, device: str | None = None) -> Array | Frame:
     """``sqrt(s_ii + s_jj - 2 s_ij)`` of a symmetric (n, n) table; Euclidean if the table is positive."""
     with computing(similarities, device, "similarities") as table:
         table.reject_non_finite()
@@ -26,9 +26,10 @@ def similarity_to_distance(similarities: Any, *, device: str | None = None) -> A
             raise InputError("similarities must be square and symmetric.")
         own = linalg.diagonal(values)
         squares = own[:, None] + own - (values + values.T)
-        if (odd := np.flatnonzero(to_host(xp.any(squares < -slack, axis=1)))).size:
+        odd = np.flatnonzero(to_host(xp.any(squares < -slack, axis=1)))
+        if odd.size:
             raise InputError(f"Nothing can be more like a row than the row itself; see {table.name_rows(odd)}.")
-        return labelled_like(table.deliver(xp.sqrt(xp.maximum(squares, 0.0))), table.row_names, table.column_names)
+        return table_like(table, xp.sqrt(xp.maximum(squares, 0.0)))
 
 
 def variable_distances(frame: Frame) -> Frame:
@@ -44,7 +45,8 @@ def variable_distances(frame: Frame) -> Frame:
     frame = named if is_pandas(named) and named.index.is_unique else as_pandas(frame)
     if not is_pandas(frame) or frame.ndim != 2 or not frame.columns.is_unique:
         raise InputError("frame must be a DataFrame with distinct column names.")
-    if len(unusable := frame.columns[(frame.nunique() < 2) | frame.isna().any()]):
+    unusable = frame.columns[(frame.nunique() < 2) | frame.isna().any()]
+    if len(unusable):
         raise InputError(f"Column {name_some(unusable)} is constant or has missing values; drop or fill it.")
     numeric = [name for name in frame if frame[name].dtype.kind in "fiu"]
     factors = [name for name in frame if name not in numeric]

@@ -10,10 +10,11 @@ from gpuexpr.backend.ops import long_product
 from gpuexpr.backend.space import Array, Host, Space, space_of, to_host
 from gpuexpr.errors import InputError, check_between, check_choice, check_count
 from gpuexpr.stats.moments import column_moments, is_flat
+from gpuexpr.table.aliases import AnnData, Data, Frame
 from gpuexpr.table.containers import Table, computing, computing_like
 from gpuexpr.table.frames import with_named_rows
 from gpuexpr.table.labels import Names, align, check_same_rows, has_names
-from gpuexpr.table.result import Frame, Result, make_frame
+from gpuexpr.table.result import Result, make_frame
 
 _SCREE_LENGTH = 20
 
@@ -81,13 +82,15 @@ class RowMap(Result):
             count = int(np.searchsorted(np.cumsum(values), (share - slack) * self.total_inertia)) + 1
             decided = count <= len(values)
         else:
-            count = max(1, int(np.count_nonzero(values > (1 + slack) * self.total_inertia / self._dimension())))
+            above_mean = values > (1 + slack) * self.total_inertia / self._dimension()
+            count = max(1, int(np.count_nonzero(above_mean)))
             decided = count < len(values) or values.sum() >= (1 - slack) * self.total_inertia
         if not decided:
             raise InputError(f"The {rule} rule needs more than the {len(values)} axes computed; ask for more.")
         return count
 
     def _dimension(self) -> int:
+        """The number of axes over which Kaiser's rule takes its mean."""
         return int(self.eigenvalues.shape[0])
 
     def eigenvalue_table(self) -> Frame:
@@ -100,7 +103,7 @@ class RowMap(Result):
         columns = {"axis": self.scores, "contribution": self.contributions, "cos2_": self.cos2}
         return make_frame(columns, self.row_names)
 
-    def supplementary_variables(self, y: Any, *, device: str | None = None) -> Array:
+    def supplementary_variables(self, y: Data, *, device: str | None = None) -> Array:
         """(m, q) correlations of the axes with m other variables measured on the same rows."""
         with computing(align(with_named_rows(y), self.row_names, "y"), device, "y") as table:
             if table.shape[0] != self.scores.shape[0]:
@@ -109,7 +112,7 @@ class RowMap(Result):
             weights, scores = space.floats(self.weights), space.floats(self.scores)
             return table.deliver(axis_correlations(table, weights, scores))
 
-    def write_to(self, adata: Any, key: str | None = None) -> None:
+    def write_to(self, adata: AnnData, key: str | None = None) -> None:
         """Store the result in an AnnData as scanpy does: ``obsm["X_<key>"]`` and ``uns[key]``.
 
         `key` defaults to the method: ``pca``, ``mds``, ``discriminant``, ``cca`` or ``correspondence``.
@@ -122,7 +125,8 @@ class RowMap(Result):
     def _headline(self) -> str:
         n, q = self.scores.shape
         share = float(to_host(self.explained)[:q].sum())
-        return f"of {n:,} rows: {q} {'axis carries' if q == 1 else 'axes carry'} {share:.1%} of the inertia"
+        axes_carry = "axis carries" if q == 1 else "axes carry"
+        return f"of {n:,} rows: {q} {axes_carry} {share:.1%} of the inertia"
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -165,7 +169,7 @@ class FactorMap(RowMap):
         with self._space.active():
             return self.correlations**2
 
-    def transform(self, x: Any, *, device: str | None = None) -> Array:
+    def transform(self, x: Data, *, device: str | None = None) -> Array:
         """(m, q) scores of supplementary rows."""
         with computing_like(x, self.column_names, self.axes.shape[0], device) as table:
             parameters = (table.space.floats(a) for a in (self.mean, self.scale, self.factors))
@@ -175,7 +179,8 @@ class FactorMap(RowMap):
         """The variables that contribute most to the inertia of the first `n_axes` axes, in percent."""
         kept = min(check_count("n_axes", n_axes), self.axes.shape[1])
         values = to_host(self.eigenvalues)[:kept]
-        shares = 100 * to_host(self.axes)[:, :kept] * to_host(self.factors)[:, :kept] @ (values / values.sum())
+        per_axis = 100 * to_host(self.axes)[:, :kept] * to_host(self.factors)[:, :kept]
+        shares = per_axis @ (values / values.sum())
         order = np.argsort(-shares, kind="stable")[: check_count("count", count)]
         names = order if self.column_names is None else self.column_names[order]
         return make_frame({"position": order, "contribution": shares[order]}, names)
@@ -203,7 +208,7 @@ class FactorMap(RowMap):
         }
         return make_frame(columns, self.column_names)
 
-    def write_to(self, adata: Any, key: str | None = None) -> None:
+    def write_to(self, adata: AnnData, key: str | None = None) -> None:
         """Also stores the axes, in ``varm["PCs"]`` for the key ``"pca"`` and else in ``varm[key]``.
 
         The AnnData may have more variables than the fit. As in scanpy, those get zeros.

@@ -1,7 +1,7 @@
 """Canonical correlation analysis: the SVD of the cross-product of two whitened PCAs."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,9 +10,10 @@ from gpuexpr.backend.ops import long_product, row_dots
 from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import Array, to_host
 from gpuexpr.errors import InputError, check_between, check_count
-from gpuexpr.factor.aids import DerivedMap, axis_correlations
+from gpuexpr.factor.aids import DerivedMap, axis_correlations, map_fields
 from gpuexpr.factor.decomposition import axis_signs
 from gpuexpr.factor.pca import PCAResult, decompose
+from gpuexpr.table.aliases import Data
 from gpuexpr.table.containers import Table, computing, take_in_beside
 from gpuexpr.table.frames import with_named_rows
 from gpuexpr.table.intake import finite_numbers
@@ -39,8 +40,8 @@ class CCAResult(DerivedMap):
 
 
 def cca(
-    x: Any,
-    y: Any,
+    x: Data,
+    y: Data,
     n_components: int | None = None,
     *,
     ridge: float | tuple[float, float] = 0.0,
@@ -51,46 +52,79 @@ def cca(
     `ridge`, one value or one per table, is added to the diagonal of each correlation matrix. It is
     needed once the tables together have as many columns as rows.
     """
-    ridges = finite_numbers(ridge, "ridge").tolist()
-    if len(ridges) > 2:
-        raise InputError(f"ridge has {len(ridges)} values; give one, or one per table.")
-    ridges = [ridges[0], ridges[-1]]
-    for value in ridges:
-        check_between("ridge", value, 0, np.inf)
+    ridges = _checked_ridges(ridge)
     with computing(x, device) as first:
-        space, n = first.space, first.shape[0]
+        space, xp, n = first.space, first.space.xp, first.shape[0]
         second = take_in_beside(first, align(with_named_rows(y), first.row_names, "y"), device, "y")
         if second.shape[0] != n:
             raise InputError(f"x has {n} rows and y has {second.shape[0]}; they must be the same samples.")
-        tables = first, replace(second, rows=Rows(space.floats(second.array())), row_names=first.row_names)
-        fits = [decompose(table, scale=True) for table in tables]
-        free = sum(fit.axes.shape[1] for fit, value in zip(fits, ridges, strict=True) if value == 0)
-        if free > n - 1 - any(ridges):
-            raise InputError(
-                f"{n} rows are too few for {first.shape[1]} and {second.shape[1]} columns: some correlations would "
-                "be 1 whatever the data. Set ridge (try 0.1), or keep fewer columns."
-            )
-        spreads = [space.floats(space.xp.sqrt(f.eigenvalues + v)) for f, v in zip(fits, ridges, strict=True)]
-        left, values, right = linalg.svd(long_product((fits[0].scores / spreads[0]).T, fits[1].scores / spreads[1]) / n)
-        values, total = space.xp.minimum(values, 1.0), float(to_host(values @ values))
-        q = values.shape[0] if n_components is None else min(values.shape[0], check_count("n_components", n_components))
-        signs = axis_signs(fits[0].axes @ (left[:, :q] * spreads[0][:, None]))
-        sides: list[dict[str, Any]] = [
-            _side(table, fit, spread, rotation[:, :q] * signs)
-            | {"eigenvalues": values[:q] ** 2, "total_inertia": total}
-            for table, fit, spread, rotation in zip(tables, fits, spreads, (left, right), strict=True)
-        ]
-        return first.deliver(CCAResult(**sides[0], canonical_correlations=values[:q], y=SecondTable(**sides[1])))
+        second = replace(second, rows=Rows(space.floats(second.array())), row_names=first.row_names)
+        x_side, y_side = _Side.of(first, ridges[0]), _Side.of(second, ridges[1])
+        _check_enough_rows(x_side, y_side)
+
+        left, values, right = linalg.svd(long_product(x_side.whitened().T, y_side.whitened()) / n)
+        total = float(to_host(values @ values))
+        values = xp.minimum(values, 1.0)
+        q = values.shape[0]
+        if n_components is not None:
+            q = min(q, check_count("n_components", n_components))
+        signs = axis_signs(x_side.axes(left[:, :q]))
+        x_fields = x_side.fields(left[:, :q] * signs, values[:q], total)
+        y_fields = y_side.fields(right[:, :q] * signs, values[:q], total)
+        return first.deliver(CCAResult(**x_fields, canonical_correlations=values[:q], y=SecondTable(**y_fields)))
 
 
-def _side(table: Table, fit: PCAResult, spread: Array, rotation: Array) -> dict[str, Any]:
-    white = fit.scores / spread
-    scores = white @ rotation
-    kept = ("weights", "mean", "scale", "deviations", "row_names", "column_names")
-    return {name: getattr(fit, name) for name in kept} | {
-        "scores": scores,
-        "squared_distances": row_dots(white, white),
-        "axes": fit.axes @ (rotation * spread[:, None]),
-        "factors": fit.axes @ (rotation / spread[:, None]),
-        "_correlations": axis_correlations(table, fit.weights, scores),
-    }
+def _checked_ridges(ridge: float | tuple[float, float]) -> tuple[float, float]:
+    values = finite_numbers(ridge, "ridge").tolist()
+    if len(values) > 2:
+        raise InputError(f"ridge has {len(values)} values; give one, or one per table.")
+    for value in values:
+        check_between("ridge", value, 0, np.inf)
+    return values[0], values[-1]
+
+
+class _Side(NamedTuple):
+    """One of the two tables, and its PCA."""
+
+    table: Table
+    ridge: float
+    fit: PCAResult
+    #: The deviations along the PCA's axes, with the ridge added to their variances.
+    spread: Array
+
+    @classmethod
+    def of(cls, table: Table, ridge: float) -> "_Side":
+        fit = decompose(table, scale=True)
+        return cls(table, ridge, fit, table.space.floats(table.space.xp.sqrt(fit.eigenvalues + ridge)))
+
+    def whitened(self) -> Array:
+        return self.fit.scores / self.spread
+
+    def axes(self, rotation: Array) -> Array:
+        return self.fit.axes @ (rotation * self.spread[:, None])
+
+    def fields(self, rotation: Array, correlations: Array, total_inertia: float) -> dict[str, Any]:
+        """The fields of a `DerivedMap`. `rotation` turns the whitened scores into the canonical ones."""
+        white = self.whitened()
+        scores = white @ rotation
+        return map_fields(self.fit) | {
+            "eigenvalues": correlations**2,
+            "total_inertia": total_inertia,
+            "scores": scores,
+            "squared_distances": row_dots(white, white),
+            "axes": self.axes(rotation),
+            "factors": self.fit.axes @ (rotation / self.spread[:, None]),
+            "_correlations": axis_correlations(self.table, self.fit.weights, scores),
+        }
+
+
+def _check_enough_rows(x_side: _Side, y_side: _Side) -> None:
+    """Centred columns span n - 1 dimensions. Those without a ridge must fit in, and leave one to a table with one."""
+    n = x_side.table.shape[0]
+    free = sum(side.fit.axes.shape[1] for side in (x_side, y_side) if side.ridge == 0)
+    room = n - 2 if x_side.ridge or y_side.ridge else n - 1
+    if free > room:
+        raise InputError(
+            f"{n} rows are too few for {x_side.table.shape[1]} and {y_side.table.shape[1]} columns: some correlations "
+            "would be 1 whatever the data. Set ridge (try 0.1), or keep fewer columns."
+        )

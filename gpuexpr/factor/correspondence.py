@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 from gpuexpr.backend.ops import positions
 from gpuexpr.backend.rows import Rows
@@ -11,6 +10,7 @@ from gpuexpr.errors import InputError, check_count
 from gpuexpr.factor.aids import FactorMap, map_fields
 from gpuexpr.factor.pca import decompose
 from gpuexpr.stats.contingency import checked_counts
+from gpuexpr.table.aliases import Data
 from gpuexpr.table.containers import computing, computing_like
 
 
@@ -27,7 +27,7 @@ class CorrespondenceResult(FactorMap):
         with self._space.active():
             return self.loadings / self.mean[:, None]
 
-    def transform(self, x: Any, *, device: str | None = None) -> Array:
+    def transform(self, x: Data, *, device: str | None = None) -> Array:
         """(m, q) coordinates of supplementary rows of counts."""
         with computing_like(x, self.column_names, self.axes.shape[0], device) as table:
             totals = table.space.xp.sum(table.array(), axis=1, keepdims=True)
@@ -39,7 +39,7 @@ class CorrespondenceResult(FactorMap):
         return self.column_scores
 
 
-def correspondence(table: Any, n_components: int | None = None, *, device: str | None = None) -> CorrespondenceResult:
+def correspondence(table: Data, n_components: int | None = None, *, device: str | None = None) -> CorrespondenceResult:
     """Correspondence analysis of an (r, c) table of counts, with the aids of `pca`."""
     count = None if n_components is None else check_count("n_components", n_components)
     with computing(table, device, "table") as given:
@@ -47,5 +47,6 @@ def correspondence(table: Any, n_components: int | None = None, *, device: str |
         rows, columns = xp.sum(counts, axis=1), xp.sum(counts, axis=0)
         profiles = replace(given, rows=Rows(counts / rows[:, None]), argument="The table of row profiles")
         weights = to_host(rows).astype(float)
-        fit = decompose(profiles, count, weights=weights, root=xp.sqrt(xp.sum(columns) / columns))
+        chi_squared_root = xp.sqrt(xp.sum(columns) / columns)
+        fit = decompose(profiles, count, weights=weights, root=chi_squared_root)
         return given.deliver(CorrespondenceResult(**map_fields(fit), chi2=fit.total_inertia * float(weights.sum())))

@@ -1,6 +1,7 @@
 """The singular value decomposition behind every factorial method, and its three solvers."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +18,12 @@ from gpuexpr.stats.moments import gram_block_rows
 SOLVERS = ("auto", "svd", "gram", "randomized")
 #: Loadings this close in size tie for the sign rule. Wide enough for float32 and for every solver.
 _TIE = 1e-4
-_RANDOMIZED_FROM = 1500
+#: The randomized solver is for tables with this many rows and columns, and so many of each per axis wanted.
+_RANDOMIZED_FROM, _SIZE_PER_AXIS = 1500, 100
 #: Each pass over a sparse table may read a file with many more genes, so its one-pass solver is kept for longer.
 _SPARSE_RANDOMIZED_FROM = 4000
+_MOST_KRYLOV_STEPS = 300
+_TRIANGLES_PER_MERGE = 8
 
 
 class Spectrum(NamedTuple):
@@ -41,7 +45,7 @@ def choose_solver(solver: str, rows: Rows, count: int | None) -> str:
     if solver != "auto":
         return solver
     least = _SPARSE_RANDOMIZED_FROM if rows.sparse else _RANDOMIZED_FROM
-    few = count is not None and min(rows.shape) >= max(least, 100 * count)
+    few = count is not None and min(rows.shape) >= max(least, _SIZE_PER_AXIS * count)
     return "randomized" if few else "gram"
 
 
@@ -65,32 +69,40 @@ def spectrum(
     `gram` is ``A'A`` if the caller has it, and `gram_times` its product with vectors if it has a quicker one.
     """
     space, width = rows.space, rows.shape[1]
-    method, diagonal = "gram" if gram is not None else choose_solver(solver, rows, count), None
+    is_forced = solver != "auto"
+    method = "gram" if gram is not None else choose_solver(solver, rows, count)
+    diagonal = None
     if method == "randomized":
-        found = krylov_eigh(
-            gram_times or (lambda v: rows.sum(_gram_times, v, least=256)), width, count, space, seed=seed,
-            max_steps=300 if solver == method else max(6, width // (4 * (count + 8))),
-        )  # fmt: skip
+        # Left to itself, it gives up before it has cost as much as the Gram matrix.
+        max_steps = _MOST_KRYLOV_STEPS if is_forced else max(6, width // (4 * (count + 8)))
+        times = gram_times or partial(rows.sum, _gram_times, least=256)
+        found = krylov_eigh(times, width, count, space, seed=seed, max_steps=max_steps)
         values, vectors = found.values, found.vectors
-        if not found.converged and solver == method:
-            raise InputError("The randomized solver did not converge on this spectrum; use solver='gram'.")
-        method = method if found.converged else "gram"
+        if not found.converged:
+            if is_forced:
+                raise InputError("The randomized solver did not converge on this spectrum; use solver='gram'.")
+            method = "gram"
     if method == "gram":
         require_gram_memory(width, space)
-        cross = rows.sum(_gram, cost=width, least=gram_block_rows(width)) if gram is None else gram
-        values, vectors = linalg.leading_eigh(cross, count)
-        diagonal = linalg.diagonal(cross)
+        if gram is None:
+            gram = rows.sum(_gram, cost=width, least=gram_block_rows(width))
+        values, vectors = linalg.leading_eigh(gram, count)
+        diagonal = linalg.diagonal(gram)
     if method != "svd":
         # Forming A'A squares the condition number: each eigenvalue is off by about eps x the first.
-        found_values = to_host(values)
-        floor = found_values[0] * space.eps
-        if solver != "auto" or found_values[-1] >= floor / _wanted_accuracy(space.itemsize):
-            return _above(values, vectors, found_values, max(noise, 16 * floor), method)._replace(diagonal=diagonal)
+        on_host = to_host(values)
+        error = on_host[0] * space.eps
+        if is_forced or on_host[-1] >= error / _wanted_accuracy(space.itemsize):
+            return _above(values, vectors, on_host, max(noise, 16 * error), method)._replace(diagonal=diagonal)
+    return _by_svd(rows, count, noise)
+
+
+def _by_svd(rows: Rows, count: int, noise: float) -> Spectrum:
     _, singular, vectors = linalg.svd(_triangle(rows))
     values = singular[:count] ** 2
-    found_values = to_host(values)
-    floor = found_values[0] * (space.eps * max(16.0, width**0.5)) ** 2
-    return _above(values, vectors[:, :count], found_values, max(noise, floor), "svd")
+    on_host = to_host(values)
+    relative_error = rows.space.eps * max(16.0, rows.shape[1] ** 0.5)
+    return _above(values, vectors[:, :count], on_host, max(noise, on_host[0] * relative_error**2), "svd")
 
 
 def _wanted_accuracy(itemsize: int) -> float:
@@ -112,7 +124,7 @@ def _triangle(rows: Rows) -> Array:
     pending: list[Array] = []
     for upper in rows.each(linalg.upper_triangle, cost=width, least=8 * width):
         pending.append(upper)
-        if len(pending) == 8:
+        if len(pending) == _TRIANGLES_PER_MERGE:
             pending = [linalg.upper_triangle(xp.concat(pending))]
     return xp.concat(pending) if len(pending) == 1 else linalg.upper_triangle(xp.concat(pending))
 
@@ -126,9 +138,8 @@ def axis_signs(axes: Array) -> Array:
     """+1 or -1 per column, making its largest entry positive; of entries that tie, the first."""
     space = space_of(axes)
     xp = space.xp
-    found = list(Rows(axes).each(_extremes, least=64))
-    high = xp.max(xp.stack([pair[0] for pair in found]), axis=0)
-    low = xp.min(xp.stack([pair[1] for pair in found]), axis=0)
+    highs, lows = zip(*Rows(axes).each(_extremes, least=64), strict=True)
+    high, low = xp.max(xp.stack(highs), axis=0), xp.min(xp.stack(lows), axis=0)
     signs = xp.where(high + low < 0, -1.0, space.ones(axes.shape[1]))
     largest = xp.maximum(high, -low)
     if (tied := positions(xp.abs(high + low) <= _TIE * largest)).size:

@@ -1,8 +1,8 @@
 """Discriminant analysis: the PCA of the class means, in the metric of the within-class covariance."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,10 +16,13 @@ from gpuexpr.factor.decomposition import axis_signs
 from gpuexpr.factor.pca import decompose
 from gpuexpr.factor.stepwise import select_backward
 from gpuexpr.stats.moments import column_moments, is_flat
+from gpuexpr.table.aliases import Data, Vector
 from gpuexpr.table.containers import Table, computing
 from gpuexpr.table.labels import encode_labels
 
 _SCALINGS = ("within", "unbiased", "total")
+#: ``shrinkage="auto"`` is never less, so that the within-class covariance can be inverted.
+_LEAST_SHRINKAGE = 1e-3
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -30,7 +33,7 @@ class DiscriminantResult(DerivedMap):
     `selected` gives the positions of the variables in use; the others have zero `factors`.
     """
 
-    classes: tuple[Any, ...]
+    classes: tuple[Hashable, ...]
     priors: Array
     centroids: Array
     between_correlations: Array
@@ -40,32 +43,31 @@ class DiscriminantResult(DerivedMap):
     _to_unbiased: Array
     _KEY = "discriminant"
 
-    def predict_proba(self, x: Any, *, device: str | None = None) -> Array:
+    def predict_proba(self, x: Data, *, device: str | None = None) -> Array:
         """(rows, m) posteriors, with the classes' shares as priors and divisor n - m, as in R's ``lda``."""
         scores = self.transform(x, device=device)
         space = space_of(scores)
         with space.active():
             xp, unit = space.xp, space.floats(self._to_unbiased)
             centroids = space.floats(self.centroids) * unit
-            terms = (
-                (scores * unit) @ centroids.T - row_dots(centroids, centroids) / 2 + xp.log(space.floats(self.priors))
-            )
+            closeness = (scores * unit) @ centroids.T - row_dots(centroids, centroids) / 2
+            terms = closeness + xp.log(space.floats(self.priors))
             odds = xp.exp(terms - xp.max(terms, axis=1, keepdims=True))
             return odds / xp.sum(odds, axis=1, keepdims=True)
 
-    def predict(self, x: Any, *, device: str | None = None) -> Host:
+    def predict(self, x: Data, *, device: str | None = None) -> Host:
         """The most probable class of each new row, on the host."""
         return np.asarray(self.classes)[to_host(self.predict_proba(x, device=device)).argmax(axis=1)]
 
 
 def discriminant(
-    x: Any,
-    labels: Any,
+    x: Data,
+    labels: Vector,
     *,
     scaling: str = "within",
     shrinkage: float | str = 0.0,
     n_variables: int | None = None,
-    weights: Any = None,
+    weights: Vector | None = None,
     device: str | None = None,
 ) -> DiscriminantResult:
     """The axes of (n, p) that best separate m classes.
@@ -88,7 +90,7 @@ def discriminant(
 def discriminate(
     table: Table,
     codes: Host,
-    classes: Sequence[Any],
+    classes: Sequence[Hashable],
     weights: Host | None,
     shrinkage: float | str,
     n_variables: int | None,
@@ -97,28 +99,32 @@ def discriminate(
     space, p, m = table.space, table.shape[1], len(classes)
     xp = space.xp
     shares = np.full(len(codes), 1 / len(codes)) if weights is None else weights / weights.sum()
-    priors, n = np.bincount(codes, shares, m), int(np.count_nonzero(shares))
+    priors = np.bincount(codes, shares, m)
+    n = int(np.count_nonzero(shares))
     if m < 2 or n <= m or not priors.all():
         raise InputError(f"labels has {m} classes for {n} samples; two or more are needed, one with several samples.")
     placed = space.floats(shares)
     parts = _split_by_class(table, codes, placed, priors, n_variables)
-    selected, spread, means = parts.selected, parts.spread, parts.means
-    standard, apart, inner = (take_rows(a.T, selected).T / spread for a in (parts.centred, means, parts.residuals))
-    strength = _strength(shrinkage, inner * xp.sqrt(placed)[:, None], n)
+    standard = parts.standardised(parts.centred)
+    class_means = parts.standardised(parts.means)
+    residuals = parts.standardised(parts.residuals)
+    strength = _strength(shrinkage, residuals * xp.sqrt(placed)[:, None], n)
     # Everything lies in the span of the rows, which is small when the variables are many.
     basis = decompose(replace(table, rows=Rows(standard), column_names=None), weights=weights).axes
-    whitening = _within_whitener(inner, basis, placed, strength, f"{n} samples in {m} classes")
-    barycentres = Table(Rows(apart @ basis), None, None, space, "The table of class means")
+    whitening = _within_whitener(residuals, basis, placed, strength, f"{n} samples in {m} classes")
+    barycentres = Table(Rows(class_means @ basis), None, None, space, "The table of class means")
     between = decompose(barycentres, weights=priors, root=whitening.T)
 
     def in_all_variables(values: Array) -> Array:
-        return put(space.zeros(p, values.shape[1]), selected, values)
+        return put(space.zeros(p, values.shape[1]), parts.selected, values)
 
     axes = in_all_variables(basis @ between.axes)
     signs = axis_signs(axes)
-    scores, white = standard @ (basis @ between.factors) * signs, standard @ basis @ whitening.T
+    factors = basis @ between.factors
+    scores = standard @ factors * signs
+    white = standard @ basis @ whitening.T
     centroids = between.scores * signs
-    scale = put(space.ones(p), selected, spread)
+    scale = put(space.ones(p), parts.selected, parts.spread)
     return DiscriminantResult(
         eigenvalues=between.eigenvalues,
         total_inertia=between.total_inertia,
@@ -128,7 +134,7 @@ def discriminate(
         row_names=table.row_names,
         notes=parts.notes,
         axes=axes * signs,
-        factors=in_all_variables(basis @ between.factors) * signs,
+        factors=in_all_variables(factors) * signs,
         mean=parts.mean,
         scale=scale,
         deviations=space.floats(xp.sqrt(parts.variance)) / scale,
@@ -137,8 +143,8 @@ def discriminate(
         classes=tuple(classes),
         priors=space.floats(priors),
         centroids=centroids,
-        between_correlations=axis_correlations(barycentres.holding(means), space.floats(priors), centroids),
-        selected=tuple(selected.tolist()),
+        between_correlations=axis_correlations(barycentres.holding(parts.means), space.floats(priors), centroids),
+        selected=tuple(parts.selected.tolist()),
         shrinkage=strength,
         _to_unbiased=space.full(((n - m) / n) ** 0.5, scores.shape[1]),
     )
@@ -155,6 +161,10 @@ class _Split(NamedTuple):
     selected: Host
     spread: Array
     notes: tuple[str, ...]
+
+    def standardised(self, values: Array) -> Array:
+        """The columns in use, in units of their within-class deviations."""
+        return take_rows(values.T, self.selected).T / self.spread
 
 
 def _split_by_class(table: Table, codes: Host, shares: Array, priors: Host, n_variables: int | None) -> _Split:
@@ -175,8 +185,9 @@ def _split_by_class(table: Table, codes: Host, shares: Array, priors: Host, n_va
 
 def _within_whitener(residuals: Array, basis: Array, shares: Array, strength: float, design: str) -> Array:
     reduced = residuals @ basis
-    pooled = (1 - strength) * long_product(reduced.T * shares, reduced) + strength * space_of(basis).eye(basis.shape[1])
-    whitening, _, valid = linalg.whitener(pooled)
+    pooled = long_product(reduced.T * shares, reduced)
+    shrunk = (1 - strength) * pooled + strength * space_of(basis).eye(basis.shape[1])
+    whitening, _, valid = linalg.whitener(shrunk)
     if not to_host(valid):
         raise InputError(
             f"With {residuals.shape[1]:,} variables for {design}, the classes can be separated "
@@ -191,11 +202,11 @@ def _usable(table: Table, flat: Array, flat_within: Array) -> tuple[Host, tuple[
     if not (usable := np.flatnonzero(~constant & ~separating)).size:
         raise InputError("No variable varies within the classes, so there is no metric to discriminate with.")
     reasons = {"constant": constant, "constant within every class, though it differs between them": separating}
-    return usable, tuple(
-        f"Left out {table.name_columns(np.flatnonzero(mask))}: {reason}."
-        for reason, mask in reasons.items()
-        if mask.any()
-    )
+    notes = []
+    for reason, mask in reasons.items():
+        if mask.any():
+            notes.append(f"Left out {table.name_columns(np.flatnonzero(mask))}: {reason}.")
+    return usable, tuple(notes)
 
 
 def _strength(shrinkage: float | str, weighted: Array, n: int) -> float:
@@ -204,10 +215,13 @@ def _strength(shrinkage: float | str, weighted: Array, n: int) -> float:
         check_between("shrinkage", shrinkage, 0, 1)
         return float(shrinkage)
     check_choice("shrinkage", shrinkage, ("auto",))
-    xp, (rows, p) = namespace(weighted), weighted.shape
+    xp = namespace(weighted)
+    rows, p = weighted.shape
     gram = weighted @ weighted.T if rows < p else weighted.T @ weighted
     squares, fourth = to_host(xp.stack([xp.sum(gram * gram), xp.sum(row_dots(weighted, weighted) ** 2)]))
-    return float(np.clip((fourth - squares / n) / max(squares - p, 1e-12), 1e-3, 1))
+    sampling_variance = fourth - squares / n
+    distance_to_identity = max(squares - p, 1e-12)
+    return float(np.clip(sampling_variance / distance_to_identity, _LEAST_SHRINKAGE, 1))
 
 
 def _rescaled(fit: DiscriminantResult, scaling: str) -> DiscriminantResult:
@@ -217,10 +231,12 @@ def _rescaled(fit: DiscriminantResult, scaling: str) -> DiscriminantResult:
     values = space.floats(fit.eigenvalues)
     if scaling == "unbiased":
         factor = fit._to_unbiased
-        values = values * factor**2 * (int(to_host(space.xp.count_nonzero(fit.weights))) / (m - 1))
+        n = int(to_host(space.xp.count_nonzero(fit.weights)))
+        values = values * factor**2 * (n / (m - 1))
         distances = fit.squared_distances * factor[0] ** 2
     else:
-        factor, values = 1 / space.xp.sqrt(1 + values), values / (1 + values)
+        factor = 1 / space.xp.sqrt(1 + values)
+        values = values / (1 + values)
         distances = fit.squared_distances - fit.scores**2 @ values
     return replace(
         fit,

@@ -15,8 +15,10 @@ _LEAST_ROWS = 1024
 
 def is_accurate(mean: Array, variance: Array, flat: Array, root: Array | None) -> bool:
     """Whether centring after the product loses next to nothing. A full metric would fill the zeros anyway."""
-    xp = namespace(mean)
-    return (root is None or root.ndim == 1) and bool(to_host(xp.all(flat | (mean**2 <= _LARGEST_OFFSET * variance))))
+    if root is not None and root.ndim > 1:
+        return False
+    is_near_zero = mean**2 <= _LARGEST_OFFSET * variance
+    return bool(to_host(namespace(mean).all(flat | is_near_zero)))
 
 
 class Uncentred(NamedTuple):
@@ -70,6 +72,8 @@ def _there_and_back(block: Block, row_factor: Array | None, scaled: Array, shift
 @takes_sparse
 def _project(block: Block, scaled: Array, shift: Array, column_factor: Array, centre: Array) -> tuple[Array, Array]:
     wide = space_of(scaled).wide
-    centre, values = wide.floats(centre), wide.floats(sparse.entries(block) * sparse.by_column(block, column_factor))
+    centre = wide.floats(centre)
+    values = wide.floats(sparse.entries(block) * sparse.by_column(block, column_factor))
+    # |x - c|^2 = x (x - 2 c) + |c|^2, whose first term is zero wherever x is.
     squares = sparse.row_totals(block, values * (values - 2 * sparse.by_column(block, centre))) + centre @ centre
     return sparse.times(block, scaled) - shift, space_of(scaled).floats(wide.xp.maximum(squares, 0.0))

@@ -1,13 +1,13 @@
 """Filling in missing values."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from gpuexpr.backend.ops import column_sums, positions
 from gpuexpr.backend.space import Array, to_host
 from gpuexpr.errors import InputError, check_between, check_choice, check_count, counted, warn
 from gpuexpr.factor.pca import decompose
 from gpuexpr.stats.prepare import table_like
+from gpuexpr.table.aliases import Data, Frame
 from gpuexpr.table.containers import Table, computing
 from gpuexpr.table.labels import noun_of
 from gpuexpr.table.result import Result
@@ -19,13 +19,13 @@ _AXES, _TOLERANCE, _ITERATIONS = 2, 1e-5, 500
 class Imputed(Result):
     """The completed table as `values`, the mask of the cells that were `missing`, and `notes`."""
 
-    values: Any
+    values: Array | Frame
     missing: Array
     notes: tuple[str, ...]
 
 
 def impute(
-    x: Any,
+    x: Data,
     *,
     method: str = "mean",
     n_components: int = _AXES,
@@ -56,25 +56,30 @@ def fill_missing(
     if (empty := positions(present == 0)).size:
         raise InputError(f"{table.name_columns(empty)} has no value at all; drop it with filter_variables.")
     filled = xp.where(missing, column_sums(xp.where(missing, 0.0, values)) / present, values)
-    if not (count := int(to_host(xp.count_nonzero(missing)))):
+    count = int(to_host(xp.count_nonzero(missing)))
+    if not count:
         return filled, missing, ()
     how = f"their {noun_of(table.column_names, 'column')}'s mean"
     if method == "pca":
         if check_count("n_components", n_components) >= min(table.shape[0] - 1, table.shape[1]):
             raise InputError(f"n_components is {n_components}, which would rebuild any table; ask for fewer.")
-        filled, how = _iterate(table, filled, missing, n_components, tol, max_iter), f"a PCA of {n_components} axes"
+        filled = _iterate(table, filled, missing, n_components, tol, max_iter)
+        how = f"a PCA of {n_components} axes"
     return filled, missing, (f"Filled {counted(count, 'missing value')} from {how}.",)
 
 
 def _iterate(table: Table, filled: Array, missing: Array, q: int, tol: float, max_iter: int) -> Array:
-    space, (n, p) = table.space, table.shape
-    xp = space.xp
+    space, xp = table.space, table.space.xp
+    n, p = table.shape
+    tol = max(tol, 100 * space.eps)
     for _ in range(check_count("max_iter", max_iter)):
         fit = decompose(table.holding(filled), q)
         noise = xp.maximum(fit.total_inertia - xp.sum(fit.eigenvalues), 0.0) / (min(n - 1, p) - q)
         shrunk = fit.scores * space.floats(1 - noise / fit.eigenvalues)
-        previous, filled = filled, xp.where(missing, shrunk @ fit.axes.T + space.floats(fit.mean), filled)
-        if to_host(xp.max(xp.abs(filled - previous))) < max(tol, 100 * space.eps) * (fit.total_inertia / p) ** 0.5:
+        previous = filled
+        filled = xp.where(missing, shrunk @ fit.axes.T + space.floats(fit.mean), filled)
+        usual_deviation = (fit.total_inertia / p) ** 0.5
+        if to_host(xp.max(xp.abs(filled - previous))) < tol * usual_deviation:
             return filled
     warn(f"The imputed values were still moving after {max_iter} iterations; raise max_iter.")
     return filled

@@ -1,7 +1,6 @@
 """Classical multidimensional scaling."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,10 +15,12 @@ from gpuexpr.errors import InputError, check_choice, check_count
 from gpuexpr.factor.aids import RowMap
 from gpuexpr.factor.decomposition import axis_signs
 from gpuexpr.factor.pca import decompose
+from gpuexpr.table.aliases import Data, Frame, Vector
 from gpuexpr.table.containers import Table, computing
-from gpuexpr.table.result import Frame, make_frame
+from gpuexpr.table.result import make_frame
 
-_FULL_UP_TO = 1500
+#: All the eigenvalues are computed up to this many rows, or with fewer than so many rows per axis wanted.
+_FULL_UP_TO, _ROWS_PER_AXIS = 1500, 20
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -56,11 +57,11 @@ class MDSResult(RowMap):
 
 
 def mds(
-    x: Any,
+    x: Data,
     n_components: int = 2,
     *,
     metric: str = "euclidean",
-    weights: Any = None,
+    weights: Vector | None = None,
     solver: str = "auto",
     seed: int = 0,
     device: str | None = None,
@@ -75,36 +76,43 @@ def mds(
     count = check_count("n_components", n_components)
     with computing(x, device) as table:
         if metric == "euclidean" and not table.has_missing():
-            return table.deliver(_from_coordinates(table, count, table.weights(weights), solver, seed))
-        distances, names = square_distances(table, metric)
-        rows = Table(Rows(distances), names, None, table.home, table.argument)
-        return table.deliver(_from_distances(rows, count, rows.weights(weights), solver, seed))
+            fit = _from_coordinates(table, count, table.weights(weights), solver, seed)
+        else:
+            distances, names = square_distances(table, metric)
+            square = Table(Rows(distances), names, None, table.home, table.argument)
+            fit = _from_distances(square, count, square.weights(weights), solver, seed)
+        return table.deliver(_with_notes(fit, count))
 
 
 def _in_full(solver: str, n: int, count: int) -> bool:
-    return solver == "full" or (solver == "auto" and (n <= _FULL_UP_TO or 20 * count > n))
+    if solver == "auto":
+        return n <= _FULL_UP_TO or n < _ROWS_PER_AXIS * count
+    return solver == "full"
 
 
-def _finish(table: Table, asked: int, scores: Array, **fields: Any) -> MDSResult:
+def _with_notes(fit: MDSResult, asked: int) -> MDSResult:
+    n, q = fit.scores.shape
     notes = []
-    if scores.shape[1] < asked:
-        notes.append(f"{asked} axes were asked for, but only {scores.shape[1]} have a positive eigenvalue.")
-    if (share := fields["negative_inertia"] / fields["total_inertia"]) > 0:
-        bound = "" if fields["eigenvalues"].shape[0] == table.shape[0] else "at least "
+    if q < asked:
+        notes.append(f"{asked} axes were asked for, but only {q} have a positive eigenvalue.")
+    share = fit.negative_inertia / fit.total_inertia
+    if share > 0:
+        bound = "" if fit.eigenvalues.shape[0] == n else "at least "
         notes.append(
             f"The distances are not Euclidean: negative eigenvalues sum to {bound}{share:.1%} of the positive."
         )
-    return MDSResult(scores=scores * axis_signs(scores), row_names=table.row_names, notes=tuple(notes), **fields)
+    return replace(fit, notes=tuple(notes))
 
 
 def _from_coordinates(table: Table, count: int, weights: Host | None, solver: str, seed: int) -> MDSResult:
-    n, full = table.shape[0], _in_full(solver, table.shape[0], count)
+    n = table.shape[0]
+    full = _in_full(solver, n, count)
     fit = decompose(table, None if full else count, weights=weights, seed=seed)
     zeros = table.space.wide.zeros(n - fit.eigenvalues.shape[0] if full else 0)
-    return _finish(
-        table,
-        count,
-        fit.scores[:, : min(count, fit.scores.shape[1])],
+    scores = fit.scores[:, : min(count, fit.scores.shape[1])]
+    return MDSResult(
+        scores=scores * axis_signs(scores),
+        row_names=table.row_names,
         eigenvalues=table.space.xp.concat([n * fit.eigenvalues, zeros]),
         total_inertia=n * fit.total_inertia,
         negative_inertia=0.0,
@@ -134,7 +142,8 @@ def _from_distances(table: Table, count: int, weights: Host | None, solver: str,
     space, n = table.space, table.shape[0]
     xp = space.xp
     shares = table.shares(weights)
-    roots, distances = xp.sqrt(shares)[:, None], table.array()
+    roots = xp.sqrt(shares)[:, None]
+    distances = table.array()
 
     def inner_products(vectors: Array) -> Array:
         """``B D^1/2 vectors``, where B is the doubly centred table of ``-d^2 / 2`` and is never formed."""
@@ -143,6 +152,7 @@ def _from_distances(table: Table, count: int, weights: Host | None, solver: str,
         return (shares @ images - images) / 2
 
     mean_squares = _squares_times(distances, shares[:, None])[:, 0]
+    # Squared distances to the centre.
     lengths = mean_squares - shares @ mean_squares / 2
     trace = float(to_host(shares @ lengths))
     if not trace > 0:
@@ -159,15 +169,15 @@ def _from_distances(table: Table, count: int, weights: Host | None, solver: str,
         values, vectors, lowest = found.values, found.vectors, np.array([found.lowest])
     noise = max(n**0.5, 16) * space.eps * trace
     values = xp.where(xp.abs(values) > noise, values, 0.0)
-    negative = -float(lowest[lowest < -noise].sum())
+    negative = abs(float(lowest[lowest < -noise].sum()))
     q = min(count, int(to_host(xp.count_nonzero(values > 0))))
-    return _finish(
-        table,
-        count,
-        inner_products(space.floats(vectors[:, :q] / xp.sqrt(values[:q]))),
+    scores = inner_products(space.floats(vectors[:, :q] / xp.sqrt(values[:q])))
+    return MDSResult(
+        scores=scores * axis_signs(scores),
+        row_names=table.row_names,
         eigenvalues=n * values,
         total_inertia=n * (trace + negative),
-        negative_inertia=n * negative + 0.0,
+        negative_inertia=n * negative,
         weights=shares,
         squared_distances=lengths,
     )

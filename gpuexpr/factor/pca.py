@@ -1,7 +1,6 @@
 """Principal component analysis."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from gpuexpr.factor.aids import FactorMap, squared_cosines
 from gpuexpr.factor.decomposition import SOLVERS, choose_solver, require_gram_memory
 from gpuexpr.factor.triple import Triple, apply_root, in_metric, solve_tall, solve_wide
 from gpuexpr.stats.moments import ColumnMoments, column_covariance, column_moments, is_flat
+from gpuexpr.table.aliases import Data, Vector
 from gpuexpr.table.containers import Table, computing, computing_like
 from gpuexpr.table.frames import with_named_rows
 from gpuexpr.table.intake import as_numbers
@@ -32,11 +32,12 @@ class PCAResult(FactorMap):
     def reconstruct(self, n_components: int | None = None) -> Array:
         """(n, p): the table rebuilt from the first axes, in its original units."""
         kept = self.axes.shape[1]
-        kept = kept if n_components is None else min(kept, check_count("n_components", n_components))
+        if n_components is not None:
+            kept = min(kept, check_count("n_components", n_components))
         with self._space.active():
             return (self.scores[:, :kept] @ self.axes[:, :kept].T) * self.scale + self.mean
 
-    def supplementary_cos2(self, x: Any, *, device: str | None = None) -> Array:
+    def supplementary_cos2(self, x: Data, *, device: str | None = None) -> Array:
         """(m, q) squared cosines of supplementary rows, whose scores `transform` gives."""
         with computing_like(x, self.column_names, self.axes.shape[0], device) as table:
             space = table.space
@@ -49,12 +50,12 @@ class PCAResult(FactorMap):
 
 
 def pca(
-    x: Any,
+    x: Data,
     n_components: int | None = None,
     *,
     scale: bool = False,
-    weights: Any = None,
-    metric: Any = None,
+    weights: Vector | None = None,
+    metric: Data | None = None,
     solver: str = "auto",
     seed: int = 0,
     device: str | None = None,
@@ -79,11 +80,14 @@ def pca(
         )
 
 
-def _metric_root(table: Table, metric: Any) -> Array | None:
+def _metric_root(table: Table, metric: Data | None) -> Array | None:
+    """R with ``R R' = M``, as `PCAResult` keeps it."""
     if metric is None:
         return None
-    metric = align_columns(align(with_named_rows(metric), table.column_names, "metric"), table.column_names, "metric")
-    values, p = as_numbers(metric, "metric").astype(np.float64), table.shape[1]
+    metric = align(with_named_rows(metric), table.column_names, "metric")
+    metric = align_columns(metric, table.column_names, "metric")
+    values = as_numbers(metric, "metric").astype(np.float64)
+    p = table.shape[1]
     if values.shape not in ((p,), (p, p)):
         raise InputError(f"metric has shape {values.shape}; give a {p} x {p} matrix or its diagonal.")
     if values.ndim == 1:
@@ -107,36 +111,35 @@ def decompose(
     seed: int = 0,
 ) -> PCAResult:
     """`pca` on checked arguments, left on the table's device. Other factorial methods call this."""
-    space, (n, p) = table.space, table.shape
-    xp = space.xp
+    space, xp = table.space, table.space.xp
+    n, p = table.shape
     shares = table.shares(weights)
-    wide = p > n and (root is None or root.ndim == 1)
-    by_covariance = not wide and choose_solver(solver, table.rows, count) == "gram"
+    is_wide = p > n and (root is None or root.ndim == 1)
+    by_covariance = not is_wide and choose_solver(solver, table.rows, count) == "gram"
     (mean, variance), covariance = _moments(table, None if weights is None else shares, by_covariance)
     flat = is_flat(variance, mean, space)
-    constant = _constant_columns(table, flat, scale)
+    n_constant = _count_constant(table, flat, scale)
     spread = xp.sqrt(variance) if scale else space.wide.ones(p)
+    rounded_mean = space.floats(mean)
     triple = Triple(
-        space.floats(mean),
-        space.floats(mean - space.wide.floats(space.floats(mean))) if space.itemsize == 4 else None,
-        space.floats(xp.where(flat, 0.0, 1 / spread)) if scale or constant else None,
-        root,
-        None if weights is None else xp.sqrt(n * shares),
-        covariance,
-        table.rows.sparse and implicit.is_accurate(mean, variance, flat, root),
+        mean=rounded_mean,
+        remainder=space.floats(mean - space.wide.floats(rounded_mean)) if space.itemsize == 4 else None,
+        reciprocal=space.floats(xp.where(flat, 0.0, 1 / spread)) if scale or n_constant else None,
+        root=root,
+        row_factor=None if weights is None else xp.sqrt(n * shares),
+        covariance=covariance,
+        is_implicit=table.rows.sparse and implicit.is_accurate(mean, variance, flat, root),
     )
-    most = min(p - constant, (n if weights is None else int(np.count_nonzero(weights))) - 1)
-    # The data's own rounding shows as axes of this size, most of all far from the origin.
-    roundings = apply_root(space.floats(xp.where(flat, 0.0, space.eps * mean / spread))[None, :], root)
-    noise = n * float(to_host(xp.max(roundings**2))) * (1 + (p / n) ** 0.5) ** 2
-    solve = solve_wide if wide else solve_tall
+    n_weighted = n if weights is None else int(np.count_nonzero(weights))
+    most = min(p - n_constant, n_weighted - 1)
+    noise = _rounding_noise(table, mean, spread, flat, root)
+    solve = solve_wide if is_wide else solve_tall
     solution = solve(table.rows, triple, min(count or most, most), solver, seed, noise)
     axes, factors = in_metric(solution.vectors, root)
+    inertia = long_product(space.wide.floats(shares), space.wide.floats(solution.squared_distances))
     result = PCAResult(
         eigenvalues=solution.found.values / n,
-        total_inertia=float(
-            to_host(long_product(space.wide.floats(shares), space.wide.floats(solution.squared_distances)))
-        ),
+        total_inertia=float(to_host(inertia)),
         scores=solution.scores,
         weights=shares,
         squared_distances=solution.squared_distances,
@@ -155,6 +158,16 @@ def decompose(
     return result
 
 
+def _rounding_noise(table: Table, mean: Array, spread: Array, flat: Array, root: Array | None) -> float:
+    """The largest eigenvalue of ``A'A`` that the data's own rounding gives, which grows far from the origin."""
+    space, xp = table.space, table.space.xp
+    n, p = table.shape
+    roundings = space.floats(xp.where(flat, 0.0, space.eps * mean / spread))
+    variance = float(to_host(xp.max(apply_root(roundings[None, :], root) ** 2)))
+    # The upper edge of the spectrum of noise, after Marchenko and Pastur.
+    return n * variance * (1 + (p / n) ** 0.5) ** 2
+
+
 def _moments(table: Table, shares: Array | None, with_covariance: bool) -> tuple[ColumnMoments, Array | None]:
     if not with_covariance:
         return column_moments(table, shares), None
@@ -162,7 +175,7 @@ def _moments(table: Table, shares: Array | None, with_covariance: bool) -> tuple
     return column_covariance(table, shares)
 
 
-def _constant_columns(table: Table, flat: Array, scale: bool) -> int:
+def _count_constant(table: Table, flat: Array, scale: bool) -> int:
     constant = positions(flat)
     if len(constant) == table.shape[1]:
         raise InputError(f"{table.argument} has no variance: all its rows are the same, so there is no axis.")

@@ -22,16 +22,19 @@ def select_backward(centred: Array, residuals: Array, members: Array, candidates
         ratios = to_host(explained_shares(take_rows(centred.T, candidates), members))
         candidates = candidates[np.argsort(-ratios, kind="stable")[: max(count, (n - m) // 2)]]
     weights = namespace(members).sum(members, axis=1)
-    total, within = (
-        to_host((columns * weights) @ columns.T).astype(np.float64)
-        for columns in (take_rows(values.T, candidates) for values in (centred, residuals))
-    )
+
+    def covariance(values: Array) -> Host:
+        columns = take_rows(values.T, candidates)
+        return to_host((columns * weights) @ columns.T).astype(np.float64)
+
+    total, within = covariance(centred), covariance(residuals)
     independent = linalg.skipping_cholesky(within)[1]
     candidates = candidates[independent]
     inverses = np.linalg.inv(np.stack([matrix[independent][:, independent] for matrix in (total, within)]))
     while len(candidates) > count:
         # Dropping a variable divides Wilks' lambda by this ratio, so the largest costs the least.
         weakest = int(np.argmax(np.diagonal(inverses[0]) / np.diagonal(inverses[1])))
+        # The inverses without that variable, by a sweep.
         inverses = inverses - linalg.outer(inverses[:, weakest]) / inverses[:, weakest, weakest, None, None]
         kept = np.arange(len(candidates)) != weakest
         candidates, inverses = candidates[kept], inverses[:, kept][:, :, kept]

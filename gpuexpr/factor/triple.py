@@ -26,6 +26,11 @@ class Triple(NamedTuple):
     #: Whether products are formed from a sparse table as it is, and corrected for the mean afterwards.
     is_implicit: bool = False
 
+    @property
+    def per_column(self) -> tuple[Array | None, ...]:
+        """The arguments of `_standardise`."""
+        return self.mean, self.remainder, self.reciprocal, self.root
+
 
 class _Solution(NamedTuple):
     found: Spectrum
@@ -36,7 +41,10 @@ class _Solution(NamedTuple):
 
 
 def apply_root(block: Array, root: Array | None) -> Array:
-    return block if root is None else block * root if root.ndim == 1 else block @ root
+    """`block` times a matrix, which may be given by its diagonal, or by None for the identity."""
+    if root is None:
+        return block
+    return block * root if root.ndim == 1 else block @ root
 
 
 def _standardise(
@@ -74,10 +82,11 @@ def _known_gram(triple: Triple, rows: Rows) -> Array | None:
 
 
 def solve_tall(rows: Rows, triple: Triple, count: int, solver: str, seed: int, noise: float) -> _Solution:
-    standard = rows.derive(_standardise, *triple[:4])
+    standard = rows.derive(_standardise, *triple.per_column)
     weighted = standard.derive(_weigh_rows, beside=(triple.row_factor,))
     uncentred = _uncentred(rows, triple) if triple.is_implicit else None
-    gram, gram_times = _known_gram(triple, rows), None if uncentred is None else uncentred.gram_times
+    gram = _known_gram(triple, rows)
+    gram_times = None if uncentred is None else uncentred.gram_times
     found = spectrum(weighted, count, solver, seed=seed, noise=noise, gram=gram, gram_times=gram_times)
     vectors = rows.space.floats(found.vectors)
     vectors = contiguous(vectors * _signs(vectors, triple.root))
@@ -87,7 +96,8 @@ def solve_tall(rows: Rows, triple: Triple, count: int, solver: str, seed: int, n
 
 def _uncentred(rows: Rows, triple: Triple) -> Uncentred:
     ones = rows.space.ones(rows.shape[1])
-    return Uncentred(rows, triple.mean, apply_root(apply_root(ones, triple.reciprocal), triple.root), triple.row_factor)
+    column_factor = apply_root(apply_root(ones, triple.reciprocal), triple.root)
+    return Uncentred(rows, triple.mean, column_factor, triple.row_factor)
 
 
 def _column_squares(columns: Array) -> Array:
@@ -97,12 +107,13 @@ def _column_squares(columns: Array) -> Array:
 def solve_wide(rows: Rows, triple: Triple, count: int, solver: str, seed: int, noise: float) -> _Solution:
     """Decompose the transpose, whose Gram matrix is the smaller."""
     space, factor = rows.space, triple.row_factor
-    standard = rows.transposed().derive(_standardise_columns, beside=triple[:4])
+    standard = rows.transposed().derive(_standardise_columns, beside=triple.per_column)
     weighted = standard.derive(apply_root, factor)
     found = spectrum(weighted, count, solver, seed=seed, noise=noise)
     singular = space.xp.sqrt(found.values)
     vectors = weighted.stack(_times, space.floats(found.vectors / singular), least=512)
-    scale_columns(vectors, signs := _signs(vectors, triple.root))
+    signs = _signs(vectors, triple.root)
+    scale_columns(vectors, signs)
     if factor is None:
         scores = space.floats(found.vectors * singular) * signs
     else:

@@ -1,7 +1,6 @@
 """Judging a discriminant analysis on samples that it has not seen."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from gpuexpr.backend.rows import Rows, take_rows
 from gpuexpr.backend.space import Host
 from gpuexpr.errors import InputError, check_count, name_some
 from gpuexpr.factor.discriminant import discriminate
+from gpuexpr.table.aliases import Data, Vector
 from gpuexpr.table.containers import Table, computing
 from gpuexpr.table.labels import encode_labels
 from gpuexpr.table.result import Result
@@ -26,8 +26,8 @@ class CrossValidation(Result):
 
 
 def cross_validate_discriminant(
-    x: Any,
-    labels: Any,
+    x: Data,
+    labels: Vector,
     *,
     n_folds: int = 5,
     shrinkage: float | str = 0.0,
@@ -45,12 +45,21 @@ def cross_validate_discriminant(
                 f"Class {name_some(np.asarray(classes)[sizes < 2].tolist())} has one sample, which cannot be held out."
             )
         n_folds = min(check_count("n_folds", n_folds, 2), len(codes))
-        folds, predicted = np.empty(len(codes), int), np.empty(len(codes), int)
-        folds[np.lexsort((generator(seed).random(len(codes)), codes))] = np.arange(len(codes)) % n_folds
+        folds = _stratified_folds(codes, n_folds, seed)
+        predicted = np.empty(len(codes), int)
         for fold in range(n_folds):
             training, held = np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
             part = Table(Rows(take_rows(values, training)), None, None, table.space, "x")
             fit = discriminate(part, codes[training], range(len(classes)), None, shrinkage, n_variables)
             predicted[held] = fit.predict(take_rows(values, held))
     accuracy = float(np.mean(predicted == codes))
-    return CrossValidation(accuracy, float(sizes.max() / len(codes)), np.asarray(classes)[predicted], n_folds)
+    baseline = float(sizes.max() / len(codes))
+    return CrossValidation(accuracy, baseline, np.asarray(classes)[predicted], n_folds)
+
+
+def _stratified_folds(codes: Host, n_folds: int, seed: int) -> Host:
+    """Each row's fold. The rows are shuffled within their classes, and dealt out in turn."""
+    shuffled = np.lexsort((generator(seed).random(len(codes)), codes))
+    folds = np.empty(len(codes), int)
+    folds[shuffled] = np.arange(len(codes)) % n_folds
+    return folds

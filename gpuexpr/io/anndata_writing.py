@@ -1,6 +1,7 @@
 """A table with its annotation and results, as an .h5ad that is written a block at a time."""
 
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -9,17 +10,20 @@ from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import to_host
 from gpuexpr.backend.storage import PathLike, replacing
 from gpuexpr.io.expression.annotated import import_anndata
+from gpuexpr.table.aliases import AnnData, Frame
 from gpuexpr.table.containers import Labelled, computing
-from gpuexpr.table.result import Frame
+
+if TYPE_CHECKING:
+    import h5py
 
 _CHUNK = 2**17
 
 
-def require_anndata() -> Any:
+def require_anndata() -> ModuleType:
     return import_anndata("Writing .h5ad")
 
 
-def annotated(samples: Frame, genes: Frame) -> Any:
+def annotated(samples: Frame, genes: Frame) -> AnnData:
     """An AnnData with this ``obs`` and ``var``, and no X."""
     return require_anndata().AnnData(obs=_storable(samples), var=_storable(genes))
 
@@ -35,7 +39,7 @@ def _storable(frame: Frame) -> Frame:
     return pd.DataFrame(columns, index=range(len(frame))).set_axis(names)
 
 
-def write_h5ad(adata: Any, x: Labelled, path: PathLike) -> None:
+def write_h5ad(adata: AnnData, x: Labelled, path: PathLike) -> None:
     """`adata`, with `x` as its X in float32. A sparse table stays sparse."""
     import h5py
 
@@ -43,18 +47,20 @@ def write_h5ad(adata: Any, x: Labelled, path: PathLike) -> None:
         adata.write_h5ad(temporary, convert_strings_to_categoricals=False)
         with h5py.File(temporary, "r+") as root:
             root.pop("X", None)
-            (_write_sparse if table.rows.sparse else _write_dense)(root, table.rows)
+            write = _write_sparse if table.rows.sparse else _write_dense
+            write(root, table.rows)
 
 
-def _write_dense(root: Any, rows: Rows) -> None:
-    stored, start = root.create_dataset("X", rows.shape, np.float32), 0
+def _write_dense(root: "h5py.File", rows: Rows) -> None:
+    stored = root.create_dataset("X", rows.shape, np.float32)
     stored.attrs.update({"encoding-type": "array", "encoding-version": "0.2.0"})
+    start = 0
     for block in rows.blocks():
         stored[start : start + block.shape[0]] = to_host(block).astype(np.float32)
         start += block.shape[0]
 
 
-def _write_sparse(root: Any, rows: Rows) -> None:
+def _write_sparse(root: "h5py.File", rows: Rows) -> None:
     group = root.create_group("X")
     group.attrs.update({"encoding-type": "csr_matrix", "encoding-version": "0.1.0", "shape": rows.shape})
     growing = {"maxshape": (None,), "chunks": (_CHUNK,)}

@@ -21,11 +21,13 @@ from gpuexpr.backend.space import is_array, to_host
 from gpuexpr.backend.storage import PathLike
 from gpuexpr.errors import InputError, check_path, name_some
 
-SUMMARY, SUMMARY_KIND, SUMMARY_VERSION = "summary.json", "gpuexpr results", 1
+SUMMARY = "summary.json"
+SUMMARY_KIND = "gpuexpr results"
+SUMMARY_VERSION = 1
 _OWN_CHECKSUM = "summary_checksum"
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Any:
     """A value as strict JSON can hold it: NaN and infinities become null."""
     if isinstance(value, dict):
         return {str(key): plain(item) for key, item in value.items()}
@@ -43,7 +45,8 @@ def read_summary(folder: PathLike) -> dict[str, Any]:
     path = check_path("folder", folder) / SUMMARY
     try:
         summary: dict[str, Any] = json.loads(path.read_text(encoding="utf-8"))
-        known, version = summary["format"] == SUMMARY_KIND, int(summary["format_version"])
+        known = summary["format"] == SUMMARY_KIND
+        version = int(summary["format_version"])
     except (OSError, ValueError, KeyError, TypeError):
         known = False
     if not known:
@@ -116,7 +119,8 @@ class _Room:
 
 
 def _plan_room(folder: Path, staged: Path, command: object, inputs: list[Path]) -> _Room:
-    summary, room = _summary_or_empty(folder), _Room()
+    room = _Room()
+    summary = _summary_or_empty(folder)
     earlier = _earlier_results(folder, summary)
     movable = [name for name in earlier if not _holds_input(folder / name, inputs)]
     if earlier and summary.get("command") != command:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from itertools import repeat
-from typing import IO, Any
+from typing import IO
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -13,10 +13,12 @@ from gpuexpr.backend.storage import PathLike, replacing
 from gpuexpr.backend.threads import parallel_map
 from gpuexpr.errors import check_switch
 from gpuexpr.io.digits import printed_rows
+from gpuexpr.table.aliases import Frame, Index, Series
 from gpuexpr.table.frames import as_pandas
-from gpuexpr.table.result import Frame
 
-_CELLS_AT_ONCE, _MOST_IN_FULL = 250_000, 1_000_000
+_CELLS_AT_ONCE = 250_000
+#: From this many cells on, scores are not written with all their digits.
+_MOST_IN_FULL = 1_000_000
 _FORMULA = r"^\s*'*[=+\-@]."
 _NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 
@@ -28,18 +30,25 @@ def write_table(frame: Frame, path: PathLike, *, index: bool = False, header: bo
     """
     index, header = check_switch("index", index), check_switch("header", header)
     frame = as_pandas(frame)
-    columns = [frame.index] * index + [frame.iloc[:, j] for j in range(frame.shape[1])]
-    names = [frame.index.name or "id"] * index + list(frame.columns)
+    columns = [frame.iloc[:, j] for j in range(frame.shape[1])]
+    names = list(frame.columns)
+    if index:
+        columns.insert(0, frame.index)
+        names.insert(0, frame.index.name or "id")
     cells = [_cells(column) for column in columns]
     with replacing(path) as temporary, temporary.open("wb") as file:
         if header:
             file.write(_header(names))
-        if any(pa.types.is_string(c.type) and pc.any(pc.match_substring(c, '"')).as_py() for c in cells):
+        if any(map(_has_quotes, cells)):
             # Arrow's writer quotes all text or none, so rows with quotes are joined here.
-            lines = pc.binary_join_element_wise(*(c.cast(pa.string()) for c in cells), "\t")
+            lines = pc.binary_join_element_wise(*(column.cast(pa.string()) for column in cells), "\t")
             file.writelines(f"{line}\n".encode() for line in lines.to_pylist())
         else:
             _write_plain(pa.table(cells, names=[str(j) for j in range(len(cells))]), file)
+
+
+def _has_quotes(cells: pa.Array) -> bool:
+    return pa.types.is_string(cells.type) and pc.any(pc.match_substring(cells, '"')).as_py()
 
 
 def write_scores(frame: Frame, path: PathLike) -> None:
@@ -47,7 +56,8 @@ def write_scores(frame: Frame, path: PathLike) -> None:
     if frame.size < _MOST_IN_FULL:
         write_table(frame, path, index=True)
         return
-    names, values = _cells(frame.index).cast(pa.string()).cast(pa.binary()).to_pylist(), frame.to_numpy()
+    names = _cells(frame.index).cast(pa.string()).cast(pa.binary()).to_pylist()
+    values = frame.to_numpy()
 
     def printed(span: slice) -> bytes:
         return b"".join(part for row in zip(names[span], printed_rows(values[span]), repeat(b"\n")) for part in row)
@@ -57,30 +67,33 @@ def write_scores(frame: Frame, path: PathLike) -> None:
         _write_blocks(printed, frame.shape, _CELLS_AT_ONCE // 4, file)
 
 
-def _header(names: list[Any]) -> bytes:
+def _header(names: list[object]) -> bytes:
     return "\t".join(_as_text(pa.array(map(str, names), pa.string())).to_pylist()).encode() + b"\n"
 
 
-def _write_blocks(printed: Callable[[slice], Any], shape: tuple[int, int], cells: int, file: IO[bytes]) -> None:
+def _write_blocks(
+    printed: Callable[[slice], bytes | pa.Buffer], shape: tuple[int, int], cells: int, file: IO[bytes]
+) -> None:
     """Printing numbers takes far longer than storing them, so blocks of rows are printed side by side."""
     blocks = spans(0, shape[0], cells // max(shape[1], 1))
     for wave in spans(0, len(blocks), 8 * thread_count()):
         file.writelines(parallel_map(printed, blocks[wave]))
 
 
-def _write_plain(table: Any, file: IO[bytes]) -> None:
+def _write_plain(table: pa.Table, file: IO[bytes]) -> None:
     from pyarrow import csv
 
     plain = csv.WriteOptions(include_header=False, delimiter="\t", quoting_style="none", batch_size=2048)
 
-    def printed(span: slice) -> Any:
-        csv.write_csv(table[span], text := pa.BufferOutputStream(), plain)
+    def printed(span: slice) -> pa.Buffer:
+        text = pa.BufferOutputStream()
+        csv.write_csv(table[span], text, plain)
         return text.getvalue()
 
     _write_blocks(printed, table.shape, _CELLS_AT_ONCE, file)
 
 
-def _cells(column: Any) -> Any:
+def _cells(column: Series | Index) -> pa.Array:
     try:
         cells = pa.array(column, from_pandas=True)
     except pa.ArrowException:
@@ -93,7 +106,8 @@ def _cells(column: Any) -> Any:
     return _as_text(cells.cast(pa.string())).fill_null("NA")
 
 
-def _as_text(cells: Any) -> Any:
+def _as_text(cells: pa.Array) -> pa.Array:
+    """On one line, with formulas disarmed, and quoted where there is a quote."""
     if not pc.any(pc.match_substring_regex(cells, _FORMULA + r'|["\t\n\r]')).as_py():
         return cells
     cells = pc.replace_substring_regex(cells, r"[\t\n\r]", " ")

@@ -2,10 +2,10 @@
 
 import ast
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from formulaic import ModelMatrix, ModelSpec
 from formulaic.materializers import PandasMaterializer
 from formulaic.transforms import TRANSFORMS
 
@@ -21,7 +21,7 @@ _OF_NUMBERS = re.compile(
 _QUOTED = re.compile(r"`([^`]*)`|'[^']*'|\"[^\"]*\"")
 
 
-def model_matrix(formula: Any, sheet: Any) -> Any:
+def model_matrix(formula: str | ModelSpec, sheet: pd.DataFrame) -> ModelMatrix:
     """formulaic's matrix, as an array, of a formula or of a fitted specification."""
     # Columns come before functions in formulaic's search, so a column named C or log would hide one.
     context = {f"_function_{name}": function for name, function in TRANSFORMS.items()}
@@ -40,7 +40,7 @@ class _Materializer(PandasMaterializer):  # type: ignore[misc]
 
     INTERFACE_EXPLICIT_OVERRIDES = False
 
-    def _evaluate(self, expr: str, metadata: Any, spec: Any) -> Any:
+    def _evaluate(self, expr: str, metadata: object, spec: ModelSpec) -> object:
         code = _QUOTED.sub(lambda found: found[0] if found[1] is None else f" {_alias(found[1])} ", expr)
         rewritten = _Widening().visit(ast.parse(code.strip(), mode="eval"))
         return super()._evaluate(ast.unparse(rewritten), metadata, spec)
@@ -82,7 +82,7 @@ class _Widening(ast.NodeTransformer):
         return node
 
 
-def _widened(values: Any, whole_type: str) -> Any:
+def _widened(values: object, whole_type: str) -> object:
     """A column of floats in float64, and one of integers or booleans in `whole_type`. Anything else as it is."""
     if not isinstance(values, pd.Series | np.ndarray):
         return values

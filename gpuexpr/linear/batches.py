@@ -1,7 +1,7 @@
 """`remove_batch`: a table without its batches' effects, for pictures."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,8 +16,8 @@ from gpuexpr.linear.hypotheses import nested_basis
 from gpuexpr.linear.sheet import check_variables, joined_sheet, with_factors
 from gpuexpr.linear.squares import Basis, solve_block
 from gpuexpr.stats.prepare import table_like
+from gpuexpr.table.aliases import Data, Frame, Sheet
 from gpuexpr.table.containers import Table, computing
-from gpuexpr.table.result import Frame
 
 
 class BatchModel(NamedTuple):
@@ -30,8 +30,8 @@ class BatchModel(NamedTuple):
 
 
 def remove_batch(
-    x: Any, batch: str | Sequence[str], samples: Any, *, protect: str | None = None, device: str | None = None
-) -> Any:
+    x: Data, batch: str | Sequence[str], samples: Sheet, *, protect: str | None = None, device: str | None = None
+) -> Data:
     """Samples x genes `x`, on the log scale, without the effect of a batch, as limma's ``removeBatchEffect``.
 
     `batch` names one or more columns of `samples`, which are factors even if they hold numbers. `protect`
@@ -45,29 +45,41 @@ def remove_batch(
 
 def batch_model(sheet: Frame, batch: str | Sequence[str], protect: str | None) -> BatchModel:
     """On the host. A batch that cannot be told from what is protected is refused."""
-    names: list[Any] = list(dict.fromkeys(batch if isinstance(batch, list | tuple) else [batch]))
-    if unknown := [name for name in names if not isinstance(name, str) or name not in sheet] if names else [""]:
-        raise InputError(
-            f"The batch must be a column of the sample sheet, which has {name_some(sheet.columns, 20)}; "
-            f"it has no {name_some(unknown, 2)}."
-        )
+    names = _batch_names(sheet, batch)
     check_variables(sheet, names)
     constant = np.ones((len(sheet), 1))
-    design = None if protect is None else _protected(protect, sheet)
-    kept = nested_basis(constant, constant if design is None else design.basis)[0]
+    protected = constant if protect is None else _protected(protect, sheet).basis
+    kept = nested_basis(constant, protected)[0]
     effects = _independent(constant, np.hstack([_sum_coded(sheet, name) for name in names]))
-    if design is not None and _independent(kept, effects).shape[1] < effects.shape[1]:
+    if protect is not None and _independent(kept, effects).shape[1] < effects.shape[1]:
         raise InputError(
             f"The batches of {name_some(names)} are confounded with {protect!r}: some difference between them is "
             "also one that is protected, so it can be neither removed nor kept. Protect less, or leave the batches in."
         )
     columns = np.hstack([kept, effects])
     if columns.shape[1] >= len(sheet):
+        and_protected = f" and {protect!r}" if protect else ""
         raise InputError(
-            f"The batches of {name_some(names)}{f' and {protect!r}' if protect else ''} take all {len(sheet)} degrees "
+            f"The batches of {name_some(names)}{and_protected} take all {len(sheet)} degrees "
             "of freedom, so no variation would be left. A batch is a label that several samples share."
         )
-    return BatchModel(columns, kept.shape[1], np.linalg.pinv(columns)[kept.shape[1] :])
+    n_kept = kept.shape[1]
+    return BatchModel(columns, n_kept, np.linalg.pinv(columns)[n_kept:])
+
+
+def _batch_names(sheet: Frame, batch: str | Sequence[str]) -> list[str]:
+    """The distinct columns that are named. Labels given in their place, as limma takes them, are refused."""
+    is_several = isinstance(batch, list | tuple) or getattr(batch, "ndim", 0) == 1
+    given = list(batch) if is_several else [batch]
+    # Repeats are told by their text, since what was given need not be hashable.
+    names = list({repr(name): name for name in given}.values())
+    unknown = [name for name in names if not isinstance(name, str) or name not in sheet]
+    if unknown or not names:
+        raise InputError(
+            f"The batch must be a column of the sample sheet, which has {name_some(sheet.columns, 20)}; "
+            f"it has no {name_some(unknown or [''], 2)}."
+        )
+    return [str(name) for name in names]
 
 
 def _protected(protect: str, sheet: Frame) -> Design:
@@ -80,6 +92,7 @@ def _protected(protect: str, sheet: Frame) -> Design:
 
 
 def _sum_coded(sheet: Frame, name: str) -> Host:
+    """(samples, levels - 1) columns of length 1: each level of a batch against the last."""
     labels = sheet[name].astype("category").to_frame()
     codes = with_factors(labels, [name], {}, last_first=False)[name].cat.codes.to_numpy()
     if not codes.max():
@@ -99,8 +112,11 @@ def _independent(given: Host, added: Host) -> Host:
 
 def subtract_batches(table: Table, model: BatchModel) -> Array:
     """(samples, genes) on the device."""
-    placed, has_missing = map_arrays(table.space.wide.floats, model), table.has_missing()
-    cost = max(2 * table.shape[0], 4 * model.columns.shape[1] ** 2 * has_missing)
+    placed = map_arrays(table.space.wide.floats, model)
+    has_missing = table.has_missing()
+    cost = 2 * table.shape[0]
+    if has_missing:
+        cost = max(cost, 4 * model.columns.shape[1] ** 2)
     if has_missing or not table.rows.in_memory:
         return table.rows.transposed().stack(_subtract_from_block, placed, cost=cost, least=400).T
     return _subtract_from_complete(table.array(), placed)
@@ -119,8 +135,11 @@ def _subtract_from_block(y: Array, model: BatchModel) -> Array:
     """Of (genes, samples) values. A batch effect that a gene's samples do not determine is taken to be 0."""
     space = space_of(y)
     corrected = _subtract_from_complete(y.T, model).T
-    if not (holed := positions(space.xp.any(space.xp.isnan(y), axis=1))).size:
+    holed = positions(space.xp.any(space.xp.isnan(y), axis=1))
+    if not holed.size:
         return corrected
-    y, basis = take_rows(y, holed), Basis(model.columns, space.wide.ones(y.shape[1]), None, False)
-    coefficients = solve_block(y, None, basis, True, residuals=False).solved.coordinates[:, model.n_kept :]
-    return put(corrected, holed, y - space.floats(coefficients @ model.columns[:, model.n_kept :].T))
+    y = take_rows(y, holed)
+    basis = Basis(model.columns, roots=space.wide.ones(y.shape[1]), constant=None, weighted=False)
+    solved = solve_block(y, None, basis, separately=True, residuals=False).solved
+    effects = solved.coordinates[:, model.n_kept :] @ model.columns[:, model.n_kept :].T
+    return put(corrected, holed, y - space.floats(effects))

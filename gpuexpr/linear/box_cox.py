@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -14,9 +13,10 @@ from gpuexpr.linear.formula import fixed_only
 from gpuexpr.linear.responses import take_responses
 from gpuexpr.linear.sheet import joined_sheet
 from gpuexpr.linear.squares import Basis, solve_block
+from gpuexpr.table.aliases import Data, Frame, Sheet
 from gpuexpr.table.containers import computing
 from gpuexpr.table.intake import finite_numbers
-from gpuexpr.table.result import Frame, Result, make_frame
+from gpuexpr.table.result import Result, make_frame
 
 #: Half the 95% point of chi-squared with one degree of freedom.
 _DROP = 1.920729410347062
@@ -33,7 +33,7 @@ class BoxCox(Result):
 
 
 def box_cox(
-    y: Any, formula: str, samples: Any, *, powers: Sequence[float] | None = None, device: str | None = None
+    y: Data, formula: str, samples: Sheet, *, powers: Sequence[float] | None = None, device: str | None = None
 ) -> BoxCox:
     """Which ``(y^power - 1) / power``, or ``log y`` at 0, suits a linear model of positive responses best.
 
@@ -41,13 +41,16 @@ def box_cox(
     """
     grid = np.arange(-40, 41) / 20 if powers is None else np.sort(finite_numbers(powers, "powers"))
     with computing(y, device, "y") as table:
-        separately, responses = table.has_missing(), take_responses(table, None)[0]
-        if (bad := positions(responses.genes.stack(_any_not_positive))).size:
+        separately = table.has_missing()
+        responses = take_responses(table, None)[0]
+        bad = positions(responses.genes.stack(_any_not_positive))
+        if bad.size:
             raise InputError(f"Box-Cox needs positive values; see {table.name_columns(bad)}.")
         design = build_design(fixed_only(formula), joined_sheet(table, samples, []), [])
         profile = responses.stack(_profile, design, tuple(grid.tolist()), separately)
         values = np.nan_to_num(to_host(profile), nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
-        inside, fitted = values >= values.max(axis=1, keepdims=True) - _DROP, np.isfinite(values).any(axis=1)
+        inside = values >= values.max(axis=1, keepdims=True) - _DROP
+        fitted = np.isfinite(values).any(axis=1)
         ends = {
             "power": values.argmax(axis=1),
             "lower": inside.argmax(axis=1),
@@ -62,14 +65,19 @@ def _any_not_positive(y: Array) -> Array:
 
 
 def _profile(y: Array, _: None, basis: Basis, powers: tuple[float, ...], separately: bool) -> Array:
+    """(genes, powers) log-likelihoods, with the Jacobian of the transform."""
     space = space_of(basis.q)
-    xp, logs = space.xp, space.xp.log(space.floats(y))
-    n, total = xp.sum(space.floats(~xp.isnan(y)), axis=1), xp.sum(xp.where(xp.isnan(y), 0.0, logs), axis=1)
+    xp = space.xp
+    logs = xp.log(space.floats(y))
+    present = ~xp.isnan(y)
+    n = xp.sum(space.floats(present), axis=1)
+    summed_logs = xp.sum(xp.where(present, logs, 0.0), axis=1)
     # About the geometric mean the Jacobian vanishes and the powers cannot overflow.
     if basis.constant is not None:
-        logs, total = logs - (total / n)[:, None], 0.0
+        logs = logs - (summed_logs / n)[:, None]
+        summed_logs = 0.0
     columns = []
     for power in powers:
         rss = solve_block(xp.expm1(power * logs) / power if power else logs, None, basis, separately).solved.rss
-        columns.append(-n / 2 * xp.log(rss / n) + (power - 1) * total)
+        columns.append(-n / 2 * xp.log(rss / n) + (power - 1) * summed_logs)
     return xp.stack(columns, axis=1)

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from itertools import combinations
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
@@ -11,11 +11,17 @@ from gpuexpr.backend.space import Host
 from gpuexpr.errors import InputError, name_some
 from gpuexpr.linear.design import Design
 from gpuexpr.linear.margins import grid_shares, reference_grid
-from gpuexpr.linear.sheet import find_level
+from gpuexpr.linear.sheet import Level, find_level
+from gpuexpr.table.aliases import Data
 from gpuexpr.table.intake import as_numbers
 
+#: A factor's name or a sum of coefficients as text, weights by coefficient, or a row of weights per contrast.
+ContrastSpec: TypeAlias = str | Mapping[str, float] | Data
 
-def contrast_weights(design: Design, spec: Any, levels: Sequence[Any], within: str | None) -> tuple[list[str], Host]:
+
+def contrast_weights(
+    design: Design, spec: ContrastSpec, levels: Sequence[object], within: str | None
+) -> tuple[list[str], Host]:
     """Labels, and (contrasts, coefficients) weights. See `GeneModels.contrast` for the forms of `spec`."""
     if isinstance(spec, str) and spec in design.categorical:
         return _between_levels(design, spec, levels, within)
@@ -34,11 +40,13 @@ def contrast_weights(design: Design, spec: Any, levels: Sequence[Any], within: s
 
 
 def _spelt(weights: Host, names: list[str]) -> str:
-    parts = [
-        f"{'-' if w < 0 else '+'} {'' if abs(w) == 1 else f'{abs(w):g} * '}{n}"
-        for w, n in zip(weights, names, strict=True)
-        if w
-    ]
+    """A row of weights as a sum of coefficients, such as ``a - 0.5 * b``."""
+    parts = []
+    for weight, name in zip(weights, names, strict=True):
+        if weight:
+            sign = "-" if weight < 0 else "+"
+            multiple = "" if abs(weight) == 1 else f"{abs(weight):g} * "
+            parts.append(f"{sign} {multiple}{name}")
     return " ".join(parts).removeprefix("+ ")
 
 
@@ -47,9 +55,11 @@ def _from_text(design: Design, text: str) -> Host:
 
     # Coefficient names hold brackets and colons, so each is replaced by a plain stand-in.
     longest_first = "|".join(map(re.escape, sorted(design.names, key=len, reverse=True)))
-    plain = re.sub(rf"`?(?<![\w.])({longest_first})(?![\w\[])`?", lambda m: f"c{design.names.index(m[1])}_", text)
+    whole_name = rf"`?(?<![\w.])({longest_first})(?![\w\[])`?"
+    stand_ins = [f"c{j}_" for j in range(len(design.names))]
+    plain = re.sub(whole_name, lambda found: stand_ins[design.names.index(found[1])], text)
     try:
-        parsed = LinearConstraints.from_spec(plain, [f"c{j}_" for j in range(len(design.names))])
+        parsed = LinearConstraints.from_spec(plain, stand_ins)
     except Exception:
         raise InputError(
             f"The contrast {text!r} is neither a factor nor a sum of coefficients. The factors are "
@@ -60,7 +70,9 @@ def _from_text(design: Design, text: str) -> Host:
     return np.asarray(parsed.constraint_matrix, dtype=np.float64)
 
 
-def _between_levels(design: Design, factor: str, levels: Sequence[Any], within: str | None) -> tuple[list[str], Host]:
+def _between_levels(
+    design: Design, factor: str, levels: Sequence[object], within: str | None
+) -> tuple[list[str], Host]:
     """Differences of marginal means: see `reference_grid` and `grid_shares`."""
     known = design.categorical
     if within is not None and (within not in known or within == factor):
@@ -72,14 +84,18 @@ def _between_levels(design: Design, factor: str, levels: Sequence[Any], within: 
     grid = reference_grid(design)
     rows, shares = design.rows_for(grid), grid_shares(design, grid, (factor, within))
 
-    def marginal_mean(level: Any, stratum: Any) -> Host:
-        inside = (grid[factor] == level) & (True if within is None else grid[within] == stratum)
+    def marginal_mean(level: Level, stratum: Level) -> Host:
+        inside = grid[factor] == level
+        if within is not None:
+            inside &= grid[within] == stratum
         own = shares * inside.to_numpy()
         return own @ rows / own.sum() if own.any() else np.full(rows.shape[1], np.nan)
 
+    strata: Sequence[Level] = [None] if within is None else known[within]
     labels, weights = [], []
-    for stratum in [None] if within is None else known[within]:
+    for stratum in strata:
+        suffix = "" if within is None else f" | {within}={stratum}"
         for first, second in pairs:
-            labels.append(f"{first} - {second}" + ("" if within is None else f" | {within}={stratum}"))
+            labels.append(f"{first} - {second}{suffix}")
             weights.append(marginal_mean(first, stratum) - marginal_mean(second, stratum))
     return labels, np.array(weights)

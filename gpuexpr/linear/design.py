@@ -4,21 +4,29 @@ Models are fitted in the basis: with ``sqrt(w) X = Q R``, the coordinates are ``
 of coefficients becomes a vector of coordinates, so results do not depend on the coding.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
 from gpuexpr.backend.space import Host
 from gpuexpr.errors import InputError, check_choice, name_some
 from gpuexpr.linear.formula import as_python, evaluate, variables_of
-from gpuexpr.linear.sheet import check_variables, numeric_factor_notes, with_factors
+from gpuexpr.linear.sheet import Level, check_variables, numeric_factor_notes, with_factors
+from gpuexpr.table.aliases import Frame, Sheet
 from gpuexpr.table.labels import as_sheet
-from gpuexpr.table.result import Frame
+
+if TYPE_CHECKING:
+    from formulaic import ModelMatrix, ModelSpec
+    from formulaic.materializers.types import ScopedFactor, ScopedTerm
+
+#: (samples, m) columns, and their names.
+_Coded: TypeAlias = tuple[Host, list[str]]
 
 _CODINGS = ("treatment", "sas", "sum")
+#: Singular values below this share of the largest are rounding.
 _DEPENDENT = 1e-9
 #: The share of a contrast that may lie in undetermined directions, by rounding.
 _LEAK = 1e-7
@@ -30,33 +38,49 @@ class Term(NamedTuple):
     columns: Host
 
 
+def columns_of(terms: Iterable[Term]) -> Host:
+    """The positions of some terms' columns in the design matrix."""
+    return np.concatenate([np.empty(0, int), *(term.columns for term in terms)])
+
+
+class _Decomposition(NamedTuple):
+    basis: Host
+    #: (coefficients, rank) takes coordinates to coefficients.
+    to_coefficients: Host
+    #: Of the weighted columns.
+    lengths: Host
+    #: Orthonormal directions that the data leave open, among the coefficients of the columns scaled to length 1.
+    undetermined: Host
+
+
 @dataclass(frozen=True)
 class Design:
     formula: str
     sheet: Frame
     coding: str
     #: formulaic's matrix of the sheet.
-    evaluated: Any
+    evaluated: "ModelMatrix"
     #: (n) square roots of the samples' weights.
     roots: Host
 
     @property
-    def spec(self) -> Any:
+    def spec(self) -> "ModelSpec":
         return self.evaluated.model_spec
 
     @cached_property
-    def levels(self) -> dict[str, list[Any]]:
+    def levels(self) -> dict[str, list[Level]]:
         """The levels of each categorical factor, by the factor's expression in the formula."""
         states = self.spec.encoder_state.items()
         return {name: list(state["categories"]) for name, (_, state) in states if "categories" in state}
 
     @cached_property
-    def categorical(self) -> dict[str, list[Any]]:
+    def categorical(self) -> dict[str, list[Level]]:
         """The same by column of the sheet, in the order of the formula's levels."""
         found = {}
         for factor, levels in self.levels.items():
             for name in self.variables_in(factor):
-                if set(values := self.sheet[name].unique()) == set(levels):
+                values = self.sheet[name].unique()
+                if set(values) == set(levels):
                     found[name] = levels
                 elif self.sheet[name].dtype.kind not in "fiu":
                     found[name] = list(values)
@@ -66,7 +90,7 @@ class Design:
         """The columns of the sheet behind a factor's expression in the formula."""
         return [factor] if factor in self.sheet else variables_of(factor, self.sheet)
 
-    def coded(self, coding: str, sheet: Frame | None = None) -> tuple[Host, list[str]]:
+    def coded(self, coding: str, sheet: Frame | None = None) -> _Coded:
         """The matrix and its column names, for this sheet or for new samples."""
         sheet = self.sheet if sheet is None else sheet
         if coding != "sum":
@@ -75,28 +99,24 @@ class Design:
         blocks = [self._sum_coded(scoped, sheet) for term in self.spec.structure for scoped in term.scoped_terms]
         return np.hstack([values for values, _ in blocks]), [name for _, names in blocks for name in names]
 
-    def _sum_coded(self, scoped: Any, sheet: Frame) -> tuple[Host, list[str]]:
+    def _sum_coded(self, scoped: "ScopedTerm", sheet: Frame) -> _Coded:
         """A term rebuilt from its factors, whatever contrasts the formula gave them."""
+        parts = [self._sum_coded_factor(entry, sheet) for entry in scoped.factors]
+        return reduce(_interaction, parts) if parts else (np.ones((len(sheet), 1)), ["Intercept"])
 
-        def columns(entry: Any) -> tuple[Host, list[str]]:
-            name = entry.factor.expr
-            matrix = evaluate(
-                evaluate(f"0 + {f'`{name}`' if name in self.sheet else name}", self.sheet).model_spec, sheet
-            )
-            values = matrix.to_numpy(float)
-            if not entry.reduced:
-                return values, list(matrix.columns)
-            return values[:, :-1] - values[:, -1:], [f"{name}[S.{level}]" for level in self.levels[name][:-1]]
-
-        def interact(left: tuple[Host, list[str]], right: tuple[Host, list[str]]) -> tuple[Host, list[str]]:
-            values = (right[0][:, :, None] * left[0][:, None, :]).reshape(len(sheet), -1)
-            return values, [f"{a}:{b}" for b in right[1] for a in left[1]]
-
-        parts = [columns(entry) for entry in scoped.factors]
-        return reduce(interact, parts) if parts else (np.ones((len(sheet), 1)), ["Intercept"])
+    def _sum_coded_factor(self, entry: "ScopedFactor", sheet: Frame) -> _Coded:
+        name = entry.factor.expr
+        quoted = f"`{name}`" if name in self.sheet else name
+        # The levels, and any centring, are those of the fitted sheet.
+        spec = evaluate(f"0 + {quoted}", self.sheet).model_spec
+        matrix = evaluate(spec, sheet)
+        values = matrix.to_numpy(float)
+        if not entry.reduced:
+            return values, list(matrix.columns)
+        return values[:, :-1] - values[:, -1:], [f"{name}[S.{level}]" for level in self.levels[name][:-1]]
 
     @cached_property
-    def _own(self) -> tuple[Host, list[str]]:
+    def _own(self) -> _Coded:
         return self.coded(self.coding)
 
     @property
@@ -113,32 +133,38 @@ class Design:
         found, start = [], 0
         for entry in self.spec.structure:
             factors = frozenset(factor.expr for factor in entry.term.factors) - {"1"}
-            found.append(Term(str(entry.term), factors, np.arange(start, start := start + len(entry.columns))))
+            stop = start + len(entry.columns)
+            found.append(Term(str(entry.term), factors, np.arange(start, stop)))
+            start = stop
         return found
 
-    @cached_property
-    def _decomposition(self) -> tuple[Host, Host, Host, Host]:
-        """Q, the matrix from coordinates to coefficients, the columns' lengths, and what the data leave undetermined.
+    @property
+    def tested_terms(self) -> list[Term]:
+        """All but the intercept."""
+        return [term for term in self.terms if term.factors]
 
-        The last holds orthonormal directions among the coefficients of the columns scaled to length 1.
-        """
+    @cached_property
+    def _decomposition(self) -> _Decomposition:
         weighted = self.matrix * self.roots[:, None]
         lengths = np.linalg.norm(weighted, axis=0)
         # An empty column has no scale of its own. With the smallest, no covariate's unit can hide a weight on it.
         lengths[lengths == 0] = lengths[lengths > 0].min(initial=1)
         left, values, right = np.linalg.svd(weighted / lengths, full_matrices=len(lengths) > len(weighted))
         rank = int(np.count_nonzero(values > _DEPENDENT * values[0]))
-        return left[:, :rank], right[:rank].T / values[:rank] / lengths[:, None], lengths, right[rank:].T
+        to_coefficients = right[:rank].T / values[:rank] / lengths[:, None]
+        return _Decomposition(left[:, :rank], to_coefficients, lengths, right[rank:].T)
 
     @property
     def basis(self) -> Host:
-        return self._decomposition[0]
+        """(samples, rank) Q."""
+        return self._decomposition.basis
 
     @cached_property
     def constant(self) -> Host | None:
         """The coordinates of a constant response, if the model can fit one."""
         coordinates = self.roots @ self.basis
-        return coordinates if np.allclose(self.basis @ coordinates, self.roots, 1e-9, 1e-9 * self.roots.max()) else None
+        is_fitted = np.allclose(self.basis @ coordinates, self.roots, rtol=1e-9, atol=1e-9 * self.roots.max())
+        return coordinates if is_fitted else None
 
     @cached_property
     def log_determinant(self) -> float:
@@ -154,6 +180,10 @@ class Design:
         """(rank, m) coordinates of columns that lie in the model's span."""
         return self.basis.T @ (columns * self.roots[:, None])
 
+    def projected(self, columns: Host) -> Host:
+        """What the model fits of (samples, m) columns that are already weighted."""
+        return self.basis @ (self.basis.T @ columns)
+
     def contrasts(self, weights: Host) -> Host:
         """(m, rank) coordinates of combinations of the coefficients; NaN for those that cannot be estimated."""
         _, to_coefficients, lengths, undetermined = self._decomposition
@@ -166,10 +196,11 @@ class Design:
         """What each contrast gives for a response of ones: exactly 0 for a comparison."""
         if self.constant is None:
             return np.zeros(len(contrasts))
-        level, size = contrasts @ self.constant, np.linalg.norm(contrasts, axis=1) * np.linalg.norm(self.constant)
+        level = contrasts @ self.constant
+        size = np.linalg.norm(contrasts, axis=1) * np.linalg.norm(self.constant)
         return np.where(np.abs(level) < 1e-10 * size, 0.0, level)
 
-    def rows_for(self, samples: Any) -> Host:
+    def rows_for(self, samples: Sheet) -> Host:
         """Design rows of new samples."""
         sheet = as_sheet(samples).copy()
         check_variables(sheet, self.sheet.columns)
@@ -178,6 +209,13 @@ class Design:
                 raise InputError(f"The fit has no level {name_some(sorted(map(str, unknown)))} of {name!r}.")
             sheet[name] = sheet[name].astype(self.sheet[name].dtype)
         return self.coded(self.coding, sheet)[0]
+
+
+def _interaction(left: _Coded, right: _Coded) -> _Coded:
+    """The products of all pairs of columns, with the left ones varying fastest."""
+    (left_values, left_names), (right_values, right_names) = left, right
+    values = (right_values[:, :, None] * left_values[:, None, :]).reshape(len(left_values), -1)
+    return values, [f"{first}:{second}" for second in right_names for first in left_names]
 
 
 def unit_columns(columns: Host) -> tuple[Host, Host]:
@@ -192,7 +230,7 @@ def build_design(
     notes: list[str],
     *,
     coding: str = "treatment",
-    reference: Mapping[str, Any] | None = None,
+    reference: Mapping[str, object] | None = None,
     weights: Host | None = None,
 ) -> Design:
     check_choice("coding", coding, _CODINGS)
@@ -207,11 +245,9 @@ def build_design(
     design = Design(formula, prepared, coding, evaluated, roots)
     if lone := [name for name, levels in design.levels.items() if len(levels) < 2]:
         raise InputError(f"{name_some(lone)} has a single level, so it has no effect to estimate; leave it out.")
-    plain = {factor for term in design.terms for factor in term.factors} - set(design.categorical)
-    notes += [
-        *numeric_factor_notes(prepared, (name for name in variables if name in plain)),
-        *_check_confounding(design),
-    ]
+    numeric = {factor for term in design.terms for factor in term.factors} - set(design.categorical)
+    confounding = _check_confounding(design)
+    notes += numeric_factor_notes(prepared, [name for name in variables if name in numeric]) + confounding
     return design
 
 
@@ -221,11 +257,12 @@ def _check_confounding(design: Design) -> list[str]:
         return []
     columns = unit_columns(design.in_basis(design.matrix))[0]
 
+    def rank(terms: list[Term]) -> int:
+        index = columns_of(terms)
+        return int(np.linalg.matrix_rank(columns[:, index], _DEPENDENT)) if index.size else 0
+
     def gain(term: Term, given: list[Term]) -> int:
-        before = np.concatenate([np.empty(0, int), *(other.columns for other in given)])
-        after = np.append(before, term.columns)
-        ranks = [np.linalg.matrix_rank(columns[:, index], _DEPENDENT) if index.size else 0 for index in (after, before)]
-        return int(ranks[0] - ranks[1])
+        return rank([*given, term]) - rank(given)
 
     notes = []
     for at, term in enumerate(design.terms):
@@ -233,8 +270,10 @@ def _check_confounding(design: Design) -> list[str]:
         margins = [other for other in earlier if other.factors < term.factors]
         own, left = gain(term, margins), gain(term, earlier)
         if left < own or own == 0:
-            rivals = [t.name for t in earlier if t.factors and gain(term, [o for o in earlier if o is not t]) > left]
-            rivals = rivals or [other.name for other in earlier if other.factors] or ["the intercept"]
+            suspects = [other for other in earlier if other.factors]
+            # To blame are the terms without which this one would add more.
+            blamed = [one for one in suspects if gain(term, [other for other in earlier if other is not one]) > left]
+            rivals = [other.name for other in blamed or suspects] or ["the intercept"]
             raise InputError(
                 f"The design is confounded: {term.name!r} is not estimable apart from {name_some(rivals)}. "
                 "Drop one of these terms, or add samples in which they differ."

@@ -2,19 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from gpuexpr.backend import linalg
 from gpuexpr.backend.ops import row_dots
 from gpuexpr.backend.space import Array, Host, space_of, to_host
 from gpuexpr.errors import InputError
-from gpuexpr.linear.squares import Basis, solve_block
+from gpuexpr.linear.squares import Basis, quadratic_forms, rounding_share, solve_block
 from gpuexpr.stats.describe import describe
+from gpuexpr.table.aliases import Frame
 from gpuexpr.table.containers import Labelled
 from gpuexpr.table.labels import Names
-from gpuexpr.table.result import Frame, Result, make_frame
+from gpuexpr.table.result import Result, make_frame
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -57,20 +56,21 @@ class Diagnostics(Result):
 
 def diagnose(y: Array, weights: Array | None, basis: Basis) -> tuple[Array, ...]:
     """The fields of `Diagnostics` for a block of genes, with genes in rows."""
-    solved, scaled, weights = solve_block(y, weights, basis, True)
+    solved, scaled, weights = solve_block(y, weights, basis, separately=True)
     assert weights is not None
-    space, (n, r) = space_of(scaled), basis.q.shape
-    xp, used = space.xp, weights > 0
-    leverage = weights * (xp.reshape(solved.inverse, (-1, r * r)) @ xp.reshape(linalg.outer(basis.q), (n, r * r)).T)
-    weighted, df = scaled * xp.sqrt(weights), (solved.n - solved.rank)[:, None]
-    informative = used & (leverage < 1 - space.eps**0.5) & (solved.rss > (100 * space.eps) ** 2 * solved.tss)[:, None]
+    space = space_of(scaled)
+    xp = space.xp
+    used = weights > 0
+    residuals = xp.where(used, scaled / basis.roots, xp.nan)
+    weighted = scaled * xp.sqrt(weights)
+    leverage = weights * quadratic_forms(solved.inverse, basis.q)
+    df = (solved.n - solved.rank)[:, None]
+
+    has_residuals = solved.rss > rounding_share(space) * solved.tss
+    informative = used & (leverage < 1 - space.eps**0.5) & has_residuals[:, None]
     standardized = xp.where(informative, weighted / xp.sqrt(solved.rss[:, None] / df * (1 - leverage)), xp.nan)
     studentized = xp.where(df > 1, standardized * xp.sqrt((df - 1) / (df - standardized**2)), xp.nan)
     cook = standardized**2 * leverage / ((1 - leverage) * solved.rank[:, None])
-    # Missing samples are closed up, as when their rows are dropped.
-    packed = xp.take_along_axis(weighted, xp.argsort(xp.astype(~used, xp.int8), axis=1, stable=True), axis=1)
-    steps = xp.where(space.floats(space.arange(1, n)) < solved.n[:, None], xp.diff(packed, axis=1), 0.0)
-    residuals = xp.where(used, scaled / basis.roots, xp.nan)
     return (
         space.floats(y) - residuals,
         residuals,
@@ -78,17 +78,33 @@ def diagnose(y: Array, weights: Array | None, basis: Basis) -> tuple[Array, ...]
         studentized,
         xp.where(used, leverage, xp.nan),
         cook,
-        row_dots(steps, steps) / solved.rss,
+        _squared_steps(weighted, used, solved.n) / solved.rss,
     )
 
 
-def gene_positions(wanted: Sequence[Any], names: Any, count: int) -> Host:
-    wanted = [wanted] if isinstance(wanted, str | int) else list(wanted)
-    known = list(range(count)) if names is None else list(names)
-    index = [
-        known.index(g) if g in known else g if isinstance(g, int | np.integer) and 0 <= g < count else -1
-        for g in wanted
-    ]
-    if -1 in index or not index:
-        raise InputError(f"The fit has no gene {wanted[index.index(-1)] if index else 'in an empty list'!r}.")
+def _squared_steps(residuals: Array, used: Array, n_used: Array) -> Array:
+    """(genes) Durbin and Watson's numerator. Missing samples are closed up, as when their rows are dropped."""
+    space = space_of(residuals)
+    xp = space.xp
+    used_first = xp.argsort(xp.astype(~used, xp.int8), axis=1, stable=True)
+    packed = xp.take_along_axis(residuals, used_first, axis=1)
+    is_step = space.floats(space.arange(1, used.shape[1])) < n_used[:, None]
+    steps = xp.where(is_step, xp.diff(packed, axis=1), 0.0)
+    return row_dots(steps, steps)
+
+
+def gene_positions(wanted: Sequence[object] | str | int, names: Names, count: int) -> Host:
+    """The positions of one or more of `count` genes, each given by name or else by position."""
+    genes = [wanted] if isinstance(wanted, str | int | np.integer) else list(wanted)
+    if not genes:
+        raise InputError("The list of genes is empty; name at least one.")
+    known: list[object] = list(range(count) if names is None else names)
+    index = []
+    for gene in genes:
+        if gene in known:
+            index.append(known.index(gene))
+        elif isinstance(gene, int | np.integer) and 0 <= gene < count:
+            index.append(int(gene))
+        else:
+            raise InputError(f"The fit has no gene {gene!r}.")
     return np.array(index)

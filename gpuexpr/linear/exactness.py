@@ -32,11 +32,13 @@ def _lacks_residual(y: Array, weights: Array | None, basis: Basis, joint: Array,
     space = space_of(joint)
     if weights is None:
         left = residuals - residuals @ joint @ joint.T
-        squares, df = row_dots(left, left), solved.n - joint.shape[1]
+        squares = row_dots(left, left)
+        df = solved.n - joint.shape[1]
     else:
         whitening, kept, _ = inverse_of(joint.T @ (weights[..., None] * joint))
         coordinates = linalg.matvec(whitening.mT, linalg.matvec(whitening, (residuals * weights) @ joint))
         left = residuals - coordinates @ joint.T
-        squares, df = row_dots(left * weights, left), solved.n - space.xp.sum(space.floats(kept), axis=1)
+        squares = row_dots(left * weights, left)
+        df = solved.n - space.xp.sum(space.floats(kept), axis=1)
     # With no degree of freedom any gene is fitted exactly, which says nothing of its variance.
     return (df > 0) & (squares / df * LARGEST_LOADING**2 <= solved.rss / (solved.n - solved.rank))

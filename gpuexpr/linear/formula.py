@@ -4,12 +4,15 @@ import ast
 import keyword
 import re
 import unicodedata
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from gpuexpr.errors import InputError, first_line, name_some
-from gpuexpr.table.result import Frame
+from gpuexpr.table.aliases import Frame
+
+if TYPE_CHECKING:
+    from formulaic import ModelMatrix, ModelSpec
 
 #: A name as R allows it, unless it is that of a function or of an argument.
 _NAME = r"(?<![\w.])[^\W\d][\w.]*+(?!\s*(?:\(|=(?!=)))"
@@ -25,12 +28,19 @@ class RandomTerm(NamedTuple):
 
 def _split(text: str, mark: str) -> list[str]:
     """Split at a character that stands outside brackets and quotes."""
-    parts, depth, quote, start = [], 0, "", 0
+    parts = []
+    depth = start = 0
+    open_quote = ""
     for at, character in enumerate(text):
-        if quote or character in "`'\"":
-            quote = "" if character == quote else quote or character
-        elif character in "([{)]}":
-            depth += 1 if character in "([{" else -1
+        if open_quote:
+            if character == open_quote:
+                open_quote = ""
+        elif character in "`'\"":
+            open_quote = character
+        elif character in "([{":
+            depth += 1
+        elif character in ")]}":
+            depth -= 1
         elif character == mark and depth == 0:
             parts.append(text[start:at].strip())
             start = at + 1
@@ -47,9 +57,11 @@ def split_formula(formula: str) -> tuple[str, list[RandomTerm]]:
     fixed, random = [], []
     for term in _split(right, "+"):
         sides = _split(term[1:-1], "|") if term.startswith("(") and term.endswith(")") else [term]
-        if len(sides) == 1 and "|" not in re.sub(r"`[^`]*`|\w\([^()]*\)", "", term):
+        outside_names_and_calls = re.sub(r"`[^`]*`|\w\([^()]*\)", "", term)
+        if len(sides) == 1 and "|" not in outside_names_and_calls:
             fixed.append(term)
             continue
+        # Effects and a group stand at the ends, with nothing between the two bars of ``||``.
         if len(sides) == 1 or not sides[0] or not sides[-1] or any(sides[1:-1]):
             raise InputError(f"In {formula!r}, write each random term on its own, as + (1 | mouse).")
         groups: tuple[str, ...] = ()
@@ -94,11 +106,15 @@ def as_python(formula: str, sheet: Frame) -> str:
 
 def _code_spans(formula: str) -> list[tuple[int, int]]:
     """Where the outermost calls lie, and what stands in braces."""
-    spans, depth, start = [], 0, 0
+    spans = []
+    depth = start = 0
     for token in re.finditer(rf"`[^`]*`|{_STRING}|[\w.]+\(|[(){{}}]", formula):
         opens = token[0][-1] in "({"
+        # A bare bracket outside all calls only groups terms.
         if opens and (depth or token[0] != "("):
-            start, depth = start if depth else token.start(), depth + 1
+            if not depth:
+                start = token.start()
+            depth += 1
         elif depth and token[0] in ")}":
             depth -= 1
             if not depth:
@@ -108,7 +124,8 @@ def _code_spans(formula: str) -> list[tuple[int, int]]:
 
 def _translated(code: str, sheet: Frame) -> str:
     tokens = re.compile(rf"`([^`]*)`|{_STRING}|({_NAME})|\^")
-    aliases = {name: re.sub(r"\W", "_", name) for found in tokens.finditer(code) if (name := found[1] or found[2])}
+    names = [found[1] or found[2] for found in tokens.finditer(code)]
+    aliases = {name: re.sub(r"\W", "_", name) for name in names if name}
 
     def translate(found: re.Match[str]) -> str:
         name = found[1] or found[2]
@@ -121,7 +138,9 @@ def _translated(code: str, sheet: Frame) -> str:
             other != name and not other.isidentifier() and alias.startswith(aliases[name])
             for other, alias in aliases.items()
         )
-        return f"Q({name!r})" if garbled or _is_unquotable(name) else f"`{name}`" if "." in name else found[0]
+        if garbled or _is_unquotable(name):
+            return f"Q({name!r})"
+        return f"`{name}`" if "." in name else found[0]
 
     return tokens.sub(translate, code)
 
@@ -131,7 +150,7 @@ def _is_unquotable(name: str) -> bool:
     return keyword.iskeyword(name) or unicodedata.normalize("NFKC", name) != name or bool(set(name) & set("'\"\\"))
 
 
-def evaluate(formula: Any, sheet: Frame) -> Any:
+def evaluate(formula: "str | ModelSpec", sheet: Frame) -> "ModelMatrix":
     """formulaic's model matrix of a formula, or of a fitted specification."""
     import formulaic
     import pandas as pd
@@ -145,6 +164,7 @@ def evaluate(formula: Any, sheet: Frame) -> Any:
         matrix = pd.DataFrame(np.asarray(plain, float), columns=list(plain.model_spec.column_names))
     except (formulaic.errors.FormulaicError, ValueError, TypeError) as error:
         raise InputError(f"The formula cannot be evaluated: {first_line(error)}") from None
-    if (bad := ~np.isfinite(matrix.to_numpy(float)).all(axis=0)).any():
+    bad = ~np.isfinite(matrix.to_numpy(float)).all(axis=0)
+    if bad.any():
         raise InputError(f"The formula gives values that are not finite in {name_some(matrix.columns[bad])}.")
     return formulaic.ModelMatrix(matrix, plain.model_spec)

@@ -7,7 +7,7 @@ import numpy as np
 from gpuexpr.backend import linalg
 from gpuexpr.backend.ops import row_dots
 from gpuexpr.backend.space import Array, Host, space_of
-from gpuexpr.linear.design import Design, Term, unit_columns
+from gpuexpr.linear.design import Design, Term, columns_of, unit_columns
 from gpuexpr.linear.squares import inverse_of
 
 
@@ -23,10 +23,10 @@ def term_order(design: Design, term: Term, kind: int) -> tuple[Host, Host]:
     if kind == 1:
         given = list(takewhile(lambda other: other is not term, design.terms))
     else:
-        given = [
-            other for other in design.terms if other is not term and (kind == 3 or not other.factors > term.factors)
-        ]
-    return np.concatenate([np.empty(0, int), *(other.columns for other in given)]), term.columns
+        given = [other for other in design.terms if other is not term]
+    if kind == 2:
+        given = [other for other in given if not other.factors > term.factors]
+    return columns_of(given), term.columns
 
 
 def nested_basis(given: Host, added: Host) -> tuple[Host, int]:

@@ -1,24 +1,28 @@
 """The long tables of tests that ordinary and mixed fits share."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gpuexpr.backend.space import Host
 from gpuexpr.backend.threads import parallel_map
 from gpuexpr.errors import InputError, check_between, check_choice, check_switch
-from gpuexpr.linear.contrasts import contrast_weights
+from gpuexpr.linear.contrasts import ContrastSpec, contrast_weights
 from gpuexpr.linear.design import Design
 from gpuexpr.stats.pvalues import METHODS, adjust_pvalues
 from gpuexpr.stats.tails import f_tail, log10_f_tail, log10_pvalues, t_tail
+from gpuexpr.table.aliases import Frame
 from gpuexpr.table.labels import Names
-from gpuexpr.table.result import Frame, Result
+from gpuexpr.table.result import Result
 
 STATUSES = (
     "ok", "boundary", "not converged", "no residual variance", "constant", "no residual df", "not estimable", "no data",
 )  # fmt: skip
 OK, BOUNDARY, NOT_CONVERGED, EXACT, CONSTANT, NO_DF, NOT_ESTIMABLE, NO_DATA = range(len(STATUSES))
+#: A p-value below this is near enough to underflow for its log to be computed directly.
+_TINY_P = 1e-250
 
 
 class Estimates(NamedTuple):
@@ -38,13 +42,16 @@ class Sums(NamedTuple):
     df_residual: Host
 
 
-def long_table(genes: Names, terms: list[Any], columns: dict[str, Host], status: Host | None = None) -> Frame:
+def long_table(genes: Names, terms: Sequence[object], columns: dict[str, Host], status: Host | None = None) -> Frame:
     """A row per gene and term, genes in their input order, from (genes, terms) arrays."""
     import pandas as pd
 
-    shape = (len(next(iter(columns.values()))), len(terms))
-    names = np.arange(shape[0]) if genes is None else np.asarray(genes)
-    table = {"gene": np.repeat(names, shape[1]), "term": np.tile(np.array(terms, dtype=object), shape[0])}
+    n_genes, n_terms = len(next(iter(columns.values()))), len(terms)
+    shape = n_genes, n_terms
+    gene_names = np.arange(n_genes) if genes is None else np.asarray(genes)
+    # Unlike `array`, this keeps whole a name that is a tuple.
+    term_names = np.fromiter(terms, dtype=object, count=n_terms)
+    table = {"gene": np.repeat(gene_names, n_terms), "term": np.tile(term_names, n_genes)}
     table |= {name: np.broadcast_to(values, shape).flatten() for name, values in columns.items()}
     if status is not None:
         table["status"] = np.array(STATUSES, dtype=object)[np.broadcast_to(status, shape).ravel()]
@@ -74,14 +81,20 @@ class Testing:
         check_choice("adjust", self.adjust, METHODS)
         if self.family == "all":
             return adjust_pvalues(p, self.adjust)
-        return np.stack(parallel_map(lambda column: adjust_pvalues(column, self.adjust), list(p.T.copy())), axis=1)
+        by_term = list(p.T.copy())
+        return np.stack(parallel_map(lambda column: adjust_pvalues(column, self.adjust), by_term), axis=1)
+
+
+def _by_test(status: Host, values: Host) -> Host:
+    """(genes, terms) each gene's status, unless the test's own value could not be estimated."""
+    lost = np.isnan(values) & (status != NO_DATA)[:, None]
+    return np.where(lost, NOT_ESTIMABLE, status[:, None])
 
 
 def t_table(genes: Names, terms: list[str], found: Estimates, status: Host, testing: Testing) -> Frame:
     t, p, log10_p = _t_tests(found, testing)
     columns = {**found._asdict(), "t": t, "p": p, "p_adjusted": testing.adjusted(p)}
-    lost = np.isnan(found.estimate) & (status != NO_DATA)[:, None]
-    table = long_table(genes, terms, columns, np.where(lost, NOT_ESTIMABLE, status[:, None]))
+    table = long_table(genes, terms, columns, _by_test(status, found.estimate))
     if testing.confidence is not None:
         margin = (critical_t(testing.confidence, found.df) * found.se).ravel()
         table["lower"], table["upper"] = table["estimate"] - margin, table["estimate"] + margin
@@ -92,10 +105,12 @@ def t_table(genes: Names, terms: list[str], found: Estimates, status: Host, test
 
 def _t_tests(found: Estimates, testing: Testing) -> tuple[Host, Host, Host | None]:
     """t, p and, if it is wanted, log10 p; against 0, or against a threshold (McCarthy and Smyth 2009)."""
-    se, threshold = np.where(found.se > 0, found.se, np.nan), testing.min_log2_fold
+    se = np.where(found.se > 0, found.se, np.nan)
+    threshold = testing.min_log2_fold
     if not threshold:
         t = found.estimate / se
-        return t, t_tail(t, found.df), log10_pvalues(t, found.df) if testing.log10 else None
+        log10_p = log10_pvalues(t, found.df) if testing.log10 else None
+        return t, t_tail(t, found.df), log10_p
     # The chance of an estimate as far from 0, on either side, if the true effect were at the threshold.
     near, far = (np.abs(found.estimate) - threshold) / se, (np.abs(found.estimate) + threshold) / se
     near_tail, far_tail = t_tail(np.stack([near, far]), found.df) / 2
@@ -105,7 +120,8 @@ def _t_tests(found: Estimates, testing: Testing) -> tuple[Host, Host, Host | Non
         return t, p, None
     with np.errstate(divide="ignore"):
         log10_p = np.log10(p)
-    if (tiny := p < 1e-250).any():
+    tiny = p < _TINY_P
+    if tiny.any():
         both_tails = log10_pvalues(np.stack([near[tiny], far[tiny]]), found.df[tiny]) * np.log(10)
         log10_p[tiny] = (np.logaddexp(*both_tails) - np.log(2)) / np.log(10)
     return t, p, log10_p
@@ -122,8 +138,7 @@ def critical_t(confidence: float, df: Host) -> Host:
 def f_table(genes: Names, terms: list[str], sums: Sums, status: Host, testing: Testing) -> Frame:
     p = f_tail(sums.f, sums.df, sums.df_residual)
     columns = {"df": sums.df, "sum_sq": sums.sum_sq, "f": sums.f, "p": p, "p_adjusted": testing.adjusted(p)}
-    lost = np.isnan(sums.sum_sq) & (status != NO_DATA)[:, None]
-    table = long_table(genes, terms, columns, np.where(lost, NOT_ESTIMABLE, status[:, None]))
+    table = long_table(genes, terms, columns, _by_test(status, sums.sum_sq))
     if testing.log10:
         table["log10_p"] = log10_f_tail(sums.f, sums.df, sums.df_residual).ravel()
     table["df_denominator"] = np.broadcast_to(sums.df_residual, p.shape).flatten()
@@ -160,18 +175,16 @@ class GeneModels(Result):
         """A sentence on what each factor's coefficients are compared with."""
         if self._design.coding == "sum":
             return ["Each factor's coefficients are differences from the mean of its levels."]
-        plain = {
-            name: levels for name, levels in self._design.levels.items() if any(f"{name}[T." in t for t in self.terms)
-        }
-        absent = {
-            name: [x for x in levels if not any(f"{name}[T.{x}]" in t for t in self.terms)]
-            for name, levels in plain.items()
-        }
-        return [
-            f"The coefficients of {name} are differences from {str(levels[0])!r}."
-            for name, levels in absent.items()
-            if levels
-        ]
+        # A factor begins a coefficient's name or follows a colon, so that `type` is not found in `genotype`.
+        names = "".join(f":{name}" for name in self.terms)
+        sentences = []
+        for factor, levels in self._design.levels.items():
+            if f":{factor}[T." not in names:
+                continue
+            left_out = [level for level in levels if f":{factor}[T.{level}]" not in names]
+            if left_out:
+                sentences.append(f"The coefficients of {factor} are differences from {str(left_out[0])!r}.")
+        return sentences
 
     def _estimate(self, contrasts: Host, threshold: float = 0.0) -> Estimates:
         """The `threshold` of the test to come matters only where a t law stands in for another."""
@@ -196,8 +209,8 @@ class GeneModels(Result):
 
     def contrast(
         self,
-        spec: Any,
-        *levels: Any,
+        spec: ContrastSpec,
+        *levels: object,
         within: str | None = None,
         adjust: str = "bh",
         family: str = "term",
@@ -224,7 +237,7 @@ class GeneModels(Result):
         after all others, under sum-to-zero coding whatever the fit's own.
         """
         check_choice("type", type, (1, 2, 3))
-        names = [term.name for term in self._design.terms if term.factors]
+        names = [term.name for term in self._design.tested_terms]
         if not names:
             raise InputError("The model has no term besides the intercept, so there is nothing to test.")
         return f_table(self.genes, names, self._sums(type), self._status, Testing(adjust, family, log10))

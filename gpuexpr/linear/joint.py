@@ -1,7 +1,6 @@
 """The course's joint model 8.6: fixed effects for each gene, and a random sample effect shared by all."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from gpuexpr.linear.formula import fixed_only
 from gpuexpr.linear.responses import take_responses
 from gpuexpr.linear.sheet import joined_sheet
 from gpuexpr.linear.squares import Basis, solve_block
+from gpuexpr.table.aliases import Data, Sheet
 from gpuexpr.table.containers import computing
 from gpuexpr.table.result import Result
 
@@ -29,7 +29,7 @@ class JointFit(Result):
     bic: float
 
 
-def joint_model(y: Any, formula: str, samples: Any, *, device: str | None = None) -> JointFit:
+def joint_model(y: Data, formula: str, samples: Sheet, *, device: str | None = None) -> JointFit:
     """Fit all genes of complete samples x genes `y` at once, with one random effect per sample.
 
     The residuals split into the samples' means over genes and what is left, each with its own
@@ -37,7 +37,8 @@ def joint_model(y: Any, formula: str, samples: Any, *, device: str | None = None
     """
     with computing(y, device, "y") as table:
         table.reject_non_finite()
-        responses, genes = take_responses(table, None)[0], table.shape[1]
+        responses = take_responses(table, None)[0]
+        genes = table.shape[1]
         design = build_design(fixed_only(formula), joined_sheet(table, samples, []), [])
         df = table.shape[0] - design.basis.shape[1]
         if df < 1 or genes < 2:
@@ -46,21 +47,23 @@ def joint_model(y: Any, formula: str, samples: Any, *, device: str | None = None
         means: Host = sums / genes
         between = genes * float(means @ means) / df
         within = (float(rss[0]) - between * df) / (df * (genes - 1))
+        # The samples' variance cannot be negative.
         if between < within:
             between = within = float(rss[0]) / (df * genes)
         deviance = df * (np.log(between) + (genes - 1) * np.log(within) + genes * (1 + np.log(2 * np.pi)))
         deviance = float(deviance + genes * design.log_determinant)
         effects = table.deliver(means * (1 - within / between))
+        n_variances = 2
         return JointFit(
-            (between - within) / genes,
-            within,
-            effects,
-            deviance,
-            deviance + 4,
-            deviance + 2 * float(np.log(df * genes)),
+            sample_variance=(between - within) / genes,
+            residual_variance=within,
+            effects=effects,
+            deviance=deviance,
+            aic=deviance + 2 * n_variances,
+            bic=deviance + n_variances * float(np.log(df * genes)),
         )
 
 
 def _residual_sums(y: Array, basis: Basis) -> tuple[Array, Array]:
-    block = solve_block(y, None, basis, False)
+    block = solve_block(y, None, basis, separately=False)
     return column_sums(block.residuals), namespace(y).sum(block.solved.rss, keepdims=True)

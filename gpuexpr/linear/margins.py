@@ -7,7 +7,7 @@ import numpy as np
 
 from gpuexpr.backend.space import Host
 from gpuexpr.linear.design import Design
-from gpuexpr.table.result import Frame
+from gpuexpr.table.aliases import Frame
 
 
 def reference_grid(design: Design) -> Frame:
@@ -28,7 +28,8 @@ def grid_shares(design: Design, grid: Frame, held: Collection[str | None]) -> Ho
     Crossed factors' levels count equally. A nested factor's count equally within each group, among those that the
     group has: a fourth mouse in one cage is no empty cell in the others.
     """
-    sheet, shares = design.sheet[design.roots > 0], np.ones(len(grid))
+    sheet = design.sheet[design.roots > 0]
+    shares = np.ones(len(grid))
     for factor, parents in _nesting(design).items():
         members: dict[tuple[object, ...], set[object]] = {}
         for *group, level in sheet[[*parents, factor]].itertuples(index=False, name=None):
@@ -39,7 +40,7 @@ def grid_shares(design: Design, grid: Frame, held: Collection[str | None]) -> Ho
         for row, (*group, level) in enumerate(grid[[*parents, factor]].itertuples(index=False, name=None)):
             # A group with no sample at all is an empty cell, and keeps its weight.
             present = members.get(tuple(group), design.categorical[factor])
-            shares[row] *= (level in present) / len(present)
+            shares[row] *= 1 / len(present) if level in present else 0
     return shares
 
 

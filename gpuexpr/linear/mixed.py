@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -36,26 +35,31 @@ from gpuexpr.linear.reml import Mixed, Plans, fit_block, make_plan
 from gpuexpr.linear.responses import Responses, log_weights, take_responses
 from gpuexpr.linear.satterthwaite import contrast_block, fixed_hypothesis, sequential_hypothesis
 from gpuexpr.linear.sheet import joined_sheet
-from gpuexpr.linear.squares import Basis, Solved, weighted_gram, with_mean
+from gpuexpr.linear.squares import Basis, Solved, has_value, weighted_gram, with_mean
 from gpuexpr.linear.strata import Unshareable
+from gpuexpr.table.aliases import Data, Frame, Sheet
 from gpuexpr.table.containers import computing
-from gpuexpr.table.result import Frame, make_frame
+from gpuexpr.table.result import make_frame
 
 #: As lme4's ``isSingular``.
 _SINGULAR = 1e-4
+#: The statuses of the genes that have tests.
+_TESTED = (OK, BOUNDARY)
+#: A function of `satterthwaite`: from a block of fits, their matrices and its own arguments, to arrays by gene.
+_Test = Callable[..., tuple[Array, ...]]
 
 
 def lmm(
-    y: Any,
+    y: Data,
     formula: str,
-    samples: Any,
+    samples: Sheet,
     *,
     method: str = "reml",
     moderated: bool = False,
     trend: bool = False,
-    weights: Any = None,
+    weights: Data = None,
     coding: str = "treatment",
-    reference: Mapping[str, Any] | None = None,
+    reference: Mapping[str, object] | None = None,
     device: str | None = None,
 ) -> "MixedFit":
     """A mixed model for each column of samples x genes `y`, by ``"reml"`` or ``"ml"``, in float64.
@@ -87,17 +91,14 @@ def lmm(
         separately = responses.weights is not None or table.has_missing()
         own_plan = make_plan(random, design, shared=False) if separately else None
         plans = Plans(make_plan(random, design, shared=True), own_plan)
-        is_diagonal = not separately and plans.shared.spectrum is not None
-        (n, q), k = random.z.shape, len(random.diagonal)
-        cost = 2 * q * design.basis.shape[1] if is_diagonal else q * max(k * q, n * separately)
         placed = map_arrays(responses.space.floats, plans)
-        least = 1024 if is_diagonal else int(np.clip(2**19 // cost, 1, 256))
+        cost, least = _block_size(plans, design.basis.shape[1])
         mixed = Mixed(*responses.stack(fit_block, design, placed, method == "reml", cost=cost, least=least))
         exact = lacks_residual(responses, design, random, separately)
         status = _status(responses.status(solved), exact, mixed, random)
         shared = None
         if moderated:
-            usable = np.isin(status, (OK, BOUNDARY))
+            usable = np.isin(status, _TESTED)
             try:
                 shared = moderate_mixed(responses, design, random, placed, solved, usable, trend)
             except Unshareable as reason:
@@ -118,7 +119,20 @@ def lmm(
     )
 
 
+def _block_size(plans: Plans, rank: int) -> tuple[int, int]:
+    """The working values per gene, and the fewest genes of a block."""
+    n, q = plans.shared.z.shape
+    separately = plans.own is not None
+    if not separately and plans.shared.spectrum is not None:
+        return 2 * q * rank, 1024
+    cost = len(plans.shared.diagonal) * q * q
+    if separately:
+        cost = max(cost, n * q)
+    return cost, int(np.clip(2**19 // cost, 1, 256))
+
+
 def _status(ordinary: Host, exact: Host, mixed: Mixed, random: RandomDesign) -> Host:
+    """(genes) the status of the `ordinary` fit if that is special, and otherwise the mixed fit's own."""
     loadings, converged = fetch(mixed.loadings, mixed.converged)
     conditions = [
         ordinary != OK,
@@ -145,7 +159,7 @@ class MixedFit(GeneModels):
 
     def _masked(self, values: Host) -> Host:
         """NaN for the genes whose fit cannot be tested."""
-        return np.where(np.isin(self._status, (OK, BOUNDARY)).reshape(-1, *[1] * (values.ndim - 1)), values, np.nan)
+        return np.where(_by_gene(np.isin(self._status, _TESTED), values), values, np.nan)
 
     @cached_property
     def _unweighted_gram(self) -> Array:
@@ -155,7 +169,7 @@ class MixedFit(GeneModels):
         return self._responses.stack(_presence_gram, self._design)
 
     def _over_genes(
-        self, step: Any, *args: Any, caution: Callable[[list[Host]], Host], gram: Array | None = None
+        self, step: _Test, *args: object, caution: Callable[[list[Host]], Host], gram: Array | None = None
     ) -> list[Host]:
         """Tests from the genes' own fits, or from their posteriors.
 
@@ -168,10 +182,13 @@ class MixedFit(GeneModels):
         if not self._moderated.cut_short.any():
             return found
         own = self._over_fits(self._mixed, step, args, gram)
-        takes_own = (self._moderated.cut_short & (caution(own) > caution(found)).T).T
+        is_safer = caution(own) > caution(found)
+        takes_own = _by_gene(self._moderated.cut_short, is_safer) & is_safer
         return [np.where(takes_own, *pair) for pair in zip(own, found, strict=True)]
 
-    def _over_fits(self, fit: Mixed | Posterior, step: Any, args: tuple[Any, ...], gram: Array | None) -> list[Host]:
+    def _over_fits(
+        self, fit: Mixed | Posterior, step: _Test, args: tuple[object, ...], gram: Array | None
+    ) -> list[Host]:
         """``step(mixed, gram, inverse, *args)``, for the response itself rather than the centred one."""
         space, solved = self._responses.space, self._solved
         coordinates = space.xp.where(space.adopt(self._status == CONSTANT)[:, None], 0.0, fit.coordinates)
@@ -179,8 +196,9 @@ class MixedFit(GeneModels):
         mixed = fit._replace(coordinates=coordinates)
         matrices = (solved.gram if gram is None else gram, solved.inverse)
 
-        def block(span: slice) -> Any:
-            return step(cut_each(mixed, span), *(m if m.shape[0] == 1 else m[span, ...] for m in matrices), *args)
+        def block(span: slice) -> tuple[Array, ...]:
+            own = (matrix if matrix.shape[0] == 1 else matrix[span, ...] for matrix in matrices)
+            return step(cut_each(mixed, span), *own, *args)
 
         cost = 4 * math.prod(mixed.slopes.shape[1:])
         if isinstance(fit, Posterior):
@@ -192,13 +210,15 @@ class MixedFit(GeneModels):
             placed = self._responses.space.floats(contrasts)
             estimate, variance, df = self._over_genes(contrast_block, placed, threshold, caution=_larger_variance)
             lost = np.isnan(estimate)
-            return Estimates(estimate, *(self._masked(np.where(lost, np.nan, v)) for v in (np.sqrt(variance), df)))
+            se, df = np.where(lost, np.nan, np.sqrt(variance)), np.where(lost, np.nan, df)
+            return Estimates(estimate, self._masked(se), self._masked(df))
 
     def _sums(self, kind: int) -> Sums:
         with self._responses.space.active():
-            parts = [self._test(term, kind) for term in self._design.terms if term.factors]
+            parts = [self._test(term, kind) for term in self._design.tested_terms]
             f, df, df_residual = (np.stack(values, axis=1) for values in zip(*parts, strict=True))
-            variance = to_host((self._moderated.posterior if self._moderated else self._mixed).variance)
+            fit = self._mixed if self._moderated is None else self._moderated.posterior
+            variance = to_host(fit.variance)
             sum_sq = np.where(self._status[:, None] > BOUNDARY, 0.0, f * df * variance[:, None])
         return Sums(df, sum_sq, self._masked(f), self._masked(df_residual))
 
@@ -211,19 +231,16 @@ class MixedFit(GeneModels):
         if kind == 3 and contained:
             summed = design.in_basis(design.coded("sum")[0])
             rows = np.full((len(own), len(summed)), np.nan)
+            # With an empty cell the matrix is not square, and the hypothesis cannot be tested.
             if summed.shape[0] == summed.shape[1]:
                 rows = np.linalg.inv(summed)[own]
                 rows = np.linalg.solve(rows @ columns[:, own], rows)
             return self._over_genes(fixed_hypothesis, space.floats(rows), caution=_smaller_f)
         ordered, lengths = unit_columns(columns[:, np.append(given, own)])
         placed = map_arrays(space.floats, (ordered, lengths[len(given) :]))
+        stepwise = kind == 1 or contained
         return self._over_genes(
-            sequential_hypothesis,
-            *placed,
-            len(given),
-            kind == 1 or contained,
-            caution=_smaller_f,
-            gram=self._unweighted_gram,
+            sequential_hypothesis, *placed, len(given), stepwise, caution=_smaller_f, gram=self._unweighted_gram
         )
 
     def _covariances(self, component: Component) -> Host:
@@ -265,20 +282,23 @@ class MixedFit(GeneModels):
 
     def correlations(self) -> Frame:
         """``gene, term, correlation`` between the random effects of one grouping factor."""
-        names, columns = [], [np.empty((len(self._status), 0))]
+        names = []
+        columns = [np.empty((len(self._status), 0))]
         for component in self._random.components:
             matrix = self._covariances(component)
-            for row, column in (cell for cell in cells(component) if cell[0] != cell[1]):
+            for row, column in cells(component):
+                if row == column:
+                    continue
                 names.append(f"{component.effects[column]}, {component.effects[row]} | {component.group}")
                 with np.errstate(all="ignore"):
-                    columns.append(
-                        matrix[:, row, [column]] / np.sqrt(matrix[:, row, [row]] * matrix[:, column, [column]])
-                    )
+                    correlation = matrix[:, row, column] / np.sqrt(matrix[:, row, row] * matrix[:, column, column])
+                columns.append(correlation[:, None])
         return long_table(self.genes, names, {"correlation": np.hstack(columns)})
 
     def random_effects(self) -> Frame:
         """``gene, term, level, effect``: the predicted effects (BLUPs)."""
-        effects, names, levels, columns = to_host(self._mixed.effects), [], [], []
+        effects = to_host(self._mixed.effects)
+        names, levels, columns = [], [], []
         for component in self._random.components:
             columns.append((component.back @ effects[:, component.columns]).reshape(len(effects), -1))
             names += [component.name(e) for e in range(len(component.effects)) for _ in component.levels]
@@ -293,7 +313,9 @@ class MixedFit(GeneModels):
         with responses.space.active():
             weighting = responses.stack(log_weights, design)
             deviance, n, rank, weighting = fetch(self._mixed.deviance, self._solved.n, self._solved.rank, weighting)
-            deviance = self._masked(deviance - weighting + (self.method == "reml") * design.log_determinant)
+            deviance = self._masked(deviance - weighting)
+            if self.method == "reml":
+                deviance += design.log_determinant
             count = rank + len(self._random.diagonal) + 1
             columns = {
                 "log_likelihood": -deviance / 2,
@@ -301,6 +323,11 @@ class MixedFit(GeneModels):
                 "bic": deviance + np.log(n) * count,
             }
         return make_frame(columns, self.genes)
+
+
+def _by_gene(mask: Host, values: Host) -> Host:
+    """A (genes) mask, shaped to broadcast against values whose first axis is the genes'."""
+    return np.expand_dims(mask, tuple(range(1, values.ndim)))
 
 
 def _larger_variance(contrasts: list[Host]) -> Host:
@@ -312,8 +339,8 @@ def _smaller_f(test: list[Host]) -> Host:
 
 
 def _presence_gram(y: Array, weights: Array | None, basis: Basis) -> Array:
+    """(genes, r, r) the design's products over each gene's samples, with all weights taken out."""
     space = space_of(basis.q)
-    present = ~space.xp.isnan(y) if weights is None else ~space.xp.isnan(y) & (weights > 0)
-    return weighted_gram(
-        space.floats(present), space.xp.where(basis.roots[:, None] > 0, basis.q / basis.roots[:, None], 0.0)
-    )
+    roots = basis.roots[:, None]
+    unweighted = space.xp.where(roots > 0, basis.q / roots, 0.0)
+    return weighted_gram(space.floats(has_value(y, weights)), unweighted)

@@ -14,7 +14,11 @@ from gpuexpr.linear.moderation import df_with_log_spread, log_bias, log_spread
 
 #: So many imaginary genes are spread over the grid, so that no ratio is ruled out for not having been seen.
 _IMAGINARY_GENES = 4.0
+#: They thin out at this rate along each axis, since small ratios are the commoner.
+_IMAGINARY_DECAY = 0.3
 _MOST_ROUNDS, _STEPS_PER_ROUND = 40, 12
+#: Log-likelihoods are held within this of a gene's largest, to avoid subnormal numbers, which are slow.
+LOWEST_LOG = -200.0
 #: Rounds stop when one gains less log-likelihood than this, over all genes.
 _ENOUGH = 0.05
 
@@ -47,7 +51,7 @@ def fit_mixed_prior(surface: Surface, places: Host) -> MixedPrior:
     """EM for the points' probabilities, in turn with limma's moment equations for the residual variance's law."""
     from scipy.special import betaln
 
-    imaginary = np.exp(-0.3 * places.sum(axis=1))
+    imaginary = np.exp(-_IMAGINARY_DECAY * places.sum(axis=1))
     imaginary *= _IMAGINARY_GENES / imaginary.sum()
     shares = imaginary / imaginary.sum()
     logs = np.log(surface.squares / surface.df[:, None]) - log_bias(surface.df)[:, None]
@@ -57,21 +61,24 @@ def fit_mixed_prior(surface: Surface, places: Host) -> MixedPrior:
     reached = -np.inf
     for _ in range(_MOST_ROUNDS):
         for _step in range(_STEPS_PER_ROUND):
-            counts = shares * (1 / (likelihoods @ shares) @ likelihoods) + imaginary
+            per_gene = 1 / (likelihoods @ shares)
+            counts = shares * (per_gene @ likelihoods) + imaginary
             shares = counts / counts.sum()
         variance, prior_df = _residual_law(moments, likelihoods, shares)
         likelihoods, peaks = _relative(point_likelihoods(surface, variance, prior_df))
+        # What `point_likelihoods` leaves out changes with the prior's df, so it counts between rounds.
         constants = -betaln(prior_df / 2, surface.df / 2) - surface.df / 2 * np.log(prior_df)
-        before, reached = reached, np.sum(np.log(likelihoods @ shares) + peaks + constants)
+        before = reached
+        reached = np.sum(np.log(likelihoods @ shares) + peaks + constants)
         if abs(reached - before) < _ENOUGH:
             break
     return MixedPrior(np.log(shares), variance, prior_df)
 
 
 def _relative(log_likelihoods: Host) -> tuple[Host, Host]:
-    """Likelihoods over each gene's largest, and its log. The floor avoids subnormal numbers, which are slow."""
+    """Likelihoods over each gene's largest, and its log."""
     peaks = log_likelihoods.max(axis=1)
-    return np.exp(np.maximum(log_likelihoods - peaks[:, None], -200)), peaks
+    return np.exp(np.maximum(log_likelihoods - peaks[:, None], LOWEST_LOG)), peaks
 
 
 class _Moments(NamedTuple):
@@ -90,15 +97,20 @@ def _features(places: Host) -> Host:
 
 def _residual_law(moments: _Moments, likelihoods: Host, shares: Host) -> tuple[Host, float]:
     """Regress the log-variances on the points' features; the spread beyond sampling gives the degrees of freedom."""
-    n_genes, features = len(likelihoods), moments.features
+    features = moments.features
+    n_genes, n_features = len(likelihoods), features.shape[1]
+    # Each gene counts at each point by its posterior probability there.
     per_gene = 1 / (likelihoods @ shares)
     counts = shares * (per_gene @ likelihoods)
     sums = shares * (per_gene @ (likelihoods * moments.logs))
     squares = shares @ (per_gene @ (likelihoods * moments.squared_logs))
     # Where all genes share their ratios the slopes are undetermined, and the ridge levels them.
-    ridge = _IMAGINARY_GENES * np.diag(np.arange(features.shape[1]) > 0)
-    centre = features @ np.linalg.solve(features.T @ (counts[:, None] * features) + ridge, features.T @ sums)
-    spread = (squares - 2 * centre @ sums + counts @ centre**2) / (n_genes - features.shape[1])
+    ridge = _IMAGINARY_GENES * np.diag(np.arange(n_features) > 0)
+    gram = features.T @ (counts[:, None] * features) + ridge
+    centre = features @ np.linalg.solve(gram, features.T @ sums)
+    spread = (squares - 2 * centre @ sums + counts @ centre**2) / (n_genes - n_features)
+    beyond_sampling = max(spread - moments.noise, 0)
     # The scale is itself known no better than the genes' mean is, which bounds the degrees of freedom.
-    prior_df = df_with_log_spread(max(spread - moments.noise, 0) + spread * features.shape[1] / n_genes + 1e-6)
+    doubt_in_scale = spread * n_features / n_genes
+    prior_df = df_with_log_spread(beyond_sampling + doubt_in_scale + 1e-6)
     return np.exp(centre + log_bias(prior_df)), prior_df

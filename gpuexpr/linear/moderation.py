@@ -44,7 +44,7 @@ def moderate(variance: Host, df: Host, levels: Host | None, *, robust: bool = Fa
     return Variances(posterior, np.minimum(df + prior_dfs, df.sum()), prior.df, reported)
 
 
-def log_bias(df: Host) -> Host:
+def log_bias(df: Host | float) -> Host:
     """The mean log of a variance estimate with these degrees of freedom, less the log of the true variance."""
     from scipy.special import digamma
 
@@ -81,7 +81,8 @@ def fit_prior(variance: Host, df: Host, levels: Host | None) -> Prior:
     basis = np.ones((len(df), 1)) if levels is None else _natural_spline(levels, used)
     weights, _, rank, _ = np.linalg.lstsq(basis[used], logs, rcond=1e-10)
     centre = basis @ weights
-    excess = np.sum((logs - centre[used]) ** 2) / max(len(logs) - rank, 1) - log_spread(df[used]).mean()
+    spread = np.sum((logs - centre[used]) ** 2) / max(len(logs) - rank, 1)
+    excess = spread - log_spread(df[used]).mean()
     if excess > 0:
         prior_df = df_with_log_spread(excess)
         return Prior(prior_df, np.exp(centre + log_bias(prior_df)))
@@ -97,11 +98,14 @@ def _natural_spline(x: Host, used: Host) -> Host:
     """Up to four functions, cubic between knots at the quantiles and linear beyond them."""
     from scipy.interpolate import CubicSpline
 
-    count = min(1 + sum(used.sum() >= size for size in (3, 6, 30)), len(np.unique(x[used])))
+    # As in limma, the spline gains a function at 3, at 6 and at 30 genes.
+    affordable = 1 + sum(used.sum() >= size for size in (3, 6, 30))
+    count = min(affordable, len(np.unique(x[used])))
     knots = np.unique(np.quantile(x[used], np.linspace(0, 1, count)))
     if len(knots) < 2:
         return np.ones((len(x), 1))
-    spline, inside = CubicSpline(knots, np.eye(len(knots)), bc_type="natural"), np.clip(x, knots[0], knots[-1])
+    spline = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
+    inside = np.clip(x, knots[0], knots[-1])
     return spline(inside) + (x - inside)[:, None] * spline(inside, 1)
 
 
@@ -110,9 +114,9 @@ def _fit_robustly(variance: Host, df: Host, levels: Host | None, plain: Prior) -
     used, common_df = df > 0, float(df.max())
     floored = _floored(variance[used], 1e-12)
     logs = np.log(plain.variance[used] * _at_common_df(floored / plain.variance[used], df[used], plain.df))
-    trend: Host = (
-        np.zeros(len(df)) if levels is None else np.interp(levels, *lowess(levels[used], logs, span=_ROBUST_SPAN))
-    )
+    trend: Host = np.zeros(len(df))
+    if levels is not None:
+        trend = np.interp(levels, *lowess(levels[used], logs, span=_ROBUST_SPAN))
     deviations = logs - trend[used]
     winsorized = np.clip(deviations, *np.quantile(deviations, _WINSOR))
     prior_df = _df_with_winsorized_spread(winsorized.var(ddof=1), common_df, plain.df)
@@ -126,7 +130,8 @@ def _at_common_df(ratios: Host, df: Host, prior_df: float) -> Host:
     """The ratios to the prior that would be as extreme if every gene had the largest degrees of freedom."""
     from scipy.special import fdtr, fdtri
 
-    fewer, prior_df = df < df.max(), min(prior_df, _ENDLESS)
+    fewer = df < df.max()
+    prior_df = min(prior_df, _ENDLESS)
     below = fdtr(df[fewer], prior_df, ratios[fewer])
     above = fdtr(prior_df, df[fewer], 1 / ratios[fewer])
     # Each is found from its nearer tail, which keeps its digits.
@@ -148,7 +153,8 @@ def _winsorized_moments(df: float, prior_df: float) -> tuple[float, float]:
     """The mean and variance of the log of an F variable that is pulled in to its `_WINSOR` quantiles."""
     from scipy.special import fdtri
 
-    prior_df, (nodes, weights) = min(prior_df, _ENDLESS), _quadrature()
+    prior_df = min(prior_df, _ENDLESS)
+    nodes, weights = _quadrature()
     ends = np.log(fdtri(df, prior_df, _WINSOR))
     logs = ends.mean() + nodes * (ends[1] - ends[0]) / 2
     log_density = df / 2 * logs - (df + prior_df) / 2 * np.log1p(np.exp(logs) * df / prior_df)

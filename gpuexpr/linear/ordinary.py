@@ -1,8 +1,7 @@
 """`lm`: one linear model, fitted to every gene."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from gpuexpr.backend.ops import fetch, row_dots
 from gpuexpr.backend.rows import cut_each
 from gpuexpr.backend.space import Array, Host, space_of, to_host
 from gpuexpr.errors import InputError, check_choice, check_switch
-from gpuexpr.linear.design import build_design
+from gpuexpr.linear.design import build_design, columns_of
 from gpuexpr.linear.diagnostics import Diagnostics, diagnose, gene_positions
 from gpuexpr.linear.formula import fixed_only
 from gpuexpr.linear.hypotheses import estimable, extra_squares, nested_basis, term_order
@@ -29,28 +28,29 @@ from gpuexpr.linear.inference import (
 from gpuexpr.linear.moderation import moderate
 from gpuexpr.linear.responses import Responses, log_weights, take_responses
 from gpuexpr.linear.sheet import joined_sheet
-from gpuexpr.linear.squares import Solved, with_mean
+from gpuexpr.linear.squares import Solved, quadratic_forms, with_mean
 from gpuexpr.linear.variances import Variances, compare_variance_models, pooled, variance_groups
 from gpuexpr.stats.tails import f_tail
+from gpuexpr.table.aliases import Data, Frame, Sheet, Vector
 from gpuexpr.table.containers import computing
 from gpuexpr.table.labels import check_same_names
-from gpuexpr.table.result import Frame, make_frame
+from gpuexpr.table.result import make_frame
 
 
 def lm(
-    y: Any,
+    y: Data,
     formula: str,
-    samples: Any,
+    samples: Sheet,
     *,
     moderated: bool = False,
     trend: bool = False,
     robust: bool = False,
     variance: str = "per_gene",
-    groups: Any = None,
+    groups: Vector = None,
     thresholds: Sequence[float] | None = None,
-    weights: Any = None,
+    weights: Data = None,
     coding: str = "treatment",
-    reference: Mapping[str, Any] | None = None,
+    reference: Mapping[str, object] | None = None,
     device: str | None = None,
 ) -> "LinearFit":
     """Least squares for each column of samples x genes `y`, or for one response, in float64.
@@ -68,7 +68,8 @@ def lm(
     if check_switch("robust", robust) and not moderated:
         raise InputError("robust is a way to moderate the variances; give moderated=True as well.")
     check_choice("variance", variance, ("per_gene", "common"))
-    if moderated + (variance == "common") + (groups is not None or thresholds is not None) > 1 or trend > moderated:
+    ways_to_share = [moderated, variance == "common", groups is not None or thresholds is not None]
+    if sum(ways_to_share) > 1 or (trend and not moderated):
         raise InputError("Choose one of moderated (which trend needs), variance='common', and groups or thresholds.")
     fixed = fixed_only(formula)
     with computing(y, device, "y") as table:
@@ -81,14 +82,12 @@ def lm(
         rss, df = fetch(solved.rss, solved.n - solved.rank)
         rss = np.where(np.isin(status, (CONSTANT, EXACT)) | (df == 0), 0.0, rss)
         own = np.where(df > 0, rss / df, np.nan)
-        codes = (
-            np.zeros(len(df), int)
-            if variance == "common"
-            else variance_groups(own, table.column_names, groups, thresholds)
-        )
         if moderated:
             used = moderate(own, df, responses.plain_means() if trend else None, robust=robust)
+        elif variance == "common":
+            used = pooled(rss, df, np.zeros(len(df), int))
         else:
+            codes = variance_groups(own, table.column_names, groups, thresholds)
             used = Variances(own, df) if codes is None else pooled(rss, df, codes)
     return LinearFit(
         formula=formula,
@@ -114,7 +113,7 @@ class LinearFit(GeneModels):
     residual_variance: Host
     df_residual: Host
     prior_df: float | None
-    prior_variance: Any
+    prior_variance: float | Host | None
     _responses: Responses
     _solved: Solved
     _used: Variances
@@ -123,7 +122,9 @@ class LinearFit(GeneModels):
     def _rss(self) -> Host:
         return np.nan_to_num(self.residual_variance) * self.df_residual
 
-    def _over_genes(self, step: Any, *args: Any, centred: bool = True) -> Any:
+    def _over_genes(
+        self, step: Callable[..., tuple[Array, ...]], *args: object, centred: bool = True
+    ) -> tuple[Array, ...]:
         """``step(coordinates, gram, inverse, *args)``, by blocks if each gene has its own matrices."""
         space, solved = self._responses.space, self._solved
         # A constant gene has exactly no effect, not one of rounding errors.
@@ -134,7 +135,8 @@ class LinearFit(GeneModels):
         if solved.gram.shape[0] == 1:
             return step(*parts, *args)
         cost = 4 * solved.gram.shape[1] ** 2
-        return stack_blocks(lambda s: step(*cut_each(parts, s), *args), len(self._status), space, cost=cost, least=512)
+        n_genes = len(self._status)
+        return stack_blocks(lambda span: step(*cut_each(parts, span), *args), n_genes, space, cost=cost, least=512)
 
     def _estimate(self, contrasts: Host, threshold: float = 0.0) -> Estimates:
         space, solved = self._responses.space, self._solved
@@ -153,7 +155,10 @@ class LinearFit(GeneModels):
         absorbed = not design.of_constant(basis[:, first:].T).any()
         found = self._over_genes(extra_squares, self._responses.space.floats(basis), first, centred=absorbed)
         sum_sq, df, whole = map(to_host, found)
-        usable = (df > 0) & (whole & (basis.shape[1] == given.shape[1] + added.shape[1]) if complete else True)
+        usable = df > 0
+        if complete:
+            design_is_whole = basis.shape[1] == given.shape[1] + added.shape[1]
+            usable = usable & whole & design_is_whole
         return np.where(usable, sum_sq, np.nan), np.broadcast_to(df, sum_sq.shape)
 
     def _f_sums(self, parts: list[tuple[Host, Host]]) -> Sums:
@@ -166,30 +171,32 @@ class LinearFit(GeneModels):
         matrix = design.coded("sum")[0] if kind == 3 else design.matrix
         with self._responses.space.active():
             parts = []
-            for term in filter(lambda term: term.factors, design.terms):
+            for term in design.tested_terms:
                 given, own = term_order(design, term, kind)
                 complete = kind == 3 and design.is_margin(term)
                 parts.append(self._extra(matrix[:, given], matrix[:, own], complete=complete))
             return self._f_sums(parts)
 
     def _check_same_data(self, other: "LinearFit") -> None:
-        """Each gene's count and weighted mean do not depend on the model, so they stand for the data."""
         check_same_names(other.genes, self.genes, "The other fit", "this one's genes")
-        same = len(self._status) == len(other._status) and np.array_equal(self._design.roots, other._design.roots)
-        if same:
-            n, mean, tss = map(to_host, (self._solved.n, self._solved.mean, self._solved.tss))
-            slack = 1e-9 * (np.abs(mean) + np.sqrt(tss / np.maximum(n, 1)))
-            same = np.array_equal(n, to_host(other._solved.n)) and bool(
-                np.all(abs(mean - to_host(other._solved.mean)) <= slack)
-            )
-        if not same:
+        if not self._has_same_data(other):
             raise InputError("The two fits must be of the same genes, samples and weights.")
+
+    def _has_same_data(self, other: "LinearFit") -> bool:
+        """Each gene's count and weighted mean do not depend on the model, so they stand for the data."""
+        if len(self._status) != len(other._status) or not np.array_equal(self._design.roots, other._design.roots):
+            return False
+        n, mean, tss = map(to_host, (self._solved.n, self._solved.mean, self._solved.tss))
+        if not np.array_equal(n, to_host(other._solved.n)):
+            return False
+        slack = 1e-9 * (np.abs(mean) + np.sqrt(tss / np.maximum(n, 1)))
+        return bool(np.all(np.abs(mean - to_host(other._solved.mean)) <= slack))
 
     def compare(self, reduced: "LinearFit", *, adjust: str = "bh", log10: bool = False) -> Frame:
         """The F test against a fit of a smaller model to the same data, as a table like `anova`'s."""
         design, smaller = self._design, reduced._design
         self._check_same_data(reduced)
-        inside = np.allclose(design.basis @ (design.basis.T @ smaller.basis), smaller.basis, atol=1e-7)
+        inside = np.allclose(design.projected(smaller.basis), smaller.basis, atol=1e-7)
         if not inside or smaller.basis.shape[1] == design.basis.shape[1]:
             raise InputError(f"{reduced.formula!r} is not a smaller model within {self.formula!r}.")
         with self._responses.space.active():
@@ -197,7 +204,7 @@ class LinearFit(GeneModels):
         label = f"{self.formula} against {reduced.formula}"
         return f_table(self.genes, [label], sums, self._status, Testing(adjust, "term", log10))
 
-    def predict(self, samples: Any, *, interval: str = "confidence", confidence: float = 0.95) -> Frame:
+    def predict(self, samples: Sheet, *, interval: str = "confidence", confidence: float = 0.95) -> Frame:
         """``gene, sample, estimate, se, lower, upper`` for new rows of a sample sheet.
 
         `interval` is ``"confidence"`` for the mean, or ``"prediction"`` for a new value of weight 1.
@@ -205,7 +212,10 @@ class LinearFit(GeneModels):
         check_choice("interval", interval, ("confidence", "prediction"))
         rows = self._design.rows_for(samples)
         estimate, se, df = self._estimate(self._design.contrasts(rows))
-        margin = critical_t(confidence, df) * np.sqrt(se**2 + (interval == "prediction") * self._used.variance[:, None])
+        variance = se**2
+        if interval == "prediction":
+            variance += self._used.variance[:, None]
+        margin = critical_t(confidence, df) * np.sqrt(variance)
         columns = {"estimate": estimate, "se": se, "lower": estimate - margin, "upper": estimate + margin}
         names = list(samples.index) if hasattr(samples, "iloc") else list(range(len(rows)))
         return long_table(self.genes, names, columns).rename(columns={"term": "sample"})
@@ -221,7 +231,7 @@ class LinearFit(GeneModels):
         with responses.space.active():
             tss, n, rank = fetch(self._solved.tss, self._solved.n, self._solved.rank)
             (weighting,) = fetch(responses.stack(log_weights, self._design))
-            model_df = rank - (self._design.constant is not None)
+            model_df = rank if self._design.constant is None else rank - 1
             tss = np.where(self._status == CONSTANT, np.nan, tss)
             deviance = n * (np.log(2 * np.pi * rss / n) + 1) - weighting
             f = np.where(model_df > 0, (tss - rss) / model_df / self.residual_variance, np.nan)
@@ -240,30 +250,30 @@ class LinearFit(GeneModels):
     def tolerance(self) -> Frame:
         """Per coefficient, the share of its column's variance that the others leave, and its inverse."""
         design = self._design
-        kept = [j for term in design.terms if term.factors for j in term.columns]
+        kept = columns_of(design.tested_terms)
         weights = design.roots**2
-        centred = (
-            design.matrix[:, kept] - (design.constant is not None) * (weights @ design.matrix[:, kept]) / weights.sum()
-        )
+        centred = design.matrix[:, kept]
+        if design.constant is not None:
+            centred = centred - weights @ centred / weights.sum()
         spread = design.contrasts(np.eye(len(design.names))[kept])
         inflation = np.nan_to_num(row_dots(spread, spread) * (weights @ centred**2), nan=np.inf)
         return make_frame({"tolerance": 1 / inflation, "vif": inflation}, [design.names[j] for j in kept])
 
-    def diagnostics(self, genes: Sequence[Any] | None = None) -> Diagnostics:
+    def diagnostics(self, genes: Sequence[Hashable] | str | int | None = None) -> Diagnostics:
         """Residuals and influence for all genes, or for some, by name or else by position."""
         responses = self._responses
         with responses.space.active():
             names = self.genes
             if genes is not None:
                 index = gene_positions(genes, self.genes, len(self._status))
-                names, responses = index if names is None else names[index], responses.subset(index)
+                names = index if names is None else names[index]
+                responses = responses.subset(index)
             arrays = responses.stack(diagnose, self._design, cost=16 * len(self._design.roots))
-            fields: list[Any] = [array.T if array.ndim == 2 else array for array in arrays]
-            return replace(
-                responses.table.deliver(Diagnostics(*fields)), genes=names, samples=responses.table.row_names
-            )
+            fields = [array.T if array.ndim == 2 else array for array in arrays]
+            delivered = responses.table.deliver(Diagnostics(*fields))
+            return replace(delivered, genes=names, samples=responses.table.row_names)
 
-    def variance_models(self, *, groups: Any = None, thresholds: Sequence[float] | None = None) -> Frame:
+    def variance_models(self, *, groups: Vector = None, thresholds: Sequence[float] | None = None) -> Frame:
         """REML AIC, BIC and likelihood ratio of one variance for all genes, one each, and one per group."""
         codes = variance_groups(self.residual_variance, self.genes, groups, thresholds)
         determinants = to_host(self._solved.log_determinant) + self._design.log_determinant
@@ -273,9 +283,9 @@ class LinearFit(GeneModels):
 def _contrast_block(
     coordinates: Array, gram: Array, inverse: Array, contrasts: Array, deficient: bool
 ) -> tuple[Array, Array]:
+    """(genes, m) estimates of (m, r) contrasts, and their variances per unit of residual variance."""
     xp = space_of(gram).xp
     estimate = coordinates @ contrasts.T
     if deficient:
         estimate = xp.where(estimable(contrasts, gram, inverse), estimate, xp.nan)
-    flat = xp.reshape(contrasts[:, :, None] * contrasts[:, None, :], (contrasts.shape[0], -1))
-    return estimate, xp.reshape(inverse, (inverse.shape[0], -1)) @ flat.T
+    return estimate, quadratic_forms(inverse, contrasts)

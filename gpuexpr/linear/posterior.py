@@ -15,7 +15,10 @@ from gpuexpr.backend.space import Array, namespace, space_of
 #: A tail probability is an integral of ``E exp(-x^2 / 2V)`` over x, for a variance V (Craig 1991), so it is that
 #: function which is matched. It has this value near p = 0.05.
 _AT_LIMITS = 0.1
-_ROUNDS, _BISECTIONS, _LOG_BRACKET = 2, 36, 24.0
+#: Where that value lies depends on the t law, so the match is made again with the law that it gave.
+_ROUNDS = 2
+#: The log of the t law's rate is sought within this bracket, either side of 0.
+_BISECTIONS, _LOG_BRACKET = 36, 24.0
 
 
 class Posterior(NamedTuple):
@@ -34,6 +37,13 @@ class Posterior(NamedTuple):
     offsets: Array
 
 
+def contrast_variances(covariance: Array, slopes: Array, rows: Array) -> tuple[Array, Array]:
+    """(genes, m) variances of (genes or 1, m, r) contrasts, and the (genes, m, K) derivatives of their logs."""
+    variance = row_dots(rows @ covariance, rows)
+    each_rows = rows[:, None, ...]
+    return variance, row_dots(each_rows @ slopes, each_rows).mT / variance[..., None]
+
+
 def matched_t(
     posterior: Posterior, rows: Array, *, threshold: float = 0.0, used: Array | None = None
 ) -> tuple[Array, Array]:
@@ -42,23 +52,26 @@ def matched_t(
     Each is to be tested against a `threshold`; or those in the (genes or 1, m) mask `used` together, by an F test.
     """
     xp = namespace(rows)
-    central = row_dots(rows @ posterior.covariance, rows)
+    central, slopes = contrast_variances(posterior.covariance, posterior.slopes, rows)
     distances = xp.maximum(xp.abs(matvec(rows, posterior.coordinates)) - threshold, 0.0)
     observed = _deciding_square(distances**2 / central, used)
-    slopes = row_dots(rows[:, None, ...] @ posterior.slopes, rows[:, None, ...]).mT / central[..., None]
     # The estimate weighs the samples one way at all points, so its variance is exactly linear in the ratios.
     relative = xp.maximum(1 + slopes @ posterior.offsets, 1e-12) * posterior.scales[:, None, :]
-    half_df, log_shares = posterior.df[:, None] / 2, xp.log(posterior.shares)[:, None, :]
+    half_df = posterior.df[:, None] / 2
+    log_shares = xp.log(posterior.shares)[:, None, :]
     rates = 1 / (2 * half_df[..., None] * relative)
 
     def log_transform(squares: Array) -> Array:
+        """The log of the mixture's ``E exp(-x^2 / 2V)``, at (genes, m) squares in units of `central`."""
         logs = log_shares - half_df[..., None] * xp.log1p(squares[..., None] * rates)
         peaks = xp.max(logs, axis=-1, keepdims=True)
         return peaks[..., 0] + xp.log(xp.sum(xp.exp(logs - peaks), axis=-1))
 
-    variance, df = xp.ones_like(central), 2 * half_df * xp.ones_like(central)
+    variance = xp.ones_like(central)
+    df = 2 * half_df * variance
     for _ in range(_ROUNDS):
         near = df * variance * xp.expm1(-2 * math.log(_AT_LIMITS) / df)
+        # Two points that nearly coincide would not determine the law.
         far = xp.maximum(observed, 1.5 * near)
         variance, df = _t_through(near, log_transform(near), far, log_transform(far))
     return variance * central, df
@@ -82,7 +95,8 @@ def _t_through(near: Array, log_near: Array, far: Array, log_far: Array) -> tupl
     for _ in range(_BISECTIONS):
         rate = xp.exp(log_rate)
         too_light = xp.log1p(stretch * rate) > ratio * xp.log1p(rate)
-        log_rate, step = xp.where(too_light, log_rate + step, log_rate - step), step / 2
+        log_rate = xp.where(too_light, log_rate + step, log_rate - step)
+        step /= 2
     rate = xp.exp(log_rate)
     df = -2 * log_near / xp.log1p(rate)
     return near / (rate * df), df

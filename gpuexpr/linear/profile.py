@@ -12,11 +12,12 @@ import numpy as np
 
 from gpuexpr.backend import linalg
 from gpuexpr.backend.ops import positions, put, row_dots, where_rows
-from gpuexpr.backend.rows import take_rows
-from gpuexpr.backend.space import Array, namespace, space_of
+from gpuexpr.backend.rows import take_each, take_rows
+from gpuexpr.backend.space import Array, Host, namespace, space_of
 
 #: Loadings are deviations relative to the residual's. Beyond this there is no residual to speak of.
 LARGEST_LOADING = 1e4
+#: Newton's steps between two looks at which genes have converged, since a look makes a GPU wait.
 _STEPS_PER_READ, _MOST_READS = 2, 60
 
 
@@ -44,13 +45,12 @@ class Profile:
     patterns: Array
     quadratic: Array
 
-    def subset(self, index: np.ndarray) -> Self:
+    def subset(self, index: Host) -> Self:
         def taken(array: Array) -> Array:
             return array if array is None or array.shape[0] == 1 else take_rows(array, index)
 
-        return replace(
-            self, **{name: taken(getattr(self, name)) for name in ("cross", "volume", "scores", "rss", "df")}
-        )
+        by_gene = ("cross", "volume", "scores", "rss", "df")
+        return replace(self, **{name: taken(getattr(self, name)) for name in by_gene})
 
     def entries(self, loadings: Array) -> tuple[Array, Array]:
         """(genes, K) covariance entries, and their (genes, K, K) derivatives by the loadings."""
@@ -71,6 +71,7 @@ class Profile:
         raise NotImplementedError
 
     def start(self, diagonal: Array) -> Array:
+        """(genes, K) first loadings. `diagonal` (K) is 1 for those on a diagonal, and 0 for the others."""
         raise NotImplementedError
 
     def _by_entries(self, entries: Array) -> tuple[Local, Array]:
@@ -85,6 +86,7 @@ class Profile:
         return local, curvature - linalg.outer(traces) / df[..., None]
 
     def at(self, loadings: Array) -> Local:
+        """The deviance at (genes, K) loadings, with its derivatives by them."""
         xp, k = namespace(loadings), loadings.shape[1]
         entries, jacobian = self.entries(loadings)
         local = self._by_entries(entries)[0]
@@ -100,7 +102,9 @@ class Dense(Profile):
     """Any random design: a q x q inverse per gene and step."""
 
     def _inverse(self, entries: Array, matrix: Array) -> tuple[Array, Array]:
-        space, (k, q, _) = space_of(entries), self.patterns.shape
+        """R for `matrix` as S, and ``-log det R``."""
+        space = space_of(entries)
+        k, q, _ = self.patterns.shape
         covariance = space.xp.reshape(entries @ space.xp.reshape(self.patterns, (k, q * q)), (-1, q, q))
         return linalg.invert_regular(matrix @ covariance + space.eye(q))
 
@@ -108,7 +112,8 @@ class Dense(Profile):
         return self._inverse(entries, self.cross)[0] @ columns
 
     def _parts(self, entries: Array) -> tuple[Array, Array, Array, Array, Array]:
-        xp, (k, q, _) = namespace(entries), self.patterns.shape
+        xp = namespace(entries)
+        k, q, _ = self.patterns.shape
         inverse, log_volume = self._inverse(entries, self.cross)
         damped = linalg.matvec(inverse, self.scores)
         traced = reduced = inverse @ self.cross
@@ -138,9 +143,12 @@ class Diagonal(Profile):
         return columns / (1 + entries * self.cross)[..., None]
 
     def _parts(self, entries: Array) -> tuple[Array, Array, Array, Array, Array]:
-        xp, volume = namespace(entries), self.cross if self.volume is None else self.volume
-        shrink, growth = 1 / (1 + entries * self.cross), 1 + entries * volume
-        damped, traced = self.scores * shrink, volume / growth
+        xp = namespace(entries)
+        volume = self.cross if self.volume is None else self.volume
+        shrink = 1 / (1 + entries * self.cross)
+        damped = self.scores * shrink
+        growth = 1 + entries * volume
+        traced = volume / growth
         return (
             xp.sum(xp.log(growth), axis=1),
             xp.sum(traced, axis=1, keepdims=True),
@@ -151,8 +159,10 @@ class Diagonal(Profile):
 
     def start(self, diagonal: Array) -> Array:
         """The best point of a grid, which is one matrix product, so that no local optimum misleads."""
-        space, volume = space_of(self.rss), self.cross if self.volume is None else self.volume
-        xp, grid = space.xp, space.floats(np.geomspace(1e-3, 1e6, 80)[:, None])
+        space = space_of(self.rss)
+        xp = space.xp
+        volume = self.cross if self.volume is None else self.volume
+        grid = space.floats(np.geomspace(1e-3, 1e6, 80)[:, None])
         squares = self.rss[:, None] - self.scores**2 @ (grid / (1 + grid * self.cross)).T
         deviances = xp.sum(xp.log1p(grid * volume), axis=1) + self.df[:, None] * xp.log(xp.maximum(squares, space.tiny))
         return xp.sqrt(take_rows(grid, xp.argmin(deviances, axis=1)))
@@ -167,25 +177,37 @@ def _descent(gradient: Array, hessian: Array) -> Array:
     return xp.where(xp.isfinite(step), step, 0.0)
 
 
+class _State(NamedTuple):
+    """Where each gene's search stands. `damping` (genes, 1) is the share of Newton's step that it tries next."""
+
+    loadings: Array
+    damping: Array
+    local: Local
+
+
 def minimise(profile: Profile, loadings: Array) -> tuple[Array, Local, Array]:
     """The best loadings, the local picture there, and which genes converged. Those that have, drop out."""
     space = space_of(loadings)
-    xp, local = space.xp, profile.at(loadings)
-    tolerance, damping = max(1e-12, 300 * space.eps), space.ones(loadings.shape[0], 1)
+    xp = space.xp
+    tolerance = max(1e-12, 300 * space.eps)
+    local = profile.at(loadings)
+    damping = space.ones(loadings.shape[0], 1)
     for _ in range(_MOST_READS):
         gain = -row_dots(local.gradient, _descent(local.gradient, local.hessian))
-        done = ~(gain > tolerance) | (damping[:, 0] < 1e-8) | (xp.max(xp.abs(loadings), axis=1) >= LARGEST_LOADING)
-        if not (active := positions(~done)).size:
+        is_stuck = damping[:, 0] < 1e-8
+        has_no_residual = xp.max(xp.abs(loadings), axis=1) >= LARGEST_LOADING
+        active = positions((gain > tolerance) & ~(is_stuck | has_no_residual))
+        if not active.size:
             break
         part = profile.subset(active)
-        state = [take_rows(array, active) for array in (loadings, damping, *local)]
+        state = take_each(_State(loadings, damping, local), active)
         for _step in range(_STEPS_PER_READ):
             state = _newton_step(part, state)
-        loadings, damping, *rest = (
-            put(old, active, new) for old, new in zip((loadings, damping, *local), state, strict=True)
-        )
-        local = Local(*rest)
-    return loadings, local, gain <= xp.maximum(_rounding(profile, local), max(1e-6, tolerance))
+        loadings = put(loadings, active, state.loadings)
+        damping = put(damping, active, state.damping)
+        local = Local._make(put(old, active, new) for old, new in zip(local, state.local, strict=True))
+    converged = gain <= xp.maximum(_rounding(profile, local), max(1e-6, tolerance))
+    return loadings, local, converged
 
 
 def _rounding(profile: Profile, local: Local) -> Array:
@@ -194,14 +216,19 @@ def _rounding(profile: Profile, local: Local) -> Array:
     return 8 * space_of(ratio).eps * profile.df * (1 + ratio * namespace(ratio).minimum(ratio / 100 + 1, 1e4))
 
 
-def _newton_step(profile: Profile, state: list[Array]) -> list[Array]:
-    loadings, damping, *rest = state
-    space, local = space_of(loadings), Local(*rest)
-    xp, step = space.xp, _descent(local.gradient, local.hessian)
+def _newton_step(profile: Profile, state: _State) -> _State:
+    """A gene that the step would make worse stays where it is, and tries a shorter one next."""
+    loadings, damping, local = state
+    space = space_of(loadings)
+    xp = space.xp
+    step = _descent(local.gradient, local.hessian)
     reach = 0.5 + xp.max(xp.abs(loadings), axis=1, keepdims=True)
     longest = xp.max(xp.abs(step) + space.tiny, axis=1, keepdims=True)
     trial = loadings + step * damping * xp.minimum(reach / longest, 1.0)
     found = profile.at(trial)
     better = found.deviance <= local.deviance + _rounding(profile, local)
-    kept = [where_rows(better, new, old) for new, old in zip((trial, *found), (loadings, *local), strict=True)]
-    return [kept[0], where_rows(better, xp.minimum(2 * damping, 1.0), damping / 4), *kept[1:]]
+    return _State(
+        where_rows(better, trial, loadings),
+        where_rows(better, xp.minimum(2 * damping, 1.0), damping / 4),
+        Local._make(where_rows(better, new, old) for new, old in zip(found, local, strict=True)),
+    )

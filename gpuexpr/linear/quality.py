@@ -4,7 +4,7 @@ The variance of a value is its gene's, over its sample's weight and any weight o
 climb the restricted likelihood, with each gene's variance profiled out.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,16 +18,20 @@ from gpuexpr.linear.hypotheses import nested_basis
 from gpuexpr.linear.random import build_random
 from gpuexpr.linear.responses import Responses, take_responses
 from gpuexpr.linear.sheet import joined_sheet
-from gpuexpr.linear.squares import Basis, Solved, solve_block
+from gpuexpr.linear.squares import Basis, Solved, has_value, quadratic_forms, rounding_share, solve_block
+from gpuexpr.table.aliases import Data, Frame, Sheet, Vector
 from gpuexpr.table.containers import computing
-from gpuexpr.table.result import Frame
 
 #: So many imaginary genes, in which all samples are alike, steady the weights. limma has as many.
 _PRIOR_GENES = 10
 #: With one residual degree of freedom, a gene's residuals have the same pattern whichever sample is poor.
 FEWEST_DF = 2
+#: Genes with missing values are left out if this many are complete, and at least half.
 _FEWEST_COMPLETE = 200
-_MOST_STEPS, _LONGEST_STEP = 100, 3.5
+_MOST_STEPS = 100
+#: No log weight moves further in one step.
+_LONGEST_STEP = 3.5
+_GENES_PER_BLOCK = 400
 #: The search ends when a step gains less than this per gene and sample, unless it takes a log weight this far back.
 _TOLERANCE, _OVERSHOOT = 1e-5, 0.25
 #: The information is summed over as many genes as have this many pairs of samples, or over the fewest.
@@ -40,7 +44,7 @@ class SampleWeights(NamedTuple):
     converged: bool
 
 
-def sample_weights(y: Any, formula: str, samples: Any, *, weights: Any = None, device: str | None = None) -> Any:
+def sample_weights(y: Data, formula: str, samples: Sheet, *, weights: Data = None, device: str | None = None) -> Vector:
     """A weight for each sample of samples x genes `y`, as limma's ``arrayWeights(method="reml")``.
 
     A sample that strays from the model in many genes gets a low one, and their product is 1. They are
@@ -65,18 +69,27 @@ def sample_weights(y: Any, formula: str, samples: Any, *, weights: Any = None, d
 
 def span_for_weights(formula: str, sheet: Frame, design: Design) -> Host:
     """(samples, rank) orthonormal columns of the model, with its random effects if samples can still be told apart."""
-    if terms := split_formula(formula)[1]:
-        joint = nested_basis(design.basis, build_random(terms, sheet, design).z)[0]
-        if len(joint) - joint.shape[1] >= FEWEST_DF and twins(joint).sum() == twins(design.basis).sum():
-            return joint
+    terms = split_formula(formula)[1]
+    if not terms:
+        return design.basis
+    joint = nested_basis(design.basis, build_random(terms, sheet, design).z)[0]
+    n, rank = joint.shape
+    if n - rank >= FEWEST_DF and twins(joint).sum() == twins(design.basis).sum():
+        return joint
     return design.basis
 
 
 def twins(span: Host) -> Host:
     """(samples, samples) which have the same residuals but for their sign, as the two of a pair or of a group do."""
-    residual_maker = np.eye(len(span)) - span @ span.T
-    left = np.diag(residual_maker)
-    return (residual_maker**2 > 0.999 * np.outer(left, left) + 1e-12) | np.eye(len(span), dtype=bool)
+    residual_maker = _residual_maker(span)
+    variances = np.diag(residual_maker)
+    fully_correlated = residual_maker**2 > 0.999 * np.outer(variances, variances) + 1e-12
+    return fully_correlated | np.eye(len(span), dtype=bool)
+
+
+def _residual_maker(span: Host) -> Host:
+    """(samples, samples) I - H, which takes values to their residuals from orthonormal columns."""
+    return np.eye(len(span)) - span @ span.T
 
 
 def required_weights(responses: Responses, span: Host) -> Host:
@@ -101,61 +114,77 @@ def estimate_weights(responses: Responses, span: Host, *, tolerance: float | Non
     """
     n, rank = span.shape
     separately = responses.weights is not None or responses.table.has_missing()
-    fewest_values = _fewest_values(responses) if separately else 0
-    # The information only sets the pace of a search that goes to the end, so a rough one will do there.
-    pairs = _PAIRS if tolerance is None else _PAIRS // 20
-    informing = _spread_out(responses, pairs // n**2) if separately else responses
-    log_weights, last_step, damping, converged = np.zeros(n), np.zeros(n), 1.0, False
-    for _ in range(_MOST_STEPS):
+    fewest_values, informing, cost = 0, responses, 3 * n
+    if separately:
+        fewest_values = _fewest_values(responses)
+        # The information only sets the pace of a search that goes to the end, so a rough one will do there.
+        pairs = _PAIRS if tolerance is None else _PAIRS // 20
+        informing = _spread_out(responses, pairs // n**2)
+        cost = max(cost, 4 * rank**2)
+
+    log_weights, last_step = np.zeros(n), np.zeros(n)
+    damping, converged = 1.0, False
+    for steps_taken in range(_MOST_STEPS):
         weights = np.exp(log_weights)
         basis = _weighted_basis(span, np.sqrt(weights))
-        placed, cost = map_arrays(responses.space.floats, basis), max(3 * n, 4 * rank**2 * separately)
+        placed = map_arrays(responses.space.floats, basis)
+        arguments = placed, separately, fewest_values
         sums = responses.genes.sum(
-            _residual_sums, placed, separately, fewest_values, beside=(responses.weights,), cost=cost, least=400
+            _residual_sums, *arguments, beside=(responses.weights,), cost=cost, least=_GENES_PER_BLOCK
         )
         observed, expected, counts = fetch(*sums)
-        if not (n_genes := counts.max()):
+        if steps_taken == 0 and not np.isfinite(observed).all():
+            responses.reject_overflow()
+        n_genes = counts.max()
+        if not n_genes:
             return None
-        information = (
-            _information(informing, placed, fewest_values, expected)
-            if separately
-            else n_genes * _of_complete_gene(basis.q)
-        )
+        if separately:
+            information = _information(informing, placed, fewest_values, expected)
+        else:
+            information = n_genes * _of_complete_gene(basis.q)
         score = expected - observed + _PRIOR_GENES * (1 - weights)
         step = _scoring_step(score, information + _PRIOR_GENES * np.eye(n))
 
         gain = score @ step / (n_genes + _PRIOR_GENES) / (n - 1)
         enough = tolerance or _TOLERANCE * (1 if responses.weights is None else n_genes + _PRIOR_GENES)
-        longest, backwards = np.abs(step).max(), np.max(-step * np.sign(log_weights) * (np.abs(log_weights) > 1))
-        converged = bool(gain < enough and longest <= _LONGEST_STEP and backwards < _OVERSHOOT)
+        longest = np.abs(step).max()
+        converged = bool(gain < enough and longest <= _LONGEST_STEP and _retreat(log_weights, step) < _OVERSHOOT)
         # The information is only the expected one, so steps that swing to and fro are shortened.
-        damping = damping / 2 if step @ last_step < -0.8 * last_step @ last_step else min(1.25 * damping, 1.0)
-        log_weights, last_step = log_weights + step * damping / max(longest / _LONGEST_STEP, 1), step
+        swings = step @ last_step < -0.8 * last_step @ last_step
+        damping = damping / 2 if swings else min(1.25 * damping, 1.0)
+        log_weights = log_weights + step * damping / max(longest / _LONGEST_STEP, 1)
+        last_step = step
         if converged:
             break
     return SampleWeights(np.exp(log_weights), converged)
 
 
+def _retreat(log_weights: Host, step: Host) -> float:
+    """The furthest that a step takes back a log weight which is more than 1 from 0."""
+    return float(np.max(np.where(np.abs(log_weights) > 1, -step * np.sign(log_weights), 0.0)))
+
+
 def _count_values(y: Array, weights: Array | None) -> Array:
-    xp = space_of(y).xp
-    return xp.count_nonzero(~xp.isnan(y) if weights is None else ~xp.isnan(y) & (weights > 0), axis=1)
+    return space_of(y).xp.count_nonzero(has_value(y, weights), axis=1)
 
 
 def _fewest_values(responses: Responses) -> int:
     """How many values a gene must have: all, as in limma, unless that leaves few genes, as it does in proteomics."""
-    n, counts = responses.genes.shape[1], to_host(responses.genes.stack(_count_values, beside=(responses.weights,)))
-    return n if np.count_nonzero(counts == n) >= max(_FEWEST_COMPLETE, np.count_nonzero(counts) / 2) else 0
+    n = responses.genes.shape[1]
+    counts = to_host(responses.genes.stack(_count_values, beside=(responses.weights,)))
+    n_complete, n_measured = np.count_nonzero(counts == n), np.count_nonzero(counts)
+    return n if n_complete >= max(_FEWEST_COMPLETE, n_measured / 2) else 0
 
 
 def _weighted_basis(span: Host, roots: Host) -> Basis:
     q = np.linalg.qr(span * roots[:, None])[0]
     fits_constant = np.allclose(span @ span.sum(axis=0), 1)
-    return Basis(q, roots, roots @ q if fits_constant else None, True)
+    return Basis(q, roots, roots @ q if fits_constant else None, weighted=True)
 
 
 def _is_telling(solved: Solved, y: Array, fewest_values: int) -> Array:
     """Which genes have residuals that are more than rounding, and enough of them."""
-    rounding = (100 * space_of(y).eps) ** 2 * (solved.tss + solved.n * solved.mean**2)
+    rounding = rounding_share(space_of(y)) * (solved.tss + solved.n * solved.mean**2)
     return (solved.n - solved.rank >= FEWEST_DF) & (solved.n >= fewest_values) & (solved.rss > rounding)
 
 
@@ -163,22 +192,24 @@ def _residual_sums(
     y: Array, weights: Array | None, basis: Basis, separately: bool, fewest_values: int
 ) -> tuple[Array, Array, Array]:
     """(samples) sums over genes: of squared residuals over the gene's variance, of their expectations, and of 1."""
-    block, space = solve_block(y, weights, basis, separately), space_of(basis.q)
-    xp, solved, weights, (n, rank) = space.xp, block.solved, block.weights, basis.q.shape
-    residuals: Array = block.residuals
+    space = space_of(basis.q)
+    xp = space.xp
+    residuals: Array
+    solved, residuals, weights = solve_block(y, weights, basis, separately)
     telling = _is_telling(solved, y, fewest_values)
     precisions = xp.where(telling, (solved.n - solved.rank) / solved.rss, 0.0)
-    counts = xp.sum(space.floats(telling)) * space.ones(n)
+    # The count is repeated for each sample, so that all three sums leave the device in one read.
+    counts = xp.sum(space.floats(telling)) * space.ones(y.shape[1])
     if weights is None:
         return precisions @ (residuals * residuals), counts * (1 - row_dots(basis.q, basis.q)), counts
-    products = xp.reshape(linalg.outer(basis.q), (n, rank * rank))
-    leverages = weights * (xp.reshape(solved.inverse, (-1, rank * rank)) @ products.T)
+    leverages = weights * quadratic_forms(solved.inverse, basis.q)
     expected = xp.where((weights > 0) & telling[:, None], 1 - leverages, 0.0)
     return precisions @ (weights * residuals * residuals), column_sums(expected), counts
 
 
 def _of_complete_gene(q: Host) -> Host:
-    return _from_residual_makers((np.eye(len(q)) - q @ q.T)[None, ...])[0]
+    """(samples, samples) the information of one gene that has all its values, and no weights of its own."""
+    return _from_residual_makers(_residual_maker(q)[None, ...])[0]
 
 
 def _from_residual_makers(makers: Array) -> tuple[Array, Array]:
@@ -189,7 +220,8 @@ def _from_residual_makers(makers: Array) -> tuple[Array, Array]:
 
 
 def _information_block(y: Array, weights: Array | None, basis: Basis, fewest_values: int) -> tuple[Array, Array]:
-    block, space = solve_block(y, weights, basis, True, residuals=False), space_of(basis.q)
+    space = space_of(basis.q)
+    block = solve_block(y, weights, basis, separately=True, residuals=False)
     used = space.xp.where(_is_telling(block.solved, y, fewest_values)[:, None], block.weights, 0.0)
     scaled = space.xp.sqrt(used)[..., None] * basis.q
     identities = space.floats(used > 0)[..., None] * space.eye(basis.q.shape[0])
@@ -197,6 +229,7 @@ def _information_block(y: Array, weights: Array | None, basis: Basis, fewest_val
 
 
 def _spread_out(responses: Responses, count: int) -> Responses:
+    """About `count` genes, at even steps through the table."""
     n_genes = responses.genes.shape[0]
     count = min(n_genes, max(count, _FEWEST_GENES))
     return responses.subset(np.linspace(0, n_genes - 1, count).astype(int))
@@ -205,12 +238,13 @@ def _spread_out(responses: Responses, count: int) -> Responses:
 def _information(some: Responses, basis: Basis, fewest_values: int, expected: Host) -> Host:
     """That of some genes, scaled up to what each sample's residuals should add up to in all of them."""
     n = len(expected)
-    information, left = fetch(
-        *some.genes.sum(_information_block, basis, fewest_values, beside=(some.weights,), cost=3 * n * n)
-    )
-    is_seen = left > 1e-6
-    scales = np.sqrt(np.where(is_seen, np.maximum(expected, 0) / np.maximum(left, 1e-6), 0.0))
-    return information * np.outer(scales, scales) + np.diag(np.where(is_seen, 0.0, np.maximum(expected, 0)))
+    sums = some.genes.sum(_information_block, basis, fewest_values, beside=(some.weights,), cost=3 * n * n)
+    information, expected_of_some = fetch(*sums)
+    expected = np.maximum(expected, 0)
+    is_seen = expected_of_some > 1e-6
+    scales = np.sqrt(np.where(is_seen, expected / np.maximum(expected_of_some, 1e-6), 0.0))
+    # A sample that none of these genes has is taken to be independent of the others.
+    return information * np.outer(scales, scales) + np.diag(np.where(is_seen, 0.0, expected))
 
 
 def _scoring_step(score: Host, information: Host) -> Host:

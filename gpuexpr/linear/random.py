@@ -16,7 +16,7 @@ from gpuexpr.errors import InputError
 from gpuexpr.linear.design import Design
 from gpuexpr.linear.formula import RandomTerm, as_python, evaluate, variables_of
 from gpuexpr.linear.sheet import check_variables, with_factors
-from gpuexpr.table.result import Frame
+from gpuexpr.table.aliases import Frame
 
 
 class Component(NamedTuple):
@@ -56,10 +56,9 @@ def build_random(terms: list[RandomTerm], sheet: Frame, design: Design) -> Rando
         variables = variables_of(formula, sheet)
         check_variables(sheet, [*term.groups, *variables])
         matrix = evaluate(formula, with_factors(sheet, variables, {}, last_first=False))
-        grouped = sheet.reset_index(drop=True).groupby(list(term.groups), observed=True)
-        levels = [":".join(map(str, key if isinstance(key, tuple) else (key,))) for key in grouped.size().index]
-        members = grouped.ngroup().to_numpy()[:, None] == np.arange(len(levels))
-        for names in [list(matrix.columns)] if term.correlated else [[name] for name in matrix.columns]:
+        levels, members = _grouping(sheet, term.groups)
+        effect_sets = [list(matrix.columns)] if term.correlated else [[name] for name in matrix.columns]
+        for names in effect_sets:
             component, block = _component(":".join(term.groups), matrix[names], levels, members, components)
             components.append(component)
             blocks.append(block * design.roots[:, None])
@@ -68,10 +67,20 @@ def build_random(terms: list[RandomTerm], sheet: Frame, design: Design) -> Rando
     return random
 
 
+def _grouping(sheet: Frame, groups: tuple[str, ...]) -> tuple[list[str], Host]:
+    """The combinations of these columns that occur, and (samples, levels) which one each sample has."""
+    grouped = sheet.reset_index(drop=True).groupby(list(groups), observed=True)
+    keys = [key if isinstance(key, tuple) else (key,) for key in grouped.size().index]
+    members = grouped.ngroup().to_numpy()[:, None] == np.arange(len(keys))
+    return [":".join(map(str, key)) for key in keys], members
+
+
 def _component(
     group: str, matrix: Frame, levels: list[str], members: Host, earlier: list[Component]
 ) -> tuple[Component, Host]:
-    values, (n, count) = matrix.to_numpy(float), matrix.shape
+    """The component that follows the `earlier` ones, and its columns of Z."""
+    values = matrix.to_numpy(float)
+    n, count = values.shape
     if len(levels) < 2 or count * len(levels) >= n:
         raise InputError(
             f"{group!r} has {len(levels)} levels for {n} samples. A random term needs at least two levels, "
@@ -81,7 +90,7 @@ def _component(
     if np.linalg.matrix_rank(values / np.maximum(np.abs(values).max(axis=0), 1e-300)) < count:
         raise InputError(f"The random effects of {group!r} are combinations of each other; drop one.")
     back = np.linalg.inv(np.linalg.cholesky(moments)).T
-    first_column, first_entry = sum(c.columns.size for c in earlier), sum(len(c.entries) for c in earlier)
+    first_column, first_entry = _sizes(earlier)
     columns = first_column + np.arange(count * len(levels)).reshape(count, -1)
     entries = first_entry + np.arange(count * (count + 1) // 2)
     block = ((values @ back)[:, :, None] * members[:, None, :]).reshape(n, -1)
@@ -93,9 +102,17 @@ def cells(component: Component) -> list[tuple[int, int]]:
     return [(row, column) for column, row in combinations_with_replacement(range(len(component.effects)), 2)]
 
 
+def _sizes(components: list[Component]) -> tuple[int, int]:
+    """How many columns of Z, and how many entries, these components take."""
+    return sum(one.columns.size for one in components), sum(len(one.entries) for one in components)
+
+
 def _structure(components: list[Component]) -> tuple[Host, Host, Host]:
-    count, q = sum(len(c.entries) for c in components), sum(c.columns.size for c in components)
-    patterns, quadratic, diagonal = np.zeros((count, q, q)), np.zeros((count,) * 3), np.zeros(count, bool)
+    """The `patterns`, `quadratic` and `diagonal` of `RandomDesign`."""
+    q, count = _sizes(components)
+    patterns = np.zeros((count, q, q))
+    quadratic = np.zeros((count, count, count))
+    diagonal = np.zeros(count, bool)
     for component in components:
         place = dict(zip(cells(component), component.entries, strict=True))
         for (row, column), k in place.items():
@@ -110,12 +127,14 @@ def _structure(components: list[Component]) -> tuple[Host, Host, Host]:
 
 def _check_identifiable(random: RandomDesign, design: Design) -> None:
     """Each variance must leave its own trace on the residuals of the fixed effects."""
-    left = random.z - design.basis @ (design.basis.T @ random.z)
+    left = random.z - design.projected(random.z)
     cross = left.T @ left
     products = cross @ random.patterns
     traces = np.append(len(left) - design.basis.shape[1], np.trace(products, axis1=1, axis2=2))
+    # The inner products of what each variance adds to the residuals' covariance, the residual variance first.
     gram = np.block([[traces[None, :]], [traces[1:, None], np.einsum("kij,lji->kl", products, products)]])
     for component in random.components:
+        # The residual variance, and the entries up to this component's last.
         size = component.entries[-1] + 2
         scale = np.sqrt(np.diag(gram)[:size].clip(1e-6))
         if np.linalg.eigvalsh(gram[:size, :size] / np.outer(scale, scale))[0] < 1e-9:

@@ -13,10 +13,18 @@ from gpuexpr.backend.space import Array, Host, namespace, space_of, to_host
 from gpuexpr.linear.design import Design
 from gpuexpr.linear.profile import Dense, Diagonal, Profile, minimise
 from gpuexpr.linear.random import RandomDesign
-from gpuexpr.linear.squares import Basis, Solved, solve_block
+from gpuexpr.linear.squares import Basis, Solved, rounding_share, solve_block
 
 #: A loading below this is zero.
 _VANISHED = 1e-5
+
+
+class Spectrum(NamedTuple):
+    #: (1, q) the eigenvalues of Z'PZ and of Z'Z.
+    cross: Array
+    whole: Array
+    #: (q, q) the eigenvectors of Z'PZ, by which the plan's `z` has been rotated.
+    rotation: Array
 
 
 class Plan(NamedTuple):
@@ -26,8 +34,8 @@ class Plan(NamedTuple):
     patterns: Array
     quadratic: Array
     diagonal: Array
-    #: For one variance and a shared design: the eigenvalues of Z'PZ and Z'Z, and the rotation of `z`.
-    spectrum: tuple[Array, Array, Array] | None
+    #: For one variance and a shared design.
+    spectrum: Spectrum | None
 
 
 class Plans(NamedTuple):
@@ -69,19 +77,15 @@ class Mixed(NamedTuple):
 
 
 def make_plan(random: RandomDesign, design: Design, shared: bool) -> Plan:
+    """On the host. Genes that share their design and have one variance are fitted in Z'PZ's eigenvectors."""
     if not shared or len(random.diagonal) > 1:
         return Plan(random.z, random.patterns, random.quadratic, random.diagonal, None)
-    left = random.z - design.basis @ (design.basis.T @ random.z)
+    left = random.z - design.projected(random.z)
     values, rotation = np.linalg.eigh(left.T @ left)
     values = np.where(values > 1e-11 * values.max(), values, 0.0)
     whole: Host = np.sum(random.z**2, axis=0)
-    return Plan(
-        random.z @ rotation,
-        np.ones((1, 1, 1)),
-        random.quadratic,
-        random.diagonal,
-        (values[None], whole[None], rotation),
-    )
+    spectrum = Spectrum(values[None], whole[None], rotation)
+    return Plan(random.z @ rotation, np.ones((1, 1, 1)), random.quadratic, random.diagonal, spectrum)
 
 
 def fit_block(y: Array, weights: Array | None, basis: Basis, plans: Plans, reml: bool) -> tuple[Array, ...]:
@@ -105,7 +109,8 @@ def for_each_kind(
     if weights is not None:
         return tuple(step(_reduce(y, weights, basis, plans.own, True, reml), None))
     space = space_of(y)
-    holed, parts = to_host(space.xp.any(space.xp.isnan(y), axis=1)), []
+    holed = to_host(space.xp.any(space.xp.isnan(y), axis=1))
+    parts = []
     for separately, plan in ((False, plans.shared), (True, plans.own)):
         if (holed == separately).any():
             rows = space.index(np.flatnonzero(holed == separately))
@@ -122,7 +127,7 @@ def _reduce(y: Array, weights: Array | None, basis: Basis, plan: Plan, separatel
     overlap = basis.q.T @ weighted_z
     regression = solved.inverse @ overlap
     # A gene with nothing to fit is given a harmless problem, and its status later.
-    sound = (solved.rss > (100 * space.eps) ** 2 * solved.tss) & (solved.n > solved.rank)
+    sound = (solved.rss > rounding_share(space) * solved.tss) & (solved.n > solved.rank)
     rss = xp.where(sound, solved.rss, 1.0)
     scores = xp.where(sound[:, None], (residuals if weights is None else residuals * weights) @ plan.z, 0.0)
     df = xp.maximum(solved.n - solved.rank if reml else solved.n, 1.0)
@@ -142,11 +147,12 @@ def at_entries(reduced: Reduced, entries: Array, jacobian: Array, variance: Arra
     damped = profile.damped(entries, xp.concat([transposed, scores[..., None]], axis=2))
     patterned = profile.patterned(damped)
     shrunk = xp.sum(entries[..., None, None] * patterned, axis=1)
+    # The last column, from the scores, corrects the coordinates; the others correct their covariance.
     corrections = regression @ shrunk
     covariance = (solved.inverse + corrections[..., :-1]) * variance[:, None, None]
     by_entry = damped[:, None, :, :-1].mT @ patterned[..., :-1] * variance[:, None, None, None]
     slopes = xp.reshape(jacobian.mT @ xp.reshape(by_entry, (*entries.shape, -1)), by_entry.shape)
-    effects = shrunk[..., -1] if plan.spectrum is None else shrunk[..., -1] @ plan.spectrum[2].T
+    effects = shrunk[..., -1] if plan.spectrum is None else shrunk[..., -1] @ plan.spectrum.rotation.T
     return solved.coordinates - corrections[..., -1], covariance, slopes, effects
 
 
@@ -179,11 +185,11 @@ def _profile(
     plan: Plan, weighted_z: Array, overlap: Array, regression: Array, scores: Array, df: Array, reml: bool
 ) -> Profile:
     """The deviance of responses scaled to a residual sum of squares of 1."""
-    kind: type[Profile]
     if plan.spectrum is None:
         whole = plan.z.T @ weighted_z
-        kind, cross = Dense, whole - overlap.mT @ regression
+        cross = whole - overlap.mT @ regression
     else:
-        kind, (cross, whole, _) = Diagonal, plan.spectrum
+        cross, whole, _ = plan.spectrum
+    kind = Dense if plan.spectrum is None else Diagonal
     rss = namespace(df).ones_like(df)
     return kind(cross, None if reml else whole, scores, rss, df, plan.patterns, plan.quadratic)

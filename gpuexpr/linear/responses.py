@@ -1,7 +1,8 @@
 """The genes to be fitted, with their weights, and passes over them for any design."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import NoReturn
 
 import numpy as np
 
@@ -11,7 +12,8 @@ from gpuexpr.backend.space import Array, Host, Space, map_arrays, space_of, to_h
 from gpuexpr.errors import InputError
 from gpuexpr.linear.design import Design
 from gpuexpr.linear.inference import CONSTANT, EXACT, NO_DATA, NO_DF, OK
-from gpuexpr.linear.squares import Basis, Solved, solve_block
+from gpuexpr.linear.squares import Basis, Solved, has_value, rounding_share, solve_block
+from gpuexpr.table.aliases import Data
 from gpuexpr.table.containers import Table, take_in
 from gpuexpr.table.frames import with_named_rows
 from gpuexpr.table.labels import align, align_columns
@@ -20,7 +22,9 @@ _GENES_PER_BLOCK = 400
 
 
 def _solve(y: Array, weights: Array | None, basis: Basis, separately: bool) -> tuple[Array, ...]:
-    return tuple(solve_block(y, weights, basis, separately, residuals=False).solved)[: None if separately else -2]
+    """The fields of `Solved`, less its last two where all genes share those matrices."""
+    fields = tuple(solve_block(y, weights, basis, separately, residuals=False).solved)
+    return fields if separately else fields[:-2]
 
 
 def _plain_means(y: Array) -> Array:
@@ -46,12 +50,15 @@ class Responses:
         weighted = bool((design.roots != 1).any())
         return map_arrays(self.space.floats, Basis(design.basis, design.roots, design.constant, weighted))
 
-    def stack(self, step: Any, design: Design, *args: Any, cost: int = 0, least: int = _GENES_PER_BLOCK) -> Any:
-        """``step(y, weights, basis, *args)`` over blocks of genes."""
+    def stack(
+        self, step: Callable[..., Array], design: Design, *args: object, cost: int = 0, least: int = _GENES_PER_BLOCK
+    ) -> Array:
+        """``step(y, weights, basis, *args)`` over blocks of genes. Its array, or each of its tuple, is stacked."""
         cost = max(cost, 3 * self.genes.shape[1], 4 * design.basis.shape[1] ** 2)
         return self.genes.stack(step, self.basis(design), *args, beside=(self.weights,), cost=cost, least=least)
 
     def subset(self, index: Host) -> "Responses":
+        """The genes at these positions, in any order and with repeats."""
         distinct, back = np.unique(index, return_inverse=True)
         weights = None if self.weights is None else take_rows(self.weights, index)
         return Responses(self.table, Rows(take_rows(self.genes.take(distinct), back)), weights)
@@ -61,30 +68,37 @@ class Responses:
         xp, least = self.space.xp, 2 * _GENES_PER_BLOCK
         if self.weights is None:
             parts = self.stack(_solve, design, False, least=least)
-            if to_host(xp.all(xp.isfinite(parts[1]))):
-                identity = self.space.eye(design.basis.shape[1])[None, ...]
-                return Solved._make((*parts, identity, identity))
+            identity = self.space.eye(design.basis.shape[1])[None, ...]
+            solved = Solved._make((*parts, identity, identity))
+            if to_host(xp.all(xp.isfinite(solved.rss))):
+                return solved
         solved = Solved(*self.stack(_solve, design, True, least=least))
         if not to_host(xp.all(xp.isfinite(solved.rss))):
-            self.table.reject_non_finite(allow_missing=True)
-            raise InputError("y has values too large to square; rescale it.")
+            self.reject_overflow()
         return solved
+
+    def reject_overflow(self) -> NoReturn:
+        """Say why a sum of squares is not finite: a value is infinite, or too large."""
+        self.table.reject_non_finite(allow_missing=True)
+        raise InputError("y has values too large to square; rescale it.")
 
     def plain_means(self) -> Host:
         """Each gene's unweighted mean over the values that it has, or 0 if it has none."""
         return to_host(self.genes.stack(_plain_means)).astype(float)
 
     def status(self, solved: Solved) -> Host:
+        """(genes) positions in `STATUSES`. Rounding is that of the table's own float type."""
         rss, tss, mean, n, rank = fetch(solved.rss, solved.tss, solved.mean, solved.n, solved.rank)
         rounding = n * (4 * self.table.space.eps * mean) ** 2
-        exact = rss <= rounding + (100 * self.table.space.eps) ** 2 * tss
+        exact = rss <= rounding + rounding_share(self.table.space) * tss
         return np.select([n == 0, n <= rank, tss <= rounding, exact], [NO_DATA, NO_DF, CONSTANT, EXACT], OK)
 
 
-def take_responses(table: Table, weights: Any) -> tuple[Responses, Host | None]:
+def take_responses(table: Table, weights: Data) -> tuple[Responses, Host | None]:
     """The responses, and the weights of whole samples if `weights` has one dimension."""
     weights = with_named_rows(weights)
-    if weights is None or (weights.ndim if hasattr(weights, "ndim") else np.ndim(weights)) < 2:
+    n_axes = weights.ndim if hasattr(weights, "ndim") else np.ndim(weights)
+    if n_axes < 2:
         return Responses(table, table.rows.transposed(), None), table.weights(weights)
     weights = align_columns(align(weights, table.row_names, "weights"), table.column_names, "weights")
     values = table.space.wide.floats(take_in(weights, None, "weights").array())
@@ -98,5 +112,6 @@ def take_responses(table: Table, weights: Any) -> tuple[Responses, Host | None]:
 def log_weights(y: Array, weights: Array | None, basis: Basis) -> Array:
     """Per gene, the summed log of the weights, which a likelihood includes."""
     space = space_of(basis.q)
+    xp = space.xp
     combined = basis.roots**2 * (1.0 if weights is None else space.floats(weights))
-    return space.xp.sum(space.xp.where(~space.xp.isnan(y) & (combined > 0), space.xp.log(combined), 0.0), axis=1)
+    return xp.sum(xp.where(has_value(y, combined), xp.log(combined), 0.0), axis=1)

@@ -8,9 +8,11 @@ from typing import NamedTuple
 
 from gpuexpr.backend import linalg
 from gpuexpr.backend.ops import contiguous, row_dots
-from gpuexpr.backend.space import Array, space_of, to_host
+from gpuexpr.backend.space import Array, Space, space_of, to_host
 
+#: A column is aliased when those before it leave no more than this share of its squared length.
 _ALIASED = 1e-9
+#: A residual sum of squares below this share of the total is summed afresh, rather than taken as a difference.
 _CLOSE_FIT = 1e-3
 
 
@@ -54,11 +56,8 @@ def inverse_of(gram: Array) -> tuple[Array, Array, Array]:
     margin = max(1.0, _ALIASED / linalg.pivot_floor(gram))
     scale = xp.broadcast_to(margin * xp.mean(linalg.diagonal(gram), axis=-1, keepdims=True), gram.shape[:-1])
     factors, kept = linalg.skipping_cholesky(gram, scale)
-    return (
-        linalg.invert_lower(factors),
-        kept,
-        2 * xp.sum(xp.log(xp.where(kept, linalg.diagonal(factors), 1.0)), axis=-1),
-    )
+    pivots = xp.where(kept, linalg.diagonal(factors), 1.0)
+    return linalg.invert_lower(factors), kept, 2 * xp.sum(xp.log(pivots), axis=-1)
 
 
 def weighted_gram(weights: Array, columns: Array) -> Array:
@@ -67,23 +66,47 @@ def weighted_gram(weights: Array, columns: Array) -> Array:
     return xp.reshape(weights @ xp.reshape(linalg.outer(columns), (n, r * r)), (-1, r, r))
 
 
+def quadratic_forms(matrices: Array, rows: Array) -> Array:
+    """(genes, m) values ``row' matrix row`` of (genes, r, r) matrices and (m, r) rows, in one product."""
+    xp, (m, r) = space_of(rows).xp, rows.shape
+    return xp.reshape(matrices, (-1, r * r)) @ xp.reshape(linalg.outer(rows), (m, r * r)).T
+
+
+def has_value(y: Array, weights: Array | None) -> Array:
+    """(genes, samples) which values are neither missing nor of weight 0."""
+    present = ~space_of(y).xp.isnan(y)
+    return present if weights is None else present & (weights > 0)
+
+
+def rounding_share(space: Space) -> float:
+    """The share of a sum of squares that an exact fit may leave, by rounding alone."""
+    return (100 * space.eps) ** 2
+
+
 def solve_block(y: Array, weights: Array | None, basis: Basis, separately: bool, *, residuals: bool = True) -> Block:
+    """Fit (genes, samples) `y`. Missing values and the `weights` of single values need it done `separately`."""
     space = space_of(basis.q)
-    xp, y, r = space.xp, space.floats(y), basis.q.shape[1]
+    xp, r = space.xp, basis.q.shape[1]
+    y = space.floats(y)
     mass = basis.roots**2
     if separately:
         y = contiguous(y)
         present = ~xp.isnan(y) & (mass > 0)
         weights = space.floats(present) if weights is None else xp.where(present, space.floats(weights), 0.0)
-        y, count = xp.where(weights > 0, y, 0.0), xp.sum(space.floats(weights > 0), axis=1)
+        y = xp.where(weights > 0, y, 0.0)
+        count = xp.sum(space.floats(weights > 0), axis=1)
         mean = (weights * y) @ mass / xp.maximum(weights @ mass, space.tiny)
         gram = weighted_gram(weights, basis.q)
         whitening, kept, log_determinant = inverse_of(gram)
-        inverse, rank = whitening.mT @ whitening, xp.sum(space.floats(kept), axis=1)
+        inverse = whitening.mT @ whitening
+        rank = xp.sum(space.floats(kept), axis=1)
     else:
-        mean, ones = y @ (mass / xp.sum(mass)), space.ones(y.shape[0])
-        count, rank, log_determinant = ones * xp.sum(space.floats(mass > 0)), ones * r, ones * 0
+        mean = y @ (mass / xp.sum(mass))
+        ones = space.ones(y.shape[0])
+        count = ones * xp.sum(space.floats(mass > 0))
+        rank, log_determinant = ones * r, ones * 0
         gram = inverse = space.eye(r)[None, ...]
+
     # Centring first keeps the digits of a gene whose variation is small beside its level.
     centred = y - (0.0 if basis.constant is None else mean[:, None])
     if basis.weighted:

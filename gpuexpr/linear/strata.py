@@ -44,8 +44,9 @@ def make_grid(random: RandomDesign, design: Design) -> Grid:
     columns = [random.components[k].columns.ravel() for k in order]
     expectations, dfs = _expected_squares([random.z[:, own] for own in columns], design.basis)
     residual_df = max(len(random.z) - design.basis.shape[1] - dfs.sum(), 1)
-    steps = np.minimum(1.3 * np.sqrt(2 / dfs + 2 / residual_df), _STEPS[len(order) - 1])
-    end = _ENDS[len(order) - 1]
+    end, widest_step = _ENDS[len(order) - 1], _STEPS[len(order) - 1]
+    log_f_deviations = np.sqrt(2 / dfs + 2 / residual_df)
+    steps = np.minimum(1.3 * log_f_deviations, widest_step)
     places = [np.linspace(0, end, int(np.ceil(end / step)) + 1) for step in steps]
     if np.prod([len(own) for own in places]) > _MOST_POINTS:
         raise Unshareable("the random terms have too many levels for that; each gene's own samples say enough")
@@ -61,7 +62,8 @@ def _all_combinations(axes: list[Host]) -> Host:
 
 def _expected_squares(blocks: list[Host], fixed: Host) -> tuple[Host, Host]:
     """What each variance adds to each term's mean square, and the terms' df, with the coarsest term fitted first."""
-    expectations, dfs, fitted = np.zeros((len(blocks), len(blocks))), np.zeros(len(blocks)), fixed
+    expectations, dfs = np.zeros((len(blocks), len(blocks))), np.zeros(len(blocks))
+    fitted = fixed
     for k in reversed(range(len(blocks))):
         fitted, first = nested_basis(fitted, blocks[k])
         stratum = fitted[:, first:]
@@ -81,7 +83,8 @@ def on_grid(cross: Array, scores: Array, grid: Grid) -> tuple[Array, Array]:
     if cross.ndim == 2:
         return _along_axis(cross, scores, grid.axes[0])[:2]
     order = xp.concat(list(grid.columns))
-    cross, scores = xp.take(xp.take(cross, order, axis=1), order, axis=2), xp.take(scores, order, axis=1)
+    cross = xp.take(xp.take(cross, order, axis=1), order, axis=2)
+    scores = xp.take(scores, order, axis=1)
     log_volume, explained = _absorb(cross, scores, [own.shape[0] for own in grid.columns], grid.axes)
     return xp.reshape(log_volume, (log_volume.shape[0], -1)), xp.reshape(explained, (explained.shape[0], -1))
 
@@ -104,6 +107,8 @@ def _absorb(cross: Array, scores: Array, sizes: list[int], axes: tuple[Array, ..
     log_volume, explained, gains = _along_axis(values, rotated, axes[0])
     if len(sizes) == 1:
         return log_volume, explained
+
+    # What is left of the later terms gains an axis, for the first term's ratios.
     links = cross[..., size:, :size] @ vectors
     each_links = xp.expand_dims(links, axis=-3)
     left_cross = xp.expand_dims(cross[..., size:, size:], axis=-3) - (each_links * gains[..., None, :]) @ each_links.mT

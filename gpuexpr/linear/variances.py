@@ -4,16 +4,17 @@ These work on one number per gene, on the host.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gpuexpr.backend.space import Host, to_host
 from gpuexpr.errors import InputError
+from gpuexpr.table.aliases import Frame, Vector
 from gpuexpr.table.frames import with_named_rows
 from gpuexpr.table.intake import finite_numbers
 from gpuexpr.table.labels import Names, align, encode_labels
-from gpuexpr.table.result import Frame, from_records
+from gpuexpr.table.result import from_records
 
 
 class Variances(NamedTuple):
@@ -22,10 +23,10 @@ class Variances(NamedTuple):
     variance: Host
     df: Host
     prior_df: float | None = None
-    prior_variance: Any = None
+    prior_variance: float | Host | None = None
 
 
-def variance_groups(own: Host, genes: Names, groups: Any, thresholds: Sequence[float] | None) -> Host | None:
+def variance_groups(own: Host, genes: Names, groups: Vector, thresholds: Sequence[float] | None) -> Host | None:
     """Codes of the genes' groups: as given, or by cutting their own variances at the thresholds."""
     if groups is not None and thresholds is not None:
         raise InputError("Give groups of genes or thresholds on their variances, not both.")
@@ -40,6 +41,7 @@ def variance_groups(own: Host, genes: Names, groups: Any, thresholds: Sequence[f
 
 
 def pooled(rss: Host, df: Host, codes: Host) -> Variances:
+    """One variance for all the genes of each code."""
     summed_df = np.bincount(codes, df)
     with np.errstate(all="ignore"):
         return Variances((np.bincount(codes, rss) / summed_df)[codes], summed_df[codes])
@@ -54,12 +56,15 @@ def compare_variance_models(rss: Host, df: Host, log_determinants: Host, codes: 
         raise InputError("No gene has a residual variance to compare.")
     rss, df = rss[used], df[used]
     models = {"common": np.zeros(len(df), int), "per_gene": np.arange(len(df))}
-    models |= {} if codes is None else {"groups": codes[used]}
-    records: list[dict[str, Any]] = []
+    if codes is not None:
+        models["groups"] = codes[used]
+    records, deviances = [], {}
     for name, members in models.items():
-        variance, count = pooled(rss, df, members).variance, len(np.unique(members))
+        variance = pooled(rss, df, members).variance
+        count = len(np.unique(members))
         deviance = float(np.sum(df * np.log(2 * np.pi * variance) + rss / variance + log_determinants[used]))
-        ratio = records[0]["deviance"] - deviance if records else np.nan
+        deviances[name] = deviance
+        ratio = np.nan if name == "common" else deviances["common"] - deviance
         records.append(
             {
                 "model": name,

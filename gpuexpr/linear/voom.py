@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from gpuexpr.stats.counts import library_sizes
 from gpuexpr.stats.lowess import lowess
 from gpuexpr.stats.normalize import BETWEEN_SAMPLES, normalize_samples
 from gpuexpr.stats.prepare import table_like
+from gpuexpr.table.aliases import Data, Sheet
 from gpuexpr.table.containers import Table, computing
 from gpuexpr.table.result import Result
 
@@ -32,8 +33,8 @@ class Voom(Result):
     (samples) are already part of `weights`; they are None unless they were asked for.
     """
 
-    values: Any
-    weights: Any
+    values: Data
+    weights: Data
     library_sizes: Array
     levels: Host
     variances: Host
@@ -43,9 +44,9 @@ class Voom(Result):
 
 
 def voom(
-    counts: Any,
+    counts: Data,
     formula: str,
-    samples: Any,
+    samples: Sheet,
     *,
     normalization: str = "tmm",
     min_count: float = 0,
@@ -94,29 +95,41 @@ def weigh_counts(
     """
     check_between("min_count", min_count, 0, np.inf)
     check_choice("normalization", normalization, ("tmm", "total", *BETWEEN_SAMPLES))
-    wide, genes = table.space.wide, table.shape[1]
-    xp, raw = wide.xp, wide.floats(table.array())
+    wide = table.space.wide
+    xp = wide.xp
+    raw = wide.floats(table.array())
     libraries = library_sizes(table, raw, "tmm" if normalization == "tmm" else "total")
-    logs, offsets = xp.log2((raw + 0.5) / (libraries[:, None] + 1) * 1e6), xp.log2(libraries + 1) - math.log2(1e6)
-    enough = raw >= (min_count / float(np.median(to_host(libraries)))) * libraries[:, None]
-    tested = xp.count_nonzero(enough, axis=0) >= smallest_group(design)
+    logs = xp.log2((raw + 0.5) / (libraries[:, None] + 1) * 1e6)
+    offsets = xp.log2(libraries + 1) - math.log2(1e6)
+    least_share = min_count / float(np.median(to_host(libraries)))
+    tested = xp.count_nonzero(raw >= least_share * libraries[:, None], axis=0) >= smallest_group(design)
     if normalization in BETWEEN_SAMPLES:
         # The zeros of weak genes would otherwise be most of what is made equal.
         logs = xp.where(tested, normalize_samples(xp.where(tested, logs, xp.nan), normalization), logs)
+
     responses = take_responses(table.holding(logs), None)[0]
     level, seen, kept = fetch(xp.mean(logs, axis=0) + xp.mean(offsets), xp.any(raw > 0, axis=0) & tested, tested)
-    trend = _fit_trend(responses, design, offsets, level, seen > 0)
-    weights, quality = trend.weights * wide.floats(tested)[:, None], None
+    seen = seen > 0
+    trend = _fit_trend(responses, design, offsets, level, seen)
+    gene_weights = wide.floats(tested)[:, None]
+    quality = None
     if span is not None:
         # The trend and the samples' weights each depend on the other; two rounds settle both (Liu et al. 2015).
-        judged = wide.floats(tested)[:, None] * (1.0 if missing is None else wide.floats(~missing.T))
+        judged = gene_weights if missing is None else gene_weights * wide.floats(~missing.T)
         first = required_weights(replace(responses, weights=trend.weights * judged), span)
-        trend = _fit_trend(responses, replace(design, roots=np.sqrt(first)), offsets, level, seen > 0)
+        trend = _fit_trend(responses, replace(design, roots=np.sqrt(first)), offsets, level, seen)
         quality = required_weights(replace(responses, weights=trend.weights * judged), span)
-        weights = trend.weights * wide.floats(tested)[:, None] * wide.floats(quality)
-    left_out = genes - int(kept.sum())
-    notes = (f"{counted(left_out, 'gene')} with too few reads (under {min_count:g}) were not tested.",) * (left_out > 0)
-    return Voom(logs, weights.T, libraries, level[seen > 0], trend.variances, trend.points, notes, quality)
+    weights = trend.weights * gene_weights
+    if quality is not None:
+        weights = weights * wide.floats(quality)
+
+    notes = []
+    if left_out := table.shape[1] - int(kept.sum()):
+        notes.append(
+            f"{counted(left_out, 'gene')} with too few reads (under {min_count:g}) were not tested: a gene needs that "
+            f"many, at the median depth, in {counted(smallest_group(design), 'sample')}."
+        )
+    return Voom(logs, weights.T, libraries, level[seen], trend.variances, trend.points, tuple(notes), quality)
 
 
 class _Trend(NamedTuple):
@@ -144,7 +157,8 @@ def _fit_trend(responses: Responses, design: Design, offsets: Array, level: Host
 def _weights(
     y: Array, _: None, basis: Basis, offsets: Array, places: tuple[float, ...], heights: tuple[float, ...]
 ) -> Array:
-    fitted = y - solve_block(y, None, basis, False).residuals / basis.roots
+    """(genes, samples) inverse variances at each fitted log count. The trend's `heights` are variances^(1/4)."""
+    fitted = y - solve_block(y, None, basis, separately=False).residuals / basis.roots
     expected = interpolate(fitted + offsets, np.array(places), np.array(heights))
     precisions = 1 / (expected * expected)
     return precisions * precisions

@@ -31,8 +31,8 @@ class Trained(NamedTuple):
 def _markov(scan: Scan, initial: Host, transitions: Host, parameters: Gaussians) -> Markov:
     space = scan.space
     emissions = densities(parameters._replace(proportions=np.ones_like(parameters.proportions)))[0]
-    floored = (np.maximum(p, smallest_probability(space)) for p in (initial, transitions))
-    return map_arrays(space.floats, Markov(next(floored), next(floored), emissions))
+    floor = smallest_probability(space)
+    return map_arrays(space.floats, Markov(np.maximum(initial, floor), np.maximum(transitions, floor), emissions))
 
 
 def baum_welch(
@@ -50,7 +50,7 @@ def baum_welch(
     with progress("Baum-Welch", max_iter) as report:
         for iteration in range(max_iter + 1):
             model = _markov(scan, initial, moves, parameters)
-            totals = Totals(*(part[0] for part in fetch(*(part[None, ...] for part in scan.totals(model)))))
+            totals = _in_one_read(scan.totals(model))
             origins = parameters.means.astype(scan.space.host_dtype)
             updated, new_moves = _maximise(family, totals, origins, parameters, moves)
             change = max(largest_change(updated, parameters).item(), np.abs(new_moves - moves).max())
@@ -62,6 +62,12 @@ def baum_welch(
                 break
             parameters, moves = updated, new_moves
     return Trained(parameters._replace(proportions=updated.proportions), moves, tuple(history), converged, model)
+
+
+def _in_one_read(totals: Totals) -> Totals:
+    """`fetch` wants a common first axis."""
+    fetched = fetch(*(part[None, ...] for part in totals))
+    return Totals(*(part[0] for part in fetched))
 
 
 def _maximise(
@@ -82,7 +88,8 @@ def _maximise(
     updated = family.maximise(moments, parameters)
     factors, invertible = linalg.cholesky(updated.covariances)
     # A variance that falls a millionfold in one step is collapsing.
-    steady = np.all(linalg.diagonal(factors) > 1e-3 * linalg.diagonal(linalg.cholesky(held.covariances)[0]), axis=-1)
+    factors_before, _ = linalg.cholesky(held.covariances)
+    steady = np.all(linalg.diagonal(factors) > 1e-3 * linalg.diagonal(factors_before), axis=-1)
     return choose(np.all(invertible & steady, axis=1), updated, held), moves
 
 

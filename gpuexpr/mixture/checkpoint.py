@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from gpuexpr.backend.space import Host
 from gpuexpr.backend.storage import PathLike, load_archive, save_archive
 from gpuexpr.errors import InputError
 from gpuexpr.mixture.driver import Batch, Driver
@@ -54,11 +55,16 @@ def _flatten(batch: Batch) -> dict[str, Any]:
     return arrays
 
 
-def _load(path: PathLike, identity: str, signature: Any) -> Batch:
+def _load(path: PathLike, identity: str, signature: Host) -> Batch:
     facts, arrays = load_archive(path, _KIND, _VERSION)
     stored = arrays.pop("signature")
     # Compared with a tolerance, since the job may resume on a machine that rounds otherwise.
     if facts["identity"] != identity or not np.allclose(stored, signature, 1e-7, 1e-12 * abs(stored).max()):
         raise InputError(f"The checkpoint {path} is of other data or options. Delete it, or give another path.")
-    state = {name: Gaussians(*(arrays.pop(f"{name}.{part}") for part in Gaussians._fields)) for name in _TRIPLES}
-    return Batch(**state, level=int(arrays.pop("level")), form=int(arrays.pop("form")), **arrays)
+
+    def triple(name: str) -> Gaussians:
+        return Gaussians(*(arrays.pop(f"{name}.{part}") for part in Gaussians._fields))
+
+    source, parameters, moments = map(triple, _TRIPLES)
+    level, form = int(arrays.pop("level")), int(arrays.pop("form"))
+    return Batch(source, parameters, moments, level=level, form=form, **arrays)

@@ -51,7 +51,8 @@ def maximise(families: Sequence[Family], moments: Gaussians, previous: Gaussians
     for family, members in groupby(families):
         span = slice(start, start + len(list(members)))
         whole = span == slice(0, len(families))
-        parts.append(family.maximise(*((moments, previous) if whole else cut_each((moments, previous), span))))
+        own_moments, own_previous = (moments, previous) if whole else cut_each((moments, previous), span)
+        parts.append(family.maximise(own_moments, own_previous))
         start = span.stop
     return concatenate(parts)
 
@@ -71,9 +72,9 @@ def cycle(sample: Sample, families: Sequence[Family], state: State, form: int) -
     landing = sample.expect(leapt, form)
     settled = maximise(families, landing.moments, leapt)
     final = sample.expect(settled, form)
-    better = landing.valid & final.valid & ~final.overflow & (final.amplification < 100 * plain.amplification)
+    sound = landing.valid & final.valid & ~final.overflow & (final.amplification < 100 * plain.amplification)
     noise = rounding_noise(sample, plain.amplification, plain.log_likelihood)
-    better = better & (final.log_likelihood >= plain.log_likelihood - noise)
+    better = sound & (final.log_likelihood >= plain.log_likelihood - noise)
 
     longer = xp.where(length >= state.reach, state.reach * _LEAP_GROWTH, state.reach)
     reached = State(

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 
@@ -24,6 +25,8 @@ _SUMMARY_TOLERANCE = 1e-4
 #: A start is set aside when this many times its last gain would not bring it near the leader.
 _PATIENCE = 50
 _NEAR = 5.0
+#: Two starts are twins if their log-likelihoods are this close, and each component this near one of the other's.
+_TWINS_GAP_PER_ROW, _TWINS_DISTANCE = 1e-5, 0.03
 _FIRST_REACH = 4.0
 #: Up to this many covariances' cells, the host makes an M-step sooner than a GPU could be told to.
 _SMALL_M_STEP = 2**16
@@ -146,7 +149,8 @@ class Driver:
         # A summary's likelihood says little of a bar, and a young start may still be crossing a plateau.
         leader = max(leader, bar) if batch.level > 0 else leader
         young = ((batch.level == 0) | self._is_given) & (batch.iterations < _TIME_TO_ESCAPE)
-        hopeful = contenders & (young | (batch.log_likelihood + _PATIENCE * batch.gain + _NEAR >= leader))
+        may_catch_up = batch.log_likelihood + _PATIENCE * batch.gain + _NEAR >= leader
+        hopeful = contenders & (young | may_catch_up)
         undecided = members & ((batch.status == RUNNING) | (batch.status == OUTRANKED))
         batch.status[undecided] = np.where(hopeful[undecided], RUNNING, OUTRANKED)
 
@@ -154,14 +158,10 @@ class Driver:
         """Starts that have reached the same point, up to the order of components, go on as one."""
         starts = np.flatnonzero(members & self._at_work(batch))
         starts = starts[np.argsort(-batch.log_likelihood[starts], kind="stable")]
-        near = np.diff(batch.log_likelihood[starts]) >= -1e-5 * self.levels[0].total
-        proportions, means, covariances = batch.parameters
+        near = np.diff(batch.log_likelihood[starts]) >= -_TWINS_GAP_PER_ROW * self.levels[0].total
         for ahead, start in zip(starts[:-1][near], starts[1:][near], strict=True):
             leader = batch.twin[ahead]
-            deviations = np.sqrt(np.diagonal(covariances[start], axis1=1, axis2=2))
-            apart = np.abs((means[start][:, None] - means[leader]) / deviations[:, None]).max(axis=-1)
-            apart += np.abs(np.log(proportions[start][:, None] / proportions[leader]))
-            if max(apart.min(axis=0).max(), apart.min(axis=1).max()) < 0.03:
+            if _distance_between(batch.parameters, start, leader) < _TWINS_DISTANCE:
                 batch.twin[batch.twin == start] = leader
 
     def _next_level(self, batch: Batch) -> None:
@@ -173,40 +173,45 @@ class Driver:
         batch.history = batch.history[:0]
 
     def _advance(self, batch: Batch, starts: Host) -> None:
-        """One E-step for fresh starts, or one cycle for running ones. Ends with a single read."""
+        """One E-step for fresh starts, or one cycle for running ones."""
         sample = self.levels[batch.level]
         fresh = batch.status[starts[0]] == FRESH
-        form = max(batch.form, sample.fastest_form(batch.amplification[starts].max()))
-        while True:
-            outcome = self._step(batch, starts, fresh, form)
-            *triples, reach = outcome.state
-            report = fetch(*(array for triple in triples for array in triple), reach, *outcome[1:])
-            reach, log_likelihood, valid, amplification, overflow, change = report[9:]
-            batch.form = max(batch.form, GUARDED if overflow.any() else 0)
-            needed = max(batch.form, sample.fastest_form(amplification.max()))
-            if needed <= form:
-                break
-            form = needed
-        alive = valid > 0
-        for stored, new in zip((*batch.source, *batch.parameters, *batch.moments), report[:9], strict=True):
-            stored[starts[alive]] = new[alive]
-        gain = self._expected_gain(batch, starts) if fresh else log_likelihood - batch.log_likelihood[starts]
+        found = self._accurate_step(batch, starts, fresh)
+        alive = found.valid > 0
+        _store(batch, starts, found.state, alive)
+        gain = self._expected_gain(batch, starts) if fresh else found.log_likelihood - batch.log_likelihood[starts]
         for counter in (batch.iterations, batch.level_iterations):
             counter[starts] += 1 if fresh else PASSES_PER_CYCLE
-        noise = rounding_noise(sample, amplification, np.where(alive, log_likelihood, 0.0))
+
+        noise = rounding_noise(sample, found.amplification, np.where(alive, found.log_likelihood, 0.0))
         # A likelihood that fell by more than rounding is no sign of convergence.
-        settled = (change < self._tolerance(batch, amplification)) & (gain >= -8 * noise)
+        settled = (found.change < self._tolerance(batch, found.amplification)) & (gain >= -8 * noise)
         # Axes that no row determines may turn for ever without changing the likelihood.
-        settled |= (change > 1e-3) & (np.abs(gain) < 1e-13 * sample.total)
+        settled |= (found.change > 1e-3) & (np.abs(gain) < 1e-13 * sample.total)
         spent = batch.level_iterations[starts] + PASSES_PER_CYCLE > self.max_iter
         if (ending := alive & (settled | spent)).any():
             alive[ending] = ~has_singular_component(take_each(batch.parameters, starts[ending]), sample.floors)
+
         batch.status[starts] = np.select([~alive, settled, spent], [COLLAPSED, CONVERGED, LIMIT], RUNNING)
-        batch.log_likelihood[starts] = np.where(alive, log_likelihood, -np.inf)
+        batch.log_likelihood[starts] = np.where(alive, found.log_likelihood, -np.inf)
         batch.gain[starts] = np.maximum(gain, noise)
-        batch.reach[starts], batch.amplification[starts] = reach, amplification
+        batch.reach[starts] = found.state.reach
+        batch.amplification[starts] = found.amplification
         batch.history = np.vstack([batch.history, np.full(len(self.families), np.nan)])
         batch.history[-1, starts] = batch.log_likelihood[starts]
+
+    def _accurate_step(self, batch: Batch, starts: Host, fresh: bool) -> Outcome:
+        """On the host. The step is made again in a safer form if it overflowed or lost too many digits."""
+        sample = self.levels[batch.level]
+        form = max(batch.form, sample.fastest_form(batch.amplification[starts].max()))
+        while True:
+            found = _in_one_read(self._step(batch, starts, fresh, form))
+            if found.overflow.any():
+                batch.form = max(batch.form, GUARDED)
+            needed = max(batch.form, sample.fastest_form(found.amplification.max()))
+            if needed <= form:
+                return found
+            form = needed
 
     def _step(self, batch: Batch, starts: Host, fresh: bool, form: int) -> Outcome:
         sample = self.levels[batch.level]
@@ -233,6 +238,30 @@ class Driver:
     def _tolerance(self, batch: Batch, amplification: Host) -> Host:
         wanted = self.tol if batch.level + 1 == len(self.levels) else max(self.tol, _SUMMARY_TOLERANCE)
         return np.maximum(wanted, self.levels[batch.level].space.eps * (16 + np.sqrt(amplification)))
+
+
+def _distance_between(parameters: Gaussians, start: int, other: int) -> float:
+    """How far the component of either start that is worst matched lies from its nearest in the other."""
+    proportions, means, covariances = parameters
+    deviations = np.sqrt(np.diagonal(covariances[start], axis1=1, axis2=2))
+    apart = np.abs((means[start][:, None] - means[other]) / deviations[:, None]).max(axis=-1)
+    apart += np.abs(np.log(proportions[start][:, None] / proportions[other]))
+    return float(max(apart.min(axis=0).max(), apart.min(axis=1).max()))
+
+
+def _in_one_read(outcome: Outcome) -> Outcome:
+    """The outcome on the host, with its masks as numbers."""
+    state = outcome.state
+    arrays = iter(fetch(*state.source, *state.parameters, *state.moments, state.reach, *outcome[1:]))
+    source, parameters, moments = (Gaussians(*islice(arrays, 3)) for _ in range(3))
+    return Outcome(State(source, parameters, moments, reach=next(arrays)), *arrays)
+
+
+def _store(batch: Batch, starts: Host, state: State, alive: Host) -> None:
+    """Those that have collapsed keep their last sound values."""
+    kept = (*batch.source, *batch.parameters, *batch.moments)
+    for stored, new in zip(kept, (*state.source, *state.parameters, *state.moments), strict=True):
+        stored[starts[alive]] = new[alive]
 
 
 def _follow_twins(batch: Batch) -> Batch:

@@ -1,6 +1,7 @@
 """One fitted mixture applied to rows: posteriors, labels, densities and draws."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 
@@ -10,6 +11,9 @@ from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import Array, Host, map_arrays, namespace
 from gpuexpr.mixture.expectation import centre_block, densities, whitened_cost
 from gpuexpr.mixture.gaussians import Gaussians
+
+#: What is computed of a block of centred rows.
+Step: TypeAlias = Callable[[Array, Densities], Array]
 
 
 def draw_rows(means: Host, covariances: Host, labels: Host, rng: np.random.Generator) -> Host:
@@ -31,10 +35,11 @@ class Exact:
         space = rows.space
         proportions, means, covariances = self.parameters
         centre = (proportions @ means).astype(space.host_dtype)
-        model = densities(Gaussians(proportions[None], (means - centre)[None], covariances[None]))[0]
+        batch_of_one = Gaussians(proportions[None], (means - centre)[None], covariances[None])
+        model, _ = densities(batch_of_one)
         return rows.derive(centre_block, space.floats(centre)), map_arrays(space.floats, model)
 
-    def stack(self, rows: Rows, step: Any) -> Array:
+    def stack(self, rows: Rows, step: Step) -> Array:
         centred, model = self.placed(rows)
         return centred.stack(step, model, cost=whitened_cost(model, False), least=64)
 
@@ -48,4 +53,5 @@ def likeliest(block: Array, model: Densities) -> Array:
 
 
 def log_densities(block: Array, model: Densities) -> Array:
-    return exponentiate(log_terms(block, model)[0])[2][0, :]
+    _, _, log_totals = exponentiate(log_terms(block, model)[0])
+    return log_totals[0, :]

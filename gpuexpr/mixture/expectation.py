@@ -25,6 +25,8 @@ from gpuexpr.mixture.gaussians import Gaussians
 #: which saves its exponentials and the softmax's maximum, but overflows when groups are far apart.
 RELATIVE, GUARDED, WHITENED = range(3)
 _MOST_EXPANDED = 64
+#: Of rounding errors in the expanded forms, by the bytes of a float.
+_MOST_AMPLIFICATION = {4: 2e3, 8: 1e6}
 
 
 class Expectation(NamedTuple):
@@ -98,16 +100,14 @@ class Sample:
     def _features(self) -> Rows:
         """What the expanded pass runs over. A kernel expands the rows by itself."""
         width = softmax.feature_count(self.rows.shape[1])
-        return (self.rows if self.fused.expanded else self.rows.derive(softmax.expand, width=width)).cached(
-            by_columns=True
-        )
+        features = self.rows if self.fused.expanded else self.rows.derive(softmax.expand, width=width)
+        return features.cached(by_columns=True)
 
     def fastest_form(self, amplification: float = 1.0) -> int:
         """The cheapest form of the pass whose rounding stays far below the stopping rule."""
-        single = self.space.itemsize == 4
-        if self.rows.shape[1] > _MOST_EXPANDED or amplification > (2e3 if single else 1e6):
+        if self.rows.shape[1] > _MOST_EXPANDED or amplification > _MOST_AMPLIFICATION[self.space.itemsize]:
             return WHITENED
-        return GUARDED if single or self.fused.expanded else RELATIVE
+        return GUARDED if self.space.itemsize == 4 or self.fused.expanded else RELATIVE
 
     def moments_of(self, posteriors: Array) -> Gaussians:
         """Moments under (rows, starts, K) given posteriors. The second pass is about the first's means."""
@@ -121,8 +121,9 @@ class Sample:
 
     def expect(self, parameters: Gaussians, form: int) -> Expectation:
         """The answer is where the parameters are, which may be the host when the rows are on a device."""
-        home, relative = space_of(parameters.means), form == RELATIVE and parameters.means.shape[1] > 1
-        xp, relative = home.xp, relative and not self.fused.expanded
+        home = space_of(parameters.means)
+        xp = home.xp
+        relative = form == RELATIVE and parameters.means.shape[1] > 1 and not self.fused.expanded
         model, invertible = densities(parameters)
         # The diagonal of the whitening holds each variable's deviation given those before it.
         spread = xp.all(linalg.diagonal(model.whitening) ** -2 > home.floats(self.floors), axis=-1)
@@ -135,11 +136,16 @@ class Sample:
         else:
             moments, log_likelihood = self._expanded(model, precisions, relative)
         finite = xp.isfinite(log_likelihood)
-        overflow, valid = (valid & ~finite, valid) if relative else (xp.zeros_like(valid), valid & finite)
+        if relative:
+            overflow = valid & ~finite
+        else:
+            overflow = xp.zeros_like(valid)
+            valid = valid & finite
         return Expectation(moments, log_likelihood, valid, xp.where(valid, amplification, 1.0), overflow)
 
     def _whitened(self, model: Densities) -> tuple[Gaussians, Array]:
-        home, model = space_of(model.means), map_arrays(self.space.floats, model)
+        home = space_of(model.means)
+        model = map_arrays(self.space.floats, model)
         cost = whitened_cost(model, self.fused.whitened)
         sums = self.rows.sum(whitened_sums, model, self.fused.whitened, beside=(self.weights,), cost=cost, least=64)
         counts, first, second, log_likelihood, means = _brought(home, *sums, model.means)
@@ -147,31 +153,35 @@ class Sample:
 
     def _expanded(self, model: Densities, precisions: Array, relative: bool) -> tuple[Gaussians, Array]:
         home, (starts, k, d) = space_of(model.means), model.means.shape
-        xp, (cells, multipliers, back) = home.xp, map(home.adopt, _layout(d))
+        xp = home.xp
+        cells, multipliers, back = map(home.adopt, _layout(d))
         slopes = linalg.matvec(precisions, model.means)
         constants = model.peaks - row_dots(slopes, model.means) / 2
         curvatures = xp.take(xp.reshape(precisions, (starts, k, d * d)), cells, axis=-1) * home.floats(multipliers)
         coefficients = xp.concat([constants[..., None], slopes, curvatures], axis=-1)
-        sums, log_likelihood = (
-            self._against_broadest(coefficients, model) if relative else self._sums(coefficients, False)
-        )
+        if relative:
+            sums, log_likelihood = self._against_broadest(coefficients, model)
+        else:
+            sums, log_likelihood = self._sums(coefficients, relative=False)
         second = xp.reshape(xp.take(sums, back, axis=-1), (starts, k, d, d))
         return moments_from(sums[..., 0], sums[..., 1 : d + 1], second, 0.0), log_likelihood
 
     def _against_broadest(self, coefficients: Array, model: Densities) -> tuple[Array, Array]:
         xp = namespace(coefficients)
-        order = xp.argsort(-xp.sum(xp.log(linalg.diagonal(model.whitening)), axis=-1), axis=1)
+        tightness = xp.sum(xp.log(linalg.diagonal(model.whitening)), axis=-1)
+        order = xp.argsort(-tightness, axis=1)
         ordered = xp.take_along_axis(coefficients, order[..., None], axis=1)
-        sums, log_likelihood = self._sums(ordered[:, :-1, :] - ordered[:, -1:, :], True)
+        sums, log_likelihood = self._sums(ordered[:, :-1, :] - ordered[:, -1:, :], relative=True)
         # The reference's own log-density is linear in the features, so their totals give its sum.
         log_likelihood = log_likelihood + row_dots(ordered[:, -1, :], xp.sum(sums, axis=1))
         return xp.take_along_axis(sums, xp.argsort(order, axis=1)[..., None], axis=1), log_likelihood
 
     def _sums(self, coefficients: Array, relative: bool) -> Sequence[Array]:
         """The pass for (starts, K, features) coefficients, with its sums in the same layout."""
-        (starts, k, _), placed, beside = coefficients.shape, self.space.floats(coefficients), (self.weights,)
+        starts, k, n_features = coefficients.shape
+        placed, beside = self.space.floats(coefficients), (self.weights,)
         if self.fused.expanded:
-            cost = starts * k // softmax.TERMS_PER_COST + coefficients.shape[2] // 2
+            cost = starts * k // softmax.TERMS_PER_COST + n_features // 2
             found = self._features.sum(softmax.fused_sums, placed, beside=beside, cost=cost, least=1024)
         else:
             cost = starts * (k + 2)

@@ -1,27 +1,26 @@
 """`fit_mixture`: one model, from several starts."""
 
-from typing import Any
-
 from gpuexpr.backend.draws import generator
 from gpuexpr.backend.storage import PathLike
 from gpuexpr.errors import InputError, check_count, check_path, warn
-from gpuexpr.mixture import families as spectral
-from gpuexpr.mixture.given import user_start
+from gpuexpr.mixture import families
+from gpuexpr.mixture.given import Init, user_start
 from gpuexpr.mixture.result import MixtureFit
 from gpuexpr.mixture.runs import Effort, mixture_fit, run_families
 from gpuexpr.mixture.samples import prepare
 from gpuexpr.mixture.starts import combine, general_starts
+from gpuexpr.table.aliases import Data, Vector
 from gpuexpr.table.containers import computing
 
 
 def fit_mixture(
-    x: Any,
+    x: Data,
     n_components: int,
     *,
     model: str = "VVV",
     n_starts: int = 11,
-    init: Any = None,
-    weights: Any = None,
+    init: Init | None = None,
+    weights: Vector | None = None,
     tol: float = 1e-6,
     max_iter: int = 2000,
     seed: int = 0,
@@ -38,7 +37,7 @@ def fit_mixture(
     deviations. No ridge is added: a start that collapses is rejected. With `checkpoint`, the state
     is saved to that file about once a second, and the same call resumes from it.
     """
-    family, k = spectral.family(model), check_count("n_components", n_components)
+    family, k = families.family(model), check_count("n_components", n_components)
     checkpoint = None if checkpoint is None else check_path("checkpoint", checkpoint)
     effort = Effort(n_starts, tol, max_iter)
     rng = generator(seed)

@@ -22,7 +22,10 @@ class Gaussians(NamedTuple):
 
 
 class Family:
-    """A constraint on the components, with its M-step."""
+    """A constraint on the components, with its M-step. A subclass is a frozen dataclass, so that equal ones batch.
+
+    Its arrays may be of any library, and are of centred rows. It must not read from the device or raise for one start.
+    """
 
     name: str
 
@@ -31,11 +34,19 @@ class Family:
         raise NotImplementedError
 
     def n_parameters(self, n_components: int, dimension: int) -> int:
+        """The free parameters for BIC: proportions, means and covariances."""
         raise NotImplementedError
 
     def eligible(self, parameters: Gaussians) -> Host:
         """Which starts, given on the host, are preferred whatever the likelihood of the others."""
         return np.ones(len(parameters.proportions), bool)
+
+
+def pooled(shares: Array, values: Array) -> Array:
+    """The mean of (starts, K, ...) values over the components, weighted by (starts, K) shares. Their axis is kept."""
+    xp, (starts, k, *shape) = namespace(shares), values.shape
+    flat = xp.reshape(values, (starts, k, -1))
+    return xp.reshape(shares[:, None, :] @ flat, (starts, 1, *shape))
 
 
 def choose(mask: Array, chosen: Gaussians, other: Gaussians) -> Gaussians:

@@ -1,7 +1,7 @@
 """A start that the user gives: labels, posteriors, parameters or an earlier fit."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
@@ -11,14 +11,19 @@ from gpuexpr.backend.space import Host, is_array, map_arrays, to_host
 from gpuexpr.errors import InputError
 from gpuexpr.mixture.expectation import WHITENED
 from gpuexpr.mixture.gaussians import Gaussians
+from gpuexpr.mixture.result import Fit
 from gpuexpr.mixture.samples import Prepared
 from gpuexpr.mixture.starts import GIVEN, Starts
+from gpuexpr.table.aliases import Data
 from gpuexpr.table.containers import Table
 from gpuexpr.table.intake import as_numbers
 from gpuexpr.table.labels import Names, check_same_names, encode_labels
 
+#: Labels or posteriors; parameters by name or in the order of `Gaussians`; or a fit.
+Init: TypeAlias = Data | Mapping[str, Data] | tuple[Data, Data, Data] | Fit
 
-def user_start(table: Table, data: Prepared, init: Any, k: int) -> Starts:
+
+def user_start(table: Table, data: Prepared, init: Init, k: int) -> Starts:
     """A start from labels (n), posteriors (n, K), parameters, or an earlier fit."""
     if (named := as_parameters(init, table.column_names)) is not None:
         parameters = map_arrays(data.ordered.space.wide.floats, checked_parameters(named, data.centre, k))
@@ -47,7 +52,7 @@ def _checked_posteriors(table: Table, given: Host, k: int) -> Host:
     return posteriors
 
 
-def as_parameters(init: Any, columns: Names) -> Mapping[str, Any] | None:
+def as_parameters(init: Init, columns: Names) -> Mapping[str, Data] | None:
     """The parameters in a fit of these `columns`, a dict or a triple; None if `init` is none of those."""
     if all(hasattr(init, name) for name in Gaussians._fields):
         check_same_names(getattr(init, "column_names", None), columns, "init", "the variables of x")
@@ -57,7 +62,7 @@ def as_parameters(init: Any, columns: Names) -> Mapping[str, Any] | None:
     return init if isinstance(init, Mapping) else None
 
 
-def checked_parameters(given: Mapping[str, Any], centre: Host, k: int) -> Gaussians:
+def checked_parameters(given: Mapping[str, Data], centre: Host, k: int) -> Gaussians:
     d = len(centre)
     shapes = {"proportions": (k,), "means": (k, d), "covariances": (k, d, d)}
     if set(given) != set(shapes):
@@ -65,11 +70,13 @@ def checked_parameters(given: Mapping[str, Any], centre: Host, k: int) -> Gaussi
     arrays = []
     for name, shape in shapes.items():
         values = as_numbers(given[name], f"init's {name}").astype(np.float64)
-        if (values.shape != shape and not (d == 1 and values.size == k)) or not np.isfinite(values).all():
+        is_one_number_each = d == 1 and values.size == k
+        if not (values.shape == shape or is_one_number_each) or not np.isfinite(values).all():
             raise InputError(f"init's {name} must be finite, with shape {shape}; it has shape {values.shape}.")
         arrays.append(values.reshape(1, *shape))
-    if (arrays[0] <= 0).any():
+    proportions, means, covariances = arrays
+    if (proportions <= 0).any():
         raise InputError("init's proportions must be positive.")
-    if not linalg.cholesky(arrays[2])[1].all():
+    if not linalg.cholesky(covariances)[1].all():
         raise InputError("init's covariances must be positive definite.")
-    return Gaussians(arrays[0] / arrays[0].sum(), arrays[1] - centre, arrays[2])
+    return Gaussians(proportions / proportions.sum(), means - centre, covariances)

@@ -1,7 +1,6 @@
 """`fit_hmm`: a hidden Markov model with a mixture's Gaussian emissions."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -9,14 +8,15 @@ from gpuexpr.backend.kernels.recursions import smallest_probability
 from gpuexpr.backend.rows import take_each
 from gpuexpr.backend.space import Array, Host, to_host
 from gpuexpr.errors import InputError, check_between, check_count, name_some, warn
-from gpuexpr.mixture import families as spectral
+from gpuexpr.mixture import families
 from gpuexpr.mixture.baum_welch import UNVISITED, Trained, baum_welch, path_entropy, viterbi
 from gpuexpr.mixture.chains import find_chains
 from gpuexpr.mixture.fit import fit_mixture
-from gpuexpr.mixture.given import as_parameters, checked_parameters
+from gpuexpr.mixture.given import Init, as_parameters, checked_parameters
 from gpuexpr.mixture.result import Fit
 from gpuexpr.mixture.scan import Scan
 from gpuexpr.stats.moments import column_moments
+from gpuexpr.table.aliases import Data, Vector
 from gpuexpr.table.containers import computing
 from gpuexpr.table.deferred import Deferred
 from gpuexpr.table.intake import as_numbers
@@ -34,16 +34,16 @@ class HMMFit(Fit):
 
 
 def fit_hmm(
-    x: Any,
+    x: Data,
     n_states: int,
     *,
     model: str = "VVV",
     n_starts: int = 11,
-    sequences: Any = None,
-    positions: Any = None,
+    sequences: Vector | None = None,
+    positions: Vector | None = None,
     max_gap: float | None = None,
-    init: Any = None,
-    transitions: Any = None,
+    init: Init | None = None,
+    transitions: Data | None = None,
     tol: float = 1e-6,
     max_iter: int = 1000,
     seed: int = 0,
@@ -56,7 +56,7 @@ def fit_hmm(
     the median spacing. `init` is a fit or a dict of parameters, whose proportions are each chain's
     first distribution. With ``max_iter=0``, `init` and `transitions` are only evaluated.
     """
-    family, k = spectral.family(model), check_count("n_states", n_states)
+    family, k = families.family(model), check_count("n_states", n_states)
     check_count("max_iter", max_iter, 0)
     check_between("tol", tol, 0, 1)
     if init is None:
@@ -66,14 +66,18 @@ def fit_hmm(
             raise InputError("init must be a fit, or a dict of proportions, means and covariances.")
         centre = table.space.floats(column_moments(table).mean)
         start = checked_parameters(given, to_host(centre), k)
-        scan = Scan.of(table.array() - centre, None, find_chains(table, sequences, positions, max_gap))
+        chains = find_chains(table, sequences, positions, max_gap)
+        scan = Scan.of(table.array() - centre, None, chains)
         transitions = _checked_transitions(transitions, k)
         trained = baum_welch(scan, family, start, transitions, tol=tol, max_iter=max_iter)
         occupancy, means, covariances = take_each(trained.parameters, 0)
         posterior = scan.posterior(trained.model)
         unvisited = tuple(np.flatnonzero(occupancy * table.shape[0] <= UNVISITED).tolist())
-        notes = [f"No row visits state {name_some(unvisited)}; it keeps its starting values."] * bool(unvisited)
-        notes += ["Baum-Welch had not converged; raise max_iter."] * (max_iter > 0 and not trained.converged)
+        notes = []
+        if unvisited:
+            notes.append(f"No row visits state {name_some(unvisited)}; it keeps its starting values.")
+        if max_iter > 0 and not trained.converged:
+            notes.append("Baum-Welch had not converged; raise max_iter.")
         notes += _forbidden_moves(scan, trained, transitions)
         fit = HMMFit(
             model=family.name,
@@ -104,7 +108,8 @@ def _forbidden_moves(scan: Scan, trained: Trained, given: Host | None) -> list[s
     """A transition of 0 is only very unlikely, so say when the data have taken one all the same."""
     if given is None or given.all():
         return []
-    taken = np.argwhere((given == 0) & (to_host(scan.totals(trained.model).moves) > UNVISITED))
+    expected_moves = to_host(scan.totals(trained.model).moves)
+    taken = np.argwhere((given == 0) & (expected_moves > UNVISITED))
     if not taken.size:
         return []
     return [
@@ -113,7 +118,7 @@ def _forbidden_moves(scan: Scan, trained: Trained, given: Host | None) -> list[s
     ]
 
 
-def _checked_transitions(transitions: Any, k: int) -> Host | None:
+def _checked_transitions(transitions: Data | None, k: int) -> Host | None:
     if transitions is None:
         return None
     matrix = as_numbers(transitions, "transitions").astype(np.float64)

@@ -12,12 +12,13 @@ from gpuexpr.backend.kernels.whitened import shares
 from gpuexpr.backend.space import Array, map_arrays, namespace, space_of, to_host
 from gpuexpr.backend.storage import PathLike, load_archive, save_archive
 from gpuexpr.errors import InputError, check_count
-from gpuexpr.mixture.evaluation import Exact, draw_rows, likeliest, log_densities
+from gpuexpr.mixture.evaluation import Exact, Step, draw_rows, likeliest, log_densities
 from gpuexpr.mixture.gaussians import Gaussians
+from gpuexpr.table.aliases import Data, Frame
 from gpuexpr.table.containers import computing_like
 from gpuexpr.table.deferred import Deferred
 from gpuexpr.table.labels import Names, has_names
-from gpuexpr.table.result import Frame, Result, make_frame
+from gpuexpr.table.result import Result, make_frame
 
 _KIND, _VERSION = "gpuexpr mixture", 1
 _SCALARS = ("model", "log_likelihood", "n_parameters", "n_observations", "entropy", "converged")
@@ -95,19 +96,19 @@ class MixtureFit(Fit):
     def n_components(self) -> int:
         return int(self.means.shape[0])
 
-    def predict(self, x: Any, *, device: str | None = None) -> Array:
+    def predict(self, x: Data, *, device: str | None = None) -> Array:
         """(m) most probable components of new rows."""
         return self._apply(likeliest, x, device)
 
-    def predict_proba(self, x: Any, *, device: str | None = None) -> Array:
+    def predict_proba(self, x: Data, *, device: str | None = None) -> Array:
         """(m, K) posteriors of new rows."""
         return self._apply(shares, x, device)
 
-    def log_density(self, x: Any, *, device: str | None = None) -> Array:
+    def log_density(self, x: Data, *, device: str | None = None) -> Array:
         """(m) log-densities of new rows."""
         return self._apply(log_densities, x, device)
 
-    def _apply(self, step: Any, x: Any, device: str | None) -> Array:
+    def _apply(self, step: Step, x: Data, device: str | None) -> Array:
         with computing_like(x, self.column_names, self.means.shape[1], device) as table:
             return table.deliver(self._exact.stack(table.rows, step))
 
@@ -128,7 +129,8 @@ class MixtureFit(Fit):
     def save(self, path: PathLike) -> None:
         """Write the model and its starts to a versioned .npz file, which `load_mixture` reads."""
         facts = {name: getattr(self, name) for name in (*_SCALARS, "notes", "history")}
-        facts["starts"], facts["single"] = self._starts, space_of(self.means).itemsize == 4
+        facts["starts"] = self._starts
+        facts["single"] = space_of(self.means).itemsize == 4
         facts["column_names"] = self.column_names.astype(str).tolist() if has_names(self.column_names) else None
         save_archive(path, _KIND, _VERSION, facts, **self._exact.parameters._asdict())
 

@@ -123,7 +123,8 @@ def run_families(
 
 def _run_entropy(data: Prepared, run: Run) -> float:
     whole = data.levels[-1]
-    model = map_arrays(whole.space.floats, densities(take_each(run.parameters, np.array([run.best])))[0])
+    best = take_each(run.parameters, np.array([run.best]))
+    model = map_arrays(whole.space.floats, densities(best)[0])
     fused = whole.fused.whitened
     summed = whole.rows.sum(doubt, model, fused, beside=(whole.weights,), cost=whitened_cost(model, fused), least=64)
     return float(to_host(summed)[0])

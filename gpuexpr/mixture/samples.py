@@ -60,8 +60,10 @@ def prepare(
     mean, variance = (to_host(part).astype(np.float64) for part in column_moments(table, placed))
     if (flat := np.flatnonzero(is_flat(variance, mean, space))).size:
         raise InputError(f"{table.name_columns(flat)} is constant, so no Gaussian fits it; drop it.")
-    centre = (np.full(d, mean.mean()) if one_centre else mean).astype(space.host_dtype).astype(np.float64)
-    floors = np.maximum(max(1e-20, (30 * space.eps) ** 2) * variance, (2 * space.eps * mean) ** 2)
+    centre = np.full(d, mean.mean()) if one_centre else mean
+    # Rounded as the rows are, so that what is taken away is what is added back.
+    centre = centre.astype(space.host_dtype).astype(np.float64)
+    floors = _collapse_floors(mean, variance, space.eps)
     total = float(n if weights is None else weights.sum())
     rows = table.rows.derive(centre_block, space.floats(centre))
     size = max(summary_rows, _ROWS_PER_PARAMETER * n_components * softmax.feature_count(d))
@@ -82,6 +84,13 @@ def prepare(
     else:
         pool, pool_weights = _merge_repeats(pool, pool_weights)
     return Prepared(centre, tuple(levels), ordered, pool, pool_weights)
+
+
+def _collapse_floors(mean: Host, variance: Host, eps: float) -> Host:
+    """(d) variances that rounding alone would give: in the arithmetic, or in data far from 0."""
+    of_arithmetic = max(1e-20, (30 * eps) ** 2) * variance
+    of_data = (2 * eps * mean) ** 2
+    return np.maximum(of_arithmetic, of_data)
 
 
 def _choose_kernels(space: Space, shape: tuple[int, int], summary_rows: int, starts: int, k: int) -> Fused:
@@ -117,10 +126,12 @@ def _whole(ordered: Sample, pool: Host, level: Callable[[Array, Array], Sample])
     if not rows.in_memory:
         return ordered
     glimpse = pool[:: max(1, len(pool) // 4096)]
-    repeats = len(_merge_repeats(glimpse, np.ones(len(glimpse)))[0]) < 0.8 * len(glimpse)
+    distinct, _ = _merge_repeats(glimpse, np.ones(len(glimpse)))
+    repeats = len(distinct) < 0.8 * len(glimpse)
     if not repeats and n * d > _SMALL:
         return ordered
-    points, counts = rows.whole(), ordered.space.ones(n) if ordered.weights is None else ordered.weights
+    points = rows.whole()
+    counts = ordered.space.ones(n) if ordered.weights is None else ordered.weights
     return level(*_merge_repeats(points, counts)) if repeats else level(points, counts)
 
 
@@ -130,8 +141,10 @@ def _merge_repeats(points: Array, weights: Array) -> tuple[Array, Array]:
     xp = wide.xp
     order = xp.argsort(row_keys(points), stable=False)
     points = take_rows(points, order)
-    ends = np.append(positions(xp.any(points[1:, :] != points[:-1, :], axis=1)), n - 1)
-    summed = np.add.reduceat(to_host(take_rows(weights, order)).astype(np.float64), np.append(0, ends[:-1] + 1))
+    differs_from_next = xp.any(points[1:, :] != points[:-1, :], axis=1)
+    ends = np.append(positions(differs_from_next), n - 1)
+    beginnings = np.append(0, ends[:-1] + 1)
+    summed = np.add.reduceat(to_host(take_rows(weights, order)).astype(np.float64), beginnings)
     return take_rows(points, ends), wide.floats(summed)
 
 
@@ -140,12 +153,16 @@ def leading_plane(points: Host, weights: Host, learn_from: int | None = None) ->
     few = slice(None, None, max(1, len(points) // (learn_from or len(points))))
     shares = weights[few] / weights[few].sum()
     mean = shares @ points[few]
-    covariance = ((points[few] - mean).T * shares) @ (points[few] - mean)
+    gaps = points[few] - mean
+    covariance = (gaps.T * shares) @ gaps
     deviations = np.sqrt(np.diag(covariance)) + (np.diag(covariance) == 0)
     values, axes = np.linalg.eigh(covariance / np.outer(deviations, deviations))
     kept = np.flatnonzero(values > 1e-9)[::-1][:2]
-    axes = axes[:, kept] * np.sign(np.sqrt(np.arange(2, len(axes) + 2)) @ axes[:, kept])
-    projection = np.pad(axes / np.sqrt(values[kept]) / deviations[:, None], ((0, 0), (0, 2 - len(kept))))
+    # Signs are set against an irregular direction, to which no axis is likely to be orthogonal.
+    irregular = np.sqrt(np.arange(2, len(axes) + 2))
+    axes = axes[:, kept] * np.sign(irregular @ axes[:, kept])
+    projection = axes / np.sqrt(values[kept]) / deviations[:, None]
+    projection = np.pad(projection, ((0, 0), (0, 2 - len(kept))))
     return (projection.T @ points.T - (mean @ projection)[:, None]).T
 
 

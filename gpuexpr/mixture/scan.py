@@ -10,13 +10,12 @@ With maxima in place of sums, the same steps give the Viterbi path.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from gpuexpr.backend.blocks import add_up, block_values, each_block, run_blocks
+from gpuexpr.backend.blocks import add_up, block_values, ceil_div, each_block, run_blocks
 from gpuexpr.backend.kernels import recursions
-from gpuexpr.backend.kernels.recursions import Chunks, Markov, Totals, fold
+from gpuexpr.backend.kernels.recursions import Chunks, FusedRecursions, Markov, Recursions, Totals, fold
 from gpuexpr.backend.ops import contiguous
 from gpuexpr.backend.rows import take_rows
 from gpuexpr.backend.space import Array, Host, Space, space_of
@@ -41,10 +40,8 @@ class Scan:
     @classmethod
     def of(cls, x: Array, observed: Host | None, chains: Chains) -> "Scan":
         space, (n, d) = space_of(x), x.shape
-        steps = int(np.clip(-(-n // (_HOST_CHUNKS if space.on_host else _DEVICE_CHUNKS)), _SHORTEST, _LONGEST))
-        # A step at which any chain starts costs more, and each pad row is such a start.
-        steps = min(range(steps, steps + steps // 4 + 1), key=lambda length: -n % length)
-        chunks = -(-n // steps)
+        steps = _chunk_length(n, _HOST_CHUNKS if space.on_host else _DEVICE_CHUNKS)
+        chunks = ceil_div(n, steps)
 
         def laid_out(sorted_values: Host) -> Host:
             return np.pad(sorted_values, (0, steps * chunks - n)).reshape(chunks, steps).T
@@ -58,7 +55,7 @@ class Scan:
             space.xp.reshape(values, (d, steps, chunks)),
             contiguous(space.floats(seen)),
             contiguous(space.floats(continues)),
-            ~continues.all(axis=1),
+            np.any(~continues, axis=1),
         )
         return cls(laid, places, recursions.kernel_pays(space, d, _USUAL_SWEEPS * n))
 
@@ -77,11 +74,11 @@ class Scan:
         joined = contiguous(xp.reshape(joined, (joined.shape[0], -1)).T)
         return take_rows(joined, self.places)
 
-    def _sweep(self, model: Markov, *, best: bool, keep: bool) -> list[Any]:
+    def _sweep(self, model: Markov, *, best: bool, keep: bool) -> list[Recursions | FusedRecursions]:
         space, (d, steps, count) = self.space, self.chunks.values.shape
         sizing = {"cost": 8 * steps * model.initial.shape[0] * d, "least": _CHUNKS_PER_BLOCK[self.fused]}
 
-        def start(span: slice) -> tuple[slice, Any]:
+        def start(span: slice) -> tuple[slice, Recursions | FusedRecursions]:
             return span, recursions.begin(self.chunks.cut(span), model, best, self.fused)
 
         blocks = list(run_blocks(start, count, space, **sizing))
@@ -93,6 +90,12 @@ class Scan:
 
         each_block(finish, len(blocks), space, cost=block_values(space))
         return [block for _, block in blocks]
+
+
+def _chunk_length(n: int, chunks_wanted: int) -> int:
+    shortest = min(max(ceil_div(n, chunks_wanted), _SHORTEST), _LONGEST)
+    # The one that needs least padding: a step at which any chain starts costs more, and each pad row is such a start.
+    return min(range(shortest, shortest + shortest // 4 + 1), key=lambda length: -n % length)
 
 
 def _messages(transfers: Array, best: bool) -> tuple[Array, Array]:

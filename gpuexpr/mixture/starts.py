@@ -56,6 +56,7 @@ def general_starts(data: Prepared, k: int, count: int, rng: np.random.Generator)
     plane = leading_plane(data.points, weights)
     for start in np.flatnonzero(np.isin(kinds, ("slices", "sectors"))):
         angle = (np.arctan2(plane[:, 1], plane[:, 0]) + rng.uniform(0, 2 * np.pi)) % (2 * np.pi)
+        # Rows on a line have no sectors, and are cut by their distance from a random point.
         turned = angle if plane[:, 1].any() else np.abs(plane[:, 0] - rng.normal(0, 0.5))
         labels[:, start] = _equal_shares(plane[:, 0] if kinds[start] == "slices" else turned, weights, k)
     return from_partitions(data, kinds.tolist(), labels, k)
@@ -65,5 +66,6 @@ def _equal_shares(values: Host, weights: Host, k: int) -> Host:
     """Labels that cut the values into k classes of equal weight."""
     order = np.argsort(values, kind="stable")
     labels = np.empty(len(values), int)
-    labels[order] = np.minimum((np.cumsum(weights[order]) - weights[order] / 2) * k / weights.sum(), k - 1)
+    weight_below = np.cumsum(weights[order]) - weights[order] / 2
+    labels[order] = np.minimum(weight_below * k / weights.sum(), k - 1)
     return labels

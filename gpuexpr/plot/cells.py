@@ -5,17 +5,22 @@ import numpy as np
 from gpuexpr.backend.space import Host
 from gpuexpr.plot.clouds import cloud
 from gpuexpr.plot.style import COLOURS, GREY, Axes, canvas
-from gpuexpr.table.result import Frame
+from gpuexpr.table.aliases import Frame
+
+#: Counts that span more than this ratio have ticks at the powers of 10 alone.
+_WIDE_RANGE = 300
 
 
 def depths(totals: Host, *, ax: Axes | None = None) -> Axes:
     """On a log scale, with empty cells at 1."""
     from matplotlib.ticker import LogLocator
 
-    ax, counts = canvas(ax), np.maximum(totals, 1)
-    ax.stairs(*np.histogram(counts, np.geomspace(counts.min(), counts.max() + 1, 50)), fill=True, color=COLOURS[0])
+    ax = canvas(ax)
+    counts = np.maximum(totals, 1)
+    heights, edges = np.histogram(counts, np.geomspace(counts.min(), counts.max() + 1, 50))
+    ax.stairs(heights, edges, fill=True, color=COLOURS[0])
     ax.set(xscale="log", xlabel="counts in a cell", ylabel="cells")
-    ax.xaxis.set_major_locator(LogLocator(subs=(1,) if counts.max() > 300 * counts.min() else (1, 2, 5)))
+    ax.xaxis.set_major_locator(LogLocator(subs=(1,) if counts.max() > _WIDE_RANGE * counts.min() else (1, 2, 5)))
     ax.xaxis.set_major_formatter("{x:,.0f}")
     ax.xaxis.set_minor_formatter("")
     return ax

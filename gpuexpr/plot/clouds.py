@@ -5,11 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpuexpr.backend.space import Host
-from gpuexpr.plot.style import MARKERS, Axes, colour
+from gpuexpr.plot.style import Axes, colour, marker
 
 #: Beyond this many points, a cloud is drawn as a density image.
 _DENSE = 20_000
-_CROWDED, _LAYERS = 600, 7
+#: Beyond this many, peers are drawn in `_LAYERS` turns, so that no group hides the others.
+_CROWDED = 600
+_LAYERS = 7
+#: The side of a density image.
 _PIXELS = 320
 
 
@@ -25,17 +28,18 @@ def cloud(ax: Axes, points: Host, codes: Host, colours: Sequence[str] = (), *, s
         _density_image(ax, points, codes, colours, blended=shapes)
         return
     size = float(np.clip(260 / np.sqrt(len(points) + 1), 3, 34))
-    layers = _LAYERS if shapes and len(points) > _CROWDED and codes.max() < 2 * _LAYERS else 1
+    is_interleaved = shapes and len(points) > _CROWDED and codes.max() < 2 * _LAYERS
+    layers = _LAYERS if is_interleaved else 1
     for layer in range(layers):
         own_points, own_codes = points[layer::layers], codes[layer::layers]
         for code in np.roll(np.unique(own_codes), layer):
-            marker = MARKERS[code % len(MARKERS)] if shapes else "o"
-            ax.scatter(
-                *own_points[own_codes == code].T, s=size, color=colours[code], marker=marker, linewidths=0, alpha=0.85
-            )
+            x, y = own_points[own_codes == code].T
+            shape = marker(code) if shapes else "o"
+            ax.scatter(x, y, s=size, color=colours[code], marker=shape, linewidths=0, alpha=0.85)
 
 
 def _density_image(ax: Axes, points: Host, codes: Host, colours: Sequence[str], *, blended: bool) -> None:
+    """A pixel has the colour of its commonest group, or if `blended` the mean of its points' colours."""
     from matplotlib.colors import to_rgb
 
     low, high = points.min(axis=0), points.max(axis=0)
@@ -43,15 +47,10 @@ def _density_image(ax: Axes, points: Host, codes: Host, colours: Sequence[str], 
         high = low + (high - low).max()
     margin = np.where(high > low, 0.02 * (high - low), 1.0)
     low, high = low - margin, high + margin
-    cells = ((points - low) / (high - low) * _PIXELS).astype(int)
-    flat = (codes.astype(int) * _PIXELS + cells[:, 1]) * _PIXELS + cells[:, 0]
-    counts = np.bincount(flat, minlength=len(colours) * _PIXELS**2).reshape(-1, _PIXELS, _PIXELS)
-    # Each point covers four pixels, so that a lone one can be seen.
-    counts[:, 1:] = np.maximum(counts[:, 1:], counts[:, :-1])
-    counts[:, :, 1:] = np.maximum(counts[:, :, 1:], counts[:, :, :-1])
+    counts = _pixel_counts((points - low) / (high - low), codes, len(colours))
     total = counts.sum(axis=0)
     opacity = np.where(total > 0, 0.5 + 0.5 * np.log1p(total) / np.log1p(total.max()), 0)
-    inks = np.array([to_rgb(c) for c in colours])
+    inks = np.array([to_rgb(shade) for shade in colours])
     mixed = np.tensordot(counts / np.maximum(total, 1), inks, (0, 0)) if blended else inks[counts.argmax(axis=0)]
     image = np.dstack([np.minimum(mixed, 1), opacity])
     ax.imshow(
@@ -61,3 +60,14 @@ def _density_image(ax: Axes, points: Host, codes: Host, colours: Sequence[str], 
         aspect=ax.get_aspect(),
         interpolation="nearest",
     )
+
+
+def _pixel_counts(places: Host, codes: Host, n_groups: int) -> Host:
+    """Groups x rows x columns, from n x 2 `places` in the unit square."""
+    columns, rows = (places * _PIXELS).astype(int).T
+    flat = (codes.astype(int) * _PIXELS + rows) * _PIXELS + columns
+    counts = np.bincount(flat, minlength=n_groups * _PIXELS**2).reshape(-1, _PIXELS, _PIXELS)
+    # Each point covers four pixels, so that a lone one can be seen.
+    counts[:, 1:] = np.maximum(counts[:, 1:], counts[:, :-1])
+    counts[:, :, 1:] = np.maximum(counts[:, :, 1:], counts[:, :, :-1])
+    return counts

@@ -1,10 +1,8 @@
 """Figures of one variable, and of two."""
 
-from typing import Any
-
 import numpy as np
 
-from gpuexpr.backend.space import to_host
+from gpuexpr.backend.space import Array, to_host
 from gpuexpr.errors import check_switch
 from gpuexpr.plot.clouds import cloud
 from gpuexpr.plot.names import name_points, name_ticks, names_of
@@ -16,6 +14,7 @@ from gpuexpr.plot.style import (
     beside,
     canvas,
     colour,
+    draw_bins,
     groups_of,
     index_of,
     legend,
@@ -23,32 +22,35 @@ from gpuexpr.plot.style import (
     title_of,
 )
 from gpuexpr.stats.contingency import Contingency
+from gpuexpr.table.aliases import Data, Frame, Vector
 from gpuexpr.table.frames import with_named_rows
 from gpuexpr.table.intake import as_numbers
-from gpuexpr.table.result import Frame
 
 
-def boxes(summaries: Frame, groups: Any = None, *, ax: Axes | None = None) -> Axes:
+def boxes(summaries: Frame, groups: Vector | None = None, *, ax: Axes | None = None) -> Axes:
     """Parallel box plots from the table of `describe`, ordered by group. Dots mark the extremes."""
     summaries = with_named_rows(summaries)
     ax = canvas(ax)
     codes, levels = groups_of(groups, len(summaries), summaries.index)
     order = np.argsort(codes, kind="stable")
-    table, at, shades = summaries.iloc[order], np.arange(len(order)), [colour(code) for code in codes[order]]
+    table, at = summaries.iloc[order], np.arange(len(order))
+    shades = [colour(code) for code in codes[order]]
     ax.vlines(at, table["lower_whisker"], table["upper_whisker"], color=GREY, lw=0.8)
     ax.bar(at, table["q3"] - table["q1"], 0.7, table["q1"], color=shades, zorder=2)
     ax.hlines(table["median"], at - 0.35, at + 0.35, color="white", lw=1.2, zorder=3)
     ax.plot(np.tile(at, 2), np.append(table["min"], table["max"]), ".", color=INK, ms=2)
     names = names_of(table.index, len(table))
     name_ticks(ax.xaxis, names)
+    ax.set_ylabel("value")
     name_points(ax, np.column_stack([at, table["median"]]), names)
     legend(ax, levels, title=getattr(groups, "name", None))
     return ax
 
 
-def boxes_by_group(values: Any, groups: Any, *, ax: Axes | None = None) -> Axes:
+def boxes_by_group(values: Vector, groups: Vector, *, ax: Axes | None = None) -> Axes:
     """One variable, a box per group."""
-    ax, numbers = canvas(ax), as_numbers(values, "values").ravel()
+    ax = canvas(ax)
+    numbers = as_numbers(values, "values").ravel()
     codes, levels = groups_of(groups, len(numbers), index_of(values))
     ax.boxplot(
         [numbers[(codes == k) & ~np.isnan(numbers)] for k in range(len(levels))], medianprops={"color": COLOURS[1]}
@@ -58,20 +60,24 @@ def boxes_by_group(values: Any, groups: Any, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def histogram(values: Any, *, bins: int = 30, density: tuple[Any, Any] | None = None, ax: Axes | None = None) -> Axes:
+def histogram(
+    values: Vector, *, bins: int = 30, density: tuple[Array, Array] | None = None, ax: Axes | None = None
+) -> Axes:
     """One variable's histogram, with the curve from `kernel_density` if that is given."""
-    ax, numbers = canvas(ax), as_numbers(values, "values").ravel()
-    ax.hist(numbers[~np.isnan(numbers)], bins=bins, density=True, color=GREY)
+    ax = canvas(ax)
+    numbers = as_numbers(values, "values").ravel()
+    draw_bins(ax, numbers, bins)
     if density is not None:
         ax.plot(to_host(density[1]).ravel(), to_host(density[0]).ravel(), color=COLOURS[0])
     ax.set(xlabel=title_of(values), ylabel="density")
     return ax
 
 
-def bars(labels: Any, *, pie: bool = False, ax: Axes | None = None) -> Axes:
+def bars(labels: Vector, *, pie: bool = False, ax: Axes | None = None) -> Axes:
     """The counts of a qualitative variable, as bars or as a pie."""
     check_switch("pie", pie)
-    ax, (codes, levels) = canvas(ax), groups_of(labels, len(labels))
+    ax = canvas(ax)
+    codes, levels = groups_of(labels, len(labels))
     if pie:
         ax.pie(np.bincount(codes), labels=[literal(level) for level in levels], colors=COLOURS)
         return ax
@@ -94,9 +100,11 @@ def profiles(table: Contingency, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def scatter(x: Any, y: Any, groups: Any = None, *, ax: Axes | None = None) -> Axes:
+def scatter(x: Vector, y: Vector, groups: Vector | None = None, *, ax: Axes | None = None) -> Axes:
     """Two variables against each other, as a density image when the points are many."""
-    ax, points = canvas(ax), np.column_stack([to_host(x), beside(y, index_of(x), len(to_host(x)), "y")])
+    ax = canvas(ax)
+    across = to_host(x)
+    points = np.column_stack([across, beside(y, index_of(x), len(across), "y")])
     codes, levels = groups_of(groups, len(points), index_of(x))
     cloud(ax, points, codes, shapes=True)
     ax.set(xlabel=title_of(x), ylabel=title_of(y))
@@ -104,21 +112,22 @@ def scatter(x: Any, y: Any, groups: Any = None, *, ax: Axes | None = None) -> Ax
     return ax
 
 
-def scatter_matrix(x: Any, groups: Any = None, *, ax: Axes | None = None) -> Axes:
+def scatter_matrix(x: Data, groups: Vector | None = None, *, ax: Axes | None = None) -> Axes:
     """Every pair of a few columns, with histograms on the diagonal, within one `ax`."""
     x = with_named_rows(x)
     ax, values = canvas(ax), as_numbers(x, "x")
-    p, (codes, levels) = values.shape[1], groups_of(groups, len(values), index_of(x))
+    p = values.shape[1]
+    codes, levels = groups_of(groups, len(values), index_of(x))
     names = names_of(getattr(x, "columns", None), p)
     ax.set_axis_off()
     for i, j in np.ndindex(p, p):
         cell = ax.inset_axes((j / p, 1 - (i + 1) / p, 0.95 / p, 0.95 / p), xticks=[], yticks=[])
         if i == j:
-            cell.hist(values[~np.isnan(values[:, i]), i], color=GREY)
+            draw_bins(cell, values[:, i], 10, density=False)
             cell.text(0.5, 0.85, literal(names[i]), transform=cell.transAxes, ha="center", fontsize=8)
         else:
             cloud(cell, values[:, [j, i]], codes)
             for points in cell.collections:
-                points.set_sizes([5])
+                points.set(sizes=[5])
     legend(ax, levels, title=getattr(groups, "name", None))
     return ax

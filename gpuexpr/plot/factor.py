@@ -1,22 +1,22 @@
 """Figures of the factorial methods. Maps have equal scales, so that distances can be read."""
 
-from typing import Any
-
 import numpy as np
 
-from gpuexpr.backend.space import Host, to_host
+from gpuexpr.backend.space import Array, Host, to_host
 from gpuexpr.errors import InputError, check_switch
 from gpuexpr.factor.aids import FactorMap, RowMap
 from gpuexpr.factor.correspondence import CorrespondenceResult
 from gpuexpr.plot.clouds import cloud
 from gpuexpr.plot.names import label_points, name_points, names_of
-from gpuexpr.plot.style import COLOURS, GREY, INK, Axes, canvas, groups_of, legend
+from gpuexpr.plot.style import COLOURS, GREY, INK, Axes, canvas, groups_of, jitter, legend
+from gpuexpr.table.aliases import Vector
 
 _MOST_NAMED = 2000
 _MOST_FLIERS = 400
+_MOST_NEGATIVE = 5
 
 
-def _plane(values: Any, axes: tuple[int, int]) -> Host:
+def _plane(values: Array, axes: tuple[int, int]) -> Host:
     """Two axes, numbered from 1. A result with one axis lies along it."""
     values = to_host(values)
     if values.shape[1] == 1 and axes == (1, 2):
@@ -26,7 +26,17 @@ def _plane(values: Any, axes: tuple[int, int]) -> Host:
     return values[:, [axes[0] - 1, axes[1] - 1]]
 
 
+def _radii(points: Host) -> Host:
+    return np.hypot(points[:, 0], points[:, 1])
+
+
+def _importance(result: FactorMap, axes: tuple[int, int]) -> Host:
+    """How much each variable contributes to a plane."""
+    return (_plane(result.loadings, axes) ** 2).sum(axis=1)
+
+
 def _frame(ax: Axes, result: RowMap, axes: tuple[int, int]) -> None:
+    """The axes' names and shares, lines through the origin, and equal scales."""
     shares = to_host(result.explained)
     titles = [f"axis {k} ({shares[k - 1]:.1%})" if k <= len(shares) else "" for k in axes]
     ax.axhline(0, color=GREY, lw=0.6, zorder=0)
@@ -39,15 +49,13 @@ def scree(result: RowMap, *, n_axes: int = 20, kept: int | None = None, ax: Axes
     """The first eigenvalues as shares of the inertia, and the lowest too if any are negative."""
     from matplotlib.ticker import MaxNLocator
 
-    ax, table = canvas(ax), result.eigenvalue_table()
-    shares = 100 * table["explained"].to_numpy()
+    ax = canvas(ax)
+    shares = 100 * result.eigenvalue_table()["explained"].to_numpy()
     first = shares[shares > 0][:n_axes]
-    ax.bar(
-        np.arange(1, len(first) + 1),
-        first,
-        color=[COLOURS[0] if kept is None or k < kept else GREY for k in range(len(first))],
-    )
-    if (negative := shares[shares < 0][-5:]).size:
+    shades = [COLOURS[0] if kept is None or k < kept else GREY for k in range(len(first))]
+    ax.bar(np.arange(1, len(first) + 1), first, color=shades)
+    negative = shares[shares < 0][-_MOST_NEGATIVE:]
+    if negative.size:
         ax.bar(len(first) + 2 + np.arange(len(negative)), negative, color=COLOURS[1])
         legend(ax, ["first", "most negative"], COLOURS[:2])
     ticks = np.array(MaxNLocator(integer=True).tick_values(1, max(len(first), 2)))
@@ -57,7 +65,7 @@ def scree(result: RowMap, *, n_axes: int = 20, kept: int | None = None, ax: Axes
 
 def factor_map(
     result: RowMap,
-    groups: Any = None,
+    groups: Vector | None = None,
     *,
     axes: tuple[int, int] = (1, 2),
     n_labels: int = 40,
@@ -69,20 +77,21 @@ def factor_map(
     `by_quality` sizes each name by its cos2 on the plane. With a single axis, the groups are set on separate lines.
     """
     check_switch("by_quality", by_quality)
-    ax, points = canvas(ax), _plane(result.scores, axes)
+    ax = canvas(ax)
+    points = _plane(result.scores, axes)
     codes, levels = groups_of(groups, len(points), result.row_names)
     _frame(ax, result, axes)
     if result.scores.shape[1] == 1:
-        points[:, 1] = codes + 0.25 * np.sin(2.4 * np.arange(len(points)))
+        points[:, 1] = codes + 0.25 * jitter(len(points))
         ax.set(aspect="auto", yticks=[])
     cloud(ax, points, codes, shapes=True)
     named, names = _named_rows(result, points)
     points, codes = points[named], codes[named]
-    name_points(
-        ax, points, [f"{name} ({levels[code]})" for name, code in zip(names, codes, strict=True)] if levels else names
-    )
+    with_groups = [f"{name} ({levels[code]})" for name, code in zip(names, codes, strict=True)] if levels else names
+    name_points(ax, points, with_groups)
     quality = _plane(result.cos2, axes).sum(axis=1)[named] if by_quality else None
-    label_points(ax, points, names, np.hypot(*points.T), 0 if result.row_names is None else n_labels, quality=quality)
+    if result.row_names is not None:
+        label_points(ax, points, names, _radii(points), n_labels, quality=quality)
     legend(ax, levels, shapes=True, title=getattr(groups, "name", None))
     return ax
 
@@ -92,7 +101,7 @@ def _named_rows(result: RowMap, points: Host) -> tuple[Host, list[str]]:
     rows = np.arange(len(points))
     if len(rows) <= 4 * _MOST_NAMED:
         return rows, names_of(result.row_names, len(rows))
-    furthest = np.argpartition(-np.hypot(*points.T), _MOST_NAMED)[:_MOST_NAMED]
+    furthest = np.argpartition(-_radii(points), _MOST_NAMED)[:_MOST_NAMED]
     rows = np.union1d(furthest, rows[:: len(rows) // _MOST_NAMED])
     return rows, names_of(rows if result.row_names is None else result.row_names[rows], len(rows))
 
@@ -118,9 +127,11 @@ def correlation_circle(
     from matplotlib.patches import Circle
 
     check_switch("by_quality", by_quality)
-    ax, points = canvas(ax), _plane(result.correlations, axes)
-    weights = (_plane(result.loadings, axes) ** 2).sum(axis=1)
-    top, names = np.argsort(-weights)[:n_labels], names_of(result.column_names, len(points))
+    ax = canvas(ax)
+    points = _plane(result.correlations, axes)
+    importance = _importance(result, axes)
+    top = np.argsort(-importance)[:n_labels]
+    names = names_of(result.column_names, len(points))
     cloud(ax, points, np.zeros(len(points), int), [GREY])
     _arrows(ax, points[top], COLOURS[0])
     ax.add_artist(Circle((0, 0), 1, fill=False, color=INK, lw=0.8))
@@ -128,13 +139,13 @@ def correlation_circle(
     ax.set(xlim=(-1.3, 1.3), ylim=(-1.08, 1.08), adjustable="box")
     name_points(ax, points, names)
     quality = (points[top] ** 2).sum(axis=1) if by_quality else None
-    label_points(ax, points[top], [names[i] for i in top], weights[top], n_labels, outwards=True, quality=quality)
+    label_points(ax, points[top], [names[i] for i in top], importance[top], n_labels, outwards=True, quality=quality)
     return ax
 
 
 def biplot(
     result: FactorMap,
-    groups: Any = None,
+    groups: Vector | None = None,
     *,
     scaling: str = "rows",
     axes: tuple[int, int] = (1, 2),
@@ -145,19 +156,22 @@ def biplot(
 
     For a correspondence analysis, rows and columns are both in principal coordinates.
     """
-    ax, (rows, variables) = canvas(ax), (_plane(part, axes) for part in result.biplot(scaling))
-    importance = (_plane(result.loadings, axes) ** 2).sum(axis=1)
+    ax = canvas(ax)
+    rows, variables = (_plane(part, axes) for part in result.biplot(scaling))
+    importance = _importance(result, axes)
     top = np.argsort(-importance)[:n_labels]
     names = names_of(result.column_names, len(variables), top)
     codes, levels = groups_of(groups, len(rows), result.row_names)
     cloud(ax, rows, codes, shapes=True)
     if isinstance(result, CorrespondenceResult):
-        rows_named, tips = names_of(result.row_names, len(rows)), _plane(result.column_scores, axes)[top]
-        ax.scatter(*tips.T, marker="x", color=INK)
-        label_points(ax, rows, rows_named, np.hypot(*rows.T), n_labels, COLOURS[0])
+        tips = _plane(result.column_scores, axes)[top]
+        ax.scatter(tips[:, 0], tips[:, 1], marker="x", color=INK)
+        label_points(ax, rows, names_of(result.row_names, len(rows)), _radii(rows), n_labels, COLOURS[0])
     else:
-        tips = variables[top] * (0.9 * np.hypot(*rows.T).max() / np.hypot(*variables[top].T).max())
+        stretch = 0.9 * _radii(rows).max() / _radii(variables[top]).max()
+        tips = variables[top] * stretch
         _arrows(ax, tips, "#777777")
+        # Room for the names beyond the tips.
         ax.update_datalim(1.25 * tips)
         ax.autoscale_view()
     _frame(ax, result, axes)
@@ -171,14 +185,14 @@ def biplot(
 def component_boxes(result: RowMap, *, n_axes: int = 10, ax: Axes | None = None) -> Axes:
     """A box of the scores on each axis. An axis made by a few outliers has a small box and far points."""
     ax = canvas(ax)
-    drawn = ax.boxplot(
-        to_host(result.scores)[:, :n_axes], medianprops={"color": COLOURS[1]}, flierprops={"markersize": 3}
-    )
+    scores = to_host(result.scores)[:, :n_axes]
+    drawn = ax.boxplot(scores, medianprops={"color": COLOURS[1]}, flierprops={"markersize": 3})
     for fliers in drawn["fliers"]:
         # Far points that would fall on the same pixel are drawn once.
         places, heights = fliers.get_data()
         if len(heights) > _MOST_FLIERS:
-            distinct = np.unique(np.round(_MOST_FLIERS * heights / np.abs(heights).max()), return_index=True)[1]
+            pixels = np.round(_MOST_FLIERS * heights / np.abs(heights).max())
+            _, distinct = np.unique(pixels, return_index=True)
             fliers.set_data(places[distinct], heights[distinct])
     ax.set(xlabel="axis", ylabel="score")
     return ax

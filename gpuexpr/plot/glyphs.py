@@ -8,6 +8,8 @@ from dataclasses import dataclass, field
 from functools import cache
 from itertools import groupby
 
+_NORMAL_WEIGHT = 400
+
 
 @dataclass
 class Lettering:
@@ -47,7 +49,8 @@ def lettering() -> Iterator[Lettering]:
 
 def drawable(text: str) -> str:
     current = _current.get()
-    return text if current is None or (text.isascii() and text.isprintable()) else current.spell(text)
+    is_plain = text.isascii() and text.isprintable()
+    return text if current is None or is_plain else current.spell(text)
 
 
 @cache
@@ -58,6 +61,7 @@ def _family_with(character: str) -> str | None:
     # Before 3.11, Matplotlib would write these unjoined and from left to right.
     if unicodedata.bidirectional(character) in ("R", "AL") and matplotlib.__version_info__ < (3, 11):
         return None
+    # Controls, surrogates and private characters have no agreed look.
     if unicodedata.category(character) in ("Cc", "Cs", "Co"):
         return None
     if ord(character) in _characters_of(_default_font()):
@@ -83,7 +87,7 @@ def _installed() -> list[tuple[str, str]]:
         for face in fontManager.ttflist
         if face.style == "normal" and not any(word in face.name.lower().replace(" ", "") for word in unusable)
     ]
-    faces.sort(key=lambda face: ("Sans" not in face.name, face.weight != 400, face.name))
+    faces.sort(key=lambda face: ("Sans" not in face.name, face.weight != _NORMAL_WEIGHT, face.name))
     paths: dict[str, str] = {}
     for face in faces:
         paths.setdefault(face.name, face.fname)

@@ -1,7 +1,9 @@
 // A scatter plot of a table's rows on a canvas, on which rows can be ringed, named and picked.
 
 const MARGINS = {left: 54, right: 12, top: 24, bottom: 40}, INK = "#1f2328", FONT = "12px system-ui, sans-serif";
-const MOST_RINGS = 2000, MOST_NAMES = 25, REACH = 12;
+const MOST_RINGS = 2000, MOST_NAMES = 25, LONGEST_NAME = 30;
+// How near the pointer must be to a point, in pixels.
+const REACH = 12;
 
 function showTip(text, event) {
   const tip = document.getElementById("tip");
@@ -13,26 +15,44 @@ function showTip(text, event) {
   tip.style.top = `${event.clientY - 28}px`;
 }
 
-// The values of a column along an axis, their limits, and ticks as [place, text].
-function scaled(column, scale) {
-  let values = Float64Array.from({length: column.length}, (_, row) => scale === "-log10" ? -column.log10(row) : column.number(row));
-  const floor = scale === "log" ? values.reduce((least, value) => value > 0 ? Math.min(least, value) : least, 1) : 0;
-  if (scale === "log") values = values.map(value => Math.log10(Math.max(value, floor / 2)));
+// The values of a column along an axis, their limits, and its ticks.
+function scaled(column, {scale, dashes}) {
+  const valueAt = scale === "-log10" ? row => -column.log10(row) : column.number;
+  let values = Float64Array.from({length: column.length}, (_, row) => valueAt(row));
+  if (scale === "log") {
+    // 0 stands just below the smallest other value.
+    const floor = values.reduce((least, value) => value > 0 ? Math.min(least, value) : least, 1);
+    values = values.map(value => Math.log10(Math.max(value, floor / 2)));
+  }
   let low = Infinity, high = -Infinity;
   for (const value of values) if (Number.isFinite(value)) [low, high] = [Math.min(low, value), Math.max(high, value)];
   if (low > high) low = high = 0;
   // A p-value that was rounded to 0 stands level with the smallest other.
   values = values.map(value => value === Infinity ? high : value);
+  low = Math.min(low, ...dashes);
+  high = Math.max(high, ...dashes);
   const margin = 0.04 * (high - low) || 1;
-  [low, high] = [low - margin, high + margin];
-  const rough = (high - low) / 6, power = 10 ** Math.floor(Math.log10(rough));
-  const step = scale === "log" && high - low > 2 ? Math.ceil(rough) : power * [1, 2, 5, 10].find(times => times * power >= rough);
+  low -= margin;
+  high += margin;
+  return {values, low, high, ticks: ticksBetween(low, high, scale)};
+}
+
+// Four to eight, at round numbers, as [place, text].
+function ticksBetween(low, high, scale) {
+  const rough = (high - low) / 8, power = 10 ** Math.floor(Math.log10(rough));
+  const roundStep = power * [1, 2, 5, 10].find(times => times * power >= rough);
+  const step = scale === "log" && high - low > 2 ? Math.ceil(rough) : roundStep;
   const ticks = [];
   for (let k = Math.ceil(low / step); k * step <= high && ticks.length < 12; k++) {
     const shown = scale === "log" ? (10 ** (k * step)).toPrecision(2) : (k * step).toPrecision(6);
     ticks.push([k * step, String(Number(shown))]);
   }
-  return {values, low, high, ticks};
+  return ticks;
+}
+
+function pointSize(count) {
+  if (count > 20000) return 2;
+  return count > 500 ? 3 : 6;
 }
 
 class Chart {
@@ -51,12 +71,16 @@ class Chart {
       const row = this.nearest(event);
       if (row !== null) pick(row);
     });
-    new ResizeObserver(() => this.x && this.canvas.clientWidth !== this.width && this.layOut()).observe(this.canvas);
+    new ResizeObserver(() => {
+      if (this.x && this.canvas.clientWidth !== this.width) this.layOut();
+    }).observe(this.canvas);
   }
 
   // `layers` are [name, colour, rows], the lowest first.
   show(xColumn, yColumn, layers) {
-    [this.x, this.y, this.layers] = [scaled(xColumn, this.spec.x.scale), scaled(yColumn, this.spec.y.scale), layers];
+    this.x = scaled(xColumn, this.spec.x);
+    this.y = scaled(yColumn, this.spec.y);
+    this.layers = layers;
     this.layOut();
   }
 
@@ -93,11 +117,12 @@ class Chart {
     [this.width, this.height] = [this.canvas.clientWidth, this.canvas.clientHeight];
     this.cloud = document.createElement("canvas");
     for (const canvas of [this.canvas, this.cloud]) {
-      [canvas.width, canvas.height] = [Math.max(1, this.width * devicePixelRatio), Math.max(1, this.height * devicePixelRatio)];
+      canvas.width = Math.max(1, this.width * devicePixelRatio);
+      canvas.height = Math.max(1, this.height * devicePixelRatio);
       canvas.getContext("2d").scale(devicePixelRatio, devicePixelRatio);
       canvas.getContext("2d").font = FONT;
     }
-    const pen = this.cloud.getContext("2d"), count = this.x.values.length, size = count > 20000 ? 2 : count > 500 ? 3 : 6;
+    const pen = this.cloud.getContext("2d"), size = pointSize(this.x.values.length);
     this.drawAxes(pen);
     pen.globalAlpha = 0.75;
     for (const [, colour, rows] of this.layers) {
@@ -106,7 +131,23 @@ class Chart {
         pen.fillRect(this.across(this.x.values[row]) - size / 2, this.down(this.y.values[row]) - size / 2, size, size);
       }
     }
+    this.drawDashes(pen);
     this.redraw();
+  }
+
+  drawDashes(pen) {
+    pen.beginPath();
+    for (const value of this.spec.x.dashes) {
+      pen.moveTo(this.across(value), MARGINS.top);
+      pen.lineTo(this.across(value), this.height - MARGINS.bottom);
+    }
+    for (const value of this.spec.y.dashes) {
+      pen.moveTo(MARGINS.left, this.down(value));
+      pen.lineTo(this.width - MARGINS.right, this.down(value));
+    }
+    pen.strokeStyle = INK;
+    pen.setLineDash([5, 3]);
+    pen.stroke();
   }
 
   drawAxes(pen) {
@@ -153,7 +194,9 @@ class Chart {
     }
     Object.assign(pen, {strokeStyle: "#fff", lineWidth: 3});
     for (const row of this.named.slice(0, MOST_NAMES)) {
-      const [x, y] = this.place(row), name = legible([...this.nameOf(row)].slice(0, 30).join("")), width = pen.measureText(name).width;
+      const [x, y] = this.place(row);
+      const name = legible([...this.nameOf(row)].slice(0, LONGEST_NAME).join(""));
+      const width = pen.measureText(name).width;
       const left = x > this.width / 2 ? x - 7 - width : x + 7;
       const collides = taken.some(other => Math.abs(other.y - y) < 13 && left < other.right && other.left < left + width);
       if (collides || !Number.isFinite(x + y)) continue;

@@ -1,6 +1,7 @@
 """The page of `compare`."""
 
-from typing import Any
+from collections.abc import Hashable
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
@@ -13,31 +14,35 @@ from gpuexpr.chip.model import GROUPS
 from gpuexpr.errors import counted
 from gpuexpr.plot.style import CALL_COLOURS, Axes
 from gpuexpr.report import methods
-from gpuexpr.report.listings import MOST_ROWS, Axis, Chart, Listing, with_text_columns
+from gpuexpr.report.listings import MOST_ROWS, Axis, Chart, Details, Listing, with_text_columns
 from gpuexpr.report.page import Page
 from gpuexpr.study.binding import DifferentialBinding
-from gpuexpr.table.result import Frame
+from gpuexpr.table.aliases import Frame, Vector
+from gpuexpr.table.labels import natural_order
 
-_MOST_CHROMOSOMES, _MOST_OWN_COLUMNS = 25, 6
+_MOST_CHROMOSOMES = 25
+#: How many of the input's own columns are listed.
+_MOST_OWN_COLUMNS = 6
+#: The overlaps with the annotation that get a sentence.
+_MOST_OVERLAPS = 4
+_NOTABLE_P = 0.01
 _PLACE = ("chrom", "start", "end")
 _SCALES = {"counts": "stabilised counts", "log2": "log2 intensity", "none": "as given"}
 
 
 def study(page: Page, found: DifferentialBinding, groups: int, threshold: float, fdr: float) -> None:
     page.findings += _count_calls(found, groups, threshold, fdr)
+    if found.regions is not None:
+        page.findings.append(_count_regions(found.regions))
     page.methods += methods.binding(found, threshold, fdr, page.options)
     page.section("What changed")
     page.draw("ma", _ma_caption(found), plot.ma, found, size=(7.0, 4.8))
-    page.draw(
-        "sides" if found.method == "mixture" else "calls",
-        "Each row's two means, corrected, by call.",
-        plot.sides,
-        found,
-        size=(6.2, 4.8),
-    )
+    # The mixture has a figure of its own by the name of "calls".
+    name = "sides" if found.method == "mixture" else "calls"
+    page.draw(name, "Each row's two means, corrected, by call.", plot.sides, found, size=(6.2, 4.8))
     if page.is_drawn:
         _every_row(page, found)
-    if found.regions is not None:
+    if page.is_drawn and found.regions is not None:
         _genome(page, found)
     if found.overlaps is not None:
         _annotation(page, found.overlaps)
@@ -57,31 +62,44 @@ def _every_row(page: Page, found: DifferentialBinding) -> None:
     if has_regions and len(found.calls) > MOST_ROWS:
         page.notes.append(f"The page lists the regions; calls.tsv has each of the {len(found.calls):,} rows.")
         return
-    own = list(found.calls.columns[: found.calls.columns.get_loc("call")])
-    own = [name for name in own if not has_regions or str(name).lower() not in (*_PLACE, "chr")][:_MOST_OWN_COLUMNS]
+    own = _own_columns(found.calls, has_places=has_regions)
     rows = found.calls[[*own, "call", "log2_fold_change", "q", "mean_reference", "mean_other"]]
-    # Beside a position, only text that differs from row to row is a better name.
-    names = [
-        str(name) for name in own[:1] if not has_regions or (rows[name].dtype.kind == "O" and rows[name].is_unique)
-    ]
+    names = []
+    if own:
+        # Beside a position, only text that differs from row to row is a better name.
+        first = rows[own[0]]
+        if not has_regions or (first.dtype.kind == "O" and first.is_unique):
+            names.append(str(own[0]))
     title = "All rows, surest first"
     if found.table.intervals is not None:
         places = found.table.intervals[list(_PLACE)].set_axis(rows.index)
-        rows, title = pd.concat([places, rows], axis=1), f"{title} (0-based starts)"
+        rows = pd.concat([places, rows], axis=1)
+        title += " (0-based starts)"
     page.listing(_on_ma_plot(title, rows, found, names=names, file="calls.tsv", sort_by="q", is_minor=has_regions))
 
 
-def _on_ma_plot(title: str, rows: Frame, found: DifferentialBinding, **details: Any) -> Listing:
+def _own_columns(calls: Frame, *, has_places: bool) -> list[Hashable]:
+    """The first of those that came with the input. Positions are left to the columns that are 0-based."""
+    own = list(calls.columns[: calls.columns.get_loc("call")])
+    if has_places:
+        own = [name for name in own if str(name).lower() not in (*_PLACE, "chr")]
+    return own[:_MOST_OWN_COLUMNS]
+
+
+def _on_ma_plot(title: str, rows: Frame, found: DifferentialBinding, **details: Unpack[Details]) -> Listing:
     shown = with_text_columns(rows.assign(mean=(rows["mean_reference"] + rows["mean_other"]) / 2))
     level = Axis("mean", "mean signal", "linear" if found.channels.transform == "none" else "log")
     change = Axis("log2_fold_change", "log2 fold change")
     charts = [Chart("MA plot", level, change), Chart("Volcano plot", change, Axis("q", "-log10 q", "-log10"))]
+    details["charts"] = charts
     details["optional"] = [("mean_reference", "mean_other"), "confidence"]
-    return Listing(title, {"": shown}, charts, colour_by="call", colours=CALL_COLOURS, **details)
+    return Listing(title, {"": shown}, colour_by="call", colours=CALL_COLOURS, **details)
 
 
 def _count_calls(found: DifferentialBinding, groups: int, threshold: float, fdr: float) -> list[str]:
-    counts, total, (reference, other) = found.calls["call"].value_counts(), len(found.calls), found.names
+    reference, other = found.names
+    counts = found.calls["call"].value_counts()
+    total = len(found.calls)
     shares = {name: f"{count:,} ({count / total:.1%})" for name, count in counts.items()}
     rate = "" if found.method == "mixture" else f", at a false discovery rate of {fdr:g}"
     if groups == 2:
@@ -98,6 +116,11 @@ def _count_calls(found: DifferentialBinding, groups: int, threshold: float, fdr:
         f"Of {total:,} rows, {changed}{rate}.",
         f"{', '.join(others)}, and {unclassified}." if others else f"{unclassified}.",
     ]
+
+
+def _count_regions(regions: Frame) -> str:
+    bases = (regions["end"] - regions["start"]).sum()
+    return f"The differential rows form {counted(len(regions), 'region')}, covering {bases:,} bases."
 
 
 def _ma_caption(found: DifferentialBinding) -> str:
@@ -129,16 +152,11 @@ def _starts(fit: IPComparison) -> str:
         return f"{reached}."
     if fit.most_calls_changed == 0:
         return f"{reached}, all with the same calls."
-    return f"{reached}; up to {counted(fit.most_calls_changed, 'call')} differ between them and the one kept."
+    verb = "differs" if fit.most_calls_changed == 1 else "differ"
+    return f"{reached}; up to {counted(fit.most_calls_changed, 'call')} {verb} between them and the one kept."
 
 
 def _genome(page: Page, found: DifferentialBinding) -> None:
-    regions = found.regions
-    assert regions is not None
-    bases = (regions["end"] - regions["start"]).sum()
-    page.findings.insert(2, f"The differential rows form {counted(len(regions), 'region')}, covering {bases:,} bases.")
-    if not page.is_drawn:
-        return
     page.section("Along the genome")
     intervals, rows = found.placed()
     calls, features = rows["call"].array, found.features
@@ -146,28 +164,23 @@ def _genome(page: Page, found: DifferentialBinding) -> None:
     largest = set(sizes[sizes > 0].index[:_MOST_CHROMOSOMES])
     if np.count_nonzero(sizes) > _MOST_CHROMOSOMES:
         page.notes.append(f"Calls are drawn along the {_MOST_CHROMOSOMES} chromosomes with the most rows.")
-    for name in (name for name in intervals["chrom"].unique() if name in largest):
-        caption = f"Calls along {name}. A track is darker where more of the rows have its call."
-        page.draw(
-            f"along {name}",
-            caption,
-            _along,
-            intervals,
-            calls,
-            name,
-            features=features,
-            size=(10.5, 1.7 if features is None else 2.2),
-        )
+    height = 1.7 if features is None else 2.2
+    for place, name in enumerate(sorted(largest, key=lambda name: natural_order(str(name)))):
+        caption = f"Calls along {name}."
+        if place == 0:
+            caption += " A track is darker where more of the rows have its call."
+        page.draw(f"along {name}", caption, _along, intervals, calls, name, features, size=(10.5, height))
 
 
-def _along(intervals: Frame, calls: Any, chromosome: str, features: Frame | None, ax: Axes) -> None:
+def _along(intervals: Frame, calls: Vector, chromosome: str, features: Frame | None, ax: Axes) -> None:
     """The rows are picked only now, so that the waiting figures do not hold a second copy of the genome."""
     here = (intervals["chrom"] == chromosome).to_numpy()
     plot.calls_along(intervals[here], calls[here], chromosome, features=features, ax=ax)
 
 
 def _annotation(page: Page, overlaps: Frame) -> None:
-    notable = overlaps[(overlaps["p_shift"] <= 0.01) & (overlaps["call"] != "unclassified")].nlargest(4, "chi2")
+    is_notable = (overlaps["p_shift"] <= _NOTABLE_P) & (overlaps["call"] != "unclassified")
+    notable = overlaps[is_notable].nlargest(_MOST_OVERLAPS, "chi2")
     for row in notable.itertuples():
         page.findings.append(
             f"{row.share:.1%} of the {row.call} rows lie on {row.feature}, against {row.share_overall:.1%} of all "
@@ -175,7 +188,7 @@ def _annotation(page: Page, overlaps: Frame) -> None:
         )
     if notable.empty:
         page.findings.append(
-            "No call lies on any type of feature more or less than a circular shift would give (p > 0.01)."
+            f"No call lies on any type of feature more or less than a circular shift would give (p > {_NOTABLE_P})."
         )
     page.notes.append(CAVEAT)
     page.section("Annotation")
@@ -187,6 +200,5 @@ def _annotation(page: Page, overlaps: Frame) -> None:
 def _free_models(page: Page, scores: Frame) -> None:
     page.section("Other models")
     page.table("The IP/IP model beside the free ones", scores)
-    page.findings += [
-        f"{m.model}: {m.n_parameters} parameters, BIC {m.bic:,.0f}, ICL {m.icl:,.0f}." for m in scores.itertuples()
-    ]
+    for row in scores.itertuples():
+        page.findings.append(f"{row.model}: {row.n_parameters} parameters, BIC {row.bic:,.0f}, ICL {row.icl:,.0f}.")

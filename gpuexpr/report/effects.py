@@ -1,6 +1,5 @@
 """The effects that `test` found, arranged for its page: a table per term, with a row per gene in input order."""
 
-import re
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,10 +7,12 @@ import numpy as np
 import pandas as pd
 
 from gpuexpr.backend.space import Host, to_host
-from gpuexpr.report.symbols import symbols_of
+from gpuexpr.plot.linear import change_codes
+from gpuexpr.study.annotation import names_of_genes
 from gpuexpr.study.gene_tests import DifferentialExpression
+from gpuexpr.study.levels import factors_behind
+from gpuexpr.table.aliases import Frame, Series
 from gpuexpr.table.containers import load_rows
-from gpuexpr.table.result import Frame
 
 #: More groups than colours could not be told apart.
 _MOST_GROUPS = 8
@@ -21,6 +22,8 @@ _MOST_GROUPS = 8
 class Effects:
     study: DifferentialExpression
     alpha: float
+    #: The log2 fold change that the genes were tested to exceed.
+    fold: float = 0.0
 
     @cached_property
     def identifiers(self) -> Host:
@@ -28,7 +31,7 @@ class Effects:
 
     @cached_property
     def symbols(self) -> Host:
-        return symbols_of(self.study.genes, self.identifiers)
+        return names_of_genes(self.study.genes, self.identifiers)
 
     @cached_property
     def by_term(self) -> dict[str, Frame]:
@@ -37,8 +40,7 @@ class Effects:
         for term, own in self.study._effects.groupby("term", sort=False):
             # A contrast that was asked for twice has each gene twice.
             own = own.drop_duplicates("position").sort_values("position", ignore_index=True)
-            codes = np.where(own["p_adjusted"] < self.alpha, np.where(own["estimate"] > 0, 2, 1), 0)
-            change = pd.Categorical.from_codes(codes, ["", "down", "up"])
+            change = pd.Categorical.from_codes(change_codes(own, self.alpha), ["", "down", "up"])
             tables[str(term)] = own.assign(gene=self.symbols, mean=self.study._means, change=change)
         return tables
 
@@ -46,19 +48,25 @@ class Effects:
         """How many genes go ``"up"``, or ``"down"``."""
         return int(np.count_nonzero(self.by_term[term]["change"] == change))
 
+    def n_changed(self, term: str) -> int:
+        return self.count(term, "up") + self.count(term, "down")
+
     @cached_property
     def with_findings(self) -> list[str]:
-        return [term for term in self.by_term if self.count(term, "up") or self.count(term, "down")]
+        return [term for term in self.by_term if self.n_changed(term)]
 
     def surest(self, term: str, count: int) -> Host:
         """The positions of the genes with the smallest p-values."""
         logs = self.by_term[term]["log10_p"].to_numpy()
-        return np.argsort(logs, kind="stable")[: min(count, np.count_nonzero(~np.isnan(logs)))]
+        n_tested = int(np.count_nonzero(~np.isnan(logs)))
+        return np.argsort(logs, kind="stable")[: min(count, n_tested)]
 
     def values_of(self, positions: Host) -> Host:
         """Genes x samples, on the scale that was fitted."""
+        # A file gives its rows only in their own order.
         loaded = load_rows(self.study.values.transposed(), np.sort(positions))
-        return to_host(loaded.values)[np.argsort(np.argsort(positions))]
+        ranks = np.argsort(np.argsort(positions))
+        return to_host(loaded.values)[ranks]
 
     def meaning(self, term: str, *, briefly: bool = False) -> str:
         """``class[T.b]`` as ``b against a (class)``; other terms as they are."""
@@ -67,27 +75,35 @@ class Effects:
             named = {f"{factor}[T.{level}]": level for level in levels}
             baselines = [level for name, level in named.items() if name not in terms]
             if term in named and len(baselines) == 1:
-                partners = [part for other in terms if term in other.split(":") for part in other.split(":")]
-                crossed = dict.fromkeys(part.partition("[")[0] for part in partners if part != term)
-                within = f", at the baseline of {' and '.join(crossed)}" if crossed and not briefly else ""
-                return f"{named[term]} against {baselines[0]} ({', '.join(design.variables_in(factor))}{within})"
+                context = ", ".join(design.variables_in(factor))
+                if not briefly and (crossed := self._crossed_with(term)):
+                    context += f", at the baseline of {' and '.join(crossed)}"
+                return f"{named[term]} against {baselines[0]} ({context})"
         return term
 
-    def covariate(self, term: str) -> "pd.Series | None":
+    def _crossed_with(self, term: str) -> list[str]:
+        """The variables that share an interaction with a coefficient."""
+        products = [other.split(":") for other in self.study.fit.terms]
+        partners = [part for parts in products if term in parts for part in parts if part != term]
+        return list(dict.fromkeys(part.partition("[")[0] for part in partners))
+
+    def covariate(self, term: str) -> Series | None:
         """The numeric column of the sheet, if the term is its slope."""
         design = self.study.fit._design
         is_slope = term in design.sheet and term not in design.categorical and design.sheet[term].dtype.kind in "fiu"
         return design.sheet[term] if is_slope else None
 
-    def groups(self, term: str) -> "pd.Series":
+    def groups(self, term: str) -> Series:
         """Each sample's levels of the factors behind a term, and of the model's others while the groups stay few."""
         design = self.study.fit._design
-        factors, most = design.categorical, min(len(design.sheet) // 2, _MOST_GROUPS)
-        own = [name for name in factors if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", term)]
-        own = own or [name for name, levels in factors.items() if sum(str(level) in term for level in levels) > 1][:1]
-        for name in factors:
-            if name not in own and (not own or len(design.sheet[[*own, name]].drop_duplicates()) <= most):
-                own.append(name)
-        own = [name for name in factors if name in own]
-        labels = [", ".join(map(str, levels)) for levels in design.sheet[own].to_numpy(object)]
-        return pd.Series(labels if own else "all samples", range(len(design.sheet)), name=", ".join(own) or None)
+        sheet = design.sheet
+        most = min(len(sheet) // 2, _MOST_GROUPS)
+        chosen = factors_behind(term, design)
+        for name in design.categorical:
+            if name not in chosen and (not chosen or len(sheet[[*chosen, name]].drop_duplicates()) <= most):
+                chosen.append(name)
+        if not chosen:
+            return pd.Series("all samples", range(len(sheet)))
+        in_order = [name for name in design.categorical if name in chosen]
+        labels = [", ".join(map(str, levels)) for levels in sheet[in_order].to_numpy(object)]
+        return pd.Series(labels, name=", ".join(in_order))

@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,23 +20,23 @@ from gpuexpr.report.symbols import symbols_for
 from gpuexpr.study.evidence import evenly
 from gpuexpr.study.explore import Study
 from gpuexpr.study.sheets import factors_of
+from gpuexpr.table.aliases import Frame, Series
 from gpuexpr.table.labels import Names
-from gpuexpr.table.result import Frame
 
 _WIDE = (10.5, 4.0)
+#: Classes times levels, beyond which their crossing is too long for a sentence.
+_MOST_CELLS_TOLD = 16
 _AXES_LISTED, _MOST_BOXES = 5, 300
 #: A column so named colours first, since it is what a map of cells shows.
 _CELL_TYPE = re.compile(r"(?i)cell[ _.]?type|leiden|louvain")
-_DISTANCE_NAMES = {
-    "euclidean": "Euclidean distance",
-    "correlation": "1 - r",
-    "squared_correlation": "sqrt(1 - r\N{SUPERSCRIPT TWO})",
-}
 
 
-def _colourings(sheet: Frame | None, most: int = 3) -> list[Any]:
-    names = [] if sheet is None else sorted(factors_of(sheet), key=lambda name: not _CELL_TYPE.search(str(name)))
-    return [sheet[name] for name in names[:most]] if sheet is not None and names else [None]
+def _colourings(sheet: Frame | None, most: int = 3) -> list[Series | None]:
+    """The columns to colour maps by; None alone stands for a map without groups."""
+    if sheet is None:
+        return [None]
+    names = sorted(factors_of(sheet), key=lambda name: not _CELL_TYPE.search(str(name)))
+    return [sheet[name] for name in names[:most]] or [None]
 
 
 def _carry(result: RowMap) -> str:
@@ -135,6 +134,7 @@ def _sizes(labels: Host) -> str:
 
 def tree(page: Page, hierarchy: Hierarchy, k: int, noun: str) -> None:
     caption = f"The tree of the {noun} ({hierarchy.method} linkage, {hierarchy.metric} distance), cut into {k} classes."
+    caption += " The colours are those classes, and owe nothing to a sample sheet."
     page.draw("tree", caption, plot.dendrogram, hierarchy, k=k, size=_WIDE)
     page.draw(
         "variance curve", f"What more classes of {noun} would gain; look for a bend.", plot.variance_curve, hierarchy
@@ -145,21 +145,25 @@ def class_sizes(page: Page, labels: Host, noun: str) -> None:
     page.findings.append(f"The {noun} fall into {labels.max() + 1} classes, of sizes {_sizes(labels)}.")
 
 
+def _how_far_apart(silhouette_width: float) -> str:
+    if silhouette_width > 0.5:
+        return "well apart"
+    return "only loosely apart" if silhouette_width > 0.25 else "hardly apart"
+
+
 def partition(page: Page, labels: Host, widths: Host | None, layout: MDSResult | None, noun: str) -> None:
     if layout is not None:
         page.draw(
             "classes", f"The {noun} by class, on their MDS map.", plot.factor_map, _with_symbols(page, layout), labels
         )
     if widths is not None:
-        verdict = (
-            "well apart" if widths.mean() > 0.5 else "only loosely apart" if widths.mean() > 0.25 else "hardly apart"
-        )
-        page.findings.append(f"The mean silhouette width is {widths.mean():.2f}: the classes are {verdict}.")
+        width = widths.mean()
+        page.findings.append(f"The mean silhouette width is {width:.2f}: the classes are {_how_far_apart(width)}.")
         caption = "Near 1, a row sits well within its class; below 0, it is nearer another."
         page.draw("silhouettes", caption, plot.silhouettes, widths, labels)
 
 
-def _sample_values(page: Page, summaries: Frame, groups: Any) -> None:
+def _sample_values(page: Page, summaries: Frame, groups: Series | None) -> None:
     page.section("The samples' values")
     rows = evenly(len(summaries), _MOST_BOXES)
     whose = "each sample's values" if len(rows) == len(summaries) else f"the values of {len(rows)} of the samples"
@@ -180,22 +184,45 @@ def study(page: Page, found: Study) -> None:
     page.notes += [
         f"Screen: {sentence}" for kind, sentence in found.screen.findings.items() if kind in ("flat", "skewed")
     ]
-    noun, first = "samples" if found.cells is None else "cells", _colourings(found.samples)[0]
+    noun = "samples" if found.cells is None else "cells"
+    groups = _colourings(found.samples)[0]
     components(page, found.pca, found.samples, found.n_axes, noun)
     if found.cells is None:
-        _sample_values(page, found.sample_summaries, first)
+        _sample_values(page, found.sample_summaries, groups)
     else:
         from gpuexpr.report.cells import preparation
 
         preparation(page, found.cells)
+    shown, total = len(found.gene_classes), found.pca.axes.shape[0]
+    genes = f"all {shown:,} genes" if shown == total else f"the {shown:,} most variable of {total:,} genes"
+    _classes_of_samples(page, found, noun, groups)
+    _classes_of_genes(page, found, noun, genes, groups)
+    _discriminant_analyses(page, found, genes)
+
+
+def _contents_of_classes(classes: Host, groups: Series) -> str:
+    """Such as ``the one of 25 holds 25 ALL; the one of 13 holds 11 AML, 2 ALL``, in the classes' order."""
+    contents = []
+    for label in range(classes.max() + 1):
+        sizes = groups[classes == label].astype(str).value_counts()
+        held = ", ".join(f"{size:,} {level}" for level, size in sizes.items())
+        contents.append(f"the one of {np.count_nonzero(classes == label):,} holds {held}")
+    return "; ".join(contents)
+
+
+def _classes_of_samples(page: Page, found: Study, noun: str, groups: Series | None) -> None:
     page.section(f"Classes of {noun}")
     k = int(found.sample_classes.max()) + 1
     page.findings.append(f"The tree of the {noun} suggests {k} classes, of sizes {_sizes(found.sample_classes)}.")
+    if groups is not None and k * groups.nunique() <= _MOST_CELLS_TOLD:
+        page.findings.append(f"By the sheet's {groups.name!r}, {_contents_of_classes(found.sample_classes, groups)}.")
     drawn = _drawn(found, noun)
     tree(page, found.sample_tree, k, drawn)
-    shown, total = len(found.gene_classes), found.pca.axes.shape[0]
-    genes = f"all {shown:,} genes" if shown == total else f"the {shown:,} most variable of {total:,} genes"
     page.methods += methods.clustering(found.sample_tree.method, found.sample_tree.metric, k, drawn)
+
+
+def _classes_of_genes(page: Page, found: Study, noun: str, genes: str, groups: Series | None) -> None:
+    """`genes` says in words which were used."""
     gene_tree, n_classes = found.heat_map.columns, int(found.gene_classes.max()) + 1
     page.methods.append(f"Maps and classes of genes used {genes}, each centred; the maps are by classical scaling.")
     page.methods += methods.clustering(gene_tree.method, gene_tree.metric, n_classes, "genes")
@@ -203,13 +230,20 @@ def study(page: Page, found: Study) -> None:
     classes = pd.DataFrame({"label": found.gene_classes}, gene_tree.row_names)
     page.table(f"The classes of {genes}", classes, index=True, file="gene_classes.tsv")
     for metric, layout in found.gene_maps.items():
-        caption = f"MDS of {genes}, centred, under {_DISTANCE_NAMES[metric]}, coloured by their class in the tree."
+        caption = (
+            f"MDS of {genes}, centred, under {methods.distance_name(metric)}, coloured by their class in the tree."
+        )
         page.draw(
             f"genes {metric}", caption, plot.factor_map, _with_symbols(page, layout), found.gene_classes, n_labels=15
         )
-    caption = f"Double clustering of the {drawn} and {genes}, each centred: red is above the gene's mean."
-    first = None if first is None else first.iloc[found.drawn]
-    page.draw("heat map", caption, plot.heat_map, found.heat_map, first, k=n_classes, size=(10.5, 8.0))
+    caption = f"Double clustering of the {_drawn(found, noun)} and {genes}, each centred: red is above the gene's mean."
+    if len(found.gene_classes) < found.pca.axes.shape[0]:
+        caption += f" Its tree of the {noun} is of these genes alone, so it may differ from the one above."
+    drawn_groups = None if groups is None else groups.iloc[found.drawn]
+    page.draw("heat map", caption, plot.heat_map, found.heat_map, drawn_groups, k=n_classes, size=(10.5, 8.0))
+
+
+def _discriminant_analyses(page: Page, found: Study, genes: str) -> None:
     page.section("Discriminant analysis")
     if found.discriminations:
         page.methods.append(
@@ -226,6 +260,8 @@ def study(page: Page, found: Study) -> None:
             f"Discriminant axes of {name}, from {genes}. With so many genes the classes always look apart; "
             f"trust the cross-validated accuracy, {check.accuracy:.0%}."
         )
+        if analysis.fit.scores.shape[1] == 1:
+            caption += " There is one axis; the height only keeps the points apart."
         page.draw(
             f"discriminant {name}",
             caption,

@@ -13,7 +13,9 @@ class Listing {
     this.search.addEventListener("input", () => this.find());
     this.charts = this.spec.charts.map(chart => new Chart(this.part(".charts"), chart, row => this.nameOf(row), row => this.reveal(row)));
     this.pagers = [...section.querySelectorAll(".pager button")];
-    this.pagers.forEach((button, k) => button.addEventListener("click", () => this.turnTo(this.page + (k ? 1 : -1))));
+    const [previous, next] = this.pagers;
+    previous.addEventListener("click", () => this.turnTo(this.page - 1));
+    next.addEventListener("click", () => this.turnTo(this.page + 1));
     const chooser = this.part("select");
     chooser.append(...this.spec.views.map(([name]) => new Option(legible(name))));
     chooser.hidden = this.spec.views.length < 2;
@@ -22,7 +24,9 @@ class Listing {
   }
 
   async show(view) {
-    const columns = await Promise.all(this.spec.views[view][1].map(k => this.unpacked[k] ??= unpack(this.spec.stored[k])));
+    const [, stored] = this.spec.views[view];
+    const columns = await Promise.all(stored.map(k => this.unpacked[k] ??= unpack(this.spec.stored[k])));
+    // The reader may have chosen another view meanwhile.
     if (view !== this.part("select").selectedIndex) return;
     this.columns = new Map(this.spec.columns.map((name, k) => [name, columns[k]]));
     this.rows = Array.from({length: columns[0].length}, (_, row) => row);
@@ -34,11 +38,13 @@ class Listing {
     this.sort();
   }
 
+  // The rows by colour, as a chart takes them. Those that have none lie lowest.
   layers() {
     const by = this.columns.get(this.spec.colourBy), others = [];
-    const layers = new Map(this.spec.colours.map(([name, colour]) => [name, [name, colour, []]]));
-    for (const row of this.rows) (layers.get(by?.text(row))?.[2] ?? others).push(row);
-    return [["", by ? "#b4b4b4" : "#0072b2", others], ...layers.values()];
+    const rowsOf = new Map(this.spec.colours.map(([name]) => [name, []]));
+    for (const row of this.rows) (rowsOf.get(by?.text(row)) ?? others).push(row);
+    const coloured = this.spec.colours.map(([name, colour]) => [name, colour, rowsOf.get(name)]);
+    return [["", by ? "#b4b4b4" : "#0072b2", others], ...coloured];
   }
 
   nameOf(row) {
@@ -94,7 +100,8 @@ class Listing {
   // Rows with a cell that equals the query come first, then those that contain it. A list matches whole cells only.
   withText(query) {
     const texts = [...this.columns.values()].filter(column => column.isText).map(column => column.folded());
-    const first = this.columns.get(this.spec.columns[0]), listed = new Set([query, ...query.split(/[,;\s]+/).filter(Boolean)]);
+    const first = this.columns.get(this.spec.columns[0]);
+    const listed = new Set([query, ...query.split(/[,;\s]+/).filter(Boolean)]);
     // Identifiers may be numbers.
     if (first.isExact) texts.push(first.asText ??= this.rows.map(first.text));
     const equal = [], containing = [], inList = [];
@@ -121,15 +128,17 @@ class Listing {
     this.page = page;
     this.part("tbody").replaceChildren(...shown.map(row => this.line(row)));
     spellOut(this.part("table"));
-    this.pagers.forEach((button, k) => {
-      button.hidden = count <= ROWS_PER_PAGE;
-      button.disabled = k ? start + ROWS_PER_PAGE >= count : page === 0;
-    });
+    const [previous, next] = this.pagers;
+    previous.hidden = next.hidden = count <= ROWS_PER_PAGE;
+    previous.disabled = page === 0;
+    next.disabled = start + ROWS_PER_PAGE >= count;
     const among = isSearch ? ` found among ${figure(this.rows.length)}` : "";
     const range = count ? `Rows ${figure(start + 1)} to ${figure(start + shown.length)} of ${figure(count)}${among}.` : "No row matches.";
     this.part("[role=status]").textContent = this.part(".controls").hidden ? "" : range;
-    const marked = this.chosen !== null ? [this.chosen] : isSearch ? this.found : [];
-    for (const chart of this.charts) chart.mark(marked, this.chosen !== null ? marked : shown);
+    for (const chart of this.charts) {
+      if (this.chosen !== null) chart.mark([this.chosen], [this.chosen]);
+      else chart.mark(isSearch ? this.found : [], shown);
+    }
   }
 
   line(row) {

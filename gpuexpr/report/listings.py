@@ -2,18 +2,19 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
-from itertools import product
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
 from gpuexpr.errors import name_some
-from gpuexpr.report.packing import Log10, Packed, pack
-from gpuexpr.table.result import Frame
+from gpuexpr.report.packing import LONGEST_TEXT, Packed, pack, pack_logs
+from gpuexpr.table.aliases import Frame
 
 #: A browser searches and sorts this many rows without a noticeable wait.
 MOST_ROWS = 250_000
-_FEWEST_ROWS, _PREVIEW_ROWS = 2000, 12
+#: A minor table is cut to this many rows before the others give up any.
+_FEWEST_ROWS = 2000
+_PREVIEW_ROWS = 12
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,8 @@ class Axis:
     label: str
     #: ``linear``; ``log`` for reads or intensities, with room for 0; or ``-log10`` for p-values.
     scale: str = "linear"
+    #: Places on the axis at which a dashed line crosses the chart.
+    dashes: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,18 @@ class Chart:
     title: str
     x: Axis
     y: Axis
+
+
+class Details(TypedDict, total=False):
+    """The fields of a `Listing` that are handed on by functions that make one."""
+
+    charts: Sequence[Chart]
+    names: Sequence[str]
+    sort_by: str | None
+    logs: Sequence[str]
+    optional: Sequence[str | tuple[str, ...]]
+    file: str | None
+    is_minor: bool
 
 
 @dataclass
@@ -67,17 +82,19 @@ class Listing:
         return _weight_of(column for view in self._packed.values() for column in view.values())
 
     def pack(self, most_rows: int = MOST_ROWS) -> None:
+        """Store the leading rows of every view. A column that equals the first view's is packed only once."""
         self.total_rows = max(self.total_rows, len(self._first))
         if len(self._first) > most_rows:
             self.views = {name: self._leading(view, most_rows) for name, view in self.views.items()}
         self._packed = {}
         first = next(iter(self.views))
         for name, view in self.views.items():
-            self._packed[name] = packed = {}
+            packed = self._packed[name] = {}
             for column, values in view.items():
-                is_shared = name != first and values.equals(self._first[column])
-                source = Log10(values.to_numpy()) if column in self.logs else values
-                packed[column] = self._packed[first][column] if is_shared else pack(source)
+                if name != first and values.equals(self._first[column]):
+                    packed[column] = self._packed[first][column]
+                else:
+                    packed[column] = pack_logs(values.to_numpy()) if column in self.logs else pack(values)
 
     def _leading(self, view: Frame, count: int) -> Frame:
         if self.sort_by is None:
@@ -92,22 +109,29 @@ class Listing:
     @property
     def can_spare(self) -> bool:
         """Whether it can shrink without losing anything that a reader came for."""
-        return bool(self._dispensable) or (self.is_minor and (len(self.views) > 1 or len(self._first) > _FEWEST_ROWS))
+        is_large = len(self.views) > 1 or len(self._first) > _FEWEST_ROWS
+        return bool(self._dispensable) or (self.is_minor and is_large)
 
     def shrink(self) -> None:
         """Give up the heaviest optional columns; or else the last view; or else a fifth of the rows."""
         if groups := self._dispensable:
-            packed = self._packed.values()
-            columns = max(groups, key=lambda group: _weight_of(view[name] for view in packed for name in group))
-            self.views = {name: view.drop(columns=columns) for name, view in self.views.items()}
-            for view, column in product(packed, columns):
-                del view[column]
-            self.columns_left_out += columns
+            self._drop_columns(max(groups, key=self._weight_of_columns))
         elif len(self.views) > 1:
-            self.views_left_out.insert(0, name := self.views.popitem()[0])
+            name, _ = self.views.popitem()
             del self._packed[name]
+            self.views_left_out.insert(0, name)
         else:
             self.pack(len(self._first) * 4 // 5)
+
+    def _weight_of_columns(self, columns: list[str]) -> int:
+        return _weight_of(view[column] for view in self._packed.values() for column in columns)
+
+    def _drop_columns(self, columns: list[str]) -> None:
+        self.views = {name: view.drop(columns=columns) for name, view in self.views.items()}
+        for view in self._packed.values():
+            for column in columns:
+                del view[column]
+        self.columns_left_out += columns
 
     @property
     def limits(self) -> str:
@@ -128,10 +152,11 @@ class Listing:
         """The header and the first rows as text, for a viewer that runs no script."""
         rows = self._leading(self._first, _PREVIEW_ROWS)
         rows = rows.assign(**{column: 10 ** rows[column] for column in self.logs})
-        return list(rows.columns), [[_cell(value) for value in row] for row in rows.itertuples(index=False)]
+        cells = [[_cell(value) for value in row] for row in rows.itertuples(index=False)]
+        return list(rows.columns), cells
 
     @property
-    def payload(self) -> dict[str, Any]:
+    def payload(self) -> dict[str, object]:
         """What ``listing.js`` reads. A column that several views share is stored once."""
         stored = list(dict.fromkeys(column for view in self._packed.values() for column in view.values()))
         return {
@@ -170,7 +195,7 @@ def _weight_of(columns: Iterable[Packed]) -> int:
     return sum(len(column.data) for column in set(columns))
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     if not isinstance(value, float | np.floating):
-        return str(value)[:200]
+        return str(value)[:LONGEST_TEXT]
     return "NA" if np.isnan(value) else f"{value:.4g}"

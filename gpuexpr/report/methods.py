@@ -24,7 +24,10 @@ FROM_NOTES = {
         r"We kept \1 with the highest dispersion within 20 bins of mean expression (Satija et al. 2015)."
     ),
     r"Summed (.+?) to (.+), by (.+)\.": r"The counts of \1 were summed by \3 to \2 (pseudobulk).",
-    r"The effects of (.+?) were removed": r"For display, the effects of \1 were removed by a linear model.",
+    r"Summed (\S+ transcripts?) to (\S+ genes?), as counts scaled from TPM": (
+        r"We summed \1 to \2, as counts scaled from TPM by each gene's mean length (tximport's lengthScaledTPM)."
+    ),
+    r"Summed (\S+ transcripts?) to (\S+ genes?), as they are": r"We summed \1 to \2.",
     r"Zeros count as missing": "Zeros were treated as missing values.",
     r"They were normalised by TMM.*voom": f"Counts were normalised by {_TMM} {_VOOM}",
     r"They were normalised by their totals.*voom": f"Counts were scaled by library size {_VOOM}",
@@ -80,13 +83,18 @@ _DISTANCES = {
     "squared_spearman": "the distances sqrt(1 - r\N{SUPERSCRIPT TWO}), with Spearman's r",
     "precomputed": "the given distances",
 }
+_ANOVA_TYPES = {1: "I", 2: "II", 3: "III"}
 _PARTITIONS = {"kmeans": "k-means", "pam": "partitioning around medoids", "mixed": "k-means combined with Ward's tree"}
 
 
 def from_notes(notes: Iterable[str], sentences: Mapping[str, str]) -> list[str]:
     """A sentence for each note that tells of a change to the values, in the order in which they were made."""
-    matches = ((re.match(start, note), sentence) for note in notes for start, sentence in sentences.items())
-    return list(dict.fromkeys(match.expand(sentence) for match, sentence in matches if match))
+    said = []
+    for note in notes:
+        for pattern, sentence in sentences.items():
+            if match := re.match(pattern, note):
+                said.append(match.expand(sentence))
+    return list(dict.fromkeys(said))
 
 
 def paragraph(notes: Iterable[str], analysis: Sequence[str], versions: Mapping[str, str], seed: int, dtype: str) -> str:
@@ -104,66 +112,60 @@ def distance_name(metric: str) -> str:
 
 
 def expression(found: "DifferentialExpression", alpha: float, adjust: str, options: Mapping[str, Any]) -> list[str]:
+    """The sentences of `test`. `options` are the command's, by their Python names."""
+    return [*_model(found, options), _tests(options), _multiple_testing(alpha, adjust, options)]
+
+
+def _model(found: "DifferentialExpression", options: Mapping[str, Any]) -> list[str]:
     from gpuexpr.linear.mixed import MixedFit
 
-    tested, samples = max(found.coefficients.groupby("term")["p"].count(), default=0), len(found.samples)
+    is_mixed = isinstance(found.fit, MixedFit)
+    is_moderated = found.fit.prior_df is not None
+    tested = max(found.coefficients.groupby("term")["p"].count(), default=0)
     genes = f"each of {tested:,} genes" if tested > 1 else "each gene"
-    is_mixed, is_moderated = isinstance(found.fit, MixedFit), getattr(found.fit, "prior_df", None) is not None
-    fitted = f"model {found.formula} was fitted to {genes} in {samples} samples"
+    fitted = f"model {found.formula} was fitted to {genes} in {len(found.samples)} samples"
     if not is_mixed:
         said = [f"The linear {fitted} by least squares."]
     elif is_moderated:
         said = [f"The linear mixed {fitted}."]
     else:
         said = [f"The linear mixed {fitted} by restricted maximum likelihood, with Satterthwaite's degrees of freedom."]
-    if getattr(found, "sample_weights", None) is not None:
+    if found.sample_weights is not None:
         said.append("Samples were weighted by their estimated precision (Ritchie et al. 2006).")
     if is_moderated:
         source = "" if is_mixed else " (Smyth 2004)"
-        trend = ", with a prior that follows mean expression" if any("along a trend" in n for n in found.notes) else ""
+        has_trend = any("along a trend" in note for note in found.notes)
+        trend = ", with a prior that follows mean expression" if has_trend else ""
         robust = ", robustly against outlying genes (Phipson et al. 2016)" if options.get("robust") else ""
         said.append(f"Variances were moderated across genes by empirical Bayes{source}{trend}{robust}.")
-    against = "zero"
-    if fold := options.get("min_log2_fold"):
-        against = f"an absolute log2 fold change of {fold:g} (McCarthy and Smyth 2009)"
-    kind = "I" * options.get("anova_type", 2)
-    said.append(f"Coefficients were tested against {against} by t tests, and terms by type {kind} F tests.")
+    return said
+
+
+def _tests(options: Mapping[str, Any]) -> str:
+    fold = options.get("min_log2_fold")
+    against = f"an absolute log2 fold change of {fold:g} (McCarthy and Smyth 2009)" if fold else "zero"
+    kind = _ANOVA_TYPES[options.get("anova_type", 2)]
+    return f"Coefficients were tested against {against} by t tests, and terms by type {kind} F tests."
+
+
+def _multiple_testing(alpha: float, adjust: str, options: Mapping[str, Any]) -> str:
+    called = f"those below {alpha:g} were called significant"
     if adjust == "none":
-        return [
-            *said,
-            f"P-values were not adjusted for multiple testing; those below {alpha:g} were called significant.",
-        ]
+        return f"P-values were not adjusted for multiple testing; {called}."
     family = "across all terms" if options.get("family") == "all" else "within each term"
     how = _ADJUSTMENTS.get(adjust, f"by the method {adjust}")
-    return [*said, f"P-values were adjusted {family} {how}, and those below {alpha:g} were called significant."]
+    return f"P-values were adjusted {family} {how}, and {called}."
 
 
 def binding(found: "DifferentialBinding", threshold: float, fdr: float, options: Mapping[str, Any]) -> list[str]:
-    (reference, other), is_counts = found.names, found.channels.transform == "counts"
-    rows = counted(len(found.calls), "peak" if found.table.are_peaks else "bin" if is_counts else "probe")
-    said = [f"We compared {other} with {reference} in {rows}."]
-    if found.channels.transform == "log2":
-        said.append("Intensities were log2-transformed.")
-    said += from_notes(found.notes, _FROM_CHIP_NOTES)
-    if found.trend is not None and found.method != "input" and found.trend["removed"].all():
-        said.append("Samples were normalised by removing the trend of their difference along the level of signal.")
-    elif options.get("normalize", True) and not any("scaled by" in sentence for sentence in said):
-        said.append(f"Samples were corrected for {'sequencing depth' if is_counts else 'channel bias'}.")
-    if found.method == "mixture":
-        said.append(
-            "Replicates, if any, were pooled, and a constrained mixture of bivariate Gaussians "
-            f"(Bérard et al. 2009) was fitted by EM from {counted(options.get('n_starts', 11), 'start')}."
-        )
-    else:
-        said.append(_noise(found.method, is_counts and not options.get("formula"), reference))
+    """The sentences of `compare`."""
+    reference, other = found.names
+    said = [f"We compared {other} with {reference} in {counted(len(found.calls), _row_noun(found))}."]
+    said += _corrections(found, options)
+    said.append(_noise(found, options))
     if found.transitions is not None:
         said.append("Neighbours along each chromosome were linked by a hidden Markov model.")
-    if found.method == "mixture":
-        said.append(f"Calls required a posterior probability of at least {threshold:g}.")
-    else:
-        is_frequentist = found.method == "replicates" and found.transitions is None
-        rate = "Benjamini and Hochberg's" if is_frequentist else "Bayesian"
-        said.append(f"Changes were called at a false discovery rate ({rate}) of {fdr:g}.")
+    said.append(_calling(found, threshold, fdr))
     if found.regions is not None and not found.table.are_peaks:
         said.append("Neighbours with the same call were merged into regions.")
     if found.overlaps is not None:
@@ -171,16 +173,48 @@ def binding(found: "DifferentialBinding", threshold: float, fdr: float, options:
     return said
 
 
-def _noise(method: str, is_binomial: bool, reference: str) -> str:
-    if method == "input":
-        return f"Only enrichment over {reference} was tested, with differences centred on the background."
-    if method == "single":
+def _row_noun(found: "DifferentialBinding") -> str:
+    if found.table.are_peaks:
+        return "peak"
+    return "bin" if found.channels.transform == "counts" else "probe"
+
+
+def _corrections(found: "DifferentialBinding", options: Mapping[str, Any]) -> list[str]:
+    transform = found.channels.transform
+    said = ["Intensities were log2-transformed."] if transform == "log2" else []
+    said += from_notes(found.notes, _FROM_CHIP_NOTES)
+    was_scaled = any("scaled by" in sentence for sentence in said)
+    if found.trend is not None and found.method != "input" and found.trend["removed"].all():
+        said.append("Samples were normalised by removing the trend of their difference along the level of signal.")
+    elif options.get("normalize", True) and not was_scaled:
+        said.append(f"Samples were corrected for {'sequencing depth' if transform == 'counts' else 'channel bias'}.")
+    return said
+
+
+def _noise(found: "DifferentialBinding", options: Mapping[str, Any]) -> str:
+    """How differences were told from noise."""
+    if found.method == "mixture":
+        return (
+            "Replicates, if any, were pooled, and a constrained mixture of bivariate Gaussians "
+            f"(Bérard et al. 2009) was fitted by EM from {counted(options.get('n_starts', 11), 'start')}."
+        )
+    if found.method == "input":
+        return f"Only enrichment over {found.names[0]} was tested, with differences centred on the background."
+    if found.method == "single":
         return (
             "Without replicates, the noise was estimated from the main mode of the differences at each level of signal."
         )
-    if is_binomial:
+    if found.channels.transform == "counts" and not options.get("formula"):
         return "Differences were tested against the replicates by a negative binomial model with moderated dispersions."
     return "Differences were tested against the replicates by moderated t tests (Smyth 2004)."
+
+
+def _calling(found: "DifferentialBinding", threshold: float, fdr: float) -> str:
+    if found.method == "mixture":
+        return f"Calls required a posterior probability of at least {threshold:g}."
+    is_frequentist = found.method == "replicates" and found.transitions is None
+    rate = "Benjamini and Hochberg's" if is_frequentist else "Bayesian"
+    return f"Changes were called at a false discovery rate ({rate}) of {fdr:g}."
 
 
 def components(n_rows: int, n_genes: int, kept: int, options: Mapping[str, Any], noun: str) -> list[str]:
@@ -194,19 +228,22 @@ def components(n_rows: int, n_genes: int, kept: int, options: Mapping[str, Any],
 def clustering(method: str, metric: str, k: int, noun: str) -> list[str]:
     linkage = "Ward's criterion" if method == "ward" else f"{method} linkage"
     how = _PARTITIONS.get(method, f"hierarchical clustering with {linkage}")
-    return [
-        f"The {noun} were divided into {k} {'class' if k == 1 else 'classes'} by {how}, on {distance_name(metric)}."
-    ]
+    classes = "1 class" if k == 1 else f"{k} classes"
+    return [f"The {noun} were divided into {classes} by {how}, on {distance_name(metric)}."]
 
 
 def mixtures(selection: "MixtureSelection", noun: str) -> list[str]:
+    from gpuexpr.mixture.families import Spectral, family
+
     table, best = selection.table, selection.best
     counts = sorted(table["n_components"].unique())
     is_range = len(counts) > 2 and counts[-1] - counts[0] == len(counts) - 1
     tried = f"{counts[0]} to {counts[-1]}" if is_range else " or ".join(map(str, counts))
+    are_spectral = all(isinstance(family(model), Spectral) for model in table["model"].unique())
+    source = " (Celeux and Govaert 1995)" if are_spectral else ""
     return [
         f"Gaussian mixtures of {tried} components were fitted to the {noun} by EM, under "
-        f"{counted(table['model'].nunique(), 'covariance model')} (Celeux and Govaert 1995).",
+        f"{counted(table['model'].nunique(), 'covariance model')}{source}.",
         f"{selection.criterion.upper()} selected model {best.model} with {counted(best.n_components, 'component')}, "
         f"the best of {counted(len(best.starts), 'start')}.",
     ]

@@ -1,28 +1,36 @@
 """The page of `test`."""
 
+import re
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gpuexpr import plot
+from gpuexpr.backend.space import Host
 from gpuexpr.errors import counted, name_some
 from gpuexpr.factor.pca import PCAResult
-from gpuexpr.io.expression.gene_facts import symbol_column
 from gpuexpr.linear.mixed import MixedFit
-from gpuexpr.plot.genes import mean_difference, values_along, values_by_group
-from gpuexpr.plot.style import COLOURS, Axes, literal
+from gpuexpr.plot.genes import fold_limits, mean_difference, values_along, values_by_group, volcano_beyond
+from gpuexpr.plot.style import CHANGE_COLOURS, Axes, literal
 from gpuexpr.report import methods
 from gpuexpr.report.effects import Effects
 from gpuexpr.report.listings import Axis, Chart, Listing, with_text_columns
 from gpuexpr.report.page import Page
+from gpuexpr.study.annotation import symbols_of
 from gpuexpr.study.gene_tests import DifferentialExpression
-from gpuexpr.table.result import Frame
+from gpuexpr.table.aliases import Frame
 
-_MOST_PLOTS, _MOST_SAID, _MOST_ANNOTATIONS = 9, 12, 6
-_GENES_DRAWN, _GENES_NAMED, _LONGEST_TITLE = 8, 3, 44
+#: How many effects get figures, and how many a sentence.
+_MOST_PLOTS = 9
+_MOST_SAID = 12
+_MOST_ANNOTATIONS = 6
+#: How many of an effect's surest genes are drawn, and how many its sentence names.
+_GENES_DRAWN = 8
+_GENES_NAMED = 3
+_LONGEST_TITLE = 44
+#: The columns of the effects that are listed, and their names in top.tsv.
 _NUMBERS = {
     "estimate": "estimate",
     "lower": "ci_low",
@@ -36,9 +44,14 @@ _NUMBERS = {
 }
 
 
+def effects_for(page: Page, found: DifferentialExpression, alpha: float) -> Effects:
+    return Effects(found, alpha, page.options.get("min_log2_fold", 0.0))
+
+
 def study(page: Page, found: DifferentialExpression, alpha: float, adjust: str) -> None:
-    effects = Effects(found, alpha)
+    effects = effects_for(page, found, alpha)
     _findings(page, effects, adjust)
+    _whole_terms(page, effects, adjust)
     _statuses(page, found.fit.status)
     if isinstance(found.fit, MixedFit):
         _variance_shares(page, found.fit.variance_shares())
@@ -58,7 +71,8 @@ def study(page: Page, found: DifferentialExpression, alpha: float, adjust: str) 
     page.section("What changed")
     for term in leading:
         draw_volcano(page, effects, term, unit)
-        _draw_effect(page, effects, term, unit, level)
+        _draw_ma(page, effects, term, unit, level)
+        _draw_top_genes(page, effects, term, level)
     page.section("Every gene")
     if terms:
         page.listing(every_gene(effects, unit, level))
@@ -71,42 +85,53 @@ def study(page: Page, found: DifferentialExpression, alpha: float, adjust: str) 
     _diagnostics(page, effects)
 
 
-def _beyond(fold: float | None) -> str:
-    return f", beyond a log2 fold change of {fold:g}," if fold else ""
+def _significance(effects: Effects, adjust: str) -> str:
+    return f"at {effects.alpha:g} ({adjust} adjustment)"
 
 
-def finding(effects: Effects, term: str, adjust: str, fold: float | None) -> str:
-    own, up, down = effects.by_term[term], effects.count(term, "up"), effects.count(term, "down")
+def rule(effects: Effects, adjust: str) -> str:
+    """What made a gene count as up or down, to follow a word directly."""
+    beyond = f", beyond a log2 fold change of {effects.fold:g}," if effects.fold else ""
+    return f"{beyond} {_significance(effects, adjust)}"
+
+
+def finding(effects: Effects, term: str, adjust: str) -> str:
+    up, down = effects.count(term, "up"), effects.count(term, "down")
+    tested = counted(effects.by_term[term]["p"].count(), "gene")
     leaders = ", ".join(effects.symbols[effects.surest(term, min(up + down, _GENES_NAMED))])
-    counts = f"{up:,} up and {down:,} down of {counted(own['p'].count(), 'gene')}{_beyond(fold)}"
-    return f"{effects.meaning(term)}: {counts} at {effects.alpha:g} ({adjust} adjustment), led by {leaders}."
+    return f"{effects.meaning(term)}: {up:,} up and {down:,} down of {tested}{rule(effects, adjust)}, led by {leaders}."
 
 
 def _findings(page: Page, effects: Effects, adjust: str) -> None:
-    rule, fold = f"at {effects.alpha:g} ({adjust} adjustment)", page.options.get("min_log2_fold")
-    for term in effects.with_findings[:_MOST_SAID]:
-        page.findings.append(finding(effects, term, adjust, fold))
-    if len(effects.with_findings) > _MOST_SAID:
-        more = counted(len(effects.with_findings) - _MOST_SAID, "more effect")
-        page.findings.append(f"top.tsv has {more} with findings.")
-    if silent := [effects.meaning(term, briefly=True) for term in effects.by_term if term not in effects.with_findings]:
-        page.findings.append(f"No gene is up or down{_beyond(fold)} {rule} for {name_some(silent)}.")
-    said = [
-        (term.partition("[")[0], effects.count(term, "up") + effects.count(term, "down")) for term in effects.by_term
-    ]
+    page.findings += [finding(effects, term, adjust) for term in effects.with_findings[:_MOST_SAID]]
+    if unsaid := effects.with_findings[_MOST_SAID:]:
+        page.findings.append(f"top.tsv has {counted(len(unsaid), 'more effect')} with findings.")
+    silent = [effects.meaning(term, briefly=True) for term in effects.by_term if term not in effects.with_findings]
+    if silent:
+        page.findings.append(f"No gene is up or down{rule(effects, adjust)} for {name_some(silent)}.")
+
+
+def _whole_terms(page: Page, effects: Effects, adjust: str) -> None:
+    """The findings of the analysis of variance."""
+    said = {(_without_levels(term), effects.n_changed(term)) for term in effects.by_term}
     for term, own in effects.study.anova.groupby("term", sort=False):
         count = int((own["p_adjusted"] < effects.alpha).sum())
         # The F test of a lone coefficient would say the same again.
         if (term, count) not in said or own["df"].max() > 1:
+            share = f"{count:,} of {counted(own['p'].count(), 'gene')}"
             best = f", led by {effects.symbols[np.nanargmin(own['log10_p'].to_numpy())]}" if count else ""
-            page.findings.append(
-                f"{term}, as a whole: {count:,} of {counted(own['p'].count(), 'gene')} respond {rule}{best}."
-            )
+            page.findings.append(f"{term}, as a whole: {share} respond {_significance(effects, adjust)}{best}.")
+
+
+def _without_levels(coefficient: str) -> str:
+    """``a[T.x]:b[T.y]`` as ``a:b``."""
+    return re.sub(r"\[.*?\](?=:|$)", "", coefficient)
 
 
 def counts_table(effects: Effects) -> Frame:
+    """A row per term: its genes that go up, go down, and were tested."""
     rows = [
-        (term, effects.count(term, "up"), effects.count(term, "down"), own["p"].count())
+        (effects.meaning(term), effects.count(term, "up"), effects.count(term, "down"), own["p"].count())
         for term, own in effects.by_term.items()
     ]
     return pd.DataFrame(rows, columns=["term", "up", "down", "tested"])
@@ -115,58 +140,72 @@ def counts_table(effects: Effects) -> Frame:
 def _titled(function: Callable[..., Axes], **titles: str) -> Callable[..., None]:
     """A figure's function, with other names for its axes or itself."""
 
-    def draw(*arguments: Any, **options: Any) -> None:
-        function(*arguments, **options).set(**{part: literal(text, _LONGEST_TITLE) for part, text in titles.items()})
+    def draw(*arguments: object, **options: object) -> None:
+        ax = function(*arguments, **options)
+        ax.set(**{part: literal(text, _LONGEST_TITLE) for part, text in titles.items()})
 
     return draw
 
 
 def draw_volcano(page: Page, effects: Effects, term: str, unit: str, within: str = "") -> None:
     """`within` names a cell type."""
-    where = f"{within}: " * bool(within)
-    caption = f"{where}Volcano plot of {effects.meaning(term)}. "
-    caption += f"Coloured genes have an adjusted p-value below {effects.alpha:g}."
-    volcano = _titled(plot.volcano, xlabel=unit, title=where + effects.meaning(term, briefly=True))
-    page.draw(f"volcano {within} {term}", caption, volcano, effects.by_term[term], alpha=effects.alpha)
+    where = f"{within}: " if within else ""
+    caption = (
+        f"{where}Volcano plot of {effects.meaning(term)}. "
+        f"Coloured genes have an adjusted p-value below {effects.alpha:g}.{_dashes(effects)}"
+    )
+    volcano = _titled(volcano_beyond, xlabel=unit, title=where + effects.meaning(term, briefly=True))
+    page.draw(f"volcano {within} {term}", caption, volcano, effects.by_term[term], effects.fold, alpha=effects.alpha)
 
 
-def _draw_effect(page: Page, effects: Effects, term: str, unit: str, level: str) -> None:
-    own, alpha, meaning = effects.by_term[term], effects.alpha, effects.meaning(term)
-    title = effects.meaning(term, briefly=True)
+def _dashes(effects: Effects) -> str:
+    return f" Dashes mark the change of {effects.fold:g} that genes were tested to exceed." if effects.fold else ""
+
+
+def _draw_ma(page: Page, effects: Effects, term: str, unit: str, level: str) -> None:
     caption = "MA plot: each gene's change against its mean. The cloud should be centred on 0 at every level."
-    page.draw(
-        f"ma {term}",
-        caption,
-        _titled(mean_difference, xlabel=f"mean {level}", ylabel=unit, title=title),
-        own,
-        alpha=alpha,
-    )
-    if not len(top := effects.surest(term, _GENES_DRAWN)):
+    ma = _titled(mean_difference, xlabel=f"mean {level}", ylabel=unit, title=effects.meaning(term, briefly=True))
+    page.draw(f"ma {term}", caption + _dashes(effects), ma, effects.by_term[term], effects.fold, alpha=effects.alpha)
+
+
+def _draw_top_genes(page: Page, effects: Effects, term: str, level: str) -> None:
+    top = effects.surest(term, _GENES_DRAWN)
+    if not len(top):
         return
-    shown = effects.values_of(top), list(effects.symbols[top]), list(map(str, effects.study.values.index))
-    passing = np.count_nonzero(own["change"].to_numpy()[top] != "")
-    caption = f"Every sample's value of the {counted(len(top), 'gene')} with the smallest p-values for {meaning}"
-    caption += (
-        "." if passing == len(top) else f"; {passing or 'none'} of them {'is' if passing < 2 else 'are'} significant."
-    )
-    if (covariate := effects.covariate(term)) is not None:
-        page.draw(f"top {term}", caption, _titled(values_along, ylabel=level), *shown, covariate, size=(7.6, 4.0))
+    name, caption = f"top {term}", _top_caption(effects, term, top)
+    values, genes = effects.values_of(top), list(effects.symbols[top])
+    samples = [str(sample) for sample in effects.study.values.index]
+    covariate = effects.covariate(term)
+    if covariate is not None:
+        along = _titled(values_along, ylabel=level)
+        page.draw(name, caption, along, values, genes, samples, covariate, size=(7.6, 4.0))
         return
     groups = effects.groups(term)
-    size = 7.6, float(np.clip(0.9 + 0.11 * len(top) * groups.nunique(), 3.6, 7.0))
-    page.draw(
-        f"top {term}", f"{caption} Bars are medians.", _titled(values_by_group, xlabel=level), *shown, groups, size=size
-    )
+    n_lines = len(top) * groups.nunique()
+    height = float(np.clip(0.9 + 0.11 * n_lines, 3.6, 7.0))
+    by_group = _titled(values_by_group, xlabel=level)
+    page.draw(name, f"{caption} Bars are medians.", by_group, values, genes, samples, groups, size=(7.6, height))
+
+
+def _top_caption(effects: Effects, term: str, top: Host) -> str:
+    caption = f"Every sample's value of the {counted(len(top), 'gene')} with the smallest p-values for "
+    caption += effects.meaning(term)
+    passing = np.count_nonzero(effects.by_term[term]["change"].to_numpy()[top] != "")
+    if passing == len(top):
+        return f"{caption}."
+    return f"{caption}; {passing or 'none'} of them {'is' if passing < 2 else 'are'} significant."
 
 
 def _annotation(effects: Effects) -> Frame:
     """``gene``, then ``symbol`` if there are any, then the file's first other columns."""
-    genes, known = effects.study.genes, {"gene": [str(name) for name in effects.identifiers]}
-    if (column := symbol_column(genes)) is not None:
+    genes = effects.study.genes
+    column = symbols_of(genes)
+    known = pd.DataFrame({"gene": [str(name) for name in effects.identifiers]})
+    if column is not None:
         known["symbol"] = effects.symbols
     others = genes.loc[:, [str(name) != column for name in genes.columns]].iloc[:, :_MOST_ANNOTATIONS]
     others = others.rename(columns={name: f"input_{name}" for name in (*known, *_NUMBERS.values())})
-    return with_text_columns(pd.concat([pd.DataFrame(known), others.reset_index(drop=True)], axis=1))
+    return with_text_columns(pd.concat([known, others.reset_index(drop=True)], axis=1))
 
 
 def _names_in(annotation: Frame) -> list[str]:
@@ -178,21 +217,19 @@ def every_gene(effects: Effects, unit: str, level: str) -> Listing:
     names = _names_in(annotation)
     others = annotation.drop(columns=names)
     # If the page has no room for all, it is the last that are left out.
-    ordered = sorted(effects.by_term.items(), key=lambda entry: entry[0] not in effects.with_findings)
-    views = {
-        effects.meaning(term): pd.concat(
-            [annotation[names], own[list(_NUMBERS)].rename(columns=_NUMBERS), others], axis=1
-        )
-        for term, own in ordered
-    }
-    volcano = Chart("Volcano plot", Axis("estimate", unit), Axis("p", "-log10 p", "-log10"))
+    views = {}
+    for term in sorted(effects.by_term, key=lambda term: term not in effects.with_findings):
+        numbers = effects.by_term[term][list(_NUMBERS)].rename(columns=_NUMBERS)
+        views[effects.meaning(term)] = pd.concat([annotation[names], numbers, others], axis=1)
+    change = Axis("estimate", unit, dashes=fold_limits(effects.fold))
+    volcano = Chart("Volcano plot", change, Axis("p", "-log10 p", "-log10"))
     return Listing(
         "Effects: search a gene to ring it, or click a point to find its row",
         views,
-        charts=[volcano, Chart("MA plot", Axis("mean", f"mean {level}"), Axis("estimate", unit))],
+        charts=[volcano, Chart("MA plot", Axis("mean", f"mean {level}"), change)],
         names=names[::-1],
         colour_by="change",
-        colours={"down": COLOURS[0], "up": COLOURS[1]},
+        colours=CHANGE_COLOURS,
         sort_by="p",
         logs=["p"],
         optional=[("ci_low", "ci_high"), "t", *others.columns],
@@ -201,7 +238,8 @@ def every_gene(effects: Effects, unit: str, level: str) -> Listing:
 
 
 def _every_term(effects: Effects, annotation: Frame) -> Listing:
-    names, numbers = annotation[_names_in(annotation)], ["df", "f", "log10_p", "p_adjusted"]
+    names = annotation[_names_in(annotation)]
+    numbers = ["df", "f", "log10_p", "p_adjusted"]
     views = {
         str(term): pd.concat([names, own[numbers].rename(columns=_NUMBERS).reset_index(drop=True)], axis=1)
         for term, own in effects.study.anova.groupby("term", sort=False)
@@ -220,23 +258,29 @@ def _diagnostics(page: Page, effects: Effects) -> None:
         page.draw("voom", caption, plot.mean_variance, voom.levels, voom.variances, trend=voom.trend)
     if found.pvalue_map is not None:
         symbols = dict(zip(effects.identifiers, effects.symbols, strict=True))
-        _log_pvalues(page, replace(found.pvalue_map, row_names=pd.Index(found.pvalue_map.row_names).map(symbols)))
-    if (weights := getattr(found, "sample_weights", None)) is not None:
-        page.table(
-            "Weights of the samples", weights.rename("weight").rename_axis("sample").reset_index(), sort_by="weight"
+        names = pd.Index(found.pvalue_map.row_names).map(symbols)
+        _log_pvalues(page, replace(found.pvalue_map, row_names=names))
+    if found.sample_weights is not None:
+        page.table("Weights of the samples", found.sample_weights.reset_index(), sort_by="weight")
+
+
+def _statuses(page: Page, status: Host) -> None:
+    if count := int(np.count_nonzero(status == "no data")):
+        page.notes.append(f"The status is 'no data' for {counted(count, 'gene')}, whose rows are kept.")
+    if count := int(np.count_nonzero(status == "constant")):
+        page.notes.append(f"The status is 'constant' for {counted(count, 'gene')}, with one value in every sample.")
+    if count := int(np.count_nonzero(status == "boundary")):
+        verb, whose = ("has", "its") if count == 1 else ("have", "their")
+        page.notes.append(
+            f"{counted(count, 'gene')} {verb} a random variance of zero ('boundary'); {whose} tests stand."
         )
+    page.warnings += troubled_fits(status)
 
 
-def _statuses(page: Page, status: Any) -> None:
-    for name, count in pd.Series(status).value_counts().drop("ok", errors="ignore").items():
-        if name == "boundary":
-            page.notes.append(
-                f"{counted(count, 'gene')} have a random variance of zero ('boundary'); their tests stand."
-            )
-        elif name == "no data":
-            page.notes.append(f"The status is 'no data' for {counted(count, 'gene')}, whose rows are kept.")
-        else:
-            page.warnings.append(f"The status is '{name}' for {counted(count, 'gene')}.")
+def troubled_fits(status: Host) -> list[str]:
+    """A sentence for each status that a sound study does not give."""
+    counts = pd.Series(status).value_counts().drop(["ok", "boundary", "constant", "no data"], errors="ignore")
+    return [f"The status is '{name}' for {counted(count, 'gene')}." for name, count in counts.items()]
 
 
 def _log_pvalues(page: Page, fit: PCAResult) -> None:

@@ -4,19 +4,21 @@ import base64
 import json
 import zlib
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from gpuexpr.backend.space import Host
+from gpuexpr.table.aliases import Series
 
-_LONGEST_TEXT = 200
+LONGEST_TEXT = 200
 #: In a table this short, large numbers keep all their digits: likelihoods differ only in the last.
 _MOST_EXACT = 2000
 #: A number is its sign times (its exponent + `_BIAS`) x 10,000 + its four leading digits. The codes sort as the
 #: numbers do, show the digits that the tables have, and hold p-values far below the smallest float.
-_BIAS, _MISSING = 200_000, -(2**31)
-_INFINITE = 2**31 - 1
+_BIAS = 200_000
+_MISSING, _INFINITE = -(2**31), 2**31 - 1
+#: Above that of any float, and low enough for its code to fit in 32 bits.
+_LARGEST_EXPONENT = 400
 
 
 @dataclass(frozen=True)
@@ -26,40 +28,50 @@ class Packed:
     data: str
 
 
-@dataclass(frozen=True, eq=False)
-class Log10:
-    """Positive numbers that are given by their logs, since some are too small for a float."""
-
-    logs: Host
-
-
-def pack(values: Any) -> Packed:
-    """Of a Series or a `Log10`."""
-    if isinstance(values, Log10):
-        return Packed("decimal", _planes(_decimal_codes(values.logs, np.ones(len(values.logs)))))
+def pack(values: Series) -> Packed:
     if values.dtype.kind not in "fiu":
-        texts = [str(value)[:_LONGEST_TEXT] for value in values.astype(object).where(values.notna(), "").tolist()]
-        return Packed(
-            "text", _deflated(json.dumps(texts, ensure_ascii=False, separators=(",", ":")).encode(errors="replace"))
-        )
+        return _pack_texts(values)
     numbers = values.to_numpy(float, na_value=np.nan)
-    present = numbers[~np.isnan(numbers)]
-    largest = np.abs(present).max(initial=0)
-    if largest < 2**53 and (
-        np.array_equal(present, present.round()) or (largest >= 1000 and len(numbers) <= _MOST_EXACT)
-    ):
+    if _needs_every_digit(numbers):
         return Packed("exact", _planes(numbers.astype("<f8")))
     with np.errstate(divide="ignore"):
-        return Packed("decimal", _planes(_decimal_codes(np.log10(np.abs(numbers)), np.sign(numbers))))
+        logs = np.log10(np.abs(numbers))
+    return Packed("decimal", _planes(_decimal_codes(logs, np.sign(numbers))))
+
+
+def pack_logs(logs: Host) -> Packed:
+    """Positive numbers that are given by their log10, since some are too small for a float."""
+    return Packed("decimal", _planes(_decimal_codes(logs, np.ones(len(logs)))))
+
+
+def _pack_texts(values: Series) -> Packed:
+    cells = values.astype(object).where(values.notna(), "").tolist()
+    listed = json.dumps([str(cell)[:LONGEST_TEXT] for cell in cells], ensure_ascii=False, separators=(",", ":"))
+    return Packed("text", _deflated(listed.encode(errors="replace")))
+
+
+def _needs_every_digit(numbers: Host) -> bool:
+    """Whole numbers do, such as positions, and the large ones of a short table."""
+    present = numbers[~np.isnan(numbers)]
+    largest = np.abs(present).max(initial=0)
+    # Beyond this a float has lost its last digits, and every one is whole.
+    if largest >= 2**53:
+        return False
+    are_whole = np.array_equal(present, present.round())
+    return are_whole or (largest >= 1000 and len(numbers) <= _MOST_EXACT)
 
 
 def _decimal_codes(logs: Host, signs: Host) -> Host:
-    bounded = np.clip(np.nan_to_num(np.asarray(logs, float)), 1 - _BIAS, 400)
+    bounded = np.clip(np.nan_to_num(np.asarray(logs, float)), 1 - _BIAS, _LARGEST_EXPONENT)
     exponents = np.floor(bounded)
     digits = np.round(10 ** (bounded - exponents + 3))
     # 9.9996 rounds to 1.000 of the next power.
-    exponents, digits = exponents + (digits == 10_000), np.where(digits == 10_000, 1000, digits)
-    codes = np.select([logs == np.inf, logs == -np.inf], [_INFINITE, 0], (exponents + _BIAS) * 10_000 + digits)
+    carries = digits == 10_000
+    exponents[carries] += 1
+    digits[carries] = 1000
+    codes = (exponents + _BIAS) * 10_000 + digits
+    codes[logs == np.inf] = _INFINITE
+    codes[logs == -np.inf] = 0
     return np.where(np.isnan(logs), _MISSING, signs * codes).astype("<i4")
 
 

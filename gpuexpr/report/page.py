@@ -5,19 +5,26 @@ import shlex
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Unpack
 
+from gpuexpr.backend.forks import meanwhile
 from gpuexpr.plot.style import Axes
-from gpuexpr.report.listings import MOST_ROWS, Listing, fit_within, with_text_columns
+from gpuexpr.report.listings import MOST_ROWS, Details, Listing, fit_within, with_text_columns
 from gpuexpr.report.pictures import Picture, paint, painting
 from gpuexpr.report.symbols import symbols_for
 from gpuexpr.study.record import Check
-from gpuexpr.table.result import Frame
+from gpuexpr.table.aliases import Frame
+
+if TYPE_CHECKING:
+    from jinja2 import Template
 
 #: In bytes. With its text and scripts a page stays under 10 MB.
-_ROOM, _ROOM_FOR_PICTURES = 9_500_000, 4_000_000
+_ROOM = 9_500_000
+_ROOM_FOR_PICTURES = 4_000_000
 _MOST_COLUMNS = 14
+_LONGEST_FILE_NAME = 60
 _USUAL_SIZE = (5.8, 4.5)
 _SCRIPTS = ("glyphs.js", "unpacking.js", "chart.js", "listing.js", "page.js")
 
@@ -36,7 +43,7 @@ class Page:
     warnings: list[str] = field(default_factory=list)
     checks: list[Check] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    choices: dict[str, Any] = field(default_factory=dict)
+    choices: dict[str, object] = field(default_factory=dict)
     #: Other reports, by name and relative path.
     links: dict[str, str] = field(default_factory=dict)
     #: Sentences on the analysis, and the `paragraph` for a paper that the run makes of them and of the notes.
@@ -79,9 +86,9 @@ class Page:
         caption: str,
         function: Callable[..., object],
         /,
-        *arguments: Any,
+        *arguments: object,
         size: tuple[float, float] = _USUAL_SIZE,
-        **options: Any,
+        **options: object,
     ) -> None:
         """Add the figure of ``function(*arguments, **options, ax=ax)``, which is also written as ``name.png``.
 
@@ -92,23 +99,35 @@ class Page:
     @contextmanager
     def figure(self, name: str, caption: str, size: tuple[float, float] = _USUAL_SIZE) -> Iterator[Axes]:
         """Yield an `ax` to draw on at once. Unlike `draw`, this loads Matplotlib whether or not `is_drawn`."""
-        with painting(size, self._add(name, caption, size, None).image) as ax:
+        picture = self._add(name, caption, size, None)
+        with painting(size, picture.image) as ax:
             yield ax
 
     def _add(
         self, name: str, caption: str, size: tuple[float, float], draw: Callable[[Axes], object] | None
     ) -> Picture:
-        name, taken = re.sub(r"[^a-z0-9]+", "_", name.lower()).strip("_")[:60], {p.name for p in self.pictures}
-        unique = next(n for n in (name, *(f"{name}_{k}" for k in range(2, len(taken) + 3))) if n not in taken)
-        self.sections[-1].pictures.append(picture := Picture(unique, caption, size, draw))
+        picture = Picture(self._file_name(name), caption, size, draw)
+        self.sections[-1].pictures.append(picture)
         return picture
 
-    def table(self, title: str, frame: Frame, *, index: bool = False, **details: Any) -> None:
-        """A table whose rows can be searched and sorted. `details` are fields of `Listing`, such as its charts."""
+    def _file_name(self, name: str) -> str:
+        """One that any file system takes, with a number if another figure has it."""
+        stem = re.sub(r"[^a-z0-9]+", "_", name.lower()).strip("_")[:_LONGEST_FILE_NAME]
+        taken = {picture.name for picture in self.pictures}
+        unique, number = stem, 1
+        while unique in taken:
+            number += 1
+            unique = f"{stem}_{number}"
+        return unique
+
+    def table(self, title: str, frame: Frame, *, index: bool = False, **details: Unpack[Details]) -> None:
+        """A table whose rows can be searched and sorted. With `index`, the rows' names are a column."""
         if not self.is_drawn:
             return
-        shown, left_out = frame.iloc[:MOST_ROWS, :_MOST_COLUMNS], list(map(str, frame.columns[_MOST_COLUMNS:]))
-        if index and (symbols := symbols_for(shown.index, self.annotation)) is not None and "symbol" not in shown:
+        shown = frame.iloc[:MOST_ROWS, :_MOST_COLUMNS]
+        left_out = [str(name) for name in frame.columns[_MOST_COLUMNS:]]
+        symbols = symbols_for(shown.index, self.annotation) if index else None
+        if symbols is not None and "symbol" not in shown:
             shown = shown.assign(symbol=symbols)[["symbol", *shown.columns]]
             details.setdefault("names", ["symbol"])
         shown = with_text_columns(shown.reset_index(drop=not index, allow_duplicates=True))
@@ -118,21 +137,26 @@ class Page:
         self.sections[-1].listings.append(listing)
 
     def write(self, folder: Path) -> None:
-        import jinja2
-
-        paint(self.pictures)
+        """Draw the figures, and write them and report.html."""
+        with meanwhile(_template):
+            paint(self.pictures)
         taken = 0
         for picture in self.pictures:
             (folder / f"{picture.name}.png").write_bytes(picture.image.png)
             picture.is_embedded = taken + picture.weight <= _ROOM_FOR_PICTURES
             taken += picture.weight
         fit_within(self.listings, _ROOM - taken)
-        environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-        environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
-        text = environment.from_string(_source("page.html")).render(
-            page=self, style=_source("page.css"), script="\n".join(map(_source, _SCRIPTS))
-        )
+        text = _template().render(page=self, style=_source("page.css"), script="\n".join(map(_source, _SCRIPTS)))
         (folder / "report.html").write_text(text, encoding="utf-8", errors="replace")
+
+
+@cache
+def _template() -> "Template":
+    import jinja2
+
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+    return environment.from_string(_source("page.html"))
 
 
 def _source(name: str) -> str:

@@ -20,6 +20,8 @@ _DPI = 110
 _MOST_HOVER_POINTS = 4000
 #: Pixels left free around a figure.
 _MARGIN = 8
+#: Between the ticks of an axis. Ticks are what Matplotlib is slowest at, and a small figure needs few.
+_MOST_INTERVALS = 6
 
 
 @dataclass
@@ -63,14 +65,18 @@ class Picture:
         return len(self.image.png) * 4 // 3 + names if self.is_embedded else 0
 
 
+def load_matplotlib() -> None:
+    for module in ("matplotlib.figure", "matplotlib.backends.backend_agg"):
+        import_module(module)
+
+
 def paint(pictures: list[Picture]) -> None:
     """Give each its image, on several cores where that is allowed."""
     waiting = sorted((picture for picture in pictures if picture.draw), key=lambda picture: -picture.size[1])
     if not waiting:
         return
     # Once here, rather than once in each process.
-    for module in ("matplotlib.figure", "matplotlib.backends.backend_agg"):
-        import_module(module)
+    load_matplotlib()
     for picture, image in zip(waiting, forked_map(_painted, waiting), strict=True):
         picture.draw, picture.image = None, image
 
@@ -93,6 +99,7 @@ def painting(size: tuple[float, float], image: Image) -> Iterator[Axes]:
     figure = Figure(size, _DPI, facecolor="white")
     figure.set_layout_engine("none")
     canvas, ax = FigureCanvasAgg(figure), figure.add_axes((0.12, 0.12, 0.8, 0.8))
+    ax.locator_params(nbins=_MOST_INTERVALS)
     with warnings.catch_warnings(), lettering() as letters:
         # Matplotlib's remarks on limits and layout are nothing that a user could act on.
         warnings.simplefilter("ignore", UserWarning)
@@ -115,7 +122,8 @@ def _fill_figure(ax: Axes) -> None:
     ax.set_aspect("auto")
     # Titles stay where they are put, which spares each drawing a search for ticks above the axes.
     ax.set_title(ax.get_title(), y=1.0)
-    outer = ax.get_tightbbox(figure.canvas.get_renderer(), bbox_extra_artists=beside, for_layout_only=True)
+    outer = ax.get_tightbbox(bbox_extra_artists=beside, for_layout_only=True)
+    assert outer is not None
     inner = ax.bbox
     before, after = inner.p0 - outer.p0 + _MARGIN, outer.p1 - inner.p1 + _MARGIN
     if aspect != "auto":

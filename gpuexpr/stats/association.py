@@ -1,7 +1,5 @@
 """Links of a quantitative variable with another, or with a qualitative one."""
 
-from typing import Any
-
 from gpuexpr.backend import linalg
 from gpuexpr.backend.devices import require_memory
 from gpuexpr.backend.ops import long_product, one_hot, positions, row_dots
@@ -10,6 +8,7 @@ from gpuexpr.backend.threads import threaded_blas
 from gpuexpr.errors import check_choice, warn
 from gpuexpr.stats.moments import column_moments, is_flat
 from gpuexpr.stats.ranks import rank_rows
+from gpuexpr.table.aliases import Data, Frame, Series, Vector
 from gpuexpr.table.containers import Table, computing
 from gpuexpr.table.labels import encode_labels
 from gpuexpr.table.result import labelled_like
@@ -26,14 +25,16 @@ def _covariance(table: Table, shares: Array) -> tuple[Array, Array]:
     return matrix, is_flat(variance, mean, space)
 
 
-def covariance(x: Any, *, weights: Any = None, device: str | None = None) -> Any:
+def covariance(x: Data, *, weights: Vector | None = None, device: str | None = None) -> Array | Frame:
     """The (p, p) covariance of the columns, with divisor n."""
     with computing(x, device) as table:
         matrix = table.deliver(_covariance(table, table.shares(table.weights(weights)))[0])
         return labelled_like(matrix, table.column_names, table.column_names)
 
 
-def correlation(x: Any, *, method: str = "pearson", weights: Any = None, device: str | None = None) -> Any:
+def correlation(
+    x: Data, *, method: str = "pearson", weights: Vector | None = None, device: str | None = None
+) -> Array | Frame:
     """The (p, p) ``"pearson"`` or ``"spearman"`` correlations. A constant column gives NaN and a warning.
 
     With missing values, use ``1 - squareform(pdist(x.T, "correlation"))``, which works pairwise.
@@ -49,25 +50,30 @@ def correlation(x: Any, *, method: str = "pearson", weights: Any = None, device:
             warn(f"The correlation is undefined for constant {table.name_columns(constant)}, and is NaN.")
         deviations = xp.where(flat, xp.nan, xp.sqrt(linalg.diagonal(matrix)))
         matrix = xp.maximum(xp.minimum(matrix / linalg.outer(deviations), 1.0), -1.0)
-        matrix = xp.where((table.space.eye(table.shape[1]) > 0) & ~flat, 1.0, matrix)
+        on_diagonal = table.space.eye(table.shape[1]) > 0
+        matrix = xp.where(on_diagonal & ~flat, 1.0, matrix)
         return labelled_like(table.deliver(matrix), table.column_names, table.column_names)
 
 
 def explained_shares(columns: Array, members: Array) -> Array:
     """Per row of (p, n), the share of its variance between classes. `members` (n, m) holds weights."""
     space = space_of(columns)
-    xp, weights = space.xp, space.xp.sum(members, axis=1)
+    xp = space.xp
+    weights = xp.sum(members, axis=1)
     present = ~xp.isnan(columns)
     sizes = space.floats(present) @ members
     total = xp.sum(sizes, axis=1)
     mean = xp.where(present, columns, 0.0) @ weights / total
     gaps = xp.where(present, columns - mean[:, None], 0.0)
-    sums, spread = gaps @ members, (gaps * gaps) @ weights
+    sums = gaps @ members
+    spread = (gaps * gaps) @ weights
     between = row_dots(sums, xp.where(sizes > 0, sums / sizes, 0.0))
     return xp.where(is_flat(spread / total, mean, space), xp.nan, xp.minimum(between / spread, 1.0))
 
 
-def correlation_ratio(x: Any, labels: Any, *, weights: Any = None, device: str | None = None) -> Any:
+def correlation_ratio(
+    x: Data, labels: Vector, *, weights: Vector | None = None, device: str | None = None
+) -> Array | Series:
     """(p) values of sqrt(between-class variance / total variance). NaN for a constant column."""
     with computing(x, device) as table:
         table.reject_non_finite(allow_missing=True)

@@ -15,6 +15,8 @@ from gpuexpr.table.containers import Table
 #: What each cell is scaled to.
 DEPTH = 10_000.0
 _BINS = 20
+#: Squared deviations below this share of a gene's sum of squares are what rounding leaves of a constant.
+_ROUNDING = 1e-12
 
 
 class Survey(NamedTuple):
@@ -42,13 +44,16 @@ def survey(table: Table, *, log_base: float | None, min_counts: float) -> Survey
         raise InputError(
             f"Counts cannot be negative, but {table.name_rows(np.flatnonzero(negatives))} has such values."
         )
-    kept, (sums, squares) = np.flatnonzero(totals >= min_counts), per_gene
-    if (n := len(kept)) < 2:
+    kept = np.flatnonzero(totals >= min_counts)
+    n = len(kept)
+    if n < 2:
         deepest = f"the deepest has {totals.max():,.0f}"
         raise InputError(f"Fewer than 2 cells have {min_counts:g} counts or more; {deepest}. Lower --min-counts.")
+    sums, squares = per_gene
     means = sums / n
     deviations = squares - sums * means
-    return Survey(totals, kept, means, np.where(deviations > 1e-12 * squares, deviations / (n - 1), 0.0))
+    variances = np.where(deviations > _ROUNDING * squares, deviations / (n - 1), 0.0)
+    return Survey(totals, kept, means, variances)
 
 
 def _depth_factors(totals: Array) -> Array:
@@ -57,12 +62,17 @@ def _depth_factors(totals: Array) -> Array:
 
 @takes_sparse
 def _survey_block(block: Block, log_base: float | None, min_counts: float) -> tuple[Array, Array]:
+    """Per cell, its total and that of its negative values. Per gene, its sum and squares over the cells kept."""
     wide = space_of(sparse.entries(block)).wide
     xp, values = wide.xp, wide.floats(sparse.entries(block))
-    values = values if log_base is None else xp.expm1(values * math.log(log_base))
+    if log_base is not None:
+        values = xp.expm1(values * math.log(log_base))
     totals = sparse.row_totals(block, values)
     negatives = sparse.row_totals(block, xp.minimum(values, 0.0)) if _may_be_negative(values) else 0 * totals
-    factors = wide.floats(totals >= min_counts) * (_depth_factors(totals) if log_base is None else 1.0)
+    factors = wide.floats(totals >= min_counts)
+    # Values that came as logs were scaled before.
+    if log_base is None:
+        factors = factors * _depth_factors(totals)
     sums = sparse.column_totals(block, values, factors)
     squares = sparse.column_totals(block, values * values, factors * factors)
     return xp.stack([totals, negatives]), xp.stack([sums, squares])
@@ -98,9 +108,11 @@ class Dispersions(NamedTuple):
 
 def dispersions_of(found: Survey) -> Dispersions:
     """The method of Satija et al. (2015), over 20 bins of equal width. A gene that is alone in its bin scores 1."""
-    varies, levels = found.variances > 0, np.log1p(found.means)
+    varies = found.variances > 0
+    levels = np.log1p(found.means)
     ratios = np.log(found.variances[varies] / found.means[varies])
-    bins = np.searchsorted(np.linspace(levels.min(), levels.max(), _BINS + 1)[1:-1], levels[varies])
+    inner_edges = np.linspace(levels.min(), levels.max(), _BINS + 1)[1:-1]
+    bins = np.searchsorted(inner_edges, levels[varies])
     sizes = np.bincount(bins, minlength=_BINS)[bins]
     gaps = ratios - np.bincount(bins, ratios, _BINS)[bins] / sizes
     spreads = np.sqrt(np.bincount(bins, gaps * gaps, _BINS)[bins] / np.maximum(sizes - 1, 1))

@@ -1,17 +1,17 @@
 """The link between two qualitative variables."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from gpuexpr.backend.ops import positions
 from gpuexpr.backend.space import Array, Host, to_host
 from gpuexpr.errors import InputError
+from gpuexpr.table.aliases import Data, Frame, Vector
 from gpuexpr.table.containers import Table, computing
 from gpuexpr.table.frames import as_pandas
 from gpuexpr.table.labels import align, encode_labels, is_pandas
-from gpuexpr.table.result import Frame, Result
+from gpuexpr.table.result import Result
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -31,14 +31,13 @@ class Contingency(Result):
     cramer: float
 
 
-def _cross_counts(first: Any, second: Any, weights: Any) -> Frame:
+def _cross_counts(first: Vector, second: Vector, weights: Vector | None) -> Frame:
     import pandas as pd
 
     first, second = as_pandas(first), as_pandas(second)
     second = align(second, first.index, "second") if is_pandas(first) else second
-    (rows, row_levels), (columns, column_levels) = (
-        encode_labels(to_host(values), name) for values, name in ((first, "first"), (second, "second"))
-    )
+    rows, row_levels = encode_labels(to_host(first), "first")
+    columns, column_levels = encode_labels(to_host(second), "second")
     if len(rows) != len(columns):
         raise InputError(f"first has {len(rows):,} labels and second has {len(columns):,}.")
     with computing(rows) as table:
@@ -61,20 +60,32 @@ def checked_counts(table: Table) -> Array:
     return counts
 
 
-def contingency(first: Any, second: Any = None, *, weights: Any = None) -> Contingency:
+def contingency(first: Vector | Data, second: Vector | None = None, *, weights: Vector | None = None) -> Contingency:
     """The link between two qualitative variables, given as labels or as one table of counts."""
     import pandas as pd
     from scipy.special import chdtrc
 
-    with computing(first if second is None else _cross_counts(first, second, weights), None, "table") as table:
-        counts: Host = to_host(checked_counts(table)).astype(np.float64)
+    given = first if second is None else _cross_counts(first, second, weights)
+    with computing(given, None, "table") as table:
+        counts = to_host(checked_counts(table)).astype(np.float64)
+
+    def labelled(values: Host) -> Frame:
+        return pd.DataFrame(values, table.row_names, table.column_names)
+
     rows, columns, n = counts.sum(axis=1, keepdims=True), counts.sum(axis=0), counts.sum()
     expected = rows * columns / n
-    chi2, df = float(((counts - expected) ** 2 / expected).sum()), (len(rows) - 1) * (len(columns) - 1)
-    shown, independent, by_row, by_column = (
-        pd.DataFrame(values, table.row_names, table.column_names)
-        for values in (counts, expected, counts / rows, counts / columns)
-    )
+    chi2 = float(((counts - expected) ** 2 / expected).sum())
+    df = (len(rows) - 1) * (len(columns) - 1)
     phi2 = chi2 / float(n)
-    indices = (phi2 / df**0.5) ** 0.5, (phi2 / (min(counts.shape) - 1)) ** 0.5
-    return Contingency(shown, independent, by_row, by_column, chi2, df, float(chdtrc(df, chi2)), phi2, *indices)
+    return Contingency(
+        counts=labelled(counts),
+        expected=labelled(expected),
+        row_profiles=labelled(counts / rows),
+        column_profiles=labelled(counts / columns),
+        chi2=chi2,
+        df=df,
+        p=float(chdtrc(df, chi2)),
+        phi2=phi2,
+        tschuprow=(phi2 / df**0.5) ** 0.5,
+        cramer=(phi2 / (min(counts.shape) - 1)) ** 0.5,
+    )

@@ -1,7 +1,5 @@
 """Library sizes and log counts per million."""
 
-from typing import Any
-
 import numpy as np
 
 from gpuexpr.backend.ops import positions, row_dots
@@ -11,6 +9,7 @@ from gpuexpr.errors import InputError, check_between, check_choice
 from gpuexpr.stats.prepare import table_like
 from gpuexpr.stats.quantiles import row_quantiles
 from gpuexpr.stats.ranks import rank_rows
+from gpuexpr.table.aliases import Data, Frame
 from gpuexpr.table.containers import Table, computing
 
 PRIOR_COUNT = 2.0
@@ -19,8 +18,8 @@ _RATIO_TRIM, _LEVEL_TRIM = 0.3, 0.05
 
 
 def log_cpm(
-    counts: Any, *, normalization: str = "tmm", prior_count: float = PRIOR_COUNT, device: str | None = None
-) -> Any:
+    counts: Data, *, normalization: str = "tmm", prior_count: float = PRIOR_COUNT, device: str | None = None
+) -> Array | Frame:
     """log2 counts per million of samples x genes, as edgeR's ``cpm(log=TRUE)``.
 
     `normalization` is ``"total"`` for plain library sizes, or ``"tmm"`` to correct them by the trimmed
@@ -34,6 +33,7 @@ def log_cpm(
 
 
 def with_prior(counts: Array, libraries: Array, prior_count: float) -> Array:
+    """log2 counts per million of (samples, genes), given the (samples) library sizes."""
     xp = namespace(counts)
     priors = (prior_count * libraries / xp.mean(libraries))[:, None]
     return xp.log2((counts + priors) / (libraries[:, None] + 2 * priors) * 1e6)
@@ -51,18 +51,23 @@ def library_sizes(table: Table, counts: Array, normalization: str) -> Array:
         raise InputError(f"No reads at all in {table.name_rows(empty)}; drop such samples.")
     if normalization == "total":
         return totals
-    # The reference is the sample whose upper quartile is the most ordinary.
-    seen = xp.where(xp.any(counts > 0, axis=0), counts, xp.nan)
-    upper = to_host(Rows(seen).stack(row_quantiles, None, (0.75,))[:, 0] / totals)
-    sparse = np.median(upper) == 0
-    reference = int(
-        np.argmax(to_host(xp.sum(xp.sqrt(counts), axis=1))) if sparse else np.argmin(abs(upper - upper.mean()))
-    )
-    logs = Rows(counts).stack(_trimmed_log_ratio, counts[reference, :], cost=8 * counts.shape[1])
+    reference = counts[_reference_sample(counts, totals), :]
+    logs = Rows(counts).stack(_trimmed_log_ratio, reference, cost=8 * counts.shape[1])
     return totals * 2.0 ** (logs - xp.mean(logs))
 
 
+def _reference_sample(counts: Array, totals: Array) -> int:
+    """The sample whose upper quartile is the most ordinary. If most are zero, that with the largest sum of roots."""
+    xp = namespace(counts)
+    seen = xp.where(xp.any(counts > 0, axis=0), counts, xp.nan)
+    quartiles = to_host(Rows(seen).stack(row_quantiles, None, (0.75,))[:, 0] / totals)
+    if np.median(quartiles) == 0:
+        return int(np.argmax(to_host(xp.sum(xp.sqrt(counts), axis=1))))
+    return int(np.argmin(abs(quartiles - quartiles.mean())))
+
+
 def _trimmed_log_ratio(counts: Array, reference: Array) -> Array:
+    """Per sample, the trimmed mean of its log2 ratios to the reference, weighted by their precision."""
     space = space_of(counts)
     xp = space.xp
     totals, total = xp.sum(counts, axis=1, keepdims=True), xp.sum(reference)

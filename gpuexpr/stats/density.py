@@ -1,7 +1,6 @@
 """Histograms and kernel densities of all variables at once. Missing values are left out."""
 
 import math
-from typing import Any
 
 from gpuexpr.backend.blocks import block_values, spans
 from gpuexpr.backend.ops import row_dots
@@ -9,10 +8,13 @@ from gpuexpr.backend.space import Array, space_of
 from gpuexpr.errors import check_between, check_count
 from gpuexpr.stats.describe import mean_and_gaps, over_variables, present_shares
 from gpuexpr.stats.quantiles import row_quantiles
+from gpuexpr.table.aliases import Data, Vector
 from gpuexpr.table.containers import computing
 
 
-def histogram(x: Any, bins: int = 20, *, weights: Any = None, device: str | None = None) -> tuple[Array, Array]:
+def histogram(
+    x: Data, bins: int = 20, *, weights: Vector | None = None, device: str | None = None
+) -> tuple[Array, Array]:
     """(p, bins) shares of each column in equal bins over its own range, and the (p, bins + 1) edges."""
     with computing(x, device) as table:
         shares, edges = over_variables(table, weights, _histogram, check_count("bins", bins), cost=bins)
@@ -31,12 +33,18 @@ def _histogram(x: Array, counts: Array | None, bins: int) -> tuple[Array, Array]
     margin = xp.where(high > low, 0.0, space.full(0.5, 1))
     edges = _grid(low - margin, high + margin, bins + 1)
     filled, shares = present_shares(x, counts)
-    below = (space.floats(filled[:, None, :] < edges[:, 1:-1, None]) @ shares[..., None])[..., 0]
-    return xp.diff(xp.concat([space.zeros(x.shape[0], 1), below, space.ones(x.shape[0], 1)], axis=1), axis=1), edges
+    below_inner_edges = (space.floats(filled[:, None, :] < edges[:, 1:-1, None]) @ shares[..., None])[..., 0]
+    below_edges = xp.concat([space.zeros(x.shape[0], 1), below_inner_edges, space.ones(x.shape[0], 1)], axis=1)
+    return xp.diff(below_edges, axis=1), edges
 
 
 def kernel_density(
-    x: Any, *, bandwidth: float | None = None, n_points: int = 128, weights: Any = None, device: str | None = None
+    x: Data,
+    *,
+    bandwidth: float | None = None,
+    n_points: int = 128,
+    weights: Vector | None = None,
+    device: str | None = None,
 ) -> tuple[Array, Array]:
     """(p, n_points) Gaussian kernel densities of each column, and the (p, n_points) places.
 

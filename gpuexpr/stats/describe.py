@@ -1,17 +1,17 @@
 """One variable at a time, for all variables at once. Missing values are left out."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 from gpuexpr.backend.ops import row_dots
 from gpuexpr.backend.space import Array, space_of, to_host
 from gpuexpr.errors import check_between
 from gpuexpr.stats.moments import is_flat
 from gpuexpr.stats.quantiles import as_counts, row_quantiles, sort_with_weights, sorted_quantiles
+from gpuexpr.table.aliases import Data, Frame, Vector
 from gpuexpr.table.containers import Table, computing
 from gpuexpr.table.intake import finite_numbers
-from gpuexpr.table.result import Frame, labelled_like, make_frame
+from gpuexpr.table.result import labelled_like, make_frame
 
 _SUMMARIES = (
     "n", "missing", "mean", "variance", "sd", "skewness", "kurtosis", "min", "lower_whisker", "q1", "median", "q3",
@@ -19,14 +19,17 @@ _SUMMARIES = (
 )  # fmt: skip
 
 
-def over_variables(table: Table, weights: Any, step: Any, *args: Any, cost: int = 8) -> Any:
+def over_variables(
+    table: Table, weights: Vector | None, step: Callable[..., Array], *args: object, cost: int = 8
+) -> Array:
+    """Stack ``step(variables x rows, counts or None, *args)`` over blocks of variables."""
     table.reject_non_finite(allow_missing=True)
     counts = as_counts(table.weights(weights))
     placed = None if counts is None else table.space.floats(counts)
     return table.rows.transposed().stack(step, placed, *args, cost=cost * table.shape[0])
 
 
-def describe(x: Any, *, weights: Any = None, device: str | None = None) -> Frame:
+def describe(x: Data, *, weights: Vector | None = None, device: str | None = None) -> Frame:
     """A row of summaries for each column of (n, p).
 
     Moments divide by n, and ``kurtosis`` is 0 for a normal law. Whiskers end at the last values
@@ -77,7 +80,8 @@ def _summarise(x: Array, counts: Array | None) -> Array:
     cubes = standard * standard * standard
     ordered, running = sort_with_weights(x, counts)
     low, q1, median, q3, high = xp.unstack(sorted_quantiles(ordered, running, (0, 0.25, 0.5, 0.75, 1)), axis=1)
-    inside = (ordered >= (q1 - 1.5 * (q3 - q1))[:, None]) & (ordered <= (q3 + 1.5 * (q3 - q1))[:, None])
+    whisker = 1.5 * (q3 - q1)
+    inside = (ordered >= (q1 - whisker)[:, None]) & (ordered <= (q3 + whisker)[:, None])
     reached = space.floats(running / running[:, -1:])
     expected = _normal_cdf((ordered - mean[:, None]) / sd)
     before = xp.concat([space.zeros(x.shape[0], 1), reached[:, :-1]], axis=1)
@@ -104,8 +108,12 @@ def _summarise(x: Array, counts: Array | None) -> Array:
 
 
 def quantiles(
-    x: Any, probabilities: Sequence[float] = (0.25, 0.5, 0.75), *, weights: Any = None, device: str | None = None
-) -> Any:
+    x: Data,
+    probabilities: Sequence[float] = (0.25, 0.5, 0.75),
+    *,
+    weights: Vector | None = None,
+    device: str | None = None,
+) -> Array | Frame:
     """(probabilities, p) quantiles of each column, as R's type 7. Whole weights count rows."""
     shares = tuple(finite_numbers(probabilities, "probabilities").tolist())
     for share in shares:

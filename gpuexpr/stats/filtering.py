@@ -1,7 +1,6 @@
 """Dropping the variables that are constant, too often missing, or the least variable."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from gpuexpr.backend.sparse import keep_columns
 from gpuexpr.errors import InputError, check_between, check_count, counted
 from gpuexpr.stats.moments import column_moments, is_flat
 from gpuexpr.stats.prepare import centre_present, table_like
+from gpuexpr.table.aliases import Data, Frame
 from gpuexpr.table.containers import Table, computing
 from gpuexpr.table.labels import noun_of
 from gpuexpr.table.result import Result
@@ -20,7 +20,7 @@ from gpuexpr.table.result import Result
 class Filtered(Result):
     """The columns that are left as `values`, their positions `kept`, and `notes` on the others."""
 
-    values: Any
+    values: Array | Frame
     kept: Host
     notes: tuple[str, ...]
 
@@ -42,7 +42,7 @@ def _spreads(table: Table) -> tuple[Array, Array, Array]:
 
 
 def filter_variables(
-    x: Any, *, top: int | None = None, min_variance: float = 0.0, max_missing: float = 1.0, device: str | None = None
+    x: Data, *, top: int | None = None, min_variance: float = 0.0, max_missing: float = 1.0, device: str | None = None
 ) -> Filtered:
     """Drop columns that are constant, below `min_variance`, or missing in over `max_missing` of the rows.
 
@@ -61,8 +61,10 @@ def choose_variables(
     check_between("max_missing", max_missing, 0, 1)
     variances, flat, missing = map(to_host, _spreads(table))
     noun = noun_of(table.column_names, "variable")
+    row_noun = noun_of(table.row_names, "row")
     rules = {
-        f"missing in over {max_missing:.0%} of the {noun_of(table.row_names, 'row')}s": missing > max_missing + 1e-6,
+        # The slack is for a share that was computed in float32.
+        f"missing in over {max_missing:.0%} of the {row_noun}s": missing > max_missing + 1e-6,
         "constant or empty": flat,
         f"of variance below {min_variance:g}": variances < min_variance,
     }

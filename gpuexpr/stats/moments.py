@@ -14,6 +14,9 @@ from gpuexpr.table.containers import Table
 
 _PILOT_ROWS = 64
 
+#: The standard deviation of a normal law, in median absolute deviations.
+SD_PER_MAD = 1.4826
+
 
 class ColumnMoments(NamedTuple):
     mean: Array
@@ -55,9 +58,11 @@ def column_covariance(table: Table, weights: Array | None) -> tuple[ColumnMoment
         covariance = second / total - linalg.outer(offset)
         moments = ColumnMoments(wide.floats(shift) + offset, xp.maximum(linalg.diagonal(covariance), 0.0))
         # A pilot that outliers drew away from the mean would cost digits.
-        if to_host(xp.all((offset * offset <= moments.variance) | is_flat(offset * offset, moments.mean, table.space))):
+        is_near = offset * offset <= moments.variance
+        if to_host(xp.all(is_near | is_flat(offset * offset, moments.mean, table.space))):
             break
-        shift, is_rare = table.space.floats(moments.mean), is_rare & to_host(offset * offset <= moments.variance)
+        shift = table.space.floats(moments.mean)
+        is_rare = is_rare & to_host(is_near)
     return moments, covariance
 
 
@@ -82,19 +87,22 @@ def _require_finite(table: Table, sums_of_squares: Array) -> None:
 def _shifted_sparse_sums(block: Sparse, weights: Array | None, shift: Array) -> tuple[Array, Array, Array]:
     """The zeros of a column all lie at the same distance from its shift, so only their weight is needed."""
     wide = space_of(block.values).wide
-    weights, shift = wide.ones(block.shape[0]) if weights is None else wide.floats(weights), wide.floats(shift)
-    total, own = wide.xp.sum(weights, keepdims=True), by_row(block, weights)
-    of_zeros = total - column_totals(block, own)
+    weights = wide.ones(block.shape[0]) if weights is None else wide.floats(weights)
+    shift = wide.floats(shift)
+    total = wide.xp.sum(weights, keepdims=True)
+    of_entries = by_row(block, weights)
+    of_zeros = total - column_totals(block, of_entries)
     # In a full column, what is left is the rounding of the weights' sum.
     of_zeros = wide.xp.where(of_zeros > block.shape[0] * wide.eps * total, of_zeros, 0.0)
     gaps = block.values - by_column(block, shift)
-    weighted = own * gaps
+    weighted = of_entries * gaps
     first = column_totals(block, weighted) - of_zeros * shift
     return total, first, column_totals(block, weighted * gaps) + of_zeros * shift * shift
 
 
 @takes_sparse
 def _shifted_sums(block: Block, weights: Array | None, shift: Array) -> tuple[Array, Array, Array]:
+    """The total weight, and the weighted sums of ``block - shift`` and of its squares."""
     if isinstance(block, Sparse):
         return _shifted_sparse_sums(block, weights, shift)
     space = space_of(block)
@@ -127,12 +135,17 @@ def centre_rows(x: Array, present: Array | None = None) -> tuple[Array, Array, A
     space = space_of(x)
     xp = space.xp
     count = x.shape[-1] if present is None else xp.sum(space.floats(present), axis=-1, keepdims=True)
-    centred = x if present is None else xp.where(present, x, 0.0)
+
+    def zero_absent(values: Array) -> Array:
+        return values if present is None else xp.where(present, values, 0.0)
+
+    centred = zero_absent(x)
     mean = xp.sum(centred, axis=-1, keepdims=True) / count
-    # The second sweep removes the rounding error of the first mean.
-    for shift in (mean, None):
-        centred = centred - (xp.sum(centred, axis=-1, keepdims=True) / count if shift is None else shift)
-        centred = centred if present is None else xp.where(present, centred, 0.0)
+    centred = centred - mean
+    centred = zero_absent(centred)
+    # A second sweep removes the rounding error of the first mean.
+    centred -= xp.sum(centred, axis=-1, keepdims=True) / count
+    centred = zero_absent(centred)
     squares = row_dots(centred, centred)
     flat = is_flat(squares[..., None] / count, mean, space)[..., 0]
     return centred, squares, flat | ~(squares > 0)

@@ -23,29 +23,37 @@ def normalize_samples(logs: Array, method: str) -> Array:
 
 def _with_missing_last(logs: Array) -> tuple[Array, bool]:
     """Values to sort, and whether any is missing."""
-    xp, missing = namespace(logs), namespace(logs).isnan(logs)
+    xp = namespace(logs)
+    missing = xp.isnan(logs)
     has_missing = bool(to_host(xp.any(missing)))
-    return xp.where(missing, xp.inf, logs) if has_missing else logs, has_missing
+    filled = xp.where(missing, xp.inf, logs) if has_missing else logs
+    return filled, has_missing
 
 
 def _summed_quantiles(logs: Array) -> tuple[Array]:
     """Over the samples, their values in order, each stretched to the full number of genes."""
     space, n_genes = space_of(logs), logs.shape[1]
-    xp, (filled, has_missing) = space.xp, _with_missing_last(contiguous(logs))
+    xp = space.xp
+    filled, has_missing = _with_missing_last(contiguous(logs))
     ordered = xp.sort(filled, axis=1, stable=False)
     if not has_missing:
         return (xp.sum(ordered, axis=0),)
     present = _count_present(logs)
-    places = space.wide.floats(space.arange(n_genes)) * (xp.maximum(present - 1, 0.0) / max(n_genes - 1, 1))
+    last = xp.maximum(present - 1, 0.0)
+    places = space.wide.floats(space.arange(n_genes)) * (last / max(n_genes - 1, 1))
     row_starts = space.arange(logs.shape[0])[:, None] * n_genes
-    stretched = _interpolated(xp.reshape(ordered, (-1,)), row_starts, places, xp.maximum(present - 1, 0.0))
+    stretched = _interpolated(xp.reshape(ordered, (-1,)), row_starts, places, last)
     return (xp.sum(xp.where(present > 0, stretched, 0.0), axis=0),)
 
 
 def _at_own_ranks(logs: Array, target: Array) -> Array:
     """One sort gives the ranks, and the target's values at them go back to where each came from."""
-    space, (n_samples, n_genes) = space_of(logs), logs.shape
-    xp, (filled, has_missing) = space.xp, _with_missing_last(logs := contiguous(logs))
+    space = space_of(logs)
+    xp = space.xp
+    n_samples, n_genes = logs.shape
+    logs = contiguous(logs)
+    filled, has_missing = _with_missing_last(logs)
+    # Where each sorted value stands in the flattened table.
     sources = xp.argsort(filled, axis=1, stable=False) + space.arange(n_samples)[:, None] * n_genes
     sources = xp.reshape(sources, (-1,))
     places = _places_of_ties(xp.reshape(xp.take(xp.reshape(filled, (-1,)), sources), logs.shape))
@@ -61,7 +69,8 @@ def _at_own_ranks(logs: Array, target: Array) -> Array:
 
 def _places_of_ties(ordered: Array) -> Array | None:
     """Each value's position in its sorted row, or the middle one of those that tie with it. None if none ties."""
-    space, (n_samples, n_genes) = space_of(ordered), ordered.shape
+    n_samples, n_genes = ordered.shape
+    space = space_of(ordered)
     xp = space.xp
     differs = (ordered[:, 1:] != ordered[:, :-1]) | (ordered[:, 1:] == xp.inf)
     if to_host(xp.all(differs)):
@@ -86,8 +95,10 @@ def _interpolated(flat: Array, starts: Array | int, places: Array, last: Array |
     xp = space.xp
     places = xp.minimum(places, last)
     below = xp.floor(places)
-    low, high = (
-        xp.reshape(xp.take(flat, xp.reshape(xp.astype(at, xp.int64) + starts, (-1,))), places.shape)
-        for at in (below, xp.ceil(places))
-    )
+
+    def values_at(whole_places: Array) -> Array:
+        index = xp.reshape(xp.astype(whole_places, xp.int64) + starts, (-1,))
+        return xp.reshape(xp.take(flat, index), places.shape)
+
+    low, high = values_at(below), values_at(xp.ceil(places))
     return low + space.floats(places - below) * (high - low)

@@ -1,11 +1,10 @@
 """Multiple testing, on the host and in float64."""
 
-from typing import Any
-
 import numpy as np
 
-from gpuexpr.backend.space import Host, is_array, space_of
+from gpuexpr.backend.space import Array, Host, is_array, space_of
 from gpuexpr.errors import InputError, check_choice
+from gpuexpr.table.aliases import Data, Frame, Series
 from gpuexpr.table.frames import with_named_rows
 from gpuexpr.table.intake import as_numbers
 from gpuexpr.table.labels import is_pandas
@@ -15,7 +14,7 @@ METHODS = ("bh", "by", "holm", "bonferroni", "storey", "none")
 _NULL_FROM = 0.5
 
 
-def adjust_pvalues(p: Any, method: str = "bh") -> Any:
+def adjust_pvalues(p: Data, method: str = "bh") -> Array | Series | Frame:
     """Adjust an array of any shape as one family. Missing values stay missing and are not counted.
 
     `method` is ``"bh"`` (Benjamini-Hochberg), ``"by"`` (Benjamini-Yekutieli), ``"holm"``,
@@ -43,7 +42,11 @@ def _adjust(p: Host, method: str) -> Host:
     if method == "holm":
         stepped = np.maximum.accumulate(p[order] * (m + 1 - ranks))
     else:
-        factor = 1.0 if method == "bh" else np.sum(1 / ranks) if method == "by" else _null_share(p)
+        factor = 1.0
+        if method == "by":
+            factor = np.sum(1 / ranks)
+        elif method == "storey":
+            factor = _null_share(p)
         stepped = np.minimum.accumulate((p[order] * (factor * m / ranks))[::-1])[::-1]
     adjusted = np.empty(m)
     adjusted[order] = np.minimum(stepped, 1)

@@ -21,6 +21,7 @@ def _rank(x: Array, weights: Array | None) -> Array:
     ordered = xp.take_along_axis(filled, forward, axis=1)
     edge = xp.ones((x.shape[0], 1), dtype=xp.bool, device=space.device)
     changes = ordered[:, 1:] != ordered[:, :-1]
+    # Each value's run of ties goes from `first` up to, but without, `after`.
     first = _run_starts(xp.concat([edge, changes], axis=1))
     after = x.shape[1] - xp.flip(_run_starts(xp.flip(xp.concat([changes, edge], axis=1), axis=1)), axis=1)
     if weights is None:
@@ -29,7 +30,8 @@ def _rank(x: Array, weights: Array | None) -> Array:
         sorted_weights = xp.take_along_axis(xp.broadcast_to(weights, x.shape), forward, axis=1)
         running = xp.cumulative_sum(sorted_weights, axis=1, include_initial=True)
         ranks = (xp.take_along_axis(running, first, axis=1) + xp.take_along_axis(running, after, axis=1)) / 2
-    return xp.where(missing, xp.nan, xp.take_along_axis(ranks, xp.argsort(forward, axis=1, stable=False), axis=1))
+    backward = xp.argsort(forward, axis=1, stable=False)
+    return xp.where(missing, xp.nan, xp.take_along_axis(ranks, backward, axis=1))
 
 
 def _run_starts(begins: Array) -> Array:
@@ -37,4 +39,6 @@ def _run_starts(begins: Array) -> Array:
     space = space_of(begins)
     xp = space.xp
     run = xp.cumulative_sum(xp.astype(begins, xp.int64), axis=1) - 1
-    return xp.take_along_axis(xp.argsort(xp.astype(~begins, xp.int8), axis=1, stable=True), run, axis=1)
+    # A stable sort brings the positions of the beginnings to the front, in order.
+    beginnings = xp.argsort(xp.astype(~begins, xp.int8), axis=1, stable=True)
+    return xp.take_along_axis(beginnings, run, axis=1)

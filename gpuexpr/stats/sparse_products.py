@@ -27,7 +27,8 @@ def split_products(rows: Rows, weights: Host | None, shift: Host, is_rare: Host)
 def _products(block: Sparse, weights: Host | None, common: Host, rare: Host, shift: Host) -> tuple[Host, ...]:
     # A Dask worker may have a GPU that its client lacks.
     block = Sparse(to_host(block.values), to_host(block.columns), to_host(block.offsets), block.width)
-    dense, thin = expanded(keep_columns(block, to_host(common))), keep_columns(block, to_host(rare))
+    dense = expanded(keep_columns(block, to_host(common)))
+    thin = keep_columns(block, to_host(rare))
     dense -= to_host(shift)
     roots = np.ones(block.shape[0], dense.dtype) if weights is None else np.sqrt(to_host(weights))
     if weights is not None:

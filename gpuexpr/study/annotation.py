@@ -1,21 +1,23 @@
 """The genes' annotation in a study's results, and the ranked lists that enrichment tools take."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from gpuexpr.backend.space import Host
+from gpuexpr.backend.storage import PathLike
 from gpuexpr.errors import InputError, check_path, counted
 from gpuexpr.study.record import Record
-from gpuexpr.table.result import Frame
+from gpuexpr.table.aliases import Frame, Series
 
 if TYPE_CHECKING:
     from gpuexpr.io import Expression, ReadOptions
 
 _LEAST_MATCHED = 0.5
+_NO_NAME = ("", "---", "-", "NA", "nan", "None")
 
 
-def annotated_genes(data: "Expression", genes: Any, options: "ReadOptions | None", record: Record) -> Frame:
+def annotated_genes(data: "Expression", genes: PathLike | None, options: "ReadOptions | None", record: Record) -> Frame:
     """The table's own annotation, and that of a file of `genes` if there is one. Checks ``annotation`` then."""
     if genes is None:
         return data.genes
@@ -33,8 +35,11 @@ def annotated_genes(data: "Expression", genes: Any, options: "ReadOptions | None
     merged = data.genes.copy()
     for name, values in facts.items():
         # Where both have a column, the table's own values stand and the file fills their gaps.
-        own = merged[name].astype(object).mask(merged[name] == "") if name in merged else None
-        merged[name] = values.to_numpy() if own is None else np.where(own.isna(), values, own)
+        if name in merged:
+            own = merged[name].astype(object).mask(merged[name] == "")
+            merged[name] = np.where(own.isna(), values, own)
+        else:
+            merged[name] = values.to_numpy()
     return merged
 
 
@@ -44,7 +49,20 @@ def symbols_of(annotation: Frame) -> str | None:
     return symbol_column(annotation)
 
 
-def ranked_lists(effects: Frame, annotation: Frame, means: Host, by: str | None) -> dict[str, Frame]:
+def names_of_genes(genes: Frame, identifiers: Host) -> Host:
+    """A name per row of the annotation: its symbol, or its identifier where it has none."""
+    names = np.array([str(name) for name in identifiers], object)
+    if (column := symbols_of(genes)) is None:
+        return names
+    return _named_by(next(values for name, values in genes.items() if str(name) == column), names)
+
+
+def _named_by(column: Series, otherwise: Host) -> Host:
+    texts = column.astype("string").str.strip().fillna("").to_numpy(object)
+    return np.where(np.isin(texts, _NO_NAME), otherwise, texts)
+
+
+def ranked_lists(effects: Frame, annotation: Frame, means: Host, by: str | None) -> dict[str, Series]:
     """For each term, the tested genes' t statistics in decreasing order, under names that do not repeat.
 
     `effects` has each row's gene as a ``position``. Names are from the column `by` where it has one.
@@ -55,8 +73,7 @@ def ranked_lists(effects: Frame, annotation: Frame, means: Host, by: str | None)
     positions = effects["position"].to_numpy()
     names = effects["gene"].astype(str).to_numpy()
     if by is not None:
-        given = annotation[by].astype("string").str.strip().fillna("").to_numpy(object)[positions]
-        names = np.where(np.isin(given, ["", "NA", "---"]), names, given)
+        names = _named_by(annotation[by].iloc[positions], names)
     # Against a threshold most t are 0, which would tie them, so the test against 0 is used.
     rows = pd.DataFrame(
         {"gene": names, "t": (effects["estimate"] / effects["se"]).to_numpy(), "mean": means[positions]}

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,13 +16,19 @@ from gpuexpr.chip.channels import Channels
 from gpuexpr.chip.compare import compare_ip_models
 from gpuexpr.chip.model import GROUPS, VARIANTS
 from gpuexpr.errors import InputError, check_between, check_choice, check_path, check_switch
-from gpuexpr.study import chip_checks, genome, routes, scaling, sides, verdicts
+from gpuexpr.study import genome, routes, scaling, sides, verdicts
 from gpuexpr.study.channels import choose_chip_transform, take_sides
+from gpuexpr.study.checks import stages
+from gpuexpr.study.checks.catalogue import run_checks
 from gpuexpr.study.contrast import Plan
+from gpuexpr.study.inputs import Sheets
 from gpuexpr.study.record import Check, Record
-from gpuexpr.table.result import Frame, Result
+from gpuexpr.table.aliases import Data, Frame
+from gpuexpr.table.result import Result
 
 if TYPE_CHECKING:
+    from distributed import Client
+
     from gpuexpr.io import ChipTable, ReadOptions
 
 
@@ -67,12 +73,12 @@ class DifferentialBinding(Result):
 
 
 def differential_binding(
-    x: Any,
-    columns: tuple[Any, Any] | None = None,
+    x: Data,
+    columns: tuple[sides.Side, sides.Side] | None = None,
     *,
-    samples: Any = None,
+    samples: Sheets = None,
     formula: str | None = None,
-    reference: Mapping[str, Any] | None = None,
+    reference: Mapping[str, object] | None = None,
     against_input: bool | None = None,
     fdr: float = 0.05,
     groups: int = 4,
@@ -100,7 +106,7 @@ def differential_binding(
     checkpoint: PathLike | None = None,
     dtype: str | None = None,
     device: str | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
 ) -> DifferentialBinding:
     """Compare two ChIP samples, as ``gpuexpr compare`` does, whose options these are.
 
@@ -115,22 +121,13 @@ def differential_binding(
     are recognised unless given. `pool`, or a `variant`, calls by the paper's mixture on pooled samples.
     A check that fails is also issued as a `DataWarning`.
     """
-    switches = {
-        "hmm": hmm,
-        "pool": pool,
-        "trend": trend,
-        "normalize": normalize,
-        "dye_swap": dye_swap,
-        "models": models,
-    }
-    optional = {"against_input": against_input, "peaks": peaks, "one_based": one_based}
-    for name, value in (switches | {name: value for name, value in optional.items() if value is not None}).items():
-        check_switch(name, value)
-    for path in regions if isinstance(regions, list | tuple) else [] if regions is None else [regions]:
-        check_path("regions", path)
-    for name, path in {"annotation": annotation, "blacklist": blacklist, "checkpoint": checkpoint}.items():
-        if path is not None:
-            check_path(name, path)
+    _check_switches(hmm=hmm, pool=pool, trend=trend, normalize=normalize, dye_swap=dye_swap, models=models)
+    _check_switches(**_given(against_input=against_input, peaks=peaks, one_based=one_based))
+    if regions is not None:
+        for path in regions if isinstance(regions, list | tuple) else [regions]:
+            check_path("regions", path)
+    for name, given in _given(annotation=annotation, blacklist=blacklist, checkpoint=checkpoint).items():
+        check_path(name, given)
     check_between("fdr", fdr, 0, 1)
     check_between("threshold", threshold, 0, 1)
     check_choice("groups", groups, tuple(MERGES))
@@ -139,19 +136,28 @@ def differential_binding(
     if pool and (against_input or formula is not None):
         raise InputError("--pool and --variant use the paper's mixture, which takes no --against-input or --formula.")
 
-    record, device = Record(), device or gpu_of(x)
-    reading: dict[str, Any] = {"one_based": one_based, "bin_size": bin_size, "regions": regions, "blacklist": blacklist}
-    reading |= {"min_quality": min_quality, "options": options}
+    record = Record()
+    device = device or gpu_of(x)
+    reading = sides.Reading(
+        one_based=one_based,
+        bin_size=bin_size,
+        regions=regions,
+        blacklist=blacklist,
+        min_quality=min_quality,
+        options=options,
+    )
     table, covariates, in_order = sides.take_table(
         x, columns, dye_swap, samples, formula, reference or {}, reading, record
     )
     table = replace(table, are_peaks=False) if pool else sides.with_layout(table, peaks, record.notes)
     features, genes = _read_annotation(annotation, table, record.notes)
-    chip_checks.check_overlap(table, features, record)
-    if against_input is None and (against_input := table.reference_is_input and not pool and scale_factors is None):
-        record.notes.append(
-            "The reference is named like an input, so only enrichment over it is called; see --no-against-input."
-        )
+    run_checks(stages.ChipFiles(table, features), record)
+    if against_input is None:
+        against_input = bool(table.reference_is_input) and not pool and scale_factors is None
+        if against_input:
+            record.notes.append(
+                "The reference is named like an input, so only enrichment over it is called; see --no-against-input."
+            )
     factors = scaling.given_factors(scale_factors, table, in_order, normalize, record.notes)
     if against_input and table.are_peaks and factors is None:
         factors = scaling.factors_from_outside(table, record)
@@ -163,14 +169,11 @@ def differential_binding(
     if pool:
         outcome = routes.pooled(tables, transform, factors, how, record)
     else:
-        plan = Plan(bool(against_input), trend, factors, covariates, dye_swap, dye_swap or sides.have_both_dyes(table))
+        swaps_dyes = dye_swap or sides.have_both_dyes(table)
+        plan = Plan(bool(against_input), trend, factors, covariates, dye_swap, swaps_dyes)
         outcome = routes.contrasted(table, tables, transform, plan, how, record)
     calls = _calls_table(table, outcome, transform)
-    if not against_input and factors is not None:
-        chip_checks.check_global_shift(calls, outcome.method, record)
-    elif not against_input:
-        changed = calls["log2_fold_change"][calls["call"].isin(["enriched", "depleted", "different"])]
-        chip_checks.check_direction(int((changed > 0).sum()), int((changed < 0).sum()), len(calls), record)
+    run_checks(stages.ChipCalls(calls, outcome.method, bool(against_input), has_factors=factors is not None), record)
 
     notes, checks = record.close()
     return DifferentialBinding(
@@ -187,8 +190,17 @@ def differential_binding(
         models=compare_ip_models(outcome.channels, n_starts=n_starts, seed=seed, device=device) if models else None,
         notes=notes,
         checks=checks,
-        _sources=(*table.sources, *([] if annotation is None else [Path(annotation)])),
+        _sources=table.sources if annotation is None else (*table.sources, Path(annotation)),
     )
+
+
+def _given(**options: object) -> dict[str, object]:
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def _check_switches(**switches: object) -> None:
+    for name, value in switches.items():
+        check_switch(name, value)
 
 
 def _in_float_type(side: Frame, dtype: str | None) -> Frame:
@@ -219,6 +231,7 @@ def _calls_table(table: "ChipTable", outcome: routes.Outcome, transform: str) ->
         columns["viterbi"] = pd.Categorical.from_codes(verdict.path, GROUPS)
     means = np.exp2(outcome.means) if transform == "log2" else outcome.means
     columns |= {"mean_reference": _shortened(means[:, 0]), "mean_other": _shortened(means[:, 1])}
+    # Adding 0 turns -0.0 into 0.0.
     columns |= {"log2_fold_change": outcome.change.round(4) + 0.0, "q": _shortened(verdict.q)}
     carried = table.rows.rename(columns={name: f"input_{name}" for name in columns}, copy=False)
     return pd.DataFrame({**dict(carried.items()), **columns}, copy=False)
@@ -227,7 +240,8 @@ def _calls_table(table: "ChipTable", outcome: routes.Outcome, transform: str) ->
 def _shortened(values: Host) -> Host:
     """To six significant digits, which is more than is known."""
     with np.errstate(all="ignore"):
-        unit = 10.0 ** np.clip(5 - np.floor(np.log10(np.abs(np.where(values == 0, 1, values)))), 0, 300)
+        exponents = np.floor(np.log10(np.abs(np.where(values == 0, 1, values))))
+        unit = 10.0 ** np.clip(5 - exponents, 0, 300)
         return np.round(values * unit) / unit
 
 

@@ -41,12 +41,14 @@ def find_changes(
         effects = chained_effects(differences, chains, contrast.blurred)
     posterior, estimate = to_host(effects.posterior), to_host(differences.table[:, ESTIMATE])
     is_told = ~np.isnan(estimate)
-    up, down = posterior[:, UP] * is_told, posterior[:, DOWN] * (is_told & (not one_sided))
+    may_fall = is_told & (not one_sided)
+    up, down = posterior[:, UP] * is_told, posterior[:, DOWN] * may_fall
     if by_test:
         q = _tested(differences, is_told)
         direction = np.where(q < fdr, np.sign(estimate), 0).astype(np.int8)
         # A small shift is no change, unless the replicates show it to be one.
-        up, down = up + posterior[:, DRIFT_UP] * (direction > 0), down + posterior[:, DRIFT_DOWN] * (direction < 0)
+        up = up + posterior[:, DRIFT_UP] * (direction > 0)
+        down = down + posterior[:, DRIFT_DOWN] * (direction < 0)
         return Changes(up, down, q, direction)
     sure = np.maximum(up, down)
     if chains is None:
@@ -58,7 +60,7 @@ def find_changes(
     if effects.path is None:
         return Changes(up, down, q, direction)
     path = to_host(effects.path)
-    moved = ((path == UP) & is_told).astype(np.int8) - ((path == DOWN) & is_told & (not one_sided))
+    moved = ((path == UP) & is_told).astype(np.int8) - ((path == DOWN) & may_fall)
     return Changes(up, down, q, direction, moved, effects.transitions)
 
 
@@ -88,7 +90,8 @@ def call_rows(posterior: Host, direction: Host, groups: int, threshold: float) -
         codes[is_sure] = leading[is_sure]
     else:
         codes[posterior[:, : IDENTICAL + 1].sum(axis=1) >= threshold] = IDENTICAL
-    codes[direction > 0], codes[direction < 0] = merge[ENRICHED], merge[DEPLETED]
+    codes[direction > 0] = merge[ENRICHED]
+    codes[direction < 0] = merge[DEPLETED]
     return codes
 
 

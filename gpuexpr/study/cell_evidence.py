@@ -24,6 +24,8 @@ NOUNS = {COUNTS: "counts", NORMALIZED: "normalised counts", LOGS: "logs of norma
 
 _MOST_CELLS, _MOST_VALUES = 200, 3_000_000
 _FEWEST_CELLS, _FEWEST_NAMED_CELLS, _FEWEST_GENES = 100, 20, 50
+#: So many cells must show the steps of single counts for those to be believed.
+_FEWEST_STEPS = 3
 #: The log2 of a million, and so above any log of a scaled count.
 _LARGEST_LOG = 20.0
 _COUNT_LAYER = re.compile(r"(?i)(raw|umi)?[ _.]?(counts?|umis?)([ _.]?raw)?|raw(\.X)?")
@@ -33,7 +35,7 @@ class CellEvidence:
     """What some whole rows, spread through a table, show."""
 
     def __init__(self, x: Labelled) -> None:
-        n, p = x.shape[0], x.shape[1]
+        n, p = x.shape
         rows = evenly(n, max(2, min(_MOST_CELLS, _MOST_VALUES // p)))
         with computing(x) as table:
             values = to_host(table.rows.take(rows))
@@ -47,6 +49,7 @@ class CellEvidence:
 
     @cached_property
     def kind(self) -> str:
+        """One of `NOUNS`, told from whole rows. `recognise` compares samples gene by gene, and cells share few."""
         if np.mean(self._values < 0) > 0.001:
             return SCALED
         # Estimated and decontaminated counts are mostly whole still. A log is whole by accident only.
@@ -63,9 +66,10 @@ class CellEvidence:
     def _have_unit_spread(self) -> bool:
         """Genes that were divided by their deviations. That also parts the values that a cell's single counts share."""
         seen = self._values[:, np.mean(self._values > 0, axis=0) > 0.1]
-        if seen.shape[1] < 20 or np.mean(np.abs(seen.std(axis=0) - 1) < 0.25) < 0.8:
+        if seen.shape[1] < 20:
             return False
-        return len(self._steps) < 3
+        is_near_one = np.abs(seen.std(axis=0) - 1) < 0.25
+        return bool(is_near_one.mean() >= 0.8) and len(self._steps) < _FEWEST_STEPS
 
     @cached_property
     def _steps(self) -> Host:
@@ -76,7 +80,7 @@ class CellEvidence:
     @cached_property
     def log_base(self) -> float | None:
         """The base in which a cell's second value is twice its first, if it is one of the usual."""
-        if len(self._steps) < 3:
+        if len(self._steps) < _FEWEST_STEPS:
             return None
         for base in (math.e, 2.0, 10.0):
             one, two = np.expm1(self._steps.T.astype(np.float64) * math.log(base))
@@ -86,10 +90,11 @@ class CellEvidence:
 
     def why_cells(self) -> str:
         if self.kind == SCALED:
+            if self._are_barcodes:
+                return "they are named by barcodes"
             # Scaling gives all the zeros of a gene one value, its least.
             were_zeros = np.mean(self._values == self._values.min(axis=0))
-            tied = f"{were_zeros:.0%} of the values seem to be zeros that were scaled" * bool(were_zeros > 0.6)
-            return "they are named by barcodes" if self._are_barcodes else tied
+            return f"{were_zeros:.0%} of the values seem to be zeros that were scaled" if were_zeros > 0.6 else ""
         seen_in = np.mean(self._values > 0, axis=0)
         zeros = 1 - seen_in.mean()
         # In bulk samples, a gene that one sample has is in nearly all, however many genes are in none.
@@ -129,7 +134,7 @@ def why_any_layer_is_cells(data: "Expression") -> str:
 
 def why_cells(x: Labelled) -> str:
     """The evidence that the rows are cells, worded to follow "as"; or nothing if they seem to be samples."""
-    n, p = x.shape[0], x.shape[1]
+    n, p = x.shape
     are_enough = n >= _FEWEST_CELLS or (n >= _FEWEST_NAMED_CELLS and are_barcodes(x.index))
     return _evidence_of(x).why_cells() if are_enough and p >= _FEWEST_GENES else ""
 
@@ -139,7 +144,8 @@ def layer_of_counts(data: "Expression", *, or_logs: bool = False) -> tuple[str, 
     named = sorted(filter(_COUNT_LAYER.fullmatch, data._layers), key=lambda name: name.lower() != "counts")
     kinds = {name: kind_of(Labelled(data._layers[name].values, None, None)) for name in named}
     for wanted in (COUNTS, NORMALIZED, LOGS) if or_logs else (COUNTS,):
-        if (name := next((name for name, kind in kinds.items() if kind == wanted), None)) is not None:
-            return name, wanted
+        for name in named:
+            if kinds[name] == wanted:
+                return name, wanted
     # Counts that were corrected for ambient RNA may all be fractional.
     return next(((name, COUNTS) for name in named if kinds[name] == NORMALIZED and "count" in name.lower()), None)

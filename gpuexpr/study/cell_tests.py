@@ -1,9 +1,8 @@
 """What `differential_expression` does first when it is given single cells."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from gpuexpr.backend.views import is_sparse
 from gpuexpr.errors import InputError
@@ -11,12 +10,12 @@ from gpuexpr.linear.formula import as_python, split_formula, variables_of
 from gpuexpr.study import cells, sheets
 from gpuexpr.study.cell_evidence import why_any_layer_is_cells
 from gpuexpr.study.cell_types import TYPE_NAME, with_donors_sheet
-from gpuexpr.study.inputs import are_paths
+from gpuexpr.study.inputs import Sheets, are_paths
 from gpuexpr.study.record import Record
 from gpuexpr.study.transforms import CELLS, check_normalization, require_room_to_expand
+from gpuexpr.table.aliases import Frame, Sheet
 from gpuexpr.table.containers import computing
 from gpuexpr.table.labels import are_barcodes
-from gpuexpr.table.result import Frame
 
 if TYPE_CHECKING:
     from gpuexpr.io import Expression, ReadOptions
@@ -24,10 +23,14 @@ if TYPE_CHECKING:
 
 def pseudobulk_advice(annotation: Frame) -> str:
     """The option, with this table's own columns where their names tell."""
-    factors = [str(name) for name in annotation if 1 < annotation[name].nunique() <= len(annotation) / 2]
-    kind = next((name for name in factors if TYPE_NAME.search(name)), None)
-    donor = next((n for n in factors if n != kind and (sheets.names_a_nuisance(n) or "sample" in n.lower())), "DONOR")
-    return f"Sum each donor's cells with --pseudobulk {donor},{kind or 'CELL_TYPE'}."
+    factors = [str(name) for name in annotation if sheets.could_group(annotation[name])]
+    kind = next((name for name in factors if TYPE_NAME.search(name)), "CELL_TYPE")
+    donor = next((name for name in factors if name != kind and _names_a_donor(name)), "DONOR")
+    return f"Sum each donor's cells with --pseudobulk {donor},{kind}."
+
+
+def _names_a_donor(name: str) -> bool:
+    return sheets.names_a_nuisance(name) or "sample" in name.lower()
 
 
 def as_replicates(
@@ -41,7 +44,9 @@ def as_replicates(
 ) -> tuple["Expression", bool]:
     """The table to fit, and whether it is now the logs of cells. Checks ``cells`` if its rows are such."""
     data, takes_cells = cells.choose_cells(data, transform, min_counts, record)
-    reason = why_any_layer_is_cells(data) or "--transform cells was asked for" * takes_cells
+    reason = why_any_layer_is_cells(data)
+    if takes_cells and not reason:
+        reason = "--transform cells was asked for"
     advice = pseudobulk_advice(data.samples) if reason else "Give fewer genes or samples, or raise --memory."
     if is_sparse(data.values):
         with computing(data, device) as table:
@@ -49,7 +54,7 @@ def as_replicates(
     # Sparse counts of samples, as of microbes, look like cells. The user's word stands unless the file says otherwise.
     is_stored_as_cells = is_sparse(data.values) or bool(data._layers or data._layer) or are_barcodes(data.index)
     if reason and (transform in ("auto", CELLS) or is_stored_as_cells):
-        otherwise = " If they are separate samples, say --transform counts." * (not is_stored_as_cells)
+        otherwise = "" if is_stored_as_cells else " If they are separate samples, say --transform counts."
         fault = (
             f"The samples look like single cells, as {reason}. Cells of one donor are not replicates: tested as such, "
             f"they give many false findings. {advice}{otherwise}"
@@ -58,14 +63,7 @@ def as_replicates(
     if not takes_cells:
         return data, False
     check_normalization(normalize, CELLS)
-    found = cells.cells_of(data, said := Record(), top=data.shape[1], min_counts=min_counts, device=device)
-    record.notes += [note for note in said.notes if not note.startswith("Kept")]
-    record.checks += said.checks
-    with computing(found.all_genes) as table:
-        logs = table.deliver(table.array() * math.log2(found.log_base))
-    record.notes.append("The effects are of logs in base 2.")
-    genes = data.genes.iloc[cells.rna_features(data.genes, [])]
-    return replace(data, values=logs, index=found.index, columns=genes.index, samples=found.samples, genes=genes), True
+    return cells.log2_of_cells(data, record, min_counts=min_counts, device=device), True
 
 
 def _is_grouped(formula: str | None, cells: Frame) -> bool:
@@ -74,18 +72,19 @@ def _is_grouped(formula: str | None, cells: Frame) -> bool:
         return False
     fixed, random = split_formula(formula)
     used = [name for name in variables_of(as_python(fixed, cells), cells) if name in cells]
-    factors, cells = sheets.factors_of(cells[used]) or used, cells.reset_index(drop=True)
+    factors = sheets.factors_of(cells[used]) or used
+    cells = cells.reset_index(drop=True)
     groupings = (list(term.groups) for term in random if set(term.groups) <= set(cells))
     return any((cells.groupby(by, observed=True)[factors].nunique() <= 1).all(axis=None) for by in groupings)
 
 
-def split_sheets(samples: Any, by: Sequence[str], options: "ReadOptions | None") -> tuple[Any, Frame | None]:
+def split_sheets(samples: Sheets, by: Sequence[str], options: "ReadOptions | None") -> tuple[Sheet, Frame | None]:
     """The sheets with a row for each cell, and one that has a row for each level of a column of `by`, indexed so."""
     from gpuexpr.io import ReadOptions
     from gpuexpr.io.expression.reading import take_sheets
 
-    is_files = isinstance(samples, list | tuple) and are_paths(samples)
-    for position, given in enumerate(listed := list(samples) if is_files else [samples]):
+    listed = list(samples) if isinstance(samples, list | tuple) and are_paths(samples) else [samples]
+    for position, given in enumerate(listed):
         for sheet in take_sheets(given, options or ReadOptions())[0]:
             key = next((name for name in by if name in sheet.text and sheet.text[name].is_unique), None)
             if key is not None:

@@ -4,7 +4,7 @@ import re
 import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,7 +13,8 @@ from gpuexpr.linear.design import Design
 from gpuexpr.study import sheets
 from gpuexpr.study.pseudobulk import N_CELLS, without_unused_levels
 from gpuexpr.study.record import Check, Record
-from gpuexpr.table.result import Frame, Result
+from gpuexpr.table.aliases import Frame
+from gpuexpr.table.result import Result
 from gpuexpr.table.spellings import as_text
 
 if TYPE_CHECKING:
@@ -89,10 +90,10 @@ def type_column(by: list[str], in_formula: list[str], cells: Frame) -> str | Non
 def with_varying_factors(by: list[str], in_formula: list[str], cells: Frame, notes: list[str]) -> list[str]:
     """A factor of the model that varies within a donor, as a treatment may, divides that donor's cells too."""
     others = [name for name in in_formula if name in cells and name not in by]
-    counts = (
-        cells.reset_index(drop=True).groupby(by, observed=True)[others].nunique(dropna=False).max() if others else {}
-    )
-    varying = [name for name in others if counts[name] > 1]
+    if not others:
+        return by
+    most_levels = cells.reset_index(drop=True).groupby(by, observed=True)[others].nunique(dropna=False).max()
+    varying = [name for name in others if most_levels[name] > 1]
     if measured := [name for name in varying if name not in sheets.factors_of(cells[varying])]:
         raise InputError(
             f"{name_some(measured)} differs between the cells of one {' and '.join(by)}, so it cannot describe their "
@@ -117,21 +118,6 @@ def candidates_for_a_formula(sums: Frame, unit: str, column: str | None) -> Fram
     return sums.drop(columns=[unit, N_CELLS, *([] if column is None else [column])])
 
 
-def check_pairing(sheet: Frame, unit: str, column: str | None, in_formula: list[str], record: Record) -> None:
-    """Checks ``donors``: one that gives several sums to a model must be in it."""
-    within = [] if column is None else [column]
-    people = [name for name in sheet if sheets.names_a_person(name) and sheet[name].nunique() > 1]
-    is_modelled = any(name in in_formula for name in people)
-    suspects = [name for name in (unit, *people) if name not in in_formula and not (is_modelled and name != unit)]
-    faults = [
-        f"Some levels of {name!r} give several samples to one test, but the model takes them for independent. "
-        f"Add + (1 | {sheets.term(name)}) to the formula."
-        for name in suspects
-        if sheet.duplicated([name, *within]).any()
-    ]
-    record.check("donors", faults[:1], f"The model accounts for each {unit}'s samples.")
-
-
 def within_each_type(
     sums: "Expression",
     column: str,
@@ -143,11 +129,13 @@ def within_each_type(
     test: "Callable[[Expression], DifferentialExpression]",
 ) -> ByCellType:
     """`design` is that of all the sums. A type is skipped if it cannot be tested for the same effects."""
-    studies, rows_of = {}, sums.samples.reset_index(drop=True).groupby(column, observed=True).indices
+    studies = {}
+    rows_of = sums.samples.reset_index(drop=True).groupby(column, observed=True).indices
     too_few = f"It is excluded, or no {unit} has enough of its cells; see --min-cells."
     skipped = {as_text(level): too_few for level in levels if level not in rows_of}
     for level, rows in rows_of.items():
-        name, sheet = as_text(level), without_unused_levels(sums.samples.iloc[rows])
+        name = as_text(level)
+        sheet = without_unused_levels(sums.samples.iloc[rows])
         part = replace(sums, values=sums.values[rows], index=sheet.index, samples=sheet, notes=())
         try:
             _require_baselines(sheet, design, unit)
@@ -172,13 +160,16 @@ def _require_baselines(sheet: Frame, design: Design, unit: str) -> None:
     """Against another baseline, a coefficient of the same name would mean something else."""
     for name, levels in design.categorical.items():
         present = set(sheet[name].unique())
-        needed = levels[:1] if design.coding == "treatment" else levels
-        lacking = [level for level in needed if level not in present] if len(present) > 1 else set(levels) - present
+        is_baseline_enough = design.coding == "treatment" and len(present) > 1
+        needed = levels[:1] if is_baseline_enough else levels
+        lacking = [level for level in needed if level not in present]
         if lacking and name != unit and not sheets.names_a_nuisance(name):
             raise InputError(f"No {unit} has enough cells with {name} {name_some(lacking)}; see --min-cells.")
 
 
-def _quietly(test: "Callable[[Expression], DifferentialExpression]", part: "Expression", name: str) -> Any:
+def _quietly(
+    test: "Callable[[Expression], DifferentialExpression]", part: "Expression", name: str
+) -> "DifferentialExpression":
     """Failed checks are issued later, for all types together. Other warnings get the type's name."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DataWarning)

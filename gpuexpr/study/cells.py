@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -21,20 +21,21 @@ from gpuexpr.study.cell_evidence import (
     why_any_layer_is_cells,
     why_cells,
 )
-from gpuexpr.study.inputs import as_expression, in_float_type
+from gpuexpr.study.checks import stages
+from gpuexpr.study.checks.catalogue import run_checks
+from gpuexpr.study.inputs import Sheets, as_expression, in_float_type
 from gpuexpr.study.record import Check, Record
 from gpuexpr.study.scale import COUNTS, LOGS
 from gpuexpr.study.transforms import CELLS, TRANSFORM_CHOICES
-from gpuexpr.table.containers import Labelled, computing
+from gpuexpr.table.aliases import AnnData, Data, Frame
+from gpuexpr.table.containers import Labelled, Table, computing
 from gpuexpr.table.labels import Names, check_same_rows
-from gpuexpr.table.result import Frame, Result
+from gpuexpr.table.result import Result
 
 if TYPE_CHECKING:
     from gpuexpr.io import Expression, ReadOptions
 
 USUAL_TOP = 2000
-#: A droplet is taken for empty below this share of a good cell's depth, and never from Cell Ranger's own floor on.
-_EMPTY_SHARE, _SURELY_A_CELL = 0.04, 500
 _RNA = "Gene Expression"
 
 
@@ -58,12 +59,12 @@ class Cells(Labelled, Result):
     notes: tuple[str, ...] = ()
     checks: tuple[Check, ...] = ()
 
-    def to_matrix(self) -> Any:
+    def to_matrix(self) -> Data:
         """The values in memory: a SciPy matrix if the counts were sparse, and else an array."""
         with computing(self) as table:
             return table.rows.in_host_memory()[:] if table.rows.sparse else table.deliver(table.array())
 
-    def write_to(self, adata: Any) -> None:
+    def write_to(self, adata: AnnData) -> None:
         """Store the choice of genes in the ``var`` of an AnnData of these cells, as scanpy does."""
         check_same_rows(self.index, adata.obs_names, self.shape[0])
         if not adata.var_names.equals(self.genes.index):
@@ -75,9 +76,25 @@ class Cells(Labelled, Result):
         return f"of {counted(self.shape[0], 'cell')} and {counted(self.shape[1], 'gene')}"
 
 
+class _Kept(NamedTuple):
+    """The cells that are deep enough and the features that are genes: their counts, or their logs in `log_base`."""
+
+    rows: Rows
+    names: Names
+    totals: Host
+    genes: Frame
+    survey: Survey
+    log_base: float | None
+
+    def logs(self, genes: Host | None = None) -> Rows:
+        """Of the genes at these positions, or of all."""
+        rows = self.rows if genes is None else with_columns(self.rows, genes)
+        return log_scaled(rows, self.totals) if self.log_base is None else rows
+
+
 def prepare_cells(
-    x: Any,
-    samples: Any = None,
+    x: Data,
+    samples: Sheets = None,
     *,
     top: int = USUAL_TOP,
     min_counts: float = 0,
@@ -104,9 +121,11 @@ def prepare_cells(
 
 def with_counts(data: "Expression", notes: list[str], *, or_logs: bool = False) -> "Expression":
     """The table, or if it is no longer counts a layer that is. With `or_logs`, logs replace scaled values too."""
-    if not data._layers or (kind := kind_of(data)) == COUNTS:
+    if not data._layers or kind_of(data) == COUNTS:
         return data
-    if (found := layer_of_counts(data, or_logs=or_logs and kind == SCALED)) is None:
+    kind = kind_of(data)
+    found = layer_of_counts(data, or_logs=or_logs and kind == SCALED)
+    if found is None:
         return data
     name, its_kind = found
     place = "raw" if name.startswith("raw") and "count" not in name else f"the layer {name!r}"
@@ -150,7 +169,8 @@ def _on_scaled_cells(data: "Expression") -> str:
 
 def check_bulk_transform(data: Labelled, asked: str, record: Record) -> bool:
     """Fails the check ``scale`` if counts of cells are to be treated as a bulk table's. Returns whether it did."""
-    if asked == "auto" or not (reason := why_cells(data)) or kind_of(data) != COUNTS:
+    reason = "" if asked == "auto" else why_cells(data)
+    if not reason or kind_of(data) != COUNTS:
         return False
     harm = (
         "the deepest cells decide the result" if asked == "none" else "the zeros, which follow depth, decide the result"
@@ -163,42 +183,57 @@ def check_bulk_transform(data: Labelled, asked: str, record: Record) -> bool:
 
 
 def cells_of(data: "Expression", record: Record, *, top: int | None, min_counts: float, device: str | None) -> Cells:
-    """`prepare_cells` on the layer that was chosen. Checks ``scale`` and ``droplets``."""
+    """`prepare_cells` on the layer that was chosen."""
     top = USUAL_TOP if top is None else check_count("top", top)
-    check_between("min_counts", min_counts, 0, math.inf)
     log_base = _check_scale(data, min_counts, record)
-    are_logs = log_base is not None
     with computing(data, device, "The table") as table:
-        rna = rna_features(data.genes, record.notes)
-        counts = table.rows if len(rna) == table.shape[1] else with_columns(table.rows, rna)
-        genes = data.genes.iloc[rna]
-        with computing(table.handing_on(counts, data.index, genes.index), None, "The table") as features:
-            found = survey(features, log_base=log_base, min_counts=min_counts)
-        names, totals = data.samples.index[found.kept], found.totals[found.kept]
-        if dropped := table.shape[0] - len(names):
-            record.notes.append(f"Left out {counted(dropped, 'cell')} with fewer than {min_counts:g} counts.")
-            counts = counts.pick(found.kept)
-        check_droplets(totals, names, record, are_logs=are_logs)
-        genes, variable = _variable_genes(found, genes, top, record.notes)
-
-        def logs_of(rows: Rows) -> Rows:
-            return rows if are_logs else log_scaled(rows, totals)
-
-        logs = logs_of(with_columns(counts, variable)).held()
+        kept = _keep(table, data, log_base, min_counts, record)
+        genes, variable = _variable_genes(kept.survey, kept.genes, top, record.notes)
+        logs = kept.logs(variable).held()
         return Cells(
-            **vars(table.handing_on(logs, names, genes.index[variable])),
-            kept=found.kept,
-            totals=to_host(totals),
-            samples=data.samples.iloc[found.kept],
+            **vars(table.handing_on(logs, kept.names, genes.index[variable])),
+            kept=kept.survey.kept,
+            totals=to_host(kept.totals),
+            samples=data.samples.iloc[kept.survey.kept],
             genes=genes,
-            were_logs=are_logs,
+            were_logs=log_base is not None,
             log_base=log_base or math.e,
-            all_genes=table.handing_on(logs_of(counts), names, genes.index),
+            all_genes=table.handing_on(kept.logs(), kept.names, genes.index),
         )
+
+
+def log2_of_cells(data: "Expression", record: Record, *, min_counts: float, device: str | None) -> "Expression":
+    """As `cells_of`, but with every gene, dense and in base 2: the table that is tested."""
+    log_base = _check_scale(data, min_counts, record)
+    with computing(data, device, "The table") as table:
+        kept = _keep(table, data, log_base, min_counts, record)
+        all_genes = table.handing_on(kept.logs(), kept.names, kept.genes.index)
+    with computing(all_genes) as table:
+        logs = table.deliver(table.array() * math.log2(log_base or math.e))
+    record.notes.append("The effects are of logs in base 2.")
+    samples = data.samples.iloc[kept.survey.kept]
+    return replace(data, values=logs, index=kept.names, columns=kept.genes.index, samples=samples, genes=kept.genes)
+
+
+def _keep(table: Table, data: "Expression", log_base: float | None, min_counts: float, record: Record) -> _Kept:
+    rna = rna_features(data.genes, record.notes)
+    rows = table.rows if len(rna) == table.shape[1] else with_columns(table.rows, rna)
+    genes = data.genes.iloc[rna]
+    with computing(table.handing_on(rows, data.index, genes.index), None, "The table") as features:
+        found = survey(features, log_base=log_base, min_counts=min_counts)
+    names, totals = data.samples.index[found.kept], found.totals[found.kept]
+    if dropped := table.shape[0] - len(names):
+        record.notes.append(f"Left out {counted(dropped, 'cell')} with fewer than {min_counts:g} counts.")
+        rows = rows.pick(found.kept)
+    run_checks(stages.Barcodes(names, totals, are_logs=log_base is not None), record)
+    if not (found.variances > 0).any():
+        raise InputError("No gene varies between the cells.")
+    return _Kept(rows, names, totals, genes, found, log_base)
 
 
 def _check_scale(data: "Expression", min_counts: float, record: Record) -> float | None:
     """The base of the logs, if that is what the values are."""
+    check_between("min_counts", min_counts, 0, math.inf)
     kind = kind_of(data)
     if kind == SCALED or (kind == LOGS and min_counts):
         others = f" Its layers are {name_some(data._layers, 12)}; see --layer." if len(data._layers) > 1 else ""
@@ -230,26 +265,9 @@ def rna_features(genes: Frame, notes: list[str]) -> Host:
     return np.flatnonzero(is_rna)
 
 
-def check_droplets(totals: Host, names: Names, record: Record, *, are_logs: bool = False) -> None:
-    """Checks ``droplets``. A good cell's depth is weighted by counts, so that millions of empty ones do not move it."""
-    ordered = np.sort(totals)
-    good = ordered[np.searchsorted(np.cumsum(ordered), 0.75 * ordered.sum())]
-    least = max(min(_SURELY_A_CELL, math.floor(_EMPTY_SHARE * good)), 1) if not are_logs else np.finfo(float).tiny
-    empty = np.flatnonzero(totals < least)
-    how_few = "no counts" if are_logs else f"fewer than {least:,} counts, where a good cell has {good:,.0f}"
-    remedy = "Remove them, or name them to --exclude." if are_logs else f"Leave them out with --min-counts {least}."
-    fault = (
-        f"{len(empty):,} of {len(totals):,} barcodes have {how_few}: {name_some(names[empty], 3)}. They are likely "
-        f"empty droplets, whose noise becomes the first axes. {remedy}"
-    )
-    record.check("droplets", [fault] if empty.size else [], "No barcode looks like an empty droplet.")
-
-
 def _variable_genes(found: Survey, genes: Frame, top: int, notes: list[str]) -> tuple[Frame, Host]:
     dispersions = dispersions_of(found)
     variable = most_dispersed(dispersions.dispersions_norm, top)
-    if not variable.size:
-        raise InputError("No gene varies between the cells.")
     varying = int(np.count_nonzero(found.variances))
     if len(variable) < varying:
         notes.append(

@@ -1,16 +1,16 @@
 """`prepare_channels`: what two ChIP samples hold, and so how they are brought to the analysis scale."""
 
-from typing import Any
-
 import numpy as np
 
 from gpuexpr.backend.space import Host
 from gpuexpr.chip.channels import Channels, balance, rows_seen
 from gpuexpr.errors import InputError, check_choice, check_switch
 from gpuexpr.study.evidence import Evidence
+from gpuexpr.study.recogniser import recognise
 from gpuexpr.study.record import Record
-from gpuexpr.study.scale import COUNTS, INTENSITIES, LOGS, NORMALIZED, NOUNS, TRANSFORMS, Scale, Undecided, recognise
+from gpuexpr.study.scale import COUNTS, INTENSITIES, LOGS, NORMALIZED, NOUNS, TRANSFORMS, Scale, Undecided
 from gpuexpr.study.transforms import doubts_on_transform
+from gpuexpr.table.aliases import Data
 from gpuexpr.table.containers import Stated, Table, take_in, take_in_beside
 from gpuexpr.table.frames import with_named_rows
 from gpuexpr.table.labels import align, check_same_names
@@ -20,7 +20,7 @@ _DECLARED = {"counts": COUNTS, "normalized": NORMALIZED, "log2": INTENSITIES, "n
 
 
 def prepare_channels(
-    reference: Any, other: Any, *, transform: str = "auto", normalize: bool = True, device: str | None = None
+    reference: Data, other: Data, *, transform: str = "auto", normalize: bool = True, device: str | None = None
 ) -> Channels:
     """Transform, average and balance two samples, each (n) or (n, replicates). Named rows are matched.
 
@@ -30,11 +30,14 @@ def prepare_channels(
     `normalize` removes the difference in depth or the channel bias, which assumes that unchanged
     rows are the largest group.
     """
-    normalize, record, sides = check_switch("normalize", normalize), Record(), take_sides(reference, other, device)
-    return balance(sides, choose_chip_transform(sides, transform, None, record), normalize, record.notes)
+    normalize = check_switch("normalize", normalize)
+    sides = take_sides(reference, other, device)
+    record = Record()
+    transform = choose_chip_transform(sides, transform, None, record)
+    return balance(sides, transform, normalize, record.notes)
 
 
-def take_sides(reference: Any, other: Any, device: str | None) -> tuple[Table, Table]:
+def take_sides(reference: Data, other: Data, device: str | None) -> tuple[Table, Table]:
     """Both samples on the device, with the same rows in the same order."""
     reference, other = with_named_rows(reference), with_named_rows(other)
     first = take_in(reference, device, "reference")
@@ -68,7 +71,8 @@ def choose_chip_transform(sides: tuple[Table, Table], asked: str, stated: Stated
         assert scale is not None
         _refuse_two_scales(seen)
         chosen = _chip_transform(scale.kind, Evidence(values))
-        said, doubts = f"The values look like {scale.noun}, as {scale.reason}", []
+        said = f"The values look like {scale.noun}, as {scale.reason}"
+        doubts = []
     else:
         chosen = "counts" if asked == "normalized" else asked
         said = f"The values were declared to be {NOUNS[_DECLARED[asked]]}"
@@ -88,6 +92,7 @@ def _chip_transform(kind: str, evidence: Evidence) -> str:
 
 
 def _refuse_two_scales(seen: list[Host]) -> None:
+    """One side logged and the other not. It takes a closer look only if their sizes are far apart."""
     low, high = sorted(float(np.nanmedian(np.abs(side))) for side in seen)
     if high > 30 and high > 10 * low:
         scales = [recognise(side, in_doubt=INTENSITIES) for side in seen]

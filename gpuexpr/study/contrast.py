@@ -14,15 +14,17 @@ from gpuexpr.chip.offsets import Offsets, Samples, fit_offsets, fit_slides
 from gpuexpr.chip.trend import Trend, fit_trend
 from gpuexpr.errors import InputError
 from gpuexpr.stats.counts import library_sizes
+from gpuexpr.study.evidence import stride
 from gpuexpr.study.record import Record
 from gpuexpr.study.sides import Covariates
 from gpuexpr.table.containers import take_in
 
-_MOST_SEEN, _MOST_FOR_TMM = 1_000_000, 100_000
+_MOST_SEEN, _MOST_FOR_TMM, _MOST_FOR_UNITS = 1_000_000, 100_000, 100_000
 #: In log2. Samples that scatter more than this about their trend differ in biology, and so does the trend.
 UNLIKE = 0.85
 #: Replicates on one slide share their spots' brightness, and so correlate more than this about their means.
 _SHARED_SLIDE = 0.3
+#: In log2: the doubt in a row's offset beyond which the row is `blurred`.
 _MOST_BLUR = 0.35
 
 
@@ -36,6 +38,11 @@ class Plan(NamedTuple):
     dye_swap: bool
     #: Whether each side has both dyes, as `dye_swap` or the samples' names say.
     swaps_dyes: bool
+
+    @property
+    def expects_a_trend(self) -> bool:
+        """Over an input, or on a scale that was given, a difference that follows the level is the finding itself."""
+        return self.against_input or self.factors is not None
 
 
 @dataclass(frozen=True)
@@ -61,7 +68,8 @@ class Contrast:
 
 def in_reads(samples: Samples) -> tuple[Samples, Host]:
     """Coverage that was scaled, as to reads per million, in reads again; and what a read was worth in each sample."""
-    seen = _rows_seen(samples, 100_000).values
+    seen = _rows_seen(samples, _MOST_FOR_UNITS).values
+    # A sample that has reads may still have none in the rows that are complete.
     if not len(seen) or not seen.any(axis=0).all():
         raise InputError("One of the samples has no reads. Check the columns that were chosen.")
     count = seen.shape[1]
@@ -75,7 +83,7 @@ def in_reads(samples: Samples) -> tuple[Samples, Host]:
 
 def _rows_seen(samples: Samples, most: int = _MOST_SEEN) -> Samples:
     """Complete rows spread over the table, on the host."""
-    rows = np.arange(0, samples.values.shape[0], -(-samples.values.shape[0] // most))
+    rows = np.arange(0, samples.values.shape[0], stride(samples.values.shape[0], most))
     values = to_host(take_rows(samples.values, rows))
     complete = ~np.isnan(values).any(axis=1)
     widths = None if samples.widths is None else to_host(take_rows(samples.widths, rows))[complete]
@@ -85,8 +93,7 @@ def _rows_seen(samples: Samples, most: int = _MOST_SEEN) -> Samples:
 def contrast_sides(samples: Samples, plan: Plan, record: Record) -> Contrast:
     seen = _rows_seen(samples)
     trend = fit_trend(*seen.pooled(), seen.are_counts, widths=seen.widths)
-    is_given = plan.against_input or plan.factors is not None
-    removed_trend = plan.follow_trend and not is_given and trend.scatter < UNLIKE
+    removed_trend = plan.follow_trend and not plan.expects_a_trend and trend.scatter < UNLIKE
     between = trend if removed_trend else _without_trend(seen, trend, plan.against_input)
     partners = _slide_partners(seen, plan)
     if plan.factors is not None:
@@ -117,7 +124,7 @@ def _without_trend(seen: Samples, trend: Trend, against_input: bool) -> Trend:
     if trend.scatter < UNLIKE or not seen.are_counts:
         # The noise about the trend, which is the lesser, stays: a trend that is kept is a change and no noise.
         return trend.flat(fit_trend(first, second, seen.are_counts, flat=True).typical_offset)
-    counts = np.stack([first, second])[:, :: -(-len(first) // _MOST_FOR_TMM)]
+    counts = np.stack([first, second])[:, :: stride(len(first), _MOST_FOR_TMM)]
     sizes = library_sizes(take_in(counts), counts, "tmm")
     return trend.flat(float(np.log2(sizes[1] / sizes[0])))
 
@@ -126,8 +133,9 @@ def _from_the_lower_half(first: Host, second: Host) -> Trend:
     """The background of two arrays. Enrichment lies above its mode, so the rows below, mirrored, show its noise."""
     mode = fit_trend(first, second, False, flat=True).typical_offset
     below = second - first <= mode
-    level, half_gap = (first + second)[below] / 2, (second - first - mode)[below] / 2
-    level, half_gap = np.tile(level, 2), np.append(half_gap, -half_gap) + mode / 2
+    level = np.tile((first + second)[below] / 2, 2)
+    half_deviation = (second - first - mode)[below] / 2
+    half_gap = np.append(half_deviation, -half_deviation) + mode / 2
     return fit_trend(level - half_gap, level + half_gap, False, flat=True)
 
 
@@ -170,9 +178,11 @@ def _differences(
         notes.append(f"Their dispersion is {strong:.3g} in strong rows (0 would be pure counting noise).")
         return noise.replicated_counts(samples, offsets, dispersion)
     terms, sheet = plan.covariates or ("1", pd.DataFrame(index=range(count)))
-    sheet = sheet.reset_index(drop=True).assign(_side=np.arange(count) >= seen.n_reference).astype({"_side": float})
+    is_other = np.arange(count) >= seen.n_reference
+    sheet = sheet.reset_index(drop=True).assign(_side=is_other.astype(float))
     if partners is not None and plan.covariates is None:
-        terms, sheet = "C(_slide)", sheet.assign(_slide=np.append(np.arange(len(partners)), partners))
+        terms = "C(_slide)"
+        sheet = sheet.assign(_slide=np.append(np.arange(len(partners)), partners))
         notes.append("The samples come in pairs that share a slide, and were compared within those.")
     elif plan.covariates is not None:
         notes.append(f"The comparison is adjusted for {terms}.")

@@ -1,15 +1,25 @@
 """What a table's values show of their own kind, by medians, shares and quantiles, so that no one cell decides."""
 
+import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from gpuexpr.backend.space import Host, to_host
+from gpuexpr.stats.moments import SD_PER_MAD
 from gpuexpr.table.containers import Table
 
 _MOST_SAMPLES, _MOST_GENES, _MOST_CELLS = 100, 20_000, 400_000
 #: The standard error of a median over that of a mean, and a normal law's deviation over its median deviation.
-_MEDIAN_ERROR, _MAD = 1.2533, 1.4826
+_MEDIAN_ERROR = 1.2533
+#: Of more cells than this, the least and the greatest are not trusted.
+_FEW_CELLS = 8
+
+
+class Estimate(NamedTuple):
+    value: float
+    error: float
 
 
 def evenly(count: int, most: int) -> Host:
@@ -17,9 +27,15 @@ def evenly(count: int, most: int) -> Host:
     return np.unique(np.linspace(0, count - 1, min(count, most)).astype(np.int64))
 
 
+def stride(count: int, most: int) -> int:
+    """The step of a slice that takes at most so many of `count`."""
+    return math.ceil(count / most)
+
+
 def glimpse(table: Table, most_cells: int = _MOST_CELLS) -> Host:
     """Samples and genes spread through a table, on the host and in float64."""
     n, p = table.shape
+    # Rows are read whole, so a wide table gives fewer.
     samples = evenly(n, max(2, min(_MOST_SAMPLES, 20 * most_cells // p)))
     genes = evenly(p, min(_MOST_GENES, most_cells // len(samples)))
     rows = table.rows.take(samples)
@@ -28,7 +44,8 @@ def glimpse(table: Table, most_cells: int = _MOST_CELLS) -> Host:
 
 def column_medians(values: Host) -> Host:
     """Over the values that are present. NumPy's `nanmedian` is many times slower, and warns of an empty column."""
-    ordered, present = np.sort(values, axis=0), np.count_nonzero(~np.isnan(values), axis=0)
+    ordered = np.sort(values, axis=0)
+    present = np.count_nonzero(~np.isnan(values), axis=0)
     middle = np.stack([np.maximum(present - 1, 0) // 2, present // 2])
     return np.take_along_axis(ordered, middle, axis=0).mean(axis=0)
 
@@ -39,13 +56,17 @@ def sample_offsets(logs: Host) -> tuple[Host, float]:
     offsets = column_medians(gaps.T)
     left = np.abs(gaps - offsets[:, None])
     left = left[left > 0]
+    if not left.size:
+        return offsets, 0.0
     genes = max(np.count_nonzero(~np.isnan(gaps)) / len(gaps), 1)
-    return offsets, float(_MEDIAN_ERROR * _MAD * np.median(left) / np.sqrt(genes)) if left.size else 0.0
+    return offsets, float(_MEDIAN_ERROR * SD_PER_MAD * np.median(left) / np.sqrt(genes))
 
 
-def _median_and_error(values: Host) -> tuple[float, float]:
+def _median_and_error(values: Host) -> Estimate:
     centre = float(np.median(values))
-    return centre, float(_MEDIAN_ERROR * _MAD * np.median(np.abs(values - centre)) / np.sqrt(len(values)))
+    return Estimate(
+        centre, float(_MEDIAN_ERROR * SD_PER_MAD * np.median(np.abs(values - centre)) / np.sqrt(len(values)))
+    )
 
 
 class Evidence:
@@ -56,7 +77,7 @@ class Evidence:
         self.n_samples, self.n_genes = values.shape
         self.totals = np.nansum(self.values, axis=1)
         self.cells = np.sort(values[np.isfinite(values)])
-        if len(self.cells) > 8:
+        if len(self.cells) > _FEW_CELLS:
             # One wild cell must not carry its gene's mean with it.
             self.values = np.clip(self.values, self.cells[1], self.cells[-2])
         self.positive = self.cells[np.searchsorted(self.cells, 0, side="right") :]
@@ -64,8 +85,9 @@ class Evidence:
     @staticmethod
     def _at(ordered: Host, share: float) -> float:
         """A quantile that, in any table of more than a few cells, is never the first cell or the last."""
-        margin = int(len(ordered) > 8)
-        return float(ordered[np.clip(round(share * (len(ordered) - 1)), margin, len(ordered) - 1 - margin)])
+        margin = int(len(ordered) > _FEW_CELLS)
+        last = len(ordered) - 1
+        return float(ordered[np.clip(round(share * last), margin, last - margin)])
 
     def quantile(self, share: float) -> float:
         return self._at(self.cells, share)
@@ -93,7 +115,9 @@ class Evidence:
     def skew(self, tail: float = 0.001) -> float:
         """How much further the values reach above their median than below it, less this share at each end."""
         low, median, high = (self.quantile(share) for share in (tail, 0.5, 1 - tail))
-        return (high - median) / (median - low) if median > low else np.inf if high > median else 0.0
+        if median > low:
+            return (high - median) / (median - low)
+        return np.inf if high > median else 0.0
 
     @property
     def positive_skew(self) -> float:
@@ -157,16 +181,17 @@ class Evidence:
         return means[order], variances[order]
 
     @cached_property
-    def least_dispersion(self) -> tuple[float, float]:
+    def least_dispersion(self) -> Estimate:
         """Variance over mean among the weakest genes, and the standard error of its log. NaN without replicates."""
         means, variances = self._moments
         if len(means) < 4:
-            return np.nan, np.inf
+            return Estimate(np.nan, np.inf)
         # Estimated counts hold fractions of a read, which vary less than whole reads do.
         first = int(np.searchsorted(means, 1.0))
-        weakest = slice(first, first + max(8, (len(means) - first) // 5)) if len(means) - first >= 8 else slice(None)
+        n_counted = len(means) - first
+        weakest = slice(first, first + max(8, n_counted // 5)) if n_counted >= 8 else slice(None)
         ratios = variances[weakest] / means[weakest]
-        return float(np.median(ratios)), float(2.2 / np.sqrt((self.n_samples - 1) * len(ratios)))
+        return Estimate(float(np.median(ratios)), float(2.2 / np.sqrt((self.n_samples - 1) * len(ratios))))
 
     @property
     def vary_less_than_counts(self) -> bool:
@@ -175,15 +200,19 @@ class Evidence:
         return bool(dispersion < min(0.55, 0.8 * np.exp(-2.5 * error)))
 
     @cached_property
-    def counting_noise(self) -> tuple[float, float]:
+    def counting_noise(self) -> Estimate:
         """The a of ``variance = a mean + b mean^2``, and its standard error. It is 1 or more for counts."""
-        means, variances = (moment[self._moments[0] >= 1] for moment in self._moments)
+        means, variances = self._moments
+        means, variances = means[means >= 1], variances[means >= 1]
         if len(means) < 12:
-            return np.nan, np.inf
-        relative, size = variances / means**2, max(6, len(means) // 5)
-        (weak, weak_error), (strong, strong_error) = map(_median_and_error, (relative[:size], relative[-2 * size :]))
-        expected = max(float(1 / np.median(means[:size]) - 1 / np.median(means[-2 * size :])), 1e-300)
-        return (weak - strong) / expected, float(np.hypot(weak_error, strong_error)) / expected
+            return Estimate(np.nan, np.inf)
+        relative = variances / means**2
+        fifth = max(6, len(means) // 5)
+        weakest, strongest = slice(fifth), slice(-2 * fifth, None)
+        weak, strong = _median_and_error(relative[weakest]), _median_and_error(relative[strongest])
+        # The relative variance is a / mean + b, so b cancels between the two.
+        expected = max(float(1 / np.median(means[weakest]) - 1 / np.median(means[strongest])), 1e-300)
+        return Estimate((weak.value - strong.value) / expected, float(np.hypot(weak.error, strong.error)) / expected)
 
     @cached_property
     def spread_grows(self) -> bool:
@@ -201,8 +230,9 @@ class Evidence:
         means, deviations = means[above & (deviations > 0)], deviations[above & (deviations > 0)]
         if len(means) < 6:
             return 0.0
-        order, size = np.argsort(means), max(3, len(means) // 10)
-        middling, strong = order[: max(size, len(means) * 2 // 3)], order[-size:]
+        order = np.argsort(means)
+        n_strong = max(3, len(means) // 10)
+        middling, strong = order[: max(n_strong, len(means) * 2 // 3)], order[-n_strong:]
         rise = np.log(np.median(means[strong]) / np.median(means[middling]))
         growth = np.log(np.median(deviations[strong]) / np.median(deviations[middling]))
         least_share = 0.06 if len(means) >= 100 else 0.09

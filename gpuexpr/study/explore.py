@@ -1,8 +1,7 @@
 """The course's exploratory path, from the screen to discriminant analysis."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -21,8 +20,9 @@ from gpuexpr.study.cells import USUAL_TOP, Cells
 from gpuexpr.study.readiness import Ready, make_ready
 from gpuexpr.study.record import Check, Record
 from gpuexpr.study.screen import Screen
+from gpuexpr.table.aliases import Data, Frame
 from gpuexpr.table.containers import Labelled, computing, load_rows
-from gpuexpr.table.result import Frame, Result
+from gpuexpr.table.result import Result
 
 _GENE_DISTANCES = ("euclidean", "correlation", "squared_correlation")
 _MOST_AXES, _MOST_FACTORS = 20, 6
@@ -62,13 +62,13 @@ class Study(Result):
     notes: tuple[str, ...]
     transform: str = "none"
     checks: tuple[Check, ...] = ()
-    drawn: Host = None
+    drawn: Host = field(default_factory=lambda: np.empty(0, int))
     #: For single cells, their table as `prepare_cells` gives it.
     cells: Cells | None = None
 
 
 def explore(
-    x: Any,
+    x: Data,
     samples: Frame | None = None,
     *,
     transform: str = "auto",
@@ -176,14 +176,14 @@ def _discriminate(
             factors = factors[:_MOST_FACTORS]
     found = {}
     for name in factors:
-        rows = np.flatnonzero(sheet[name].map(sheet[name].value_counts()).astype(float) >= 2)
+        level_sizes = sheet[name].map(sheet[name].value_counts()).astype(float)
+        rows = np.flatnonzero(level_sizes >= 2)
         labels = to_host(sheet[name].iloc[rows])
         part = load_rows(data, rows)
         try:
             fit = discriminant(part, labels, shrinkage="auto")
-            found[name] = Discrimination(
-                fit, cross_validate_discriminant(part, labels, shrinkage="auto", seed=seed), labels, drawn[rows]
-            )
+            validation = cross_validate_discriminant(part, labels, shrinkage="auto", seed=seed)
+            found[name] = Discrimination(fit, validation, labels, drawn[rows])
         except InputError as error:
             notes.append(f"No discriminant analysis of {name!r}: {error}")
             continue

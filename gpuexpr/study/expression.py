@@ -2,29 +2,34 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from gpuexpr.backend.storage import PathLike
 from gpuexpr.errors import InputError, check_between, check_choice, check_path, check_switch
 from gpuexpr.linear.design import build_design
 from gpuexpr.linear.formula import split_formula
 from gpuexpr.linear.inference import check_threshold
-from gpuexpr.study import annotation, cell_tests, cell_types, sheets
+from gpuexpr.study import annotation, cell_tests, cell_types
+from gpuexpr.study.checks import stages
+from gpuexpr.study.checks.catalogue import run_checks
 from gpuexpr.study.gene_tests import Asked, DifferentialExpression, columns_in, fit_and_test, model_of
-from gpuexpr.study.inputs import as_expression, in_float_type
+from gpuexpr.study.inputs import Sheets, as_expression, in_float_type
 from gpuexpr.study.pseudobulk import FEWEST_CELLS, N_CELLS, column_list, require_columns, summed
 from gpuexpr.study.record import Record
+from gpuexpr.table.aliases import Data
 
 if TYPE_CHECKING:
+    from distributed import Client
+
     from gpuexpr.io import Expression, ReadOptions
 
 
 def differential_expression(
-    x: Any,
-    samples: Any = None,
+    x: Data,
+    samples: Sheets = None,
     formula: str | None = None,
     *,
-    reference: Mapping[str, Any] | None = None,
+    reference: Mapping[str, object] | None = None,
     contrast: str | Sequence[str] | None = None,
     moderated: bool = True,
     trend: bool = False,
@@ -49,7 +54,7 @@ def differential_expression(
     options: "ReadOptions | None" = None,
     dtype: str | None = None,
     device: str | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
 ) -> DifferentialExpression | cell_types.ByCellType:
     """Test every gene, as ``gpuexpr test`` does: find the scale, correct for depth, fit, and check the outcome.
 
@@ -78,7 +83,10 @@ def differential_expression(
     check_between("alpha", alpha, 0, 1)
     check_choice("type", type, (1, 2, 3))
     by = None if pseudobulk is None else column_list(pseudobulk)
-    samples, donors = (samples, None) if by is None else cell_tests.split_sheets(samples, by, options)
+    donors = None
+    if by is not None:
+        samples, donors = cell_tests.split_sheets(samples, by, options)
+    # When cells are summed, `exclude` may also name donors or types, so it is applied then.
     data = as_expression(x, samples, samples_in, exclude if by is None else (), tx2gene, options, layer)
     data = in_float_type(cell_tests.described_by(data, donors), dtype)
     if data.samples.shape[1] == 0:
@@ -121,17 +129,23 @@ def _by_pseudobulk(
 
     notes = list(cells.notes)
     by = cell_types.with_varying_factors(by, used, cells.samples, notes)
-    left_out: dict[str, Any] = {"min_cells": min_cells, "min_counts": asked.min_counts, "exclude": exclude}
-    as_counts = asked.transform == "counts"
-    sums = summed(replace(cells, notes=tuple(notes)), by, **left_out, as_counts=as_counts, device=asked.device)
+    sums = summed(
+        replace(cells, notes=tuple(notes)),
+        by,
+        min_cells=min_cells,
+        min_counts=asked.min_counts,
+        exclude=exclude,
+        as_counts=asked.transform == "counts",
+        device=asked.device,
+    )
     record = Record(list(sums.notes))
-    sheets.check_reading(cells, [], record)
+    run_checks(stages.Files(cells, factors=[]), record)
 
     # The model and the genes' annotation are settled once, for all the types.
     candidates = cell_types.candidates_for_a_formula(sums.samples, unit, column) if formula is None else sums.samples
     formula, settled = model_of(candidates, formula, asked.reference or {}, record)
     sheet = sums.samples.assign(**{str(name): settled[name].array for name in settled})
-    cell_types.check_pairing(sheet, unit, column, columns_in(formula, sheet), record)
+    run_checks(stages.Sums(sheet, unit, column, columns_in(formula, sheet)), record)
     facts = annotation.annotated_genes(sums, asked.genes, asked.options, record)
     sums = replace(sums, samples=sheet, genes=facts, _by_position=(), _sources=())
 

@@ -1,6 +1,6 @@
 """A ChIP comparison's rows along the genome: their chains and their regions."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypedDict
 
 import numpy as np
 
@@ -8,26 +8,35 @@ from gpuexpr.backend.space import Host
 from gpuexpr.chip.annotation import nearest_genes
 from gpuexpr.chip.regions import call_regions, sort_rows
 from gpuexpr.errors import InputError, warn
-from gpuexpr.table.result import Frame
+from gpuexpr.table.aliases import Frame
 
 if TYPE_CHECKING:
     from gpuexpr.io import ChipTable
 
-_DIFFERENTIAL = ("enriched", "depleted", "different")
+DIFFERENTIAL = ("enriched", "depleted", "different")
 
 
-def chain_arguments(table: "ChipTable", max_gap: int | None, notes: list[str]) -> dict[str, Any] | None:
-    """Where the HMM's chains run, as `compare_ip` takes it. None for peaks, which have no neighbours."""
+class ChainArguments(TypedDict):
+    """Where the HMM's chains run, as `compare_ip` takes it."""
+
+    sequences: Host | None
+    positions: Host | None
+    max_gap: int | None
+
+
+def chain_arguments(table: "ChipTable", max_gap: int | None, notes: list[str]) -> ChainArguments | None:
+    """None for peaks, which have no neighbours."""
     if table.are_peaks:
         notes.append("The HMM was not used, since peaks are not neighbours; see --tiling.")
         return None
     if table.intervals is None:
         warn("The rows have no positions, so the HMM took them as one chain in the file's order.")
-        return {}
+        return ChainArguments(sequences=None, positions=None, max_gap=None)
     # A probe that has no place is a chain of its own.
     codes = table.intervals["chrom"].factorize()[0]
     sequences = np.where(codes < 0, -1 - np.arange(len(codes)), codes)
-    return {"sequences": sequences, "positions": table.intervals["start"].fillna(0).to_numpy(float), "max_gap": max_gap}
+    positions = table.intervals["start"].fillna(0).to_numpy(float)
+    return ChainArguments(sequences=sequences, positions=positions, max_gap=max_gap)
 
 
 def relative_widths(intervals: Frame | None) -> Host | None:
@@ -55,14 +64,17 @@ def ranked_regions(table: "ChipTable", calls: Frame, max_gap: int | None, genes:
     regions = call_regions(intervals, calls["call"].array, confidence=confidence, max_gap=gap)
     # The regions hold the differential rows in genome order, one run after another.
     order = sort_rows(intervals).order
-    rows = order[calls["call"].isin(_DIFFERENTIAL).to_numpy()[order]]
+    rows = order[calls["call"].isin(DIFFERENTIAL).to_numpy()[order]]
     member_of = np.repeat(np.arange(len(regions)), regions["n_rows"])
     members = calls.iloc[rows].groupby(member_of)
     for name in ("mean_reference", "mean_other", "log2_fold_change"):
         regions[name] = members[name].mean().to_numpy().round(4)
     regions["q"] = members["q"].min().to_numpy()
-    evidence = np.bincount(member_of, -np.log10(np.maximum(calls["q"].to_numpy()[rows], 1e-300)), len(regions))
-    regions["score"], regions["confidence"] = evidence.round(2), regions["confidence"].round(8)
+    row_scores = -np.log10(np.maximum(calls["q"].to_numpy()[rows], 1e-300))
+    scores = np.bincount(member_of, row_scores, len(regions))
+    regions["score"] = scores.round(2)
+    regions["confidence"] = regions["confidence"].round(8)
     if genes is not None:
         regions = regions.join(nearest_genes(regions, genes))
-    return regions.iloc[np.lexsort((-regions["log2_fold_change"].abs(), -evidence))].reset_index(drop=True)
+    surest_first = np.lexsort((-regions["log2_fold_change"].abs(), -scores))
+    return regions.iloc[surest_first].reset_index(drop=True)

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -12,13 +12,21 @@ from gpuexpr.backend.storage import PathLike
 from gpuexpr.backend.views import Cast, by_sparse_rows, is_sparse
 from gpuexpr.backend.workers import distribute
 from gpuexpr.errors import InputError, check_choice, check_path
+from gpuexpr.table.aliases import Data, Frame, Sheet
 from gpuexpr.table.containers import Labelled, unlabel
 from gpuexpr.table.intake import as_numbers
 from gpuexpr.table.labels import has_names
 
 if TYPE_CHECKING:
+    from distributed import Client
+
     from gpuexpr.io import Expression, ReadOptions
-    from gpuexpr.io.expression.matrix import Layer
+    from gpuexpr.io.expression.matrix import Layer, Matrix
+
+#: One sample sheet, as a table or a path, or the paths of several.
+Sheets: TypeAlias = Sheet | PathLike | Sequence[PathLike] | None
+#: The reader's notes speak of files and of the commands' options. A table in memory has neither.
+_IN_MEMORY = {"have no names in the file": "have no names", "use --samples-in columns": "transpose it"}
 
 _Table = TypeVar("_Table", bound=Labelled)
 
@@ -29,8 +37,8 @@ def are_paths(x: object) -> bool:
 
 
 def as_expression(
-    x: Any,
-    samples: Any,
+    x: Data,
+    samples: Sheets,
     samples_in: str,
     exclude: str | Sequence[str],
     tx2gene: PathLike | None,
@@ -39,7 +47,6 @@ def as_expression(
 ) -> "Expression":
     """Files are read. A table in memory has its samples in rows, unless the sheet's names say otherwise."""
     from gpuexpr.io import Expression, ReadOptions, read_expression
-    from gpuexpr.io.expression.matrix import Layer, Matrix
     from gpuexpr.io.expression.reading import in_layer, with_sheets
 
     tx2gene = None if tx2gene is None else check_path("tx2gene", tx2gene)
@@ -52,11 +59,28 @@ def as_expression(
         raise InputError("tx2gene needs the quantifier's files, which hold the transcripts' lengths; give their paths.")
     if isinstance(x, Expression) and samples is None and samples_in != "columns" and not len(exclude):
         return in_layer(x, layer)
-    table, (sample_facts, gene_facts) = Labelled(*unlabel(x, "x")), _facts_of(x)
+    matrix = _as_matrix(x)
+    data = with_sheets(matrix, samples, samples_in, exclude, options or ReadOptions(), usual_side="rows")
+    notes = tuple(note if note in matrix.notes else _for_memory(note) for note in data.notes)
+    return in_layer(replace(data, notes=notes), layer)
+
+
+def _for_memory(note: str) -> str:
+    for of_files, of_memory in _IN_MEMORY.items():
+        note = note.replace(of_files, of_memory)
+    return note
+
+
+def _as_matrix(x: Data) -> "Matrix":
+    from gpuexpr.io import Expression
+    from gpuexpr.io.expression.matrix import Layer, Matrix
+
+    table = Labelled(*unlabel(x, "x"))
+    sample_facts, gene_facts = _facts_of(x)
     values = table.values if hasattr(table.values, "shape") else as_numbers(table.values, "x")
     if len(values.shape) != 2:
         raise InputError(f"x has shape {tuple(values.shape)}; give samples x genes, or the path of a table.")
-    matrix = Matrix(
+    return Matrix(
         values=values,
         row_names=table.index if has_names(table.index) else None,
         column_names=table.columns if has_names(table.columns) else None,
@@ -66,22 +90,28 @@ def as_expression(
         stated=x._stated if isinstance(x, Expression) else None,
         layers=_layers_of(x, Layer(values, table.columns, gene_facts)),
     )
-    return in_layer(
-        with_sheets(matrix, samples, samples_in, exclude, options or ReadOptions(), usual_side="rows"), layer
-    )
 
 
-def _layers_of(x: Any, first: "Layer") -> dict[str, "Layer"]:
+def _layers_of(x: Data, first: "Layer") -> dict[str, "Layer"]:
     from gpuexpr.io.expression.annotated import layers_of
 
-    return {"X": first} | layers_of(x) if hasattr(x, "obs_names") else dict(getattr(x, "_layers", {}))
+    if hasattr(x, "obs_names"):
+        return {"X": first} | layers_of(x)
+    return dict(getattr(x, "_layers", {}))
 
 
-def _facts_of(x: Any) -> list[Any]:
+def _facts_of(x: Data) -> tuple[Frame | None, Frame | None]:
     """What an `Expression` or an AnnData knows of its samples and of its genes."""
-    names = ("obs", "var") if hasattr(x, "obs_names") else ("samples", "genes") if isinstance(x, Labelled) else None
-    frames = [getattr(x, name, None) for name in names] if names else [None, None]
-    return [None if frame is None or not frame.shape[1] else frame.reset_index(drop=True) for frame in frames]
+
+    def facts(attribute: str) -> Frame | None:
+        frame = getattr(x, attribute, None)
+        return None if frame is None or not frame.shape[1] else frame.reset_index(drop=True)
+
+    if hasattr(x, "obs_names"):
+        return facts("obs"), facts("var")
+    if isinstance(x, Labelled):
+        return facts("samples"), facts("genes")
+    return None, None
 
 
 def in_float_type(data: _Table, dtype: str | None) -> _Table:
@@ -89,7 +119,7 @@ def in_float_type(data: _Table, dtype: str | None) -> _Table:
     if dtype is None:
         return data
     check_choice("dtype", dtype, ("float64", "float32"))
-    values: Any = data.values.in_host_memory() if isinstance(data.values, Rows) else data.values
+    values: Data = data.values.in_host_memory() if isinstance(data.values, Rows) else data.values
     if is_sparse(values):
         values = by_sparse_rows(Cast(values, np.dtype(dtype)))
     elif isinstance(values.dtype, np.dtype) and values.dtype != dtype:
@@ -98,6 +128,6 @@ def in_float_type(data: _Table, dtype: str | None) -> _Table:
     return replace(data, values=values)
 
 
-def on_workers(data: Labelled, client: Any, axis: int = 0) -> Labelled:
+def on_workers(data: Labelled, client: "Client | None", axis: int = 0) -> Labelled:
     """The table cut along `axis` and sent to the workers of a Dask client, if there is one."""
     return data if client is None else Labelled(distribute(data.values, client, axis), data.index, data.columns)

@@ -8,7 +8,8 @@ from typing import ParamSpec, TypeVar
 from gpuexpr.errors import warn
 from gpuexpr.linear import mixed, ordinary
 from gpuexpr.study.evidence import glimpse
-from gpuexpr.study.scale import LOGS, Undecided, recognise
+from gpuexpr.study.recogniser import recognise
+from gpuexpr.study.scale import LOGS, Undecided
 
 _Arguments = ParamSpec("_Arguments")
 _Fit = TypeVar("_Fit", bound=ordinary.LinearFit | mixed.MixedFit)

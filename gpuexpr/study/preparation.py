@@ -2,16 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from gpuexpr.errors import check_choice
 from gpuexpr.factor.impute import fill_missing
 from gpuexpr.stats.filtering import choose_variables, take_columns, with_columns
-from gpuexpr.study import cells, outcome, sheets
+from gpuexpr.study import cells, sheets
+from gpuexpr.study.checks import stages
+from gpuexpr.study.checks.catalogue import run_checks
+from gpuexpr.study.portion import portion_of_strong_genes
 from gpuexpr.study.record import Record
 from gpuexpr.study.transforms import CELLS, check_normalization, choose_transform, on_log_scale
+from gpuexpr.table.aliases import Frame
 from gpuexpr.table.containers import Labelled, computing
-from gpuexpr.table.result import Frame
 
 if TYPE_CHECKING:
     from gpuexpr.io import Expression
@@ -43,8 +46,9 @@ def prepared(data: "Expression", steps: Steps, record: Record, *, of: str, devic
         data, steps.transform, steps.min_counts, record, ranks_genes=steps.top is not None
     )
     # A barcode never spells out a label.
-    sheets.check_reading(data, [] if are_cells else sheets.factors_of(data.samples), record)
-    x = (prepared_cells if are_cells else _prepared_samples)(data, steps, record, device)
+    run_checks(stages.Files(data, factors=[] if are_cells else sheets.factors_of(data.samples)), record)
+    prepare = prepared_cells if are_cells else _prepared_samples
+    x = prepare(data, steps, record, device)
     return x if of == "samples" else x.transposed()
 
 
@@ -52,13 +56,12 @@ def _prepared_samples(data: "Expression", steps: Steps, record: Record, device: 
     x, transform = transform_of_samples(data, steps.transform, record)
     x = on_log_scale(x, transform, steps.normalize, record.notes, device)
     if transform != "none":
-        outcome.check_levels_of_samples(outcome.portion_of_strong_genes(x), None, transform, record)
-    x = corrected(completed(x, steps.missing, record.notes, device), data.samples, steps, record, device)
-    return (
-        Labelled(x.values, x.index, x.columns)
-        if steps.top is None
-        else filtered(x, record.notes, device, top=steps.top)
-    )
+        run_checks(stages.PreparedTable(portion_of_strong_genes(x), None, transform), record)
+    x = completed(x, steps.missing, record.notes, device)
+    x = corrected(x, data.samples, steps, record, device)
+    if steps.top is None:
+        return Labelled(x.values, x.index, x.columns)
+    return filtered(x, record.notes, device, top=steps.top)
 
 
 def prepared_cells(data: "Expression", steps: Steps, record: Record, device: str | None) -> cells.Cells:
@@ -74,7 +77,8 @@ def corrected(x: Labelled, sheet: Frame, steps: Steps, record: Record, device: s
     from gpuexpr.study.batches import without_batches
 
     with computing(x, device) as table:
-        x = Labelled(table.deliver(table.array()), x.index, x.columns) if table.rows.sparse else x
+        if table.rows.sparse:
+            x = Labelled(table.deliver(table.array()), x.index, x.columns)
     return without_batches(x, sheet, steps.remove_batch, steps.protect, record, device)
 
 
@@ -85,10 +89,12 @@ def transform_of_samples(data: "Expression", asked: str, record: Record) -> tupl
     return choose_transform(data, data._stated, asked, record)
 
 
-def filtered(x: Labelled, notes: list[str], device: str | None, **rules: Any) -> Labelled:
+def filtered(
+    x: Labelled, notes: list[str], device: str | None, *, top: int | None = None, max_missing: float = 1.0
+) -> Labelled:
     """As `filter_variables`. The values stay where they were, since a DataFrame would leave the GPU, and sparse."""
     with computing(x, device) as table:
-        kept, said = choose_variables(table, **rules)
+        kept, said = choose_variables(table, top=top, max_missing=max_missing)
         notes += said
         columns = None if x.columns is None else x.columns[kept]
         if table.rows.sparse:

@@ -4,7 +4,7 @@ import fnmatch
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,11 +14,11 @@ from gpuexpr.backend.sparse import Block, entries, group_totals, row_totals, tak
 from gpuexpr.errors import InputError, check_between, check_count, check_switch, counted, name_some
 from gpuexpr.study.cell_evidence import NOUNS, SCALED, kind_of, log_base_of
 from gpuexpr.study.cells import rna_features, with_counts
-from gpuexpr.study.inputs import as_expression
+from gpuexpr.study.inputs import Sheets, as_expression
 from gpuexpr.study.scale import COUNTS, NORMALIZED
+from gpuexpr.table.aliases import Data, Frame
 from gpuexpr.table.containers import Stated, Table, computing
 from gpuexpr.table.labels import Names, as_sheet
-from gpuexpr.table.result import Frame
 from gpuexpr.table.spellings import as_text
 
 if TYPE_CHECKING:
@@ -30,9 +30,9 @@ FEWEST_CELLS = 10
 
 
 def pseudobulk(
-    x: Any,
+    x: Data,
     by: str | Sequence[str],
-    samples: Any = None,
+    samples: Sheets = None,
     *,
     min_cells: int = FEWEST_CELLS,
     min_counts: float = 0,
@@ -96,7 +96,8 @@ def summed(
     cells = as_sheet(data.samples).reset_index(drop=True)
     with computing(data, device, "The table") as table:
         usable = _usable_cells(table, cells[by], min_counts, notes)
-        usable = usable[~_excluded(cells[by], data.index, exclude, notes)[usable]]
+        is_excluded = _excluded(cells[by], data.index, exclude, notes)
+        usable = usable[~is_excluded[usable]]
         codes, sheet = _groups(cells, by, usable, min_cells, notes)
         rna = rna_features(data.genes, notes)
         sums = _sums(table, codes, len(sheet))[:, rna]
@@ -119,33 +120,32 @@ def summed(
 def _require_counts(data: "Expression", as_counts: bool) -> None:
     kind = kind_of(data)
     # Fractions pass for counts only if the user, or the name of their layer, says so.
-    if (
-        kind == COUNTS
-        or (as_counts and kind != SCALED and log_base_of(data) is None)
-        or (kind == NORMALIZED and data._layer)
-    ):
+    if kind == COUNTS or (kind == NORMALIZED and data._layer):
+        return
+    if as_counts and kind != SCALED and log_base_of(data) is None:
         return
     remedy = (
         f"Its layers are {name_some(data._layers, 12)}; see --layer." if len(data._layers) > 1 else "Give the counts."
     )
-    estimated = " If these are estimated counts, say --transform counts." * (kind != SCALED and not as_counts)
-    raise InputError(
-        f"Only counts can be summed over cells, and the values look like {NOUNS[kind]}. {remedy}{estimated}"
-    )
+    if kind != SCALED and not as_counts:
+        remedy += " If these are estimated counts, say --transform counts."
+    raise InputError(f"Only counts can be summed over cells, and the values look like {NOUNS[kind]}. {remedy}")
 
 
 @takes_sparse
 def _totals_and_faults(block: Block) -> tuple[Array, Array]:
     values = entries(block)
     space = space_of(values)
-    return row_totals(block, values), row_totals(block, space.floats(~(space.xp.isfinite(values) & (values >= 0))))
+    is_a_count = space.xp.isfinite(values) & (values >= 0)
+    return row_totals(block, values), row_totals(block, space.floats(~is_a_count))
 
 
 def _usable_cells(table: Table, labels: Frame, min_counts: float, notes: list[str]) -> Host:
     totals, faults = map(to_host, table.rows.stack(_totals_and_faults, least=64))
     if faults.any():
         raise InputError(f"Counts cannot be negative or missing; see {table.name_rows(np.flatnonzero(faults))}.")
-    is_labelled, is_deep = labels.notna().all(axis=1).to_numpy(), totals >= min_counts
+    is_labelled = labels.notna().all(axis=1).to_numpy()
+    is_deep = totals >= min_counts
     if unlabelled := int(np.count_nonzero(~is_labelled)):
         notes.append(f"Left out {counted(unlabelled, 'cell')} with no {' or no '.join(labels)}.")
     if shallow := int(np.count_nonzero(is_labelled & ~is_deep)):
@@ -156,13 +156,14 @@ def _usable_cells(table: Table, labels: Frame, min_counts: float, notes: list[st
 def _excluded(labels: Frame, names: Names, exclude: str | Sequence[str], notes: list[str]) -> Host:
     """The cells whose name, or one of whose labels, is among the names or patterns."""
     left_out = np.zeros(len(labels), bool)
-    texts = (
-        [names.astype(str), *(labels[column].astype(object).map(as_text, na_action="ignore") for column in labels)]
-        if len(exclude)
-        else []
-    )
+    if not len(exclude):
+        return left_out
+    texts = [names.astype(str), *(labels[column].astype(object).map(as_text, na_action="ignore") for column in labels)]
     for text in [exclude] if isinstance(exclude, str) else exclude:
-        for part in [text] if any((own == text).any() for own in texts) else map(str.strip, text.split(",")):
+        # A comma separates names, unless it is part of one.
+        is_one_name = any((own == text).any() for own in texts)
+        parts = [text] if is_one_name else [part.strip() for part in text.split(",")]
+        for part in parts:
             found = [own.isin([part, *fnmatch.filter(own.dropna().unique(), part)]) for own in texts]
             if not np.any(found):
                 raise InputError(f"--exclude names {part!r}, which is no cell and no level of {name_some(labels)}.")
@@ -187,8 +188,10 @@ def _groups(cells: Frame, by: list[str], usable: Host, min_cells: int, notes: li
     if not is_large.all():
         small = name_some(names[~is_large])
         notes.append(f"Left out {counted(int((~is_large).sum()), 'sum')} of fewer than {min_cells} cells: {small}.")
-    codes = np.full(len(cells), is_large.sum())
-    codes[usable] = np.where(is_large, np.cumsum(is_large) - 1, is_large.sum())[numbers]
+    n_sums = is_large.sum()
+    row_of_group = np.where(is_large, np.cumsum(is_large) - 1, n_sums)
+    codes = np.full(len(cells), n_sums)
+    codes[usable] = row_of_group[numbers]
     agreeing = labelled.groupby(numbers).nunique(dropna=False).max() == 1
     sheet = labelled.iloc[first[is_large]][agreeing.index[agreeing]].assign(**{N_CELLS: sizes[is_large]})
     return codes, without_unused_levels(sheet).set_axis(pd.Index(names[is_large], dtype=object, name="sample"))
@@ -201,7 +204,8 @@ def without_unused_levels(sheet: Frame) -> Frame:
 
 def _sums(table: Table, codes: Host, count: int) -> Host:
     space, width = table.space, table.shape[1]
-    require_memory(24 * (count + 1) * width, space, f"{count:,} sums of {width:,} genes", "Group by fewer columns.")
+    # Three copies in float64.
+    require_memory(3 * 8 * (count + 1) * width, space, f"{count:,} sums of {width:,} genes", "Group by fewer columns.")
     # A block must outweigh the adding of its result.
     sums = table.rows.sum(group_totals, count + 1, beside=(space.index(codes),), least=16 * count)
     return to_host(sums)[:count]

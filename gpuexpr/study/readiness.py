@@ -1,24 +1,26 @@
 """A table of samples or of single cells, screened and brought to the scale on which `explore` studies it."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from gpuexpr.backend.space import Host
 from gpuexpr.errors import InputError
-from gpuexpr.linear.design import build_design
-from gpuexpr.study import outcome, preparation, sheets, subsample
+from gpuexpr.study import preparation, sheets, subsample
 from gpuexpr.study.cells import Cells, choose_cells
+from gpuexpr.study.checks import stages
+from gpuexpr.study.checks.catalogue import run_checks
+from gpuexpr.study.checks.layout import Layout
 from gpuexpr.study.inputs import as_expression
-from gpuexpr.study.neighbours import check_neighbours
+from gpuexpr.study.portion import portion_of, portion_of_strong_genes
 from gpuexpr.study.preparation import Steps
 from gpuexpr.study.record import Record
 from gpuexpr.study.screen import Screen, screen
 from gpuexpr.study.transforms import CELLS, KEEP_SPARSE, on_log_scale, require_room_to_expand
+from gpuexpr.table.aliases import Data, Frame
 from gpuexpr.table.containers import Labelled, computing, load_rows, unlabel
 from gpuexpr.table.intake import as_numbers
 from gpuexpr.table.labels import Names, has_names
 from gpuexpr.table.matching import sheet_for
-from gpuexpr.table.result import Frame
 
 if TYPE_CHECKING:
     from gpuexpr.io import Expression
@@ -42,7 +44,7 @@ class Ready(NamedTuple):
 
 
 def make_ready(
-    x: Any, samples: Frame | None, layer: str | None, steps: Steps, record: Record, seed: int, device: str | None
+    x: Data, samples: Frame | None, layer: str | None, steps: Steps, record: Record, seed: int, device: str | None
 ) -> Ready:
     given = _as_given(x, layer)
     if min(given.shape) < 3:
@@ -51,14 +53,14 @@ def make_ready(
     given, are_cells = choose_cells(given, steps.transform, steps.min_counts, record)
     sheet = _sheet(samples, given, record.notes)
     if hasattr(x, "_by_position"):
-        sheets.check_reading(x, [] if are_cells else sheets.factors_of(x.samples), record)
+        run_checks(stages.Files(x, factors=[] if are_cells else sheets.factors_of(x.samples)), record)
     if not are_cells:
         return _ready_samples(given, sheet, steps, record, seed, device)
     given = replace(given, samples=sheet.set_axis(given.samples.index))
     return _ready_cells(preparation.prepared_cells(given, steps, record, device), record.notes, seed)
 
 
-def _as_given(x: Any, layer: str | None) -> "Expression":
+def _as_given(x: Data, layer: str | None) -> "Expression":
     """With its layers and what it says of its genes, under the names that it has and no others."""
     from gpuexpr.io import Expression
 
@@ -81,16 +83,17 @@ def _ready_samples(
         )
         data = Labelled(data.values, data.index, data.columns)
         first_look = screen(data, sheet, transform=transform)
-        data = _made_ready(data, transform, steps.normalize, steps.missing, record.notes)
+        data = _complete_logs(data, transform, steps.normalize, steps.missing, record.notes)
         _check_outcome(data, sheet, transform, record)
         data = preparation.corrected(data, sheet, steps, record, None)
-        is_as_read = (transform, steps.normalize) == ("none", "auto") and not steps.remove_batch
+        is_as_read = transform == "none" and steps.normalize == "auto" and not steps.remove_batch
         summaries = (first_look if is_as_read else screen(data, transform="none")).samples
     drawn = subsample.drawn_rows(data.shape[0], subsample.MOST_SAMPLES, seed)
-    if len(drawn) == data.shape[0]:
-        return Ready(data, data, drawn, sheet, transform, first_look, summaries)
-    record.notes.append(_on_drawn_rows(len(drawn), data.shape[0], "samples", "The tree"))
-    return Ready(data, load_rows(data, drawn), drawn, sheet, transform, first_look, summaries)
+    part = data
+    if len(drawn) < data.shape[0]:
+        record.notes.append(_on_drawn_rows(len(drawn), data.shape[0], "samples", "The tree"))
+        part = load_rows(data, drawn)
+    return Ready(data, part, drawn, sheet, transform, first_look, summaries)
 
 
 def _ready_cells(cells: Cells, notes: list[str], seed: int) -> Ready:
@@ -118,9 +121,10 @@ def _titled(names: Names, noun: str) -> Names:
     return names.rename(noun) if names is not None and names.names == [None] else names
 
 
-def _made_ready(data: Labelled, transform: str, normalize: str, missing: str, notes: list[str]) -> Labelled:
+def _complete_logs(data: Labelled, transform: str, normalize: str, missing: str, notes: list[str]) -> Labelled:
     """Library sizes need every gene, so logs come before the filter."""
-    data = preparation.filtered(on_log_scale(data, transform, normalize, notes, None), notes, None)
+    data = on_log_scale(data, transform, normalize, notes, None)
+    data = preparation.filtered(data, notes, None)
     return preparation.completed(data, missing, notes, None)
 
 
@@ -134,11 +138,8 @@ def _sheet(samples: Frame | None, data: Labelled, notes: list[str]) -> Frame:
 
 def _check_outcome(data: Labelled, sheet: Frame, transform: str, record: Record) -> None:
     """Groups are checked only where the sheet has one factor, since one of several need not show."""
-    portion = outcome.portion_of(data) if transform == "none" else outcome.portion_of_strong_genes(data)
-    try:
-        factor = sheets.only_factor(sheet)
-        design = build_design(sheets.term(factor), sheet[[factor]].astype(str), [])
-    except InputError:
-        design = None
-    outcome.check_levels_of_samples(portion, design, transform, record)
-    check_neighbours(portion, design, record)
+    portion = portion_of(data) if transform == "none" else portion_of_strong_genes(data)
+    factors = sheets.groupings(sheet)
+    layout = Layout.of_factor(sheet[factors[0]]) if len(factors) == 1 else None
+    run_checks(stages.PreparedTable(portion, layout, transform), record)
+    run_checks(stages.Neighbours(portion, layout), record)

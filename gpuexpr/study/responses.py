@@ -69,9 +69,10 @@ def _without_absent_genes(
 ) -> Labelled:
     with computing(y, device) as table:
         absent = to_host(table.space.xp.count_nonzero(table.array() > 0, axis=0)) < smallest_group(design)
-    if absent.any():
-        notes.append(f"{counted(int(absent.sum()), 'gene')} that are 0 in nearly all samples were not tested.")
-    return transforms.without_genes(logs, absent, device) if absent.any() else logs
+    if not absent.any():
+        return logs
+    notes.append(f"{counted(int(absent.sum()), 'gene')} that are 0 in nearly all samples were not tested.")
+    return transforms.without_genes(logs, absent, device)
 
 
 def _from_counts(
@@ -79,13 +80,13 @@ def _from_counts(
 ) -> Responses:
     method = normalize if normalize in BETWEEN_SAMPLES else transforms.library_normalization(normalize)
     with computing(y, device, "The table") as table:
-        xp, filled = table.space.xp, transforms.with_expected_counts(table)
+        xp = table.space.xp
+        filled = transforms.with_expected_counts(table)
         missing = None if filled is table else xp.isnan(table.array())
         found = weigh_counts(filled, design, method, _FEWEST_READS, span, missing)
-        logs, quality = (
-            found.values if missing is None else xp.where(missing, xp.nan, found.values),
-            found.sample_weights,
-        )
+        logs = found.values if missing is None else xp.where(missing, xp.nan, found.values)
+        # These stay on the host, while the rest goes back to where the table came from.
+        quality = found.sample_weights
         logs, weights, found = table.deliver((logs, found.weights, found))
     how = {"tmm": "by TMM", "total": "by their totals"}.get(method, f"to the same {method}s")
     notes += [f"They were normalised {how}, and fitted as log2 counts per million with voom weights.", *found.notes]

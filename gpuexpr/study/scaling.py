@@ -1,12 +1,14 @@
 """The factors that scale ChIP samples when their rows cannot: the user's, or those of the reads outside the peaks."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from gpuexpr.backend.space import Host
 from gpuexpr.errors import InputError, name_some
 from gpuexpr.study.record import Record
+from gpuexpr.table.aliases import Vector
 from gpuexpr.table.intake import finite_numbers
 
 if TYPE_CHECKING:
@@ -16,7 +18,11 @@ _FEWEST_OUTSIDE = 1000
 
 
 def given_factors(
-    given: Any, table: "ChipTable", in_order: list[str], normalize: bool, notes: list[str]
+    given: Vector | Mapping[str, float] | None,
+    table: "ChipTable",
+    in_order: list[str],
+    normalize: bool,
+    notes: list[str],
 ) -> Host | None:
     """What multiplies each sample, the reference's first. None leaves that to be estimated."""
     names = [*table.reference, *table.other]

@@ -1,20 +1,21 @@
 """A first look for the problems that spoil an analysis."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from gpuexpr.backend.space import Array, Host, namespace, to_host
 from gpuexpr.errors import InputError, check_choice, counted, name_some
 from gpuexpr.stats.describe import describe
+from gpuexpr.stats.moments import SD_PER_MAD
 from gpuexpr.stats.quantiles import row_quantiles
 from gpuexpr.study.scale import LOGS, NOUNS, TRANSFORMS, Undecided
 from gpuexpr.study.sheets import factors_of
 from gpuexpr.study.transforms import on_log_scale, scale_of
+from gpuexpr.table.aliases import Data, Frame
 from gpuexpr.table.containers import Labelled, computing
 from gpuexpr.table.labels import as_sheet
-from gpuexpr.table.result import Frame, Result
+from gpuexpr.table.result import Result
 
 _SKEWED = 2.0
 #: In robust deviations from the median of the samples.
@@ -36,7 +37,7 @@ class Screen(Result):
     samples: Frame
 
 
-def screen(x: Any, samples: Frame | None = None, *, transform: str = "auto", device: str | None = None) -> Screen:
+def screen(x: Data, samples: Frame | None = None, *, transform: str = "auto", device: str | None = None) -> Screen:
     """Check samples x genes, and a sample sheet, for what the course warns about. Nothing is changed.
 
     The tables describe the values as they are, but samples are compared after the `transform`, so
@@ -47,13 +48,14 @@ def screen(x: Any, samples: Frame | None = None, *, transform: str = "auto", dev
         data = Labelled(table.array(), table.row_names, table.column_names)
         genes, rows = describe(data), describe(data.transposed())
         try:
-            kind, recognised = (scale := scale_of(data, getattr(x, "_stated", None))).kind, scale.transform
+            scale = scale_of(data, getattr(x, "_stated", None))
+            kind, recognised = scale.kind, scale.transform
         except Undecided:
             kind, recognised = LOGS, "none"
         rows["distance"] = _distances(data, recognised if transform == "auto" else transform)
-    rows["outlying"] = (_robust_scores(rows["distance"].to_numpy()) > _OUTLYING) & (
-        rows["distance"] > 1.5 * rows["distance"].median()
-    )
+    stands_out = _robust_scores(rows["distance"].to_numpy()) > _OUTLYING
+    is_far = rows["distance"] > 1.5 * rows["distance"].median()
+    rows["outlying"] = stands_out & is_far
     findings = {}
     if kind != LOGS:
         findings["scale"] = f"The values look like {NOUNS[kind]}, not yet logged."
@@ -95,14 +97,13 @@ def _distance_to(block: Array, typical: Array) -> Array:
     xp = namespace(block)
     gaps = block - typical
     present = ~xp.isnan(gaps)
-    return xp.sqrt(
-        xp.sum(xp.where(present, gaps * gaps, 0.0), axis=1) / xp.sum(xp.astype(present, block.dtype), axis=1)
-    )
+    squares = xp.sum(xp.where(present, gaps * gaps, 0.0), axis=1)
+    return xp.sqrt(squares / xp.sum(xp.astype(present, block.dtype), axis=1))
 
 
 def _robust_scores(values: Host) -> Host:
     gaps = values - np.nanmedian(values)
-    return gaps / max(1.4826 * np.nanmedian(np.abs(gaps)), 1e-300)
+    return gaps / max(SD_PER_MAD * np.nanmedian(np.abs(gaps)), 1e-300)
 
 
 def _rare_levels(samples: Frame) -> list[str]:

@@ -1,30 +1,46 @@
 """What a ChIP comparison is of: its two sides, what else the model holds, and whether its rows are peaks."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias, TypedDict
 
 import numpy as np
 
-from gpuexpr.backend.space import to_host
+from gpuexpr.backend.space import Host, to_host
+from gpuexpr.backend.storage import PathLike
 from gpuexpr.errors import InputError, name_some
 from gpuexpr.linear.formula import as_python, fixed_only, variables_of
 from gpuexpr.linear.sheet import check_variables, find_level
-from gpuexpr.study import sheets
-from gpuexpr.study.inputs import are_paths
+from gpuexpr.study import levels, sheets
+from gpuexpr.study.inputs import Sheets, are_paths
 from gpuexpr.study.record import Record
+from gpuexpr.table.aliases import Data, Frame, Series
 from gpuexpr.table.frames import as_pandas
 from gpuexpr.table.labels import is_pandas
-from gpuexpr.table.matching import Sheet, join, match_names
-from gpuexpr.table.result import Frame
+from gpuexpr.table.matching import SampleSheet, join, match_names
 
 if TYPE_CHECKING:
-    from gpuexpr.io import ChipTable
+    from gpuexpr.io import ChipTable, ReadOptions
     from gpuexpr.io.genome.channels import ChipChannels
 
 #: Narrower rows are probes, and of peaks at least this share stand further from the next than they are wide.
 _NARROWEST_PEAK, _APART, _SMALLEST_LATTICE = 100, 0.25, 50
+
+
+#: One side of a comparison: a sample's name or number, a pattern, or a list of replicates.
+Side: TypeAlias = str | int | Sequence[str | int]
+
+
+class Reading(TypedDict):
+    """The options of `read_chip` that a study passes on."""
+
+    one_based: bool | None
+    bin_size: int | None
+    regions: PathLike | Sequence[PathLike] | None
+    blacklist: PathLike | None
+    min_quality: int
+    options: "ReadOptions | None"
 
 
 class Covariates(NamedTuple):
@@ -35,13 +51,13 @@ class Covariates(NamedTuple):
 
 
 def take_table(
-    x: Any,
-    columns: tuple[Any, Any] | None,
+    x: Data,
+    columns: tuple[Side, Side] | None,
     dye_swap: bool,
-    samples: Any,
+    samples: Sheets,
     formula: str | None,
-    reference: Mapping[str, Any],
-    reading: dict[str, Any],
+    reference: Mapping[str, object],
+    reading: Reading,
     record: Record,
 ) -> tuple["ChipTable", Covariates | None, list[str]]:
     """The two sides of files, read with the options in `reading`; of a table in memory; or of a `ChipTable`.
@@ -52,13 +68,9 @@ def take_table(
     from gpuexpr.io.expression.reading import take_sheets
     from gpuexpr.io.genome.channels import ChipChannels
 
-    if columns is not None:
-        if isinstance(columns, str) or len(columns) != 2:
-            raise InputError(f"columns is {columns!r}; give two, the reference and the other sample.")
-        first, second = (",".join(map(str, side)) if isinstance(side, list | tuple) else str(side) for side in columns)
-        columns = first, second
+    named = None if columns is None else _as_texts(columns)
     listed, paths = take_sheets(samples, reading["options"] or ReadOptions())
-    if isinstance(x, ChipTable) and columns is None and not listed and formula is None:
+    if isinstance(x, ChipTable) and named is None and not listed and formula is None:
         record.notes[:0] = x.notes
         return x, None, [*x.reference, *x.other]
     if isinstance(x, ChipTable):
@@ -67,24 +79,33 @@ def take_table(
         kept = {name: getattr(x, name) for name in shared}
         channels = ChipChannels(values=values, notes=x.notes[1:], **kept)
     else:
-        channels = _as_channels(x, columns, reading)
-    table, covariates = _with_sides(channels, columns, dye_swap, listed, formula, reference, record)
+        channels = _as_channels(x, named, reading)
+    table, covariates = _with_sides(channels, named, dye_swap, listed, formula, reference, record)
     record.notes[:0] = table.notes
     chosen = [*table.reference, *table.other]
     in_order = chosen if columns is not None else [name for name in channels.values if name in chosen]
     return replace(table, sources=(*table.sources, *paths)), covariates, in_order
 
 
-def _as_channels(x: Any, columns: tuple[str, str] | None, reading: dict[str, Any]) -> "ChipChannels":
+def _as_texts(columns: tuple[Side, Side]) -> tuple[str, str]:
+    """Each side as the command line names it."""
+    if isinstance(columns, str) or len(columns) != 2:
+        raise InputError(f"columns is {columns!r}; give two, the reference and the other sample.")
+    first, second = (",".join(map(str, side)) if isinstance(side, list | tuple) else str(side) for side in columns)
+    return first, second
+
+
+def _as_channels(x: Data, columns: tuple[str, str] | None, reading: Reading) -> "ChipChannels":
     import pandas as pd
 
     from gpuexpr.io.genome.reading import channels_in_memory, read_channels
 
     if are_paths(x):
         return read_channels(x, columns=columns, **reading)
-    if given := [name for name in ("bin_size", "regions", "blacklist") if reading[name] is not None]:
+    if given := [name for name in ("bin_size", "regions", "blacklist") if reading.get(name) is not None]:
         raise InputError(f"{given[0]} is for files, and cannot be used with a table in memory.")
-    if not is_pandas(table := as_pandas(x)):
+    table = as_pandas(x)
+    if not is_pandas(table):
         values = to_host(table)
         if values.ndim != 2:
             raise InputError(f"x has shape {values.shape}; give rows x samples, or the paths of files.")
@@ -96,9 +117,9 @@ def _with_sides(
     channels: "ChipChannels",
     columns: tuple[str, str] | None,
     dye_swap: bool,
-    samples: list[Sheet],
+    samples: list[SampleSheet],
     formula: str | None,
-    reference: Mapping[str, Any],
+    reference: Mapping[str, object],
     record: Record,
 ) -> tuple["ChipTable", Covariates | None]:
     """The sides come from `columns`, else from the sheet's factor of two levels, else from the samples' names."""
@@ -115,32 +136,42 @@ def _with_sides(
         sheet = _joined(samples, [*first, *second], [], leave_out=False)
     else:
         sheet = _joined(samples, list(channels.values), notes, leave_out=True)
-    terms = [] if formula is None else [term.strip() for term in fixed_only(formula).split("+") if term.strip() != "1"]
-    if any(re.search(r"[*:/^]", re.sub(r"`[^`]*`|\(.*\)", "", term)) for term in terms):
-        raise InputError("compare tests one difference between two sides, so its formula may only add terms with +.")
-    behind = {term: variables_of(as_python(term, sheet), sheet) for term in terms}
-    used = list(dict.fromkeys(name for names in behind.values() for name in names))
+    terms = [] if formula is None else _added_terms(formula)
+    variables = {term: variables_of(as_python(term, sheet), sheet) for term in terms}
+    used = list(dict.fromkeys(name for names in variables.values() for name in names))
     check_variables(sheet, used)
-    sheet = sheets.with_one_spelling(sheet, used or sheets.factors_of(sheet), record)
+    sheet = levels.with_one_spelling(sheet, used or sheets.factors_of(sheet), record)
     if columns is None and not dye_swap:
         first, second = _sides_by_factor(sheet, used, reference, notes)
-    sheet, is_other = sheet.loc[[*first, *second]], np.arange(len(first) + len(second)) >= len(first)
+    sheet = sheet.loc[[*first, *second]]
+    is_other = np.arange(len(sheet)) >= len(first)
     others = [
-        term for term, names in behind.items() if not (len(names) == 1 and _splits_like(sheet[names[0]], is_other))
+        term for term, names in variables.items() if not (len(names) == 1 and _splits_like(sheet[names[0]], is_other))
     ]
-    return chip_table(channels, first, second, notes), Covariates(" + ".join(others), sheet) if others else None
+    covariates = Covariates(" + ".join(others), sheet) if others else None
+    return chip_table(channels, first, second, notes), covariates
 
 
-def _joined(samples: list[Sheet], names: list[str], notes: list[str], *, leave_out: bool) -> Frame:
+def _added_terms(formula: str) -> list[str]:
+    terms = [term.strip() for term in fixed_only(formula).split("+") if term.strip() != "1"]
+    # An operator within backticks or brackets is part of a name or of a function's argument.
+    bare = [re.sub(r"`[^`]*`|\(.*\)", "", term) for term in terms]
+    if any(re.search(r"[*:/^]", term) for term in bare):
+        raise InputError("compare tests one difference between two sides, so its formula may only add terms with +.")
+    return terms
+
+
+def _joined(samples: list[SampleSheet], names: list[str], notes: list[str], *, leave_out: bool) -> Frame:
     """A table may hold other marks than the sheet's, so with `leave_out` the columns that it lacks are no error."""
     import pandas as pd
 
     index = pd.Index(names, dtype=object)
     match = match_names(samples[0], index) if leave_out else None
-    is_used_up = match is not None and len({row for rows in match.rows for row in rows}) == len(samples[0].text)
-    if match is not None and match.share < 1 and is_used_up:
-        notes.append(f"Left out, as the sheet does not name them: {name_some(index[~match.found], 8)}.")
-        index = index[match.found]
+    if match is not None and match.share < 1:
+        rows_used = {row for rows in match.rows for row in rows}
+        if len(rows_used) == len(samples[0].text):
+            notes.append(f"Left out, as the sheet does not name them: {name_some(index[~match.found], 8)}.")
+            index = index[match.found]
     joined = [join(sheet, index, len(index), notes) for sheet in samples]
     if any(column is None for _, column in joined):
         raise InputError(f"The sheet needs a column that names the samples, which are {name_some(index, 12)}.")
@@ -148,13 +179,13 @@ def _joined(samples: list[Sheet], names: list[str], notes: list[str], *, leave_o
     return sheet.loc[:, ~sheet.columns.duplicated(keep="last")].set_axis(index)
 
 
-def _splits_like(column: Frame, is_other: Any) -> bool:
+def _splits_like(column: Series, is_other: Host) -> bool:
     codes = column.factorize()[0]
     return bool(np.array_equal(codes, is_other))
 
 
 def _sides_by_factor(
-    sheet: Frame, used: list[str], reference: Mapping[str, Any], notes: list[str]
+    sheet: Frame, used: list[str], reference: Mapping[str, object], notes: list[str]
 ) -> tuple[list[str], list[str]]:
     if len(reference) > 1 or not set(reference) <= set(sheet):
         raise InputError(f"--reference must name one column of the sheet, which has {name_some(sheet.columns, 20)}.")
@@ -173,7 +204,7 @@ def _sides_by_factor(
     if factor in reference:
         baseline = find_level(factor, sheet[factor].unique().tolist(), reference[factor])
     else:
-        baseline = sheets.with_control_first(sheet[factor], notes).cat.categories[0]
+        baseline = levels.with_control_first(sheet[factor], notes).cat.categories[0]
     notes.append(f"The sheet's {factor!r} is compared; see --reference.")
     is_reference = (sheet[factor] == baseline).to_numpy()
     return list(sheet.index[is_reference]), list(sheet.index[~is_reference])
@@ -184,8 +215,9 @@ def side_names(table: "ChipTable") -> tuple[str, str]:
 
 
 def have_both_dyes(table: "ChipTable") -> bool:
+    dyes = "cy3|532|green", "cy5|635|red"
     named = [" ".join(map(str, side)) for side in (table.reference, table.other)]
-    return all(re.search(dye, names, re.IGNORECASE) for names in named for dye in ("cy3|532|green", "cy5|635|red"))
+    return all(re.search(dye, names, re.IGNORECASE) for names in named for dye in dyes)
 
 
 def with_layout(table: "ChipTable", asked: bool | None, notes: list[str]) -> "ChipTable":
@@ -203,12 +235,13 @@ def _look_like_peaks(table: "ChipTable") -> bool:
         return "peak" in str(table.rows.columns[0]).lower() or bool(first.str.contains("peak", case=False).all())
     placed = table.intervals.iloc[:200_000].dropna().sort_values(["chrom", "start"])
     start, end = (placed[name].to_numpy(np.int64) for name in ("start", "end"))
-    same = np.diff(placed["chrom"].factorize()[0]) == 0
-    if same.sum() < 10 or np.median(end - start) < _NARROWEST_PEAK:
+    same_chrom = np.diff(placed["chrom"].factorize()[0]) == 0
+    if same_chrom.sum() < 10 or np.median(end - start) < _NARROWEST_PEAK:
         return False
-    gaps, widths = (start[1:] - end[:-1])[same], end - start
+    widths = end - start
+    gaps = (start[1:] - end[:-1])[same_chrom]
     # Bins keep their lattice after the empty ones are dropped, and a track of uneven steps has next to no gaps.
     is_on_a_lattice = (
-        np.gcd.reduce(np.diff(start)[same]) >= _SMALLEST_LATTICE and np.mean(widths == np.median(widths)) > 0.9
+        np.gcd.reduce(np.diff(start)[same_chrom]) >= _SMALLEST_LATTICE and np.mean(widths == np.median(widths)) > 0.9
     )
     return bool(np.mean(gaps > np.median(widths)) > _APART and not is_on_a_lattice)

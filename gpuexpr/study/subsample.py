@@ -28,6 +28,7 @@ def classes_of_all(x: Labelled, drawn: Host, classes: Host) -> Host:
 
 
 def _nearest_centre(block: Array, centres: Array) -> Array:
+    # About one of the centres, so that a large common level does not cancel in the products.
     origin = centres[0, :]
     gaps = centres - origin
     return namespace(block).argmin(row_dots(gaps, gaps) - 2 * ((block - origin) @ gaps.T), axis=1)

@@ -11,8 +11,9 @@ from gpuexpr.errors import InputError, check_choice, counted
 from gpuexpr.stats.counts import PRIOR_COUNT, library_sizes, with_prior
 from gpuexpr.stats.normalize import BETWEEN_SAMPLES, normalize_samples
 from gpuexpr.study.evidence import Evidence, glimpse
+from gpuexpr.study.recogniser import recognise
 from gpuexpr.study.record import Record
-from gpuexpr.study.scale import COUNTS, LOGS, NOUNS, RATIOS, TRANSFORMS, Scale, Undecided, recognise
+from gpuexpr.study.scale import COUNTS, LOGS, NOUNS, RATIOS, TRANSFORMS, Scale, Undecided
 from gpuexpr.table.containers import Labelled, Stated, Table, computing
 
 CELLS = "cells"
@@ -49,7 +50,9 @@ def choose_transform(x: Labelled, stated: Stated | None, asked: str, record: Rec
     used = ", and were used as they are" if scale.kind == LOGS else ""
     record.notes.append(f"{seen}{used}; --transform overrides this.")
     record.check("scale", [scale.doubt] if scale.doubt else [], f"{seen}.")
-    return _without_false_zeros(x, record.notes) if scale.kind == LOGS else x, scale.transform
+    if scale.kind == LOGS:
+        x = _without_false_zeros(x, record.notes)
+    return x, scale.transform
 
 
 def _without_false_zeros(logs: Labelled, notes: list[str]) -> Labelled:
@@ -107,8 +110,8 @@ def on_log_scale(x: Labelled, transform: str, normalize: str, notes: list[str], 
             values = _log_counts(table, values, normalize, notes)
         elif transform != "none":
             values = _by_tmm(table, values, notes) if normalize == "tmm" else values
-            evidence = Evidence(glimpse(table))
-            values = (_log_abundances if transform == "normalized" else _log_intensities)(values, evidence, notes)
+            take_logs = _log_abundances if transform == "normalized" else _log_intensities
+            values = take_logs(values, Evidence(glimpse(table)), notes)
         if normalize in BETWEEN_SAMPLES:
             notes.append(f"The samples were given the same {normalize}s.")
             values = normalize_samples(values, normalize)
@@ -120,7 +123,8 @@ def with_expected_counts(table: Table) -> Table:
     if not table.has_missing():
         return table
     space, counts = table.space, table.array()
-    xp, present = space.xp, ~space.xp.isnan(counts)
+    xp = space.xp
+    present = ~xp.isnan(counts)
     seen = xp.where(present, counts, 0.0)
     totals = xp.sum(seen, axis=1, keepdims=True)
     shares = xp.sum(seen, axis=0) / xp.maximum(xp.sum(space.floats(present) * totals, axis=0), space.tiny)
@@ -132,7 +136,9 @@ def library_normalization(normalize: str) -> str:
 
 
 def _log_counts(table: Table, counts: Array, normalize: str, notes: list[str]) -> Array:
-    xp, filled, method = table.space.xp, with_expected_counts(table), library_normalization(normalize)
+    xp = table.space.xp
+    filled = with_expected_counts(table)
+    method = library_normalization(normalize)
     sizes = "TMM library sizes" if method == "tmm" else "their totals as library sizes"
     notes.append(f"They were turned into log2 counts per million, with {sizes}.")
     logs = with_prior(filled.array(), library_sizes(filled, filled.array(), method), PRIOR_COUNT)
@@ -140,7 +146,8 @@ def _log_counts(table: Table, counts: Array, normalize: str, notes: list[str]) -
 
 
 def _by_tmm(table: Table, values: Array, notes: list[str]) -> Array:
-    xp, filled = table.space.xp, with_expected_counts(table)
+    xp = table.space.xp
+    filled = with_expected_counts(table)
     sizes = library_sizes(filled, filled.array(), "tmm")
     notes.append("The samples were scaled to one another by TMM.")
     return values * (xp.exp(xp.mean(xp.log(sizes))) / sizes)[:, None]
@@ -161,7 +168,8 @@ def _log_abundances(values: Array, evidence: Evidence, notes: list[str]) -> Arra
 def _log_intensities(values: Array, evidence: Evidence, notes: list[str]) -> Array:
     """What has no log is missing if it stands apart from the rest, and otherwise the low end of the scale."""
     xp = namespace(values)
-    if not (unloggable := int(to_host(xp.count_nonzero(values <= 0)))):
+    unloggable = int(to_host(xp.count_nonzero(values <= 0)))
+    if not unloggable:
         notes.append("Their log2 was taken.")
         return xp.log2(values)
     is_rare = np.mean(evidence.cells <= 0) < 0.005 or unloggable == 1

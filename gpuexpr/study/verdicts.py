@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -20,8 +20,12 @@ from gpuexpr.mixture.chains import find_chains
 from gpuexpr.study import calling
 from gpuexpr.study.contrast import Contrast
 from gpuexpr.study.evidence import evenly
+from gpuexpr.study.genome import ChainArguments
 from gpuexpr.study.inputs import on_workers
 from gpuexpr.table.containers import Labelled, take_in
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _MOST_FITTED, _MOST_COMPARED = 200_000, 20_000
 #: The paper's mixture is tried as the judge only where it finds this share of the rows changed.
@@ -30,18 +34,18 @@ _WIDE_CHANGE = 0.1
 
 @dataclass(frozen=True)
 class Calling:
-    """The user's choices. `chains` holds the HMM's arguments of `compare_ip`, or is None without it."""
+    """The user's choices. `chains` is None without the HMM."""
 
     groups: int
     threshold: float
     fdr: float
-    chains: dict[str, Any] | None
+    chains: ChainArguments | None
     variant: str
     n_starts: int
     seed: int
     checkpoint: PathLike | None
     device: str | None
-    client: Any
+    client: "Client | None"
 
 
 class Verdict(NamedTuple):
@@ -58,8 +62,16 @@ class Verdict(NamedTuple):
 def by_mixture(channels: Channels, how: Calling) -> Verdict:
     """The paper's model on all rows, and its calls."""
     spread = replace(channels, values=on_workers(Labelled(channels.values, None, None), how.client).values)
-    fit = _fit_mixture(
-        spread, how, how.variant, hmm=how.chains is not None, checkpoint=how.checkpoint, **how.chains or {}
+    chains = how.chains or ChainArguments(sequences=None, positions=None, max_gap=None)
+    fit = compare_ip(
+        spread,
+        n_starts=how.n_starts,
+        hmm=how.chains is not None,
+        variant=how.variant,
+        seed=how.seed,
+        checkpoint=how.checkpoint,
+        device=how.device,
+        **chains,
     )
     posterior = to_host(fit.posterior)
     q = bayesian_q(1 - posterior[:, ENRICHED:].max(axis=1).astype(float))
@@ -67,17 +79,16 @@ def by_mixture(channels: Channels, how: Calling) -> Verdict:
     return Verdict(fit._codes(how.groups, how.threshold), posterior, q, path, transitions, fit)
 
 
-def _fit_mixture(channels: Channels, how: Calling, variant: str, **options: Any) -> IPComparison:
-    return compare_ip(channels, n_starts=how.n_starts, variant=variant, seed=how.seed, device=how.device, **options)
+def _fit_quietly(channels: Channels, values: Host, how: Calling, variant: str) -> IPComparison | None:
+    """A fit that only helps the verdict: its doubts are not the study's, and its failure stops nothing.
 
-
-def _fit_quietly(channels: Channels, values: Host, how: Calling, variant: str, **options: Any) -> IPComparison | None:
-    """A fit that only helps the verdict: its doubts are not the study's, and its failure stops nothing."""
+    It is short, and takes no checkpoint: one left by another fit would pass for such a failure.
+    """
     part = replace(channels, values=values, row_names=None)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
         try:
-            return _fit_mixture(part, how, variant, **options)
+            return compare_ip(part, n_starts=how.n_starts, variant=variant, seed=how.seed, device=how.device)
         except InputError:
             return None
 
@@ -87,17 +98,17 @@ def mixture_fits_better(channels: Channels, contrast: Contrast, how: Calling) ->
 
     Where a third of the probes change, as in the paper, the unchanged ones are no longer the main mode at every level.
     """
-    told = np.flatnonzero(~np.isnan(to_host(contrast.differences.table[:, ESTIMATE])))
+    table = to_host(contrast.differences.table)
+    told = np.flatnonzero(~np.isnan(table[:, ESTIMATE]))
     rows = told[evenly(len(told), _MOST_COMPARED)]
+    ours = contrast.differences._replace(table=table[rows])
+    del table
     values = to_host(channels.values)[rows]
     fit = _fit_quietly(channels, values, how, "auto")
-    if (
-        fit is None
-        or fit.proportions[ENRICHED] + fit.proportions[DEPLETED] < _WIDE_CHANGE
-        or not fit.n_structured_starts
-    ):
+    if fit is None or not fit.n_structured_starts:
         return False
-    ours = contrast.differences._replace(table=to_host(contrast.differences.table)[rows])
+    if fit.proportions[ENRICHED] + fit.proportions[DEPLETED] < _WIDE_CHANGE:
+        return False
     gains = log_density_of_differences(fit, values) - log_density_of_logs(ours)
     return bool(gains.mean() > 2 * gains.std() / np.sqrt(len(rows)))
 
@@ -106,10 +117,7 @@ def by_differences(
     channels: Channels, contrast: Contrast, how: Calling, *, against_input: bool, are_peaks: bool
 ) -> Verdict:
     """Changes come from the differences. The mixture tells background from identical among the other rows."""
-    chains = None
-    if how.chains is not None:
-        given = (how.chains.get(name) for name in ("sequences", "positions", "max_gap"))
-        chains = find_chains(take_in(channels.values), *given)
+    chains = None if how.chains is None else find_chains(take_in(channels.values), **how.chains)
     changes = calling.find_changes(
         contrast,
         chains,
@@ -118,20 +126,22 @@ def by_differences(
         fdr=how.fdr,
         threshold=how.threshold,
     )
-    level = to_host(channels.values).mean(axis=1)
+    values = to_host(channels.values)
+    level = values.mean(axis=1)
     missing = np.isnan(level)
     rows = evenly(len(level), _MOST_FITTED)
-    values = to_host(channels.values)[rows]
+    values = values[rows]
     if are_peaks or against_input:
-        fit = _fit_quietly(
-            channels, values, how, "no_background" if are_peaks else "no_depleted", checkpoint=how.checkpoint
-        )
-        background = np.full(len(level), float(not are_peaks))
+        variant = "no_background" if are_peaks else "no_depleted"
+        fit = _fit_quietly(channels, values, how, variant)
+        background = np.full(len(level), 0.0 if are_peaks else 1.0)
     else:
         unchanged = _as_if_shared(values, changes.direction[rows] != 0)
-        fit = _fit_quietly(channels, unchanged, how, "no_difference", checkpoint=how.checkpoint)
+        fit = _fit_quietly(channels, unchanged, how, "no_difference")
         background = np.zeros(len(level)) if fit is None else background_probability(fit, level)
-        background[np.isnan(to_host(contrast.differences.table[:, ESTIMATE])) & contrast.seen.are_counts] = 1.0
+        if contrast.seen.are_counts:
+            # Counts with no estimate have next to no reads.
+            background[np.isnan(to_host(contrast.differences.table[:, ESTIMATE]))] = 1.0
     posterior = calling.group_posteriors(changes, background, missing)
     codes = calling.call_rows(posterior, changes.direction, how.groups, how.threshold)
     path = None if changes.path is None else calling.viterbi_groups(changes.path, background)

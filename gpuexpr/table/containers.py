@@ -1,10 +1,10 @@
 """The way in and out of every public function: checked rows on a device, with their labels."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from gpuexpr.backend.devices import gpu_of
 from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import (
     Array,
+    DType,
     Host,
     Space,
     Tree,
@@ -24,6 +25,7 @@ from gpuexpr.backend.space import (
 from gpuexpr.backend.sparse import Block, entries, row_totals, takes_sparse
 from gpuexpr.backend.views import transpose
 from gpuexpr.errors import InputError, name_some
+from gpuexpr.table.aliases import Data, Vector
 from gpuexpr.table.frames import with_named_rows
 from gpuexpr.table.intake import as_numbers, place_rows
 from gpuexpr.table.labels import Names, align, align_columns, check_same_names, is_pandas, noun_of
@@ -42,7 +44,7 @@ class Stated(NamedTuple):
 class Labelled:
     """Any table that the package accepts, with names: for data that no DataFrame could hold."""
 
-    values: Any
+    values: Data
     index: Names
     columns: Names
 
@@ -103,12 +105,12 @@ class Table:
 
     def deliver(self, result: Tree) -> Tree:
         """Move a result's arrays to the caller's library, device and float type."""
-        return map_arrays(lambda a: self.home.floats(a) if is_float(a) else self.home.adopt(a), result)
+        return map_arrays(lambda array: self.home.floats(array) if is_float(array) else self.home.adopt(array), result)
 
-    def name_rows(self, positions: Any) -> str:
+    def name_rows(self, positions: Iterable[int]) -> str:
         return _name(positions, self.row_names, "row")
 
-    def name_columns(self, positions: Any) -> str:
+    def name_columns(self, positions: Iterable[int]) -> str:
         return _name(positions, self.column_names, "column")
 
     def reject_non_finite(self, *, allow_missing: bool = False) -> None:
@@ -118,12 +120,11 @@ class Table:
             return
         row = int(np.argmax(to_host(self.rows.stack(_any_bad, allow_missing))))
         values = to_host(self.rows.take(np.array([row])))[0]
-        column = int(np.argmax(np.isinf(values) if allow_missing else ~np.isfinite(values)))
-        kind, remedy = (
-            ("a missing", "Drop such rows or columns, or fill them with gpuexpr.impute.")
-            if np.isnan(values[column])
-            else ("an infinite", "If it is the log of zero, add a pseudo-count first.")
-        )
+        column = int(np.argmax(_bad(values, allow_missing)))
+        if np.isnan(values[column]):
+            kind, remedy = "a missing", "Drop such rows or columns, or fill them with gpuexpr.impute."
+        else:
+            kind, remedy = "an infinite", "If it is the log of zero, add a pseudo-count first."
         raise InputError(
             f"{self.argument} has {kind} value in {self.name_rows([row])}, {self.name_columns([column])} "
             f"({int(counts.sum()):,} such in all). {remedy}"
@@ -136,9 +137,10 @@ class Table:
         self.reject_non_finite(allow_missing=True)
         return True
 
-    def per_row(self, values: Any, argument: str) -> Host:
+    def per_row(self, values: Vector, argument: str) -> Host:
         """One entry per row, on the host. A Series is matched to labelled rows by name."""
-        if is_pandas(values := with_named_rows(values)):
+        values = with_named_rows(values)
+        if is_pandas(values):
             values = align(values, self.row_names, argument)
             values = values.iloc[:, 0] if values.ndim == 2 and values.shape[1] == 1 else values
         values = to_host(values)
@@ -146,14 +148,15 @@ class Table:
             raise InputError(f"{argument} has shape {values.shape}, but {self.argument} has {self.shape[0]:,} rows.")
         return values
 
-    def weights(self, weights: Any) -> Host | None:
+    def weights(self, weights: Vector | None) -> Host | None:
         """Checked observation weights, on the host."""
         if weights is None:
             return None
         values = as_numbers(self.per_row(weights, "weights"), "weights").astype(np.float64, copy=False)
         if values.ndim != 1:
             raise InputError(f"weights has shape {values.shape}; give one number per row.")
-        if (bad := np.flatnonzero(~(np.isfinite(values) & (values >= 0)))).size:
+        bad = np.flatnonzero(~(np.isfinite(values) & (values >= 0)))
+        if bad.size:
             raise InputError(f"weights must be finite and not negative; see {self.name_rows(bad)}.")
         if not values.any():
             raise InputError("weights are all zero; give at least one row a positive weight.")
@@ -167,7 +170,8 @@ def _bad(block: Array, allow_missing: bool) -> Array:
 
 @takes_sparse
 def _count_bad(block: Block, allow_missing: bool) -> Array:
-    xp = namespace(values := entries(block))
+    values = entries(block)
+    xp = namespace(values)
     return xp.reshape(xp.count_nonzero(_bad(values, allow_missing)), (1,))
 
 
@@ -177,18 +181,19 @@ def _any_bad(block: Block, allow_missing: bool) -> Array:
     return row_totals(block, space_of(values).floats(_bad(values, allow_missing))) > 0
 
 
-def _name(positions: Any, names: Names, noun: str) -> str:
+def _name(positions: Iterable[int], names: Names, noun: str) -> str:
     positions = [int(position) for position in positions]
     listed = name_some(positions if names is None else names[positions])
-    return f"{noun_of(names, noun)}{'s' if len(positions) > 1 else ''} {listed}"
+    plural = "s" if len(positions) > 1 else ""
+    return f"{noun_of(names, noun)}{plural} {listed}"
 
 
-def _is_numeric(dtype: Any) -> bool:
+def _is_numeric(dtype: DType) -> bool:
     # Arrow's decimals, and its type for a column with no value, have the kind of Python objects.
     return dtype.kind in "fiub" or str(getattr(dtype, "pyarrow_dtype", "")).startswith(("decimal", "null"))
 
 
-def unlabel(x: Any, argument: str) -> tuple[Any, Names, Names]:
+def unlabel(x: Data, argument: str) -> tuple[Data, Names, Names]:
     """The values of any container, and the names of its rows and columns if it has them."""
     if isinstance(x, Labelled):
         return x.values, x.index, x.columns
@@ -196,7 +201,8 @@ def unlabel(x: Any, argument: str) -> tuple[Any, Names, Names]:
         if x.X is None:
             raise InputError(f"{argument} is an AnnData without X; pass one of its layers.")
         return x.X, x.obs_names, x.var_names
-    if not is_pandas(x := with_named_rows(x)):
+    x = with_named_rows(x)
+    if not is_pandas(x):
         return x, None, None
     frame = x.to_frame() if x.ndim == 1 else x
     types = set(frame.dtypes)
@@ -204,11 +210,13 @@ def unlabel(x: Any, argument: str) -> tuple[Any, Names, Names]:
         text = [name for name, dtype in frame.dtypes.items() if not _is_numeric(dtype)]
         raise InputError(f"{argument} has columns that are not numeric: {name_some(text)}. Drop them first.")
     single = all(dtype == np.float32 for dtype in types)
-    nullable = {} if all(isinstance(dtype, np.dtype) for dtype in types) else {"na_value": np.nan}
-    return frame.to_numpy(dtype=np.float32 if single else np.float64, **nullable), frame.index, frame.columns
+    has_nullable_types = not all(isinstance(dtype, np.dtype) for dtype in types)
+    options = {"na_value": np.nan} if has_nullable_types else {}
+    values = frame.to_numpy(dtype=np.float32 if single else np.float64, **options)
+    return values, frame.index, frame.columns
 
 
-def take_in(x: Any, device: str | None = None, argument: str = "x") -> Table:
+def take_in(x: Data, device: str | None = None, argument: str = "x") -> Table:
     """Accept an array, list, DataFrame, AnnData, sparse matrix, on-disk array or Dask array.
 
     A DataFrame may be of pandas, Polars or Arrow. One dimension means one variable. The input is never modified.
@@ -220,7 +228,7 @@ def take_in(x: Any, device: str | None = None, argument: str = "x") -> Table:
     return Table(rows, row_names, column_names, home, argument)
 
 
-def take_in_beside(first: Table, y: Any, device: str | None, argument: str) -> Table:
+def take_in_beside(first: Table, y: Data, device: str | None, argument: str) -> Table:
     """`take_in` for a second table. One that is on a GPU goes to where the first is computed."""
     if device is None and gpu_of(y.values if isinstance(y, Labelled) else y):
         device = gpu_of(first.space.empty(0)) or "cpu"
@@ -228,7 +236,7 @@ def take_in_beside(first: Table, y: Any, device: str | None, argument: str) -> T
 
 
 @contextmanager
-def computing(x: Any, device: str | None = None, argument: str = "x") -> Iterator[Table]:
+def computing(x: Data, device: str | None = None, argument: str = "x") -> Iterator[Table]:
     """`take_in`, with the table's device current for the block."""
     table = take_in(x, device, argument)
     with table.space.active():
@@ -236,7 +244,7 @@ def computing(x: Any, device: str | None = None, argument: str = "x") -> Iterato
 
 
 @contextmanager
-def computing_like(x: Any, columns: Names, width: int, device: str | None = None) -> Iterator[Table]:
+def computing_like(x: Data, columns: Names, width: int, device: str | None = None) -> Iterator[Table]:
     """`computing` for new rows of a fitted table: named columns are put in the fit's order."""
     with computing(align_columns(with_named_rows(x), columns, "x"), device) as table:
         if table.shape[1] != width:

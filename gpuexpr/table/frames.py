@@ -1,10 +1,16 @@
 """Polars and Arrow tables, turned into pandas ones. Neither library is imported unless it is in use."""
 
 import sys
-from typing import Any
+from typing import Any, TypeAlias
+
+from gpuexpr.table.aliases import Data, Frame, Index, Series
+
+#: Neither library need be installed, so their types are not checked.
+_PolarsFrame: TypeAlias = Any
+_ArrowTable: TypeAlias = Any
 
 
-def as_pandas(value: Any) -> Any:
+def as_pandas(value: Data) -> Data:
     """A DataFrame for a Polars or Arrow table, a Series for one of their columns, and anything else as it is.
 
     Every column stays a column, as a sample sheet needs.
@@ -22,7 +28,7 @@ def as_pandas(value: Any) -> Any:
     return value
 
 
-def with_named_rows(value: Any) -> Any:
+def with_named_rows(value: Data) -> Data:
     """`as_pandas` for data. These tables have no index, so a leading column of text names the rows."""
     frame = as_pandas(value)
     if frame is value or frame.ndim == 1 or frame.shape[1] < 2:
@@ -33,18 +39,18 @@ def with_named_rows(value: Any) -> Any:
     return frame.iloc[:, 1:].set_index(frame.iloc[:, 0].astype(object))
 
 
-def _is_instance(value: Any, library: str, *classes: str) -> bool:
+def _is_instance(value: object, library: str, *classes: str) -> bool:
     module = sys.modules.get(library)
     return any(isinstance(value, getattr(module, name, ())) for name in classes)
 
 
-def _holds_text(column: Any) -> bool:
+def _holds_text(column: Series | Index) -> bool:
     from pandas.api.types import infer_dtype
 
     return bool(infer_dtype(getattr(column.dtype, "categories", column)) == "string")
 
 
-def _from_polars(table: Any) -> Any:
+def _from_polars(table: _PolarsFrame) -> Frame:
     frame = _from_arrow(table.to_arrow())
     for name, dtype in table.schema.items():
         # Only an Enum's order is chosen. A Categorical's is that of first appearance, and would set the baseline.
@@ -53,7 +59,7 @@ def _from_polars(table: Any) -> Any:
     return frame
 
 
-def _from_arrow(table: Any) -> Any:
+def _from_arrow(table: _ArrowTable) -> Frame:
     import pandas as pd
     import pyarrow as pa
 

@@ -1,30 +1,22 @@
 """From whatever holds the numbers to rows that passes can run over."""
 
-from typing import Any
-
 import numpy as np
 
 from gpuexpr.backend.devices import device_space
 from gpuexpr.backend.fallback import goes_up_whole
 from gpuexpr.backend.rows import Rows, SparseRows, StreamedRows
-from gpuexpr.backend.space import (
-    Host,
-    Space,
-    host_space,
-    is_array,
-    space_of,
-    to_host,
-)
+from gpuexpr.backend.space import Host, Space, host_space, is_array, space_of, to_host
 from gpuexpr.backend.sparse_tables import device_array_of
 from gpuexpr.backend.tensors import plain
 from gpuexpr.backend.views import by_sparse_rows, is_sparse
 from gpuexpr.backend.workers import DaskRows, is_dask_array
 from gpuexpr.errors import InputError
+from gpuexpr.table.aliases import Data
 from gpuexpr.table.frames import with_named_rows
 from gpuexpr.table.labels import is_pandas
 
 
-def as_numbers(values: Any, argument: str) -> Host:
+def as_numbers(values: Data, argument: str) -> Host:
     """Numbers on the host, from whatever holds them. Masked and null entries become NaN."""
     values = with_named_rows(values)
     try:
@@ -40,17 +32,25 @@ def as_numbers(values: Any, argument: str) -> Host:
     return array
 
 
-def _streams(values: Any) -> bool:
+def _streams(values: Data) -> bool:
     sliceable = hasattr(values, "shape") and hasattr(values, "dtype") and len(values.shape) == 2
     return sliceable and (isinstance(values, np.memmap) or not is_array(values))
 
 
-def _place_sparse(values: Any, device: str | None, argument: str) -> tuple[Rows, Space]:
+def _host_space_for(values: Data) -> Space:
+    return host_space(4 if values.dtype == np.float32 else 8)
+
+
+def _computing_space(home: Space, device: str | None) -> Space:
+    return home if device is None else device_space(device, home.itemsize)
+
+
+def _place_sparse(values: Data, device: str | None, argument: str) -> tuple[Rows, Space]:
     if len(values.shape) != 2:
         raise InputError(f"{argument} is sparse, of shape {tuple(values.shape)}; give observations x variables.")
     on_card = device_array_of(values)
-    home = host_space(4 if values.dtype == np.float32 else 8) if on_card is None else space_of(on_card)
-    space = home if device is None else device_space(device, home.itemsize)
+    home = _host_space_for(values) if on_card is None else space_of(on_card)
+    space = _computing_space(home, device)
     with home.active():
         table = by_sparse_rows(values)
         if on_card is not None and space != home:
@@ -58,25 +58,16 @@ def _place_sparse(values: Any, device: str | None, argument: str) -> tuple[Rows,
     return SparseRows(table, space), space if space.on_host else home
 
 
-def place_rows(values: Any, device: str | None, argument: str) -> tuple[Rows, Space]:
-    if isinstance(values, Rows):
-        # Rows that a study derived are computed where it placed them.
-        return values, values.home or values.space
-    if is_sparse(values):
-        return _place_sparse(values, device, argument)
-    if is_dask_array(values) or _streams(values):
-        home = host_space(4 if values.dtype == np.float32 else 8)
-        if is_dask_array(values):
-            return DaskRows(values[:, None] if values.ndim == 1 else values, home, device), home
-        return StreamedRows(values, home if device is None else device_space(device, home.itemsize)), home
+def _place_array(values: Data, device: str | None, argument: str) -> tuple[Rows, Space]:
     if not is_array(values) or isinstance(values, np.ndarray):
         values = as_numbers(values, argument)
     if values.ndim not in (1, 2):
         raise InputError(f"{argument} has shape {tuple(values.shape)}; give observations x variables.")
-    values, home = plain(values), space_of(values)
+    home = space_of(values)
+    values = plain(values)
     if not home.on_host and home.xp.isdtype(values.dtype, "complex floating"):
         raise InputError(f"{argument} holds {values.dtype} values; give real numbers.")
-    space = home if device is None else device_space(device, home.itemsize)
+    space = _computing_space(home, device)
     with home.active():
         values = values[:, None] if values.ndim == 1 else values
     size = values.shape[0] * values.shape[1] * space.itemsize
@@ -86,7 +77,23 @@ def place_rows(values: Any, device: str | None, argument: str) -> tuple[Rows, Sp
         return Rows(space.floats(values)), space if space.on_host else home
 
 
-def finite_numbers(values: Any, argument: str) -> Host:
+def place_rows(values: Data, device: str | None, argument: str) -> tuple[Rows, Space]:
+    """The rows where they are to be computed, and the space that their results go to."""
+    if isinstance(values, Rows):
+        # Rows that a study derived are computed where it placed them.
+        return values, values.home or values.space
+    if is_sparse(values):
+        return _place_sparse(values, device, argument)
+    if is_dask_array(values):
+        home = _host_space_for(values)
+        return DaskRows(values[:, None] if values.ndim == 1 else values, home, device), home
+    if _streams(values):
+        home = _host_space_for(values)
+        return StreamedRows(values, _computing_space(home, device)), home
+    return _place_array(values, device, argument)
+
+
+def finite_numbers(values: Data, argument: str) -> Host:
     """An option that is a number or a list of them, as a flat array."""
     numbers = as_numbers(values, argument).astype(np.float64).ravel()
     if not numbers.size or not np.isfinite(numbers).all():

@@ -10,13 +10,16 @@ import numpy as np
 
 from gpuexpr.backend.space import Host, map_arrays, to_host
 from gpuexpr.errors import InputError, name_some
+from gpuexpr.table.aliases import Data, Frame, Series, Sheet, Vector
 from gpuexpr.table.frames import as_pandas
 
 #: A pandas index, or None for data that came without labels.
 Names: TypeAlias = Any
 
+_BARCODE = re.compile(r"(?<![A-Za-z])[ACGT]{12,24}(?![A-Za-z])")
 
-def is_pandas(value: Any) -> bool:
+
+def is_pandas(value: object) -> bool:
     pandas = sys.modules.get("pandas")
     return pandas is not None and isinstance(value, pandas.DataFrame | pandas.Series)
 
@@ -31,19 +34,19 @@ def are_barcodes(names: Names) -> bool:
     if not has_names(names):
         return False
     some = names[:: max(len(names) // 100, 1)]
-    return 2 * sum(re.search(r"(?<![A-Za-z])[ACGT]{12,24}(?![A-Za-z])", str(name)) is not None for name in some) > len(
-        some
-    )
+    barcodes = sum(_BARCODE.search(str(name)) is not None for name in some)
+    return barcodes > len(some) / 2
 
 
-def align(labelled: Any, names: Names, argument: str) -> Any:
+def align(labelled: Data, names: Names, argument: str) -> Data:
     """Reorder a Series or DataFrame to `names`, when both sides have names. Anything else is left as it is."""
     if not is_pandas(labelled) or not has_names(names) or not has_names(labelled.index) or labelled.index.equals(names):
         return labelled
     if not labelled.index.is_unique:
         repeated = labelled.index[labelled.index.duplicated()].unique()
         raise InputError(f"{argument} names {name_some(repeated)} more than once; keep one entry for each.")
-    if len(absent := names[~names.isin(labelled.index)]):
+    absent = names[~names.isin(labelled.index)]
+    if len(absent):
         raise InputError(f"{argument} has no entry for {name_some(absent)}; its names are {name_some(labelled.index)}.")
     return labelled.loc[names]
 
@@ -57,12 +60,13 @@ def encode_labels(values: Host, argument: str) -> tuple[Host, Sequence[Any]]:
     codes, levels = pd.factorize(values, sort=True)
     if values.dtype.kind in "OU" and any(map(_is_padded, levels)):
         codes, levels = pd.factorize(np.array([*map(_trimmed, values)], dtype=object), sort=True)
-    if (absent := np.flatnonzero(codes < 0)).size:
+    absent = np.flatnonzero(codes < 0)
+    if absent.size:
         raise InputError(f"{argument} is missing at positions {name_some(absent)}; drop those rows.")
     return codes, np.asarray(levels).tolist()
 
 
-def one_each(values: Any, names: Names, count: int, argument: str, noun: str) -> Any:
+def one_each(values: Vector, names: Names, count: int, argument: str, noun: str) -> Vector:
     """`align` for values of which there must be one for each of `count` things."""
     values = align(values, names, argument)
     if len(values) != count:
@@ -70,16 +74,17 @@ def one_each(values: Any, names: Names, count: int, argument: str, noun: str) ->
     return values
 
 
-def align_columns(labelled: Any, names: Names, argument: str) -> Any:
+def align_columns(labelled: Data, names: Names, argument: str) -> Data:
     """`align` for the columns of a DataFrame."""
     if not is_pandas(labelled) or labelled.ndim != 2:
         return labelled
     if not has_names(names) or labelled.columns.equals(names):
         return labelled
-    return labelled.iloc[:, align(_numbered(labelled.columns), names, argument).to_numpy()]
+    positions = align(_numbered(labelled.columns), names, argument)
+    return labelled.iloc[:, positions.to_numpy()]
 
 
-def _numbered(names: Names) -> Any:
+def _numbered(names: Names) -> Series:
     import pandas as pd
 
     return pd.Series(np.arange(len(names)), names)
@@ -94,7 +99,7 @@ def check_same_names(given: Names, expected: Names, argument: str, what: str) ->
 def check_same_rows(fitted: Names, given: Names, count: int) -> None:
     """Before a result is written to an AnnData whose observations are `given`."""
     if len(given) != count or (has_names(fitted) and not given.equals(fitted)):
-        remedy = " If cells were left out, take adata[cells.kept].copy() first." * (len(given) > count)
+        remedy = " If cells were left out, take adata[cells.kept].copy() first." if len(given) > count else ""
         raise InputError(f"The AnnData does not have the fit's {count:,} observations, in the same order.{remedy}")
 
 
@@ -108,17 +113,17 @@ class Disputed(str):
     """A cell on which the several rows of one sample disagree. It reads as all their values, and is no level."""
 
 
-def is_disputed(column: Any) -> Host:
+def is_disputed(column: Series) -> Host:
     if column.dtype != object:
         return np.zeros(len(column), bool)
     return np.array([isinstance(cell, Disputed) for cell in column], dtype=bool)
 
 
-def _readable(column: Any) -> Any:
+def _readable(column: Vector) -> Vector:
     return column if isinstance(column, np.ndarray) else to_host(column)
 
 
-def as_sheet(samples: Any) -> Any:
+def as_sheet(samples: Sheet) -> Frame:
     """A sample sheet as a DataFrame, without spaces around its text."""
     import pandas as pd
 
@@ -140,7 +145,7 @@ def as_sheet(samples: Any) -> Any:
     return sheet
 
 
-def _has_padding(column: Any) -> bool:
+def _has_padding(column: Series) -> bool:
     return any(map(_is_padded, column.cat.categories if hasattr(column, "cat") else column))
 
 

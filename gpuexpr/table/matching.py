@@ -2,23 +2,27 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gpuexpr.backend.space import Host
 from gpuexpr.errors import InputError, counted, name_some
+from gpuexpr.table import aliases
+from gpuexpr.table.aliases import Frame, Series
 from gpuexpr.table.labels import Disputed, Names, as_sheet, has_names
-from gpuexpr.table.result import Frame
 from gpuexpr.table.spellings import as_text, spellings
 
 _SAMPLE_TITLE = re.compile(r"samples?([ _.]?(id|name))?", re.IGNORECASE)
+#: The share of the samples that a doubtful column, or a loose spelling, must find.
+_CONVINCING_SHARE = 0.5
 
 
 @dataclass
-class Sheet:
+class SampleSheet:
     """A sample sheet as text and as typed columns. `name_column` is the one that seems to name samples."""
 
     source: str
@@ -59,36 +63,45 @@ def is_titled_sample(column: object) -> bool:
     return _SAMPLE_TITLE.fullmatch(str(column)) is not None
 
 
-def sheet_of(samples: Any) -> Sheet:
+def _is_numbered(frame: Frame) -> bool:
+    """Whether the index looks like what is left of row numbers: integers, with no title."""
+    return frame.index.name is None and frame.index.dtype.kind in "iu"
+
+
+def sheet_of(samples: aliases.Sheet) -> SampleSheet:
     """A DataFrame, or anything that makes one. An index that holds names becomes a column."""
     frame = as_sheet(samples)
-    titled = next((column for column in frame if is_titled_sample(column)), None)
-    name_column, row_numbers = titled, None
+    name_column = next((column for column in frame if is_titled_sample(column)), None)
+    row_numbers = None
     if has_names(frame.index):
         title = frame.index.name if frame.index.name is not None else "index"
         while title in frame:
             title = f"{title} (index)"
-        is_leftover = frame.index.name is None and frame.index.dtype.kind in "iu"
-        name_column, row_numbers = (titled, title) if is_leftover else (title, None)
+        if _is_numbered(frame):
+            row_numbers = title
+        else:
+            name_column = title
         frame = frame.copy()
         frame[title] = frame.index.to_flat_index()
     typed = frame.reset_index(drop=True)
-    return Sheet("samples", typed.astype(object).map(as_text), typed, name_column, row_numbers=row_numbers)
+    return SampleSheet("samples", typed.astype(object).map(as_text), typed, name_column, row_numbers=row_numbers)
 
 
-def match_names(sheet: Sheet, names: Names) -> Match | None:
+def match_names(sheet: SampleSheet, names: Names) -> Match | None:
     """The column of the sheet that names the most of these samples, under the strictest spelling that does."""
     if not has_names(names):
         return None
     samples = [as_text(name) for name in names]
     columns = [column for column in sheet.text if column != sheet.row_numbers]
     matches = [match for column in columns if (match := _match_column(sheet, column, samples)) is not None]
-    matches = [match for match in matches if match.column == sheet.name_column or match.share >= 0.5]
+    matches = [match for match in matches if match.column == sheet.name_column or match.share >= _CONVINCING_SHARE]
     if not matches and sheet.row_numbers is not None and sheet.name_column is None:
         return _match_column(sheet, sheet.row_numbers, samples)
 
     def standing(match: Match) -> tuple[float, bool, bool]:
-        return match.share, match.column == sheet.name_column or is_titled_sample(match.column), not match.ignoring
+        is_meant_for_names = match.column == sheet.name_column or is_titled_sample(match.column)
+        is_exact = not match.ignoring
+        return match.share, is_meant_for_names, is_exact
 
     best = max(matches, key=standing, default=None)
     for rival in matches:
@@ -100,27 +113,32 @@ def match_names(sheet: Sheet, names: Names) -> Match | None:
     return best
 
 
-def _match_column(sheet: Sheet, column: str, samples: list[str]) -> Match | None:
+def _match_column(sheet: SampleSheet, column: str, samples: list[str]) -> Match | None:
     listed = sheet.text[column].tolist()
-    is_names = column == sheet.name_column
+    if not listed:
+        return None
     # A replicate's number, a dose or a group must not pass for a name by a loose spelling.
-    exact_only = not is_names and (sheet.typed[column].dtype.kind in "fiub" or len(set(listed)) < len(set(samples)) / 2)
+    is_numeric = sheet.typed[column].dtype.kind in "fiub"
+    has_few_values = len(set(listed)) < len(set(samples)) / 2
+    exact_only = column != sheet.name_column and (is_numeric or has_few_values)
     best = None
-    for ignoring, ours, theirs in spellings(samples, listed) if listed else ():
-        if len(set(ours)) < len(set(samples)) or len(set(theirs)) < len(set(listed)):
+    for ignoring, ours, theirs in spellings(samples, listed):
+        merges_names = len(set(ours)) < len(set(samples)) or len(set(theirs)) < len(set(listed))
+        if merges_names:
             continue
         places = defaultdict(list)
         for row, name in enumerate(theirs):
             places[name].append(row)
         match = Match(column, [places.get(name, []) for name in ours], ignoring)
-        if match.share > (0 if best is None else best.share) and (not ignoring or match.share >= 0.5):
+        share_to_beat = 0 if best is None else best.share
+        if match.share > share_to_beat and (not ignoring or match.share >= _CONVINCING_SHARE):
             best = match
         if exact_only or match.share == 1:
             break
     return best
 
 
-def join(sheet: Sheet, names: Names, count: int, notes: list[str]) -> Joined:
+def join(sheet: SampleSheet, names: Names, count: int, notes: list[str]) -> Joined:
     """The sheet's rows in the order of `count` samples: by name, or by position if either side has no names."""
     notes += sheet.notes
     match = match_names(sheet, names)
@@ -129,14 +147,7 @@ def join(sheet: Sheet, names: Names, count: int, notes: list[str]) -> Joined:
     listed = sheet.text[match.column]
     unused = listed.drop(index=[row for rows in match.rows for row in rows]).unique()
     if match.share < 1:
-        causes = [f" It lists {name_some(unused)}, which the data lacks."] * bool(len(unused))
-        if len(repeated := listed[listed.duplicated()].unique()):
-            causes.append(f" It names {name_some(repeated)} more than once.")
-        if set(names[~match.found]) & set(sheet.text):
-            causes.append(" Its first line was taken for its header; give it one, such as 'sample,group'.")
-        elif not causes and sheet.source != "samples":
-            causes.append(" Add their rows, or leave them out with --exclude.")
-        raise InputError(f"{sheet.source} has no row for sample {name_some(names[~match.found])}.{''.join(causes)}")
+        raise _unmatched(sheet, match.column, names[~match.found], unused)
     if match.ignoring:
         pairs = ((listed[rows[0]], as_text(name)) for rows, name in zip(match.rows, names, strict=True))
         theirs, ours = next(pair for pair in pairs if pair[0] != pair[1])
@@ -146,7 +157,23 @@ def join(sheet: Sheet, names: Names, count: int, notes: list[str]) -> Joined:
     return Joined(_one_row_each(sheet, match, notes), match.column)
 
 
-def _by_position(sheet: Sheet, names: Names, count: int, notes: list[str]) -> Joined:
+def _unmatched(sheet: SampleSheet, column: str, absent: Names, unused: Collection[str]) -> InputError:
+    """The refusal of a sheet that lacks the `absent` samples, with the likely causes."""
+    listed = sheet.text[column]
+    causes = []
+    if len(unused):
+        causes.append(f" It lists {name_some(unused)}, which the data lacks.")
+    repeated = listed[listed.duplicated()].unique()
+    if len(repeated):
+        causes.append(f" It names {name_some(repeated)} more than once.")
+    if set(absent) & set(sheet.text):
+        causes.append(" Its first line was taken for its header; give it one, such as 'sample,group'.")
+    elif not causes and sheet.source != "samples":
+        causes.append(" Add their rows, or leave them out with --exclude.")
+    return InputError(f"{sheet.source} has no row for sample {name_some(absent)}.{''.join(causes)}")
+
+
+def _by_position(sheet: SampleSheet, names: Names, count: int, notes: list[str]) -> Joined:
     column = sheet.name_column or sheet.row_numbers
     if has_names(names) and column is not None and (sheet.name_column is not None or names.dtype.kind in "iu"):
         listed = sheet.text[column].tolist()
@@ -164,14 +191,15 @@ def _by_position(sheet: Sheet, names: Names, count: int, notes: list[str]) -> Jo
     return Joined(sheet.typed.reset_index(drop=True), None)
 
 
-def _one_row_each(sheet: Sheet, match: Match, notes: list[str]) -> Frame:
+def _one_row_each(sheet: SampleSheet, match: Match, notes: list[str]) -> Frame:
     """Samples that share a name take its rows in turn if there are as many. Otherwise a name's rows are its lanes."""
     namesakes = defaultdict(list)
     for sample, rows in enumerate(match.rows):
         namesakes[rows[0]].append(sample)
     own_rows = list(match.rows)
     for samples in namesakes.values():
-        if len(rows := match.rows[samples[0]]) == len(samples) > 1:
+        rows = match.rows[samples[0]]
+        if len(rows) == len(samples) > 1:
             for sample, row in zip(samples, rows, strict=True):
                 own_rows[sample] = [row]
     if own_rows != match.rows:
@@ -188,7 +216,7 @@ def _one_row_each(sheet: Sheet, match: Match, notes: list[str]) -> Frame:
     return table
 
 
-def _mark_disputes(table: Frame, column: str, text: Frame, several: dict[int, list[int]]) -> bool:
+def _mark_disputes(table: Frame, column: str, text: Series, several: dict[int, list[int]]) -> bool:
     said = {sample: text.iloc[rows].unique() for sample, rows in several.items()}
     disputes = {sample: Disputed(" / ".join(values)) for sample, values in said.items() if len(values) > 1}
     if disputes:
@@ -198,10 +226,10 @@ def _mark_disputes(table: Frame, column: str, text: Frame, several: dict[int, li
     return bool(disputes)
 
 
-def sheet_for(samples: Any, names: Names, count: int, notes: list[str]) -> Frame:
+def sheet_for(samples: aliases.Sheet, names: Names, count: int, notes: list[str]) -> Frame:
     """`join` for a sheet given in Python. The result is indexed by the samples' names, if either side has any."""
     frame = as_sheet(samples)
-    is_numbered = frame.index.name is None and frame.index.dtype.kind in "iu"
+    is_numbered = _is_numbered(frame)
     if has_names(names) and frame.index.equals(names) and not is_numbered:
         return frame
     if not has_names(names):

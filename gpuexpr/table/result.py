@@ -1,16 +1,18 @@
 """What all results share: they are frozen, print briefly, and turn into labelled tables."""
 
 import html
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import fields
-from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from gpuexpr.backend.space import is_array, to_host
+from gpuexpr.backend.space import Array, is_array, to_host
+from gpuexpr.table.aliases import Frame, Vector
+from gpuexpr.table.labels import Names
 
-#: A pandas DataFrame. pandas is imported only once a table is asked for.
-Frame: TypeAlias = Any
+#: Longer vectors and lists are printed by their size alone.
+_MOST_SHOWN = 8
 
 
 class Result:
@@ -38,23 +40,23 @@ class Result:
         return f"<p><b>{type(self).__name__}</b> {html.escape(self._headline())}</p><table>{rows}</table>"
 
 
-def _is_empty(value: Any) -> bool:
+def _is_empty(value: object) -> bool:
     return isinstance(value, tuple | str) and not value
 
 
 def _brief(value: Any) -> str:
     if isinstance(value, Result):
         return f"{type(value).__name__} {value._headline()}"
-    if is_array(value) and value.ndim == 1 and value.shape[0] <= 8:
+    if is_array(value) and value.ndim == 1 and value.shape[0] <= _MOST_SHOWN:
         return np.array2string(to_host(value), precision=4, max_line_width=200)
     if getattr(value, "shape", ()):
         return f"{'array' if is_array(value) else type(value).__name__} {tuple(value.shape)}"
     if isinstance(value, tuple | list):
-        return "; ".join(map(_brief, value)) if len(value) <= 8 else f"{len(value):,} items"
+        return "; ".join(map(_brief, value)) if len(value) <= _MOST_SHOWN else f"{len(value):,} items"
     return f"{value:.8g}" if isinstance(value, float) else str(value)
 
 
-def make_frame(columns: dict[str, Any], index: Any = None) -> Frame:
+def make_frame(columns: dict[str, Vector], index: Names = None) -> Frame:
     """A DataFrame of named columns. An n x q array under ``"axis"`` becomes axis1 to axisq."""
     import pandas as pd
 
@@ -68,13 +70,13 @@ def make_frame(columns: dict[str, Any], index: Any = None) -> Frame:
     return pd.DataFrame(flat, index=index)
 
 
-def from_records(records: Iterable[dict[str, Any]]) -> Frame:
+def from_records(records: Iterable[Mapping[str, object]]) -> Frame:
     import pandas as pd
 
     return pd.DataFrame(list(records))
 
 
-def labelled_like(values: Any, index: Any, columns: Any) -> Any:
+def labelled_like(values: Array, index: Names, columns: Names) -> Frame | Array:
     """A DataFrame if the input had labels, and otherwise the array itself."""
     if index is None and columns is None:
         return values

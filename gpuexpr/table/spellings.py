@@ -54,8 +54,10 @@ def spellings(samples: list[str], listed: list[str]) -> Iterator[Spelling]:
 
 def _tidied(name: str) -> str:
     """Without folders, extensions, case, and the punctuation and leading X that R changes."""
-    name = re.sub(_EXTENSIONS, "", re.split(r"[/\\]", name.lower())[-1])
-    return re.sub(r"^x(?=\d)", "", re.sub(r"[^\w+]|_", ".", name))
+    file_name = re.split(r"[/\\]", name.lower())[-1]
+    stem = re.sub(_EXTENSIONS, "", file_name)
+    dotted = re.sub(r"[^\w+]|_", ".", stem)
+    return re.sub(r"^x(?=\d)", "", dotted)
 
 
 def _unpadded(name: str) -> str:
@@ -72,8 +74,8 @@ def _without_affixes(names: list[str], others: set[str]) -> Iterator[tuple[str, 
             if not (start or end) or not any(name[start : len(name) - end] in others for name in probes):
                 continue
             if not any(_splits_a_number(name, at) for name in names for at in (start, len(name) - end)):
-                ignoring = " and ".join(["a prefix"] * bool(start) + ["a suffix"] * bool(end))
-                yield ignoring, [name[start : len(name) - end] for name in names]
+                affixes = [affix for affix, length in (("a prefix", start), ("a suffix", end)) if length]
+                yield " and ".join(affixes), [name[start : len(name) - end] for name in names]
 
 
 def _splits_a_number(name: str, at: int) -> bool:
@@ -87,7 +89,8 @@ def _named_within(longer: list[str], shorter: list[str]) -> list[str]:
     rewritten = []
     for name in longer:
         parts = words(name)
-        held = {run for size in lengths for at in range(len(parts)) if (run := tuple(parts[at : at + size])) in known}
+        runs = (tuple(parts[at : at + size]) for size in lengths for at in range(len(parts)))
+        held = {run for run in runs if run in known}
         # A bare number could be any of a name's numbers, such as its lane, unless the name starts with it.
         held = {run for run in held if not known[run].isdigit() or list(run) == parts[:1]}
         widest = [run for run in held if not any(run != other and has_words(other, run) for other in held)]

@@ -76,3 +76,11 @@ def test_no_method_leaves_a_long_table_to_a_few_blocks(gpu, name):
     x = gpu.place(blobs(N, 3)[0])
     done = gpu.measure(lambda: TALL[name](x))
     assert done.kernels and starved(done) == []
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_nor_does_a_single_start_of_a_mixture_without_its_kernel(gpu, dtype):
+    x = gpu.place(blobs(N, 3)[0], dtype)
+    with gx.configure(kernels=False):
+        done = gpu.measure(lambda: TALL["mixture"](x))
+    assert done.kernels and starved(done) == []

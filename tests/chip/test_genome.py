@@ -101,3 +101,16 @@ def test_nearest_genes_of_nothing():
     genes = tiles(2).assign(name=["a", "b"])
     assert list(nearest_genes(tiles(0), genes)) == ["nearest_gene", "distance"]
     assert nearest_genes(tiles(2), genes[:0]).isna().all(axis=None)
+
+
+def test_no_rows_make_no_regions():
+    regions = gx.call_regions(tiles(0), np.array([], object), confidence=np.empty(0))
+    assert regions.empty and list(regions) == ["chrom", "start", "end", "call", "n_rows", "confidence"]
+
+
+def test_a_row_within_another_does_not_end_their_region():
+    intervals = pd.DataFrame(
+        {"chrom": ["1"] * 3 + ["2"] * 2, "start": [0, 10, 500, 0, 90], "end": [1000, 20, 600, 9, 99]}
+    )
+    regions = gx.call_regions(intervals, ["enriched"] * 5, max_gap=0)
+    assert regions[["start", "end", "n_rows"]].to_numpy().tolist() == [[0, 1000, 3], [0, 9, 1], [90, 99, 1]]

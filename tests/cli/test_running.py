@@ -8,6 +8,7 @@ import re
 import subprocess
 import sys
 import threading
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,7 @@ import pytest
 import typer
 
 import gpuexpr as gx
-from gpuexpr.backend.forks import allowing_forks, forked_map
+from gpuexpr.backend.forks import allowing_forks, forked_map, in_a_copy, meanwhile
 from gpuexpr.cli import app
 from gpuexpr.cli.checksums import Checksums
 from gpuexpr.io import read_summary
@@ -131,6 +132,26 @@ def test_an_error_in_forked_work_is_raised_here_and_the_library_alone_never_fork
 
 
 @linux
+def test_a_copy_works_during_the_chore_and_its_warnings_are_heard_here():
+    signal_in, signal_out = os.pipe()
+
+    def work():
+        warnings.warn("seen there", gx.DataWarning, stacklevel=1)
+        os.write(signal_out, b"1")
+        return os.getpid()
+
+    with (
+        allowing_forks(True),
+        gx.configure(threads=2),
+        meanwhile(lambda: os.read(signal_in, 1)),
+        pytest.warns(gx.DataWarning, match="seen there"),
+    ):
+        assert in_a_copy(work) != os.getpid()
+    with allowing_forks(True), gx.configure(threads=2):
+        assert in_a_copy(os.getpid) == os.getpid()
+
+
+@linux
 def test_mixtures_fitted_side_by_side_are_the_same():
     x = blobs(200, 2, 3, 4)[0]
     with gx.configure(threads=2):
@@ -138,3 +159,9 @@ def test_mixtures_fitted_side_by_side_are_the_same():
         with allowing_forks(True):
             forked = gx.select_mixture(x, [1, 2, 3], models=["EII", "VVV"], n_starts=3)
     assert forked.table.equals(alone.table) and np.array_equal(forked.best.means, alone.best.means)
+
+
+def test_a_report_is_drawn_whatever_backend_the_environment_names(cli, table):
+    environment = os.environ | {"PYTHONPATH": str(ROOT), "MPLBACKEND": "one_that_is_not_installed"}
+    subprocess.run([sys.executable, "-m", "gpuexpr", "pca", *table, "--out", "o"], env=environment, check=True)
+    assert list(Path("o").glob("*.png"))

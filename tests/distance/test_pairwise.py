@@ -11,7 +11,7 @@ from gpuexpr.backend import blocks
 from gpuexpr.distance import tiles
 from gpuexpr.distance.condensed import pair_at, pair_count, pair_index
 from gpuexpr.distance.filling import square_distances
-from gpuexpr.distance.metrics import METRICS
+from gpuexpr.distance.metrics import METRICS, Metric, Points
 from gpuexpr.table.containers import take_in
 from tests.support import blobs, host
 
@@ -149,3 +149,28 @@ def test_distances_between_variables_of_mixed_kinds():
 def test_mahalanobis_in_float32_with_groups_far_apart_or_huge_values(backend, apart, scale):
     x = np.float32((np.random.default_rng(0).normal(size=(60, 3)) + apart * (np.arange(60) % 3)[:, None]) * scale)
     backend.close(gx.pdist(backend(x), "mahalanobis"), distance.pdist(x.astype(float), "mahalanobis"), 1e-8)
+
+
+class Chebyshev(Metric):
+    def prepare(self, x, incomplete):
+        return Points(x, x, np.zeros(len(x)), None)
+
+    def tile(self, a, b):
+        return np.abs(a.fast[:, None] - b.fast).max(axis=2), None
+
+
+def test_a_new_metric_is_one_class_and_one_entry(monkeypatch):
+    monkeypatch.setitem(METRICS, "chebyshev", Chebyshev())
+    x, labels = blobs(40, 7)[0], np.arange(40) % 2
+    square = distance.cdist(x, x, "chebyshev")
+    np.testing.assert_allclose(gx.pdist(x, "chebyshev"), distance.squareform(square))
+    np.testing.assert_allclose(gx.cdist(x, x[:5], "chebyshev"), square[:, :5])
+    for method in (
+        lambda table, metric: gx.neighbors(table, 3, metric).distances,
+        lambda table, metric: gx.hclust(table, "average", metric).linkage,
+        lambda table, metric: gx.pam(table, 3, metric=metric).medoids,
+        lambda table, metric: gx.mds(table, metric=metric).scores,
+        lambda table, metric: gx.silhouette(table, labels, metric=metric),
+    ):
+        np.testing.assert_allclose(method(x, "chebyshev"), method(square, "precomputed"))
+    assert "chebyshev is not Euclidean" in gx.hclust(x, "ward", "chebyshev").notes[0]

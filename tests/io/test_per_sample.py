@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 from gpuexpr import InputError
+from gpuexpr.io import read_expression
 from gpuexpr.io.expression.naming import sample_names
 from gpuexpr.io.text import source
 from tests.io import specimens as sp
@@ -203,3 +204,10 @@ def test_a_merged_table_is_summed_and_a_wrong_map_refused(tmp_path):
 def test_real_sailfish_folder():
     matrix = read(data("rnaseq/geuvadis"), tx2gene=data("rnaseq/geuvadis/tx2gene.csv"))
     assert matrix.values.shape == (25_343, 6) and matrix.column_names[0] == "ERR188021"
+
+
+def test_files_in_a_folder_may_begin_with_a_blank_line(tmp_path):
+    for name in ("a", "b"):
+        (tmp_path / f"{name}.txt").write_text("\ngene\treads\ng1\t1\ng2\t2\ng3\t4\n")
+    (tmp_path / "sheet.txt").write_text("\nsample\tdose\na\t1\nb\t2\nc\t3\n")
+    assert read_expression(tmp_path).to_frame().T.to_dict("list") == {"a": [1, 2, 4], "b": [1, 2, 4]}

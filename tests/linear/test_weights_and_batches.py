@@ -134,3 +134,23 @@ def test_batches_that_cannot_be_removed(batch, protect, said):
     sheet = SHEET.assign(run=np.arange(8) // 2, same=1, own=np.arange(8), gappy=[None, *"xxxyyyy"])
     with pytest.raises(gx.InputError, match=said):
         gx.remove_batch(noise(5), batch, sheet, protect=protect)
+
+
+@pytest.mark.parametrize("labels", [SHEET["day"], SHEET["day"].to_numpy(), [["day"]], SHEET[["day"]], {"day"}, []])
+def test_a_batch_is_named_rather_than_given(labels):
+    with pytest.raises(gx.InputError, match="must be a column of the sample sheet"):
+        gx.remove_batch(noise(5), labels, SHEET)
+
+
+def test_batches_may_be_named_by_an_index():
+    y = noise(5)
+    assert_allclose(gx.remove_batch(y, SHEET.columns[1:], SHEET), gx.remove_batch(y, ["day", "pair"], SHEET))
+
+
+@pytest.mark.parametrize(("value", "said"), [(np.inf, "infinite value in row 0"), (1e200, "too large to square")])
+@pytest.mark.parametrize("with_own", [False, True])
+def test_weights_name_a_value_that_overflows(value, said, with_own):
+    y = noise(50)
+    y[0, 0] = value
+    with pytest.raises(gx.InputError, match=said):
+        gx.sample_weights(y, "~ group", SHEET, weights=np.ones(y.shape) if with_own else None)

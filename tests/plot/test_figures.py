@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 import gpuexpr as gx
 from gpuexpr import plot
+from gpuexpr.plot.names import names_of
 from tests.support import blobs
 
 NAME = r"$\oops{$"
@@ -131,3 +132,21 @@ def test_names_can_be_sized_by_their_quality():
     quality = pd.Series(components.cos2[:, :2].sum(axis=1), components.row_names)
     sizes = pd.Series({text.get_text(): text.get_fontsize() for text in ax.texts})
     assert len(sizes) > 10 and np.corrcoef(sizes, quality[sizes.index])[0, 1] == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("ends", "shown"),
+    [
+        (["a.sorted.bam", "b.sorted.bam"], ["a", "b"]),
+        (["day100.bam", "day200.bam"], ["day100", "day200"]),
+        (["dose_1.50", "dose_2.50"], ["dose_1.50", "dose_2.50"]),
+    ],
+)
+def test_long_names_lose_what_they_share_but_no_part_of_a_number(ends, shown):
+    assert names_of([f"/a/rather/long/way/to/the/files/{end}" for end in ends], 2) == shown
+
+
+@pytest.mark.parametrize("size", [1e-9, 1.0, 1e18])
+def test_values_that_differ_only_by_rounding_share_one_bar(size):
+    ax = plot.histogram(size * np.array([1, 1 + 2**-52, 1, np.nan]), ax=Figure().add_subplot())
+    assert sum(bar.get_height() > 0 for bar in ax.patches) == 1

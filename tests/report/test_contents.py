@@ -2,10 +2,12 @@
 
 import io
 import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from PIL import Image
 
 import gpuexpr as gx
@@ -13,13 +15,13 @@ from gpuexpr import plot
 from gpuexpr.cli.run import versions
 from gpuexpr.plot.glyphs import lettering
 from gpuexpr.plot.style import literal
-from gpuexpr.report import chip, explore, methods, models
+from gpuexpr.report import cells, chip, distances, explore, methods, models
 from gpuexpr.report.effects import Effects
 from gpuexpr.report.listings import Listing, fit_within
 from gpuexpr.report.page import Page
 from gpuexpr.report.pictures import paint
 from gpuexpr.report.png import encode_png
-from gpuexpr.report.symbols import symbols_of
+from gpuexpr.study.annotation import names_of_genes
 
 RNG = np.random.default_rng(0)
 SHEET = pd.DataFrame({"g": list("aabb") * 3, "h": np.repeat(list("xyz"), 4), "age": np.arange(12.0) ** 1.5})
@@ -110,7 +112,7 @@ def test_a_figure_with_a_fallback_font_lacks_no_glyph(monkeypatch):
     ],
 )
 def test_symbols(annotation, expected):
-    assert symbols_of(pd.DataFrame(annotation), np.array([1, 2])).tolist() == expected
+    assert names_of_genes(pd.DataFrame(annotation), np.array([1, 2])).tolist() == expected
 
 
 def test_the_top_genes_are_drawn_with_their_own_values_and_groups():
@@ -167,3 +169,106 @@ def test_a_genome_lists_its_regions_and_its_rows_only_if_they_are_few(monkeypatc
     monkeypatch.setattr(chip, "MOST_ROWS", 1000)
     chip.study(page := Page("t"), study, 4, 0.7, 0.05)
     assert len(page.listings) == 1 and "calls.tsv has each of the 3,000 rows" in page.notes[0]
+
+
+def dashes_of(picture, along):
+    """Where dashed lines cross the x axis (0) or the y axis (1), and that axis's limits."""
+    picture.draw(ax := Figure().subplots())
+    places = [line.get_data()[along][0] for line in ax.lines if line.get_linestyle() == "--"]
+    return places, (ax.get_xlim(), ax.get_ylim())[along]
+
+
+@pytest.mark.parametrize(("fold", "is_image"), [(0.0, False), (0.1, False), (5.0, False), (5.0, True)])
+def test_the_fold_that_genes_were_tested_against_is_drawn(fold, is_image, monkeypatch):
+    if is_image:
+        monkeypatch.setattr("gpuexpr.plot.clouds._DENSE", 10)
+    study = gx.differential_expression(READS, SHEET, "~ g", min_log2_fold=fold)
+    models.study(page := Page("t", options={"min_log2_fold": fold}), study, 0.05, "bh")
+    for along, picture in enumerate(page.pictures[:2]):
+        places, (low, high) = dashes_of(picture, along)
+        assert places == ([-fold, fold] if fold else []) and low < -fold and fold < high
+        assert ("Dashes" in picture.caption) == bool(fold)
+
+
+def test_cell_types_without_findings_say_what_they_were_tested_against():
+    donor, kind = np.arange(240) % 12, np.arange(240) // 120
+    sheet = pd.DataFrame({"donor": np.char.mod("d%d", donor), "cell_type": np.array(["B", "T"])[kind]})
+    sheet["g"] = np.array(["a", "b"])[donor % 2]
+    counts = np.random.default_rng(0).poisson(5, (240, 100))
+    study = gx.differential_expression(counts, sheet, "~ g", pseudobulk="donor,cell_type", min_log2_fold=1)
+    cells.cell_types(page := Page("t", options={"min_log2_fold": 1}), study, 0.05, "bh")
+    assert page.findings == [
+        "No gene is up or down, beyond a log2 fold change of 1, at 0.05 (bh adjustment) in 'B', 'T'."
+    ]
+    assert dashes_of(page.pictures[0], 0)[0] == [-1, 1]
+
+
+def test_an_interaction_of_one_coefficient_is_not_told_twice():
+    sheet = SHEET.assign(k=list("uv") * 6)
+    study = gx.differential_expression(READS, sheet, "~ g * k + h")
+    models.study(page := Page("t", is_drawn=False), study, 0.05, "bh")
+    assert [text.partition(",")[0] for text in page.findings if "as a whole" in text] == ["h"]
+
+
+@pytest.mark.parametrize(
+    ("note", "said"),
+    [
+        ("The effects of 'day' were removed, keeping those of '~ g'. This is for pictures: ...", "kept those of '~ g'"),
+        ("The effects of 'day' were removed. This is for pictures: ...", "removed by a linear model."),
+        ("Summed 9 transcripts to 4 genes, as counts scaled from TPM by each gene's mean length.", "lengthScaledTPM"),
+        ("Summed 9 transcripts to 4 genes, as they are, with no lengths to correct.", "9 transcripts to 4 genes."),
+    ],
+)
+def test_a_step_is_told_once(note, said):
+    (sentence,) = methods.from_notes([note], methods.FROM_NOTES)
+    assert said in sentence
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_distances_may_be_equal_but_for_rounding_or_be_missing(dtype, tmp_path):
+    between = np.array([1, 1 + np.finfo(dtype).eps, np.nan], dtype)
+    distances.distribution(page := Page("t"), between, pd.Index(list("abc")), "euclidean", "samples")
+    page.write(tmp_path)
+    assert page.listings[0].views[""].second.tolist() == ["b", "c"]
+
+
+def test_samples_that_are_numbered_like_the_genes_get_no_symbols(cli):
+    table = pd.DataFrame(RNG.normal(size=(30, 6)), range(1, 31), range(1, 7)).rename_axis("ID_REF")
+    table.insert(0, "symbol", [f"SYM{number}" for number in table.index])
+    table.to_csv("x.tsv", sep="\t")
+    for of, has_symbols in (("samples", False), ("genes", True)):
+        assert cli("mds", "x.tsv", "--of", of, "--header", "--ids", "--out", of)[0] == 0
+        assert ("SYM1" in Path(of, "report.html").read_text()) == has_symbols
+
+
+def test_the_factor_that_was_given_a_reference_leads():
+    for reference, leader in (({}, "h["), ({"g": "a"}, "g[")):
+        study = gx.differential_expression(READS, SHEET, "~ h + g", reference=reference)
+        assert next(iter(models.effects_for(Page("t"), study, 0.05).by_term)).startswith(leader)
+        assert study.top()["term"][0].startswith(leader)
+
+
+@pytest.mark.parametrize(("components", "is_said"), [("1-2", True), ("1-4", False), ("2", False)])
+def test_a_best_mixture_at_the_end_of_the_range_is_pointed_out(cli, components, is_said):
+    x = np.repeat([[0, 0], [12, 0], [0, 12]], 60, axis=0) + np.random.default_rng(0).normal(size=(180, 2))
+    pd.DataFrame(x, columns=["a", "b"]).add_prefix("g", axis=0).to_csv("x.tsv", sep="\t")
+    status, text = cli("mixture", "x.tsv", "--components", components, "--models", "EII", "--no-report")
+    assert status == 0 and ("more may fit better" in text) == is_said
+
+
+def test_the_classes_of_the_tree_are_set_against_the_sheet(cli):
+    x = np.random.default_rng(0).normal(size=(200, 12)) + np.outer(np.resize([4, -4], 200), np.arange(12) < 5)
+    pd.DataFrame(x).add_prefix("s").add_prefix("g", axis=0).to_csv("x.tsv", sep="\t")
+    pd.DataFrame({"kind": ["u"] * 4 + ["v"] * 8}).add_prefix("s", axis=0).to_csv("sheet.csv")
+    text = cli("explore", "x.tsv", "--samples", "sheet.csv", "--no-report")[1]
+    mixed, pure = "the one of 5 holds 4 u, 1 v", "the one of 7 holds 7 v"
+    assert f"By the sheet's 'kind', {mixed}; {pure}." in text or f"By the sheet's 'kind', {pure}; {mixed}." in text
+
+
+def test_a_sheet_given_as_a_table_and_a_prefix_given_as_a_column_get_their_remedies(cli):
+    pd.DataFrame(READS.to_numpy().T[:, :4], columns=["a_1", "a_2", "b_1", "b_2"]).add_prefix("g", axis=0).to_csv(
+        "x.csv"
+    )
+    Path("sheet.csv").write_text("sample,group\na_1,a\na_2,a\nb_1,b\nb_2,b\n")
+    assert "give it with --samples" in cli("explore", "x.csv", "sheet.csv")[1]
+    assert "write 'a*'" in cli("compare", "x.csv", "--columns", "a", "b")[1]

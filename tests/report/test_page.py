@@ -153,3 +153,24 @@ def test_numbers_and_places_come_back_as_they_were_stored(tmp_path, monkeypatch)
         "descending": ["10", "3e-200", "0", "-0.01235", "-Infinity", "NA"],
         "overlapping": ["1000000000", "2000000000"],
     }
+
+
+def test_dashes_cross_a_chart_even_beyond_its_points(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page, change, level = Page("t"), Axis("x", "x", dashes=(-3.0, 3.0)), Axis("y", "y")
+    charts = [Chart("across", change, level), Chart("down", level, change)]
+    page.table("numbers", pd.DataFrame({"x": [-0.5, 0.5], "y": [1.5, 2.5]}), charts=charts)
+    page.write(tmp_path)
+    seen = seen_in(
+        "report.html",
+        """
+        const [first, second] = listings[0].charts;
+        const isInked = (chart, ...box) => {
+          const {data} = chart.canvas.getContext("2d").getImageData(...box);
+          return data.some((red, at) => at % 4 === 0 && red < 150 && data[at + 3] > 50);
+        };
+        return [-3, 1.5, 3].map(value => [
+          isInked(first, first.across(value) - 1, 100, 3, 20), isInked(second, 100, second.down(value) - 1, 20, 3),
+        ]);""",
+    )
+    assert seen == [[True, True], [False, False], [True, True]]

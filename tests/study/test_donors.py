@@ -25,6 +25,35 @@ def test_donors_within_a_condition_are_suggested_and_missed_when_left_out():
     assert replicates_check(SHEET.assign(donor=list("ABCDEF") * 2)).passed
 
 
+def test_donors_across_conditions_are_pointed_out_unless_the_model_holds_them():
+    def is_said(donors, formula):
+        sheet = SHEET.assign(donor=donors, block=donors)
+        return "paired, add + (1 | donor)" in " ".join(gx.differential_expression(Y, sheet, formula).notes)
+
+    paired = list("ABCDEF") * 2
+    assert is_said(paired, "~ condition") and is_said([*"ABCDEF", *"ABCGH", None], "~ condition")
+    assert not any(is_said(paired, f"~ condition + {term}") for term in ("donor", "block", "(1 | donor)"))
+    assert not is_said(list("ABCDEFGHIJKL"), "~ condition") and not is_said(
+        [*"ABCDE", None] + [None] * 6, "~ condition"
+    )
+
+
+def test_the_suggested_command_compares_with_the_control(cli):
+    pd.DataFrame(Y.T).add_prefix("s").add_prefix("g", axis=0).to_csv("x.csv")
+    SHEET.add_prefix("s", axis=0).to_csv("sheet.csv")
+    command = ["test", "x.csv", "--samples", "sheet.csv"]
+    assert cli(*command)[1].rstrip().endswith("--reference condition=untreated")
+    assert "condition=untreated" not in cli(*command, "--reference", "condition=treated")[1]
+
+
+def test_an_excluded_sample_is_not_said_to_be_missing():
+    x = pd.DataFrame(Y).add_prefix("s", axis=0)
+    sheet = SHEET[["condition"]].add_prefix("s", axis=0).iloc[::-1]
+    study = gx.differential_expression(x.drop("s11"), sheet, exclude="s0")
+    assert "samples lists samples that the data lacks: 's11'." in study.notes
+    assert study.samples["condition"].tolist() == SHEET["condition"][1:11].tolist()
+
+
 def test_a_control_that_is_not_the_baseline_is_pointed_out():
     def said(**options):
         return " ".join(gx.differential_expression(Y, SHEET[["condition"]], "~ condition", **options).notes)

@@ -221,3 +221,10 @@ def test_explore_makes_the_same_decisions_and_checks():
     study = gx.explore(counts(300), SHEET)
     assert study.transform == "counts" and not failed(study)
     assert "groups" in failed(gx.explore(logs(), SWAPPED, top=50))
+
+
+def test_notes_on_a_table_in_memory_speak_of_no_file():
+    notes = gx.differential_expression(logs().to_numpy(), SHEET.reset_index(drop=True)).notes
+    assert notes[0].endswith("(the default; if it is the other way, transpose it).")
+    assert "The genes have no names, so they were numbered from 1." in notes
+    assert not any("the file" in note or "--samples-in" in note for note in notes)

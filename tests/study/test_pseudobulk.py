@@ -6,6 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gpuexpr as gx
+from gpuexpr.linear.inference import NOT_CONVERGED
+from gpuexpr.report.cells import cell_types
+from gpuexpr.report.page import Page
 from tests.study.single_cells import CHANGED, annotated_cells, scaled
 
 PLANTED = {f"g{j}" for j in range(CHANGED)}
@@ -125,6 +128,15 @@ def test_the_command_with_a_sheet_of_donors(cli, tmp_path):
     summary = json.loads((tmp_path / "out" / "summary.json").read_text())
     assert len(summary["inputs"]) == 2 and summary["results"]["significant"]["T"]["condition"] >= 15
     assert gx.io.read_expression(tmp_path / "out" / "pseudobulk.tsv").values.sum() == adata.X.sum()
+
+
+def test_the_page_warns_of_failed_fits_in_their_cell_type():
+    found = gx.differential_expression(annotated_cells(), pseudobulk="donor,cell_type")
+    sound, troubled = Page("sound", is_drawn=False), Page("troubled", is_drawn=False)
+    cell_types(sound, found, 0.05, "BH")
+    found.fit["NK"]._status[:3] = NOT_CONVERGED
+    cell_types(troubled, found, 0.05, "BH")
+    assert sound.warnings == [] and troubled.warnings == ["NK: The status is 'not converged' for 3 genes."]
 
 
 def test_a_donor_may_be_called_sample_and_be_excluded(cli, tmp_path):

@@ -3,6 +3,7 @@
 Rows are (n, p), and coefficients (starts, k, p). A tie goes to the first score.
 """
 
+from gpuexpr.backend.blocks import ceil_div
 from gpuexpr.backend.kernels.cpu import CpuKernel, packed, row_weights
 from gpuexpr.backend.ops import group_sums
 from gpuexpr.backend.space import Array, Space, namespace, space_of
@@ -32,8 +33,9 @@ def class_sums(block: Array, weights: Array | None, coefficients: Array, fused: 
     if not fused or (kernel := CPU.loaded(space_of(block))) is None:
         weighted = block if weights is None else block * weights[:, None]
         return group_sums(lowest_score(block, coefficients), k, weighted)
-    pieces = -(-width // kernel.width)
-    sums, room = kernel.lanes(starts, k, pieces), (kernel.lanes(width), kernel.lanes(kernel.width, pieces))
+    pieces = ceil_div(width, kernel.width)
+    sums = kernel.lanes(starts, k, pieces)
     sums.fill(0)
-    kernel(packed(block), row_weights(weights, block), packed(coefficients), sums, *room, kernel.lanes())
+    room = kernel.lanes(width), kernel.lanes(kernel.width, pieces), kernel.lanes()
+    kernel(packed(block), row_weights(weights, block), packed(coefficients), sums, *room)
     return sums.reshape(starts, k, -1)[..., :width]

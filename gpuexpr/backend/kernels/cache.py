@@ -21,6 +21,7 @@ from gpuexpr.backend.kernels import machine
 from gpuexpr.backend.storage import replacing
 
 _DIGEST_BYTES = 32
+_VERSION_DIGITS = 20
 #: Seconds after which a compiler is taken for dead.
 _PATIENCE = 300
 
@@ -90,7 +91,7 @@ class Build:
     @property
     def file(self) -> str:
         version = hashlib.sha256((_version() + self._arguments).encode()).hexdigest()
-        return f"{self._name}-{self._bits}-{version[:20]}.code"
+        return f"{self._name}-{self._bits}-{version[:_VERSION_DIGITS]}.code"
 
     def stored(self) -> bytes | None:
         folder = lasting_folder()
@@ -104,7 +105,8 @@ class Build:
         if (folder := lasting_folder()) is None or self._bits in _begun:
             return
         require_numba()
-        if _claim(claim := folder / f"{self._bits}.claim"):
+        claim = folder / f"{self._bits}.claim"
+        if _claim(claim):
             _begun[self._bits] = self._start(subprocess.DEVNULL, folder, "all", str(claim))
             threading.Thread(target=_begun[self._bits].wait, name="gpuexpr-compiler", daemon=True).start()
 
@@ -113,13 +115,17 @@ class Build:
         if not others and (code := self.stored()) is not None:
             return code
         require_numba()
-        folder = (is_writable() and lasting_folder()) or _own_folder()
+        folder = lasting_folder()
+        if folder is None or not is_writable():
+            folder = _own_folder()
         with self._start(subprocess.PIPE, folder, "all" if others else "one") as compiler:
             try:
-                complaint = compiler.communicate(timeout=_PATIENCE)[1].decode(errors="replace").strip()
+                _, errors = compiler.communicate(timeout=_PATIENCE)
             finally:
                 compiler.kill()
-        if (code := self.stored() or _read_code(folder / self.file)) is None:
+        code = self.stored() or _read_code(folder / self.file)
+        if code is None:
+            complaint = errors.decode(errors="replace").strip()
             raise RuntimeError(complaint.splitlines()[-1] if complaint else "the compiler was stopped")
         return code
 
@@ -132,6 +138,7 @@ class Build:
             "NUMBA_OPT": "0",
             "NUMBA_DISABLE_JIT": "0",
             "NUMBA_BOUNDSCHECK": "0",
+            "NUMBA_DISABLE_ERROR_MESSAGE_HIGHLIGHTING": "1",
         }
         return subprocess.Popen(
             [sys.executable, "-P", "-m", f"{__package__}.compiled", str(folder), self._name, *orders],

@@ -1,51 +1,62 @@
 """All the kernels, and which of them run here."""
 
 from contextlib import suppress
+from importlib import import_module
+from typing import TypeVar
 
-from gpuexpr.backend.kernels import (
-    assignment,
-    cache,
-    cityblock,
-    merging,
-    products,
-    recursions,
-    selection,
-    small,
-    softmax,
-    whitened,
-)
+from gpuexpr.backend.kernels import cache
+from gpuexpr.backend.kernels.cpu import CpuKernel
+from gpuexpr.backend.kernels.cuda import CudaKernel
 from gpuexpr.backend.settings import settings
 from gpuexpr.backend.space import Space, host_space
 from gpuexpr.errors import first_line
 
-CPU_KERNELS = (
-    softmax.CPU,
-    whitened.CPU,
-    small.WHITEN,
-    small.DIAGONALISE,
-    recursions.TRANSFERS,
-    recursions.SMOOTH,
-    cityblock.CPU,
-    products.CPU,
-    assignment.CPU,
-    selection.CPU,
-    merging.CHAIN,
-    merging.SPANNING,
+#: The modules beside this one that define kernels, in the order in which those are compiled.
+MODULES = (
+    "softmax",
+    "whitened",
+    "small",
+    "recursions",
+    "cityblock",
+    "products",
+    "assignment",
+    "selection",
+    "merging",
 )
-CUDA_KERNELS = (softmax.CUDA, cityblock.CUDA)
+
+_Kernel = TypeVar("_Kernel", CpuKernel, CudaKernel)
+
+
+def _defined(kind: type[_Kernel]) -> tuple[_Kernel, ...]:
+    """The kernels of one kind at the top level of `MODULES`, each once."""
+    modules = [import_module(f"{__package__}.{name}") for name in MODULES]
+    kernels = [value for module in modules for value in vars(module).values() if isinstance(value, kind)]
+    return tuple(dict.fromkeys(kernels))
+
+
+CPU_KERNELS = _defined(CpuKernel)
+CUDA_KERNELS = _defined(CudaKernel)
 
 _OFF = "off by request; array calls run"
 
 
-def _builds(itemsize: int) -> list[cache.Build]:
-    return [cache.Build(k.name, k.arguments, 8 * itemsize) for k in CPU_KERNELS if itemsize in k.itemsizes]
+def cpu_kernels(itemsize: int) -> list[CpuKernel]:
+    """Those that exist in this float type."""
+    return [kernel for kernel in CPU_KERNELS if itemsize in kernel.itemsizes]
+
+
+def _missing_builds(itemsize: int) -> list[cache.Build]:
+    builds = (kernel.build(itemsize) for kernel in cpu_kernels(itemsize))
+    return [build for build in builds if build.stored() is None]
 
 
 def compile_all() -> None:
     """Wait until every CPU kernel is stored, or has failed. `describe_cpu` tells which."""
-    for itemsize in (8, 4) if cache.is_writable() else ():
+    if not cache.is_writable():
+        return
+    for itemsize in (8, 4):
         with suppress(Exception):
-            if missing := [build for build in _builds(itemsize) if build.stored() is None]:
+            if missing := _missing_builds(itemsize):
                 missing[0].finish(others=True)
 
 
@@ -54,7 +65,7 @@ def describe_cpu(itemsize: int, *, compiled: bool = False) -> str:
     if settings.kernels is False:
         return _OFF
     try:
-        missing = [build for build in _builds(itemsize) if build.stored() is None]
+        missing = _missing_builds(itemsize)
         if missing and compiled:
             missing[0].finish()
         elif missing:
@@ -63,7 +74,7 @@ def describe_cpu(itemsize: int, *, compiled: bool = False) -> str:
         return f"not available ({first_line(error)}); array calls run"
     if not missing:
         space = host_space(itemsize)
-        failures = [k.failure(space) for k in CPU_KERNELS if itemsize in k.itemsizes and k.loaded(space) is None]
+        failures = [kernel.failure(space) for kernel in cpu_kernels(itemsize) if kernel.loaded(space) is None]
         return f"not loaded ({failures[0]}); array calls run" if failures else f"in use, from {cache.lasting_folder()}"
     if not cache.is_writable():
         return "compiled anew for long work only, since they cannot be stored; set NUMBA_CACHE_DIR to a writable folder"

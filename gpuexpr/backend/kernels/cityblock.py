@@ -1,12 +1,10 @@
 """Sums of absolute differences between two sets of rows, which no matrix product gives."""
 
-from typing import Any
-
 import numpy as np
 
-from gpuexpr.backend.blocks import block_values, spans
+from gpuexpr.backend.blocks import block_values, ceil_div, spans
 from gpuexpr.backend.kernels.cpu import CpuKernel, packed
-from gpuexpr.backend.kernels.cuda import CudaKernel
+from gpuexpr.backend.kernels.cuda import CudaKernel, RawKernel
 from gpuexpr.backend.ops import contiguous, overwrite
 from gpuexpr.backend.space import Array, Host, Space, space_of
 
@@ -20,9 +18,11 @@ _SIDE, _SQUARE = 16, 64
 def defined_gaps(a: Array, b: Array, incomplete: bool) -> Array:
     """(n, m) sums for rows (n, p) and (m, p). If `incomplete`, a difference that is NaN counts as 0."""
     space = space_of(a)
-    xp, left, right = space.xp, contiguous(a.T), contiguous(b.T)
+    xp = space.xp
+    left, right = contiguous(a.T), contiguous(b.T)
     tile = space.zeros(a.shape[0], b.shape[0])
-    for columns in spans(0, a.shape[1], block_values(space) // (tile.shape[0] * tile.shape[1])):
+    variables_at_once = block_values(space) // (tile.shape[0] * tile.shape[1])
+    for columns in spans(0, a.shape[1], variables_at_once):
         gaps = overwrite("abs", left[columns, :, None] - right[columns, None, :])
         gaps = xp.where(xp.isnan(gaps), 0.0, gaps) if incomplete else gaps
         tile += gaps[0, ...] if gaps.shape[0] == 1 else xp.sum(gaps, axis=0)
@@ -45,15 +45,17 @@ def fused_gaps(a: Array, b: Array, incomplete: bool) -> Array:
     return defined_gaps(a, b, incomplete)
 
 
-def _on_card(kernel: Any, a: Array, b: Array, incomplete: bool) -> Array:
-    (n, p), m = a.shape, b.shape[0]
-    tile, squares = space_of(a).empty(n, m), -(-n // _SQUARE) * -(-m // _SQUARE)
+def _on_card(kernel: RawKernel, a: Array, b: Array, incomplete: bool) -> Array:
+    n, p = a.shape
+    m = b.shape[0]
+    tile = space_of(a).empty(n, m)
+    squares = ceil_div(n, _SQUARE) * ceil_div(m, _SQUARE)
     sizes = np.int64(n), np.int64(m), np.int64(p)
     kernel((squares,), (_SIDE, _SIDE), (contiguous(a), contiguous(b), tile, *sizes, np.int32(incomplete)))
     return tile
 
 
-def _trial(kernel: Any, space: Space) -> tuple[list[Array], list[Host]]:
+def _trial(kernel: RawKernel, space: Space) -> tuple[list[Array], list[Host]]:
     a, b = np.split(np.random.default_rng(0).normal(size=(137, 21)), [70])
     a[3, 5] = np.nan
     found = [_on_card(kernel, space.floats(a), space.floats(b), incomplete) for incomplete in (False, True)]

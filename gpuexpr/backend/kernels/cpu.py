@@ -6,19 +6,20 @@ import os
 import struct
 import threading
 from collections.abc import Callable
-from functools import cached_property, lru_cache
-from typing import Any
+from functools import lru_cache
 
 import numpy as np
 
 from gpuexpr.backend.kernels import machine
 from gpuexpr.backend.kernels.cache import Build
 from gpuexpr.backend.settings import settings
-from gpuexpr.backend.space import Host, Space
+from gpuexpr.backend.space import Array, DType, Host, Space
 from gpuexpr.errors import first_line
 
-#: Seconds that a call must save to pay for loading LLVM, and that calls must have lost before one waits for Numba.
-_WORTH_LOADING, _WORTH_WAITING = 0.1, 4.0
+#: Seconds that a call must save to pay for loading LLVM.
+_WORTH_LOADING = 0.1
+#: Seconds that calls must have lost before one waits for Numba.
+_WORTH_WAITING = 4.0
 _CACHE_LINE = 64
 
 _lock = threading.RLock()
@@ -30,24 +31,26 @@ class Loaded:
     """A kernel in one float type, ready to be called."""
 
     def __init__(self, entry: Callable[[bytes], None], arguments: str, itemsize: int) -> None:
-        self._entry, self._dtype = entry, np.dtype(f"f{itemsize}")
+        self._entry = entry
+        self._dtype = np.dtype(f"f{itemsize}")
         elements = {"f": self._dtype, "d": np.dtype(np.float64), "i": np.dtype(np.int64)}
-        self._kinds = [(elements[code[0]], int(code[1:] or 0)) for code in arguments.split()]
-        formats = ("P" if ndim else "d" if kind.kind == "f" else "q" for kind, ndim in self._kinds)
-        self._pack = struct.Struct("".join(formats)).pack
+        self._kinds = [(elements[letter], ndim) for letter, ndim in machine.parse_arguments(arguments)]
+        self._pack = struct.Struct("".join(_table_format(dtype, ndim) for dtype, ndim in self._kinds)).pack
         self._register = machine.register_bytes() // itemsize
         #: How many floats the kernel works on at once.
-        self.width = 4 * self._register
+        self.width = machine.REGISTERS_AT_ONCE * self._register
 
-    def __call__(self, *arguments: Any) -> None:
+    def __call__(self, *arguments: Host | float) -> None:
         table = []
         for value, (dtype, ndim) in zip(arguments, self._kinds, strict=True):
             if not ndim:
                 table.append(value)
             elif isinstance(value, np.ndarray) and value.dtype == dtype and value.ndim == ndim and _is_packed(value):
+                # The address of the array object, from which the kernel reads its shape and data.
                 table.append(id(value))
             else:
-                raise TypeError(f"A kernel wants {ndim} axes of packed {dtype}, not {value.shape} of {value.dtype}.")
+                given = f"{value.shape} of {value.dtype}" if isinstance(value, np.ndarray) else type(value).__name__
+                raise TypeError(f"A kernel wants {ndim} axes of packed {dtype}, not {given}.")
         self._entry(self._pack(*table))
 
     def lanes(self, *shape: int) -> Host:
@@ -58,9 +61,17 @@ class Loaded:
         """A register of zeros at each index of `shape`."""
         return self._aligned(np.zeros, (*shape, self._register))
 
-    def _aligned(self, create: Any, shape: tuple[int, ...]) -> Host:
+    def _aligned(self, create: Callable[[int, DType], Array], shape: tuple[int, ...]) -> Host:
         raw = create(math.prod(shape) * self._dtype.itemsize + _CACHE_LINE, np.uint8)
-        return np.ndarray(shape, self._dtype, raw, -ctypes.addressof(ctypes.c_char.from_buffer(raw)) % _CACHE_LINE)
+        address = ctypes.addressof(ctypes.c_char.from_buffer(raw))
+        return np.ndarray(shape, self._dtype, raw, -address % _CACHE_LINE)
+
+
+def _table_format(dtype: DType, ndim: int) -> str:
+    """`struct`'s letter for an argument: a pointer, a float64 or an int64."""
+    if ndim:
+        return "P"
+    return "d" if dtype.kind == "f" else "q"
 
 
 def _is_packed(array: Host) -> bool:
@@ -74,11 +85,15 @@ def packed(array: Host) -> Host:
 
 def row_weights(weights: Host | None, block: Host) -> Host:
     """The weights as a kernel takes them, with ones for None."""
-    return _ones(1 << len(block).bit_length(), block.dtype)[: len(block)] if weights is None else packed(weights)
+    if weights is not None:
+        return packed(weights)
+    # Rounded up to a power of two, so that blocks of many heights share one array.
+    length = 1 << len(block).bit_length()
+    return _ones(length, block.dtype)[: len(block)]
 
 
 @lru_cache(maxsize=8)
-def _ones(length: int, dtype: Any) -> Host:
+def _ones(length: int, dtype: DType) -> Host:
     return np.ones(length, dtype)
 
 
@@ -86,13 +101,11 @@ class _Variant:
     """What this process knows of a kernel in one float type. No failure here is an error: the definition runs."""
 
     def __init__(self, name: str, arguments: str, itemsize: int) -> None:
-        self._name, self._arguments, self._itemsize = name, arguments, itemsize
+        self._arguments, self._itemsize = arguments, itemsize
+        self.build = Build(name, arguments, 8 * itemsize)
         self.loaded: Loaded | None = None
-        self.failure, self._seconds_lost = "", 0.0
-
-    @cached_property
-    def _build(self) -> Build:
-        return Build(self._name, self._arguments, 8 * self._itemsize)
+        self.failure = ""
+        self._seconds_lost = 0.0
 
     def seek(self, saving: float) -> Loaded | None:
         """Load the code if it is stored. If not, wait for it only once doing without has cost as much."""
@@ -107,10 +120,11 @@ class _Variant:
         return self.loaded
 
     def _load_or_begin(self, saving: float) -> None:
-        code = self._build.finish() if self._seconds_lost + saving >= _WORTH_WAITING else self._build.stored()
+        is_worth_waiting = self._seconds_lost + saving >= _WORTH_WAITING
+        code = self.build.finish() if is_worth_waiting else self.build.stored()
         if code is None:
             self._seconds_lost += saving
-            self._build.begin()
+            self.build.begin()
         else:
             self.loaded = Loaded(machine.link(code), self._arguments, self._itemsize)
 
@@ -119,7 +133,8 @@ class CpuKernel:
     """A function of `compiled`, named ``module.function``.
 
     `arguments` has a code for each: ``f`` for the data's float type, ``d`` for float64 or ``i`` for
-    int64, followed for an array by its number of axes.
+    int64, followed for an array by its number of axes. `itemsizes` are the float types that it is compiled for.
+    Keep it at the top level of a module that `catalogue.MODULES` names.
     """
 
     def __init__(self, name: str, arguments: str, itemsizes: tuple[int, ...] = (8, 4)) -> None:
@@ -133,7 +148,7 @@ class CpuKernel:
         Once the code is stored, the answer depends on the size of the work alone, so that a call
         gives the same digits each time.
         """
-        if not space.on_host or settings.kernels is False:
+        if not self._may_run(space):
             return False
         if settings.kernels is True:
             return self.loaded(space) is not None
@@ -141,8 +156,14 @@ class CpuKernel:
 
     def loaded(self, space: Space) -> Loaded | None:
         """For a block of work that `pays` accepted, perhaps in another process. None if it cannot run here."""
-        usable = space.on_host and settings.kernels is not False
-        return self._variants[space.itemsize].seek(math.inf) if usable else None
+        return self._variants[space.itemsize].seek(math.inf) if self._may_run(space) else None
 
     def failure(self, space: Space) -> str:
+        """Why it could not be compiled or loaded, if that was tried and failed."""
         return self._variants[space.itemsize].failure
+
+    def build(self, itemsize: int) -> Build:
+        return self._variants[itemsize].build
+
+    def _may_run(self, space: Space) -> bool:
+        return space.on_host and settings.kernels is not False and space.itemsize in self._variants

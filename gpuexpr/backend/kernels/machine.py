@@ -4,18 +4,30 @@ import ctypes
 import os
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from types import ModuleType
+from typing import Any, TypeAlias
 
 ENTRY = "gpuexpr_kernel"
 #: Tells the compiling process its float type, in bits.
 FLOAT_VARIABLE = "GPUEXPR_KERNEL_BITS"
+#: Work on this many registers at once hides the latency of each instruction.
+REGISTERS_AT_ONCE = 4
+
+#: Objects of llvmlite, which ships no types.
+_Engine: TypeAlias = Any
+_TargetMachine: TypeAlias = Any
 
 #: An engine owns the code that it has loaded.
-_engines: list[Any] = []
+_engines: list[_Engine] = []
+
+
+def parse_arguments(arguments: str) -> list[tuple[str, int]]:
+    """The letter of each argument's type and its number of axes: ``"f2 i"`` is ``[("f", 2), ("i", 0)]``."""
+    return [(code[0], int(code[1:] or 0)) for code in arguments.split()]
 
 
 @cache
-def _llvm() -> Any:
+def _llvm() -> ModuleType:
     import llvmlite
     from llvmlite import binding
 
@@ -30,7 +42,8 @@ def _llvm() -> Any:
 @cache
 def processor() -> tuple[str, str]:
     """LLVM's name for it and its features. Numba's variables override them."""
-    name, features = os.environ.get("NUMBA_CPU_NAME"), os.environ.get("NUMBA_CPU_FEATURES")
+    name = os.environ.get("NUMBA_CPU_NAME")
+    features = os.environ.get("NUMBA_CPU_FEATURES")
     if features is None:
         try:
             features = "" if name == "generic" else _llvm().get_host_cpu_features().flatten()
@@ -42,7 +55,9 @@ def processor() -> tuple[str, str]:
 @cache
 def register_bytes() -> int:
     features = processor()[1].split(",")
-    return 64 if "+avx512f" in features else 32 if "+avx2" in features else 16
+    if "+avx512f" in features:
+        return 64
+    return 32 if "+avx2" in features else 16
 
 
 def identity() -> str:
@@ -50,10 +65,11 @@ def identity() -> str:
     return repr((_llvm().get_process_triple(), _llvm().llvm_version_info, processor()))
 
 
-def target() -> Any:
-    llvm, (name, features) = _llvm(), processor()
+def target() -> _TargetMachine:
+    llvm = _llvm()
+    name, features = processor()
     family = llvm.Target.from_triple(llvm.get_process_triple())
-    relocation = "static" if family.name.startswith("x86") else "pic" if family.name.startswith("ppc") else "default"
+    relocation = {"x86": "static", "ppc": "pic"}.get(family.name[:3], "default")
     return family.create_target_machine(name, features, opt=3, reloc=relocation, codemodel="jitdefault", jit=True)
 
 

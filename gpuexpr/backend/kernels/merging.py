@@ -17,7 +17,8 @@ def _kernel_for(method: str, pairs: int) -> Loaded | None:
     """Centroids have none: their merges can come nearer, which a chain of neighbours cannot follow."""
     if method == "centroid" or not pairs:
         return None
-    kernel, space = SPANNING if method == "single" else CHAIN, host_space()
+    kernel = SPANNING if method == "single" else CHAIN
+    space = host_space()
     return kernel.loaded(space) if kernel.pays(space, _SECONDS_SAVED_PER_PAIR[method] * pairs) else None
 
 
@@ -28,19 +29,28 @@ def linkage(condensed: Host, n: int, method: str) -> Host:
 
         return hierarchy.linkage(condensed, method)
     rows = np.arange(n, dtype=np.int64)
-    offsets, pairs, heights = rows * (2 * n - rows - 3) // 2 - 1, np.empty((n - 1, 2), np.int64), np.empty(n - 1)
-    shared = condensed, offsets, rows.copy(), pairs, heights, *np.full((2, n + kernel.width), np.inf), rows.copy()
+    # Pair i < j lies at ``offsets[i] + j``.
+    offsets = rows * (2 * n - rows - 3) // 2 - 1
+    pairs, heights = np.empty((n - 1, 2), np.int64), np.empty(n - 1)
+    alive, last_rows = rows.copy(), rows.copy()
+    two_rows_of_distances = np.full((2, n + kernel.width), np.inf)
+    shared = condensed, offsets, alive, pairs, heights, *two_rows_of_distances, last_rows
     if method == "single":
         kernel(*shared)
     else:
-        kernel(*shared, _BY_CHAIN.index(method), np.ones(n), rows, np.empty(2 * n, np.int64))
+        sizes = np.ones(n)
+        chain = np.empty(2 * n, np.int64)
+        kernel(*shared, _BY_CHAIN.index(method), sizes, rows, chain)
     return _numbered(pairs, heights)
 
 
 def _numbered(pairs: Host, heights: Host) -> Host:
     """Sort merges that name a row of each class, and name the classes as nodes instead."""
-    n, order = len(heights) + 1, np.argsort(heights, kind="stable")
-    parents, sizes, children = list(range(2 * n - 1)), [1] * n, []
+    n = len(heights) + 1
+    order = np.argsort(heights, kind="stable")
+    parents = list(range(2 * n - 1))
+    sizes = [1] * n
+    children = []
 
     def top(node: int) -> int:
         while parents[node] != node:

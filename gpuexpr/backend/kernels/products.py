@@ -40,7 +40,8 @@ def product_tile(a: Array, b: Array, form: ProductForm, fused_into: Array | None
     space = space_of(a)
     if fused_into is not None and (kernel := CPU.loaded(space)) is not None:
         column_terms = space.zeros(b.shape[0]) if form.column_terms is None else form.column_terms
-        terms, flagged = map(packed, (form.row_terms, column_terms, form.limits)), np.zeros(len(a), np.int64)
+        terms = map(packed, (form.row_terms, column_terms, form.limits))
+        flagged = np.zeros(len(a), np.int64)
         kernel(np.matmul(a, b.T, out=fused_into), form.factor, *terms, form.rooted, form.ceiling, flagged)
         suspects = np.flatnonzero(flagged)
         rows, columns = true_cells(fused_into[suspects] < 0)
@@ -51,5 +52,7 @@ def product_tile(a: Array, b: Array, form: ProductForm, fused_into: Array | None
         tile += form.column_terms
     rows, columns = true_cells(tile < form.limits[:, None])
     if form.rooted:
-        return overwrite("sqrt", tile), rows, columns
-    return tile if form.ceiling == math.inf else overwrite("minimum", tile, form.ceiling), rows, columns
+        tile = overwrite("sqrt", tile)
+    elif form.ceiling != math.inf:
+        tile = overwrite("minimum", tile, form.ceiling)
+    return tile, rows, columns

@@ -86,15 +86,16 @@ class Recursions:
         self.model, self.best = model, best
         self.space = space = space_of(self.values)
         xp, k = space.xp, model.initial.shape[0]
-        self.slabs = spans(
-            0, self.observed.shape[0], block_values(space) // (k * self.values.shape[0] * self.values.shape[2])
-        )
-        self.emissions, self.log_scale = space.empty(k, *self.observed.shape), space.zeros(1)
+        d, length, count = self.values.shape
+        self.slabs = spans(0, length, block_values(space) // (k * d * count))
+        self.emissions = space.empty(k, length, count)
+        self.log_scale = space.zeros(1)
         for steps in self.slabs:
             self._emit(steps)
-        transfer = xp.broadcast_to(space.eye(k)[..., None], (k, k, self.observed.shape[1]))
-        for step in range(self.observed.shape[0]):
+        transfer = xp.broadcast_to(space.eye(k)[..., None], (k, k, count))
+        for step in range(length):
             transfer = self._predict(transfer, step) * self.emissions[:, step, None, :]
+            # Float64 has the range to go two steps between rescalings.
             if space.itemsize == 4 or step % 2:
                 transfer *= 1 / xp.max(transfer, axis=(0, 1))
         self.transfer = transfer / xp.max(transfer, axis=(0, 1))
@@ -125,8 +126,10 @@ class Recursions:
         return xp.where(self.continues[step, :] > 0, moved, initial * fold(state, 0, self.best))
 
     def finish(self, incoming: Array, outgoing: Array, keep: bool) -> None:
-        space, xp, (k, steps, _) = self.space, self.space.xp, self.emissions.shape
-        forward, scales = [incoming], space.empty(*self.observed.shape)
+        space, xp = self.space, self.space.xp
+        k, steps, _ = self.emissions.shape
+        forward = [incoming]
+        scales = space.empty(*self.observed.shape)
         for step in range(steps):
             state = self._predict(forward[-1], step) * self.emissions[:, step, :]
             scales[step, :] = fold(state, 0, self.best)
@@ -146,7 +149,8 @@ class Recursions:
         self.posterior = self.emissions
         if not keep:
             log_likelihood = self.log_scale + xp.sum(xp.log(scales), dtype=space.wide.dtype)
-            self.totals = (*add_up(map(self._sums, self.slabs)), moves * self.model.transitions, log_likelihood)
+            sums = add_up(map(self._sums, self.slabs))
+            self.totals = (*sums, moves * self.model.transitions, log_likelihood)
 
     def _sums(self, steps: slice) -> tuple[Array, ...]:
         weights = self.posterior[:, steps, :] * self.observed[steps, :]
@@ -176,23 +180,30 @@ class FusedRecursions:
     """The same by kernels. They compute the emissions twice, which is quicker than keeping them."""
 
     def __init__(self, chunks: Chunks, model: Markov, best: bool, transfers: Loaded, smooth: Loaded) -> None:
-        self.model, self._smooth, self._shape = model, smooth, chunks.observed.shape
+        self.model, self._smooth = model, smooth
+        self._shape = chunks.observed.shape
         self._space = space = space_of(chunks.values)
         k, d = len(model.initial), len(chunks.values)
         forms = model.emissions or Densities(space.empty(1, k), space.empty(1, k, 0), space.empty(1, k, 0, 0))
-        arrays = (*chunks[:3], model.initial, model.transitions, *(part[0] for part in forms))
-        self._arguments = (*map(packed, arrays), _lowest_emission(space), best, smooth.lanes(d), smooth.lanes(d))
+        only_start = (part[0] for part in forms)
+        arrays = (chunks.values, chunks.observed, chunks.continues, model.initial, model.transitions, *only_start)
+        points, gaps = smooth.lanes(d), smooth.lanes(d)
+        self._arguments: list[Host | float] = [*map(packed, arrays), _lowest_emission(space), best, points, gaps]
         self._moment_size = forms.means.shape[-1] + 1
         self.transfer = space.empty(k, k, self._shape[1])
         transfers(*self._arguments, self.transfer, transfers.lanes(k), transfers.lanes(k, k), transfers.lanes(k, k))
 
     def finish(self, incoming: Host, outgoing: Host, keep: bool) -> None:
-        kernel, k, (steps, chunks), size = self._smooth, len(incoming), self._shape, self._moment_size
-        self.posterior = self._space.empty(k * keep, steps, chunks)
+        kernel = self._smooth
+        k, size = len(incoming), self._moment_size
+        steps, chunks = self._shape
+        # An empty posterior asks the kernel for sums instead.
+        self.posterior = self._space.empty(k if keep else 0, steps, chunks)
         products, moves = np.zeros((k, size, size)), np.zeros((k + 1, k))
         messages = packed(incoming), packed(outgoing), self._space.ones(chunks)
         states = kernel.lanes(steps + 1, k), kernel.lanes(steps, k), kernel.lanes(k)
         tallies = kernel.tallies(k, size, size), kernel.tallies(k + 1, k)
         kernel(*self._arguments, *messages, self.posterior, products, moves, *states, *tallies)
         sums = (products[:, 0, 0],) * 3 if self.model.emissions is None else split_products(products[None])
-        self.totals = (*sums, moves[:k] * self.model.transitions, moves[k, :1])
+        log_likelihood = moves[k, :1]
+        self.totals = (*sums, moves[:k] * self.model.transitions, log_likelihood)

@@ -29,7 +29,9 @@ def products_within(a: Array, b: Array, limits: Array, fused: bool = False) -> t
     """`cells_within` of ``a @ b.T``, which the kernel never stores."""
     if fused and (kernel := CPU.loaded(space_of(a))) is not None:
         room = len(a) * len(b) // _SPARSEST + 1
-        places, values, count = np.empty((2, room), np.int64), np.empty(room, a.dtype), np.zeros(1, np.int64)
+        places, values = np.empty((2, room), np.int64), np.empty(room, a.dtype)
+        count = np.zeros(1, np.int64)
+        # The kernel's comparison is strict.
         above = np.nextafter(limits, np.inf, dtype=a.dtype)
         kernel(packed(a), packed(b), above, kernel.lanes(a.shape[1]), kernel.lanes(), places, values, count)
         if count[0] <= room:

@@ -10,7 +10,7 @@ from gpuexpr.backend import linalg
 from gpuexpr.backend.kernels.cpu import CpuKernel, Loaded
 from gpuexpr.backend.space import Array, Host, host_space, namespace
 
-LARGEST = 8
+LARGEST = 12
 _SECONDS_SAVED_PER_MATRIX = 3e-6
 _fused = ContextVar("fused", default=False)
 

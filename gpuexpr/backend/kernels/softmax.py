@@ -4,25 +4,29 @@ Coefficients are (starts, K, F), for the F features 1, x and the upper triangle 
 The result is the (starts, K, F) sums, and per start the weighted sum of ``log(sum of exponentials)``.
 """
 
-from typing import Any
-
 import numpy as np
 
+from gpuexpr.backend.blocks import ceil_div
 from gpuexpr.backend.kernels.cpu import CpuKernel, Loaded, packed, row_weights
-from gpuexpr.backend.kernels.cuda import CudaKernel
-from gpuexpr.backend.ops import column_sums, contiguous, overwrite
+from gpuexpr.backend.kernels.cuda import CudaKernel, RawKernel
+from gpuexpr.backend.ops import column_sums, contiguous, long_product, overwrite
 from gpuexpr.backend.space import Array, Host, Space, namespace, space_of
 
 #: Smaller odds add nothing to 1, and raising them keeps the shares clear of slow subnormal numbers.
 _LOWEST_LOG_ODDS = -100.0
 #: Beyond this many dimensions the matrix products are most of the work, and BLAS does them better.
-MOST_DIMENSIONS, _MOST_ON_A_CARD = 8, 12
+MOST_DIMENSIONS = 10
+_MOST_ON_A_CARD = 12
 _SECONDS_SAVED_PER_TERM = 1e-8
-_CACHED_BYTES, _MOST_TILES = 2**17, 64
+#: The features that the CPU kernel holds at once, for all the starts to use.
+_CACHED_BYTES = 2**17
+_MOST_TILES = 64
 #: A kernel holds no terms, so its blocks are sized by time: this many terms count as one working value.
 TERMS_PER_COST = 8
-#: What every card allows a block, and enough blocks to fill the largest.
-_SHARED_BYTES, _BLOCKS = 48 * 1024, 2048
+#: What every card allows a block.
+_SHARED_BYTES = 48 * 1024
+#: Enough to fill the largest card.
+_BLOCKS = 2048
 
 
 def feature_count(dimension: int) -> int:
@@ -56,7 +60,8 @@ def expanded_sums(features: Array, weights: Array | None, coefficients: Array, r
 
     The polynomials come first, so that every step runs along one long axis of starts x rows.
     """
-    xp, (starts, k, width) = namespace(features), coefficients.shape
+    xp = namespace(features)
+    starts, k, width = coefficients.shape
     flat = xp.reshape(xp.permute_dims(coefficients, (1, 0, 2)), (-1, width))
     terms = xp.reshape(flat @ features.T, (k, -1))
     if relative:
@@ -71,7 +76,8 @@ def expanded_sums(features: Array, weights: Array | None, coefficients: Array, r
     terms *= xp.reshape(factors, (-1,))
     sums = xp.reshape(terms, (k * starts, -1)) @ features
     sums = xp.concat([sums, factors @ features]) if relative else sums
-    return xp.permute_dims(xp.reshape(sums, (-1, starts, width)), (1, 0, 2)), xp.reshape(logs, (starts, -1)) @ weights
+    by_start = xp.permute_dims(xp.reshape(sums, (-1, starts, width)), (1, 0, 2))
+    return by_start, long_product(xp.reshape(logs, (starts, -1)), weights)
 
 
 def kernel_pays(space: Space, dimension: int, k: int, terms: float) -> bool:
@@ -112,19 +118,26 @@ def _tile_rows(space: Space, dimension: int, k: int) -> int:
     return next((rows for rows in (128, 64, 32) if _shared_bytes(space, dimension, k, rows) <= _SHARED_BYTES), 0)
 
 
-def _on_card(kernel: Any, points: Array, weights: Array | None, coefficients: Array) -> tuple[Array, Array]:
-    space, (n, d), (starts, k, width) = space_of(points), points.shape, coefficients.shape
-    rows, outputs = _tile_rows(space, d, k), k * width + 1
-    grid, slices = (min(-(-n // rows), -(-_BLOCKS // starts)), min(starts, _BLOCKS)), max(rows // outputs, 1)
-    partials = space.wide.zeros(grid[0] * slices, starts * outputs)
-    arrays = contiguous(points.T), np.intp(0) if weights is None else contiguous(weights), contiguous(coefficients)
+def _on_card(kernel: RawKernel, points: Array, weights: Array | None, coefficients: Array) -> tuple[Array, Array]:
+    space = space_of(points)
+    n, d = points.shape
+    starts, k, width = coefficients.shape
+    rows = _tile_rows(space, d, k)
+    # Per start: the sums, and then the total of the logs.
+    outputs = k * width + 1
+    slices = max(rows // outputs, 1)
+    row_blocks = min(ceil_div(n, rows), ceil_div(_BLOCKS, starts))
+    grid = (row_blocks, min(starts, _BLOCKS))
+    partials = space.wide.zeros(row_blocks * slices, starts * outputs)
+    weights_or_null = np.intp(0) if weights is None else contiguous(weights)
+    arrays = contiguous(points.T), weights_or_null, contiguous(coefficients)
     numbers = np.int64(n), *map(np.int32, (d, starts, k, slices)), space.host_dtype(lowest_exponent(points))
     kernel(grid, (rows,), (*arrays, partials, *numbers), shared_mem=_shared_bytes(space, d, k, rows))
     totals = column_sums(partials).reshape(starts, outputs)
     return totals[:, :-1].reshape(coefficients.shape), totals[:, -1]
 
 
-def _trial(kernel: Any, space: Space) -> tuple[tuple[Array, ...], tuple[Host, ...]]:
+def _trial(kernel: RawKernel, space: Space) -> tuple[tuple[Array, ...], tuple[Host, ...]]:
     rng = np.random.default_rng(0)
     points, weights, coefficients = rng.normal(size=(300, 2)), rng.random(300), rng.normal(size=(3, 4, 6))
     coefficients[2, 1, 0] = np.nan

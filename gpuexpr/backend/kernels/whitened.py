@@ -61,13 +61,14 @@ def whitened_sums(block: Array, weights: Array | None, model: Densities, fused: 
     shares, totals, logs = exponentiate(terms)
     weights = space_of(block).ones(block.shape[0]) if weights is None else weights
     shares *= (weights / totals)[:, None, :]
-    return *sums_about(gaps, shares), logs @ weights
+    return *sums_about(gaps, shares), long_product(logs, weights)
 
 
 def doubt(block: Array, weights: Array | None, model: Densities, fused: bool) -> Array:
     """(starts) weighted sums of minus the log of each row's largest share."""
     if fused and (kernel := CPU.loaded(space_of(block))) is not None:
-        return _on_cpu(kernel, block, weights, model)[1][:, 1]
+        _, logs, _ = _on_cpu(kernel, block, weights, model)
+        return logs[:, 1]
     # The largest scaled term is 1, so its share is one over the total.
     logs = namespace(block).log(exponentiate(log_terms(block, model)[0])[1])
     return long_product(logs, space_of(block).ones(block.shape[0]) if weights is None else weights)
@@ -76,7 +77,8 @@ def doubt(block: Array, weights: Array | None, model: Densities, fused: bool) ->
 def shares(block: Array, model: Densities, fused: bool = False) -> Array:
     """The (rows, K) softmax, for a single start."""
     if fused and (kernel := CPU.loaded(space_of(block))) is not None:
-        return _on_cpu(kernel, block, None, model, keeping=True)[2].T
+        _, _, kept_shares = _on_cpu(kernel, block, None, model, keeping=True)
+        return kept_shares.T
     scaled, totals, _ = exponentiate(log_terms(block, model)[0])
     return (scaled[0, ...] / totals).T
 
@@ -84,12 +86,13 @@ def shares(block: Array, model: Densities, fused: bool = False) -> Array:
 def _on_cpu(
     kernel: Loaded, block: Host, weights: Host | None, model: Densities, *, adding: bool = False, keeping: bool = False
 ) -> tuple[Host, Host, Host]:
-    (starts, k, d), n = model.means.shape, len(block)
-    outputs = (
-        np.zeros((starts * adding, k, d + 1, d + 1)),
-        np.zeros((starts, 2)),
-        np.empty((k * keeping, n), block.dtype),
-    )
+    """Sums of products if `adding`, two sums of logs per start, and the (K, rows) shares if `keeping`."""
+    starts, k, d = model.means.shape
+    # The kernel skips an output that is empty.
+    products = np.zeros((starts if adding else 0, k, d + 1, d + 1))
+    logs = np.zeros((starts, 2))
+    kept_shares = np.empty((k if keeping else 0, len(block)), block.dtype)
+    outputs = products, logs, kept_shares
     room = kernel.lanes(d), kernel.lanes(d), kernel.lanes(k), kernel.tallies(k, d + 1, d + 1), kernel.tallies(2)
     kernel(packed(block.T), row_weights(weights, block), *map(packed, model), lowest_exponent(block), *outputs, *room)
     return outputs

@@ -3,7 +3,8 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,14 +15,17 @@ from gpuexpr.errors import InputError, first_line, missing_extra
 from gpuexpr.io.expression.arrays import import_zarr, is_zarr
 from gpuexpr.io.expression.matrix import Layer, Matrix, text_index
 from gpuexpr.io.expression.opened import Opened
-from gpuexpr.table.result import Frame
+from gpuexpr.table.aliases import AnnData, Data, Frame, Vector
+
+#: A group or an array of h5py or of Zarr, which behave alike but share no type.
+_Node: TypeAlias = Any
 
 
 def is_anndata_zarr(file: Opened) -> bool:
     return is_zarr(file) and all((file.path / name).is_dir() for name in ("obs", "var"))
 
 
-def import_anndata(purpose: str) -> Any:
+def import_anndata(purpose: str) -> ModuleType:
     try:
         import anndata
     except ImportError:
@@ -59,7 +63,7 @@ def read_anndata_zarr(path: Path) -> Matrix:
         return _from_store(zarr.open_group(str(path), mode="r"), path)
 
 
-def _frame(group: Any) -> Frame:
+def _frame(group: _Node) -> Frame:
     """The usual columns are read here, since importing AnnData takes longer than a pass over 50,000 cells."""
     if group.attrs.get("encoding-version") != "0.2.0":
         return _by_anndata(group)
@@ -67,7 +71,7 @@ def _frame(group: Any) -> Frame:
     return pd.DataFrame(columns, pd.Index(_column(group[group.attrs["_index"]])))
 
 
-def _column(element: Any) -> Any:
+def _column(element: _Node) -> Vector:
     encoding = element.attrs.get("encoding-type")
     if encoding == "categorical":
         return pd.Categorical.from_codes(
@@ -80,14 +84,14 @@ def _column(element: Any) -> Any:
     return element[:] if encoding == "array" else _by_anndata(element)
 
 
-def _by_anndata(element: Any) -> Any:
+def _by_anndata(element: _Node) -> Frame | Vector:
     return import_anndata("Reading this AnnData").io.read_elem(element)
 
 
-def _from_store(root: Any, path: Path) -> Matrix:
+def _from_store(root: _Node, path: Path) -> Matrix:
     obs, var = _frame(root["obs"]), _frame(root["var"])
-    places = {name: f"layers/{name}" for name in (sorted(root["layers"]) if "layers" in root else ())}
-    layers = {name: _layer(_stored(root[at], f"{at} of {path}"), var) for name, at in places.items()}
+    names = sorted(root["layers"]) if "layers" in root else []
+    layers = {name: _layer(_stored(root[f"layers/{name}"], f"layers/{name} of {path}"), var) for name in names}
     if "X" in root and root["X"].attrs.get("encoding-type") != "null":
         layers = {"X": _layer(_stored(root["X"], f"X of {path}"), var)} | layers
     if "raw" in root and hasattr(root["raw"], "keys") and "X" in root["raw"]:
@@ -96,7 +100,7 @@ def _from_store(root: Any, path: Path) -> Matrix:
     return _matrix(layers, obs, path)
 
 
-def _stored(element: Any, name: str) -> Any:
+def _stored(element: _Node, name: str) -> Data:
     if hasattr(element, "dtype"):
         return element
     told = element.attrs
@@ -111,11 +115,11 @@ def _facts(frame: Frame) -> Frame | None:
     return frame.reset_index(drop=True) if frame.shape[1] else None
 
 
-def _layer(values: Any, var: Frame) -> Layer:
+def _layer(values: Data, var: Frame) -> Layer:
     return Layer(values, text_index(var.index), _facts(var))
 
 
-def layers_of(adata: Any) -> dict[str, Layer]:
+def layers_of(adata: AnnData) -> dict[str, Layer]:
     """The matrices of an AnnData object, other than X."""
     layers = {name: _layer(adata.layers[name], adata.var) for name in adata.layers if name is not None}
     if getattr(adata, "raw", None) is not None:
@@ -134,14 +138,21 @@ def _matrix(layers: Mapping[str, Layer], obs: Frame, path: Path) -> Matrix:
             )
     name, first = next(iter(layers.items()))
     notes = [] if name == "X" else [f"The file has no X, so its layer {name!r} was read; see --layer."]
-    values = loaded_if_small(first.values)
     return Matrix(
-        values, text_index(obs.index), first.genes, _facts(obs), first.facts, "rows", notes, layers=dict(layers)
+        values=loaded_if_small(first.values),
+        row_names=text_index(obs.index),
+        column_names=first.genes,
+        row_facts=_facts(obs),
+        column_facts=first.facts,
+        samples_in="rows",
+        notes=notes,
+        layers=dict(layers),
     )
 
 
-def loaded_if_small(values: Any) -> Any:
+def loaded_if_small(values: Data) -> Data:
     """A small table is read once, rather than on each pass."""
-    if 8 * values.shape[0] * values.shape[1] >= host_memory() // 8:
+    bytes_as_doubles = 8 * values.shape[0] * values.shape[1]
+    if bytes_as_doubles >= host_memory() // 8:
         return values
     return by_sparse_rows(values)[:] if is_sparse(values) else np.asarray(values[:])

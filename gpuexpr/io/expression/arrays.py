@@ -2,16 +2,17 @@
 
 from pathlib import Path
 from tokenize import TokenError
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
 from gpuexpr.errors import InputError, missing_extra
 from gpuexpr.io.expression.matrix import Matrix
 from gpuexpr.io.expression.opened import Opened
+from gpuexpr.table.aliases import Data
 
 
-def _checked_array(array: Any, path: Path) -> Matrix:
+def _checked_array(array: Data, path: Path) -> Matrix:
     if len(array.shape) != 2 or array.dtype.kind not in "fiub" or 0 in array.shape:
         raise InputError(f"{path} holds {array.dtype} values of shape {array.shape}; a matrix of numbers is needed.")
     return Matrix(array)
@@ -29,7 +30,7 @@ def is_zarr(file: Opened) -> bool:
     return file.kind == "folder" and any((file.path / name).exists() for name in ("zarr.json", ".zarray", ".zgroup"))
 
 
-def import_zarr() -> Any:
+def import_zarr() -> ModuleType:
     try:
         import zarr
     except ImportError:

@@ -14,7 +14,8 @@ from gpuexpr.io.expression.totals import without_totals
 from gpuexpr.table.containers import Stated
 
 _CUFFLINKS = ("trackingid", "classcode", "locus")
-_STRINGTIE_GENES, _STRINGTIE_TRANSCRIPTS = ("geneid", "reference", "coverage", "fpkm", "tpm"), ("tname", "cov", "fpkm")
+_STRINGTIE_GENES = ("geneid", "reference", "coverage", "fpkm", "tpm")
+_STRINGTIE_TRANSCRIPTS = ("tname", "cov", "fpkm")
 #: Each run numbers what it assembles from 1. Merged assemblies have other prefixes.
 _NUMBERED_BY_THE_RUN = r"(STRG|CUFF)\.\d+(\.\d+)?"
 

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from gpuexpr.errors import InputError
 from gpuexpr.io.expression import (
@@ -22,7 +22,7 @@ from gpuexpr.io.expression import (
     tenx,
 )
 from gpuexpr.io.expression.matrix import Matrix
-from gpuexpr.io.expression.opened import Opened
+from gpuexpr.io.expression.opened import Magic, Opened
 from gpuexpr.io.expression.quantifiers import KALLISTO, RSEM, SALMON, is_not_named_for_genes, is_rsem_isoforms
 from gpuexpr.io.expression.samples import CLS_START
 
@@ -35,10 +35,17 @@ class Format(NamedTuple):
     read: Callable[[Opened], Matrix]
     #: For formats with a file per sample: ``"same"`` if all files must list the same rows, or ``"common"``
     #: if the rows that they share are kept. None for formats whose one file is the whole study.
-    joins: str | None = None
+    joins: Literal["same", "common"] | None = None
+    #: Whether a file's rows are transcripts, for tools that write a file of genes beside it.
     holds_transcripts: Test = lambda file: False
     #: What must be decided over all the files at once, before they are joined.
     settle: Callable[[list[Matrix]], list[Matrix]] = lambda parts: parts
+    #: An extension of the format's own, such as ``".toy"``, which is no part of a sample's name.
+    extension: str = ""
+
+    @property
+    def is_binary(self) -> bool:
+        return isinstance(self.recognises, Magic)
 
 
 def _refused(name: str, recognises: Test, advice: str) -> Format:
@@ -68,8 +75,8 @@ _COMPARE = "use gpuexpr compare"
 _PROTEIN_GROUPS = "give proteinGroups.txt, from the same folder"
 _GTF_LINE = rb"##gff-version|[^\t\n]+\t[^\t\n]+\t[a-z_][^\t\n]*\t\d+\t\d+\t[^\t\n]+\t[-+.?]\t[012.]\t\"?[a-z_]+[ =]"
 
-#: Those that the first lines show.
-_DISTINCT = (
+#: Those that the first bytes or lines show. A new format goes here.
+FORMATS = (
     Format("AnnData Zarr", annotated.is_anndata_zarr, lambda file: annotated.read_anndata_zarr(file.path)),
     Format("Zarr", arrays.is_zarr, lambda file: arrays.read_zarr(file.path)),
     Format("10x", tenx.is_ten_x, tenx.read_ten_x),
@@ -136,7 +143,8 @@ PLAIN = Format("plain table", lambda file: True, plain.read_plain, "common")
 
 
 def distinct_format(file: Opened) -> Format | None:
-    return next((candidate for candidate in _DISTINCT if candidate.recognises(file)), None)
+    binary_first = sorted(FORMATS, key=lambda row: not row.is_binary)
+    return next((row for row in binary_first if row.recognises(file)), None)
 
 
 def format_of(file: Opened) -> Format:

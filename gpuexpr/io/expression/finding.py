@@ -72,9 +72,8 @@ def _is_one_matrix(folder: Opened) -> bool:
 
 
 def _is_side(path: Path) -> bool:
-    return (
-        path.name not in ("", "..") and (_SIDE_FOLDER if path.is_dir() else _SIDE_FILE).fullmatch(path.name) is not None
-    )
+    pattern = _SIDE_FOLDER if path.is_dir() else _SIDE_FILE
+    return path.name not in ("", "..") and pattern.fullmatch(path.name) is not None
 
 
 def _walk(path: Path, seen: set[Path]) -> Iterator[Path]:
@@ -109,10 +108,8 @@ def _search(named: list[Path], options: ReadOptions, notes: list[str]) -> list[P
         )
     chosen = [file for file, found in formats.items() if found is not None and (found.name in tools or not tools)]
     if not chosen:
-        raise InputError(
-            f"{where} is not a 10x or Zarr folder, and has no files of one sample each"
-            + (f". Give one of its files by name: {name_some(map(str, formats))}." if formats else ".")
-        )
+        remedy = f" Give one of its files by name: {name_some(map(str, formats))}." if formats else ""
+        raise InputError(f"{where} is not a 10x or Zarr folder, and has no files of one sample each.{remedy}")
     # A sample whose file is damaged must be an error when it is read, not a file that was passed over.
     is_sample = _named_like(chosen)
     kept = dict.fromkeys(file for file in formats if is_sample(file))
@@ -133,18 +130,25 @@ def _sample_format(path: Path, options: ReadOptions) -> Format | None:
             return None
         if found := distinct_format(file):
             return found if found.joins else None
-        rows = [cells for cells in file.top[1:] if any(cells) and not cells[0].startswith("#")]
-        if not rows or any(len(cells) < 2 or not looks_numeric(cells[-1]) for cells in rows[-3:]):
-            return None
-        if any(cell.lower().startswith("sample") and names_identifiers(cell) for cell in file.top[0][:1]):
-            return None
-        n_numbers = sum(map(looks_numeric, rows[-1][1:]))
-        has_header = not looks_numeric(file.top[0][-1])
-        if (n_numbers == 1 or not has_header) and HTSEQ.recognises(file):
-            return HTSEQ
-        return PLAIN if n_numbers == 1 else None
+        return _plain_sample_format(file)
     except InputError:
         return None
+
+
+def _plain_sample_format(file: Opened) -> Format | None:
+    """For names beside one column of numbers, unless they are a sample sheet."""
+    lines = [cells for cells in file.top if any(cells)]
+    rows = [cells for cells in lines[1:] if not cells[0].startswith("#")]
+    if not rows or any(len(cells) < 2 or not looks_numeric(cells[-1]) for cells in rows[-3:]):
+        return None
+    first_line = lines[0]
+    if first_line[0].lower().startswith("sample") and names_identifiers(first_line[0]):
+        return None
+    n_numbers = sum(map(looks_numeric, rows[-1][1:]))
+    has_header = not looks_numeric(first_line[-1])
+    if (n_numbers == 1 or not has_header) and HTSEQ.recognises(file):
+        return HTSEQ
+    return PLAIN if n_numbers == 1 else None
 
 
 def _named_like(chosen: list[Path]) -> Callable[[Path], bool]:

@@ -9,7 +9,7 @@ from gpuexpr.errors import InputError, counted, name_some
 from gpuexpr.io.expression.catalogue import PLAIN, Format, format_of
 from gpuexpr.io.expression.finding import find_files
 from gpuexpr.io.expression.joining import join_samples
-from gpuexpr.io.expression.matrix import NUMBERED_NOTE, Matrix, text_index
+from gpuexpr.io.expression.matrix import NUMBERED_NOTE, Matrix, NoNumbers, text_index
 from gpuexpr.io.expression.naming import sample_names
 from gpuexpr.io.expression.opened import Opened
 from gpuexpr.io.expression.transcripts import are_transcripts, sum_to_genes
@@ -34,11 +34,6 @@ def read_table(
     return matrix
 
 
-def read_matrix(path: Path, options: ReadOptions) -> Matrix:
-    """`read_table` for one path."""
-    return read_table(path, options)
-
-
 def _read(file: Opened, found: Format) -> Matrix:
     matrix = found.read(file)
     return replace(matrix, sources=matrix.sources or [file.path])
@@ -48,7 +43,7 @@ def _read_one(file: Opened, found: Format) -> Matrix:
     (matrix,) = found.settle([_read(file, found)])
     if found.joins and found is not PLAIN and matrix.column_names is None and matrix.values.shape[1] == 1:
         notes = [note for note in matrix.notes if note != NUMBERED_NOTE]
-        return replace(matrix, column_names=text_index(sample_names([file.path])), notes=notes)
+        return replace(matrix, column_names=text_index(sample_names([file.path], found.extension)), notes=notes)
     return matrix
 
 
@@ -60,11 +55,15 @@ def _read_several(paths: list[Path], expected: Format, options: ReadOptions) -> 
     for path in paths:
         file = Opened(path, options)
         found = format_of(file)
-        size += len(file.data) or path.stat().st_size
+        text_size = 0 if found.is_binary else len(file.data)
+        size += text_size or path.stat().st_size
         if size > size_limit():
             raise too_large(f"The set of {counted(len(paths), 'file')}")
         # Read first, so that a damaged file or one that is no table is refused as such.
-        part = _read(file, found)
+        try:
+            part = _read(file, found)
+        except NoNumbers as error:
+            raise NoNumbers(f"{error} If it is the sample sheet, give it with --samples.") from None
         if found.joins is None:
             raise InputError(f"{path} is a whole study ({found.name}) and is not joined to other files; give it alone.")
         if found is not expected:
@@ -76,7 +75,7 @@ def _read_several(paths: list[Path], expected: Format, options: ReadOptions) -> 
             # One copy of the names serves all.
             part = replace(part, row_names=parts[0].row_names, row_facts=None)
         parts.append(part)
-    matrix = join_samples(expected.settle(parts), same_rows=expected.joins == "same")
+    matrix = join_samples(expected.settle(parts), same_rows=expected.joins == "same", extension=expected.extension)
     matrix.notes.insert(
         0, f"Joined {len(paths):,} files ({expected.name}) by their rows' names, as {name_some(matrix.column_names)}."
     )

@@ -31,28 +31,36 @@ def read_gct(file: Opened) -> Matrix:
     data = b"\n" * file.data.count(b"\n", 0, above) + file.data[above:]
     filled = ((i, line) for i, line in enumerate(all_lines(data), 1) if line.strip('\t,; "'))
     top = list(islice(filled, 3))
-    sizes = [int(size) for size in re.findall(r"\d+", top[1][1])] if len(top) == 3 else []
-    if len(sizes) != (4 if "1.3" in top[0][1] else 2):
-        raise InputError(f"{source} begins like a GCT file, but its second line does not give the table's size.")
-    n_rows, n_columns, row_facts, column_facts = (*sizes, 1, 0)[:4]
-    header, separator = top[2][1], find_separator([top[2][1]])
-    annotation = list(islice(filled, min(column_facts, len(data))))
+    n_rows, n_columns, n_row_facts, n_column_facts = _declared_sizes([line for _, line in top], source)
+    _, (line_of_sizes, _), (_, header) = top
+    separator = find_separator([header])
+    annotation = list(islice(filled, min(n_column_facts, len(data))))
     described = [record.cells for record in records((line for _, line in annotation), separator) if record.filled]
     # The annotation rows are blanked, not removed, so that line numbers in messages stay true.
     last_line = (top + annotation)[-1][0]
     body = b"\n" * (last_line - 1) + header.encode() + b"\n" + b"".join(data.split(b"\n", last_line)[last_line:])
     grid = from_text(body, source, replace(options, header=True), notes)
-    if (grid.n_rows, len(grid.columns)) != (n_rows, 1 + row_facts + n_columns):
+    if (grid.n_rows, len(grid.columns)) != (n_rows, 1 + n_row_facts + n_columns):
         raise InputError(
-            f"{source}, line {top[1][0]} declares {n_rows:,} rows and {n_columns:,} samples, but the table has "
-            f"{grid.n_rows:,} and {len(grid.columns) - 1 - row_facts:,}."
+            f"{source}, line {line_of_sizes} declares {n_rows:,} rows and {n_columns:,} samples, but the table has "
+            f"{grid.n_rows:,} and {len(grid.columns) - 1 - n_row_facts:,}."
         )
     if any(len(cells) < len(grid.columns) for cells in described):
         raise InputError(f"{source} has a row of sample annotations that is shorter than its header.")
-    facts = {cells[0]: cells[1 + row_facts : len(grid.columns)] for cells in described}
-    matrix = from_grid(grid, options, descriptive=1 + row_facts)
+    facts = {cells[0]: cells[1 + n_row_facts : len(grid.columns)] for cells in described}
+    matrix = from_grid(grid, options, descriptive=1 + n_row_facts)
     matrix = replace(matrix, column_facts=pd.DataFrame(facts, dtype=object) if facts else None, samples_in="columns")
     return _with_missing(matrix)
+
+
+def _declared_sizes(top: list[str], source: str) -> list[int]:
+    """The numbers of rows, of samples, and of the facts about each, from the first three lines."""
+    sizes = [int(size) for size in re.findall(r"\d+", top[1])] if len(top) == 3 else []
+    declares_facts = "1.3" in top[0]
+    if len(sizes) != (4 if declares_facts else 2):
+        raise InputError(f"{source} begins like a GCT file, but its second line does not give the table's size.")
+    # Version 1.2 has one description of each row, and nothing on the samples.
+    return sizes if declares_facts else [*sizes, 1, 0]
 
 
 def _with_missing(matrix: Matrix) -> Matrix:

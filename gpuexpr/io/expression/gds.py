@@ -11,8 +11,8 @@ from gpuexpr.io.expression.matrix import Matrix, text_index
 from gpuexpr.io.expression.measured import annotation_in, are_unlogged, numbers_in
 from gpuexpr.io.expression.opened import Opened
 from gpuexpr.io.text.delimited import all_lines, from_text
+from gpuexpr.table.aliases import Frame
 from gpuexpr.table.containers import Stated
-from gpuexpr.table.result import Frame
 
 _ATTRIBUTE = re.compile(r'[\s"]*[!^](\w+)\s*=\s*([^\t]*?)[\s",;]*(\t.*)?$')
 
@@ -38,7 +38,8 @@ def read_gds(file: Opened) -> Matrix:
     if not samples or declared != str(len(samples)):
         raise InputError(f"{file.path} declares {declared} samples, but its table has {len(samples)} GSM columns.")
     values, names = numbers_in(grid, samples), [grid.names[j].upper() for j in samples]
-    if re.fullmatch(r"log ?(10|e) ratio", value_type := dataset.get("dataset_value_type", "")):
+    value_type = dataset.get("dataset_value_type", "")
+    if re.fullmatch(r"log ?(10|e) ratio", value_type):
         grid.notes.append(f"GEO gives these values as {value_type}; effects will be in that base, not in log2.")
     return Matrix(
         values=values,

@@ -11,8 +11,8 @@ from gpuexpr.errors import InputError, name_some
 from gpuexpr.io.expression.gene_map import is_gtf, read_gtf, read_text_columns
 from gpuexpr.io.expression.opened import Opened
 from gpuexpr.io.text.source import ReadOptions
+from gpuexpr.table.aliases import Frame, Series
 from gpuexpr.table.labels import Names
-from gpuexpr.table.result import Frame
 
 _GENE_ATTRIBUTES = ("gene_id", "gene_name", "gene", "gene_biotype", "gene_type")
 _TRANSCRIPT_ATTRIBUTES = ("transcript_id", *_GENE_ATTRIBUTES)
@@ -87,10 +87,11 @@ def _unversioned(names: Names) -> Names:
     return names.str.replace(_VERSIONED, r"\1\2", regex=True)
 
 
-def _rows_of(names: Names, keys: Frame) -> Host:
+def _rows_of(names: Names, keys: Series) -> Host:
     """Each name's first row among the keys, or -1: as it is spelt, or else without its version."""
     keys = keys.dropna().drop_duplicates()
     spelt = pd.Index(keys, dtype=object)
+    # A name that is not found has the position -1, and so takes the -1 that is appended.
     rows = np.append(keys.index, -1)[spelt.get_indexer(names)]
     if (rows < 0).any() and len(keys):
         loose = pd.Series(keys.index, _unversioned(spelt))

@@ -13,8 +13,8 @@ from gpuexpr.io.expression.opened import Opened, key_of
 from gpuexpr.io.text.delimited import all_lines, from_text
 from gpuexpr.io.text.source import ReadOptions
 from gpuexpr.io.text.tables import read_grid
+from gpuexpr.table.aliases import Frame, Series
 from gpuexpr.table.labels import Names
-from gpuexpr.table.result import Frame
 
 _HEADING = re.compile(r"[a-z]*(gene|transcript|tx|target|symbol)[a-z]*")
 #: Ever looser ways to compare names, each with what it overlooks.
@@ -38,7 +38,9 @@ def genes_of(transcripts: Names, path: Path, options: ReadOptions, notes: list[s
         notes.append(f"{path.name} gives several genes for {name_some(twice.unique())}; the first was taken.")
         table = table.drop_duplicates(key)
     rows = _rows_of(transcripts, table[key], table[gene], notes)
-    found = table[[gene, *named[:1]]].set_axis(["gene", "gene_name"][: 1 + bool(named)], axis=1)
+    found = pd.DataFrame({"gene": table[gene]})
+    if named:
+        found["gene_name"] = table[named[0]]
     if (rows < 0).all():
         raise InputError(
             f"No transcript of the table, such as {name_some(transcripts[:2])}, is in {path}, which has "
@@ -130,7 +132,7 @@ def _gene_columns(table: Frame, transcripts: str) -> list[str]:
     return sorted((column for column in table if column != transcripts), key=rank)
 
 
-def _rows_of(transcripts: Names, keys: Frame, genes: Frame, notes: list[str]) -> Host:
+def _rows_of(transcripts: Names, keys: Series, genes: Series, notes: list[str]) -> Host:
     """Each transcript's row of the map, or -1. A looser spelling counts only where it leads to one gene."""
     rows = np.full(len(transcripts), -1)
     for overlooked, spell in _SPELLINGS.items():

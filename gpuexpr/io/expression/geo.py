@@ -10,7 +10,7 @@ from gpuexpr.io.expression.matrix import Matrix, from_grid
 from gpuexpr.io.expression.opened import Opened
 from gpuexpr.io.text.delimited import all_lines, from_text
 from gpuexpr.io.text.layout import records
-from gpuexpr.table.result import Frame
+from gpuexpr.table.aliases import Frame
 
 _BEGIN = b"!series_matrix_table_begin"
 _REPLICATE = r"(?i)[\s,_-]*\(?(biol\w*|tech\w*)?[\s_.-]*(rep\w*?)?[\s_.#-]*\d+\)?$"
@@ -31,9 +31,9 @@ def read_geo(file: Opened) -> Matrix:
             "supplementary files: download the counts from the series' page."
         )
     options = replace(options, header=True)
-    grid = from_text(
-        data[: data.rfind(b"\n", 0, end) + 1], source, options, notes, skip=data.count(b"\n", 0, begin) + 1
-    )
+    end_of_table = data.rfind(b"\n", 0, end) + 1
+    lines_above = data.count(b"\n", 0, begin) + 1
+    grid = from_text(data[:end_of_table], source, options, notes, skip=lines_above)
     matrix = from_grid(grid, options, descriptive=1)
     lines = [line for line in all_lines(data[:begin]) if line.lstrip('"').lower().startswith("!sample_")]
     facts = _geo_samples([record.cells for record in records(lines, grid.separator)], len(matrix.column_names), notes)

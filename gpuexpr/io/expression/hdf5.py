@@ -64,7 +64,9 @@ def read_ten_x_h5(file: Opened) -> Matrix:
         described = _V3 if "features" in groups[0] else _V2
         # One matrix stays in the file and is read by cells. Those of several genomes are joined in memory.
         is_streamed = len(groups) == 1 and groups[0]["data"].shape == groups[0]["indices"].shape
-        loaded = ("indptr", "barcodes", *described.values(), *("data", "indices") * (not is_streamed))
+        loaded = ["indptr", "barcodes", *described.values()]
+        if not is_streamed:
+            loaded += ["data", "indices"]
         _check_size(file.path, [group[name] for group in groups for name in loaded])
         barcodes = _strings(groups[0]["barcodes"])
         if any(_strings(group["barcodes"]) != barcodes for group in groups[1:]):
@@ -76,10 +78,15 @@ def read_ten_x_h5(file: Opened) -> Matrix:
             if tuple(group["shape"][:]) != shape or 0 in shape:
                 raise ValueError(f"its shape does not fit {shape[0]:,} features and {shape[1]:,} barcodes")
             blocks.append(stored_sparse(group, "csr", shape[::-1], str(file.path)))
-        cells = loaded_if_small(blocks[0]) if len(blocks) == 1 else sparse.hstack([b[:] for b in blocks], format="csr")
-    facts, values = pd.concat(features, ignore_index=True), transpose(cells)
+        if len(blocks) == 1:
+            cells = loaded_if_small(blocks[0])
+        else:
+            cells = sparse.hstack([block[:] for block in blocks], format="csr")
+    facts = pd.concat(features, ignore_index=True)
     names = text_index(facts.pop("id"))
-    return Matrix(values, names, text_index(barcodes), facts, None, "columns", stated=TEN_X_COUNTS)
+    return Matrix(
+        transpose(cells), names, text_index(barcodes), row_facts=facts, samples_in="columns", stated=TEN_X_COUNTS
+    )
 
 
 def _check_size(path: Path, datasets: list["h5py.Dataset"]) -> None:

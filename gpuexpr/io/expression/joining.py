@@ -16,12 +16,12 @@ from gpuexpr.table.labels import Names
 _LEAST_SHARED = 0.5
 
 
-def join_samples(parts: list[Matrix], *, same_rows: bool) -> Matrix:
+def join_samples(parts: list[Matrix], *, same_rows: bool, extension: str) -> Matrix:
     """The columns of all, over the rows of the first. Without `same_rows`, rows that a file lacks are left out."""
     first = parts[0]
     notes = [note for part in parts for note in part.notes if note != NUMBERED_NOTE]
     _check_one_kind(parts)
-    names = _column_names(parts)
+    names = _column_names(parts, extension)
     if all(part.row_names.equals(first.row_names) for part in parts):
         rows = [np.arange(len(first.row_names))] * len(parts)
     else:
@@ -54,9 +54,9 @@ def _check_one_kind(parts: list[Matrix]) -> None:
         raise InputError(f"{described}. Give files of one kind.")
 
 
-def _column_names(parts: list[Matrix]) -> list[str]:
+def _column_names(parts: list[Matrix], extension: str) -> list[str]:
     """A file of one sample is named by its path. One of several names them itself, perhaps by their paths."""
-    files = sample_names([part.sources[0] for part in parts])
+    files = sample_names([part.sources[0] for part in parts], extension)
     if all(part.values.shape[1] == 1 for part in parts):
         return files
     owners: dict[str, Path] = {}

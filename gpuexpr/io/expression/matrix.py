@@ -4,7 +4,7 @@ import re
 from collections.abc import Set
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,8 +14,9 @@ from gpuexpr.errors import InputError, counted, name_some
 from gpuexpr.io.text.grid import Grid
 from gpuexpr.io.text.layout import names_identifiers
 from gpuexpr.io.text.source import ReadOptions
+from gpuexpr.table.aliases import Data, Frame, Index, Vector
 from gpuexpr.table.containers import Stated
-from gpuexpr.table.result import Frame
+from gpuexpr.table.labels import Names
 
 #: Columns that describe a gene even when they hold numbers.
 _DESCRIPTIVE = re.compile(
@@ -42,8 +43,8 @@ class NoNumbers(InputError):
 class Layer(NamedTuple):
     """One of an AnnData's matrices, of the same samples in rows. Its ``raw`` may have more genes than the others."""
 
-    values: Any
-    genes: Any
+    values: Data
+    genes: Index
     facts: Frame | None
 
 
@@ -51,12 +52,12 @@ class Layer(NamedTuple):
 class Matrix:
     """A file's numbers as they are laid out there. Names are None where the file has none."""
 
-    values: Any
-    row_names: Any = None
-    column_names: Any = None
+    values: Data
+    row_names: Names = None
+    column_names: Names = None
     #: What the file says about each row and each column, besides its name.
-    row_facts: Frame = None
-    column_facts: Frame = None
+    row_facts: Frame | None = None
+    column_facts: Frame | None = None
     #: ``"rows"`` or ``"columns"``, if the format itself says where the samples are.
     samples_in: str | None = None
     notes: list[str] = field(default_factory=list)
@@ -70,7 +71,7 @@ class Matrix:
     layers: dict[str, Layer] = field(default_factory=dict)
 
 
-def text_index(names: Any, title: str | None = None) -> Any:
+def text_index(names: Vector, title: str | None = None) -> Index:
     return pd.Index(np.asarray(names, dtype=object), dtype=object, name=title or None)
 
 
@@ -95,27 +96,27 @@ def first_column_names_rows(grid: Grid, options: ReadOptions) -> bool:
     if len(grid.columns) == 1:
         return False
     cells = grid.text(0)
-    parsed = grid.parse([0], guess=True)[0]
-    if 2 * parsed.resembles.sum() < (~parsed.missing).sum() or any(
-        re.fullmatch(r"0\d+", cell) for cell in cells[:1000]
-    ):
+    parsed = grid.guess(0)
+    has_leading_zeros = any(re.fullmatch(r"0\d+", cell) for cell in cells[:1000])
+    if has_leading_zeros or not parsed.is_mostly_numbers:
         return True
-    values = parsed.values
+    are_identifiers = _numbers_name_rows(parsed.values, grid)
+    if are_identifiers:
+        grid.notes.append("The first column holds distinct whole numbers and was taken for identifiers; see --no-ids.")
+    return are_identifiers
+
+
+def _numbers_name_rows(values: Host, grid: Grid) -> bool:
+    """Whether the first column's `values` are distinct whole numbers, unlike those of the next few columns."""
     if not (np.array_equal(values, np.round(values)) and len(np.unique(values)) == len(values) >= 3):
         return False
-    others = [
-        p.values[~p.missing]
-        for p in grid.parse(range(1, min(len(grid.columns), 9)), guess=True).values()
-        if not p.bad.any()
-    ]
+    following = grid.parse(range(1, min(len(grid.columns), 9)), guess=True).values()
+    others = [parsed.values[~parsed.missing] for parsed in following if not parsed.bad.any()]
     whole = [column for column in others if np.array_equal(column, np.round(column))]
     numbered = bool((np.diff(values) == 1).all()) and len(values) >= 10
     # Measured whole numbers repeat, and come with others like them.
     repeating = len(values) >= 50 and all(len(np.unique(column)) < 0.95 * len(column) for column in whole)
-    named = bool(others) and (numbered or not whole or repeating)
-    if named:
-        grid.notes.append("The first column holds distinct whole numbers and was taken for identifiers; see --no-ids.")
-    return named
+    return bool(others) and (numbered or not whole or repeating)
 
 
 def from_grid(grid: Grid, options: ReadOptions, *, descriptive: int = 0, annotation: Set[int] = frozenset()) -> Matrix:
@@ -131,12 +132,14 @@ def from_grid(grid: Grid, options: ReadOptions, *, descriptive: int = 0, annotat
         raise NoNumbers(f"{grid.source} has no column of numbers; its columns are {name_some(grid.names)}.")
     ids = grid.text(0) if has_ids else None
     others = [j for j in range(int(has_ids), len(grid.columns)) if j not in numeric]
-    if ids is not None and not (descriptive or options.ids or grid.names_rows or _could_be_names(grid.names[0], ids)):
+    are_ids_certain = descriptive or options.ids or grid.names_rows
+    if ids is not None and not are_ids_certain and not _could_be_names(grid.names[0], ids):
         ids, others = None, [0, *others]
     title = grid.names[0]
     naming = next((j for j in others if names_identifiers(grid.names[j])), None)
     if ids is None and options.ids is None and naming is not None:
-        ids, title, others = grid.text(naming), grid.names[naming], [j for j in others if j != naming]
+        ids, title = grid.text(naming), grid.names[naming]
+        others.remove(naming)
     notes = grid.notes
     if not grid.has_header:
         notes.append(NUMBERED_NOTE)
@@ -150,8 +153,8 @@ def from_grid(grid: Grid, options: ReadOptions, *, descriptive: int = 0, annotat
     return Matrix(
         values=values.T,
         row_names=None if ids is None else text_index(ids, title),
-        column_names=text_index([grid.names[j] or f"column{j + 1}" for j in numeric]) if grid.has_header else None,
-        row_facts=pd.DataFrame({grid.names[j] or f"column{j + 1}": grid.text(j) for j in others}) if others else None,
+        column_names=text_index([grid.name_of(j) for j in numeric]) if grid.has_header else None,
+        row_facts=pd.DataFrame({grid.name_of(j): grid.text(j) for j in others}) if others else None,
         notes=notes,
     )
 
@@ -170,13 +173,14 @@ def _descriptive_columns(grid: Grid, columns: range) -> set[int]:
     if any(re.search(r"(?i)len(gth)?$", grid.names[j]) for j in certain | extents):
         extents |= {j for j in columns if grid.names[j].lower() == "gc"}
     summaries = {j for j in columns if _SUMMARY.fullmatch(grid.names[j])}
-    certain |= summaries if 2 * len(summaries) < len(columns) - len(certain) else set()
+    if 2 * len(summaries) < len(columns) - len(certain):
+        certain |= summaries
     genomic = certain or re.match("gene|probe|feature|transcript|chr|locus|peak", grid.names[0], re.IGNORECASE)
     spanned = {"start", "end"} <= {grid.names[j].lower() for j in extents}
     return certain | extents if genomic or spanned else certain
 
 
-def remarks_on_names(names: Any, noun: str) -> list[str]:
+def remarks_on_names(names: Index, noun: str) -> list[str]:
     notes = []
     if len(repeated := names[names.duplicated()].unique()):
         notes.append(

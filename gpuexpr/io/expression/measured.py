@@ -9,7 +9,7 @@ from gpuexpr.backend.space import Host
 from gpuexpr.errors import InputError
 from gpuexpr.io.expression.opened import find_column
 from gpuexpr.io.text.grid import Grid
-from gpuexpr.table.result import Frame
+from gpuexpr.table.aliases import Frame
 
 #: No logarithm of an intensity is this large, and some intensity always is.
 _ABOVE_ANY_LOG = 64

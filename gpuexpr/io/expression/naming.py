@@ -18,18 +18,20 @@ _TOOL_WORDS = re.compile(
 )
 
 
-def bare_name(name: str) -> str:
+def bare_name(name: str, extension: str = "") -> str:
     """A file's or folder's name without what a tool added: empty for ``quant.sf``."""
-    name = re.sub(_EXTENSIONS, "", name, flags=re.IGNORECASE)
+    name = re.sub(_EXTENSIONS, "", name, flags=re.IGNORECASE).removesuffix(extension)
     while (shorter := _TOOL_WORDS.sub("", name).rstrip("._-")) != name:
         name = shorter
     return name
 
 
-def sample_names(paths: Sequence[Path]) -> list[str]:
+def sample_names(paths: Sequence[Path], extension: str = "") -> list[str]:
     """The files' own names where they differ, with as many folders before them as it takes."""
     # Links are not followed: pipelines give the link the sample's name, and its target a hash.
-    upward = [[bare_name(part) for part in reversed(Path(os.path.abspath(path)).parts[1:])] for path in paths]
+    upward = [
+        [bare_name(part, extension) for part in reversed(Path(os.path.abspath(path)).parts[1:])] for path in paths
+    ]
     names = [""] * len(paths)
     for level in range(max(map(len, upward))):
         parts = [parts[level] if level < len(parts) else "" for parts in upward]

@@ -10,7 +10,7 @@ from gpuexpr.errors import InputError
 from gpuexpr.io.text.delimited import all_lines, from_text
 from gpuexpr.io.text.grid import Grid
 from gpuexpr.io.text.layout import SPACES, Record, records
-from gpuexpr.io.text.source import ReadOptions, file_kind, read_start, read_text
+from gpuexpr.io.text.source import ReadOptions, file_kind, first_bytes, read_start, read_text
 from gpuexpr.io.text.tables import from_records, read_grid, workbook_records
 
 #: How far down a format's header is looked for.
@@ -41,10 +41,13 @@ class Opened:
     @cached_property
     def data(self) -> bytes:
         """All the text; none for a binary format."""
-        if self.kind != "workbook":
-            return read_text(self.path, self.options, self.notes) if self.kind == "text" else b""
+        if self.kind == "text":
+            return read_text(self.path, self.options, self.notes)
+        if self.kind != "workbook" or not self._sheet:
+            return b""
         lines = ["\t".join(re.sub(r"[\t\r\n]", " ", cell) for cell in row.cells) for row in self._sheet]
-        return ("\n" * (self._sheet[0].line - 1) + "\n".join(lines)).encode() if lines else b""
+        blank_lines_above = "\n" * (self._sheet[0].line - 1)
+        return (blank_lines_above + "\n".join(lines)).encode()
 
     @cached_property
     def start(self) -> bytes:
@@ -76,6 +79,7 @@ class Opened:
         return re.search(rb'(?im)^[ \t]*"?(?:' + pattern + b")", top) is not None
 
     def has_columns(self, *keys: str) -> bool:
+        """Whether one of the first lines has all these cells, each spelled as `key_of` gives it."""
         return any(line.issuperset(keys) for line in self._top_keys)
 
     def table_under(self, *keys: str) -> Grid:
@@ -85,6 +89,16 @@ class Opened:
         above = next(i for i, line in enumerate(self._top_keys) if line.issuperset(keys))
         options = replace(self.options, header=None if self.top[above][0].startswith("#") else True)
         return from_text(self.data, str(self.path), options, self.notes, skip=above)
+
+
+@dataclass(frozen=True)
+class Magic:
+    """Recognises a binary format by its first bytes. It is tried before the tests of text, which would refuse it."""
+
+    start: bytes
+
+    def __call__(self, file: Opened) -> bool:
+        return file.kind != "folder" and first_bytes(file.path, len(self.start)) == self.start
 
 
 def _cells(line: str) -> list[str]:

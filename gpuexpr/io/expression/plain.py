@@ -26,7 +26,8 @@ def read_plain(file: Opened) -> Matrix:
         _refuse_long_format(file.grid)
         return samples_of(file.grid, file.options)
     except InputError:
-        if len(triangle_rows(list(records(head_lines(file.start)[:12], SPACES))) or ()) > 4:
+        triangle = triangle_rows(list(records(head_lines(file.start)[:12], SPACES)))
+        if triangle is not None and len(triangle) > 4:
             raise InputError(
                 f"{file.path} is a triangle of distances; give it to mds or cluster with --metric precomputed."
             ) from None
@@ -48,9 +49,11 @@ def _refuse_long_format(grid: Grid) -> None:
     if sample is None or len(grid.columns) > 8 or grid.n_rows < 40:
         return
     n_samples = len(set(grid.text(sample)))
-    for j in (j for j, name in enumerate(grid.names) if j != sample and names_identifiers(name)):
+    identifiers = [j for j, name in enumerate(grid.names) if j != sample and names_identifiers(name)]
+    for j in identifiers:
         n_genes = len(set(grid.text(j)))
-        if min(n_samples, n_genes) > 1 and max(n_samples, n_genes) <= grid.n_rows / 2 <= n_samples * n_genes:
+        both_repeat = min(n_samples, n_genes) > 1 and max(n_samples, n_genes) <= grid.n_rows / 2
+        if both_repeat and n_samples * n_genes >= grid.n_rows / 2:
             raise InputError(
                 f"{grid.source} is in long format, with a row for each {grid.names[j]!r} and {grid.names[sample]!r}. "
                 "Give it a column per sample first, with pivot_wider in R or pivot in pandas."

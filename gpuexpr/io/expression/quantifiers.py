@@ -10,6 +10,9 @@ from gpuexpr.io.expression.measured import amounts_in, annotation_in
 from gpuexpr.io.expression.opened import Opened, column_of, key_of
 from gpuexpr.table.containers import Stated
 
+#: A million, less what rounding may lose.
+_LEAST_TOTAL_TPM = 0.98e6
+
 
 @dataclass(kw_only=True)
 class Estimates(Matrix):
@@ -35,7 +38,7 @@ class Quantifier(NamedTuple):
         ids = column_of(grid, *self.identifiers)
         columns = [column_of(grid, self.counts), column_of(grid, "tpm"), column_of(grid, *self.lengths)]
         values = amounts_in(grid, columns)
-        if (total := values[:, 1].sum()) < 0.98e6:
+        if (total := values[:, 1].sum()) < _LEAST_TOTAL_TPM:
             grid.notes.append(
                 f"The TPM of {file.path} add up to {total:,.0f}, not a million: it is filtered or cut short."
             )

@@ -3,8 +3,9 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from numbers import Number
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,11 +21,15 @@ from gpuexpr.io.expression.matrix import Layer, Matrix, remarks_on_names, text_i
 from gpuexpr.io.expression.samples import read_sheet
 from gpuexpr.io.expression.strangers import without_excluded, without_strangers
 from gpuexpr.io.text.source import ReadOptions, existing
+from gpuexpr.table import aliases
+from gpuexpr.table.aliases import Frame
 from gpuexpr.table.containers import Labelled, Stated
 from gpuexpr.table.labels import Names, are_barcodes, has_names
-from gpuexpr.table.matching import Sheet, join, match_names, sheet_of
-from gpuexpr.table.result import Frame, Result
+from gpuexpr.table.matching import SampleSheet, join, match_names, sheet_of
+from gpuexpr.table.result import Result
 
+#: A file, a list of files, or a table in memory.
+Sheets: TypeAlias = PathLike | Sequence[PathLike] | aliases.Sheet | None
 #: Beyond this, rows without names are numbered rather than given a string each.
 _MOST_MADE_NAMES = 1_000_000
 #: The rows, and the columns, that a table of single cells has at least.
@@ -44,7 +49,7 @@ class Expression(Labelled, Result):
     notes: tuple[str, ...]
     #: What the format says that the numbers are, the sheets that had no names to match, and the files read.
     _stated: Stated | None = None
-    _by_position: tuple[Sheet, ...] = ()
+    _by_position: tuple[SampleSheet, ...] = ()
     _sources: tuple[Path, ...] = ()
     #: The share of the rows, or of their signal, that the files had in common.
     _shared_share: float = 1.0
@@ -60,8 +65,11 @@ class Expression(Labelled, Result):
         if name == "X":
             return replace(self, _layers={}, _layer=name)
         values, names, facts = self._layers[name]
-        genes = (pd.DataFrame(index=range(len(names))) if facts is None else facts).set_axis(names.rename("gene"))
-        values = values if is_array(values) or hasattr(values, "tocsr") else loaded_if_small(values)
+        if facts is None:
+            facts = pd.DataFrame(index=range(len(names)))
+        genes = facts.set_axis(names.rename("gene"))
+        if not is_array(values) and not hasattr(values, "tocsr"):
+            values = loaded_if_small(values)
         return replace(self, values=values, columns=genes.index, genes=genes, _layers={}, _layer=name)
 
     def to_frame(self) -> Frame:
@@ -78,7 +86,7 @@ class Expression(Labelled, Result):
 def read_expression(
     path: PathLike | Sequence[PathLike],
     *,
-    samples: Any = None,
+    samples: Sheets = None,
     samples_in: str = "auto",
     exclude: str | Sequence[str] = (),
     tx2gene: PathLike | None = None,
@@ -110,7 +118,7 @@ def in_layer(data: Expression, layer: str | None) -> Expression:
 
 def with_sheets(
     matrix: Matrix,
-    samples: Any,
+    samples: Sheets,
     samples_in: str,
     exclude: str | Sequence[str],
     options: ReadOptions,
@@ -124,19 +132,22 @@ def with_sheets(
     matrix, sheets = without_excluded(matrix, sheets, [exclude] if isinstance(exclude, str) else list(exclude))
     for sheet in sheets:
         matrix = without_strangers(matrix, sheet)
-    (n, p), notes = matrix.values.shape, list(matrix.notes)
+    n_samples, n_genes = matrix.values.shape
+    notes = list(matrix.notes)
     genes_in = "rows" if side == "columns" else "columns"
-    notes.insert(0, f"Read {counted(p, 'gene')} in {genes_in} and {counted(n, 'sample')} in {side} ({why}).")
+    notes.insert(
+        0, f"Read {counted(n_genes, 'gene')} in {genes_in} and {counted(n_samples, 'sample')} in {side} ({why})."
+    )
     parts = [_typed(matrix.row_facts)] if matrix.row_facts is not None else []
-    joined = [join(sheet, matrix.row_names, n, notes) for sheet in sheets]
+    joined = [join(sheet, matrix.row_names, n_samples, notes) for sheet in sheets]
     for sheet, (table, column) in zip(sheets, joined, strict=True):
         # A column that named the samples by their group, as WT, WT, KO, KO, is still a factor.
         is_names = column is not None and (column == sheet.name_column or table[column].is_unique)
         parts.append(table.drop(columns=[sheet.row_numbers, column if is_names else None], errors="ignore"))
-    sample_names = _names(matrix.row_names, n, "sample", notes)
-    gene_names = _names(matrix.column_names, p, "gene", notes)
-    described = pd.concat(parts, axis=1) if parts else pd.DataFrame(index=range(n))
-    genes = pd.DataFrame(index=range(p)) if matrix.column_facts is None else matrix.column_facts
+    sample_names = _names(matrix.row_names, n_samples, "sample", notes)
+    gene_names = _names(matrix.column_names, n_genes, "gene", notes)
+    described = pd.concat(parts, axis=1) if parts else pd.DataFrame(index=range(n_samples))
+    genes = pd.DataFrame(index=range(n_genes)) if matrix.column_facts is None else matrix.column_facts
     unmatched = [sheet for sheet, (_, column) in zip(sheets, joined, strict=True) if column is None]
     return Expression(
         values=matrix.values,
@@ -153,9 +164,14 @@ def with_sheets(
     )
 
 
-def take_sheets(samples: Any, options: ReadOptions) -> tuple[list[Sheet], list[Path]]:
+def take_sheets(samples: Sheets, options: ReadOptions) -> tuple[list[SampleSheet], list[Path]]:
     """None, a file, a list of files, or a table in memory; and the files among them."""
-    samples = [samples] if isinstance(samples, str | os.PathLike) else [] if samples is None else samples
+    if samples is None:
+        return [], []
+    if isinstance(samples, Number):
+        raise InputError(f"samples is {samples!r}; give a path, or a DataFrame.")
+    if isinstance(samples, str | os.PathLike):
+        samples = [samples]
     if not (isinstance(samples, list | tuple) and all(isinstance(path, str | os.PathLike) for path in samples)):
         return [sheet_of(samples)], []
     paths = [existing(path, "samples") for path in samples]
@@ -173,7 +189,10 @@ def read_samples(path: PathLike, *, options: ReadOptions | None = None) -> Frame
 def _classes_beside(matrix: Matrix) -> list[Path]:
     path = matrix.sources[0]
     stem = path.name.removesuffix(".gz")
-    if not stem.endswith(".gct") or not (beside := path.with_name(stem.removesuffix(".gct") + ".cls")).is_file():
+    if not stem.endswith(".gct"):
+        return []
+    beside = path.with_name(stem.removesuffix(".gct") + ".cls")
+    if not beside.is_file():
         return []
     matrix.notes.append(f"{beside.name}, beside the table, gave the samples' classes.")
     return [beside]
@@ -191,7 +210,7 @@ def _transposed(matrix: Matrix) -> Matrix:
     )
 
 
-def _orientation(matrix: Matrix, sheets: list[Sheet], asked: str, usual_side: str) -> tuple[str, str]:
+def _orientation(matrix: Matrix, sheets: list[SampleSheet], asked: str, usual_side: str) -> tuple[str, str]:
     if asked != "auto":
         return asked, "as asked"
     if matrix.samples_in is not None:

@@ -49,7 +49,7 @@ def _rest(name: str, *patterns: re.Pattern[str]) -> set[str]:
 
 
 def _could_be_p_values(grid: Grid, column: int) -> bool:
-    values = grid.parse([column], guess=True)[column].values
+    values = grid.guess(column).values
     return "log" in grid.names[column].lower() or not (values > 1).any()
 
 
@@ -58,4 +58,4 @@ def _is_log_odds(grid: Grid, column: int, results: set[int]) -> bool:
     if any(_T.search(grid.names[j]) for j in results):
         return True
     is_lettered = any(name.upper() in ("A", "C") for name in grid.names)
-    return not is_lettered and bool((grid.parse([column], guess=True)[column].values < 0).any())
+    return not is_lettered and bool((grid.guess(column).values < 0).any())

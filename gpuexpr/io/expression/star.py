@@ -19,9 +19,13 @@ _STRANDED = 0.8
 
 def is_star(file: Opened) -> bool:
     """The unmapped reads are the same under each rule, as they are not for three samples in a merged table."""
-    rows = [filled for cells in file.top if len(filled := [cell for cell in cells if cell]) == 4]
+    filled = ([cell for cell in cells if cell] for cells in file.top)
+    rows = [cells for cells in filled if len(cells) == 4]
     if unmapped := [cells[1:] for cells in rows if cells[0].lower() == "n_unmapped"]:
-        return len(set(map(_spelled_plainly, unmapped[0]))) == 1 and (unmapped[0][0] != "0" or rows[0][1].isdigit())
+        counts = unmapped[0]
+        are_equal = len(set(map(_spelled_plainly, counts))) == 1
+        # Three zeros under a header may well be three samples.
+        return are_equal and (counts[0] != "0" or rows[0][1].isdigit())
     is_named_so = "readspergene" in file.path.name.lower() and bool(rows) and all(map(str.isdigit, rows[0][1:]))
     return is_named_so or file.has_columns(*_GDC)
 

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from fnmatch import fnmatchcase
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,9 +10,12 @@ from gpuexpr.backend.space import Host, is_array
 from gpuexpr.backend.views import Picked, by_sparse_rows, is_sparse
 from gpuexpr.errors import InputError, name_some
 from gpuexpr.io.expression.matrix import Matrix
+from gpuexpr.table.aliases import Data
 from gpuexpr.table.containers import Labelled, load_rows
-from gpuexpr.table.matching import Sheet, match_names
+from gpuexpr.table.labels import Names
+from gpuexpr.table.matching import SampleSheet, match_names
 
+#: About this many genes, evenly spaced, are enough to judge a column by.
 _MOST_GENES = 5000
 #: Samples agree on which genes are high; a stranger agrees by less than this share of the least of them.
 _AGREEMENT = 0.5
@@ -21,13 +23,16 @@ _AGREEMENT = 0.5
 _SPREAD_RATIO = 30.0
 
 
-def without_excluded(matrix: Matrix, sheets: list[Sheet], patterns: list[str]) -> tuple[Matrix, list[Sheet]]:
-    """A matrix of samples in rows, less those named. A sheet that goes by position loses the same rows."""
+def without_excluded(
+    matrix: Matrix, sheets: list[SampleSheet], patterns: list[str]
+) -> tuple[Matrix, list[SampleSheet]]:
+    """A matrix of samples in rows, less those named. The sheets lose those samples' rows."""
     if not patterns:
         return matrix, sheets
     if matrix.row_names is None:
         raise InputError("--exclude needs samples that have names.")
-    names, excluded = [str(name) for name in matrix.row_names], np.zeros(len(matrix.row_names), bool)
+    names = [str(name) for name in matrix.row_names]
+    excluded = np.zeros(len(names), bool)
     for text in map(str, patterns):
         for part in [text] if text in names else map(str.strip, text.split(",")):
             found = [name == part if part in names else fnmatchcase(name, part) for name in names]
@@ -37,21 +42,28 @@ def without_excluded(matrix: Matrix, sheets: list[Sheet], patterns: list[str]) -
     if excluded.all():
         raise InputError("--exclude leaves no sample.")
     kept = np.flatnonzero(~excluded)
-
-    def trimmed(sheet: Sheet) -> Sheet:
-        if len(sheet.text) != len(names) or match_names(sheet, matrix.row_names) is not None:
-            return sheet
-        return replace(sheet, text=sheet.text.iloc[kept], typed=sheet.typed.iloc[kept])
-
     facts = None if matrix.row_facts is None else matrix.row_facts.iloc[kept].reset_index(drop=True)
     notes = [*matrix.notes, f"Left out, as asked: {name_some(matrix.row_names[excluded], 8)}."]
     layers = {name: layer._replace(values=_rows_of(layer.values, kept)) for name, layer in matrix.layers.items()}
     values = _rows_of(matrix.values, kept)
     left = replace(matrix, values=values, row_names=matrix.row_names[kept], row_facts=facts, notes=notes, layers=layers)
-    return left, [trimmed(sheet) for sheet in sheets]
+    return left, [_less_rows_of(sheet, matrix.row_names, excluded) for sheet in sheets]
 
 
-def _rows_of(values: Any, kept: Host) -> Any:
+def _less_rows_of(sheet: SampleSheet, names: Names, excluded: Host) -> SampleSheet:
+    match = match_names(sheet, names)
+    if match is not None and match.found[~excluded].any():
+        unwanted = [row for sample in np.flatnonzero(excluded) for row in match.rows[sample]]
+    elif match is None and len(sheet.text) == len(names):
+        unwanted = np.flatnonzero(excluded).tolist()
+    else:
+        return sheet
+    rows = np.setdiff1d(np.arange(len(sheet.text)), unwanted)
+    text, typed = (table.iloc[rows].reset_index(drop=True) for table in (sheet.text, sheet.typed))
+    return replace(sheet, text=text, typed=typed)
+
+
+def _rows_of(values: Data, kept: Host) -> Data:
     """What is sparse or in a file is not read."""
     if is_sparse(values):
         return by_sparse_rows(values).pick(kept)
@@ -60,7 +72,7 @@ def _rows_of(values: Any, kept: Host) -> Any:
     return Picked(values, kept)
 
 
-def without_strangers(matrix: Matrix, sheet: Sheet) -> Matrix:
+def without_strangers(matrix: Matrix, sheet: SampleSheet) -> Matrix:
     """A matrix of samples in rows, with its strangers moved to the genes' annotation.
 
     A row that the sheet lacks but that looks like a sample stays, so that the join refuses it.

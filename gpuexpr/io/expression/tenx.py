@@ -1,9 +1,7 @@
 """10x Genomics' folder: a sparse matrix, its features and its barcodes."""
 
 import io
-from contextlib import nullcontext
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -16,6 +14,7 @@ from gpuexpr.io.expression.opened import Opened
 from gpuexpr.io.text.delimited import all_lines
 from gpuexpr.io.text.layout import records
 from gpuexpr.io.text.source import ReadOptions, read_start, read_text, unpacked
+from gpuexpr.table.aliases import Data
 from gpuexpr.table.containers import Stated
 
 TEN_X_COUNTS = Stated("counts", "10x matrices count molecules")
@@ -40,8 +39,12 @@ def matrix_among(paths: list[Path]) -> Path | None:
 
 
 def read_ten_x(file: Opened) -> Matrix:
-    is_folder = file.kind == "folder"
-    folder, prefix = (file.path, "") if is_folder else (file.path.parent, file.path.name.partition("matrix.mtx")[0])
+    if file.kind == "folder":
+        folder, prefix = file.path, ""
+    else:
+        folder, prefix = file.path.parent, file.path.name.partition("matrix.mtx")[0]
+    notes: list[str] = []
+    sources: list[Path] = []
 
     def member(*stems: str) -> Path:
         found = [
@@ -58,9 +61,8 @@ def read_ten_x(file: Opened) -> Matrix:
     def rows_of(path: Path) -> list[list[str]]:
         return [row.cells for row in records(all_lines(read_text(path, file.options, notes)), "\t") if row.filled]
 
-    notes: list[str] = []
-    sources: list[Path] = []
-    matrix, features = member("matrix.mtx"), rows_of(member("features.tsv", "genes.tsv"))
+    matrix = member("matrix.mtx")
+    features = rows_of(member("features.tsv", "genes.tsv"))
     barcodes = [row[0] for row in rows_of(member("barcodes.tsv"))]
     try:
         values = _read_entries(matrix, (len(features), len(barcodes)), file.options, notes)
@@ -72,22 +74,35 @@ def read_ten_x(file: Opened) -> Matrix:
     # Other tools write normalised values in the same layout.
     stated = TEN_X_COUNTS if are_whole(values.data if hasattr(values, "tocsc") else values) else None
     names = text_index([cells[0] for cells in features])
-    return Matrix(values, names, text_index(barcodes), facts, None, "columns", notes, stated, sources)
+    return Matrix(
+        values,
+        names,
+        text_index(barcodes),
+        row_facts=facts,
+        samples_in="columns",
+        notes=notes,
+        stated=stated,
+        sources=sources,
+    )
 
 
-def _read_entries(path: Path, shape: tuple[int, int], options: ReadOptions, notes: list[str]) -> Any:
+def _read_entries(path: Path, shape: tuple[int, int], options: ReadOptions, notes: list[str]) -> Data:
     from scipy.io import mminfo, mmread
 
     size = path.stat().st_size
     text = read_text(path, options, notes) if size <= _LARGEST_TEXT else None
     n_rows, n_columns, declared = mminfo(io.BytesIO(text or read_start(path, options)))[:3]
-    if (n_rows, n_columns) != shape or declared > (_MOST_PER_BYTE * size if text is None else len(text)):
+    most_entries = _MOST_PER_BYTE * size if text is None else len(text)
+    if (n_rows, n_columns) != shape or declared > most_entries:
         raise ValueError(
             f"it is {n_rows:,} x {n_columns:,} with {declared:,} entries, for {shape[0]:,} features "
             f"and {shape[1]:,} barcodes"
         )
     remedy = "Give Cell Ranger's .h5 file instead, or an .h5ad, which are streamed."
     require_memory(_BYTES_PER_ENTRY * declared, host_space(), f"The {declared:,} entries of {path}", remedy)
-    with unpacked(path) if text is None else nullcontext((None, io.BytesIO(text))) as (_, content):
-        values = mmread(content)
+    if text is None:
+        with unpacked(path) as (_, content):
+            values = mmread(content)
+    else:
+        values = mmread(io.BytesIO(text))
     return values.tocsc() if hasattr(values, "tocsc") else values

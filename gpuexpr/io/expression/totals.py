@@ -26,7 +26,8 @@ def without_totals(matrix: Matrix) -> Matrix:
     totals = np.asarray(names.str.fullmatch(_TOTAL), bool)
     if totals.any():
         totals |= names == "ambiguous"
-    dropped, unnamed = totals.copy(), names == ""
+    unnamed = names == ""
+    dropped = totals.copy()
     dropped[unnamed] = np.isnan(matrix.values[unnamed]).all(axis=1)
     if not dropped.any():
         return matrix

@@ -9,7 +9,10 @@ from array import array
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    import pysam
 
 #: A single read is counted this many bases on from its 5' end: the middle of a usual fragment.
 SINGLE_READ_SHIFT = 100
@@ -36,7 +39,7 @@ Batch = tuple["array[int]", "array[int]", tuple[int, ...]]
 
 
 @contextmanager
-def opened(path: str) -> Iterator[Any]:
+def opened(path: str) -> Iterator["pysam.AlignmentFile"]:
     """The file through pysam. What htslib would print, such as that there is no index, is kept back."""
     import pysam
 
@@ -58,11 +61,14 @@ def fragment_batches(path: str, min_quality: int) -> Iterator[Batch]:
     """Each fragment once, whatever the order of the file."""
     with opened(path) as file:
         reads = file.fetch(until_eof=True)
-        while (batch := _fragments(islice(reads, _BATCH), min_quality))[2][0]:
-            yield batch
+        while True:
+            contigs, positions, tally = _fragments(islice(reads, _BATCH), min_quality)
+            if not Tally(*tally).alignments:
+                return
+            yield contigs, positions, tally
 
 
-def _fragments(reads: Iterator[Any], min_quality: int) -> Batch:
+def _fragments(reads: Iterator["pysam.AlignedSegment"], min_quality: int) -> Batch:
     contigs, positions = array("q"), array("q")
     second_mates = pairs = unusable = duplicates = low_quality = 0
     for read in reads:

@@ -4,7 +4,6 @@ import re
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
-from typing import Any
 from urllib.parse import unquote
 
 import numpy as np
@@ -17,10 +16,10 @@ from gpuexpr.io.genome.peaks import holds_strands
 from gpuexpr.io.genome.tracks import INTERVAL, intervals_of, positional_grid
 from gpuexpr.io.text.delimited import all_lines
 from gpuexpr.io.text.grid import Grid
-from gpuexpr.io.text.layout import SPACES, find_separator, records
+from gpuexpr.io.text.layout import find_separator, records
 from gpuexpr.io.text.numbers import looks_numeric
 from gpuexpr.io.text.source import ReadOptions, existing, read_text
-from gpuexpr.table.result import Frame
+from gpuexpr.table.aliases import Frame, Series
 
 #: A BED file's names are feature types if there are no more kinds of them than this.
 _MOST_TYPES = 30
@@ -31,7 +30,7 @@ _GENE_LINE = re.compile(rf"(?m)^[^\t\n]*\t[^\t\n]*\t{_GENE_TYPE}\t".encode())
 _OTHER_LINE = re.compile(rf"(?m)^[^\t\n]*\t[^\t\n]*\t(?!{_GENE_TYPE}\t).*".encode())
 _NAME_ATTRIBUTES = ("gene_name", "Name", "gene", "gene_id", "locus_tag", "ID", "transcript_id", "Parent")
 _NAME_COLUMNS = ("gene_name", "gene name", "symbol", "name2", "name", "gene", "gene_id", "geneid")
-_GFF_TYPE, _GFF_STRAND, _GFF_ATTRIBUTES = 2, 6, 8
+_GFF_TYPE, _GFF_START, _GFF_END, _GFF_STRAND, _GFF_ATTRIBUTES = 2, 3, 4, 6, 8
 _BED_NAME, _BED_STRAND = 3, 5
 
 
@@ -45,7 +44,9 @@ def read_annotation(path: PathLike, *, options: ReadOptions | None = None) -> Fr
         return _gff_features(grid)
     features = _bed_intervals(grid)
     names = grid.text(_BED_NAME) if len(grid.columns) > _BED_NAME and _in_bed_order(grid) else np.array(["."])
-    typed = len(set(names)) <= _MOST_TYPES and set(names) != {"."} and (len(set(names)) < len(names) or len(names) <= 3)
+    kinds = set(names)
+    could_be_shared = len(kinds) < len(names) or len(names) <= 3
+    typed = len(kinds) <= _MOST_TYPES and kinds != {"."} and could_be_shared
     return features.assign(type=names if typed else "feature")
 
 
@@ -77,10 +78,7 @@ def _feature_grid(
 ) -> tuple[Grid, bool]:
     """The file's table, and whether it is a GFF or GTF."""
     data = re.split(rb"(?m)^##FASTA", read_text(path, options, [] if notes is None else notes), maxsplit=1)[0]
-    lines = list(islice((line for line in all_lines(data) if not line.startswith("#")), 1000))
-    separator = "\t" if any("\t" in line for line in lines) else find_separator(lines) if lines else SPACES
-    rows = [record.cells for record in records(lines, separator) if len(record.cells) >= 8]
-    is_gff = 2 * sum(map(_is_gff_row, rows)) > len(rows)
+    is_gff = _is_gff(data)
     if is_gff and genes_only and _GENE_LINE.search(data):
         # Genes are one line in fifty. The others are emptied, not removed, so that errors name the right line.
         data = _OTHER_LINE.sub(b"", data)
@@ -90,12 +88,22 @@ def _feature_grid(
     return grid, is_gff
 
 
+def _is_gff(data: bytes) -> bool:
+    """Whether most of the first rows that are wide enough have their positions where a GFF has them."""
+    lines = list(islice((line for line in all_lines(data) if not line.startswith("#")), 1000))
+    separator = "\t" if any("\t" in line for line in lines) else find_separator(lines)
+    rows = [record.cells for record in records(lines, separator) if len(record.cells) >= _GFF_ATTRIBUTES]
+    return 2 * sum(map(_is_gff_row, rows)) > len(rows)
+
+
 def _is_gff_row(cells: list[str]) -> bool:
-    return looks_numeric(cells[3]) and looks_numeric(cells[4]) and not any(map(looks_numeric, cells[1:3]))
+    return (
+        looks_numeric(cells[_GFF_START]) and looks_numeric(cells[_GFF_END]) and not any(map(looks_numeric, cells[1:3]))
+    )
 
 
 def _gff_features(grid: Grid) -> Frame:
-    features = intervals_of(grid, 0, 3, 4).assign(type=grid.text(_GFF_TYPE))
+    features = intervals_of(grid, 0, _GFF_START, _GFF_END).assign(type=grid.text(_GFF_TYPE))
     features["start"] = np.maximum(features["start"] - 1, 0)
     return features[~features["type"].isin(_WHOLE_SEQUENCES)]
 
@@ -141,7 +149,7 @@ def _gff_genes(grid: Grid) -> Frame:
     return pd.concat([spans, features[features["parent"].isna()]], ignore_index=True)
 
 
-def _attribute(attributes: Any, keys: tuple[str, ...]) -> Any:
+def _attribute(attributes: Series, keys: tuple[str, ...]) -> Series:
     """The value of the first of `keys` that each feature has, written ``key=value`` or ``key "value"``."""
     values = pd.Series(None, attributes.index, dtype=object)
     for key in keys:

@@ -58,7 +58,8 @@ def contig_lengths(path: Path) -> dict[str, int]:
         contigs = list(zip(file.references, file.lengths, strict=True))
     if not contigs:
         raise InputError(f"{path} names no contigs, so its reads are not aligned; align them first.")
-    if len(lengths := dict(contigs)) < len(contigs) or min(lengths.values()) < 1:
+    lengths = dict(contigs)
+    if len(lengths) < len(contigs) or min(lengths.values()) < 1:
         raise InputError(f"{path} names a contig twice, or one with no length; mend it with samtools reheader.")
     return lengths
 

@@ -5,7 +5,7 @@ import struct
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 import pandas as pd
@@ -14,16 +14,19 @@ from gpuexpr.backend.devices import require_memory
 from gpuexpr.backend.space import host_space
 from gpuexpr.errors import InputError, missing_extra
 from gpuexpr.io.genome.tracks import INTERVAL
-from gpuexpr.table.result import Frame
+from gpuexpr.table.aliases import Frame
 
 _RECORD = np.dtype([("start", np.int64), ("end", np.int64), ("value", np.float64)])
 _BYTES_PER_INTERVAL = 64
 _INDEX_HEADER = 48
+#: The fields that are checked, as `struct` lays them out; ``x`` skips a byte.
+_FILE_HEADER, _NAMES_HEADER, _BLOCK_HEADER = "8xQ8xQ20xI", "8xIIQ", "22xH"
+_NODE_HEADER, _LEAF_ENTRY, _BRANCH_ENTRY = "BxH", "16xQQ", "16xQ"
 #: Far above the 65,535 intervals that a block can hold.
 _LARGEST_BLOCK = 2**26
 
 
-def bigwig(path: Path) -> Frame:
+def read_bigwig(path: Path) -> Frame:
     try:
         import pybigtools
     except ImportError:
@@ -51,8 +54,8 @@ def _checked_length(file: IO[bytes]) -> int:
     """The number of intervals. pybigtools trusts the file's sizes, and a damaged one would abort the process."""
     order = "<" if file.read(1) == b"\x26" else ">"
     size = file.seek(0, os.SEEK_END)
-    names_at, index_at, unpacked_size = _fields(file, 0, order + "8xQ8xQ20xI")
-    name_size, value_size, n_names = _fields(file, names_at, order + "8xIIQ")
+    names_at, index_at, unpacked_size = _fields(file, 0, order + _FILE_HEADER)
+    name_size, value_size, n_names = _fields(file, names_at, order + _NAMES_HEADER)
     if value_size != 8 or max(name_size, 1) * n_names > size or unpacked_size > _LARGEST_BLOCK:
         raise ValueError("its header is damaged")
     n_intervals = 0
@@ -66,11 +69,11 @@ def _checked_length(file: IO[bytes]) -> int:
             block = unpacker.decompress(block, unpacked_size + 1)
             if not unpacker.eof or len(block) > unpacked_size:
                 raise ValueError("a block of it is damaged")
-        n_intervals += struct.unpack_from(order + "22xH", block)[0]
+        n_intervals += struct.unpack_from(order + _BLOCK_HEADER, block)[0]
     return n_intervals
 
 
-def _fields(file: IO[bytes], offset: int, layout: str) -> tuple[Any, ...]:
+def _fields(file: IO[bytes], offset: int, layout: str) -> tuple[int, ...]:
     file.seek(offset)
     return struct.unpack(layout, file.read(struct.calcsize(layout)))
 
@@ -82,10 +85,11 @@ def _blocks(file: IO[bytes], root: int, order: str) -> Iterator[tuple[int, int]]
         if (node := pending.pop()) in seen:
             raise ValueError("its index runs in a circle")
         seen.add(node)
-        is_leaf, count = _fields(file, node, order + "BxH")
+        is_leaf, count = _fields(file, node, order + _NODE_HEADER)
         if is_leaf > 1:
             raise ValueError("its index is damaged")
-        entries = _fields(file, node + 4, order + ("16xQQ" if is_leaf else "16xQ") * count)
+        entry = _LEAF_ENTRY if is_leaf else _BRANCH_ENTRY
+        entries = _fields(file, node + 4, order + entry * count)
         if is_leaf:
             yield from zip(entries[::2], entries[1::2], strict=True)
         else:

@@ -7,7 +7,7 @@ import numpy as np
 from gpuexpr.chip.annotation import annotated_share, touching
 from gpuexpr.errors import InputError, counted, name_some
 from gpuexpr.io.genome.channels import ChipChannels
-from gpuexpr.table.result import Frame
+from gpuexpr.table.aliases import Frame
 
 
 def without_blacklisted(
@@ -27,8 +27,8 @@ def without_blacklisted(
     fate = "were left out" if drop else "count as missing"
     notes.append(f"Rows that overlap the blacklist {fate}: {counted(int(listed.sum()), 'row')}.")
     if not drop:
-        return replace(channels, values={name: np.where(listed, np.nan, v) for name, v in channels.values.items()})
+        values = {name: np.where(listed, np.nan, column) for name, column in channels.values.items()}
+        return replace(channels, values=values)
     kept = intervals[~listed].reset_index(drop=True)
-    return replace(
-        channels, rows=kept, intervals=kept, values={name: v[~listed] for name, v in channels.values.items()}
-    )
+    values = {name: column[~listed] for name, column in channels.values.items()}
+    return replace(channels, rows=kept, intervals=kept, values=values)

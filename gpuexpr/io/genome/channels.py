@@ -1,14 +1,15 @@
 """What every ChIP reader gives: named columns of numbers, before two sides are chosen among them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from gpuexpr.backend.space import Host
+from gpuexpr.errors import InputError
+from gpuexpr.table.aliases import Frame
 from gpuexpr.table.containers import Stated
-from gpuexpr.table.result import Frame
 
 #: The names of the reference's channels, and those of the other sample's.
 Sides = tuple[list[str], list[str]]
@@ -33,3 +34,15 @@ class ChipChannels:
 
 def numbered_rows(count: int) -> Frame:
     return pd.DataFrame({"row": np.arange(1, count + 1)})
+
+
+def side_by_side(files: dict[str, ChipChannels]) -> ChipChannels:
+    """The channels of files that list the same rows. If their names repeat, each gets its file's label in front."""
+    first, *others = files.values()
+    if any(not other.rows.equals(first.rows) for other in others):
+        raise InputError("These files can only be compared if they list the same rows in the same order.")
+    names = [name for file in files.values() for name in file.values]
+    if len(set(names)) < len(names):
+        names = [f"{label} {name}" for label, file in files.items() for name in file.values]
+    columns = [column for file in files.values() for column in file.values.values()]
+    return replace(first, values=dict(zip(names, columns, strict=True)))

@@ -14,8 +14,9 @@ from gpuexpr.io.genome.names import reference_is_input
 from gpuexpr.io.genome.reading import Paths, read_channels
 from gpuexpr.io.genome.sides import choose_sides
 from gpuexpr.io.text.source import ReadOptions
+from gpuexpr.table.aliases import Frame
 from gpuexpr.table.containers import Stated
-from gpuexpr.table.result import Frame, Result
+from gpuexpr.table.result import Result
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

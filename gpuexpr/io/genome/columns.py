@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
+from gpuexpr.io.expression.opened import key_of
 from gpuexpr.io.text.layout import names_identifiers
 
 _OWNERS = ("", "chrom", "chr", "peak", "bin", "region", "window")
@@ -33,23 +34,21 @@ class PositionColumns(NamedTuple):
     end: int | None
 
 
-def _key(name: str) -> str:
-    return re.sub(r"[\W_]+", "", name.lower())
-
-
 def position_columns(names: Sequence[str], samples: Collection[int] = ()) -> PositionColumns:
     """The columns of the chromosome, of the start or single position, and of the end. `samples` are none of them."""
-    keys = ["" if j in samples else _key(name) for j, name in enumerate(names)]
-    return PositionColumns(
-        *(next((keys.index(key) for key in known if key in keys), None) for known in (_CHROM, _START + _POSITION, _END))
-    )
+    keys = ["" if j in samples else key_of(name) for j, name in enumerate(names)]
+
+    def first_of(known: Sequence[str]) -> int | None:
+        return next((keys.index(key) for key in known if key in keys), None)
+
+    return PositionColumns(first_of(_CHROM), first_of(_START + _POSITION), first_of(_END))
 
 
 def annotation_columns(names: Sequence[str]) -> set[int]:
     """The columns that describe a row, or hold an earlier analysis, even if they hold numbers."""
     if homer := {j for j, name in enumerate(names) if _HOMER_SAMPLE.fullmatch(name)}:
         return set(range(len(names))) - homer
-    keys = [_key(name) for name in names]
+    keys = [key_of(name) for name in names]
     companions = [pattern for key, pattern in _COMPANIONS.items() if key in keys]
     return {
         j
@@ -70,10 +69,10 @@ def without_homer_wording(name: str) -> str:
 
 
 def has_featurecounts_columns(names: Sequence[str]) -> bool:
-    return [_key(name) for name in names[: len(_FEATURECOUNTS)]] == _FEATURECOUNTS
+    return [key_of(name) for name in names[: len(_FEATURECOUNTS)]] == _FEATURECOUNTS
 
 
 def counts_from_one(names: Sequence[str]) -> bool:
     """Whether the header is that of a tool that counts bases from 1: featureCounts, HOMER, MACS or Bioconductor."""
-    keys = [_key(name) for name in names]
+    keys = [key_of(name) for name in names]
     return keys[:5] == _FEATURECOUNTS[:5] or not {"peakscore", "abssummit", "pileup", "seqnames"}.isdisjoint(keys)

@@ -17,8 +17,8 @@ from gpuexpr.io.genome.bam import contig_lengths, fragments
 from gpuexpr.io.genome.channels import ChipChannels
 from gpuexpr.io.genome.chromosomes import common_spellings, shared_chromosomes
 from gpuexpr.io.genome.windows import Windows, merged, tiled
+from gpuexpr.table.aliases import Frame
 from gpuexpr.table.containers import Stated
-from gpuexpr.table.result import Frame
 
 #: Bowtie 2, BWA and STAR all give less than this to a read that fits as well in another place.
 MIN_QUALITY = 10
@@ -28,6 +28,7 @@ _USUAL_BIN, _SMALL_GENOME_BIN, _SMALL_GENOME = 1000, 200, 50 * 10**6
 _EMPTY_RUN = 20
 #: Below this many bytes in all, starting workers takes longer than it saves.
 _WORTH_WORKERS = 2**24
+_BYTES_PER_BIN, _BYTES_PER_COUNT = 80, 12
 
 
 class _Counted(NamedTuple):
@@ -45,8 +46,12 @@ def count_fragments(
     lengths, contig_codes = _common_genome(files, notes)
     if regions and bin_size is not None:
         raise InputError("Give --regions or --bin-size, not both.")
-    windows, placed_share = merged(lengths, regions, notes) if regions else (_bins(lengths, bin_size, files, notes), 1)
-    in_worker = min(len(files), thread_count()) > 1 and sum(p.stat().st_size for p in files.values()) > _WORTH_WORKERS
+    if regions:
+        windows, placed_share = merged(lengths, regions, notes)
+    else:
+        windows, placed_share = _bins(lengths, bin_size, len(files), notes), 1
+    total_size = sum(path.stat().st_size for path in files.values())
+    in_worker = min(len(files), thread_count()) > 1 and total_size > _WORTH_WORKERS
 
     def count(label: str) -> _Counted:
         return _count(files[label], contig_codes[label], windows, min_quality, in_worker)
@@ -86,7 +91,8 @@ def _common_genome(files: dict[str, Path], notes: list[str]) -> tuple[dict[str, 
         label: dict(zip(names, header.values(), strict=True))
         for label, names, header in zip(files, spellings, headers, strict=True)
     }
-    (first_label, first), lengths = next(iter(genomes.items())), {}
+    first_label, first = next(iter(genomes.items()))
+    lengths = {}
     for name in shared_chromosomes({label: list(genome) for label, genome in genomes.items()}, notes):
         odd = next((label for label, genome in genomes.items() if genome[name] != first[name]), None)
         if odd is None:
@@ -105,29 +111,35 @@ def _common_genome(files: dict[str, Path], notes: list[str]) -> tuple[dict[str, 
     return lengths, {label: np.array([codes.get(name, -1) for name in genome]) for label, genome in genomes.items()}
 
 
-def _bins(lengths: dict[str, int], bin_size: int | None, files: dict[str, Path], notes: list[str]) -> Windows:
+def _bins(lengths: dict[str, int], bin_size: int | None, n_files: int, notes: list[str]) -> Windows:
     genome = sum(lengths.values())
     usual = _SMALL_GENOME_BIN if genome < _SMALL_GENOME else _USUAL_BIN
     size = usual if bin_size is None else check_count("bin_size", bin_size)
-    needed = (80 + 12 * len(files)) * genome / size
+    needed = (_BYTES_PER_BIN + _BYTES_PER_COUNT * n_files) * genome / size
     require_memory(needed, host_space(), f"Bins of {size} bases", "Give a larger --bin-size.")
     notes.append(f"Fragments were counted in bins of {size:,} bases; see --bin-size and --regions.")
     return tiled(lengths, size)
 
 
 def _count(path: Path, contig_codes: Host, windows: Windows, min_quality: int, in_worker: bool) -> _Counted:
-    counts, totals, n_shared = np.zeros(len(windows.starts), np.uint32), np.zeros(len(Tally._fields), np.int64), 0
+    counts = np.zeros(len(windows.starts), np.uint32)
+    totals = np.zeros(len(Tally._fields), np.int64)
+    n_shared = 0
     # A read that claims to be mapped, but to contig -1, finds the -1 that is added here.
     contig_codes = np.append(contig_codes, -1)
     with closing(fragments(path, min_quality, in_worker=in_worker)) as batches:
         for contigs, positions, tally in batches:
             codes = contig_codes[np.asarray(contigs)]
-            windows.count_into(counts, codes[codes >= 0], np.asarray(positions)[codes >= 0])
-            totals, n_shared = totals + tally, n_shared + int((codes >= 0).sum())
+            is_shared = codes >= 0
+            windows.count_into(counts, codes[is_shared], np.asarray(positions)[is_shared])
+            totals += tally
+            n_shared += int(is_shared.sum())
     outcome = _Counted(counts, Tally(*totals.tolist()), n_shared)
     if not counts.any():
         remedy = " If its aligner gives no qualities, use --min-quality 0." if outcome.tally.low_quality else ""
-        raise InputError(f"No fragment was counted. {_account(str(path), outcome, min_quality, True)}{remedy}")
+        raise InputError(
+            f"No fragment was counted. {_account(str(path), outcome, min_quality, in_regions=True)}{remedy}"
+        )
     return outcome
 
 
@@ -144,7 +156,8 @@ def _account(label: str, outcome: _Counted, min_quality: int, in_regions: bool) 
 
 def _near_reads(windows: Windows, counts: list[Host]) -> Host:
     """The windows with a fragment, and the short runs of empty ones on contigs that have any."""
-    filled, codes = np.logical_or.reduce([column > 0 for column in counts]), windows.contig_codes()
+    filled = np.logical_or.reduce([column > 0 for column in counts])
+    codes = windows.contig_codes()
     first = np.flatnonzero(np.append(True, (filled[1:] != filled[:-1]) | (codes[1:] != codes[:-1])))
     sizes = np.diff(first, append=len(filled))
     has_reads = np.bincount(codes[filled], minlength=len(windows.contigs)) > 0

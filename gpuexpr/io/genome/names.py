@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from itertools import count
 
 from gpuexpr.io.genome.channels import Sides
 
@@ -31,10 +32,13 @@ _CLAIMS = {
 
 def kept_apart(names: Sequence[str]) -> list[str]:
     """Names that occur twice become ``WT (1)`` and ``WT (2)``."""
-    occurrences, taken, distinct = Counter(names), set(names), []
+    occurrences = Counter(names)
+    taken = set(names)
+    distinct = []
     for name in names:
         if name and occurrences[name] > 1:
-            name = next(copy for k in range(1, 2 * len(names)) if (copy := f"{name} ({k})") not in taken)
+            copies = (f"{name} ({k})" for k in count(1))
+            name = next(copy for copy in copies if copy not in taken)
             taken.add(name)
         distinct.append(name)
     return distinct
@@ -93,7 +97,8 @@ def _possible_stems(words: list[str]) -> Iterator[list[str]]:
     """Ways to read the names without their replicate, the surest first."""
     numbers = [[found for found in _NUMBER.finditer(name) if found[1]] for name in words]
     last = [found[-1] if found and found[-1].end() == len(found[-1].string) else None for found in numbers]
-    unnumbered, unlabelled = _without(words, last), [_REPLICATE.sub("", name) for name in words]
+    unnumbered = _without(words, last)
+    unlabelled = [_REPLICATE.sub("", name) for name in words]
     if len(set(unnumbered)) == 1 or len(set(unlabelled)) == 1:
         # The names tell replicates apart, and nothing else.
         return
@@ -109,8 +114,10 @@ def _possible_stems(words: list[str]) -> Iterator[list[str]]:
     if unlabelled != words:
         return
     inner = [[found[k] if k < len(found) else None for found in numbers] for k in range(max(map(len, numbers)))]
-    for marks in (*inner, [re.search(r"(?<= )[a-f]$", name) for name in words]):
-        if _count_from_one(stems := _without(words, marks), marks):
+    letters = [re.search(r"(?<= )[a-f]$", name) for name in words]
+    for marks in (*inner, letters):
+        stems = _without(words, marks)
+        if _count_from_one(stems, marks):
             yield stems
 
 

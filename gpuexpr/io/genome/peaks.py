@@ -9,6 +9,8 @@ from gpuexpr.io.text.grid import Grid
 HOW_TO_COUNT = "To count reads in them, give the BAM files, and this file to --regions."
 _STRANDS = {"+", "-", ".", "*", "?", ""}
 _BY_WIDTH = {9: "broadPeak", 10: "narrowPeak", 15: "gappedPeak"}
+_GFF_WIDTH, _GFF_TYPE, _GFF_STRAND = 9, 2, 6
+#: BED's columns.
 _NAME, _SCORE, _STRAND, _THICK_START = 3, 4, 5, 6
 
 
@@ -17,7 +19,7 @@ def holds_strands(grid: Grid, column: int) -> bool:
 
 
 def _holds_numbers(grid: Grid, column: int) -> bool:
-    parsed = grid.parse([column], guess=True)[column]
+    parsed = grid.guess(column)
     return bool(2 * parsed.resembles.sum() > (~parsed.missing).sum())
 
 
@@ -25,19 +27,21 @@ def bed_annotation(grid: Grid) -> set[int]:
     """The columns of a table without a header that are BED's name, score and strand."""
     if holds_strands(grid, _STRAND):
         return {_NAME, _SCORE, _STRAND}
-    numbers = grid.parse([_NAME], guess=True)[_NAME].values if len(grid.columns) > _NAME else np.empty(0)
+    numbers = grid.guess(_NAME).values if len(grid.columns) > _NAME else np.empty(0)
     return {_NAME} if len(numbers) >= 10 and (np.diff(numbers) == 1).all() else set()
 
 
 def _peak_format(grid: Grid) -> str | None:
     width = len(grid.columns)
-    if width == 9 and not grid.has_header and holds_strands(grid, 6) and not _holds_numbers(grid, 2):
+    could_be_gff = width == _GFF_WIDTH and not grid.has_header
+    if could_be_gff and holds_strands(grid, _GFF_STRAND) and not _holds_numbers(grid, _GFF_TYPE):
         return "GFF"
     is_bedgraph = width == 4 and _holds_numbers(grid, _NAME)
     if is_bedgraph or not starts_like_bed(grid, least_columns=3):
         return None
     if width == 3 or (width <= 5 and (bed_annotation(grid) or not _holds_numbers(grid, _NAME))):
         return "BED"
+    # SEACR ends with the place of the highest signal, as chr1:100-200.
     if width == 6 and str(grid.text(5)[0]).startswith(f"{grid.text(0)[0]}:"):
         return "SEACR"
     if not holds_strands(grid, _STRAND):

@@ -2,17 +2,17 @@
 
 import re
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from gpuexpr.backend.space import Host
 from gpuexpr.io.genome.columns import PositionColumns, counts_from_one
 from gpuexpr.io.genome.tracks import INTERVAL, intervals_of
-from gpuexpr.io.text.grid import Grid
-from gpuexpr.table.result import Frame
+from gpuexpr.io.text.grid import Column, Grid
+from gpuexpr.table.aliases import Frame
 
 #: The chromosome of a table that names none.
 _ONE_SEQUENCE = "sequence"
@@ -42,9 +42,9 @@ def table_intervals(grid: Grid, columns: PositionColumns, one_based: bool | None
         return zero_based(intervals, one_based, grid.notes, expected=counts_from_one(grid.names))
     one_based = bool(intervals["start"].min() > 0) if one_based is None else one_based
     grid.notes.append(f"Each position was taken as a single base, counted from {int(one_based)}.")
-    return intervals.assign(
-        start=(intervals["start"] - one_based).clip(lower=0), end=intervals["end"] + (not one_based)
-    )
+    if one_based:
+        return intervals.assign(start=(intervals["start"] - 1).clip(lower=0))
+    return intervals.assign(end=intervals["end"] + 1)
 
 
 def zero_based(intervals: Frame, one_based: bool | None, notes: list[str], *, expected: bool = False) -> Frame:
@@ -54,7 +54,8 @@ def zero_based(intervals: Frame, one_based: bool | None, notes: list[str], *, ex
     """
     start, end = intervals["start"].to_numpy(), intervals["end"].to_numpy()
     if one_based is None:
-        closed, half_open = (intervals["start"] - 1).isin(end).mean(), intervals["start"].isin(end).mean()
+        closed = (intervals["start"] - 1).isin(end).mean()
+        half_open = intervals["start"].isin(end).mean()
         round_ends = np.mean((start % 10 == 1) & (end % 10 == 0))
         looks_closed = closed > max(0.2, 2 * half_open) or round_ends > 0.9
         one_based = bool(start.min() > 0 and (looks_closed or (expected and half_open < 0.2)))
@@ -66,18 +67,18 @@ def zero_based(intervals: Frame, one_based: bool | None, notes: list[str], *, ex
     return intervals.assign(start=np.maximum(start - 1, 0)) if one_based else intervals
 
 
-def _is_text(cells: Any) -> bool:
+def _is_text(cells: Column) -> bool:
     return not isinstance(cells, np.ndarray)
 
 
-def _with_columns(grid: Grid, columns: list[Any]) -> Grid:
+def _with_columns(grid: Grid, columns: list[Column]) -> Grid:
     """Other cells for chromosome, start and end, on the same lines of the same file."""
     return replace(grid, names=INTERVAL, columns=columns)
 
 
 def _from_region_names(grid: Grid) -> Frame | None:
     for name, cells in zip(grid.names, grid.columns, strict=True):
-        if not _is_text(cells):
+        if isinstance(cells, np.ndarray):
             continue
         pattern = next((known for known in _REGION_NAMES if re.match(known, cells[0].as_py(), re.ASCII)), None)
         if pattern is None or (parts := pc.extract_regex(cells, pattern)).null_count:
@@ -106,13 +107,13 @@ def _without_named_chromosome(grid: Grid, start: int, end: int) -> Frame | None:
     return intervals_of(_with_columns(grid, [pa.repeat(_ONE_SEQUENCE, grid.n_rows), first, last]), 0, 1, 2)
 
 
-def _holds_runs(codes: Any) -> bool:
+def _holds_runs(codes: Host) -> bool:
     """Whether a few values each fill one stretch of rows, as chromosomes do."""
     n_runs = 1 + np.count_nonzero(np.diff(codes))
     return bool(n_runs == codes.max() + 1 and 2 * n_runs <= len(codes))
 
 
-def _has_lists(cells: Any) -> bool:
+def _has_lists(cells: Column) -> bool:
     return _is_text(cells) and bool(pc.any(pc.match_substring(cells, ";")).as_py())
 
 

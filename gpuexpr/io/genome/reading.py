@@ -1,34 +1,29 @@
 """From the files of a ChIP experiment to its channels, whatever their format."""
 
-import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from gpuexpr.backend.storage import PathLike
-from gpuexpr.backend.views import dense
 from gpuexpr.errors import InputError, check_switch, name_some, warn
-from gpuexpr.io.expression.formats import read_matrix
 from gpuexpr.io.genome import tracks
 from gpuexpr.io.genome.annotation import read_regions
 from gpuexpr.io.genome.bam import alignment_kind
-from gpuexpr.io.genome.bigwig import bigwig
 from gpuexpr.io.genome.blacklist import without_blacklisted
-from gpuexpr.io.genome.channels import ChipChannels, numbered_rows
+from gpuexpr.io.genome.catalogue import format_of, own_join
+from gpuexpr.io.genome.channels import ChipChannels, side_by_side
 from gpuexpr.io.genome.counting import MIN_QUALITY, count_fragments
+from gpuexpr.io.genome.opened import ChipFile
 from gpuexpr.io.genome.peaks import refuse_peak_list
 from gpuexpr.io.genome.positions import zero_based
 from gpuexpr.io.genome.rebinning import on_one_grid
-from gpuexpr.io.genome.scans import PROBE_ID, genepix, joined_slides, nimblegen
-from gpuexpr.io.genome.table import FEATURECOUNTS, from_table
+from gpuexpr.io.genome.table import from_table
 from gpuexpr.io.text.grid import Grid
-from gpuexpr.io.text.source import ReadOptions, existing, file_kind, read_text
-from gpuexpr.io.text.tables import grid_of_frame, read_grid
-from gpuexpr.table.containers import Stated
-from gpuexpr.table.result import Frame
+from gpuexpr.io.text.source import ReadOptions, existing
+from gpuexpr.io.text.tables import grid_of_frame
+from gpuexpr.table.aliases import Frame
 
 Paths = PathLike | Sequence[PathLike]
-_WIGGLE = re.compile(rb"(?m)^(fixed|variable)Step\s+chrom=")
 
 
 def read_channels(
@@ -46,7 +41,8 @@ def read_channels(
 
     `columns` chooses nothing here: what it names must be numbers, and is read even if it looks like annotation.
     """
-    options, notes = options or ReadOptions(), list[str]()
+    options = options or ReadOptions()
+    notes: list[str] = []
     files, are_alignments = _data_files(_existing(paths, "paths"), notes)
     region_files = [] if regions is None else _existing(regions, "regions")
     blacklists = [] if blacklist is None else _existing(blacklist, "blacklist")
@@ -54,7 +50,8 @@ def read_channels(
     if region_files and not are_alignments:
         raise InputError("--regions is for counting the reads of BAM files; tables and tracks have their own rows.")
     # These are read first, so that a fault in them is found before minutes of counting.
-    peaks, excluded = ({str(p): read_regions(p, options) for p in listed} for listed in (region_files, blacklists))
+    peaks = {str(path): read_regions(path, options) for path in region_files}
+    excluded = {str(path): read_regions(path, options) for path in blacklists}
     if are_alignments:
         channels = count_fragments(_labelled(files), bin_size, peaks, min_quality, notes)
     else:
@@ -92,13 +89,15 @@ def _data_files(paths: list[Path], notes: list[str]) -> tuple[list[Path], bool]:
 
 
 def _existing(paths: Paths, argument: str) -> list[Path]:
-    is_one = isinstance(paths, str) or not isinstance(paths, Iterable)
-    return [existing(path, argument) for path in ([paths] if is_one else paths)]  # type: ignore[arg-type, union-attr]
+    if isinstance(paths, Iterable) and not isinstance(paths, str):
+        return [existing(path, argument) for path in paths]
+    return [existing(paths, argument)]
 
 
 def _labelled(files: list[Path]) -> dict[str, Path]:
     stems = [Path(path.name.removesuffix(".gz")).stem for path in files]
-    return dict(zip(stems if len(set(stems)) == len(stems) else map(str, files), files, strict=True))
+    labels = stems if len(set(stems)) == len(stems) else [str(path) for path in files]
+    return dict(zip(labels, files, strict=True))
 
 
 def _read_signals(
@@ -109,56 +108,36 @@ def _read_signals(
     options: ReadOptions,
     notes: list[str],
 ) -> ChipChannels:
-    opened = {label: _open(path, label if len(files) > 1 else "", options, notes) for label, path in files.items()}
-    contents = {label: content for label, (content, _) in opened.items()}
-    grids = {label: content for label, content in contents.items() if isinstance(content, Grid)}
-    pairs = {label: grid for label, grid in grids.items() if None not in (grid.find("pm"), grid.find(*PROBE_ID))}
-    if slides := [content for content in contents.values() if isinstance(content, ChipChannels)]:
-        if len(slides) < len(files):
-            raise InputError("GenePix files can only be compared with other GenePix files.")
-        channels = joined_slides(slides, notes)
-    elif pairs:
-        designs = [grid for label, grid in grids.items() if label not in pairs]
-        if len(files) > len(pairs) + len(designs[:1]):
-            raise InputError("With NimbleGen .pair files, give one .pos file and nothing else.")
-        channels = nimblegen(pairs, next(iter(designs), None), notes)
+    formats, contents = [], {}
+    for label, path in files.items():
+        file = ChipFile(path, options, notes, label if len(files) > 1 else "")
+        formats.append(format_of(file))
+        contents[label] = formats[-1].read(file)
+    del file  # Its text may be large.
+    grids = [content for content in contents.values() if isinstance(content, Grid)]
+    named = {label: content for label, content in contents.items() if isinstance(content, ChipChannels)}
+    if join := own_join(formats):
+        channels = join(contents, notes)
+    elif named:
+        if len(named) < len(files):
+            raise InputError(f"{files[next(iter(named))]} can only be compared with files of the same format.")
+        channels = side_by_side(named)
     elif len(files) == 1 and grids:
-        [(_, stated)] = opened.values()
-        channels = from_table(next(iter(grids.values())), columns, one_based, options)
-        channels = replace(channels, stated=stated or channels.stated)
+        channels = from_table(grids[0], columns, one_based, options)
         if bin_size is not None:
             warn("--bin-size is for BAM files and tracks, and was not used: a table keeps its own rows.")
     else:
         channels = on_one_grid({label: _track(content) for label, content in contents.items()}, bin_size, notes)
         channels = replace(channels, intervals=zero_based(channels.intervals, one_based or False, notes))
-    notes += [note for grid in grids.values() for note in grid.notes if grid.notes is not notes]
+    notes += [note for grid in grids if grid.notes is not notes for note in grid.notes]
+    stated = formats[0].stated
+    if stated is not None and all(found.stated == stated for found in formats):
+        return replace(channels, stated=stated)
     return channels
-
-
-def _open(
-    path: Path, label: str, options: ReadOptions, notes: list[str]
-) -> tuple[Grid | ChipChannels | Frame, Stated | None]:
-    """A table, a file's own channels or a track, and what a comment says that it holds. A lone file has no `label`."""
-    kind = file_kind(path)
-    if kind == "bigwig":
-        return bigwig(path), None
-    if kind in ("npy", "folder", "h5ad") and not label:
-        matrix = dense(read_matrix(path, options).values[:])
-        values = {str(j + 1): matrix[:, j] for j in range(matrix.shape[1])}
-        return ChipChannels(rows=numbered_rows(len(matrix)), values=values), None
-    if kind != "text":
-        return read_grid(path, options), None
-    data = read_text(path, options, notes)
-    if re.match(rb'\s*"?ATF\b', data):
-        return genepix(data, str(path), label, options, notes), None
-    if _WIGGLE.search(data, 0, 10_000):
-        raise InputError(f"{path} is a wiggle track; convert it to bigWig, as with wigToBigWig.")
-    is_counted = re.match(rb'\s*"?# Program:featureCounts', data)
-    return tracks.positional_grid(data, str(path), options, notes), FEATURECOUNTS if is_counted else None
 
 
 def _track(content: Grid | Frame) -> Frame:
     if not isinstance(content, Grid):
-        return content
+        return content.assign(chrom=content["chrom"].astype("category"))
     refuse_peak_list(content)
     return tracks.bedgraph(content)

@@ -9,7 +9,11 @@ from gpuexpr.errors import InputError, check_count
 from gpuexpr.io.genome.channels import ChipChannels
 from gpuexpr.io.genome.chromosomes import common_spellings, shared_chromosomes
 from gpuexpr.io.genome.tracks import INTERVAL
-from gpuexpr.table.result import Frame
+from gpuexpr.table.aliases import Frame
+
+_BYTES_PER_BIN = 80
+#: A smaller common divisor of the positions is chance, and no bin; and no bin is made smaller than the second.
+_SMALLEST_OWN_BIN, _SMALLEST_MADE_BIN = 10, 50.0
 
 
 def on_one_grid(tracks: dict[str, Frame], bin_size: int | None, notes: list[str]) -> ChipChannels:
@@ -44,7 +48,8 @@ def _rebinned(tracks: dict[str, Frame], bin_size: int | None, notes: list[str]) 
     shared = shared_chromosomes({name: list(group) for name, group in groups.items()}, notes)
     shared_share = min(_share_on(shared, track) for track in tracks.values())
     ends = {chrom: max(int(group[chrom]["end"].max()) for group in groups.values()) for chrom in shared}
-    require_memory(80 * sum(ends.values()) / size, host_space(), f"Bins of {size} bases", "Give a larger --bin-size.")
+    needed = _BYTES_PER_BIN * sum(ends.values()) / size
+    require_memory(needed, host_space(), f"Bins of {size} bases", "Give a larger --bin-size.")
     parts = []
     for chrom, end in ends.items():
         edges = np.append(np.arange(0, end, size), end)
@@ -57,7 +62,8 @@ def _rebinned(tracks: dict[str, Frame], bin_size: int | None, notes: list[str]) 
         f"The tracks were put on one grid of {size:,} bases (see --bin-size): each bin holds the mean over its "
         "bases, with 0 where a track has no interval. Bins that no track covers were left out."
     )
-    bins, values = joined[INTERVAL], {name: joined[f"value {name}"].to_numpy() for name in tracks}
+    bins = joined[INTERVAL]
+    values = {name: joined[f"value {name}"].to_numpy() for name in tracks}
     return ChipChannels(rows=bins, intervals=bins, values=values, shared_share=shared_share, are_peaks=False)
 
 
@@ -68,9 +74,10 @@ def _natural_bin(tracks: list[Frame]) -> int:
         # A chromosome's last interval is often cut short.
         inner_ends = track["end"][track["end"] < track.groupby("chrom", observed=True)["end"].transform("max")]
         step = int(np.gcd.reduce(np.concatenate([track["start"], inner_ends])))
-        typical = max(float(np.median(track["end"] - track["start"])), 50.0)
+        typical = max(float(np.median(track["end"] - track["start"])), _SMALLEST_MADE_BIN)
         unit = 10 ** int(np.log10(typical))
-        sizes.append(step if step >= 10 else next(m * unit for m in (1, 2, 5, 10) if m * unit >= typical))
+        rounded = next(factor * unit for factor in (1, 2, 5, 10) if factor * unit >= typical)
+        sizes.append(step if step >= _SMALLEST_OWN_BIN else rounded)
     return max(sizes)
 
 

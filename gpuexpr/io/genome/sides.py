@@ -12,7 +12,8 @@ def choose_sides(
     channels: ChipChannels, columns: tuple[str, str] | None = None, dye_swap: bool = False
 ) -> tuple[list[str], list[str], list[str]]:
     """The reference's channels, the other sample's, and notes on the choice."""
-    names, dye_swap = list(channels.values), check_switch("dye_swap", dye_swap)
+    names = list(channels.values)
+    dye_swap = check_switch("dye_swap", dye_swap)
     if columns is not None:
         reference, other = (expand(pattern, names) for pattern in columns)
         if shared := [name for name in reference if name in other]:
@@ -25,6 +26,7 @@ def choose_sides(
             f"Two samples are needed, but only {name_some(names) or 'text'} was found. Give a second file."
         )
     if dye_swap and len(names) % 4 == 0:
+        # Every four channels are two slides, the second with its dyes exchanged.
         reference = [name for i, name in enumerate(names) if i % 4 in (0, 3)]
         return reference, [name for name in names if name not in reference], []
     if channels.by_dye and not dye_swap:
@@ -61,6 +63,8 @@ def expand(pattern: str, names: Sequence[str], annotation: Sequence[str] = ()) -
             or [name for name in annotation if fnmatchcase(name, part)]
         )
         if not found:
-            raise InputError(f"There is no column {part!r}; the columns are {name_some(every, 20)}.")
+            begins_some = part and any(name.startswith(part) for name in names)
+            hint = f" For all that begin so, write '{part}*', with the quotes." if begins_some else ""
+            raise InputError(f"There is no column {part!r}; the columns are {name_some(every, 20)}.{hint}")
         chosen += found
     return list(dict.fromkeys(chosen))

@@ -58,7 +58,7 @@ def from_table(
     return ChipChannels(
         rows=pd.DataFrame(shown) if shown else numbered_rows(grid.n_rows),
         intervals=intervals,
-        values={names[j] or f"column{j + 1}": column for j, column in values.items()},
+        values={grid.name_of(j): column for j, column in values.items()},
         stated=FEATURECOUNTS if counted else None,
     )
 
@@ -79,7 +79,7 @@ def _starts_with_positions(grid: Grid) -> bool:
     """Whether rows begin with a chromosome and a position that rises along it, as `samtools depth` writes them."""
     if len(grid.columns) < 3 or grid.n_rows < 10:
         return False
-    position = grid.parse([1], guess=True)[1].values
+    position = grid.guess(1).values
     same_chromosome = np.diff(grid.categories(0).codes) == 0
     rising = (np.diff(position)[same_chromosome] > 0).all()
     return bool(same_chromosome.mean() > 0.5 and rising and not (position % 1).any())

@@ -11,9 +11,9 @@ from gpuexpr.errors import InputError
 from gpuexpr.io.text.delimited import all_lines, from_text
 from gpuexpr.io.text.grid import Grid
 from gpuexpr.io.text.layout import records
-from gpuexpr.io.text.numbers import looks_numeric
+from gpuexpr.io.text.numbers import are_exact_integers, looks_numeric
 from gpuexpr.io.text.source import ReadOptions
-from gpuexpr.table.result import Frame
+from gpuexpr.table.aliases import Frame
 
 INTERVAL = ["chrom", "start", "end"]
 
@@ -35,7 +35,8 @@ def positional_grid(data: bytes, source: str, options: ReadOptions, notes: list[
 
 def coordinates(grid: Grid, column: int) -> Host:
     values = grid.numeric([column], required=True)[column]
-    if (bad := np.flatnonzero(~((values >= 0) & (values < 2**53) & (values == np.round(values))))).size:
+    bad = np.flatnonzero((values < 0) | ~are_exact_integers(values))
+    if bad.size:
         raise InputError(f"{grid.place(int(bad[0]), column)}: a position must be a whole number, not {values[bad[0]]}.")
     return values.astype(np.int64)
 

@@ -9,7 +9,7 @@ import pandas as pd
 from gpuexpr.backend.space import Host
 from gpuexpr.chip.regions import match_chromosomes
 from gpuexpr.errors import InputError, counted, name_some
-from gpuexpr.table.result import Frame
+from gpuexpr.table.aliases import Frame
 
 #: A fragment is counted at one base, so a region narrower than this gets next to none.
 _NARROWEST = 20
@@ -91,7 +91,8 @@ def _placed(source: str, regions: Frame, contigs: list[str], offsets: Host, note
             f"lack: {name_some(names[matched < 0])}."
         )
     regions, codes = regions[codes >= 0], codes[codes >= 0]
-    start, end, lengths = regions["start"].to_numpy(), regions["end"].to_numpy(), np.diff(offsets)[codes]
+    start, end = regions["start"].to_numpy(), regions["end"].to_numpy()
+    lengths = np.diff(offsets)[codes]
     if (beyond := np.flatnonzero(start >= lengths)).size:
         row = beyond[0]
         raise InputError(

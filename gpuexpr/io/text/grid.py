@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,15 +15,17 @@ from gpuexpr.io.text import numbers
 
 #: The apostrophe that `write_table` puts before text that a spreadsheet would run.
 GUARD = r"^'('*[=+\-@])"
+#: An Arrow array of trimmed text, or a NumPy array where numbers were read at once.
+Column: TypeAlias = pa.Array | Host
 
 
 @dataclass
 class Grid:
-    """`columns` are Arrow arrays of trimmed text, or NumPy arrays where numbers were read at once."""
+    """`names` has one for each of the `columns`, empty where the file gives none."""
 
     source: str
     names: list[str]
-    columns: list[Any]
+    columns: list[Column]
     has_header: bool
     #: Whether the file marks the first column as row names, as by a header that is short or empty there.
     names_rows: bool
@@ -37,6 +39,10 @@ class Grid:
     def n_rows(self) -> int:
         return len(self.columns[0])
 
+    def name_of(self, column: int) -> str:
+        """A column's name, or one made of its number."""
+        return self.names[column] or f"column{column + 1}"
+
     def place(self, row: int, column: int) -> str:
         return f"{self.source}, line {self.line_of(row)}, column {self.names[column] or column + 1!r}"
 
@@ -49,20 +55,19 @@ class Grid:
             cells = pc.replace_substring_regex(cells, GUARD, r"\1")
         return cells.to_numpy(zero_copy_only=False)
 
-    def cells(self, column: int) -> Any:
+    def cells(self, column: int) -> Host:
         """A column to be carried into the results: whole numbers if it was read as such, else text."""
         values = self.columns[column]
-        whole = isinstance(values, np.ndarray) and bool(((np.abs(values) < 2**53) & (values % 1 == 0)).all())
-        return values.astype(np.int64) if whole else self.text(column)
+        if isinstance(values, np.ndarray) and numbers.are_exact_integers(values).all():
+            return values.astype(np.int64)
+        return self.text(column)
 
-    def categories(self, column: int) -> Any:
+    def categories(self, column: int) -> pd.Categorical:
         """A column with few distinct strings, as a pandas Categorical."""
         cells = self.columns[column]
-        return (
-            pd.Categorical(self.text(column))
-            if isinstance(cells, np.ndarray)
-            else cells.dictionary_encode().to_pandas().array
-        )
+        if isinstance(cells, np.ndarray):
+            return pd.Categorical(self.text(column))
+        return cells.dictionary_encode().to_pandas().array
 
     def parse(self, columns: Sequence[int], *, guess: bool = False) -> dict[int, numbers.Parsed]:
         """Try these columns as numbers, all with one decimal mark. A `guess` raises and notes nothing."""
@@ -72,18 +77,24 @@ class Grid:
                 missing = np.isnan(values)
                 parsed[j] = numbers.Parsed(values, missing, ~missing)
         if pending := [j for j in columns if j not in parsed]:
-            cells, n = pa.concat_arrays([self.columns[j].cast(pa.large_string()) for j in pending]), self.n_rows
-            mark = self.decimal or numbers.decimal_mark(
-                cells,
-                np.repeat(pending, n),
-                self.separator,
-                None if guess else lambda at: self.place(at % n, pending[at // n]),
-            )
-            if mark == "," and not guess and numbers.COMMAS_NOTE not in self.notes:
-                self.notes.append(numbers.COMMAS_NOTE)
-            flat = numbers.parse(cells, mark or ".")
-            parsed |= {j: numbers.Parsed(*(part[i * n : (i + 1) * n] for part in flat)) for i, j in enumerate(pending)}
+            parsed |= self._parse_text(pending, guess)
         return {j: parsed[j] for j in columns}
+
+    def _parse_text(self, columns: list[int], guess: bool) -> dict[int, numbers.Parsed]:
+        """The columns are laid end to end, and parsed as one."""
+        n = self.n_rows
+        texts: list[pa.Array] = [self.columns[j] for j in columns]
+        cells = pa.concat_arrays([text.cast(pa.large_string()) for text in texts])
+        locate = None if guess else lambda at: self.place(at % n, columns[at // n])
+        mark = self.decimal or numbers.decimal_mark(cells, np.repeat(columns, n), self.separator, locate)
+        if mark == "," and not guess and numbers.COMMAS_NOTE not in self.notes:
+            self.notes.append(numbers.COMMAS_NOTE)
+        flat = numbers.parse(cells, mark or ".")
+        return {j: numbers.Parsed(*(part[i * n : (i + 1) * n] for part in flat)) for i, j in enumerate(columns)}
+
+    def guess(self, column: int) -> numbers.Parsed:
+        """One column tried as numbers, with nothing raised or noted."""
+        return self.parse([column], guess=True)[column]
 
     def numeric(self, columns: Sequence[int], *, required: bool = False) -> dict[int, Host]:
         """The columns that hold numbers. One that is mostly numbers must be so throughout."""
@@ -92,7 +103,7 @@ class Grid:
             bad = parsed.bad
             if not bad.any():
                 found[j] = parsed.values
-            elif required or 2 * parsed.resembles.sum() >= (~parsed.missing).sum():
+            elif required or parsed.is_mostly_numbers:
                 row = int(np.argmax(bad))
                 raise InputError(
                     f"{self.place(row, j)}: {self.text(j)[row]!r} is not a number. Correct it, or write NA "

@@ -17,10 +17,12 @@ _IDENTIFIER = re.compile(
     r"(gene|probe|probe[ _]?set|feature|transcript|protein|sample|spot|cell|barcode|locus|peak|bin)s?[ _.]?(id|name)?",
     re.IGNORECASE,
 )
-_WHOLE_NUMBER = re.compile(r"[-+\N{MINUS SIGN}]?(\d+([.,]\d{3})*([.,]\d+)?|[.,]\d+)([eE][-+]?\d+)?")
+_STRICT_NUMBER = re.compile(r"[-+\N{MINUS SIGN}]?(\d+([.,]\d{3})*([.,]\d+)?|[.,]\d+)([eE][-+]?\d+)?")
 _SPACED_CELL = re.compile(r'"((?:[^"]|"")*)"(?=\s|$)|(\S+)')
 #: The most lines over which one row is followed.
 _MOST_LINES = 30
+#: Lines of titles and header.
+_MOST_ABOVE_TRIANGLE = 3
 
 
 class Record(NamedTuple):
@@ -77,9 +79,8 @@ def _rows_on_one_line(lines: Iterable[str], separator: str) -> Iterator[str]:
         joined = " ".join([line, *islice(ahead, taken)])
         n_separators = re.sub(r'"[^"]*"', "", joined).count(separator)
         # Two rows that each have a stray quote are each as wide as their union.
-        if (
-            not whole_row.fullmatch(joined)
-            or min(line.count(separator), ahead[taken - 1].count(separator)) >= n_separators
+        if not whole_row.fullmatch(joined) or all(
+            row.count(separator) >= n_separators for row in (line, ahead[taken - 1])
         ):
             yield line
             continue
@@ -125,7 +126,8 @@ def find_separator(lines: list[str]) -> str:
             continue
         if separator == "\t" and 2 * len(rows) >= len(content):
             return separator
-        numeric = sum(_is_number_or_gap(cell) for cells in rows[-10:] for cell in cells[:200]) / len(rows[-10:])
+        last_rows = rows[-10:]
+        numeric = sum(_is_number_or_gap(cell) for cells in last_rows for cell in cells[:200]) / len(last_rows)
         if not _is_one_column(content, separator, width, numeric):
             scores[separator] = (numeric + 1) * (len(rows) / len(content)) ** 2
     return max(scores, key=scores.__getitem__, default="\t")
@@ -133,17 +135,16 @@ def find_separator(lines: list[str]) -> str:
 
 def _is_number_or_gap(cell: str) -> bool:
     """Strictly: ``1.5,`` and ``5,1.25`` come of splitting at the wrong mark."""
-    return _WHOLE_NUMBER.fullmatch(cell) is not None or (bool(cell) and is_missing(cell))
+    return _STRICT_NUMBER.fullmatch(cell) is not None or (bool(cell) and is_missing(cell))
 
 
 def _is_one_column(content: list[Record], separator: str, width: int, numeric: float) -> bool:
     """A lone column whose decimal commas, or whose spaces within names, could pass for separators."""
     if separator == SPACES:
-        return (
-            numeric == 0 and len({len(record.cells) for record in content}) > 1 and not _has_row_names(content, width)
-        )
-    parts = all(re.fullmatch(r"-?\d+(,\d+)?", ",".join(record.cells)) for record in content[1:])
-    return separator == "," and width == 2 and len(content[0].cells) == 1 and parts
+        is_ragged = len({len(record.cells) for record in content}) > 1
+        return numeric == 0 and is_ragged and not _has_row_names(content, width)
+    are_split_numbers = all(re.fullmatch(r"-?\d+(,\d+)?", ",".join(record.cells)) for record in content[1:])
+    return separator == "," and width == 2 and len(content[0].cells) == 1 and are_split_numbers
 
 
 def _has_row_names(content: list[Record], width: int) -> bool:
@@ -161,8 +162,7 @@ def find_layout(head: list[Record], header: bool | None, source: str, *, text: b
         raise InputError(f"{source} has no rows.")
     width = _usual_width(content)
     full = [record for record in content if len(record.cells) == width]
-    recent = full[-20:][len(full[-20:]) > 1 :]
-    numeric = [j for j in range(width) if 2 * sum(looks_numeric(r.cells[j]) for r in recent) > len(recent)]
+    numeric = _numeric_columns(full, width)
     first = _first_of_table(content, width, numeric)
     before = [record for record in head if record.line < first.line and record.filled]
     named = _is_header(first, full, numeric, width, text) if header is None else header
@@ -179,30 +179,41 @@ def find_layout(head: list[Record], header: bool | None, source: str, *, text: b
     return Layout(names[:width], width, first.line + 1, before)
 
 
+def _numeric_columns(full: list[Record], width: int) -> list[int]:
+    """Those that are mostly numbers in the last records, of which the first may be the header."""
+    recent = full[-20:]
+    if len(recent) > 1:
+        recent = recent[1:]
+    return [j for j in range(width) if 2 * sum(looks_numeric(row.cells[j]) for row in recent) > len(recent)]
+
+
 def _first_of_table(content: list[Record], width: int, numeric: list[int]) -> Record:
     """The header if there is one, else the first row: what precedes it is titles."""
 
+    least_filled = (width + 1) // 2 if width > 4 else max(1, min(2, width - 1))
+
     def fits(record: Record) -> bool:
-        cells = record.cells if len(record.cells) <= width or any(record.cells[width:]) else record.cells[:width]
-        needed = max(1, min(2, width - 1), (width + 1) // 2 if width > 4 else 0)
-        return len(cells) in (width - 1, width) and record.filled >= needed
+        """As wide as the table, or one short as R's header is; empty cells beyond it do not count."""
+        return len(record.cells) >= width - 1 and not any(record.cells[width:]) and record.filled >= least_filled
 
     def is_row(record: Record) -> bool:
         cells = [record.cells[j] for j in numeric] if len(record.cells) == width else []
-        return any(map(looks_numeric, cells)) and all(looks_numeric(c) or is_missing(c) for c in cells)
+        return any(map(looks_numeric, cells)) and all(looks_numeric(cell) or is_missing(cell) for cell in cells)
 
     at = next((i for i, record in enumerate(content) if is_row(record)), None)
     if at is None:
         return _first_of_narrow_text(content, width) if width <= 2 else next(filter(fits, content), content[0])
     first = at
     for i in range(at - 1, -1, -1):
-        record, complete = content[i], first < at and content[first].filled >= width - 1
+        record, top = content[i], content[first]
+        complete = first < at and top.filled >= width - 1
+        after_gap = top.line - record.line > 1
         # Going up, a row with gaps or a typo is still in the table; a title is narrower than a header.
-        narrower = len(record.cells) < width or record.filled < content[first].filled
-        named = complete and not any(looks_numeric(c) or is_missing(c) for c in content[first].cells[1:] if c)
-        if named and (narrower or content[first].line - record.line > 1):
+        narrower = len(record.cells) < width or record.filled < top.filled
+        named = complete and not any(looks_numeric(cell) or is_missing(cell) for cell in top.cells[1:] if cell)
+        if named and (narrower or after_gap):
             break
-        stands_apart = content[first].line - record.line > 1 and record.filled == 1 < len(record.cells)
+        stands_apart = after_gap and record.filled == 1 < len(record.cells)
         if stands_apart and record.cells[0]:
             break
         if fits(record):
@@ -266,6 +277,8 @@ def triangle_rows(rows: list[Record]) -> list[Record] | None:
     first = len(trimmed) - 1
     while first > 0 and len(trimmed[first - 1].cells) == len(trimmed[first].cells) - 1:
         first -= 1
-    if len(trimmed) - first < 2 or len(trimmed[-1].cells) < 3 or len(trimmed[first].cells) > 2 or first > 3:
+    growing = trimmed[first:]
+    if len(growing) < 2 or len(growing[-1].cells) < 3 or len(growing[0].cells) > 2 or first > _MOST_ABOVE_TRIANGLE:
         return None
-    return [trimmed[first - 1] if first else Record(0, []), *trimmed[first:]]
+    header = trimmed[first - 1] if first else Record(0, [])
+    return [header, *growing]

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -19,6 +19,8 @@ MISSING = frozenset(
 COMMAS_NOTE = "Commas were read as decimal marks."
 _SPACES = " \N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}'\N{RIGHT SINGLE QUOTATION MARK}"
 _PLAIN = r"^[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)$"
+_BARE_NONZERO = r"^[-+]?[1-9]\d*$"
+#: To be filled with the thousands marks, and with what may follow the groups.
 _GROUPED = r"^[-+]?[1-9]\d{0,2}([%s]\d{3})+%s$"
 #: Any cell that a person would take for a number, whatever its marks.
 _LOOSE = "^[-+\N{MINUS SIGN}<>(]?" + rf"[.,]?\d[\d.,{_SPACES}]*([eE][-+]?\d+)?[%)-]?$"
@@ -44,15 +46,27 @@ class Parsed(NamedTuple):
     resembles: Host
 
     @property
+    def is_mostly_numbers(self) -> bool:
+        """Whether at least half of the cells that are not missing resemble numbers."""
+        return bool(2 * self.resembles.sum() >= (~self.missing).sum())
+
+    @property
     def bad(self) -> Host:
         return np.isnan(self.values) & ~self.missing
 
 
-def _matches(cells: Any, pattern: str) -> Host:
+def are_exact_integers(values: Host) -> Host:
+    """Which floats are whole, and small enough that no digit of theirs was lost."""
+    return (np.abs(values) < 2**53) & (values == np.round(values))
+
+
+def _matches(cells: pa.Array, pattern: str) -> Host:
     return pc.match_substring_regex(cells, pattern).to_numpy(zero_copy_only=False)
 
 
-def decimal_mark(cells: Any, columns: Host, separator: str, locate: Callable[[int], str] | None = None) -> str | None:
+def decimal_mark(
+    cells: pa.Array, columns: Host, separator: str, locate: Callable[[int], str] | None = None
+) -> str | None:
     """The decimal mark of Arrow cells, in the given `columns`. If 1,234 could mean either, None or an error."""
     marks = {mark: _matches(cells, rf"^[-+\x{{2212}}]?[\d.,{_SPACES}]*[{mark}]\d+([eE][-+]?\d+)?$") for mark in ".,"}
     grouped = {mark: _matches(cells, _GROUPED % (mark, "")) for mark in ".,"}
@@ -62,20 +76,20 @@ def decimal_mark(cells: Any, columns: Host, separator: str, locate: Callable[[in
     for mark, other in (".,", ",."):
         millions = _matches(cells, rf"^[-+]?\d+([{mark}]\d{{3}}){{2,}}$")
         # One 1.234.567 among numbers that all have three decimals is a damaged cell, and must not rescale them.
-        is_stray = (
-            _ENOUGH_TO_DOUBT * millions.sum() < marks[mark].sum() and not _matches(cells, r"^[-+]?[1-9]\d*$").any()
-        )
+        is_rare = _ENOUGH_TO_DOUBT * millions.sum() < marks[mark].sum()
+        is_stray = is_rare and not _matches(cells, _BARE_NONZERO).any()
         if millions.any() and not is_stray:
             return other
     if not (marks[","].any() or marks["."].any()):
         return "."
     doubtful = "," if marks[","].any() else "."
     # Grouped thousands come with bare numbers below 1000 in the same columns, and never with any above.
-    bare, large = _matches(cells, r"^[-+]?\d+$"), _matches(cells, r"^[-+]?\d{4,}$").any()
+    bare = _matches(cells, r"^[-+]?\d+$")
+    large = _matches(cells, r"^[-+]?\d{4,}$").any()
     mixed = np.intersect1d(columns[bare], columns[marks[doubtful]]).size > 0 and not large
     usual = "," if separator == ";" else "."
     n_marked = marks[doubtful].sum()
-    n_bare = (_matches(cells, r"^[-+]?[1-9]\d*$") & np.isin(columns, columns[marks[doubtful]])).sum()
+    n_bare = (_matches(cells, _BARE_NONZERO) & np.isin(columns, columns[marks[doubtful]])).sum()
     enough = n_marked >= _ENOUGH_TO_DOUBT or (n_marked >= _FEWEST_TO_DOUBT and 0 < n_bare <= 2 * n_marked)
     if doubtful == usual and not (mixed and enough):
         return usual
@@ -90,7 +104,7 @@ def decimal_mark(cells: Any, columns: Host, separator: str, locate: Callable[[in
     )
 
 
-def parse(cells: Any, decimal: str) -> Parsed:
+def parse(cells: pa.Array, decimal: str) -> Parsed:
     """Parse an Arrow array of trimmed cells."""
     text = pc.replace_substring(pc.utf8_lower(cells), "\N{MINUS SIGN}", "-")
     missing = pc.is_in(text, value_set=pa.array(sorted(MISSING))).to_numpy(zero_copy_only=False)
@@ -99,6 +113,7 @@ def parse(cells: Any, decimal: str) -> Parsed:
     if pc.any(grouped).as_py():
         text = pc.if_else(grouped, pc.replace_substring_regex(text, f"[{thousands}]", ""), text)
     if decimal == ",":
+        # A point that is left must spoil its cell, rather than pass for a decimal mark.
         text = pc.replace_substring(pc.replace_substring(text, ".", "!"), ",", ".")
     text = pc.if_else(pc.match_substring_regex(text, _PLAIN), pc.utf8_ltrim(text, "+"), None)
     values = pc.cast(text, pa.float64()).to_numpy(zero_copy_only=False)

@@ -5,7 +5,7 @@ import codecs
 import gzip
 import lzma
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -23,7 +23,7 @@ _MOST_INFLATION = 500
 _CHUNK = 2**24
 #: Enough of a file to tell its format by.
 _START = 2**18
-_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
+_COMPRESSIONS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
 _COMPRESSIONS |= {b"BZh%d1AY" % level: bz2.open for level in range(1, 10)}
 _BINARY = {
     b"PK\x03\x04": "workbook",
@@ -44,7 +44,8 @@ _MARKS = (
 _WESTERN = "gpuexpr-western"
 
 
-def _as_western(error: Any) -> tuple[str, int]:
+def _as_western(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
     byte = error.object[error.start : error.start + 1]
     return byte.decode("cp1252", "ignore") or byte.decode("latin-1"), error.start + 1
 
@@ -87,14 +88,14 @@ def file_kind(path: Path) -> str:
     """``folder``, ``text``, or a binary format, from the first bytes and never from the name."""
     if path.is_dir():
         return "folder"
-    start = _first_bytes(path)
+    start = first_bytes(path)
     return next((kind for magic, kind in _BINARY.items() if start.startswith(magic)), "text")
 
 
-def _first_bytes(path: Path) -> bytes:
+def first_bytes(path: Path, count: int = 8) -> bytes:
     try:
         with path.open("rb") as file:
-            return file.read(8)
+            return file.read(count)
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
 
@@ -113,7 +114,7 @@ def too_large(path: Path | str) -> InputError:
 @contextmanager
 def unpacked(path: Path) -> Iterator[tuple[IO[bytes], IO[bytes]]]:
     """The file as it is stored, and its content."""
-    start = _first_bytes(path)
+    start = first_bytes(path)
     opener = next((opener for magic, opener in _COMPRESSIONS.items() if start.startswith(magic)), None)
     try:
         with path.open("rb") as packed, packed if opener is None else opener(packed) as file:
@@ -177,7 +178,7 @@ def _as_utf8(path: Path, data: bytes, options: ReadOptions, notes: list[str], er
         except (UnicodeError, LookupError) as error:
             raise InputError(f"{path} cannot be read as {encoding} ({error}); name another with --encoding.") from None
     if b"\0" in data:
-        raise InputError(f"{path} is not text, nor any format that gpuexpr reads; line {_line_of(data)} has a NUL.")
+        raise InputError(f"{path} is not text, nor any format that gpuexpr reads; line {_line_of_nul(data)} has a NUL.")
     if not data.isascii():
         data = data.replace("\N{NO-BREAK SPACE}".encode(), b" ")
     if b"\r" in data:
@@ -185,7 +186,7 @@ def _as_utf8(path: Path, data: bytes, options: ReadOptions, notes: list[str], er
     return data.removeprefix(codecs.BOM_UTF8).removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
 
 
-def _line_of(data: bytes) -> int:
+def _line_of_nul(data: bytes) -> int:
     return data.count(b"\n", 0, data.index(b"\0")) + 1
 
 
@@ -194,8 +195,10 @@ def _encoding(path: Path, data: bytes, notes: list[str]) -> str | None:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
-    even, odd = data[:2000:2].count(0), data[1:2000:2].count(0)
-    if max(even, odd) > max(len(data[:2000]) / 4, 8 * min(even, odd)):
+    # In UTF-16 without a mark, every second byte of Latin text is zero.
+    start = data[:2000]
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > max(len(start) / 4, 8 * min(even, odd)):
         return "utf-16-be" if even > odd else "utf-16-le"
     if data.isascii() or b"\0" in data:
         return None

@@ -5,17 +5,16 @@ import json
 import re
 import zipfile
 from pathlib import Path
-from typing import Any
 
 import pyarrow as pa
 
 from gpuexpr.errors import InputError, name_some
 from gpuexpr.io.text.delimited import HEAD_LINES, assemble, body_rows, from_text, to_columns
-from gpuexpr.io.text.grid import Grid
+from gpuexpr.io.text.grid import Column, Grid
 from gpuexpr.io.text.layout import Record, find_layout
 from gpuexpr.io.text.source import ReadOptions, file_kind, read_text, size_limit, too_large
+from gpuexpr.table.aliases import Frame
 from gpuexpr.table.labels import has_names
-from gpuexpr.table.result import Frame
 
 
 def read_grid(path: Path, options: ReadOptions, *, text: bool = False) -> Grid:
@@ -53,7 +52,7 @@ def workbook_records(path: Path, options: ReadOptions, notes: list[str]) -> list
     return [Record(line, [_cell_text(cell) for cell in row]) for line, row in enumerate(sheet.to_python(), first)]
 
 
-def _cell_text(cell: Any) -> str:
+def _cell_text(cell: object) -> str:
     if isinstance(cell, float):
         return str(int(cell)) if cell.is_integer() and abs(cell) < 1e15 else repr(cell)
     return cell.isoformat()[:10] if isinstance(cell, datetime.date) else str(cell).strip()
@@ -89,23 +88,39 @@ def _from_parquet(path: Path) -> Grid:
         columns = [_arrow_column(table.column(j), as_text=i == 0) for i, j in enumerate(order)]
     except pa.ArrowException as error:
         raise InputError(f"{path} has a column that is neither numbers nor text: {error}") from None
-    return Grid(str(path), names, columns, True, bool(index), lambda row: row + 1, "\t", ".")
+    return _typed_grid(str(path), names, columns, names_rows=bool(index))
 
 
 def grid_of_frame(frame: Frame, source: str) -> Grid:
     """A DataFrame as a file would give it. An index of names becomes the first column."""
     named = [frame.index.to_flat_index()] if has_names(frame.index) else []
-    names = [str(frame.index.name or "")] * len(named) + [str(name) for name in frame.columns]
+    names = [str(name) for name in frame.columns]
+    if named:
+        names.insert(0, str(frame.index.name or ""))
     if not len(frame) or not names:
         raise InputError(f"{source} is empty.")
     cells = [*named, *(frame.iloc[:, j] for j in range(frame.shape[1]))]
     plain = [column if column.dtype.kind in "fiu" else column.astype("string") for column in cells]
     arrays = [pa.chunked_array([pa.array(column.to_numpy(), from_pandas=True)]) for column in plain]
     columns = [_arrow_column(array, as_text=j < len(named)) for j, array in enumerate(arrays)]
-    return Grid(source, names, columns, True, bool(named), lambda row: row + 1, "\t", ".")
+    return _typed_grid(source, names, columns, names_rows=bool(named))
 
 
-def _arrow_column(column: Any, *, as_text: bool) -> Any:
+def _typed_grid(source: str, names: list[str], columns: list[Column], *, names_rows: bool) -> Grid:
+    """For a table that never was text: rows stand for lines, and no mark is in doubt."""
+    return Grid(
+        source,
+        names,
+        columns,
+        has_header=True,
+        names_rows=names_rows,
+        line_of=lambda row: row + 1,
+        separator="\t",
+        decimal=".",
+    )
+
+
+def _arrow_column(column: pa.ChunkedArray, *, as_text: bool) -> Column:
     if pa.types.is_floating(column.type) or (pa.types.is_integer(column.type) and not as_text):
         return column.cast(pa.float64(), safe=False).to_numpy()
     return column.cast(pa.string()).fill_null("").combine_chunks()

@@ -1,27 +1,24 @@
 """The kernel of `kernels.assignment`. Lanes run along the rows to score them, and along the variables to add them."""
 
 import math
-from typing import Any
 
 from numba import uint64
 
+from gpuexpr.backend.kernels.compiled.aliases import Floats, Lanes, Room
 from gpuexpr.backend.kernels.compiled.lanes import everywhere, if_less
 from gpuexpr.backend.kernels.compiled.memory import load, load_some, spread, store, transpose_into
+from gpuexpr.backend.kernels.compiled.selection import three_products
 from gpuexpr.backend.kernels.compiled.target import WIDTH, compiled
 
 
 @compiled
-def _lowest(panel: Any, coefficients: Any) -> Any:
-    """The label of each lane. Three scores share each load, and still fit the registers."""
-    lowest, label, last = everywhere(math.inf), everywhere(0.0), coefficients.shape[0] - 1
+def _lowest(panel: Room, coefficients: Floats) -> Lanes:
+    """The label of each lane."""
+    lowest, label = everywhere(math.inf), everywhere(0.0)
+    last = coefficients.shape[0] - 1
     for k in range(0, last + 1, 3):
         second, third = min(k + 1, last), min(k + 2, last)
-        one, two, three = everywhere(0.0), everywhere(0.0), everywhere(0.0)
-        for v in range(panel.shape[0]):
-            values = load(panel, v)
-            one += spread(coefficients, k, v) * values
-            two += spread(coefficients, second, v) * values
-            three += spread(coefficients, third, v) * values
+        one, two, three = three_products(coefficients, k, second, third, panel)
         label, lowest = if_less(one, lowest, k, label), if_less(one, lowest, one, lowest)
         label, lowest = if_less(two, lowest, second, label), if_less(two, lowest, two, lowest)
         label, lowest = if_less(three, lowest, third, label), if_less(three, lowest, three, lowest)
@@ -30,7 +27,7 @@ def _lowest(panel: Any, coefficients: Any) -> Any:
 
 @compiled
 def add_to_lowest(
-    rows: Any, weights: Any, coefficients: Any, sums: Any, panel: Any, weighted: Any, labels: Any
+    rows: Floats, weights: Floats, coefficients: Floats, sums: Room, panel: Room, weighted: Room, labels: Room
 ) -> None:
     """`sums` is (starts, k, pieces) lanes, and `weighted` (WIDTH, pieces), for rows cut into pieces of `WIDTH`."""
     n, pieces = rows.shape[0], sums.shape[2]

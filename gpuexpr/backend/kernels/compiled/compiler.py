@@ -1,30 +1,54 @@
 """Compiling kernels to files of machine code."""
 
+import inspect
+from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
-from typing import Any
 
 import numba
 from llvmlite import binding
+from numba.core.errors import NumbaError
 
 from gpuexpr.backend.kernels import machine
-from gpuexpr.backend.kernels.cache import Build, write_code
-from gpuexpr.backend.kernels.catalogue import CPU_KERNELS
+from gpuexpr.backend.kernels.cache import write_code
+from gpuexpr.backend.kernels.catalogue import cpu_kernels
+from gpuexpr.backend.kernels.compiled.aliases import Integers
 from gpuexpr.backend.kernels.compiled.entry import unpacker
 from gpuexpr.backend.kernels.compiled.target import BITS, STANDALONE
 from gpuexpr.backend.kernels.cpu import CpuKernel
 
 
-def compile_kernel(name: str, arguments: str) -> bytes:
-    """An object file whose entry takes one table of integers, as `cpu.Loaded` fills it."""
-    module_name, function_name = name.split(".")
-    kernel, unpack = getattr(import_module(f"{__package__}.{module_name}"), function_name), unpacker(arguments)
+def _function_of(kernel: CpuKernel) -> Callable[..., None]:
+    module_name, function_name = kernel.name.split(".")
+    function = getattr(import_module(f"{__package__}.{module_name}"), function_name)
+    taken = len(inspect.signature(function.py_func).parameters)
+    declared = len(machine.parse_arguments(kernel.arguments))
+    if taken != declared:
+        raise RuntimeError(f"{kernel.name} takes {taken} arguments, but its CpuKernel has codes for {declared}")
+    return function
 
-    def entry(table: Any) -> None:
-        kernel(*unpack(table))
+
+def _gist(error: Exception) -> str:
+    """The cause and its place in one line, since only the last line of this process reaches the caller."""
+    lines = [line.strip() for line in str(error).splitlines()]
+    causes = [line for line in lines if line and not line.startswith("Failed in")]
+    places = [line.rstrip(":") for line in lines if line.startswith("File ")]
+    return " ".join([*causes[:2], *places[:1]])
+
+
+def compile_kernel(kernel: CpuKernel) -> bytes:
+    """An object file whose entry takes one table of integers, as `cpu.Loaded` fills it."""
+    function = _function_of(kernel)
+    unpack = unpacker(kernel.arguments)
+
+    def entry(table: Integers) -> None:
+        function(*unpack(table))
 
     signature = (numba.types.CPointer(numba.int64),)
-    built = numba.njit(signature, **STANDALONE)(entry)
+    try:
+        built = numba.njit(signature, **STANDALONE)(entry)
+    except NumbaError as error:
+        raise RuntimeError(f"{kernel.name} does not compile: {_gist(error)}") from error
     module = binding.parse_assembly(built.inspect_llvm(signature))
     for symbol in (*module.functions, *module.global_variables):
         if symbol.name == built.overloads[signature].fndesc.mangled_name:
@@ -34,25 +58,25 @@ def compile_kernel(name: str, arguments: str) -> bytes:
     target = machine.target()
     passes = binding.create_pass_builder(target, binding.create_pipeline_tuning_options(speed_level=3))
     passes.getModulePassManager().run(module, passes)
-    if needed := [f.name for f in module.functions if f.is_declaration and not f.name.startswith("llvm.")]:
-        raise RuntimeError(f"{name} needs {', '.join(needed)}, which only a process with Numba has")
+    undefined = [symbol.name for symbol in module.functions if symbol.is_declaration]
+    if needed := [name for name in undefined if not name.startswith("llvm.")]:
+        raise RuntimeError(f"{kernel.name} needs {', '.join(needed)}, which only a process with Numba has")
     code = bytes(target.emit_object(module))
     # Should loading the code be fatal, it is so here and not in the user's process.
     machine.link(code)
     return code
 
 
-def _is_wanted(kernel: CpuKernel) -> bool:
-    return BITS // 8 in kernel.itemsizes and Build(kernel.name, kernel.arguments, BITS).stored() is None
-
-
-def _compile_into(folder: Path, kernel: CpuKernel) -> None:
-    code = compile_kernel(kernel.name, kernel.arguments)
-    write_code(folder / Build(kernel.name, kernel.arguments, BITS).file, code)
-
-
 def compile_missing(folder: Path, first: str, others: bool) -> None:
     """Compile the kernel `first`, and then, if asked, all the others."""
-    for kernel in sorted(CPU_KERNELS, key=lambda kernel: kernel.name != first):
-        if (kernel.name == first or others) and _is_wanted(kernel):
-            _compile_into(folder, kernel)
+    itemsize = BITS // 8
+    kernels = cpu_kernels(itemsize)
+    wanted = [kernel for kernel in kernels if kernel.name == first]
+    if not wanted:
+        raise RuntimeError(f"{first} is not registered; add its module to MODULES in backend/kernels/catalogue.py")
+    if others:
+        wanted += [kernel for kernel in kernels if kernel.name != first]
+    for kernel in wanted:
+        build = kernel.build(itemsize)
+        if build.stored() is None:
+            write_code(folder / build.file, compile_kernel(kernel))

@@ -1,20 +1,20 @@
 """The kernels of `kernels.cityblock` and `kernels.products`. Lanes run along the columns of a tile."""
 
-from typing import Any
-
+from gpuexpr.backend.kernels.compiled.aliases import Floats, Integers, Lanes, Room
 from gpuexpr.backend.kernels.compiled.lanes import absolute, any_less, at_least, at_most, everywhere, if_less, root
 from gpuexpr.backend.kernels.compiled.memory import load, load_some, spread, store_some, transpose_into
 from gpuexpr.backend.kernels.compiled.target import WIDTH, compiled
 
 
 @compiled
-def _gap(left: Any, right: Any, incomplete: int) -> Any:
+def _gap(left: Lanes, right: Lanes, incomplete: int) -> Lanes:
     gap = absolute(left - right)
+    # A NaN that stands as the bound is ignored, and so counts as 0.
     return at_least(0.0, gap) if incomplete else gap
 
 
 @compiled
-def cityblock(a: Any, b: Any, incomplete: int, output: Any, panel: Any) -> None:
+def cityblock(a: Floats, b: Floats, incomplete: int, output: Floats, panel: Room) -> None:
     """`panel` holds a few variables of `WIDTH` rows of `b`, across the lanes. Rows of `a` meet it in pairs."""
     height, p = a.shape
     for column in range(0, b.shape[0], WIDTH):
@@ -36,14 +36,14 @@ def cityblock(a: Any, b: Any, incomplete: int, output: Any, panel: Any) -> None:
 
 @compiled
 def finish_products(
-    products: Any,
+    products: Floats,
     factor: float,
-    row_terms: Any,
-    column_terms: Any,
-    limits: Any,
+    row_terms: Floats,
+    column_terms: Floats,
+    limits: Floats,
     rooted: int,
     ceiling: float,
-    flagged: Any,
+    flagged: Integers,
 ) -> None:
     """In place. A cell below its row's limit becomes -1, and its row is flagged."""
     for row in range(products.shape[0]):
@@ -52,5 +52,6 @@ def finish_products(
             inner = factor * load_some(products, row, column) + own + load_some(column_terms, column)
             finished = root(inner) if rooted else at_most(inner, ceiling)
             if any_less(inner, limit):
-                finished, flagged[row] = if_less(inner, limit, -1.0, finished), 1
+                finished = if_less(inner, limit, -1.0, finished)
+                flagged[row] = 1
             store_some(finished, products, row, column)

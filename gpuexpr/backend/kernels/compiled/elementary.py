@@ -1,8 +1,8 @@
 """The exponential and the logarithm of lanes, to a few units in the last place. NaN stays NaN."""
 
 import math
-from typing import Any
 
+from gpuexpr.backend.kernels.compiled.aliases import Lanes, Room
 from gpuexpr.backend.kernels.compiled.lanes import ROUNDER, at_least, everywhere, power_of_two, rounded_exponent
 from gpuexpr.backend.kernels.compiled.memory import load, store
 from gpuexpr.backend.kernels.compiled.target import BITS, compiled
@@ -16,16 +16,17 @@ _ATANH_SERIES = tuple(2 / (2 * power + 1) for power in range(10 if BITS == 64 el
 
 
 @compiled
-def _polynomial(x: Any, coefficients: Any) -> Any:
+def _polynomial(x: Lanes, coefficients: tuple[float, ...]) -> Lanes:
     """Of even degree. Even and odd powers go apart, so that neither waits for the other."""
-    square, even, odd = x * x, everywhere(coefficients[0]), everywhere(coefficients[1])
+    square = x * x
+    even, odd = everywhere(coefficients[0]), everywhere(coefficients[1])
     for place in range(2, len(coefficients) - 1, 2):
         even, odd = even * square + coefficients[place], odd * square + coefficients[place + 1]
     return (even * x + odd) * x + coefficients[-1]
 
 
 @compiled
-def exp(x: Any) -> Any:
+def exp(x: Lanes) -> Lanes:
     """The caller bounds `x`, so that the result is a normal number."""
     rounded = x * _LOG2_E + ROUNDER
     twos = rounded - ROUNDER
@@ -34,7 +35,7 @@ def exp(x: Any) -> Any:
 
 
 @compiled
-def log(x: Any) -> Any:
+def log(x: Lanes) -> Lanes:
     """Of positive normal numbers."""
     rounded = rounded_exponent(x * _ROOT_2)
     twos, nearest_power = rounded - ROUNDER, power_of_two(rounded)
@@ -43,7 +44,7 @@ def log(x: Any) -> Any:
 
 
 @compiled
-def exponentiate(terms: Any, largest: Any, lowest: float) -> Any:
+def exponentiate(terms: Room, largest: Lanes, lowest: float) -> Lanes:
     """Replace the terms by their scaled exponentials, and return the total."""
     total = everywhere(0.0)
     for k in range(terms.shape[0]):

@@ -6,14 +6,14 @@ fused with the addition that follows.
 """
 
 import operator
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from gpuexpr.backend.kernels.compiled.aliases import Builder, Context, Definition, Emitter, Kind, Signature, Value
 from gpuexpr.backend.kernels.compiled.target import BITS, FLOAT, WIDTH
 
 SCALAR = ir.DoubleType() if BITS == 64 else ir.FloatType()
@@ -25,32 +25,32 @@ _MANTISSA, _BIAS = (52, 1023) if BITS == 64 else (23, 127)
 ROUNDER = 1.5 * 2.0**_MANTISSA
 
 
-class Lanes(types.Type):
+class _LanesType(types.Type):
     pass
 
 
-@register_model(Lanes)
+@register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Lanes) -> None:
+    def __init__(self, manager: object, kind: _LanesType) -> None:
         super().__init__(manager, kind, VECTOR)
 
 
-lanes = Lanes("lanes")
+lanes = _LanesType("lanes")
 
 
-def shuffle(builder: Any, vector: Any, places: list[int]) -> Any:
+def shuffle(builder: Builder, vector: Value, places: list[int]) -> Value:
     return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(ir.IntType(32), len(places)), places))
 
 
-def repeat(builder: Any, scalar: Any) -> Any:
+def repeat(builder: Builder, scalar: Value) -> Value:
     first = builder.insert_element(ir.Constant(VECTOR, None), scalar, ir.IntType(32)(0))
     return shuffle(builder, first, [0] * WIDTH)
 
 
-def _on_lanes(emit: Callable[..., Any]) -> Callable[..., Any]:
+def _on_lanes(emit: Callable[..., Value]) -> Emitter:
     """A code generator that hands `emit` the builder, and every operand as a vector."""
 
-    def generate(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
+    def generate(context: Context, builder: Builder, signature: Signature, operands: Sequence[Value]) -> Value:
         vectors = (
             operand if kind == lanes else repeat(builder, context.cast(builder, operand, kind, FLOAT))
             for operand, kind in zip(operands, signature.args, strict=True)
@@ -60,11 +60,16 @@ def _on_lanes(emit: Callable[..., Any]) -> Callable[..., Any]:
     return generate
 
 
-def _define_operator(symbol: Any, instruction: str) -> None:
-    type_callable(symbol)(lambda _: lambda left, right: lanes if lanes in (left, right) else None)
-    generate = _on_lanes(lambda builder, left, right: getattr(builder, instruction)(left, right, flags=FUSABLE))
-    for kinds in ((Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes)):
-        lower_builtin(symbol, *kinds)(generate)
+def _define_operator(symbol: Callable[..., object], instruction: str) -> None:
+    def result_type(left: Kind, right: Kind) -> Kind | None:
+        return lanes if lanes in (left, right) else None
+
+    def emit(builder: Builder, left: Value, right: Value) -> Value:
+        return getattr(builder, instruction)(left, right, flags=FUSABLE)
+
+    type_callable(symbol)(lambda _: result_type)
+    for kinds in ((_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType)):
+        lower_builtin(symbol, *kinds)(_on_lanes(emit))
 
 
 for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
@@ -72,8 +77,8 @@ for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truedi
     _define_operator(getattr(operator, f"i{_name}"), _instruction)
 
 
-def _llvm_function(name: str) -> Callable[..., Any]:
-    def emit(builder: Any, vector: Any) -> Any:
+def _llvm_function(name: str) -> Emitter:
+    def emit(builder: Builder, vector: Value) -> Value:
         kind = ir.FunctionType(VECTOR, [VECTOR])
         declared = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f{BITS}")
         return builder.call(declared, [vector])
@@ -82,59 +87,66 @@ def _llvm_function(name: str) -> Callable[..., Any]:
 
 
 @intrinsic
-def everywhere(_: Any, number: Any) -> Any:
+def everywhere(_: Context, number: Kind) -> Definition:
     return lanes(number), _on_lanes(lambda _, vector: vector)
 
 
 @intrinsic
-def absolute(_: Any, x: Any) -> Any:
+def absolute(_: Context, x: Kind) -> Definition:
     return lanes(x), _llvm_function("fabs")
 
 
 @intrinsic
-def root(_: Any, x: Any) -> Any:
+def root(_: Context, x: Kind) -> Definition:
     return lanes(x), _llvm_function("sqrt")
 
 
 @intrinsic
-def if_less(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+def if_less(_: Context, left: Kind, right: Kind, then: Kind, otherwise: Kind) -> Definition:
     """A NaN on either side gives `otherwise`."""
 
-    def emit(builder: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+    def emit(builder: Builder, left: Value, right: Value, then: Value, otherwise: Value) -> Value:
         return builder.select(builder.fcmp_ordered("<", left, right), then, otherwise)
 
     return lanes(left, right, then, otherwise), _on_lanes(emit)
 
 
+def _bounded(beyond: str) -> Emitter:
+    def emit(builder: Builder, x: Value, bound: Value) -> Value:
+        return builder.select(builder.fcmp_ordered(beyond, x, bound), bound, x)
+
+    return _on_lanes(emit)
+
+
 @intrinsic
-def at_least(_: Any, x: Any, bound: Any) -> Any:
+def at_least(_: Context, x: Kind, bound: Kind) -> Definition:
     """The maximum. A NaN in `x` stays, and one in `bound` is ignored."""
-    return lanes(x, bound), _on_lanes(lambda b, x, bound: b.select(b.fcmp_ordered("<", x, bound), bound, x))
+    return lanes(x, bound), _bounded("<")
 
 
 @intrinsic
-def at_most(_: Any, x: Any, bound: Any) -> Any:
-    return lanes(x, bound), _on_lanes(lambda b, x, bound: b.select(b.fcmp_ordered(">", x, bound), bound, x))
+def at_most(_: Context, x: Kind, bound: Kind) -> Definition:
+    return lanes(x, bound), _bounded(">")
 
 
 @intrinsic
-def any_less(_: Any, left: Any, right: Any) -> Any:
-    def emit(builder: Any, left: Any, right: Any) -> Any:
+def any_less(_: Context, left: Kind, right: Kind) -> Definition:
+    def emit(builder: Builder, left: Value, right: Value) -> Value:
         bits = builder.bitcast(builder.fcmp_ordered("<", left, right), ir.IntType(WIDTH))
         return builder.icmp_unsigned("!=", bits, bits.type(0))
 
     return types.boolean(left, right), _on_lanes(emit)
 
 
-def _integers(value: int) -> Any:
+def _integers(value: int) -> Value:
     return ir.Constant(_INTEGERS, [value] * WIDTH)
 
 
 @intrinsic
-def power_of_two(_: Any, rounded: Any) -> Any:
+def power_of_two(_: Context, rounded: Kind) -> Definition:
     """``2^k``, from ``k + ROUNDER``."""
 
-    def emit(builder: Any, rounded: Any) -> Any:
+    def emit(builder: Builder, rounded: Value) -> Value:
         biased = builder.add(builder.bitcast(rounded, _INTEGERS), _integers(_BIAS))
         return builder.bitcast(builder.shl(biased, _integers(_MANTISSA)), VECTOR)
 
@@ -142,10 +154,10 @@ def power_of_two(_: Any, rounded: Any) -> Any:
 
 
 @intrinsic
-def rounded_exponent(_: Any, x: Any) -> Any:
+def rounded_exponent(_: Context, x: Kind) -> Definition:
     """``floor(log2 x) + ROUNDER``, for positive normal numbers."""
 
-    def emit(builder: Any, x: Any) -> Any:
+    def emit(builder: Builder, x: Value) -> Value:
         biased = builder.lshr(builder.bitcast(x, _INTEGERS), _integers(_MANTISSA))
         offset = builder.bitcast(repeat(builder, SCALAR(ROUNDER - _BIAS)), _INTEGERS)
         return builder.bitcast(builder.add(biased, offset), VECTOR)

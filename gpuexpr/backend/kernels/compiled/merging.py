@@ -5,11 +5,21 @@ from one class are gathered in that order, into room that reaches `WIDTH` beyond
 """
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 from numba import types, uint64
 from numba.extending import intrinsic
 
+from gpuexpr.backend.kernels.compiled.aliases import (
+    Builder,
+    Context,
+    Definition,
+    Doubles,
+    Integers,
+    Kind,
+    Signature,
+    Value,
+)
 from gpuexpr.backend.kernels.compiled.lanes import any_less, at_most, everywhere, if_less
 from gpuexpr.backend.kernels.compiled.memory import load, store
 from gpuexpr.backend.kernels.compiled.target import WIDTH, compiled
@@ -18,26 +28,29 @@ COMPLETE, AVERAGE, WARD = range(3)
 
 
 @intrinsic
-def _root(_: Any, x: Any) -> Any:
+def _root(_: Context, x: Kind) -> Definition:
     """`math.sqrt` would need the C library."""
 
-    def generate(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
+    def generate(context: Context, builder: Builder, signature: Signature, operands: Sequence[Value]) -> Value:
         return builder.call(builder.module.declare_intrinsic("llvm.sqrt", [operands[0].type]), operands)
 
     return types.float64(types.float64), generate
 
 
 @compiled
-def _place_of(alive: Any, member: int) -> int:
+def _place_of(alive: Integers, member: int) -> int:
     low, high = 0, len(alive)
     while high - low > 1:
         middle = (low + high) // 2
-        low, high = (middle, high) if alive[middle] <= member else (low, middle)
+        if alive[middle] <= member:
+            low = middle
+        else:
+            high = middle
     return low
 
 
 @compiled
-def _close_up(values: Any, place: int) -> None:
+def _close_up(values: Doubles | Integers, place: int) -> None:
     """The caller then drops the last place."""
     rest = values[place:]
     for later in range(len(rest) - 1):
@@ -45,7 +58,9 @@ def _close_up(values: Any, place: int) -> None:
 
 
 @compiled
-def _exchange(table: Any, offsets: Any, alive: Any, member: int, distances: Any, writing: bool) -> None:
+def _exchange(
+    table: Doubles, offsets: Integers, alive: Integers, member: int, distances: Doubles, writing: bool
+) -> None:
     """Read or write the distances from one class. Unsigned indices spare Numba's test for negative ones."""
     own, row = _place_of(alive, member), offsets[member]
     for place in range(uint64(own)):
@@ -64,7 +79,7 @@ def _exchange(table: Any, offsets: Any, alive: Any, member: int, distances: Any,
 
 
 @compiled
-def _nearest(distances: Any, alive: Any, ranks: Any, nearest: int, rank: int) -> int:
+def _nearest(distances: Doubles, alive: Integers, ranks: Integers, nearest: int, rank: int) -> int:
     """The place of the least distance. Of ties the lowest rank wins; the place `nearest` competes with `rank`."""
     least = everywhere(math.inf)
     for first in range(0, len(alive), WIDTH):
@@ -76,7 +91,8 @@ def _nearest(distances: Any, alive: Any, ranks: Any, nearest: int, rank: int) ->
         if distances[len(alive) + lane] < lowest:
             lowest, rank = distances[len(alive) + lane], len(ranks)
     for first in range(0, len(alive), WIDTH):
-        if any_less(if_less(lowest, load(distances, first), 1.0, 0.0), 1.0):
+        is_farther = if_less(lowest, load(distances, first), 1.0, 0.0)
+        if any_less(is_farther, 1.0):
             for place in range(first, min(first + WIDTH, len(alive))):
                 if distances[place] == lowest and ranks[alive[place]] < rank:
                     nearest, rank = place, ranks[alive[place]]
@@ -84,7 +100,15 @@ def _nearest(distances: Any, alive: Any, ranks: Any, nearest: int, rank: int) ->
 
 
 @compiled
-def _combine(method: int, left: Any, right: Any, between: float, pair_sizes: Any, sizes: Any, alive: Any) -> None:
+def _combine(
+    method: int,
+    left: Doubles,
+    right: Doubles,
+    between: float,
+    pair_sizes: tuple[float, float],
+    sizes: Doubles,
+    alive: Integers,
+) -> None:
     """Lance and Williams' distances from a union, in the place of `left`. Lanes would round otherwise than SciPy."""
     left_size, right_size = pair_sizes
     if method == COMPLETE:
@@ -103,18 +127,18 @@ def _combine(method: int, left: Any, right: Any, between: float, pair_sizes: Any
 
 @compiled
 def neighbour_chain(
-    table: Any,
-    offsets: Any,
-    alive: Any,
-    pairs: Any,
-    heights: Any,
-    from_tip: Any,
-    from_before: Any,
-    last_rows: Any,
+    table: Doubles,
+    offsets: Integers,
+    alive: Integers,
+    pairs: Integers,
+    heights: Doubles,
+    from_tip: Doubles,
+    from_before: Doubles,
+    last_rows: Integers,
     method: int,
-    sizes: Any,
-    ending_at: Any,
-    chain: Any,
+    sizes: Doubles,
+    ending_at: Integers,
+    chain: Integers,
 ) -> None:
     """Follow nearest neighbours until two are each other's, and merge those. The table is overwritten.
 
@@ -126,18 +150,27 @@ def neighbour_chain(
         while ending_at[earliest] < 0:
             earliest += 1
         if length == 0:
-            chain[0], length = ending_at[earliest], 1
+            chain[0] = ending_at[earliest]
+            length = 1
         gathered = 0
         while True:
-            tip, from_tip, from_before = chain[length - 1], from_before, from_tip
+            tip = chain[length - 1]
+            from_tip, from_before = from_before, from_tip
             _exchange(table, offsets, alive, tip, from_tip, False)
             gathered += 1
-            before = chain[length - 2] if length > 1 else alive[1 if alive[0] == tip else 0]
-            place, rank = _place_of(alive, before), -1 if length > 1 else last_rows[before]
+            if length > 1:
+                # The class before the tip wins every tie, so that the chain ends.
+                before = chain[length - 2]
+                rank = -1
+            else:
+                before = alive[1 if alive[0] == tip else 0]
+                rank = last_rows[before]
+            place = _place_of(alive, before)
             nearest = alive[_nearest(from_tip, alive, last_rows, place, rank)]
             if length > 1 and nearest == before:
                 break
-            chain[length], length = before if nearest == tip else nearest, length + 1
+            chain[length] = before if nearest == tip else nearest
+            length += 1
         if gathered == 1:
             _exchange(table, offsets, alive, before, from_before, False)
         # They are the last two, but rounding can have put either in the chain before.
@@ -145,12 +178,14 @@ def neighbour_chain(
         while chain[length] != tip and chain[length] != before:
             length += 1
 
-        kept, gone, between = min(tip, before), max(tip, before), from_tip[place]
+        kept, gone = min(tip, before), max(tip, before)
+        between = from_tip[place]
         pairs[merge, 0], pairs[merge, 1], heights[merge] = last_rows[kept], last_rows[gone], between
         _combine(method, from_tip, from_before, between, (sizes[tip], sizes[before]), sizes, alive)
         _exchange(table, offsets, alive, kept, from_tip, True)
         ending_at[min(last_rows[kept], last_rows[gone])] = -1
-        sizes[kept], last_rows[kept] = sizes[kept] + sizes[gone], max(last_rows[kept], last_rows[gone])
+        sizes[kept] += sizes[gone]
+        last_rows[kept] = max(last_rows[kept], last_rows[gone])
         ending_at[last_rows[kept]] = kept
         _close_up(alive, _place_of(alive, gone))
         alive = alive[:-1]
@@ -158,7 +193,14 @@ def neighbour_chain(
 
 @compiled
 def spanning_tree(
-    table: Any, offsets: Any, alive: Any, pairs: Any, heights: Any, distances: Any, reach: Any, rows: Any
+    table: Doubles,
+    offsets: Integers,
+    alive: Integers,
+    pairs: Integers,
+    heights: Doubles,
+    distances: Doubles,
+    reach: Doubles,
+    rows: Integers,
 ) -> None:
     """Prim's order of the rows, each paired with the one before it. Sorted by height, they are single linkage."""
     place = 0

@@ -1,8 +1,8 @@
 """The kernels of `kernels.recursions`. Lanes run along the chunks, so that no lane waits for another."""
 
 import math
-from typing import Any
 
+from gpuexpr.backend.kernels.compiled.aliases import Doubles, Floats, Lanes, Room, Tallies
 from gpuexpr.backend.kernels.compiled.elementary import exponentiate, log
 from gpuexpr.backend.kernels.compiled.lanes import at_least, everywhere, if_less
 from gpuexpr.backend.kernels.compiled.memory import add_products, load, load_some, spread, store, store_some, take_tally
@@ -11,18 +11,20 @@ from gpuexpr.backend.kernels.compiled.whitened import score, take_products, tall
 
 
 @compiled
-def _join(total: Any, term: Any, best: int) -> Any:
+def _join(total: Lanes, term: Lanes, best: int) -> Lanes:
     return at_least(total, term) if best else total + term
 
 
 @compiled
-def _read(values: Any, step: int, chunk: int, points: Any) -> None:
+def _read(values: Floats, step: int, chunk: int, points: Room) -> None:
     for i in range(values.shape[0]):
         store(load_some(values, i, step, chunk), points, i)
 
 
 @compiled
-def _emit(points: Any, seen: Any, forms: Any, lowest: float, gaps: Any, emissions: Any) -> Any:
+def _emit(
+    points: Room, seen: Lanes, forms: tuple[Floats, Floats, Floats], lowest: float, gaps: Room, emissions: Room
+) -> Lanes:
     """Store scaled emissions, and return the log of their scale. With no forms, the points are their logs."""
     peaks, means, whitening = forms
     logs = points
@@ -39,7 +41,9 @@ def _emit(points: Any, seen: Any, forms: Any, lowest: float, gaps: Any, emission
 
 
 @compiled
-def _advance(state: Any, chain: Any, goes_on: Any, emissions: Any, best: int, after: Any) -> Any:
+def _advance(
+    state: Room, chain: tuple[Floats, Floats], goes_on: Lanes, emissions: Room, best: int, after: Room
+) -> Lanes:
     """One transition and emission. Returns the new state's total."""
     initial, transitions = chain
     past, total = everywhere(0.0), everywhere(0.0)
@@ -56,7 +60,7 @@ def _advance(state: Any, chain: Any, goes_on: Any, emissions: Any, best: int, af
 
 
 @compiled
-def _retreat(ahead: Any, chain: Any, goes_on: Any, best: int, backward: Any) -> None:
+def _retreat(ahead: Room, chain: tuple[Floats, Floats], goes_on: Lanes, best: int, backward: Room) -> None:
     initial, transitions = chain
     restart = everywhere(0.0)
     for j in range(ahead.shape[0]):
@@ -69,32 +73,33 @@ def _retreat(ahead: Any, chain: Any, goes_on: Any, best: int, backward: Any) -> 
 
 
 @compiled
-def _scale(source: Any, factor: Any, target: Any) -> None:
+def _scale(source: Room, factor: Lanes, target: Room) -> None:
     for k in range(source.shape[0]):
         store(load(source, k) * factor, target, k)
 
 
 @compiled
 def transfers(
-    values: Any,
-    observed: Any,
-    continues: Any,
-    initial: Any,
-    transitions: Any,
-    peaks: Any,
-    means: Any,
-    whitening: Any,
+    values: Floats,
+    observed: Floats,
+    continues: Floats,
+    initial: Floats,
+    transitions: Floats,
+    peaks: Floats,
+    means: Floats,
+    whitening: Floats,
     lowest: float,
     best: int,
-    points: Any,
-    gaps: Any,
-    output: Any,
-    emissions: Any,
-    state: Any,
-    after: Any,
+    points: Room,
+    gaps: Room,
+    output: Floats,
+    emissions: Room,
+    state: Room,
+    after: Room,
 ) -> None:
     """`output` is (K to, K from, chunks), whereas `state` and `after` are (K from, K to)."""
-    (steps, chunks), count = observed.shape, initial.shape[0]
+    steps, chunks = observed.shape
+    count = initial.shape[0]
     for chunk in range(0, chunks, WIDTH):
         for i in range(count):
             for j in range(count):
@@ -116,35 +121,37 @@ def transfers(
 
 @compiled
 def smooth(
-    values: Any,
-    observed: Any,
-    continues: Any,
-    initial: Any,
-    transitions: Any,
-    peaks: Any,
-    means: Any,
-    whitening: Any,
+    values: Floats,
+    observed: Floats,
+    continues: Floats,
+    initial: Floats,
+    transitions: Floats,
+    peaks: Floats,
+    means: Floats,
+    whitening: Floats,
     lowest: float,
     best: int,
-    points: Any,
-    gaps: Any,
-    incoming: Any,
-    outgoing: Any,
-    real: Any,
-    posterior: Any,
-    sums: Any,
-    moves: Any,
-    forward: Any,
-    emissions: Any,
-    backward: Any,
-    tallies: Any,
-    move_tallies: Any,
+    points: Room,
+    gaps: Room,
+    incoming: Floats,
+    outgoing: Floats,
+    real: Floats,
+    posterior: Floats,
+    sums: Doubles,
+    moves: Doubles,
+    forward: Room,
+    emissions: Room,
+    backward: Room,
+    tallies: Tallies,
+    move_tallies: Tallies,
 ) -> None:
     """Fills `posterior`, or if that is empty adds to `sums` and `moves`, whose extra row starts with the likelihood.
 
     `real` has a 1 per chunk, and tells the lanes beyond the last from the others.
     """
-    (steps, chunks), count, chain = observed.shape, initial.shape[0], (initial, transitions)
+    steps, chunks = observed.shape
+    count = initial.shape[0]
+    chain = (initial, transitions)
     for chunk in range(0, chunks, WIDTH):
         counted = load_some(real, chunk)
         for k in range(count):
@@ -166,7 +173,8 @@ def smooth(
         _scale(backward, 1.0 / total, backward)
         for step in range(steps - 1, -1, -1):
             # This step's emissions and forward state have served, and make room.
-            ahead, shares, goes_on = emissions[step], forward[step + 1], load_some(continues, step, chunk)
+            ahead, shares = emissions[step], forward[step + 1]
+            goes_on = load_some(continues, step, chunk)
             for k in range(count):
                 store(load(ahead, k) * load(backward, k), ahead, k)
                 store(load(shares, k) * load(backward, k), shares, k)

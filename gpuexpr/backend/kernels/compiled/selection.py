@@ -1,14 +1,27 @@
 """The kernel of `kernels.selection`. Lanes run along the rows of `b`."""
 
-from typing import Any
-
+from gpuexpr.backend.kernels.compiled.aliases import Floats, Integers, Lanes, Room
 from gpuexpr.backend.kernels.compiled.lanes import any_less, everywhere
 from gpuexpr.backend.kernels.compiled.memory import load, spread, store, transpose_into
 from gpuexpr.backend.kernels.compiled.target import WIDTH, compiled
 
 
 @compiled
-def _list(products: Any, limit: float, row: int, first: int, stop: int, places: Any, values: Any, count: int) -> int:
+def three_products(rows: Floats, first: int, second: int, third: int, panel: Room) -> tuple[Lanes, Lanes, Lanes]:
+    """Of three rows with those across the panel's lanes. They share each load, and still fit the registers."""
+    one, two, three = everywhere(0.0), everywhere(0.0), everywhere(0.0)
+    for v in range(panel.shape[0]):
+        variable = load(panel, v)
+        one += spread(rows, first, v) * variable
+        two += spread(rows, second, v) * variable
+        three += spread(rows, third, v) * variable
+    return one, two, three
+
+
+@compiled
+def _list(
+    products: Room, limit: float, row: int, first: int, stop: int, places: Integers, values: Floats, count: int
+) -> int:
     """Cells beyond the room are counted only."""
     for lane in range(stop - first):
         if products[lane] < limit:
@@ -19,20 +32,18 @@ def _list(products: Any, limit: float, row: int, first: int, stop: int, places: 
 
 
 @compiled
-def products_below(a: Any, b: Any, limits: Any, panel: Any, held: Any, places: Any, values: Any, counted: Any) -> None:
-    """Three rows of `a` share each load, and still fit the registers."""
-    last, count = a.shape[0] - 1, 0
+def products_below(
+    a: Floats, b: Floats, limits: Floats, panel: Room, held: Room, places: Integers, values: Floats, counted: Integers
+) -> None:
+    """Lists the cells of ``a @ b.T`` below their row's limit, and counts them in ``counted[0]``."""
+    last = a.shape[0] - 1
+    count = 0
     for first in range(0, b.shape[0], WIDTH):
         transpose_into(panel, b, first, 0)
         stop = min(first + WIDTH, b.shape[0])
         for row in range(0, last + 1, 3):
             second, third = min(row + 1, last), min(row + 2, last)
-            one, two, three = everywhere(0.0), everywhere(0.0), everywhere(0.0)
-            for v in range(a.shape[1]):
-                variable = load(panel, v)
-                one += spread(a, row, v) * variable
-                two += spread(a, second, v) * variable
-                three += spread(a, third, v) * variable
+            one, two, three = three_products(a, row, second, third, panel)
             if any_less(one, spread(limits, row)):
                 store(one, held, 0)
                 count = _list(held, limits[row], row, first, stop, places, values, count)

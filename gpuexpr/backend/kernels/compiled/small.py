@@ -1,7 +1,6 @@
 """The kernels of `kernels.small`. Lanes run along the matrices, which are (d, d, matrices)."""
 
-from typing import Any
-
+from gpuexpr.backend.kernels.compiled.aliases import Floats, Lanes, Room
 from gpuexpr.backend.kernels.compiled.lanes import absolute, any_less, everywhere, if_less, root
 from gpuexpr.backend.kernels.compiled.memory import load, load_some, store, store_some
 from gpuexpr.backend.kernels.compiled.target import WIDTH, compiled
@@ -10,7 +9,9 @@ _MOST_SWEEPS = 30
 
 
 @compiled
-def whiten(matrices: Any, floor: float, pivots: Any, inverses: Any, valid: Any, factor: Any, inverse: Any) -> None:
+def whiten(
+    matrices: Floats, floor: float, pivots: Floats, inverses: Floats, valid: Floats, factor: Room, inverse: Room
+) -> None:
     """Cholesky's diagonal and inverse. A matrix with a pivot under `floor` times its entry gets the identity's."""
     d = matrices.shape[0]
     for first in range(0, matrices.shape[2], WIDTH):
@@ -39,7 +40,7 @@ def whiten(matrices: Any, floor: float, pivots: Any, inverses: Any, valid: Any, 
 
 
 @compiled
-def _turn(first: Any, second: Any, cosine: Any, sine: Any) -> None:
+def _turn(first: Room, second: Room, cosine: Lanes, sine: Lanes) -> None:
     for k in range(first.shape[0]):
         one, other = load(first, k), load(second, k)
         store(cosine * one - sine * other, first, k)
@@ -47,7 +48,7 @@ def _turn(first: Any, second: Any, cosine: Any, sine: Any) -> None:
 
 
 @compiled
-def _sweep(matrix: Any, axes: Any, negligible: float) -> bool:
+def _sweep(matrix: Room, axes: Room, negligible: float) -> bool:
     """Jacobi's rotation for each pair of axes. Returns whether any was needed."""
     turned = False
     for i in range(matrix.shape[0]):
@@ -57,7 +58,8 @@ def _sweep(matrix: Any, axes: Any, negligible: float) -> bool:
             limit = negligible * root(absolute(upper)) * root(absolute(lower))
             if not any_less(limit, absolute(across)):
                 continue
-            turned, ratio = True, (lower - upper) / (2.0 * across)
+            turned = True
+            ratio = (lower - upper) / (2.0 * across)
             tangent = if_less(ratio, 0.0, -1.0, 1.0) / (absolute(ratio) + root(ratio * ratio + 1.0))
             tangent = if_less(limit, absolute(across), tangent, 0.0)
             cosine = 1.0 / root(tangent * tangent + 1.0)
@@ -74,7 +76,7 @@ def _sweep(matrix: Any, axes: Any, negligible: float) -> bool:
 
 
 @compiled
-def _sort(matrix: Any, axes: Any) -> None:
+def _sort(matrix: Room, axes: Room) -> None:
     """By decreasing diagonal."""
     for i in range(matrix.shape[0]):
         for j in range(i):
@@ -85,7 +87,7 @@ def _sort(matrix: Any, axes: Any) -> None:
 
 
 @compiled
-def diagonalise(matrices: Any, negligible: float, values: Any, vectors: Any, matrix: Any, axes: Any) -> None:
+def diagonalise(matrices: Floats, negligible: float, values: Floats, vectors: Floats, matrix: Room, axes: Room) -> None:
     """Of the lower triangles. A matrix that is not finite gets NaN values, and the identity."""
     d = matrices.shape[0]
     for first in range(0, matrices.shape[2], WIDTH):

@@ -1,8 +1,8 @@
 """The kernel of `kernels.softmax`. Lanes run along the rows."""
 
 import math
-from typing import Any
 
+from gpuexpr.backend.kernels.compiled.aliases import Doubles, Floats, Lanes, Room, Tallies
 from gpuexpr.backend.kernels.compiled.elementary import exponentiate, log
 from gpuexpr.backend.kernels.compiled.lanes import at_least, everywhere
 from gpuexpr.backend.kernels.compiled.memory import add_products, load, load_some, spread, store, take_tally
@@ -10,7 +10,7 @@ from gpuexpr.backend.kernels.compiled.target import WIDTH, compiled
 
 
 @compiled
-def _expand(columns: Any, weights: Any, row: int, features: Any) -> None:
+def _expand(columns: Floats, weights: Floats, row: int, features: Room) -> None:
     """The weight takes the place of the first feature, which is 1. Beyond the last row it is 0."""
     store(load_some(weights, row), features, 0)
     d = columns.shape[0]
@@ -24,7 +24,7 @@ def _expand(columns: Any, weights: Any, row: int, features: Any) -> None:
 
 
 @compiled
-def _score(features: Any, coefficients: Any, terms: Any) -> Any:
+def _score(features: Room, coefficients: Floats, terms: Room) -> Lanes:
     """Store each polynomial's value, and return the largest."""
     largest = everywhere(-math.inf)
     for k in range(coefficients.shape[0]):
@@ -37,7 +37,7 @@ def _score(features: Any, coefficients: Any, terms: Any) -> Any:
 
 
 @compiled
-def _tally(features: Any, terms: Any, factors: Any, tallies: Any) -> None:
+def _tally(features: Room, terms: Room, factors: Lanes, tallies: Tallies) -> None:
     for k in range(terms.shape[0]):
         shares = load(terms, k) * factors
         add_products(shares, everywhere(1.0), tallies, k, 0)
@@ -47,18 +47,19 @@ def _tally(features: Any, terms: Any, factors: Any, tallies: Any) -> None:
 
 @compiled
 def softmax_sums(
-    columns: Any,
-    weights: Any,
-    coefficients: Any,
+    columns: Floats,
+    weights: Floats,
+    coefficients: Floats,
     lowest: float,
-    sums: Any,
-    log_totals: Any,
-    features: Any,
-    terms: Any,
-    tallies: Any,
+    sums: Doubles,
+    log_totals: Doubles,
+    features: Room,
+    terms: Room,
+    tallies: Tallies,
 ) -> None:
     """Adds to `sums` and `log_totals`. `features` (tiles, F) holds as many rows as stay in the cache."""
-    n, (starts, count, width) = columns.shape[1], coefficients.shape
+    n = columns.shape[1]
+    starts, count, width = coefficients.shape
     for first in range(0, n, features.shape[0] * WIDTH):
         tiles = min(features.shape[0], (n - first + WIDTH - 1) // WIDTH)
         for tile in range(tiles):

@@ -1,8 +1,8 @@
 """The kernels of `kernels.whitened`, and the steps that the recursions share with them. Lanes run along the rows."""
 
 import math
-from typing import Any
 
+from gpuexpr.backend.kernels.compiled.aliases import Doubles, Floats, Lanes, Room, Tallies
 from gpuexpr.backend.kernels.compiled.elementary import exponentiate, log
 from gpuexpr.backend.kernels.compiled.lanes import at_least, everywhere
 from gpuexpr.backend.kernels.compiled.memory import add_products, load, load_some, spread, store, store_some, take_tally
@@ -13,7 +13,7 @@ _STRETCH = 64 * WIDTH
 
 
 @compiled
-def score(points: Any, peaks: Any, means: Any, whitening: Any, gaps: Any, terms: Any) -> Any:
+def score(points: Room, peaks: Floats, means: Floats, whitening: Floats, gaps: Room, terms: Room) -> Lanes:
     """Store the value of each of one start's forms, and return the largest."""
     largest = everywhere(-math.inf)
     for k in range(peaks.shape[0]):
@@ -32,7 +32,7 @@ def score(points: Any, peaks: Any, means: Any, whitening: Any, gaps: Any, terms:
 
 
 @compiled
-def tally_about(points: Any, means: Any, terms: Any, factors: Any, gaps: Any, tallies: Any) -> None:
+def tally_about(points: Room, means: Floats, terms: Room, factors: Lanes, gaps: Room, tallies: Tallies) -> None:
     """`tallies` is (K, d + 1, d + 1), for the lower triangle of the products of (gaps, 1)."""
     d = means.shape[1]
     for k in range(terms.shape[0]):
@@ -47,7 +47,7 @@ def tally_about(points: Any, means: Any, terms: Any, factors: Any, gaps: Any, ta
 
 
 @compiled
-def take_products(tallies: Any, sums: Any) -> None:
+def take_products(tallies: Tallies, sums: Doubles) -> None:
     for k in range(sums.shape[0]):
         for i in range(sums.shape[1]):
             for j in range(i + 1):
@@ -57,20 +57,20 @@ def take_products(tallies: Any, sums: Any) -> None:
 
 @compiled
 def whitened_softmax(
-    columns: Any,
-    weights: Any,
-    peaks: Any,
-    means: Any,
-    whitening: Any,
+    columns: Floats,
+    weights: Floats,
+    peaks: Floats,
+    means: Floats,
+    whitening: Floats,
     lowest: float,
-    sums: Any,
-    logs: Any,
-    shares: Any,
-    points: Any,
-    gaps: Any,
-    terms: Any,
-    tallies: Any,
-    log_tallies: Any,
+    sums: Doubles,
+    logs: Doubles,
+    shares: Floats,
+    points: Room,
+    gaps: Room,
+    terms: Room,
+    tallies: Tallies,
+    log_tallies: Tallies,
 ) -> None:
     """Adds to `logs` (starts, 2), and to `sums` unless it is empty. Fills the (K, rows) `shares` unless they are."""
     d, n = columns.shape

@@ -8,18 +8,14 @@ likelihood rising and needs no read from the device.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
-
-import numpy as np
 
 from gpuexpr.backend import linalg
 from gpuexpr.backend.kernels import small
-from gpuexpr.backend.space import Array, Host, namespace, space_of
-from gpuexpr.errors import check_choice
-from gpuexpr.mixture.gaussians import Family, Gaussians
+from gpuexpr.backend.space import Array, map_arrays, namespace, space_of
+from gpuexpr.mixture.families.rotations import best_rotation, rounds_of_pairs
+from gpuexpr.mixture.gaussians import Family, Gaussians, pooled
 
 MODELS = ("EII", "VII", "EEI", "VEI", "EVI", "VVI", "EEE", "VEE", "EVE", "VVE", "EEV", "VEV", "EVV", "VVV")
-_ONE_DIMENSION = {"E": "EII", "V": "VII"}
 _ROUNDS = 3
 
 
@@ -36,21 +32,9 @@ class Spectral(Family):
 
     def n_parameters(self, n_components: int, dimension: int) -> int:
         copies = {"I": 0, "E": 1, "V": n_components}
-        sizes = (1, dimension - 1, dimension * (dimension - 1) // 2)
-        covariance = sum(copies[letter] * size for letter, size in zip(self.name, sizes, strict=True))
+        volumes, shapes, orientations = (copies[letter] for letter in self.name)
+        covariance = volumes + shapes * (dimension - 1) + orientations * dimension * (dimension - 1) // 2
         return n_components - 1 + n_components * dimension + covariance
-
-
-def family(model: str) -> Spectral:
-    """The family of one of `MODELS`, or of mclust's one-dimensional ``"E"`` and ``"V"``."""
-    check_choice("model", model, (*MODELS, *_ONE_DIMENSION))
-    return Spectral(_ONE_DIMENSION.get(model, model))
-
-
-def _pooled(shares: Array, values: Array) -> Array:
-    """The weighted mean over components, keeping their axis."""
-    xp, (starts, k, *shape) = namespace(shares), values.shape
-    return xp.reshape(shares[:, None, :] @ xp.reshape(values, (starts, k, -1)), (starts, 1, *shape))
 
 
 def _volumes(covariances: Array) -> Array:
@@ -68,14 +52,14 @@ def _variances(name: str, shares: Array, observed: Array, before: Array | None) 
         observed = xp.broadcast_to(xp.mean(observed, axis=-1, keepdims=True), observed.shape)
     if volume == "E" and shape == "V":
         volumes = xp.exp(xp.mean(xp.log(observed), axis=-1, keepdims=True))
-        return observed * (_pooled(shares, volumes) / volumes)
+        return observed * (pooled(shares, volumes) / volumes)
     if volume == "E":
-        return xp.broadcast_to(_pooled(shares, observed), observed.shape)
+        return xp.broadcast_to(pooled(shares, observed), observed.shape)
     if shape != "E":
         return observed
     volumes = xp.mean(observed, axis=-1, keepdims=True) if before is None else _volumes(before)
     for _ in range(2 * _ROUNDS):
-        common = _pooled(shares, observed / volumes)
+        common = pooled(shares, observed / volumes)
         volumes = xp.mean(observed / common, axis=-1, keepdims=True)
     return volumes * common
 
@@ -91,19 +75,19 @@ def _own_axes(name: str, shares: Array, scatter: Array, before: Array | None) ->
 
 
 def _equal(_: str, shares: Array, scatter: Array, __: Array | None) -> Array:
-    return namespace(scatter).broadcast_to(_pooled(shares, scatter), scatter.shape)
+    return namespace(scatter).broadcast_to(pooled(shares, scatter), scatter.shape)
 
 
 def _equal_volume(_: str, shares: Array, scatter: Array, __: Array | None) -> Array:
     volumes = _volumes(scatter)
-    return scatter * (_pooled(shares, volumes) / volumes)[..., None]
+    return scatter * (pooled(shares, volumes) / volumes)[..., None]
 
 
 def _proportional(_: str, shares: Array, scatter: Array, before: Array | None) -> Array:
     xp = namespace(scatter)
     volumes = (linalg.trace(scatter)[..., None] if before is None else _volumes(before))[..., None]
     for _round in range(_ROUNDS):
-        common = _pooled(shares, scatter / volumes)
+        common = pooled(shares, scatter / volumes)
         whitening = small.whitener(common)[0]
         volumes = xp.sum(whitening.mT @ whitening * scatter, axis=(-2, -1), keepdims=True) / scatter.shape[-1]
     return volumes * common
@@ -113,37 +97,21 @@ def _common_axes(name: str, shares: Array, scatter: Array, before: Array | None)
     """Alternate the variances with a sweep of plane rotations, each exact for its pair of axes."""
     space, d = space_of(scatter), scatter.shape[-1]
     if before is None:
-        axes = small.eigh(_pooled(shares, scatter))[1]
+        axes = small.eigh(pooled(shares, scatter))[1]
     else:
         # Any blend of the previous covariances has their axes; an irregular one has no tied eigenvalues.
         blend = space.xp.sqrt(space.floats(space.arange(2, scatter.shape[1] + 2)))
-        axes = small.eigh(_pooled(blend / linalg.trace(before), before))[1]
+        axes = small.eigh(pooled(blend / linalg.trace(before), before))[1]
     rotated = axes.mT @ scatter @ axes
-    for paired in map(space.adopt, _pairings(d)):
-        rotation = _plane_rotations(shares, rotated, _variances(name, shares, linalg.diagonal(rotated), None), paired)
-        axes, rotated = axes @ rotation, rotation.mT @ rotated @ rotation
+    for pairs in rounds_of_pairs(d):
+        variances = _variances(name, shares, linalg.diagonal(rotated), None)
+        rotation = best_rotation(shares, rotated, variances, pairs if space.on_host else map_arrays(space.adopt, pairs))
+        axes = axes @ rotation
+        rotated = rotation.mT @ rotated @ rotation
     return linalg.compose(axes, _variances(name, shares, linalg.diagonal(rotated), None))
 
 
-@lru_cache(maxsize=4)
-def _pairings(d: int) -> list[Host]:
-    """(d, d) masks of disjoint pairs of axes, which between them hold every pair."""
-    i, j = np.indices((d, d))
-    return [((i + j) % d == (sweep if d > 2 else 1) % d) & (i < j) for sweep in range(d)]
-
-
-def _plane_rotations(shares: Array, rotated: Array, variances: Array, paired: Array) -> Array:
-    """One matrix that turns each of the disjoint pairs of axes by its best angle."""
-    space = space_of(rotated)
-    xp, spreads = space.xp, linalg.diagonal(rotated)
-    contrast = 1 / variances[..., None, :] - 1 / variances[..., :, None]
-    across = _pooled(shares, contrast * rotated)
-    along = _pooled(shares, contrast * (spreads[..., :, None] - spreads[..., None, :]))
-    sines = xp.where(paired, xp.sin(xp.atan2(2 * across, along) / 2), 0.0)
-    cosines = xp.sqrt(1 - xp.sum(sines**2 + sines.mT**2, axis=-1, keepdims=True))
-    return space.eye(rotated.shape[-1]) * cosines + sines.mT - sines
-
-
+#: From the name, the (starts, K) shares, the (starts, K, d, d) scatter and the previous covariances to the new ones.
 _Update = Callable[[str, Array, Array, Array | None], Array]
 _BY_NAME: dict[str, _Update] = {"EEE": _equal, "VEE": _proportional, "EVV": _equal_volume}
 _BY_ORIENTATION: dict[str, _Update] = {"I": _axis_aligned, "E": _common_axes, "V": _own_axes}

@@ -1,0 +1,1 @@
+"""Checks on studies of expression, of samples or of single cells."""
