@@ -49,6 +49,45 @@ def test_every_format_however_it_is_saved(table, specimen, saved):
     assert (matrix.stated and matrix.stated.kind) == sp.EVERY[specimen]
 
 
+@pytest.mark.parametrize("heading", ["feature\t", "\t", ""], ids=["renamed", "blank", "as R's row names"])
+@pytest.mark.parametrize("specimen", [sp.salmon, sp.kallisto, sp.rsem_genes, sp.rsem_isoforms])
+def test_a_quantifier_is_known_whatever_heads_its_identifiers(table, specimen, heading):
+    original = table(specimen(counts()))
+    matrix = table(heading + specimen(counts()).split("\t", 1)[1])
+    assert matrix.values.tolist() == counts()[:, None].tolist()
+    assert list(matrix.row_names) == sp.GENES and said(original) in said(matrix)
+
+
+@pytest.mark.parametrize("specimen", [sp.salmon, sp.kallisto, sp.rsem_genes])
+def test_a_quantifier_without_identifiers_is_refused(table, specimen):
+    with pytest.raises(InputError, match="none that names the rows"):
+        table("".join(line.split("\t", 1)[1] for line in specimen(counts()).splitlines(keepends=True)))
+
+
+@pytest.mark.parametrize("header", ["Name|Length|EffectiveLength|NumReads", "target_id|length|eff_length|est_counts"])
+def test_lengths_are_no_samples_where_a_quantifier_lost_its_tpm(table, header):
+    assert table(lines(header, "a|900|750.5|3", "b|800|650.5|7")).values.tolist() == [[3], [7]]
+
+
+def test_row_numbers_do_not_name_a_quantifiers_rows(table):
+    matrix = table(lines("|tx|Length|EffectiveLength|TPM|NumReads", "1|a|900|750|4e5|3", "2|b|800|650|6e5|7"))
+    assert list(matrix.row_names) == ["a", "b"]
+
+
+@pytest.mark.parametrize("renamed", ["liver|NumReads", "TPM|liver"])
+def test_the_units_of_one_sample_do_not_pass_for_two_samples(table, renamed):
+    rows = "a|900|750|4e5|3", "b|800|650|6e5|7"
+    with pytest.raises(InputError, match="a column renamed"):
+        table(lines(f"Name|Length|EffectiveLength|{renamed}", *rows))
+    assert list(table(lines("Name|Length|EffectiveLength|lung|liver", *rows)).column_names) == ["lung", "liver"]
+
+
+@pytest.mark.parametrize("first_line", ["", "N_unmapped\t70\tunknown\t70\n"])
+def test_star_is_known_without_its_unmapped_reads(table, first_line):
+    matrix = table(first_line + sp.star(counts()).split("\n", 1)[1])
+    assert matrix.values.tolist() == counts()[:, None].tolist() and "unstranded" in said(matrix)
+
+
 def test_maxquant_zeros_are_missing_and_logs_are_not_vouched_for(table):
     matrix = table(sp.maxquant(counts()))
     assert list(matrix.column_names) == ["a", "b"] and np.isnan(matrix.values[0, 1]) and "decoys (1)" in said(matrix)

@@ -21,11 +21,12 @@ from gpuexpr.table.labels import Names
 #: Columns that describe a gene even when they hold numbers.
 _DESCRIPTIVE = re.compile(
     r"chr|chrom|chromosome(_name)?|seqnames|strand|description|entrez\w*|(gene|tax|transcript)[ _.]?id|\w+_id"
-    r"|(gene|tx|transcript|exon)[ _.]?len(gth)?|%? ?gc[ _.]?(content|percent|pct)|(percent|pct)[ _.]?gc",
+    r"|(gene|tx|transcript|exon|eff|effective)[ _.]?len(gth)?"
+    r"|%? ?gc[ _.]?(content|percent|pct)|(percent|pct)[ _.]?gc",
     re.IGNORECASE,
 )
 #: Columns that do so in a table of genes, but may be measurements in another.
-_EXTENT = re.compile(r"((chrom|gene|tx|effective)[ _.]?)?(start|end|stop|length|width|position|pos)", re.IGNORECASE)
+_EXTENT = re.compile(r"((chrom|gene|tx)[ _.]?)?(start|end|stop|length|width|position|pos)", re.IGNORECASE)
 #: A group's mean or spread, which is no sample if the group's members stand beside it.
 _SUMMARY = re.compile(r"(.+[ _.])?(mean|average|median|stdev|std[ _.]?dev)([ _.].+)?", re.IGNORECASE)
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|sept|oct|nov|dec)"

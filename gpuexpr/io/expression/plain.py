@@ -7,6 +7,7 @@ import numpy as np
 from gpuexpr.errors import InputError, name_some
 from gpuexpr.io.expression.matrix import Matrix, NoNumbers, from_grid, keep_columns
 from gpuexpr.io.expression.opened import Opened
+from gpuexpr.io.expression.quantifiers import refuse_edited_estimates
 from gpuexpr.io.expression.result_columns import are_fold_changes, result_columns
 from gpuexpr.io.expression.totals import without_totals
 from gpuexpr.io.expression.unit_columns import choose_unit
@@ -24,7 +25,9 @@ def read_plain(file: Opened) -> Matrix:
     try:
         _refuse_intervals(file.grid)
         _refuse_long_format(file.grid)
-        return samples_of(file.grid, file.options)
+        matrix = samples_of(file.grid, file.options)
+        refuse_edited_estimates(file.grid, matrix)
+        return matrix
     except InputError:
         triangle = triangle_rows(list(records(head_lines(file.start)[:12], SPACES)))
         if triangle is not None and len(triangle) > 4:

@@ -18,11 +18,11 @@ _STRANDED = 0.8
 
 
 def is_star(file: Opened) -> bool:
-    """The unmapped reads are the same under each rule, as they are not for three samples in a merged table."""
+    """Reads without one place are the same under each rule, as they are not for three samples in a merged table."""
     filled = ([cell for cell in cells if cell] for cells in file.top)
     rows = [cells for cells in filled if len(cells) == 4]
-    if unmapped := [cells[1:] for cells in rows if cells[0].lower() == "n_unmapped"]:
-        counts = unmapped[0]
+    unplaced = (cells[1:] for cells in rows if cells[0].lower() in ("n_unmapped", "n_multimapping"))
+    if counts := next((cells for cells in unplaced if all(cell[0].isdigit() for cell in cells)), None):
         are_equal = len(set(map(_spelled_plainly, counts))) == 1
         # Three zeros under a header may well be three samples.
         return are_equal and (counts[0] != "0" or rows[0][1].isdigit())
