@@ -126,7 +126,7 @@ def _read_quickly(
     offset = sum(map(len, islice(io.BytesIO(data), layout.first_line - 1)))
     try:
         table = csv.read_csv(
-            pa.py_buffer(data)[offset:],
+            _owned_by_arrow(memoryview(data)[offset:]),
             csv.ReadOptions(column_names=names, block_size=max(2**22, 4096 * layout.width)),
             csv.ParseOptions(delimiter=separator),
             csv.ConvertOptions(
@@ -146,6 +146,13 @@ def _read_quickly(
     if irregular or (data.find(b'"', offset) >= 0 and not _quotes_are_plain(data[offset:], separator)):
         return None
     return columns, mark
+
+
+def _owned_by_arrow(text: memoryview) -> pa.Buffer:
+    """A copy: Arrow's threads free their input late, and abort the process if they need Python as it exits."""
+    buffer = pa.allocate_buffer(len(text), memory_pool=pa.system_memory_pool())
+    memoryview(buffer).cast("B")[:] = text
+    return buffer
 
 
 def _quotes_are_plain(body: bytes, separator: str) -> bool:
