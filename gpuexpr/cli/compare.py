@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 import gpuexpr as gx
-from gpuexpr.cli.options import MIXTURE_RESULTS, Reading, Starts, pairs_of, with_options
+from gpuexpr.cli.options import MIXTURE_RESULTS, Reading, Starts, pairs_of, refuse_stray_words, with_options
 from gpuexpr.errors import InputError
 
 if TYPE_CHECKING:
@@ -90,7 +90,7 @@ def command(
     from gpuexpr.report import chip as report
 
     if columns is not None:
-        _refuse_columns_among(files)
+        refuse_stray_words(files, "If it is a column, join replicates with commas: --columns a1,a2 b1,b2.")
     run.title(files)
     study = gx.differential_binding(
         files,
@@ -133,15 +133,6 @@ def command(
     report.study(run.page, study, groups, threshold, fdr)
     run.page.choices |= {"transform": study.channels.transform, "method": study.method}
     run.results = _results(study)
-
-
-def _refuse_columns_among(files: list[Path]) -> None:
-    """--columns takes two words, so the others of ``--columns a1 a2 b1 b2`` arrive as files."""
-    for path in files[1:]:
-        if not path.suffix and not path.exists():
-            raise InputError(
-                f"{path} does not exist. If it is a column, join replicates with commas: --columns a1,a2 b1,b2."
-            )
 
 
 def _scale_factors(text: str) -> list[float] | dict[str, float]:

@@ -83,6 +83,14 @@ def pairs_of(flag: str, given: list[str], form: str) -> dict[str, str]:
     return {name.strip(): value.strip() for name, value in pairs}
 
 
+def refuse_stray_words(files: list[Path], advice: str) -> None:
+    """An option takes a fixed number of words, so the others that were meant for it arrive as files."""
+    for path in files[1:]:
+        is_pattern = any(mark in str(path) for mark in "*?[")
+        if not (path.suffix or is_pattern or path.expanduser().exists()):
+            raise InputError(f"{path} does not exist. {advice}")
+
+
 def _parts_of(parameter: inspect.Parameter) -> list[inspect.Parameter]:
     """The fields of a group of options; any other parameter as it is."""
     group = parameter.annotation

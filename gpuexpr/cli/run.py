@@ -17,7 +17,7 @@ from gpuexpr.backend.forks import allowing_forks
 from gpuexpr.backend.settings import configure, thread_count
 from gpuexpr.backend.workers import connect
 from gpuexpr.cli.checksums import Checksums
-from gpuexpr.cli.options import Common, Reading, Source
+from gpuexpr.cli.options import Common, Reading, Source, refuse_stray_words
 from gpuexpr.cli.usage import invocation
 from gpuexpr.errors import DataWarning, InputError, check_choice
 from gpuexpr.io import Expression, ReadOptions, read_distances, read_expression, write_table
@@ -122,6 +122,7 @@ class Run:
 
 
 def read_source(source: Source, reading: Reading) -> Expression:
+    refuse_stray_words(source.file, "If it belongs to an option, put a formula in quotes, and join names with commas.")
     return read_expression(
         source.file,
         samples=source.samples,

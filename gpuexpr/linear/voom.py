@@ -142,10 +142,13 @@ class _Trend(NamedTuple):
 def _fit_trend(responses: Responses, design: Design, offsets: Array, level: Host, seen: Host) -> _Trend:
     """Through the genes in the mask `seen`. `offsets` turn a sample's log counts per million into log counts."""
     df = len(design.basis) - design.basis.shape[1]
-    if df < 1 or np.count_nonzero(seen) < 10:
+    if df < 1:
         raise InputError(
-            "voom needs replicates, and at least 10 genes with enough reads, to learn the variance's trend."
+            f"voom needs replicates, but the model has a coefficient for each of the {len(design.basis)} samples. "
+            "Drop a term; for paired samples, write + in place of *."
         )
+    if np.count_nonzero(seen) < 10:
+        raise InputError("voom needs at least 10 genes with enough reads, to learn the variance's trend.")
     variances = fetch(responses.solve(design).rss)[0][seen] / df
     places, heights = lowess(level[seen], variances**0.25)
     if not heights.min() > 0:

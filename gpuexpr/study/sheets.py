@@ -14,11 +14,12 @@ from gpuexpr.table.labels import is_disputed
 
 _TELLING_NAME = re.compile(r"condition|group|treatment|genotype|strain|class|status", re.IGNORECASE)
 _REPLICATE = re.compile(r"((bio|tech)\w*?[ _.]?)?rep(licate)?s?([ _.]?(id|no|number))?|sample[ _.]?(no|number)", re.I)
-_UNITS = (
-    "patient|subject|donor|individual|participant|animal|mouse|rat|pair|batch|block|plate|litter|cage|lane|run|id|"
-    "rep|replicate|family|site|slide|chip|line"
+_BLOCKS = (
+    "patient|subject|donor|individual|participant|animal|mouse|rat|pair|batch|block|plate|litter|cage|lane|run|"
+    "rep|replicate|slide"
 )
-_NUISANCE = re.compile(rf"(?<![a-z])({_UNITS})s?(id)?(?![a-z])", re.IGNORECASE)
+#: Often adjusted for, but as often compared: two cell lines, two sites of a tumour, two antibodies.
+_BLOCKS_OR_CONDITIONS = "id|family|site|chip|line"
 _PERSON = re.compile(r"(?i)(patient|donor|subject|individual|participant|animal|mouse)[ _.]?(id|no|number)?")
 #: A column of numbers with more values is a measurement.
 _MOST_NUMERIC_LEVELS = 6
@@ -53,7 +54,17 @@ def numbers_replicates(name: str) -> bool:
 
 def names_a_nuisance(name: str) -> bool:
     """Whether a column is named like a patient or a batch, which a model adjusts for."""
-    return _NUISANCE.search(re.sub(r"(?<=[a-z])(?=[A-Z])", "_", str(name))) is not None
+    return names_a_block(name) or _has_word(name, _BLOCKS_OR_CONDITIONS)
+
+
+def names_a_block(name: str) -> bool:
+    """Whether it is named like a nuisance that is hardly ever the subject of a study."""
+    return _has_word(name, _BLOCKS)
+
+
+def _has_word(name: str, words: str) -> bool:
+    separated = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", str(name))
+    return re.search(rf"(?<![a-z])({words})s?(id)?(?![a-z])", separated, re.IGNORECASE) is not None
 
 
 def names_a_person(name: str) -> bool:

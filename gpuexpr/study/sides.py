@@ -10,7 +10,7 @@ import numpy as np
 from gpuexpr.backend.space import Host, to_host
 from gpuexpr.backend.storage import PathLike
 from gpuexpr.errors import InputError, name_some
-from gpuexpr.linear.formula import as_python, fixed_only, variables_of
+from gpuexpr.linear.formula import as_python, split_formula, variables_of
 from gpuexpr.linear.sheet import check_variables, find_level
 from gpuexpr.study import levels, sheets
 from gpuexpr.study.inputs import Sheets, are_paths
@@ -142,7 +142,7 @@ def _with_sides(
     check_variables(sheet, used)
     sheet = levels.with_one_spelling(sheet, used or sheets.factors_of(sheet), record)
     if columns is None and not dye_swap:
-        first, second = _sides_by_factor(sheet, used, reference, notes)
+        first, second = _sides_by_factor(sheet, used, reference, notes, record)
     sheet = sheet.loc[[*first, *second]]
     is_other = np.arange(len(sheet)) >= len(first)
     others = [
@@ -153,7 +153,10 @@ def _with_sides(
 
 
 def _added_terms(formula: str) -> list[str]:
-    terms = [term.strip() for term in fixed_only(formula).split("+") if term.strip() != "1"]
+    fixed, random = split_formula(formula)
+    if random:
+        raise InputError("compare takes no random term. Add a pairing or a batch as it is: '~ donor + condition'.")
+    terms = [term.strip() for term in fixed.split("+") if term.strip() != "1"]
     # An operator within backticks or brackets is part of a name or of a function's argument.
     bare = [re.sub(r"`[^`]*`|\(.*\)", "", term) for term in terms]
     if any(re.search(r"[*:/^]", term) for term in bare):
@@ -185,27 +188,34 @@ def _splits_like(column: Series, is_other: Host) -> bool:
 
 
 def _sides_by_factor(
-    sheet: Frame, used: list[str], reference: Mapping[str, object], notes: list[str]
+    sheet: Frame, used: list[str], reference: Mapping[str, object], notes: list[str], record: Record
 ) -> tuple[list[str], list[str]]:
     if len(reference) > 1 or not set(reference) <= set(sheet):
         raise InputError(f"--reference must name one column of the sheet, which has {name_some(sheet.columns, 20)}.")
     candidates = list(reference) or used or [name for name in sheet if not sheets.numbers_replicates(name)]
     candidates = [name for name in candidates if sheet[name].nunique() == 2 and sheet[name].notna().all()]
     telling = [name for name in candidates if sheets.names_a_condition(name, sheet[name])]
-    # Without a better sign, the factor of interest comes last in a formula, as in DESeq2.
     plain = [name for name in candidates if not sheets.names_a_nuisance(name)]
-    chosen = telling or plain or candidates
+    no_blocks = [name for name in candidates if not sheets.names_a_block(name)]
+    chosen = telling or plain or no_blocks or candidates
     if not chosen or (len(chosen) > 1 and not used):
         raise InputError(
             f"Which factor of two levels is to be compared? The sheet has {name_some(sheet.columns, 20)}. "
             "Name it with --reference factor=level, or name the samples with --columns."
         )
+    # Without a better sign, the factor of interest comes last in a formula, as in DESeq2.
     factor = chosen[-1]
     if factor in reference:
         baseline = find_level(factor, sheet[factor].unique().tolist(), reference[factor])
     else:
         baseline = levels.with_control_first(sheet[factor], notes).cat.categories[0]
     notes.append(f"The sheet's {factor!r} is compared; see --reference.")
+    doubts = [
+        f"The formula does not say whether {rival!r} or {factor!r} is to be compared, so the last was taken, and "
+        f"{rival!r} only adjusted for. Say which, as with --reference {rival}={sheet[rival].iloc[0]}."
+        for rival in chosen[:-1]
+    ]
+    record.check("factor", doubts[:1], "One factor of the sheet is plainly the one to compare.")
     is_reference = (sheet[factor] == baseline).to_numpy()
     return list(sheet.index[is_reference]), list(sheet.index[~is_reference])
 

@@ -19,6 +19,8 @@ from gpuexpr.table.spellings import as_text, spellings
 _SAMPLE_TITLE = re.compile(r"samples?([ _.]?(id|name))?", re.IGNORECASE)
 #: The share of the samples that a doubtful column, or a loose spelling, must find.
 _CONVINCING_SHARE = 0.5
+#: A sheet this long, for a table of fewer samples, may be the table itself.
+_ROWS_OF_GENES = 200
 
 
 @dataclass
@@ -177,9 +179,12 @@ def _by_position(sheet: SampleSheet, names: Names, count: int, notes: list[str])
     column = sheet.name_column or sheet.row_numbers
     if has_names(names) and column is not None and (sheet.name_column is not None or names.dtype.kind in "iu"):
         listed = sheet.text[column].tolist()
+        remedy = "Make the names agree."
+        if len(listed) > _ROWS_OF_GENES > count:
+            remedy += f" If the sheet's {len(listed):,} rows are genes, the table and the sheet were exchanged."
         raise InputError(
             f"No sample in {sheet.source} is in the data. The sheet has {name_some(listed)}; "
-            f"the data has {name_some(names)}. Make the names agree."
+            f"the data has {name_some(names)}. {remedy}"
         )
     if len(sheet.text) != count:
         raise InputError(

@@ -99,6 +99,8 @@ def _shared_rows(parts: list[Matrix], same_rows: bool, notes: list[str]) -> Name
     lacking = every[~every.isin(shortest.row_names)]
     owner = next(part.sources[0] for part in parts if lacking[0] in part.row_names)
     difference = f"{shortest.sources[0]} lacks {counted(len(lacking), 'row')}, such as {lacking[0]!r} of {owner}"
+    if shared.empty:
+        difference += ". If it is a sample sheet, give it with --samples"
     if same_rows or len(shared) < _LEAST_SHARED * len(longest.row_names):
         raise InputError(
             f"The files do not list the same genes: {difference}. It may be cut short, be no sample, or come from "

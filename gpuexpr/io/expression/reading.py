@@ -18,6 +18,7 @@ from gpuexpr.errors import InputError, check_choice, check_path, counted, name_s
 from gpuexpr.io.expression.annotated import loaded_if_small
 from gpuexpr.io.expression.formats import read_table
 from gpuexpr.io.expression.matrix import Layer, Matrix, remarks_on_names, text_index
+from gpuexpr.io.expression.own_sheet import own_sheet
 from gpuexpr.io.expression.samples import read_sheet
 from gpuexpr.io.expression.strangers import without_excluded, without_strangers
 from gpuexpr.io.text.source import ReadOptions, existing
@@ -127,6 +128,7 @@ def with_sheets(
 ) -> Expression:
     """Turn a matrix so that its samples are in rows, and give each its row of every sheet."""
     sheets, sheet_paths = take_sheets(samples, options)
+    sheets = [own_sheet(matrix, sheet, samples_in) for sheet in sheets]
     side, why = _orientation(matrix, sheets, samples_in, usual_side)
     matrix = _transposed(matrix) if side == "columns" else matrix
     matrix, sheets = without_excluded(matrix, sheets, [exclude] if isinstance(exclude, str) else list(exclude))

@@ -52,6 +52,14 @@ def workbook_records(path: Path, options: ReadOptions, notes: list[str]) -> list
     return [Record(line, [_cell_text(cell) for cell in row]) for line, row in enumerate(sheet.to_python(), first)]
 
 
+def sheet_names(path: Path) -> list[str]:
+    """Of a workbook that has been read before, and so is known to open."""
+    import python_calamine
+
+    with path.open("rb") as file:
+        return list(python_calamine.CalamineWorkbook.from_filelike(file).sheet_names)
+
+
 def _cell_text(cell: object) -> str:
     if isinstance(cell, float):
         return str(int(cell)) if cell.is_integer() and abs(cell) < 1e15 else repr(cell)

@@ -53,6 +53,7 @@ CHECKS: dict[type, list[str]] = {
         "chip.efficiency",
         "chip.replicates",
         "chip.likeness",
+        "chip.order",
     ],
     stages.ChipCalls: [
         "chip.centred",
