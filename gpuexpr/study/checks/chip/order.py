@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gpuexpr.backend.space import space_of
 from gpuexpr.chip.differences import statistics
 from gpuexpr.study.checks.finding import Finding, failed, passed
 from gpuexpr.study.checks.stages import ChipSides
@@ -14,8 +15,10 @@ _FEWEST_ROWS, _LOPSIDED = 10, 3
 def check(sides: ChipSides) -> Finding | None:
     if not sides.plan.against_input:
         return None
-    t, _, _ = statistics(sides.contrast.differences)
-    in_input, in_ip = np.count_nonzero(t < -_FAR), np.count_nonzero(t > _FAR)
+    differences = sides.contrast.differences
+    with space_of(differences.table).active():
+        t, _, _ = statistics(differences)
+    in_input, in_ip = int(np.count_nonzero(t < -_FAR)), int(np.count_nonzero(t > _FAR))
     if in_input < max(_FEWEST_ROWS, _LOPSIDED * in_ip):
         return passed("The input does not stand out above the IP.")
     return failed(
