@@ -12,7 +12,7 @@ import numpy as np
 
 from gpuexpr.backend.blocks import Partial, add_up, join, spans, stack_blocks
 from gpuexpr.backend.devices import free_memory, require_memory
-from gpuexpr.backend.indexing import cut_each, on_host, take_each, take_rows
+from gpuexpr.backend.indexing import take_rows
 from gpuexpr.backend.jobs import Beside, Job, Stage, Step, slab_bytes, slab_height, unchanged
 from gpuexpr.backend.ops import contiguous
 from gpuexpr.backend.progress import progress
@@ -21,8 +21,6 @@ from gpuexpr.backend.space import Array, DType, Host, Space, space_of, to_host
 from gpuexpr.backend.sparse import Block, Sparse, expanded, takes_sparse
 from gpuexpr.backend.sparse_tables import INDEX_BYTES, SparseTable, gather
 from gpuexpr.backend.views import Picked, Sliceable, dense, transpose
-
-__all__ = ["Rows", "SparseRows", "StreamedRows", "cut_each", "on_host", "take_each", "take_rows"]
 
 _CACHE_BYTES = 256 * 2**20
 _PILOT_ROWS = 256

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from gpuexpr.backend.indexing import take_each
 from gpuexpr.backend.kernels.softmax import exponentiate
 from gpuexpr.backend.kernels.whitened import Densities, log_terms
-from gpuexpr.backend.rows import take_each
 from gpuexpr.backend.space import Array, Host, map_arrays, namespace, space_of, to_host
 from gpuexpr.chip.calls import THRESHOLD, call_codes
 from gpuexpr.chip.model import BACKGROUND, DEPLETED, ENRICHED, IDENTICAL, IPModel, membership

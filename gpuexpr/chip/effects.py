@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuexpr.backend.indexing import take_rows
 from gpuexpr.backend.kernels.recursions import Markov, smallest_probability
 from gpuexpr.backend.ops import overwrite
-from gpuexpr.backend.rows import Rows, take_rows
+from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import Array, Host, Space, map_arrays, namespace, space_of, to_host
 from gpuexpr.chip.differences import DF, ERROR, ESTIMATE, Differences, Residuals
 from gpuexpr.chip.robust import at_most

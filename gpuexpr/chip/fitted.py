@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpuexpr.backend.indexing import take_rows
 from gpuexpr.backend.kernels.whitened import Densities, shares
-from gpuexpr.backend.rows import take_rows
 from gpuexpr.backend.space import Array, Host, namespace, space_of
 from gpuexpr.chip.model import BACKGROUND, DEPLETED, ENRICHED, IDENTICAL, IPModel, by_group, membership
 from gpuexpr.chip.rows import EMPTY, MISSING, Pairs

@@ -2,7 +2,8 @@
 
 from dataclasses import replace
 
-from gpuexpr.backend.rows import Rows, take_each, take_rows
+from gpuexpr.backend.indexing import take_each, take_rows
+from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import map_arrays
 from gpuexpr.chip.calls import IPComparison
 from gpuexpr.chip.fitted import Fitted, in_groups

@@ -1,9 +1,8 @@
 """Where the unchanged rows lie, and how widely, when an unknown minority has changed."""
 
-import math
-
 import numpy as np
 
+from gpuexpr.backend.blocks import ceil_div
 from gpuexpr.backend.space import Host
 
 #: The lower quartile of a standard normal variable's size.
@@ -12,7 +11,7 @@ _NORMAL_QUARTILE = 0.3186
 
 def at_most(count: int, most: int) -> slice:
     """Every so many of `count` rows, so that no more than `most` are left."""
-    return slice(None, None, math.ceil(count / most))
+    return slice(None, None, ceil_div(count, most))
 
 
 def weighted_quantile(values: Host, weights: Host, share: float) -> float:

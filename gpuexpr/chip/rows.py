@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpuexpr.backend.rows import on_host
+from gpuexpr.backend.indexing import on_host
 from gpuexpr.backend.space import Array, Host, namespace, space_of, to_host
 from gpuexpr.errors import InputError
 from gpuexpr.table.containers import Table

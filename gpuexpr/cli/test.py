@@ -238,16 +238,11 @@ def _write_values(run: "Run", study: "gx.DifferentialExpression") -> None:
 
 def file_stems(terms: Iterable[str]) -> list[str]:
     """Names that any file system takes, even one that ignores case, and that GSEA does: it refuses hyphens."""
+    from gpuexpr.report.page import free_name
+
     stems: list[str] = []
-    taken: set[str] = set()
     for term in terms:
-        stem = unique = "ranks_" + _spelt_out(term)[:_LONGEST_STEM]
-        number = 1
-        while unique.lower() in taken:
-            number += 1
-            unique = f"{stem}_{number}"
-        taken.add(unique.lower())
-        stems.append(unique)
+        stems.append(free_name("ranks_" + _spelt_out(term)[:_LONGEST_STEM], stems))
     return stems
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from gpuexpr.backend.devices import require_memory
+from gpuexpr.backend.indexing import take_rows
 from gpuexpr.backend.kernels import merging
 from gpuexpr.backend.ops import row_dots, write_upper
-from gpuexpr.backend.rows import take_rows
 from gpuexpr.backend.space import Array, Host, host_space, space_of, to_host
 from gpuexpr.cluster.tree import Hierarchy, leaf_spans
 from gpuexpr.cluster.ward import ward_linkage

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuexpr.backend.draws import generator
+from gpuexpr.backend.indexing import take_rows
 from gpuexpr.backend.kernels.assignment import class_sums, kernel_pays, lowest_score
 from gpuexpr.backend.ops import row_dots
-from gpuexpr.backend.rows import take_rows
 from gpuexpr.backend.space import Array, Host, namespace, space_of, to_host
 from gpuexpr.cluster.lloyd import Centres, linear_scores, lloyd, with_ones
 from gpuexpr.cluster.seeding import random_rows, spread_rows

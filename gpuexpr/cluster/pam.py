@@ -8,8 +8,9 @@ import numpy as np
 
 from gpuexpr.backend.blocks import block_values, spans
 from gpuexpr.backend.draws import generator
+from gpuexpr.backend.indexing import take_rows
 from gpuexpr.backend.ops import one_hot
-from gpuexpr.backend.rows import Rows, take_rows
+from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import Array, Host, namespace, space_of, to_host
 from gpuexpr.distance.filling import square_distances
 from gpuexpr.errors import InputError, check_count

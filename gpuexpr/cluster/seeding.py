@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from gpuexpr.backend.indexing import take_rows
 from gpuexpr.backend.ops import row_dots
-from gpuexpr.backend.rows import take_rows
 from gpuexpr.backend.space import Array, Host, space_of, to_host
 from gpuexpr.distance.metrics import squared_gaps
 

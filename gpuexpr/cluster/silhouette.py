@@ -3,8 +3,9 @@
 import numpy as np
 
 from gpuexpr.backend.blocks import stack_blocks
+from gpuexpr.backend.indexing import cut_each
 from gpuexpr.backend.ops import one_hot, positions
-from gpuexpr.backend.rows import Rows, cut_each
+from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import Array
 from gpuexpr.distance import tiles
 from gpuexpr.distance.condensed import given_distances

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from gpuexpr.backend.indexing import take_rows
 from gpuexpr.backend.kernels.assignment import lowest_score
 from gpuexpr.backend.ops import fetch, group_sums, one_hot, row_dots
-from gpuexpr.backend.rows import take_rows
 from gpuexpr.backend.space import Array, Host, space_of, to_host
 from gpuexpr.cluster.lloyd import ITERATIONS_PER_READ, Centres, class_means, linear_scores, loss_of
 

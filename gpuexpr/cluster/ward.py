@@ -9,9 +9,9 @@ are compared exactly, and which spare most classes a new search when their neigh
 import numpy as np
 
 from gpuexpr.backend.blocks import stack_blocks
+from gpuexpr.backend.indexing import take_rows
 from gpuexpr.backend.ops import column_sums, fetch, put, put_cells, row_dots, row_keys, true_cells
 from gpuexpr.backend.progress import progress
-from gpuexpr.backend.rows import take_rows
 from gpuexpr.backend.space import Array, Host, Space, space_of, to_host
 from gpuexpr.cluster.tree import to_linkage
 

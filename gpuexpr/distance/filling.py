@@ -6,8 +6,9 @@ import numpy as np
 
 from gpuexpr.backend.blocks import each_block, spans
 from gpuexpr.backend.devices import require_memory
+from gpuexpr.backend.indexing import cut_each
 from gpuexpr.backend.ops import positions, write_upper
-from gpuexpr.backend.rows import Rows, cut_each
+from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.settings import settings
 from gpuexpr.backend.space import Array, Host, Space, namespace, space_of, to_host
 from gpuexpr.distance import tiles

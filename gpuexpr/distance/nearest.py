@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 from gpuexpr.backend.blocks import block_values, spans, stack_blocks
 from gpuexpr.backend.draws import generator
+from gpuexpr.backend.indexing import cut_each, take_each, take_rows
 from gpuexpr.backend.kernels import selection
 from gpuexpr.backend.ops import contiguous, kth_smallest, put_cells
-from gpuexpr.backend.rows import cut_each, take_each, take_rows
 from gpuexpr.backend.space import Array, Space, space_of, to_host
 from gpuexpr.distance import tiles
 from gpuexpr.distance.metrics import Metric, Points

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from gpuexpr.backend.blocks import add_up, block_values, spans, stack_blocks
+from gpuexpr.backend.indexing import cut_each, take_rows
 from gpuexpr.backend.kernels.products import product_tile
 from gpuexpr.backend.ops import column_sums, put_cells, true_cells
-from gpuexpr.backend.rows import cut_each, take_rows
 from gpuexpr.backend.space import Array, Host, map_arrays, namespace, space_of, to_host
 from gpuexpr.distance.metrics import Metric, Points, metric_named
 from gpuexpr.errors import InputError

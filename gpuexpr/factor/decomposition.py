@@ -8,9 +8,10 @@ import numpy as np
 
 from gpuexpr.backend import linalg
 from gpuexpr.backend.devices import require_memory
+from gpuexpr.backend.indexing import take_rows
 from gpuexpr.backend.krylov import krylov_eigh
 from gpuexpr.backend.ops import positions, put
-from gpuexpr.backend.rows import Rows, take_rows
+from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import Array, Host, Space, namespace, space_of, to_host
 from gpuexpr.errors import InputError
 from gpuexpr.stats.moments import gram_block_rows

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuexpr.backend import linalg
+from gpuexpr.backend.indexing import take_rows
 from gpuexpr.backend.ops import long_product, one_hot, put, row_dots
-from gpuexpr.backend.rows import Rows, take_rows
+from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import Array, Host, namespace, space_of, to_host
 from gpuexpr.errors import InputError, check_between, check_choice, check_count
 from gpuexpr.factor.aids import DerivedMap, axis_correlations

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpuexpr.backend import linalg
-from gpuexpr.backend.rows import take_rows
+from gpuexpr.backend.indexing import take_rows
 from gpuexpr.backend.space import Array, Host, namespace, to_host
 from gpuexpr.errors import InputError
 from gpuexpr.stats.association import explained_shares

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuexpr.backend.draws import generator
-from gpuexpr.backend.rows import Rows, take_rows
+from gpuexpr.backend.indexing import take_rows
+from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import Host
 from gpuexpr.errors import InputError, check_count, name_some
 from gpuexpr.factor.discriminant import discriminate

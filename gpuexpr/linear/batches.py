@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuexpr.backend import linalg
+from gpuexpr.backend.indexing import take_rows
 from gpuexpr.backend.ops import positions, put
-from gpuexpr.backend.rows import take_rows
 from gpuexpr.backend.space import Array, Host, map_arrays, space_of
 from gpuexpr.errors import InputError, name_some
 from gpuexpr.linear.design import Design, build_design, unit_columns

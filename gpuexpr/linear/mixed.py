@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from gpuexpr.backend.blocks import stack_blocks
+from gpuexpr.backend.indexing import cut_each
 from gpuexpr.backend.ops import fetch
-from gpuexpr.backend.rows import cut_each
 from gpuexpr.backend.space import Array, Host, map_arrays, space_of, to_host
 from gpuexpr.errors import InputError, check_choice, check_switch
 from gpuexpr.linear.design import Term, build_design, unit_columns

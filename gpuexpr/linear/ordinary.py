@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpuexpr.backend.blocks import stack_blocks
+from gpuexpr.backend.indexing import cut_each
 from gpuexpr.backend.ops import fetch, row_dots
-from gpuexpr.backend.rows import cut_each
 from gpuexpr.backend.space import Array, Host, space_of, to_host
 from gpuexpr.errors import InputError, check_choice, check_switch
 from gpuexpr.linear.design import build_design, columns_of

@@ -11,8 +11,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from gpuexpr.backend import linalg
+from gpuexpr.backend.indexing import take_each, take_rows
 from gpuexpr.backend.ops import positions, put, row_dots, where_rows
-from gpuexpr.backend.rows import take_each, take_rows
 from gpuexpr.backend.space import Array, Host, namespace, space_of
 
 #: Loadings are deviations relative to the residual's. Beyond this there is no residual to speak of.

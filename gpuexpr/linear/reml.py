@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuexpr.backend import linalg
+from gpuexpr.backend.indexing import take_rows
 from gpuexpr.backend.ops import contiguous
-from gpuexpr.backend.rows import take_rows
 from gpuexpr.backend.space import Array, Host, namespace, space_of, to_host
 from gpuexpr.linear.design import Design
 from gpuexpr.linear.profile import Dense, Diagonal, Profile, minimise

@@ -6,8 +6,9 @@ from typing import NoReturn
 
 import numpy as np
 
+from gpuexpr.backend.indexing import take_rows
 from gpuexpr.backend.ops import fetch
-from gpuexpr.backend.rows import Rows, take_rows
+from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import Array, Host, Space, map_arrays, space_of, to_host
 from gpuexpr.errors import InputError
 from gpuexpr.linear.design import Design

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from gpuexpr.backend.indexing import take_rows
 from gpuexpr.backend.ops import fetch
-from gpuexpr.backend.rows import take_rows
 from gpuexpr.backend.space import Array, Host, space_of
 from gpuexpr.errors import InputError, check_choice, name_some
 from gpuexpr.linear.inference import CONSTANT, EXACT, NO_DATA, NO_DF, OK, Estimates, Testing, t_table

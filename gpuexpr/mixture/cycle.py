@@ -11,8 +11,8 @@ from itertools import groupby
 from typing import NamedTuple
 
 from gpuexpr.backend import linalg
+from gpuexpr.backend.indexing import cut_each
 from gpuexpr.backend.ops import row_dots
-from gpuexpr.backend.rows import cut_each
 from gpuexpr.backend.space import Array, namespace
 from gpuexpr.mixture.expectation import Sample
 from gpuexpr.mixture.gaussians import Family, Gaussians, choose, concatenate, largest_change, scaled_difference

@@ -7,10 +7,10 @@ from itertools import islice
 
 import numpy as np
 
+from gpuexpr.backend.indexing import take_each
 from gpuexpr.backend.kernels import small
 from gpuexpr.backend.ops import fetch
 from gpuexpr.backend.progress import progress
-from gpuexpr.backend.rows import take_each
 from gpuexpr.backend.space import Host, map_arrays
 from gpuexpr.mixture.cycle import PASSES_PER_CYCLE, Outcome, State, cycle, evaluate, maximise, rounding_noise
 from gpuexpr.mixture.expectation import GUARDED, Sample

@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 
 from gpuexpr.backend import linalg
-from gpuexpr.backend.rows import on_host
+from gpuexpr.backend.indexing import on_host
 from gpuexpr.backend.space import Host, is_array, map_arrays, to_host
 from gpuexpr.errors import InputError
 from gpuexpr.mixture.expectation import WHITENED

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpuexpr.backend.indexing import take_each
 from gpuexpr.backend.kernels.recursions import smallest_probability
-from gpuexpr.backend.rows import take_each
 from gpuexpr.backend.space import Array, Host, to_host
 from gpuexpr.errors import InputError, check_between, check_count, name_some, warn
 from gpuexpr.mixture import families

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from gpuexpr.backend.indexing import take_each
 from gpuexpr.backend.kernels.whitened import doubt
-from gpuexpr.backend.rows import take_each
 from gpuexpr.backend.space import Host, map_arrays, to_host
 from gpuexpr.backend.storage import PathLike
 from gpuexpr.errors import check_between, check_count

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpuexpr.backend.indexing import take_rows
 from gpuexpr.backend.kernels import small, softmax, whitened
 from gpuexpr.backend.ops import positions, row_keys
-from gpuexpr.backend.rows import Rows, take_rows
+from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import Array, Host, Space, space_of, to_host
 from gpuexpr.errors import InputError
 from gpuexpr.mixture.expectation import Fused, Sample, centre_block

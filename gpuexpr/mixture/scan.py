@@ -14,10 +14,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuexpr.backend.blocks import add_up, block_values, ceil_div, each_block, run_blocks
+from gpuexpr.backend.indexing import take_rows
 from gpuexpr.backend.kernels import recursions
 from gpuexpr.backend.kernels.recursions import Chunks, FusedRecursions, Markov, Recursions, Totals, fold
 from gpuexpr.backend.ops import contiguous
-from gpuexpr.backend.rows import take_rows
 from gpuexpr.backend.space import Array, Host, Space, space_of
 from gpuexpr.mixture.chains import Chains
 

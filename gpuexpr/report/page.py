@@ -2,7 +2,7 @@
 
 import re
 import shlex
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cache
@@ -113,12 +113,7 @@ class Page:
     def _file_name(self, name: str) -> str:
         """One that any file system takes, with a number if another figure has it."""
         stem = re.sub(r"[^a-z0-9]+", "_", name.lower()).strip("_")[:_LONGEST_FILE_NAME]
-        taken = {picture.name for picture in self.pictures}
-        unique, number = stem, 1
-        while unique in taken:
-            number += 1
-            unique = f"{stem}_{number}"
-        return unique
+        return free_name(stem, [picture.name for picture in self.pictures])
 
     def table(self, title: str, frame: Frame, *, index: bool = False, **details: Unpack[Details]) -> None:
         """A table whose rows can be searched and sorted. With `index`, the rows' names are a column."""
@@ -148,6 +143,16 @@ class Page:
         fit_within(self.listings, _ROOM - taken)
         text = _template().render(page=self, style=_source("page.css"), script="\n".join(map(_source, _SCRIPTS)))
         (folder / "report.html").write_text(text, encoding="utf-8", errors="replace")
+
+
+def free_name(stem: str, taken: Iterable[str]) -> str:
+    """The stem, with a number if it is taken. Case is ignored, as some file systems do."""
+    lowered = {name.lower() for name in taken}
+    unique, number = stem, 1
+    while unique.lower() in lowered:
+        number += 1
+        unique = f"{stem}_{number}"
+    return unique
 
 
 @cache

@@ -21,9 +21,8 @@ from gpuexpr.study.channels import choose_chip_transform, take_sides
 from gpuexpr.study.checks import stages
 from gpuexpr.study.checks.catalogue import run_checks
 from gpuexpr.study.contrast import Plan
-from gpuexpr.study.inputs import Sheets
 from gpuexpr.study.record import Check, Record
-from gpuexpr.table.aliases import Data, Frame
+from gpuexpr.table.aliases import Data, Frame, Sheets
 from gpuexpr.table.result import Result
 
 if TYPE_CHECKING:

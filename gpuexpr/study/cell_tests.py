@@ -10,12 +10,12 @@ from gpuexpr.linear.formula import as_python, split_formula, variables_of
 from gpuexpr.study import cells, sheets
 from gpuexpr.study.cell_evidence import why_any_layer_is_cells
 from gpuexpr.study.cell_types import TYPE_NAME, with_donors_sheet
-from gpuexpr.study.inputs import Sheets, are_paths
+from gpuexpr.study.inputs import are_paths
 from gpuexpr.study.record import Record
 from gpuexpr.study.transforms import CELLS, check_normalization, require_room_to_expand
-from gpuexpr.table.aliases import Frame, Sheet
+from gpuexpr.table.aliases import Frame, Sheet, Sheets
 from gpuexpr.table.containers import computing
-from gpuexpr.table.labels import are_barcodes
+from gpuexpr.table.labels import are_barcodes, could_group
 
 if TYPE_CHECKING:
     from gpuexpr.io import Expression, ReadOptions
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 def pseudobulk_advice(annotation: Frame) -> str:
     """The option, with this table's own columns where their names tell."""
-    factors = [str(name) for name in annotation if sheets.could_group(annotation[name])]
+    factors = [str(name) for name in annotation if could_group(annotation[name])]
     kind = next((name for name in factors if TYPE_NAME.search(name)), "CELL_TYPE")
     donor = next((name for name in factors if name != kind and _names_a_donor(name)), "DONOR")
     return f"Sum each donor's cells with --pseudobulk {donor},{kind}."

@@ -23,11 +23,11 @@ from gpuexpr.study.cell_evidence import (
 )
 from gpuexpr.study.checks import stages
 from gpuexpr.study.checks.catalogue import run_checks
-from gpuexpr.study.inputs import Sheets, as_expression, in_float_type
+from gpuexpr.study.inputs import as_expression, in_float_type
 from gpuexpr.study.record import Check, Record
 from gpuexpr.study.scale import COUNTS, LOGS
 from gpuexpr.study.transforms import CELLS, TRANSFORM_CHOICES
-from gpuexpr.table.aliases import AnnData, Data, Frame
+from gpuexpr.table.aliases import AnnData, Data, Frame, Sheets
 from gpuexpr.table.containers import Labelled, Table, computing
 from gpuexpr.table.labels import Names, check_same_rows
 from gpuexpr.table.result import Result

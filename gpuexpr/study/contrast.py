@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuexpr.backend.rows import take_rows
+from gpuexpr.backend.indexing import take_rows
 from gpuexpr.backend.space import Array, Host, space_of, to_host
 from gpuexpr.chip import noise
 from gpuexpr.chip.counts import read_units
 from gpuexpr.chip.differences import Differences
 from gpuexpr.chip.offsets import Offsets, Samples, fit_offsets, fit_slides
+from gpuexpr.chip.robust import at_most
 from gpuexpr.chip.trend import Trend, fit_trend
 from gpuexpr.errors import InputError
 from gpuexpr.stats.counts import library_sizes
-from gpuexpr.study.evidence import stride
 from gpuexpr.study.record import Record
 from gpuexpr.study.sides import Covariates
 from gpuexpr.table.containers import take_in
@@ -83,7 +83,8 @@ def in_reads(samples: Samples) -> tuple[Samples, Host]:
 
 def _rows_seen(samples: Samples, most: int = _MOST_SEEN) -> Samples:
     """Complete rows spread over the table, on the host."""
-    rows = np.arange(0, samples.values.shape[0], stride(samples.values.shape[0], most))
+    n = samples.values.shape[0]
+    rows = np.arange(*at_most(n, most).indices(n))
     values = to_host(take_rows(samples.values, rows))
     complete = ~np.isnan(values).any(axis=1)
     widths = None if samples.widths is None else to_host(take_rows(samples.widths, rows))[complete]
@@ -124,7 +125,7 @@ def _without_trend(seen: Samples, trend: Trend, against_input: bool) -> Trend:
     if trend.scatter < UNLIKE or not seen.are_counts:
         # The noise about the trend, which is the lesser, stays: a trend that is kept is a change and no noise.
         return trend.flat(fit_trend(first, second, seen.are_counts, flat=True).typical_offset)
-    counts = np.stack([first, second])[:, :: stride(len(first), _MOST_FOR_TMM)]
+    counts = np.stack([first, second])[:, at_most(len(first), _MOST_FOR_TMM)]
     sizes = library_sizes(take_in(counts), counts, "tmm")
     return trend.flat(float(np.log2(sizes[1] / sizes[0])))
 

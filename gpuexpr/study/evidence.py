@@ -1,6 +1,5 @@
 """What a table's values show of their own kind, by medians, shares and quantiles, so that no one cell decides."""
 
-import math
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,7 +10,7 @@ from gpuexpr.stats.moments import SD_PER_MAD
 from gpuexpr.table.containers import Table
 
 _MOST_SAMPLES, _MOST_GENES, _MOST_CELLS = 100, 20_000, 400_000
-#: The standard error of a median over that of a mean, and a normal law's deviation over its median deviation.
+#: The standard error of a median over that of a mean.
 _MEDIAN_ERROR = 1.2533
 #: Of more cells than this, the least and the greatest are not trusted.
 _FEW_CELLS = 8
@@ -25,11 +24,6 @@ class Estimate(NamedTuple):
 def evenly(count: int, most: int) -> Host:
     """At most so many positions, spread over `count`."""
     return np.unique(np.linspace(0, count - 1, min(count, most)).astype(np.int64))
-
-
-def stride(count: int, most: int) -> int:
-    """The step of a slice that takes at most so many of `count`."""
-    return math.ceil(count / most)
 
 
 def glimpse(table: Table, most_cells: int = _MOST_CELLS) -> Host:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from gpuexpr.backend.rows import on_host
+from gpuexpr.backend.indexing import on_host
 from gpuexpr.backend.space import Host, to_host
 from gpuexpr.cluster.double import DoubleClustering, double_clustering
 from gpuexpr.cluster.hierarchical import hclust

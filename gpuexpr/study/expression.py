@@ -13,10 +13,10 @@ from gpuexpr.study import annotation, cell_tests, cell_types
 from gpuexpr.study.checks import stages
 from gpuexpr.study.checks.catalogue import run_checks
 from gpuexpr.study.gene_tests import Asked, DifferentialExpression, columns_in, fit_and_test, model_of
-from gpuexpr.study.inputs import Sheets, as_expression, in_float_type
+from gpuexpr.study.inputs import as_expression, in_float_type
 from gpuexpr.study.pseudobulk import FEWEST_CELLS, N_CELLS, column_list, require_columns, summed
 from gpuexpr.study.record import Record
-from gpuexpr.table.aliases import Data
+from gpuexpr.table.aliases import Data, Sheets
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from gpuexpr.backend.storage import PathLike
 from gpuexpr.backend.views import Cast, by_sparse_rows, is_sparse
 from gpuexpr.backend.workers import distribute
 from gpuexpr.errors import InputError, check_choice, check_path
-from gpuexpr.table.aliases import Data, Frame, Sheet
+from gpuexpr.table.aliases import Data, Frame, Sheets
 from gpuexpr.table.containers import Labelled, unlabel
 from gpuexpr.table.intake import as_numbers
 from gpuexpr.table.labels import has_names
@@ -23,8 +23,6 @@ if TYPE_CHECKING:
     from gpuexpr.io import Expression, ReadOptions
     from gpuexpr.io.expression.matrix import Layer, Matrix
 
-#: One sample sheet, as a table or a path, or the paths of several.
-Sheets: TypeAlias = Sheet | PathLike | Sequence[PathLike] | None
 #: The reader's notes speak of files and of the commands' options. A table in memory has neither.
 _IN_MEMORY = {"have no names in the file": "have no names", "use --samples-in columns": "transpose it"}
 

@@ -14,9 +14,9 @@ from gpuexpr.backend.sparse import Block, entries, group_totals, row_totals, tak
 from gpuexpr.errors import InputError, check_between, check_count, check_switch, counted, name_some
 from gpuexpr.study.cell_evidence import NOUNS, SCALED, kind_of, log_base_of
 from gpuexpr.study.cells import rna_features, with_counts
-from gpuexpr.study.inputs import Sheets, as_expression
+from gpuexpr.study.inputs import as_expression
 from gpuexpr.study.scale import COUNTS, NORMALIZED
-from gpuexpr.table.aliases import Data, Frame
+from gpuexpr.table.aliases import Data, Frame, Sheets
 from gpuexpr.table.containers import Stated, Table, computing
 from gpuexpr.table.labels import Names, as_sheet
 from gpuexpr.table.spellings import as_text

@@ -10,7 +10,7 @@ from gpuexpr.linear.formula import split_formula
 from gpuexpr.linear.sheet import check_variables
 from gpuexpr.study.levels import MOST_LEVELS, controls_among, other_controls
 from gpuexpr.table.aliases import Frame, Series
-from gpuexpr.table.labels import is_disputed
+from gpuexpr.table.labels import could_group, is_disputed
 
 _TELLING_NAME = re.compile(r"condition|group|treatment|genotype|strain|class|status", re.IGNORECASE)
 _REPLICATE = re.compile(r"((bio|tech)\w*?[ _.]?)?rep(licate)?s?([ _.]?(id|no|number))?|sample[ _.]?(no|number)", re.I)
@@ -107,11 +107,6 @@ def only_factor(sheet: Frame) -> str:
     return factors[0]
 
 
-def could_group(column: Series) -> bool:
-    """Whether it has several values, with two rows or more for each on average."""
-    return 1 < column.nunique() <= len(column) / 2
-
-
 def _example_formula(sheet: Frame, factors: list[str]) -> str:
     fixed = next((name for name in factors if not names_a_person(name)), None)
     if fixed is not None:
@@ -174,4 +169,4 @@ def _is_in_model(unit: Series, design: Design) -> bool:
     if len(units) > design.basis.shape[1]:
         return False
     indicators = (codes[:, None] == np.arange(len(units))).astype(float)
-    return np.allclose(design.basis @ (design.basis.T @ indicators), indicators)
+    return np.allclose(design.projected(indicators), indicators)

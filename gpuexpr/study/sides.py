@@ -13,9 +13,9 @@ from gpuexpr.errors import InputError, name_some
 from gpuexpr.linear.formula import as_python, split_formula, variables_of
 from gpuexpr.linear.sheet import check_variables, find_level
 from gpuexpr.study import levels, sheets
-from gpuexpr.study.inputs import Sheets, are_paths
+from gpuexpr.study.inputs import are_paths
 from gpuexpr.study.record import Record
-from gpuexpr.table.aliases import Data, Frame, Series
+from gpuexpr.table.aliases import Data, Frame, Series, Sheets
 from gpuexpr.table.frames import as_pandas
 from gpuexpr.table.labels import is_pandas
 from gpuexpr.table.matching import SampleSheet, join, match_names

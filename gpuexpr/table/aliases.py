@@ -1,6 +1,9 @@
 """Names for what users pass in and get back. Their libraries are imported for type checkers only."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
+
+from gpuexpr.backend.storage import PathLike
 
 if TYPE_CHECKING:
     import anndata
@@ -21,3 +24,5 @@ Data: TypeAlias = Any
 Vector: TypeAlias = Any
 #: A sample sheet: a DataFrame, or a dict of columns.
 Sheet: TypeAlias = Any
+#: One sample sheet, as a table or a path, or the paths of several.
+Sheets: TypeAlias = Sheet | PathLike | Sequence[PathLike] | None

@@ -113,6 +113,11 @@ class Disputed(str):
     """A cell on which the several rows of one sample disagree. It reads as all their values, and is no level."""
 
 
+def could_group(column: Series) -> bool:
+    """Whether it has several values, with two rows or more for each on average."""
+    return 1 < column.nunique() <= len(column) / 2
+
+
 def is_disputed(column: Series) -> Host:
     if column.dtype != object:
         return np.zeros(len(column), bool)

@@ -8,6 +8,7 @@ from gpuexpr.io.expression.matrix import Matrix
 from gpuexpr.io.expression.samples import read_sheet
 from gpuexpr.io.text.source import ReadOptions, file_kind
 from gpuexpr.io.text.tables import sheet_names
+from gpuexpr.table.labels import could_group
 from gpuexpr.table.matching import SampleSheet, match_names
 
 
@@ -21,12 +22,13 @@ def own_sheet(matrix: Matrix, sheet: SampleSheet, samples_in: str) -> SampleShee
     others = _sheets_that_name_samples(matrix, path) if file_kind(path) == "workbook" else {}
     if len(others) > 1:
         raise InputError(f"Several sheets of {path} name its samples: {name_some(others)}. Save one as its own file.")
-    for name, other in others.items():
+    if others:
+        name, other = others.popitem()
         other.notes.append(f"The workbook's sheet {name!r} describes the samples.")
         return other
     # With its samples in rows, a table may well hold their factors too.
     facts = sheet.text.drop(columns=list(matrix.column_names))
-    if samples_in == "rows" or any(1 < facts[name].nunique() <= len(facts) / 2 for name in facts):
+    if samples_in == "rows" or any(could_group(facts[name]) for name in facts):
         return sheet
     raise InputError(
         f"{path} is given both as the table and as its sample sheet. Give --samples a file with a row for each "

@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Number
 from pathlib import Path
-from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -22,15 +21,12 @@ from gpuexpr.io.expression.own_sheet import own_sheet
 from gpuexpr.io.expression.samples import read_sheet
 from gpuexpr.io.expression.strangers import without_excluded, without_strangers
 from gpuexpr.io.text.source import ReadOptions, existing
-from gpuexpr.table import aliases
-from gpuexpr.table.aliases import Frame
+from gpuexpr.table.aliases import Frame, Sheets
 from gpuexpr.table.containers import Labelled, Stated
 from gpuexpr.table.labels import Names, are_barcodes, has_names
 from gpuexpr.table.matching import SampleSheet, join, match_names, sheet_of
 from gpuexpr.table.result import Result
 
-#: A file, a list of files, or a table in memory.
-Sheets: TypeAlias = PathLike | Sequence[PathLike] | aliases.Sheet | None
 #: Beyond this, rows without names are numbered rather than given a string each.
 _MOST_MADE_NAMES = 1_000_000
 #: The rows, and the columns, that a table of single cells has at least.

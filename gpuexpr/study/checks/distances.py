@@ -3,6 +3,7 @@
 import numpy as np
 
 from gpuexpr.backend.space import Host
+from gpuexpr.distance.metrics import squared_gaps
 from gpuexpr.study.checks.layout import Layout
 from gpuexpr.study.portion import Portion
 
@@ -13,7 +14,7 @@ _NEARER = 0.4
 
 def squared_distances(values: Host) -> Host:
     lengths = np.einsum("ij,ij->i", values, values)
-    return np.maximum(lengths[:, None] + lengths - 2 * values @ values.T, 0)
+    return np.maximum(squared_gaps(values, lengths, values, lengths), 0)
 
 
 def misplaced_samples(centred: Host, portion: Portion, layout: Layout) -> dict[str, str]:

@@ -39,8 +39,7 @@ class Layout:
     def of_design(cls, design: Design) -> "Layout":
         effects = [
             Effect(term.name, {name for factor in term.factors for name in design.variables_in(factor)}, term.columns)
-            for term in design.terms
-            if term.factors
+            for term in design.tested_terms
         ]
         groups = {name: Groups(design.sheet[name].to_numpy(), levels) for name, levels in design.categorical.items()}
         return cls(design.matrix, effects, groups, np.sum(design.basis**2, axis=1))

@@ -6,6 +6,7 @@ import numpy as np
 
 from gpuexpr.backend.space import Host
 from gpuexpr.chip.differences import LN2
+from gpuexpr.chip.robust import at_most
 from gpuexpr.chip.trend import fit_trend
 from gpuexpr.errors import InputError
 from gpuexpr.linear.design import build_design
@@ -14,7 +15,7 @@ from gpuexpr.study.checks.finding import Finding, failed, passed
 from gpuexpr.study.checks.layout import Layout
 from gpuexpr.study.checks.stages import ChipSides
 from gpuexpr.study.contrast import Contrast
-from gpuexpr.study.evidence import evenly, stride
+from gpuexpr.study.evidence import evenly
 from gpuexpr.study.portion import Portion
 from gpuexpr.study.sides import Covariates
 
@@ -68,7 +69,7 @@ def _on_the_wrong_side(contrast: Contrast, names: list[str], covariates: Covaria
 def _unlike_their_fellows(contrast: Contrast, names: list[str]) -> list[str]:
     seen = contrast.seen
     reference, other = (side[:_MOST_PER_SIDE] for side in seen.columns)
-    values = seen.values[:: stride(len(seen.values), _MOST_ROWS)]
+    values = seen.values[at_most(len(seen.values), _MOST_ROWS)]
     scatter = np.full((len(names), len(names)), np.nan)
     for first, second in combinations([*reference, *other], 2):
         scatter[first, second] = scatter[second, first] = _scatter(values[:, first], values[:, second], seen.are_counts)
