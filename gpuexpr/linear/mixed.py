@@ -149,13 +149,13 @@ class MixedFit(GeneModels):
 
     method: str
     #: Of the residual variance, if the tests are moderated.
-    prior_df: float | None
+    prior_df: float | None = None
     _random: RandomDesign
     _responses: Responses
     _solved: Solved
     #: Each gene's own fit, and what its tests use instead if they are moderated.
     _mixed: Mixed
-    _moderated: Moderated | None
+    _moderated: Moderated | None = None
 
     def _masked(self, values: Host) -> Host:
         """NaN for the genes whose fit cannot be tested."""

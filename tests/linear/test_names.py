@@ -1,5 +1,7 @@
 """Names of factors, samples and genes in a fit's tables and sentences."""
 
+from dataclasses import fields
+
 import numpy as np
 import pandas as pd
 
@@ -29,3 +31,10 @@ def test_a_gene_may_be_chosen_by_a_numpy_integer():
     fit = gx.lm(Y, "~ type", SHEET)
     best = fit.residual_variance.argmin()
     assert np.array_equal(fit.diagnostics(best).cook, fit.diagnostics([int(best)]).cook)
+
+
+def test_a_mixed_fit_can_be_made_from_the_fields_of_the_first_release():
+    fit = gx.lmm(Y, "~ type + (1 | genotype)", SHEET)
+    released = {field.name for field in fields(fit)} - {"prior_df", "_moderated"}
+    rebuilt = gx.MixedFit(**{name: getattr(fit, name) for name in released})
+    pd.testing.assert_frame_equal(rebuilt.coefficients(), fit.coefficients())
