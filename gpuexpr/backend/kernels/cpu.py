@@ -33,7 +33,7 @@ class Loaded:
     def __init__(self, entry: Callable[[bytes], None], arguments: str, itemsize: int) -> None:
         self._entry = entry
         self._dtype = np.dtype(f"f{itemsize}")
-        elements = {"f": self._dtype, "d": np.dtype(np.float64), "i": np.dtype(np.int64)}
+        elements = {"f": self._dtype, "d": np.dtype(np.float64), "i": np.dtype(np.int64), "b": np.dtype(bool)}
         self._kinds = [(elements[letter], ndim) for letter, ndim in machine.parse_arguments(arguments)]
         self._pack = struct.Struct("".join(_table_format(dtype, ndim) for dtype, ndim in self._kinds)).pack
         self._register = machine.register_bytes() // itemsize
@@ -41,13 +41,12 @@ class Loaded:
         self.width = machine.REGISTERS_AT_ONCE * self._register
 
     def __call__(self, *arguments: Host | float) -> None:
-        table = []
+        table: list[Host | float] = []
         for value, (dtype, ndim) in zip(arguments, self._kinds, strict=True):
             if not ndim:
                 table.append(value)
             elif isinstance(value, np.ndarray) and value.dtype == dtype and value.ndim == ndim and _is_packed(value):
-                # The address of the array object, from which the kernel reads its shape and data.
-                table.append(id(value))
+                table += (value.ctypes.data, *value.shape, *value.strides)
             else:
                 given = f"{value.shape} of {value.dtype}" if isinstance(value, np.ndarray) else type(value).__name__
                 raise TypeError(f"A kernel wants {ndim} axes of packed {dtype}, not {given}.")
@@ -68,9 +67,9 @@ class Loaded:
 
 
 def _table_format(dtype: DType, ndim: int) -> str:
-    """`struct`'s letter for an argument: a pointer, a float64 or an int64."""
+    """`struct`'s letters for an argument: a pointer with a shape and strides, a float64 or an int64."""
     if ndim:
-        return "P"
+        return f"P{2 * ndim}q"
     return "d" if dtype.kind == "f" else "q"
 
 
@@ -132,8 +131,8 @@ class _Variant:
 class CpuKernel:
     """A function of `compiled`, named ``module.function``.
 
-    `arguments` has a code for each: ``f`` for the data's float type, ``d`` for float64 or ``i`` for
-    int64, followed for an array by its number of axes. `itemsizes` are the float types that it is compiled for.
+    `arguments` has a code for each: ``f`` for the data's float type, ``d`` for float64, ``i`` for int64 or
+    ``b`` for a mask, followed for an array by its number of axes. `itemsizes` are the float types it is compiled for.
     Keep it at the top level of a module that `catalogue.MODULES` names.
     """
 

@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import sys
 from collections.abc import Callable
 from functools import cache
 from types import ModuleType
@@ -61,8 +62,8 @@ def register_bytes() -> int:
 
 
 def identity() -> str:
-    """All that code compiled here depends on, but its source."""
-    return repr((_llvm().get_process_triple(), _llvm().llvm_version_info, processor()))
+    """All that code compiled here depends on, but its source. Unlike builds of Python do not share it either."""
+    return repr((_llvm().get_process_triple(), _llvm().llvm_version_info, processor(), getattr(sys, "abiflags", "")))
 
 
 def target() -> _TargetMachine:

@@ -7,10 +7,12 @@ import subprocess
 import sys
 import time
 
+import numpy as np
 import pytest
 
 import gpuexpr as gx
 from gpuexpr.backend.kernels import cache, cityblock
+from gpuexpr.backend.kernels.cpu import Loaded
 from gpuexpr.backend.space import host_space
 from tests.support import ROOT
 
@@ -150,3 +152,10 @@ def test_doctor_refuses_to_compile_what_it_could_not_store(cli, monkeypatch):
     monkeypatch.setattr(cache, "lasting_folder", lambda: None)
     status, text = cli("doctor", "--compile")
     assert status == 2 and "NUMBA_CACHE_DIR" in text
+
+
+def test_a_kernel_is_given_addresses_and_shapes_and_no_python_object():
+    """The layout of an array object differs between builds of Python, which may share a folder of kernels."""
+    tables, view = [], np.zeros((6, 8))[1::2, 2:7]
+    Loaded(tables.append, "f2 i", 8)(view, 9)
+    assert np.frombuffer(tables[0], np.int64).tolist() == [view.ctypes.data, 3, 5, 128, 8, 9]
