@@ -167,9 +167,10 @@ def _count_by_term(table: "Frame", alpha: float) -> dict[str, int]:
 
 
 def _batches_belong_in_the_formula(batches: list[str], formula: str | None) -> str:
-    from gpuexpr.study.sheets import term
+    from gpuexpr.linear.formula import split_at
+    from gpuexpr.linear.quoting import term
 
-    given = (formula or "condition").rpartition("~")[2].strip()
+    given = split_at(formula or "condition", "~")[-1]
     terms = [given, *(f"C({term(name)})" for name in batches)]
     return (
         "--remove-batch and --protect are for the pictures of explore and pca. Tests on corrected values overstate "

@@ -9,6 +9,9 @@ from formulaic import ModelMatrix, ModelSpec
 from formulaic.materializers import PandasMaterializer
 from formulaic.transforms import TRANSFORMS
 
+from gpuexpr.linear.parsing import Masked
+from gpuexpr.linear.quoting import QUOTED, STRING, unquoted
+
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.UAdd, ast.USub)
 #: Functions whose argument gives levels, in whose names 1 must not become 1.0.
 _OF_LEVELS = ("C", "hashed")
@@ -18,7 +21,7 @@ _OF_NUMBERS = re.compile(
     r"|poly|center|scale|standardize|bs|cc|cr|cs)"
 )
 #: A name in backticks, or else a string, within which a backtick is only a character.
-_QUOTED = re.compile(r"`([^`]*)`|'[^']*'|\"[^\"]*\"")
+_QUOTED = re.compile(rf"({QUOTED})|{STRING}")
 
 
 def model_matrix(formula: str | ModelSpec, sheet: pd.DataFrame) -> ModelMatrix:
@@ -27,12 +30,13 @@ def model_matrix(formula: str | ModelSpec, sheet: pd.DataFrame) -> ModelMatrix:
     context = {f"_function_{name}": function for name, function in TRANSFORMS.items()}
     context |= {_alias(name): sheet[name] for name in sheet if isinstance(name, str)}
     materializer = _Materializer(sheet, context=context | {"_widened": _widened})
-    return materializer.get_model_matrix(formula, na_action="raise", output="numpy")
+    spec = Masked(formula).parsed() if isinstance(formula, str) else formula
+    return materializer.get_model_matrix(spec, na_action="raise", output="numpy")
 
 
 def _alias(column: str) -> str:
     """A Python name for a column, whatever characters its own has."""
-    return f"_column_{column.encode().hex()}"
+    return f"_column_{column.encode(errors='surrogatepass').hex()}"
 
 
 class _Materializer(PandasMaterializer):  # type: ignore[misc]
@@ -41,7 +45,7 @@ class _Materializer(PandasMaterializer):  # type: ignore[misc]
     INTERFACE_EXPLICIT_OVERRIDES = False
 
     def _evaluate(self, expr: str, metadata: object, spec: ModelSpec) -> object:
-        code = _QUOTED.sub(lambda found: found[0] if found[1] is None else f" {_alias(found[1])} ", expr)
+        code = _QUOTED.sub(lambda found: found[0] if found[1] is None else f" {_alias(unquoted(found[1]))} ", expr)
         rewritten = _Widening().visit(ast.parse(code.strip(), mode="eval"))
         return super()._evaluate(ast.unparse(rewritten), metadata, spec)
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from gpuexpr.backend.space import Host
 from gpuexpr.errors import InputError, check_choice, name_some
+from gpuexpr.linear import quoting
 from gpuexpr.linear.formula import as_python, evaluate, variables_of
 from gpuexpr.linear.sheet import Level, check_variables, numeric_factor_notes, with_factors
 from gpuexpr.table.aliases import Frame, Sheet
@@ -106,7 +107,7 @@ class Design:
 
     def _sum_coded_factor(self, entry: "ScopedFactor", sheet: Frame) -> _Coded:
         name = entry.factor.expr
-        quoted = f"`{name}`" if name in self.sheet else name
+        quoted = quoting.term(name) if name in self.sheet else name
         # The levels, and any centring, are those of the fitted sheet.
         spec = evaluate(f"0 + {quoted}", self.sheet).model_spec
         matrix = evaluate(spec, sheet)

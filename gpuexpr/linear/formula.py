@@ -1,6 +1,5 @@
 """Formulas: the fixed part goes to formulaic, and lme4's ``(effects | group)`` terms are split off."""
 
-import ast
 import keyword
 import re
 import unicodedata
@@ -9,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from gpuexpr.errors import InputError, first_line, name_some
+from gpuexpr.linear.quoting import QUOTED, STRING, term, unquoted
 from gpuexpr.table.aliases import Frame
 
 if TYPE_CHECKING:
@@ -16,8 +16,6 @@ if TYPE_CHECKING:
 
 #: A name as R allows it, unless it is that of a function or of an argument.
 _NAME = r"(?<![\w.])[^\W\d][\w.]*+(?!\s*(?:\(|=(?!=)))"
-#: A string as Python reads it.
-_STRING = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
 
 
 class RandomTerm(NamedTuple):
@@ -26,18 +24,13 @@ class RandomTerm(NamedTuple):
     correlated: bool
 
 
-def _split(text: str, mark: str) -> list[str]:
+def split_at(text: str, mark: str) -> list[str]:
     """Split at a character that stands outside brackets and quotes."""
     parts = []
     depth = start = 0
-    open_quote = ""
-    for at, character in enumerate(text):
-        if open_quote:
-            if character == open_quote:
-                open_quote = ""
-        elif character in "`'\"":
-            open_quote = character
-        elif character in "([{":
+    for token in re.finditer(rf"{QUOTED}|{STRING}|.", text):
+        at, character = token.start(), token[0]
+        if character in "([{":
             depth += 1
         elif character in ")]}":
             depth -= 1
@@ -47,26 +40,31 @@ def _split(text: str, mark: str) -> list[str]:
     return [*parts, text[start:].strip()]
 
 
+def without_quoted(text: str) -> str:
+    """What is left to hold operators, once quoted names and strings are gone."""
+    return re.sub(rf"{QUOTED}|{STRING}", "", text)
+
+
 def split_formula(formula: str) -> tuple[str, list[RandomTerm]]:
     """The fixed right-hand side, and the random terms with ``a/b`` expanded into a and a:b."""
     if not isinstance(formula, str):
         raise InputError(f"formula must be text such as '~ genotype * diet', not {type(formula).__name__}.")
-    *response, right = _split(formula, "~")
+    *response, right = split_at(formula, "~")
     if len(response) > 1 or (response and not re.fullmatch(r"[\w.]*", response[0])):
         raise InputError(f"In {formula!r}, leave the left of ~ empty: the responses are the table's genes.")
     fixed, random = [], []
-    for term in _split(right, "+"):
-        sides = _split(term[1:-1], "|") if term.startswith("(") and term.endswith(")") else [term]
-        outside_names_and_calls = re.sub(r"`[^`]*`|\w\([^()]*\)", "", term)
+    for part in split_at(right, "+"):
+        sides = split_at(part[1:-1], "|") if part.startswith("(") and part.endswith(")") else [part]
+        outside_names_and_calls = re.sub(r"\w\([^()]*\)", "", without_quoted(part))
         if len(sides) == 1 and "|" not in outside_names_and_calls:
-            fixed.append(term)
+            fixed.append(part)
             continue
         # Effects and a group stand at the ends, with nothing between the two bars of ``||``.
         if len(sides) == 1 or not sides[0] or not sides[-1] or any(sides[1:-1]):
             raise InputError(f"In {formula!r}, write each random term on its own, as + (1 | mouse).")
         groups: tuple[str, ...] = ()
-        for level in _split(sides[-1], "/"):
-            groups += tuple(name.strip("`") for name in _split(level, ":"))
+        for level in split_at(sides[-1], "/"):
+            groups += tuple(unquoted(name) for name in split_at(level, ":"))
             random.append(RandomTerm(sides[0], groups, correlated=len(sides) == 2))
     return " + ".join(fixed) or "1", random
 
@@ -82,15 +80,19 @@ def variables_of(formula: str, sheet: Frame) -> list[str]:
     """The sheet's columns that a right-hand side uses. Names with dots are whole names, as in R."""
     import formulaic
 
+    from gpuexpr.linear.parsing import Masked
+
+    masked = Masked(formula)
     try:
-        used = {str(name) for name in formulaic.Formula(formula).required_variables}
+        used = masked.variables()
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
         odd = [name for name in map(str, sheet) if not re.fullmatch(r"[\w.]+", name) and name in formula]
-        hint = f" Write a name with spaces or signs in backticks, as `{odd[0]}`." if odd else ""
-        raise InputError(f"The formula {formula!r} cannot be read: {first_line(error)}{hint}") from None
+        hint = f" Write a name with spaces or signs in backticks, as {term(odd[0])}." if odd else ""
+        reason = masked.restored(first_line(error))
+        raise InputError(f"The formula {formula!r} cannot be read: {reason}{hint}") from None
     # formulaic misses the arguments of some functions, and cuts a name at a dot.
-    found = re.findall(rf"`([^`]*)`|Q\(({_STRING})\)|{_STRING}|({_NAME})", formula)
-    words = {ast.literal_eval(text) if text else quoted or plain for quoted, text, plain in found}
+    plain = set(re.findall(rf"{STRING}|({_NAME})", masked.text)) - {"", *masked.names}
+    words = plain | set(masked.names.values())
     return sorted(name for name in words if name in sheet or name in used)
 
 
@@ -108,7 +110,7 @@ def _code_spans(formula: str) -> list[tuple[int, int]]:
     """Where the outermost calls lie, and what stands in braces."""
     spans = []
     depth = start = 0
-    for token in re.finditer(rf"`[^`]*`|{_STRING}|[\w.]+\(|[(){{}}]", formula):
+    for token in re.finditer(rf"{QUOTED}|{STRING}|[\w.]+\(|[(){{}}]", formula):
         opens = token[0][-1] in "({"
         # A bare bracket outside all calls only groups terms.
         if opens and (depth or token[0] != "("):
@@ -123,15 +125,15 @@ def _code_spans(formula: str) -> list[tuple[int, int]]:
 
 
 def _translated(code: str, sheet: Frame) -> str:
-    tokens = re.compile(rf"`([^`]*)`|{_STRING}|({_NAME})|\^")
-    names = [found[1] or found[2] for found in tokens.finditer(code)]
+    tokens = re.compile(rf"({QUOTED})|{STRING}|({_NAME})|\^")
+    names = [unquoted(found[1] or found[2] or "") for found in tokens.finditer(code)]
     aliases = {name: re.sub(r"\W", "_", name) for name in names if name}
 
     def translate(found: re.Match[str]) -> str:
-        name = found[1] or found[2]
+        name = unquoted(found[1]) if found[1] else found[2]
         if name is None or name not in sheet:
             return "**" if found[0] == "^" else found[0]
-        # formulaic swaps a quoted name for an alias and back, which garbles it if the alias occurs in other text.
+        # Coefficients are named after this text, so each kind of name keeps the spelling that callers know.
         if name.isidentifier() and not _is_unquotable(name):
             return name if name in code.replace(f"`{name}`", "") else found[0]
         garbled = any(
@@ -140,13 +142,13 @@ def _translated(code: str, sheet: Frame) -> str:
         )
         if garbled or _is_unquotable(name):
             return f"Q({name!r})"
-        return f"`{name}`" if "." in name else found[0]
+        return term(name) if "." in name else found[0]
 
     return tokens.sub(translate, code)
 
 
 def _is_unquotable(name: str) -> bool:
-    """Whether backticks fail to protect a name in a call. Python would turn the micro sign into a mu, for one."""
+    """Whether a call takes the name as a string. Python would turn the micro sign into a mu, for one."""
     return keyword.iskeyword(name) or unicodedata.normalize("NFKC", name) != name or bool(set(name) & set("'\"\\"))
 
 
@@ -162,6 +164,8 @@ def evaluate(formula: "str | ModelSpec", sheet: Frame) -> "ModelMatrix":
             # formulaic's own DataFrame takes twice as long to build.
             plain = model_matrix(formula, sheet.reset_index(drop=True))
         matrix = pd.DataFrame(np.asarray(plain, float), columns=list(plain.model_spec.column_names))
+    except InputError:
+        raise
     except (formulaic.errors.FormulaicError, ValueError, TypeError) as error:
         raise InputError(f"The formula cannot be evaluated: {first_line(error)}") from None
     bad = ~np.isfinite(matrix.to_numpy(float)).all(axis=0)

@@ -6,6 +6,7 @@ from typing import TypeAlias, TypeVar
 import numpy as np
 
 from gpuexpr.errors import InputError, name_some
+from gpuexpr.linear.quoting import term
 from gpuexpr.table.aliases import Frame, Series, Sheet
 from gpuexpr.table.containers import Table
 from gpuexpr.table.labels import is_disputed
@@ -79,7 +80,7 @@ def could_be_levels(column: Series) -> bool:
 def numeric_factor_notes(sheet: Frame, numeric: Iterable[str]) -> list[str]:
     return [
         f"{name!r} takes only {sheet[name].nunique()} values but is numeric, so it was fitted as a slope. "
-        f"For a mean per value, write C({name})."
+        f"For a mean per value, write C({term(name, bare_dots=True)})."
         for name in numeric
         if could_be_levels(sheet[name])
     ]

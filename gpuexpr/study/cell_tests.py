@@ -1,5 +1,6 @@
 """What `differential_expression` does first when it is given single cells."""
 
+import shlex
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -26,7 +27,7 @@ def pseudobulk_advice(annotation: Frame) -> str:
     factors = [str(name) for name in annotation if could_group(annotation[name])]
     kind = next((name for name in factors if TYPE_NAME.search(name)), "CELL_TYPE")
     donor = next((name for name in factors if name != kind and _names_a_donor(name)), "DONOR")
-    return f"Sum each donor's cells with --pseudobulk {donor},{kind}."
+    return f"Sum each donor's cells with --pseudobulk {shlex.quote(f'{donor},{kind}')}."
 
 
 def _names_a_donor(name: str) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 from gpuexpr.backend.space import Host
 from gpuexpr.errors import InputError, name_some
 from gpuexpr.factor.pca import PCAResult, pca
+from gpuexpr.linear import quoting
 from gpuexpr.linear.design import Design, build_design
 from gpuexpr.linear.formula import as_python, split_formula, variables_of
 from gpuexpr.linear.mixed import MixedFit, lmm
@@ -217,7 +218,7 @@ def model_of(sheet: Frame, formula: str | None, reference: Mapping[str, object],
     if formula is not None:
         return formula, levels.with_one_spelling(sheet, columns_in(formula, sheet), record)
     factor = sheets.only_factor(sheet)
-    formula = f"~ {sheets.term(factor)}"
+    formula = f"~ {quoting.term(factor)}"
     record.notes.append(f"The model is {formula!r}, the sheet's only factor; see --formula.")
     sheet = levels.with_one_spelling(sheet, [factor], record)
     sheet[factor] = levels.with_control_first(sheet[factor], [] if factor in reference else record.notes).array
@@ -306,14 +307,23 @@ def _coefficients(fit: LinearFit | MixedFit, asked: Asked) -> Frame:
     return _with_positions(fit.coefficients(**_test_options(asked)), len(fit.status))
 
 
+def _spec_and_stratum(text: str, design: Design) -> tuple[str, str | None]:
+    """``diet | genotype`` in two. A bar within the name of a factor or a coefficient divides nothing."""
+    hidden = text
+    for name in sorted({*design.categorical, *design.names}, key=len, reverse=True):
+        hidden = hidden.replace(name, " " * len(name))
+    at = len(hidden.partition("|")[0])
+    return text[:at].strip(), text[at + 1 :].strip() or None
+
+
 def _contrasts(fit: LinearFit | MixedFit, asked: Asked) -> Frame | None:
     texts = [asked.contrast] if isinstance(asked.contrast, str) else list(asked.contrast or ())
     if not texts:
         return None
     parts = []
     for text in texts:
-        spec, _, within = text.partition("|")
-        part = fit.contrast(spec.strip(), within=within.strip() or None, **_test_options(asked))
+        spec, within = _spec_and_stratum(text, fit._design)
+        part = fit.contrast(spec, within=within, **_test_options(asked))
         parts.append(_with_positions(part, len(fit.status)))
     table = _stacked(parts).sort_values("position", kind="stable", ignore_index=True)
     if asked.family == "all":

@@ -7,6 +7,7 @@ import numpy as np
 from gpuexpr.errors import InputError, name_some
 from gpuexpr.linear.design import Design, build_design
 from gpuexpr.linear.formula import split_formula
+from gpuexpr.linear.quoting import term
 from gpuexpr.linear.sheet import check_variables
 from gpuexpr.study.levels import MOST_LEVELS, controls_among, other_controls
 from gpuexpr.table.aliases import Frame, Series
@@ -116,13 +117,8 @@ def _example_formula(sheet: Frame, factors: list[str]) -> str:
     return "~ " + " + ".join(factor_term(sheet, name) for name in _fit_together(sheet, factors))
 
 
-def term(name: str) -> str:
-    """A column as a formula names it."""
-    return name if re.fullmatch(r"[^\W\d]\w*", str(name)) else f"`{name}`"
-
-
 def factor_term(sheet: Frame, name: str) -> str:
-    """The same for a column that is meant as a factor, though it may hold numbers."""
+    """The term of a column that is meant as a factor, though it may hold numbers."""
     return f"C({term(name)})" if sheet[name].dtype.kind in "fiu" else term(name)
 
 

@@ -1,6 +1,7 @@
 """What a ChIP comparison is of: its two sides, what else the model holds, and whether its rows are peaks."""
 
 import re
+import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias, TypedDict
@@ -10,7 +11,7 @@ import numpy as np
 from gpuexpr.backend.space import Host, to_host
 from gpuexpr.backend.storage import PathLike
 from gpuexpr.errors import InputError, name_some
-from gpuexpr.linear.formula import as_python, split_formula, variables_of
+from gpuexpr.linear.formula import as_python, split_at, split_formula, variables_of, without_quoted
 from gpuexpr.linear.sheet import check_variables, find_level
 from gpuexpr.study import levels, sheets
 from gpuexpr.study.inputs import are_paths
@@ -156,9 +157,9 @@ def _added_terms(formula: str) -> list[str]:
     fixed, random = split_formula(formula)
     if random:
         raise InputError("compare takes no random term. Add a pairing or a batch as it is: '~ donor + condition'.")
-    terms = [term.strip() for term in fixed.split("+") if term.strip() != "1"]
+    terms = [term for term in split_at(fixed, "+") if term != "1"]
     # An operator within backticks or brackets is part of a name or of a function's argument.
-    bare = [re.sub(r"`[^`]*`|\(.*\)", "", term) for term in terms]
+    bare = [re.sub(r"\(.*\)", "", without_quoted(term)) for term in terms]
     if any(re.search(r"[*:/^]", term) for term in bare):
         raise InputError("compare tests one difference between two sides, so its formula may only add terms with +.")
     return terms
@@ -212,7 +213,9 @@ def _sides_by_factor(
     notes.append(f"The sheet's {factor!r} is compared; see --reference.")
     doubts = [
         f"The formula does not say whether {rival!r} or {factor!r} is to be compared, so the last was taken, and "
-        f"{rival!r} only adjusted for. Say which, as with --reference {rival}={sheet[rival].iloc[0]}."
+        f"{rival!r} only adjusted for. Say which, as with --reference "
+        + shlex.quote(f"{rival}={sheet[rival].iloc[0]}")
+        + "."
         for rival in chosen[:-1]
     ]
     record.check("factor", doubts[:1], "One factor of the sheet is plainly the one to compare.")

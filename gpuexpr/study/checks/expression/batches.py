@@ -1,5 +1,7 @@
 """No condition went with the batches, unprotected, and was removed with them."""
 
+import shlex
+
 import numpy as np
 
 from gpuexpr.backend.space import Host
@@ -37,7 +39,7 @@ def _loss_and_remedy(name: str, removal: BatchRemoval) -> tuple[float, str]:
     loss = _share_removed(codes, removal.model)
     if any(factor.groupby(batch.to_numpy()).nunique().max() == 1 for batch in batches):
         return loss, "Each batch has only one of its levels, so it cannot be protected."
-    return loss, f"Try --protect '~ {sheets.factor_term(removal.sheet, name)}'."
+    return loss, f"Try --protect {shlex.quote('~ ' + sheets.factor_term(removal.sheet, name))}."
 
 
 def _share_removed(codes: Host, model: BatchModel) -> float:

@@ -1,5 +1,6 @@
 """A donor that gives several sums of cells to one test is in the model."""
 
+from gpuexpr.linear import quoting
 from gpuexpr.study import sheets
 from gpuexpr.study.checks.finding import Finding, failed, passed
 from gpuexpr.study.checks.stages import Sums
@@ -15,6 +16,6 @@ def check(sums: Sums) -> Finding:
         if name not in sums.in_formula and sheet.duplicated([name, *within]).any():
             return failed(
                 f"Some levels of {name!r} give several samples to one test, but the model takes them for independent. "
-                f"Add + (1 | {sheets.term(name)}) to the formula."
+                f"Add + (1 | {quoting.term(name)}) to the formula."
             )
     return passed(f"The model accounts for each {sums.unit}'s samples.")

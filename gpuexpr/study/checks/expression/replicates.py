@@ -3,6 +3,7 @@
 import re
 
 from gpuexpr.errors import name_some
+from gpuexpr.linear import quoting
 from gpuexpr.study import sheets
 from gpuexpr.study.checks.finding import Finding, failed, passed
 from gpuexpr.study.checks.stages import Model
@@ -31,11 +32,11 @@ def check(model: Model) -> Finding | None:
     if people := sheets.people_within(sheet, model.design):
         return failed(
             f"Each {people[0]} gives several samples to one group. Tested as independent, they give false findings. "
-            f"Add + (1 | {sheets.term(people[0])}) to the formula."
+            f"Add + (1 | {quoting.term(people[0])}) to the formula."
         )
     paired = [
         f"The same {name} is in several groups, which the model ignores. If those samples are paired, "
-        f"add + (1 | {sheets.term(name)}) to the formula."
+        f"add + (1 | {quoting.term(name)}) to the formula."
         for name in sheets.people_across(sheet, model.design)
     ]
     return passed("No columns look like lanes of one sample.", notes=paired[:1])

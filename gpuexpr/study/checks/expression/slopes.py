@@ -2,6 +2,7 @@
 
 import re
 
+from gpuexpr.linear import quoting
 from gpuexpr.linear.sheet import could_be_levels
 from gpuexpr.study import sheets
 from gpuexpr.study.checks.finding import Finding, failed, passed
@@ -17,7 +18,7 @@ def check(model: Model) -> Finding:
     slopes = [name for name in sheet if name in in_model and name not in design.categorical]
     faults = [
         f"{name!r} is named like an identifier and holds {sheet[name].nunique()} repeated numbers, but was fitted "
-        f"as a slope, which corrects for nothing. Write C({sheets.term(name)}) in the formula."
+        f"as a slope, which corrects for nothing. Write C({quoting.term(name)}) in the formula."
         for name in slopes
         if _is_an_identifier(name, sheet[name])
     ]
