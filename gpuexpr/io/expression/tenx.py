@@ -9,6 +9,7 @@ from gpuexpr.backend.devices import require_memory
 from gpuexpr.backend.space import host_space
 from gpuexpr.errors import InputError
 from gpuexpr.io.expression.matrix import Matrix, text_index
+from gpuexpr.io.expression.matrix_market import read_entries, read_sizes
 from gpuexpr.io.expression.measured import are_whole
 from gpuexpr.io.expression.opened import Opened
 from gpuexpr.io.text.delimited import all_lines
@@ -69,7 +70,7 @@ def read_ten_x(file: Opened) -> Matrix:
     except InputError:
         raise
     except (ValueError, OverflowError) as error:
-        raise InputError(f"The matrix in {folder} cannot be read: {error}.") from None
+        raise InputError(f"The matrix in {folder} cannot be read: {str(error).rstrip('.')}.") from None
     facts = pd.DataFrame(features).iloc[:, 1:3].rename(columns={1: "symbol", 2: "feature_type"})
     # Other tools write normalised values in the same layout.
     stated = TEN_X_COUNTS if are_whole(values.data if hasattr(values, "tocsc") else values) else None
@@ -87,22 +88,22 @@ def read_ten_x(file: Opened) -> Matrix:
 
 
 def _read_entries(path: Path, shape: tuple[int, int], options: ReadOptions, notes: list[str]) -> Data:
-    from scipy.io import mminfo, mmread
-
     size = path.stat().st_size
     text = read_text(path, options, notes) if size <= _LARGEST_TEXT else None
-    n_rows, n_columns, declared = mminfo(io.BytesIO(text or read_start(path, options)))[:3]
+    n_rows, n_columns, declared = read_sizes(text or read_start(path, options))
     most_entries = _MOST_PER_BYTE * size if text is None else len(text)
-    if (n_rows, n_columns) != shape or declared > most_entries:
+    if (n_rows, n_columns) != shape:
         raise ValueError(
             f"it is {n_rows:,} x {n_columns:,} with {declared:,} entries, for {shape[0]:,} features "
             f"and {shape[1]:,} barcodes"
         )
+    if declared > most_entries:
+        raise ValueError(f"it is too short for the {declared:,} entries that it declares; download it again")
     remedy = "Give Cell Ranger's .h5 file instead, or an .h5ad, which are streamed."
     require_memory(_BYTES_PER_ENTRY * declared, host_space(), f"The {declared:,} entries of {path}", remedy)
     if text is None:
         with unpacked(path) as (_, content):
-            values = mmread(content)
+            values = read_entries(content, path.name, notes)
     else:
-        values = mmread(io.BytesIO(text))
+        values = read_entries(io.BytesIO(text), path.name, notes)
     return values.tocsc() if hasattr(values, "tocsc") else values
