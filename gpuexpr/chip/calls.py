@@ -51,6 +51,7 @@ class IPComparison(Fit):
     that `notes` name as too extreme to fit.
     """
 
+    covariances: Array
     noise: float
     n_missing: int
     n_empty: int

@@ -9,8 +9,8 @@ from gpuexpr.backend.space import Array, Host, map_arrays, namespace, space_of, 
 from gpuexpr.chip.calls import THRESHOLD, call_codes
 from gpuexpr.chip.model import BACKGROUND, DEPLETED, ENRICHED, IDENTICAL, IPModel, membership
 from gpuexpr.chip.variants import Search, has_structure
-from gpuexpr.mixture.driver import COLLAPSED
-from gpuexpr.mixture.expectation import densities
+from gpuexpr.mixture.batch import COLLAPSED
+from gpuexpr.mixture.distributions import densities
 from gpuexpr.mixture.gaussians import Gaussians
 from gpuexpr.mixture.runs import Run
 from gpuexpr.mixture.samples import Prepared

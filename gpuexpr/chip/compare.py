@@ -11,13 +11,14 @@ from gpuexpr.chip.fitted import Fitted
 from gpuexpr.chip.hmm import along_chromosomes
 from gpuexpr.chip.model import GROUPS, VARIANTS, IPModel
 from gpuexpr.chip.rows import EMPTY, MISSING, WILD, sort_out
+from gpuexpr.chip.starts import general_starts
 from gpuexpr.chip.variants import Search
 from gpuexpr.errors import InputError, check_choice, check_path, check_switch, counted, warn
 from gpuexpr.mixture import families as spectral
 from gpuexpr.mixture.chains import find_chains
 from gpuexpr.mixture.given import user_start
 from gpuexpr.mixture.runs import Effort, Run, run_families, score_row, shared_fields
-from gpuexpr.mixture.starts import general_starts
+from gpuexpr.mixture.stopping import Stopping
 from gpuexpr.table.aliases import Data, Frame, Vector
 from gpuexpr.table.containers import Labelled, computing
 from gpuexpr.table.deferred import Deferred
@@ -61,7 +62,7 @@ def compare_ip(
     checkpoint = None if checkpoint is None else check_path("checkpoint", checkpoint)
     if hmm and weights is not None:
         raise InputError("weights cannot be used with hmm=True: a row has one place on its chromosome.")
-    effort = Effort(n_starts, tol, max_iter)
+    effort = Effort(n_starts, Stopping(tol, max_iter))
     values, min_noise = _unpack(x)
     with computing(values, device) as table:
         chains = find_chains(table, sequences, positions, max_gap) if hmm else None
@@ -86,7 +87,7 @@ def compare_ip_models(x: Data, *, n_starts: int = 11, seed: int = 0, device: str
 
     The best BIC is often not the best biology: a free model may spend its components on the background.
     """
-    effort = Effort(n_starts, 1e-6, 2000)
+    effort = Effort(n_starts, Stopping(1e-6, 2000))
     values, min_noise = _unpack(x)
     with computing(values, device) as table:
         search = Search(sort_out(table, may_swap=True), None, effort, seed, min_noise, None)
@@ -94,7 +95,7 @@ def compare_ip_models(x: Data, *, n_starts: int = 11, seed: int = 0, device: str
         data = search.data
         own = search.choose("full", None)
         starts = general_starts(data, 4, n_starts, generator(seed))
-        runs = run_families(data, [(spectral.family(name), starts) for name in _PAPER_MODELS], effort)
+        runs = run_families(data, [(spectral.family(name), starts) for name in _PAPER_MODELS], effort.stopping)
         return from_records([score_row(data, own) | {"model": "IP/IP"}, *(score_row(data, run) for run in runs)])
 
 
@@ -110,7 +111,7 @@ def _describe(fitted: Fitted, search: Search, run: Run, *, automatic: bool) -> I
     name = checks.variant_name(model.name, pairs.swapped)
     summary = fitted.summary()
     changed = checks.changed_calls(data, run, model)
-    structured = model.eligible(run.parameters) & ~np.isnan(changed)
+    structured = model.eligible(run.parameters.gaussians) & ~np.isnan(changed)
     shared = shared_fields(pairs.table, data, run)
     shared["_starts"] |= {"expected_structure": structured.tolist(), "calls_changed": changed.tolist()}
     notes = [checks.describe_choice(name, automatic)]

@@ -11,6 +11,7 @@ from gpuexpr.chip.model import BACKGROUND, DEPLETED, ENRICHED, IDENTICAL, IPMode
 from gpuexpr.chip.rows import EMPTY, MISSING, Pairs
 from gpuexpr.mixture.evaluation import Exact
 from gpuexpr.mixture.gaussians import Gaussians
+from gpuexpr.mixture.parameters import Parameters
 from gpuexpr.table.deferred import Deferred
 
 #: Beyond this many noise deviations from the unchanged groups' axis, a row is not called unchanged.
@@ -42,8 +43,8 @@ class Fitted:
         return by_group(Gaussians(proportions, means, covariances), self.groups)
 
     def posterior(self) -> Array:
-        rows, model = Exact(self.parameters).placed(self.pairs.table.rows)
-        return rows.stack(_grouped_posteriors, model, self.members, beside=(self.pairs.kinds,), cost=16)
+        rows, model = Exact(Parameters(*(part[None] for part in self.parameters))).placed(self.pairs.table.rows)
+        return rows.stack(_grouped_posteriors, model.forms, self.members, beside=(self.pairs.kinds,), cost=16)
 
     def possible(self, *, directed: bool) -> Deferred:
         """(n, 4) which calls each row's own values allow. If `directed`, a change must have the row's own sign."""

@@ -28,9 +28,9 @@ def along_chromosomes(
     start = map_arrays(lambda part: part[None], centred)
     gaps = "" if chains.max_gap is None else f", broken at gaps over {chains.max_gap:,.0f}"
     notes = [f"The HMM ran along {counted(int(chains.begins.sum()), 'chain')}{gaps}."]
-    trained = baum_welch(scan, model, start, None, tol=effort.tol, max_iter=effort.max_iter)
+    trained = baum_welch(scan, model, start, None, tol=effort.stopping.tol, max_iter=effort.stopping.max_iter)
     if (model.sides(trained.parameters) != model.sides(start)).any():
-        trained = baum_welch(scan, None, start, None, tol=effort.tol, max_iter=effort.max_iter)
+        trained = baum_welch(scan, None, start, None, tol=effort.stopping.tol, max_iter=effort.stopping.max_iter)
         notes.append("Refitting the groups moved one across the diagonal's edge, so the HMM kept the mixture's.")
     found = take_each(trained.parameters, 0)
     fitted = replace(fitted, parameters=found._replace(means=found.means + data.centre))

@@ -6,9 +6,9 @@ import numpy as np
 
 from gpuexpr.chip.model import BACKGROUND, DEPLETED, ENRICHED, IDENTICAL, IPModel
 from gpuexpr.chip.robust import core, weighted_quantile
-from gpuexpr.mixture.gaussians import Gaussians
+from gpuexpr.mixture.parameters import each
 from gpuexpr.mixture.samples import Prepared
-from gpuexpr.mixture.starts import Starts, combine, from_partitions, general_starts
+from gpuexpr.mixture.starts import FIRST_KINDS, FURTHER_KINDS, Heat, Partitions, Starts, combine, draw_heat
 
 #: Half-widths of the diagonal band, in noise deviations, and shares of it given to the background.
 _PARTITIONS = ((2.0, 0.5), (3.0, 0.3), (1.2, 0.7), (4.5, 0.6), (2.5, 0.85), (1.5, 0.15), (7.0, 0.4))
@@ -36,10 +36,16 @@ def ip_starts(data: Prepared, model: IPModel, count: int, rng: np.random.Generat
                 groups[away >= min(width, furthest[0])] = group
         labels.append(np.searchsorted(model.slots, groups))
     k = len(model.slots)
-    parts = [from_partitions(data, ["plane partition"] * len(labels), np.stack(labels, axis=1), k)]
+    parts = [Partitions(("plane partition",) * len(labels), np.stack(labels, axis=1), k).starts(data)]
     if general:
         parts.append(in_slots(general_starts(data, k, general, rng), model))
     return combine(parts)
+
+
+def general_starts(data: Prepared, k: int, count: int, rng: np.random.Generator) -> Starts:
+    """Of all the kinds in turn. The two channels have one scale, so none needs to keep it."""
+    kinds = [*FIRST_KINDS, *islice(cycle(FURTHER_KINDS), count)][:count]
+    return draw_heat(data, k, Heat(kinds), rng).starts(data)
 
 
 def in_slots(starts: Starts, model: IPModel) -> Starts:
@@ -55,4 +61,4 @@ def in_slots(starts: Starts, model: IPModel) -> Starts:
         weakest_first = np.argsort(means[rest].sum(axis=1), kind="stable")
         orders.append([rest[place] for place in weakest_first] + differential)
     index = (np.arange(len(orders))[:, None], np.array(orders))
-    return Starts(starts.kinds, Gaussians(*(part[index] for part in starts.moments)))
+    return Starts(starts.kinds, each(lambda part: part[index], starts.moments))

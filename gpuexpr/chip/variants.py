@@ -12,9 +12,10 @@ from gpuexpr.chip.robust import core
 from gpuexpr.chip.rows import Pairs
 from gpuexpr.chip.starts import in_slots, ip_starts
 from gpuexpr.errors import InputError
+from gpuexpr.mixture.checkpoint import Checkpoint
 from gpuexpr.mixture.gaussians import Family
 from gpuexpr.mixture.runs import Effort, Run, run_families
-from gpuexpr.mixture.samples import prepare
+from gpuexpr.mixture.samples import Needs, prepare
 from gpuexpr.mixture.starts import Starts, combine
 
 _QUICK_SUMMARY, _CAREFUL_SUMMARY = 2048, 10_000
@@ -23,7 +24,7 @@ _CLEAR_SHARE, _CLEAR_ROWS, _COMPACT = 0.02, 200, 4.0
 
 
 def has_structure(run: Run) -> bool:
-    return run.best is not None and bool(run.family.eligible(run.parameters)[run.best])
+    return run.best is not None and bool(run.family.eligible(run.parameters.gaussians)[run.best])
 
 
 class Search:
@@ -41,7 +42,7 @@ class Search:
         if pairs.fitted is not None:
             weights = pairs.fitted * (1.0 if weights is None else weights)
         self._summarised = cache(
-            lambda rows: prepare(pairs.table, weights, 4, generator(seed), one_centre=True, summary_rows=rows)
+            lambda rows: prepare(pairs.table, weights, Needs(4), generator(seed), one_centre=True, summary_rows=rows)
         )
         self.data = self._summarised(_QUICK_SUMMARY)
         self.effort = effort
@@ -113,7 +114,11 @@ class Search:
         self.batches += 1
         suffix = f".{self.batches}" if self.batches > 1 else ""
         path = None if self.checkpoint is None else f"{self.checkpoint}{suffix}"
-        runs = run_families(self.data, entries, self.effort, bars=bars, checkpoint=path)
+        stopping, k = self.effort.stopping, len(entries[0][0].slots)
+        saved = Checkpoint(
+            path, self.data, [model.name for model, starts in entries for _ in starts.kinds], k, stopping
+        )
+        runs = run_families(self.data, entries, stopping, bars=bars, checkpoint=saved)
         self.runs.update(zip(names, runs, strict=True))
 
     def _is_clear(self, run: Run) -> bool:

@@ -19,11 +19,18 @@ def random_rows(weights: Host, k: int, n_starts: int, rng: np.random.Generator) 
 
 def spread_rows(points: Array, weights: Array, k: int, n_starts: int, rng: np.random.Generator) -> Host:
     """(n_starts, k) positions by greedy k-means++ (Arthur and Vassilvitskii 2007), on centred points."""
-    space = space_of(points)
+    return greedy_rows(points, weights, spread_draws(k, n_starts, rng))
+
+
+def spread_draws(k: int, n_starts: int, rng: np.random.Generator) -> Host:
+    """(k, n_starts, trials) uniform numbers: all that is random in `spread_rows`."""
+    return rng.random((k, n_starts, 2 + int(math.log(k))))
+
+
+def greedy_rows(points: Array, weights: Array, draws: Host) -> Host:
+    space, (k, n_starts, trials) = space_of(points), draws.shape
     xp, n = space.xp, points.shape[0]
-    trials = 2 + int(math.log(k))
-    squares = row_dots(points, points)
-    uniforms = space.floats(rng.random((k, n_starts, trials)))
+    squares, uniforms = row_dots(points, points), space.floats(draws)
     # Squared distances to the nearest row chosen. Ones make the first draw follow the weights alone.
     nearest = space.ones(n_starts, n)
     chosen = []

@@ -9,8 +9,9 @@ from gpuexpr.backend.kernels.recursions import Markov, Totals, smallest_probabil
 from gpuexpr.backend.ops import fetch
 from gpuexpr.backend.progress import progress
 from gpuexpr.backend.space import Array, Host, map_arrays, space_of, to_host
-from gpuexpr.mixture.expectation import densities, moments_from
-from gpuexpr.mixture.gaussians import Family, Gaussians, choose, largest_change
+from gpuexpr.mixture.distributions import densities
+from gpuexpr.mixture.gaussians import Family, Gaussians
+from gpuexpr.mixture.parameters import Parameters, choose, largest_change, moments_from
 from gpuexpr.mixture.scan import Scan
 
 #: The first guess redraws the state from the mixture at this share of the rows.
@@ -30,7 +31,7 @@ class Trained(NamedTuple):
 
 def _markov(scan: Scan, initial: Host, transitions: Host, parameters: Gaussians) -> Markov:
     space = scan.space
-    emissions = densities(parameters._replace(proportions=np.ones_like(parameters.proportions)))[0]
+    emissions = densities(Parameters(np.ones_like(parameters.proportions), *parameters[1:]))[0]
     floor = smallest_probability(space)
     return map_arrays(space.floats, Markov(np.maximum(initial, floor), np.maximum(transitions, floor), emissions))
 
@@ -53,7 +54,9 @@ def baum_welch(
             totals = _in_one_read(scan.totals(model))
             origins = parameters.means.astype(scan.space.host_dtype)
             updated, new_moves = _maximise(family, totals, origins, parameters, moves)
-            change = max(largest_change(updated, parameters).item(), np.abs(new_moves - moves).max())
+            change = max(
+                largest_change(Parameters(*updated), Parameters(*parameters)).item(), np.abs(new_moves - moves).max()
+            )
             history.append(totals.log_likelihood.item())
             rising = len(history) < 2 or history[-1] >= history[-2] - 100 * eps * abs(history[-1])
             converged = bool(change < max(tol, 64 * eps) and rising)
@@ -76,7 +79,7 @@ def _maximise(
     """A state that no row visits keeps its emission and its transitions, rather than turn to NaN."""
     leaving = np.sum(totals.moves, axis=1, keepdims=True)
     moves = np.where(leaving > UNVISITED, totals.moves / leaving, moves)
-    moments = moments_from(totals.counts, totals.first, totals.second, origins)
+    moments = moments_from(totals.counts, totals.first, totals.second, origins).gaussians
     held = parameters._replace(proportions=moments.proportions)
     if family is None:
         return held, moves

@@ -3,82 +3,37 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import islice
 
 import numpy as np
 
+from gpuexpr.backend.devices import free_memory
 from gpuexpr.backend.indexing import take_each
 from gpuexpr.backend.kernels import small
 from gpuexpr.backend.ops import fetch
 from gpuexpr.backend.progress import progress
-from gpuexpr.backend.space import Host, map_arrays
-from gpuexpr.mixture.cycle import PASSES_PER_CYCLE, Outcome, State, cycle, evaluate, maximise, rounding_noise
-from gpuexpr.mixture.expectation import GUARDED, Sample
-from gpuexpr.mixture.gaussians import Family, Gaussians
+from gpuexpr.backend.settings import thread_count
+from gpuexpr.backend.space import Array, Host, map_arrays
+from gpuexpr.backend.threads import parallel_map
+from gpuexpr.mixture import layouts, ranking
+from gpuexpr.mixture.batch import COLLAPSED, CONVERGED, FRESH, LIMIT, RUNNING, Batch
+from gpuexpr.mixture.cycle import PASSES_PER_CYCLE, PASSES_PER_STRIDE, Outcome, Steps, rounding_noise
+from gpuexpr.mixture.expectation import GUARDED, MOST_EXPANDED, NEGLIGIBLE, WHITENED, Sample
+from gpuexpr.mixture.gaussians import Family
+from gpuexpr.mixture.regularizers import NONE, Regularizer, Subsampled
 from gpuexpr.mixture.singular import has_singular_component
+from gpuexpr.mixture.stopping import Stopping
 
-STATUSES = ("fresh", "running", "converged", "iteration limit", "outranked", "collapsed")
-FRESH, RUNNING, CONVERGED, LIMIT, OUTRANKED, COLLAPSED = range(len(STATUSES))
-
-#: A summary is itself only this good a picture of the data.
-_SUMMARY_TOLERANCE = 1e-4
-#: A start is set aside when this many times its last gain would not bring it near the leader.
-_PATIENCE = 50
-_NEAR = 5.0
-#: Two starts are twins if their log-likelihoods are this close, and each component this near one of the other's.
-_TWINS_GAP_PER_ROW, _TWINS_DISTANCE = 1e-5, 0.03
-_FIRST_REACH = 4.0
 #: Up to this many covariances' cells, the host makes an M-step sooner than a GPU could be told to.
 _SMALL_M_STEP = 2**16
+#: From this many products in a start's pass, it outweighs the calls that make it, and each start takes a thread.
+_LARGE_PASS = 2**22
 #: Iterations that a start gets before its structure, and then its likelihood, is compared with the others.
 _TIME_TO_SETTLE, _TIME_TO_ESCAPE = 40, 100
-
-
-@dataclass
-class Batch:
-    """Every start's state, on the host. It holds all that a checkpoint needs."""
-
-    #: See `State`.
-    source: Gaussians
-    parameters: Gaussians
-    moments: Gaussians
-    log_likelihood: Host
-    gain: Host
-    reach: Host
-    amplification: Host
-    status: Host
-    #: E-steps on all levels, and on the current one.
-    iterations: Host
-    level_iterations: Host
-    #: The start that each one met on its way, and follows since; itself if none.
-    twin: Host
-    #: (reads, starts) log-likelihoods on the current level; NaN where a start did not move.
-    history: Host
-    level: int = 0
-    form: int = 0
-
-    @classmethod
-    def begin(cls, moments: Gaussians) -> "Batch":
-        n = len(moments.proportions)
-        return cls(
-            source=map_arrays(np.array, moments),
-            parameters=map_arrays(np.array, moments),
-            moments=map_arrays(np.array, moments),
-            log_likelihood=np.full(n, -np.inf),
-            gain=np.full(n, np.inf),
-            reach=np.full(n, _FIRST_REACH),
-            amplification=np.ones(n),
-            status=np.full(n, FRESH),
-            iterations=np.zeros(n, int),
-            level_iterations=np.zeros(n, int),
-            twin=np.arange(n),
-            history=np.empty((0, n)),
-        )
-
-    @property
-    def own(self) -> Host:
-        """The starts that are alive and follow no other."""
-        return (self.twin == np.arange(len(self.twin))) & (self.status != COLLAPSED)
+#: With fewer components a shortlist leaves out too few.
+_LEAST_TO_SHORTLIST = 4
+#: In a race, a start goes on while this many times its last gain would bring it level with a later one.
+RACE_PATIENCE = 8
+NEGLIGIBLE_ROUGH = 1e-6
 
 
 @dataclass
@@ -87,30 +42,38 @@ class Driver:
 
     `bars` gives per family a log-likelihood below which its starts are of no interest.
     `given` lists the user's starts. They skip the summaries, which may hold too few rows of a rare group.
+    With `racing`, a start goes beyond the first level only if it leads all earlier ones on the next.
+    `search` may improve a start, at the end of `search_level`. It is given each that leads the earlier ones.
     `after_read` is called whenever the batch is in a state from which it could be resumed.
     """
 
     levels: Sequence[Sample]
     families: Sequence[Family]
-    tol: float
-    max_iter: int
+    stopping: Stopping
+    regularizer: Regularizer = NONE
     bars: dict[Family, float] = field(default_factory=dict)
     given: Sequence[int] = ()
+    racing: bool = False
+    search: Callable[[Batch, Host], None] | None = None
+    search_level: int = 0
     after_read: Callable[[Batch], None] = lambda _: None
 
     def run(self, batch: Batch) -> Batch:
         count = len(self.families)
-        with progress("EM", len(self.levels) * count) as report, small.fusing(self.levels[0].fused.factors):
+        with progress("EM", len(self.levels) * count) as report:
             while True:
                 if (fresh := self._fresh(batch)).size:
                     self._advance(batch, fresh)
                 elif (running := self._running(batch)).size:
                     self._advance(batch, running)
                     report((batch.level + 1) * count - len(running))
+                elif self.search is not None and batch.level == self.search_level and not batch.searched:
+                    self.search(batch, self._leaders(batch))
+                    batch.searched = True
                 elif batch.level + 1 < len(self.levels):
                     self._next_level(batch)
                 else:
-                    return _follow_twins(batch)
+                    return batch.follow_twins()
                 self.after_read(batch)
 
     @cached_property
@@ -132,37 +95,42 @@ class Driver:
         return np.flatnonzero(untried if untried.any() else fresh)
 
     def _running(self, batch: Batch) -> Host:
-        """Who moves next. Being outranked is judged anew each time, as a leader may yet collapse."""
-        undecided = self._at_work(batch) & ((batch.status == RUNNING) | (batch.status == OUTRANKED))
+        """Who moves next. Starts with weights of their own fit different data, and are not compared."""
+        undecided = self._at_work(batch) & batch.undecided
         for family, members in self._members.items():
-            if (undecided & members).any():
+            if (undecided & members).any() and len(members) > 1 and not self.levels[batch.level].has_own_weights:
                 self._merge_twins(batch, members)
                 if batch.level > 0 or batch.iterations.max() >= _TIME_TO_SETTLE:
-                    self._rank(batch, family, members & self._at_work(batch))
+                    members = members & self._at_work(batch)
+                    ranking.keep_running(batch, members, self._hopeful(batch, family, members))
         return np.flatnonzero(self._at_work(batch) & (batch.status == RUNNING))
 
-    def _rank(self, batch: Batch, family: Family, members: Host) -> None:
-        eligible = members & family.eligible(batch.parameters)
+    def _hopeful(self, batch: Batch, family: Family, members: Host) -> Host:
+        eligible = members & family.eligible(batch.parameters.gaussians)
         bar = self.bars.get(family, -np.inf)
         contenders = eligible if eligible.any() or bar > -np.inf else members
-        leader = batch.log_likelihood[contenders].max(initial=-np.inf)
+        earlier = ranking.best_so_far(batch, contenders)
+        # Whoever leads the earlier starts has a search to come, after which no gain tells where it will stand.
+        leader = earlier if self.search is not None and not batch.searched else earlier[-1]
         # A summary's likelihood says little of a bar, and a young start may still be crossing a plateau.
-        leader = max(leader, bar) if batch.level > 0 else leader
+        leader = np.maximum(leader, bar) if batch.level > 0 else leader
         young = ((batch.level == 0) | self._is_given) & (batch.iterations < _TIME_TO_ESCAPE)
-        may_catch_up = batch.log_likelihood + _PATIENCE * batch.gain + _NEAR >= leader
-        hopeful = contenders & (young | may_catch_up)
-        undecided = members & ((batch.status == RUNNING) | (batch.status == OUTRANKED))
-        batch.status[undecided] = np.where(hopeful[undecided], RUNNING, OUTRANKED)
+        if not self.racing or batch.level == 0:
+            return contenders & (young | ranking.may_catch_up(batch, leader))
+        leads = ranking.may_catch_up(batch, ranking.best_so_far(batch, contenders & ~self._is_given), 0)
+        return contenders & (young | ((leads | self._is_given) & ranking.may_catch_up(batch, leader, RACE_PATIENCE)))
+
+    def _leaders(self, batch: Batch) -> Host:
+        """The drawn starts that are finished and stand above all earlier ones of their family."""
+        leading = np.zeros(len(self.families), bool)
+        for members in self._members.values():
+            finished = members & batch.own & ~batch.undecided & ~self._is_given
+            leading |= finished & (batch.log_likelihood >= ranking.best_so_far(batch, finished))
+        return np.flatnonzero(leading)
 
     def _merge_twins(self, batch: Batch, members: Host) -> None:
-        """Starts that have reached the same point, up to the order of components, go on as one."""
-        starts = np.flatnonzero(members & self._at_work(batch))
-        starts = starts[np.argsort(-batch.log_likelihood[starts], kind="stable")]
-        near = np.diff(batch.log_likelihood[starts]) >= -_TWINS_GAP_PER_ROW * self.levels[0].total
-        for ahead, start in zip(starts[:-1][near], starts[1:][near], strict=True):
-            leader = batch.twin[ahead]
-            if _distance_between(batch.parameters, start, leader) < _TWINS_DISTANCE:
-                batch.twin[batch.twin == start] = leader
+        members = members & self._at_work(batch)
+        ranking.merge_twins(batch, members, self.levels[0].total, into_earlier=self.racing or self.search is not None)
 
     def _next_level(self, batch: Batch) -> None:
         for members in self._members.values():
@@ -173,108 +141,133 @@ class Driver:
         batch.history = batch.history[:0]
 
     def _advance(self, batch: Batch, starts: Host) -> None:
-        """One E-step for fresh starts, or one cycle for running ones."""
-        sample = self.levels[batch.level]
-        fresh = batch.status[starts[0]] == FRESH
-        found = self._accurate_step(batch, starts, fresh)
+        """One E-step for fresh starts, or a cycle or a stride for running ones."""
+        sample, fresh = self.levels[batch.level], batch.status[starts[0]] == FRESH
+        passes = 1 if fresh else PASSES_PER_STRIDE if self._strides(batch, starts) else PASSES_PER_CYCLE
+        found = self._step(batch, starts, passes)
         alive = found.valid > 0
-        _store(batch, starts, found.state, alive)
+        # Those that have collapsed keep their last sound values.
+        batch.store(starts[alive], found.state if alive.all() else take_each(found.state, np.flatnonzero(alive)))
         gain = self._expected_gain(batch, starts) if fresh else found.log_likelihood - batch.log_likelihood[starts]
         for counter in (batch.iterations, batch.level_iterations):
-            counter[starts] += 1 if fresh else PASSES_PER_CYCLE
+            counter[starts] += passes
 
         noise = rounding_noise(sample, found.amplification, np.where(alive, found.log_likelihood, 0.0))
-        # A likelihood that fell by more than rounding is no sign of convergence.
-        settled = (found.change < self._tolerance(batch, found.amplification)) & (gain >= -8 * noise)
+        # A likelihood that fell by more than rounding is no sign of convergence, unless something else is maximised.
+        is_plain = self._regularizer(sample) is NONE
+        settled = (found.change < self.stopping.tolerance(sample, found.amplification)) & (
+            (gain >= -8 * noise) | (not is_plain)
+        )
         # Axes that no row determines may turn for ever without changing the likelihood.
         settled |= (found.change > 1e-3) & (np.abs(gain) < 1e-13 * sample.total)
-        spent = batch.level_iterations[starts] + PASSES_PER_CYCLE > self.max_iter
+        if not fresh:
+            settled |= np.abs(gain) < passes * self._least_gain(batch, starts)
+        spent = batch.level_iterations[starts] + PASSES_PER_CYCLE > self.stopping.max_iter
+        batch.log_likelihood[starts] = found.log_likelihood
         if (ending := alive & (settled | spent)).any():
-            alive[ending] = ~has_singular_component(take_each(batch.parameters, starts[ending]), sample.floors)
+            if passes == PASSES_PER_STRIDE and not sample.is_summary and not self.stopping.is_rough:
+                batch.log_likelihood[starts[ending]] = self._step(batch, starts[ending], 1).log_likelihood
+            if is_plain:
+                ended = take_each(batch.parameters.gaussians, starts[ending])
+                alive[ending] = ~has_singular_component(ended, sample.floors)
 
         batch.status[starts] = np.select([~alive, settled, spent], [COLLAPSED, CONVERGED, LIMIT], RUNNING)
-        batch.log_likelihood[starts] = np.where(alive, found.log_likelihood, -np.inf)
+        batch.log_likelihood[starts[~alive]] = -np.inf
         batch.gain[starts] = np.maximum(gain, noise)
-        batch.reach[starts] = found.state.reach
         batch.amplification[starts] = found.amplification
-        batch.history = np.vstack([batch.history, np.full(len(self.families), np.nan)])
-        batch.history[-1, starts] = batch.log_likelihood[starts]
+        batch.record(starts)
 
-    def _accurate_step(self, batch: Batch, starts: Host, fresh: bool) -> Outcome:
-        """On the host. The step is made again in a safer form if it overflowed or lost too many digits."""
-        sample = self.levels[batch.level]
-        form = max(batch.form, sample.fastest_form(batch.amplification[starts].max()))
+    def _form(self, batch: Batch, amplification: float) -> int:
+        return max(batch.form, self.levels[batch.level].fastest_form(batch.parameters, amplification))
+
+    def _strides(self, batch: Batch, starts: Host) -> bool:
+        """Whether shortlists pay and have room. Rows that are not at hand would have theirs travel with each pass."""
+        sample, (_, k, d) = self.levels[batch.level], batch.parameters.means.shape
+        pays = k >= _LEAST_TO_SHORTLIST and d > MOST_EXPANDED and batch.parameters.layout != layouts.DIAGONAL
+        if not pays or sample.incomplete or not sample.rows.in_memory or self._form(batch, 1.0) != WHITENED:
+            return False
+        has_time = batch.level_iterations[starts].max() + PASSES_PER_STRIDE <= self.stopping.max_iter
+        size = len(starts) * k * sample.rows.shape[0]
+        return bool(has_time and (size < 2**20 or size < free_memory(sample.space) // 4))
+
+    def _step(self, batch: Batch, starts: Host, passes: int) -> Outcome:
+        """On the host. Large starts go one by one, which keeps each in the cache and spreads M-steps over threads."""
+        sample, (_, k, d) = self.levels[batch.level], batch.parameters.means.shape
+        is_large = self._form(batch, 1.0) == WHITENED and sample.rows.shape[0] * k * d * d >= _LARGE_PASS
+        if len(starts) == 1 or not (is_large and sample.space.on_host and sample.rows.in_memory):
+            return self._accurate_step(batch, starts, passes)
+
+        def one(start: int) -> Outcome:
+            return self._accurate_step(batch, np.array([start]), passes)
+
+        # What does not fill all the threads leaves them to the blocks of rows.
+        even = len(starts) - len(starts) % thread_count()
+        return _joined([*parallel_map(one, starts[:even].tolist()), *map(one, starts[even:])])
+
+    def _accurate_step(self, batch: Batch, starts: Host, passes: int) -> Outcome:
+        """The step is made again in a safer form if it overflowed or lost too many digits."""
+        form = self._form(batch, batch.amplification[starts].max())
         while True:
-            found = _in_one_read(self._step(batch, starts, fresh, form))
+            with small.fusing(self.levels[0].fused.factors):
+                found = _in_one_read(self._step_in_form(batch, starts, passes, form))
             if found.overflow.any():
                 batch.form = max(batch.form, GUARDED)
-            needed = max(batch.form, sample.fastest_form(found.amplification.max()))
-            if needed <= form:
+            if (needed := self._form(batch, found.amplification.max())) <= form:
                 return found
             form = needed
 
-    def _step(self, batch: Batch, starts: Host, fresh: bool, form: int) -> Outcome:
+    def _step_in_form(self, batch: Batch, starts: Host, passes: int, form: int) -> Outcome:
         sample = self.levels[batch.level]
-        families = [self.families[start] for start in starts]
-        stored = State(batch.source, batch.parameters, batch.moments, batch.reach)
-        state = take_each(stored, starts)
+        how = sample.usual_pass(NEGLIGIBLE_ROUGH if sample.is_summary or self.stopping.is_rough else NEGLIGIBLE)
+        steps = Steps(
+            sample.for_starts(starts), [self.families[start] for start in starts], self._regularizer(sample), form, how
+        )
+        state = batch.state(starts)
         if state.parameters.covariances.size > _SMALL_M_STEP:
             state = map_arrays(sample.space.wide.floats, state)
-        if not fresh:
-            return cycle(sample, families, state, form)
+        if passes > 1:
+            return steps.cycle(state) if passes == PASSES_PER_CYCLE else steps.stride(state)
         if batch.iterations[starts[0]] == 0:
-            state = state._replace(parameters=maximise(families, state.source, None))
-        return evaluate(sample, state, form)
+            state = state._replace(parameters=steps.maximise(state.source, None))
+        return steps.evaluate(state)
+
+    def _regularizer(self, sample: Sample) -> Regularizer:
+        if self.racing and sample.is_summary:
+            return Subsampled(self.regularizer, sample.rows.shape[0] / sample.total)
+        return self.regularizer
+
+    def _n_parameters(self, batch: Batch, starts: Host) -> Host:
+        return np.array([self.families[start].n_parameters(*batch.parameters.means.shape[1:]) for start in starts])
 
     def _expected_gain(self, batch: Batch, starts: Host) -> Host:
         """Parameters fitted on m rows in place of n lose about (n / m) / 2 each."""
         if batch.iterations[starts[0]] == 0:
             return np.full(len(starts), np.inf)
-        _, k, d = batch.parameters.means.shape
         thinning = self.levels[0].total / self.levels[batch.level - 1].rows.shape[0]
-        counts = np.array([self.families[start].n_parameters(k, d) for start in starts])
-        return 2 * counts * max(thinning, 1.0) / _PATIENCE
+        patience = RACE_PATIENCE * 2 if self.racing else ranking.PATIENCE
+        return 2 * self._n_parameters(batch, starts) * max(thinning, 1.0) / patience
 
-    def _tolerance(self, batch: Batch, amplification: Host) -> Host:
-        wanted = self.tol if batch.level + 1 == len(self.levels) else max(self.tol, _SUMMARY_TOLERANCE)
-        return np.maximum(wanted, self.levels[batch.level].space.eps * (16 + np.sqrt(amplification)))
+    def _least_gain(self, batch: Batch, starts: Host) -> Host | float:
+        sample, (_, k, d) = self.levels[batch.level], batch.parameters.means.shape
+        work = batch.level_iterations[starts] * float(k * layouts.feature_count(batch.parameters.layout, d))
+        share = self.stopping.least_gain(sample, work, racing=self.racing)
+        return share * self._n_parameters(batch, starts) if np.any(share) else 0.0
 
 
-def _distance_between(parameters: Gaussians, start: int, other: int) -> float:
-    """How far the component of either start that is worst matched lies from its nearest in the other."""
-    proportions, means, covariances = parameters
-    deviations = np.sqrt(np.diagonal(covariances[start], axis1=1, axis2=2))
-    apart = np.abs((means[start][:, None] - means[other]) / deviations[:, None]).max(axis=-1)
-    apart += np.abs(np.log(proportions[start][:, None] / proportions[other]))
-    return float(max(apart.min(axis=0).max(), apart.min(axis=1).max()))
+def _leaves(outcome: Outcome) -> list[Array]:
+    found: list[Array] = []
+    map_arrays(found.append, outcome)
+    return found
 
 
 def _in_one_read(outcome: Outcome) -> Outcome:
-    """The outcome on the host, with its masks as numbers."""
-    state = outcome.state
-    arrays = iter(fetch(*state.source, *state.parameters, *state.moments, state.reach, *outcome[1:]))
-    source, parameters, moments = (Gaussians(*islice(arrays, 3)) for _ in range(3))
-    return Outcome(State(source, parameters, moments, reach=next(arrays)), *arrays)
+    """The outcome on the host."""
+    if isinstance(outcome.valid, np.ndarray):
+        return outcome
+    arrays = iter(fetch(*_leaves(outcome)))
+    return map_arrays(lambda _: next(arrays), outcome)
 
 
-def _store(batch: Batch, starts: Host, state: State, alive: Host) -> None:
-    """Those that have collapsed keep their last sound values."""
-    kept = (*batch.source, *batch.parameters, *batch.moments)
-    for stored, new in zip(kept, (*state.source, *state.parameters, *state.moments), strict=True):
-        stored[starts[alive]] = new[alive]
-
-
-def _follow_twins(batch: Batch) -> Batch:
-    for values in (*batch.parameters, batch.log_likelihood, batch.status):
-        values[:] = values[batch.twin]
-    return batch
-
-
-def best_start(batch: Batch, family: Family, members: Host) -> int | None:
-    """The finished start of highest likelihood, eligible ones first. Ties go to the earliest."""
-    finished = members & np.isin(batch.status, (CONVERGED, LIMIT))
-    eligible = finished & family.eligible(batch.parameters)
-    candidates = eligible if eligible.any() else finished
-    if not candidates.any():
-        return None
-    return int(np.argmax(np.where(candidates, batch.log_likelihood, -np.inf)))
+def _joined(outcomes: list[Outcome]) -> Outcome:
+    arrays = (np.concatenate(parts) for parts in zip(*map(_leaves, outcomes), strict=True))
+    return map_arrays(lambda _: next(arrays), outcomes[0])

@@ -9,8 +9,12 @@ from gpuexpr.backend import linalg
 from gpuexpr.backend.indexing import on_host
 from gpuexpr.backend.space import Host, is_array, map_arrays, to_host
 from gpuexpr.errors import InputError
+from gpuexpr.mixture import layouts
+from gpuexpr.mixture.distributions import with_noise
+from gpuexpr.mixture.evaluation import NOISE_LABEL
 from gpuexpr.mixture.expectation import WHITENED
 from gpuexpr.mixture.gaussians import Gaussians
+from gpuexpr.mixture.parameters import Parameters
 from gpuexpr.mixture.result import Fit
 from gpuexpr.mixture.samples import Prepared
 from gpuexpr.mixture.starts import GIVEN, Starts
@@ -23,29 +27,41 @@ from gpuexpr.table.labels import Names, check_same_names, encode_labels
 Init: TypeAlias = Data | Mapping[str, Data] | tuple[Data, Data, Data] | Fit
 
 
-def user_start(table: Table, data: Prepared, init: Init, k: int) -> Starts:
+def user_start(table: Table, data: Prepared, init: Init, k: int, layout: str = layouts.FULL) -> Starts:
     """A start from labels (n), posteriors (n, K), parameters, or an earlier fit."""
+    has_noise = data.ordered.log_sides is not None
     if (named := as_parameters(init, table.column_names)) is not None:
-        parameters = map_arrays(data.ordered.space.wide.floats, checked_parameters(named, data.centre, k))
-        found = data.ordered.expect(parameters, WHITENED)
+        noise, df = getattr(init, "noise_proportion", 0.0), getattr(init, "df", None)
+        parameters = Parameters(
+            *checked_parameters(named, data.centre, k),
+            noise=np.array([noise]) if noise and has_noise else None,
+            df=None if df is None else to_host(df)[None].astype(np.float64),
+        )
+        found = data.ordered.expect(map_arrays(data.ordered.space.wide.floats, parameters), WHITENED)
         if not to_host(found.valid)[0]:
             raise InputError("init's covariances are too small beside the data's; start from wider ones.")
-        return Starts((f"{GIVEN} parameters",), on_host(found.moments))
+        return Starts((f"{GIVEN} parameters",), on_host(found.moments).reduced(layout))
     given = table.per_row(init, "init")
-    posteriors = _checked_posteriors(table, given, k)
-    kind = f"{GIVEN} labels" if given.ndim == 1 else f"{GIVEN} posteriors"
-    return Starts((kind,), on_host(data.ordered.moments_of(posteriors[:, None, :])))
+    posteriors = _checked_posteriors(table, given, k, has_noise)
+    moments = on_host(data.ordered.moments_of(posteriors[:, :k], layout))
+    if posteriors[:, k:].any():
+        weights = None if data.ordered.weights is None else to_host(data.ordered.weights)
+        moments = with_noise(moments, np.average(posteriors, axis=0, weights=weights).astype(np.float64)[None])
+    return Starts((f"{GIVEN} labels" if given.ndim == 1 else f"{GIVEN} posteriors",), moments)
 
 
-def _checked_posteriors(table: Table, given: Host, k: int) -> Host:
+def _checked_posteriors(table: Table, given: Host, k: int, has_noise: bool) -> Host:
+    """(n, K), or with the noise as a further column."""
     if given.ndim == 1:
-        codes, levels = encode_labels(given, "init")
+        is_noise = (given == NOISE_LABEL) & has_noise
+        codes = np.full(len(given), k)
+        codes[~is_noise], levels = encode_labels(given[~is_noise], "init")
         if len(levels) != k:
             raise InputError(f"init has {len(levels)} distinct labels, but {k} components are asked for.")
-        return (codes[:, None] == np.arange(k)).astype(table.space.host_dtype)
+        return (codes[:, None] == np.arange(k + has_noise)).astype(table.space.host_dtype)
     posteriors = as_numbers(given, "init").astype(table.space.host_dtype)
-    if posteriors.shape[1:] != (k,):
-        raise InputError(f"init has shape {posteriors.shape}; posteriors must be {table.shape[0]} x {k}.")
+    if posteriors.shape[1:] not in ((k,), (k + has_noise,)):
+        raise InputError(f"init has shape {posteriors.shape}; posteriors must be {table.shape[0]} x {k + has_noise}.")
     sound = (posteriors >= 0).all(axis=1) & (np.abs(posteriors.sum(axis=1) - 1) < 0.02)
     if not sound.all():
         raise InputError(f"init's posteriors must be >= 0 and sum to 1; see {table.name_rows(np.flatnonzero(~sound))}.")

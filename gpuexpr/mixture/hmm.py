@@ -27,6 +27,7 @@ class HMMFit(Fit):
     """See `fit_hmm`. `transitions` is (K from, K to), `path` (n) the Viterbi states, and
     `proportions` the share of rows in each state. `unvisited` lists states that no row uses."""
 
+    covariances: Array
     initial: Array
     transitions: Array
     path: Array
@@ -60,7 +61,9 @@ def fit_hmm(
     check_count("max_iter", max_iter, 0)
     check_between("tol", tol, 0, 1)
     if init is None:
-        init = fit_mixture(x, k, model=model, n_starts=n_starts, seed=seed, device=device)
+        with computing(x, device) as table:
+            table.reject_non_finite()
+        init = fit_mixture(x, k, model=model, n_starts=n_starts, regularize=None, seed=seed, device=device)
     with computing(x, device) as table:
         if (given := as_parameters(init, table.column_names)) is None:
             raise InputError("init must be a fit, or a dict of proportions, means and covariances.")

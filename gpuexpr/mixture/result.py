@@ -8,19 +8,21 @@ from typing import Any
 import numpy as np
 
 from gpuexpr.backend.draws import generator
-from gpuexpr.backend.kernels.whitened import shares
-from gpuexpr.backend.space import Array, map_arrays, namespace, space_of, to_host
+from gpuexpr.backend.kernels import whitened
+from gpuexpr.backend.space import Array, Host, map_arrays, space_of, to_host
 from gpuexpr.backend.storage import PathLike, load_archive, save_archive
 from gpuexpr.errors import InputError, check_count
-from gpuexpr.mixture.evaluation import Exact, Step, draw_rows, likeliest, log_densities
-from gpuexpr.mixture.gaussians import Gaussians
+from gpuexpr.mixture import layouts
+from gpuexpr.mixture.distributions import Pass
+from gpuexpr.mixture.evaluation import Exact, Step, draw_rows, labels_of, likeliest, log_densities, shares
+from gpuexpr.mixture.parameters import Parameters, each
 from gpuexpr.table.aliases import Data, Frame
 from gpuexpr.table.containers import computing_like
 from gpuexpr.table.deferred import Deferred
 from gpuexpr.table.labels import Names, has_names
 from gpuexpr.table.result import Result, make_frame
 
-_KIND, _VERSION = "gpuexpr mixture", 1
+_KIND, _VERSION = "gpuexpr mixture", 2
 _SCALARS = ("model", "log_likelihood", "n_parameters", "n_observations", "entropy", "converged")
 
 
@@ -28,14 +30,13 @@ _SCALARS = ("model", "log_likelihood", "n_parameters", "n_observations", "entrop
 class Fit(Result):
     """What every fit by EM reports.
 
-    `proportions` is (K), `means` (K, d) and `covariances` (K, d, d). `n_observations` is the total
-    weight. `history` holds the kept start's log-likelihood on the whole data, every few iterations.
+    `proportions` is (K) and `means` (K, d), and each kind of fit has `covariances` (K, d, d). `n_observations` is the
+    total weight. `history` holds the kept start's log-likelihood on the whole data, every few iterations.
     """
 
     model: str
     proportions: Array
     means: Array
-    covariances: Array
     log_likelihood: float
     n_parameters: int
     n_observations: float
@@ -61,16 +62,16 @@ class Fit(Result):
 
     @property
     def posterior(self) -> Array:
-        """(n, K). For a large table on disk or on workers, it is computed on first use."""
+        """(n, K), with noise as a further column. For a large table that is not in memory, it waits for first use."""
         if self._posterior is None:
             raise InputError("This fit was saved without its rows; call predict_proba on the data.")
         return self._posterior.get()
 
     @cached_property
     def labels(self) -> Array:
-        """(n) most probable components, numbered from 0."""
+        """(n) most probable components, numbered from 0. Noise is -1."""
         with space_of(self.posterior).active():
-            return namespace(self.posterior).argmax(self.posterior, axis=1)
+            return labels_of(self.posterior, self.means.shape[0])
 
     @cached_property
     def starts(self) -> Frame:
@@ -87,8 +88,16 @@ def bic(log_likelihood: float, n_parameters: int, n_observations: float) -> floa
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class MixtureFit(Fit):
-    """See `fit_mixture`. Components are in increasing order of their means' first coordinate."""
+    """See `fit_mixture`. Components are in increasing order of their means' first coordinate.
 
+    `proportions` and `noise_proportion` add up to 1. `log_likelihood` is the plain one, with no penalty.
+    """
+
+    #: None, ``"prior"``, or the number or (d) numbers that were added to the variances.
+    regularization: str | float | Host | None = None
+    noise_proportion: float = 0.0
+    #: (K) degrees of freedom of Student components.
+    df: Array | None = None
     #: The parameters in float64 on the host, whatever the data's type.
     _exact: Exact
 
@@ -96,34 +105,53 @@ class MixtureFit(Fit):
     def n_components(self) -> int:
         return int(self.means.shape[0])
 
+    @cached_property
+    def covariances(self) -> Array:
+        """(K, d, d). Those of Student components are their scale matrices."""
+        return self._placed(np.array(layouts.in_full(self._exact.parameters.covariances, self.n_components)[0]))
+
+    @cached_property
+    def variances(self) -> Array:
+        """(K, d) the diagonals of `covariances`, which a diagonal model is spared forming."""
+        return self._placed(
+            np.array(np.broadcast_to(layouts.variances(self._exact.parameters.covariances)[0], self.means.shape))
+        )
+
+    def _placed(self, values: Host) -> Array:
+        with space_of(self.means).active():
+            return space_of(self.means).floats(values)
+
     def predict(self, x: Data, *, device: str | None = None) -> Array:
-        """(m) most probable components of new rows."""
+        """(m) most probable components of new rows, or -1 for noise. NaN is a missing value."""
         return self._apply(likeliest, x, device)
 
     def predict_proba(self, x: Data, *, device: str | None = None) -> Array:
-        """(m, K) posteriors of new rows."""
+        """(m, K) posteriors of new rows, with noise as a further column."""
         return self._apply(shares, x, device)
 
     def log_density(self, x: Data, *, device: str | None = None) -> Array:
-        """(m) log-densities of new rows."""
+        """(m) log-densities of new rows, in the values that each has."""
         return self._apply(log_densities, x, device)
 
     def _apply(self, step: Step, x: Data, device: str | None) -> Array:
-        with computing_like(x, self.column_names, self.means.shape[1], device) as table:
-            return table.deliver(self._exact.stack(table.rows, step))
+        with computing_like(x, self.column_names, self.means.shape[1], device, allow_missing=True) as table:
+            (n, d), is_diagonal = table.shape, self._exact.parameters.layout == layouts.DIAGONAL
+            fused = whitened.kernel_pays(table.space, d, n * self.n_components, diagonal=is_diagonal, paid=False)
+            return table.deliver(self._exact.stack(table.rows, step, Pass(fused, table.has_missing())))
 
     def sample(self, n: int, *, seed: int = 0) -> tuple[Array, Array]:
-        """(n, d) rows drawn from the mixture, and the (n) components that they came from."""
+        """(n, d) rows drawn from the mixture, and the (n) components that they came from. Noise is left out."""
         rng = generator(seed)
-        proportions, means, covariances = self._exact.parameters
+        proportions, means, covariances, _, df = each(lambda part: part[0], self._exact.parameters)
         labels = rng.choice(len(proportions), check_count("n", n), p=proportions / proportions.sum())
         space = space_of(self.means)
-        return space.floats(draw_rows(means, covariances, labels, rng)), space.index(labels)
+        return space.floats(draw_rows(means, covariances, labels, rng, df)), space.index(labels)
 
     def row_table(self) -> Frame:
-        """Each row's ``label`` and posteriors ``p0``, ``p1``..., under the rows' names."""
+        """Each row's ``label`` and posteriors ``p0``, ``p1``... and perhaps ``p_noise``, under the rows' names."""
         posterior = to_host(self.posterior)
-        columns = {f"p{k}": posterior[:, k] for k in range(self.n_components)}
+        names = [*(f"p{k}" for k in range(self.n_components)), "p_noise"]
+        columns = dict(zip(names, posterior.T, strict=False))
         return make_frame({"label": self.labels, **columns}, self.row_names)
 
     def save(self, path: PathLike) -> None:
@@ -132,7 +160,23 @@ class MixtureFit(Fit):
         facts["starts"] = self._starts
         facts["single"] = space_of(self.means).itemsize == 4
         facts["column_names"] = self.column_names.astype(str).tolist() if has_names(self.column_names) else None
-        save_archive(path, _KIND, _VERSION, facts, **self._exact.parameters._asdict())
+        used = self.regularization
+        facts["regularization"] = used.tolist() if isinstance(used, np.ndarray) else used
+        arrays = {name: part[0] for name, part in self._exact.parameters._asdict().items() if part is not None}
+        if self._exact.log_sides is not None:
+            arrays["log_sides"] = self._exact.log_sides
+        save_archive(path, _KIND, _VERSION, facts, **arrays)
+
+
+def shown_fields(parameters: Parameters) -> dict[str, Any]:
+    """The fields of `MixtureFit` that follow from a batch of one."""
+    noise = 0.0 if parameters.noise is None else float(parameters.noise[0])
+    return {
+        "proportions": parameters.proportions[0] * (1 - noise),
+        "means": parameters.means[0].copy(),
+        "noise_proportion": noise,
+        "df": None if parameters.df is None else parameters.df[0].copy(),
+    }
 
 
 def load_mixture(path: PathLike) -> MixtureFit:
@@ -141,16 +185,18 @@ def load_mixture(path: PathLike) -> MixtureFit:
 
     facts, arrays = load_archive(path, _KIND, _VERSION)
     try:
-        parameters = Gaussians(**arrays)
-        shown = map_arrays(lambda a: a.astype(np.float32 if facts["single"] else np.float64), parameters)
+        log_sides, used = arrays.pop("log_sides", None), facts.get("regularization")
+        parameters = Parameters(**{name: part[None] for name, part in arrays.items()})
+        shown = map_arrays(lambda a: a.astype(np.float32 if facts["single"] else np.float64), shown_fields(parameters))
         return MixtureFit(
-            **shown._asdict(),
+            **shown,
+            regularization=np.array(used) if isinstance(used, list) else used,
             **{name: facts[name] for name in _SCALARS},
             notes=tuple(facts["notes"]),
             history=tuple(facts["history"]),
             column_names=None if facts["column_names"] is None else pd.Index(facts["column_names"]),
             _starts=facts["starts"],
-            _exact=Exact(parameters),
+            _exact=Exact(parameters, log_sides),
         )
     except (KeyError, TypeError) as error:
         raise InputError(f"{path} is damaged: {error}.") from None

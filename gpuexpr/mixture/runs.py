@@ -1,38 +1,40 @@
 """Running EM for some families, and what their starts leave. Fits, selection and the IP/IP model share it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from gpuexpr.backend.indexing import take_each
-from gpuexpr.backend.kernels.whitened import doubt
-from gpuexpr.backend.space import Host, map_arrays, to_host
-from gpuexpr.backend.storage import PathLike
-from gpuexpr.errors import check_between, check_count
-from gpuexpr.mixture.checkpoint import run_resumably
-from gpuexpr.mixture.driver import COLLAPSED, CONVERGED, STATUSES, Batch, Driver, best_start
-from gpuexpr.mixture.evaluation import Exact
-from gpuexpr.mixture.expectation import densities, whitened_cost
-from gpuexpr.mixture.gaussians import Family, Gaussians, component_order
-from gpuexpr.mixture.result import MixtureFit, bic
-from gpuexpr.mixture.samples import Prepared
+from gpuexpr.backend.space import Host, to_host
+from gpuexpr.errors import check_count
+from gpuexpr.mixture.batch import COLLAPSED, CONVERGED, STATUSES, Batch
+from gpuexpr.mixture.checkpoint import Checkpoint
+from gpuexpr.mixture.distributions import block_sizing, components
+from gpuexpr.mixture.driver import Driver
+from gpuexpr.mixture.evaluation import entropy
+from gpuexpr.mixture.gaussians import Family, Gaussians
+from gpuexpr.mixture.parameters import Parameters
+from gpuexpr.mixture.regularizers import NONE, Regularizer
+from gpuexpr.mixture.result import bic
+from gpuexpr.mixture.samples import Prepared, is_rich
+from gpuexpr.mixture.search import Search, is_worth_searching
 from gpuexpr.mixture.starts import GIVEN, Starts, combine
+from gpuexpr.mixture.stopping import Stopping
 from gpuexpr.table.containers import Table
-from gpuexpr.table.deferred import Deferred
+
+#: As mclust counts them: the noise's share, and the volume that it fills.
+_NOISE_PARAMETERS = 2
 
 
 @dataclass(frozen=True)
 class Effort:
     n_starts: int
-    tol: float
-    max_iter: int
+    stopping: Stopping
 
     def __post_init__(self) -> None:
         check_count("n_starts", self.n_starts)
-        check_count("max_iter", self.max_iter)
-        check_between("tol", self.tol, 0, 1)
 
 
 @dataclass(frozen=True)
@@ -40,8 +42,9 @@ class Run:
     """One family's starts after EM. Parameters are on the host, relative to the data's centre."""
 
     family: Family
+    regularizer: Regularizer
     kinds: tuple[str, ...]
-    parameters: Gaussians
+    parameters: Parameters
     log_likelihood: Host
     iterations: Host
     status: Host
@@ -50,7 +53,9 @@ class Run:
 
     @property
     def n_parameters(self) -> int:
-        return self.family.n_parameters(*self.parameters.means.shape[1:])
+        _, k, d = self.parameters.means.shape
+        of_noise, of_tails = self.parameters.noise is not None, self.parameters.df is not None
+        return self.family.n_parameters(k, d) + of_noise * _NOISE_PARAMETERS + of_tails * k
 
     @property
     def converged(self) -> bool:
@@ -62,9 +67,11 @@ class Run:
         return bic(float(reached), self.n_parameters, total)
 
     def start(self, index: int, centre: Host) -> Gaussians:
-        """One start's parameters, in the data's own coordinates."""
-        proportions, means, covariances = (part[index] for part in self.parameters)
-        return Gaussians(proportions, means + centre, (covariances + covariances.mT) / 2)
+        """One start's components, in the data's own coordinates and with no axis of starts."""
+        proportions, means, covariances = (part[index] for part in self.parameters.gaussians)
+        return Gaussians(
+            proportions, means + centre, covariances if covariances.ndim == 2 else (covariances + covariances.mT) / 2
+        )
 
     def start_columns(self) -> dict[str, list[Any]]:
         count = len(self.kinds)
@@ -89,26 +96,34 @@ class Run:
 def run_families(
     data: Prepared,
     entries: Sequence[tuple[Family, Starts]],
-    effort: Effort,
+    stopping: Stopping,
     *,
+    regularizer: Regularizer = NONE,
     bars: dict[Family, float] | None = None,
-    checkpoint: PathLike | None = None,
+    seed: int = 0,
+    checkpoint: Checkpoint | None = None,
 ) -> list[Run]:
-    """Fit families with one number of components as one batch, so that they share every pass."""
+    """Fit families with one number of components and one layout as one batch, so that they share every pass."""
     per_start = [family for family, starts in entries for _ in starts.kinds]
     together = combine([starts for _, starts in entries])
+    _, k, d = together.moments.means.shape
     given = [start for start, kind in enumerate(together.kinds) if kind.startswith(GIVEN)]
-    driver = Driver(data.levels, per_start, effort.tol, effort.max_iter, bars or {}, given)
-    batch = run_resumably(driver, Batch.begin(together.moments), data, checkpoint)
+    driver = Driver(data.levels, per_start, stopping, regularizer, bars or {}, given, data.races and is_rich(k, d))
+    if is_worth_searching(data, k):
+        driver.search = search = Search(data, per_start, stopping, regularizer, seed)
+        driver.search_level = search.level
+    batch = Batch.begin(together.moments)
+    batch = driver.run(batch) if checkpoint is None else checkpoint.run(driver, batch)
     runs = []
     for family, starts in entries:
         members = np.array([other == family for other in per_start])
         index = np.flatnonzero(members)
-        best = best_start(batch, family, members)
+        best = batch.best(family, members)
         history = np.empty(0) if best is None else batch.history[:, batch.twin[best]]
         runs.append(
             Run(
                 family=family,
+                regularizer=regularizer,
                 kinds=starts.kinds,
                 parameters=take_each(batch.parameters, index),
                 log_likelihood=batch.log_likelihood[index],
@@ -123,11 +138,9 @@ def run_families(
 
 def _run_entropy(data: Prepared, run: Run) -> float:
     whole = data.levels[-1]
-    best = take_each(run.parameters, np.array([run.best]))
-    model = map_arrays(whole.space.floats, densities(best)[0])
-    fused = whole.fused.whitened
-    summed = whole.rows.sum(doubt, model, fused, beside=(whole.weights,), cost=whitened_cost(model, fused), least=64)
-    return float(to_host(summed)[0])
+    model = components(take_each(run.parameters, np.array([run.best])), whole.log_sides).placed(whole.space)
+    how = whole.usual_pass()
+    return float(to_host(whole.rows.sum(entropy, model, how, beside=(whole.weights,), **block_sizing(model, how)))[0])
 
 
 def shared_fields(table: Table, data: Prepared, run: Run) -> dict[str, Any]:
@@ -145,16 +158,6 @@ def shared_fields(table: Table, data: Prepared, run: Run) -> dict[str, Any]:
         "notes": run.notes(),
         "_starts": run.start_columns(),
     }
-
-
-def mixture_fit(table: Table, data: Prepared, run: Run) -> MixtureFit:
-    assert run.best is not None
-    found = run.start(run.best, data.centre)
-    exact = Exact(take_each(found, component_order(found.means, found.covariances)))
-    fit = MixtureFit(**table.deliver(exact.parameters)._asdict(), **shared_fields(table, data, run), _exact=exact)
-    fused = data.ordered.fused.whitened
-    posterior = Deferred(table, lambda: exact.posteriors(table.rows, fused), values_per_row=fit.n_components)
-    return replace(fit, _posterior=posterior)
 
 
 def score_row(data: Prepared, run: Run) -> dict[str, Any]:

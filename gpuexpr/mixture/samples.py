@@ -1,27 +1,37 @@
-"""The rows that EM runs on: a small summary for the early iterations, then all the data."""
+"""The rows that EM runs on: small summaries for the early iterations, then all the data."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpuexpr.backend.indexing import take_rows
 from gpuexpr.backend.kernels import small, softmax, whitened
-from gpuexpr.backend.ops import positions, row_keys
 from gpuexpr.backend.rows import Rows
-from gpuexpr.backend.space import Array, Host, Space, space_of, to_host
+from gpuexpr.backend.space import Array, Host, Space, to_host
 from gpuexpr.errors import InputError
-from gpuexpr.mixture.expectation import Fused, Sample, centre_block
-from gpuexpr.stats.moments import column_moments, is_flat
+from gpuexpr.mixture import layouts
+from gpuexpr.mixture.expectation import MOST_EXPANDED, Fused, Sample, centre_block
+from gpuexpr.mixture.missing import zero_filled
+from gpuexpr.mixture.noise import enclosing_box
+from gpuexpr.mixture.subsamples import merge_repeats, pooled_rows, stratified
+from gpuexpr.stats.moments import column_moments, is_flat, observed_moments
 from gpuexpr.table.containers import Table
 
 _POOL_VALUES = 2**19
 _ROWS_PER_PARAMETER = 8
-_GRID = 48
+#: Of the first level of a race. Each further level is this many times as large.
+ROWS_PER_COMPONENT, GROWTH = 256, 4
+#: On fewer rows, every start is cheap to finish.
+_LEAST_TO_RACE = 1000
 #: Up to this many values, float64 costs nothing worth saving.
 _SMALL = 2**16
 _USUAL_SUMMARY_PASSES, _USUAL_WHOLE_PASSES = 150, 5
 _USUAL_WHITENED_SHARE = 0.05
+
+
+def is_rich(k: int, d: int) -> bool:
+    """Whether there are so many optima that starts seldom meet, and EM alone does not find the best."""
+    return k > 1 and (k >= 6 or d > 6)
 
 
 @dataclass(frozen=True)
@@ -29,62 +39,118 @@ class Prepared:
     """A table ready for EM. All rows are relative to `centre`."""
 
     centre: Host
+    #: Of each column, relative to the centre.
+    mean: Host
+    variances: Host
     #: From the smallest summary to the whole data.
     levels: tuple[Sample, ...]
     #: The whole data in its own order, whereas the last level may have merged repeated rows.
     ordered: Sample
-    #: The smallest level on the host, where the starts are drawn.
+    #: The smallest level on the host, where the starts are drawn. A missing value is at the centre.
     points: Host
     weights: Host
+    #: Whether the levels are those of a race. There are then at least two.
+    races: bool
 
     @property
     def total(self) -> float:
         return self.ordered.total
 
 
+@dataclass(frozen=True)
+class Needs:
+    """What the fits to come ask of the rows."""
+
+    n_components: int
+    #: Of all those fits together, to judge whether a kernel pays.
+    n_starts: int = 11
+    layouts: Collection[str] = (layouts.FULL,)
+    student: bool = False
+    noise: bool = False
+    takes_missing: bool = False
+    takes_constant: bool = False
+
+
 def prepare(
     table: Table,
     weights: Host | None,
-    n_components: int,
+    needs: Needs,
     rng: np.random.Generator,
     *,
     one_centre: bool = False,
     summary_rows: int = 2048,
-    n_starts: int = 11,
 ) -> Prepared:
-    """With `one_centre` all columns are shifted alike, so that the diagonal stays the diagonal.
-
-    `n_starts` counts the starts of all the fits to come, to judge whether a kernel pays.
-    """
-    space, (n, d) = table.space, table.shape
+    """With `one_centre` all columns are shifted alike, so that the diagonal stays the diagonal."""
+    space, (n, d), k = table.space, table.shape, needs.n_components
     placed = None if weights is None else space.floats(weights)
-    mean, variance = (to_host(part).astype(np.float64) for part in column_moments(table, placed))
-    if (flat := np.flatnonzero(is_flat(variance, mean, space))).size:
-        raise InputError(f"{table.name_columns(flat)} is constant, so no Gaussian fits it; drop it.")
+    mean, variance, incomplete = _columns(table, placed, needs)
     centre = np.full(d, mean.mean()) if one_centre else mean
     # Rounded as the rows are, so that what is taken away is what is added back.
     centre = centre.astype(space.host_dtype).astype(np.float64)
-    floors = _collapse_floors(mean, variance, space.eps)
-    total = float(n if weights is None else weights.sum())
     rows = table.rows.derive(centre_block, space.floats(centre))
-    size = max(summary_rows, _ROWS_PER_PARAMETER * n_components * softmax.feature_count(d))
-    fused = _choose_kernels(space, (n, d), min(n, size), n_starts, n_components)
-    ordered = Sample(rows, placed, total, floors, fused)
+    races = is_rich(k, d) and n >= _LEAST_TO_RACE
+    size = max(summary_rows, k * (ROWS_PER_COMPONENT if races else _ROWS_PER_PARAMETER * softmax.feature_count(d)))
+    ordered = Sample(
+        rows,
+        placed,
+        total=float(n if weights is None else weights.sum()),
+        floors=_collapse_floors(mean, variance, space.eps),
+        fused=_choose_kernels(space, (n, d), min(n, size), needs, incomplete),
+        incomplete=incomplete,
+        log_sides=enclosing_box(table, rows, placed, incomplete) if needs.noise else None,
+    )
+    pool = pooled_rows(rows, weights, max(_POOL_VALUES // d, GROWTH**2 * size if races else 4 * size), rng)
+    levels, (points, counts) = _levels(ordered, pool, size, races, rng)
+    return Prepared(centre, mean - centre, variance, levels, ordered, zero_filled(points), counts, races)
 
-    def level(points: Array, counts: Array) -> Sample:
-        place = space.wide if points.shape[0] * d <= _SMALL else space
-        return Sample(Rows(place.floats(points)), place.floats(counts), total, floors, fused)
 
-    pool, pool_weights = _pool(rows, weights, max(_POOL_VALUES // d, 4 * size), rng)
-    levels = [_whole(ordered, pool, level)]
-    if len(pool) * 4 <= levels[0].rows.shape[0]:
-        levels.insert(0, level(pool, pool_weights))
-    if min(len(pool), levels[0].rows.shape[0]) > 2 * size:
-        pool, pool_weights = _merge_repeats(*_stratified(pool, pool_weights, size, rng))
-        levels.insert(0, level(pool, pool_weights))
-    else:
-        pool, pool_weights = _merge_repeats(pool, pool_weights)
-    return Prepared(centre, tuple(levels), ordered, pool, pool_weights)
+def _columns(table: Table, weights: Array | None, needs: Needs) -> tuple[Host, Host, bool]:
+    """Means, variances, and whether any value is missing."""
+    try:
+        moments, incomplete = column_moments(table, weights), False
+    except InputError:
+        if not (needs.takes_missing and table.has_missing()):
+            raise
+        moments, incomplete = observed_moments(table, weights), True
+    mean, variance = (to_host(part).astype(np.float64) for part in moments)
+    if (flat := np.flatnonzero(is_flat(variance, mean, table.space))).size and not needs.takes_constant:
+        raise InputError(f"{table.name_columns(flat)} is constant, so no Gaussian fits it; drop it.")
+    return mean, variance, incomplete
+
+
+def _levels(
+    ordered: Sample, pool: tuple[Host, Host], size: int, races: bool, rng: np.random.Generator
+) -> tuple[tuple[Sample, ...], tuple[Host, Host]]:
+    """With the smallest one's rows and weights."""
+    whole = _whole(ordered, pool[0])
+    summaries = [pool] if len(pool[0]) * 4 <= whole.rows.shape[0] else []
+    for rows in (GROWTH * size, size) if races else (size,):
+        if min(len(pool[0]), whole.rows.shape[0]) > 2 * rows:
+            summaries.insert(0, merge_repeats(*stratified(*pool, rows, rng)))
+    smallest = summaries[0] if summaries and summaries[0] is not pool else merge_repeats(*pool)
+    summaries = summaries or ([smallest] if races else [])
+    return (*(held(ordered, *summary, is_summary=True) for summary in summaries), whole), smallest
+
+
+def held(like: Sample, points: Array, counts: Array, *, is_summary: bool) -> Sample:
+    """Other rows for the same data, in memory."""
+    place = like.space.wide if points.shape[0] * points.shape[1] <= _SMALL else like.space
+    return replace(like, rows=Rows(place.floats(points)), weights=place.floats(counts), is_summary=is_summary, _kept={})
+
+
+def _whole(ordered: Sample, pool: Host) -> Sample:
+    """All the data: with repeated rows as weights if they are many, and in float64 if it is small."""
+    rows, (n, d) = ordered.rows, ordered.rows.shape
+    if not rows.in_memory:
+        return ordered
+    few = pool[:: max(1, len(pool) // 4096)]
+    distinct, _ = merge_repeats(few, np.ones(len(few)))
+    repeats = len(distinct) < 0.8 * len(few)
+    if not repeats and n * d > _SMALL:
+        return ordered
+    points = rows.whole()
+    counts = ordered.space.ones(n) if ordered.weights is None else ordered.weights
+    return held(ordered, *(merge_repeats(points, counts) if repeats else (points, counts)), is_summary=False)
 
 
 def _collapse_floors(mean: Host, variance: Host, eps: float) -> Host:
@@ -94,98 +160,21 @@ def _collapse_floors(mean: Host, variance: Host, eps: float) -> Host:
     return np.maximum(of_arithmetic, of_data)
 
 
-def _choose_kernels(space: Space, shape: tuple[int, int], summary_rows: int, starts: int, k: int) -> Fused:
-    n, d = shape
-    terms = (_USUAL_SUMMARY_PASSES * summary_rows + _USUAL_WHOLE_PASSES * n) * starts * k
-    expanded = softmax.kernel_pays(space, d, k, terms)
-    paid = expanded and space.on_host
-    return Fused(
-        expanded=expanded,
-        whitened=whitened.kernel_pays(space, d, _USUAL_WHITENED_SHARE * terms, paid=paid),
-        factors=small.kernel_pays(d, _USUAL_SUMMARY_PASSES * starts * k, paid=paid),
+def _choose_kernels(space: Space, shape: tuple[int, int], summary_rows: int, needs: Needs, incomplete: bool) -> Fused:
+    (n, d), k = shape, needs.n_components
+    terms = (_USUAL_SUMMARY_PASSES * summary_rows + _USUAL_WHOLE_PASSES * n) * needs.n_starts * k
+    always_whitened = needs.student or incomplete
+    expanding = [
+        layout for layout in needs.layouts if not always_whitened and (layout != layouts.FULL or d <= MOST_EXPANDED)
+    ]
+    expanded = tuple(
+        layout
+        for layout in expanding
+        if softmax.kernel_pays(space, layouts.feature_count(layout, d), k + needs.noise, terms)
     )
-
-
-def _pool(rows: Rows, weights: Host | None, size: int, rng: np.random.Generator) -> tuple[Host, Host]:
-    """At most `size` rows on the host, one from each stretch of the table, with the whole's weight."""
-    present = None if weights is None else np.flatnonzero(weights)
-    n = rows.shape[0] if present is None else len(present)
-    index = np.arange(min(n, size))
-    if n > size:
-        edges = np.arange(size + 1) * n // size
-        index = rng.integers(edges[:-1], edges[1:])
-    index = index if present is None else present[index]
-    points = to_host(rows.take(index)).astype(np.float64, copy=False)
-    if weights is None:
-        return points, np.full(len(index), n / len(index))
-    return points, weights[index] * (weights.sum() / weights[index].sum())
-
-
-def _whole(ordered: Sample, pool: Host, level: Callable[[Array, Array], Sample]) -> Sample:
-    """All the data: with repeated rows as weights if they are many, and in float64 if it is small."""
-    rows, (n, d) = ordered.rows, ordered.rows.shape
-    if not rows.in_memory:
-        return ordered
-    glimpse = pool[:: max(1, len(pool) // 4096)]
-    distinct, _ = _merge_repeats(glimpse, np.ones(len(glimpse)))
-    repeats = len(distinct) < 0.8 * len(glimpse)
-    if not repeats and n * d > _SMALL:
-        return ordered
-    points = rows.whole()
-    counts = ordered.space.ones(n) if ordered.weights is None else ordered.weights
-    return level(*_merge_repeats(points, counts)) if repeats else level(points, counts)
-
-
-def _merge_repeats(points: Array, weights: Array) -> tuple[Array, Array]:
-    """Distinct rows and their summed weights. Should equal rows ever sort apart, they merely stay so."""
-    wide, n = space_of(points).wide, points.shape[0]
-    xp = wide.xp
-    order = xp.argsort(row_keys(points), stable=False)
-    points = take_rows(points, order)
-    differs_from_next = xp.any(points[1:, :] != points[:-1, :], axis=1)
-    ends = np.append(positions(differs_from_next), n - 1)
-    beginnings = np.append(0, ends[:-1] + 1)
-    summed = np.add.reduceat(to_host(take_rows(weights, order)).astype(np.float64), beginnings)
-    return take_rows(points, ends), wide.floats(summed)
-
-
-def leading_plane(points: Host, weights: Host, learn_from: int | None = None) -> Host:
-    """(rows, 2) standardised coordinates on the first two principal axes; zeros where none exists."""
-    few = slice(None, None, max(1, len(points) // (learn_from or len(points))))
-    shares = weights[few] / weights[few].sum()
-    mean = shares @ points[few]
-    gaps = points[few] - mean
-    covariance = (gaps.T * shares) @ gaps
-    deviations = np.sqrt(np.diag(covariance)) + (np.diag(covariance) == 0)
-    values, axes = np.linalg.eigh(covariance / np.outer(deviations, deviations))
-    kept = np.flatnonzero(values > 1e-9)[::-1][:2]
-    # Signs are set against an irregular direction, to which no axis is likely to be orthogonal.
-    irregular = np.sqrt(np.arange(2, len(axes) + 2))
-    axes = axes[:, kept] * np.sign(irregular @ axes[:, kept])
-    projection = axes / np.sqrt(values[kept]) / deviations[:, None]
-    projection = np.pad(projection, ((0, 0), (0, 2 - len(kept))))
-    return (projection.T @ points.T - (mean @ projection)[:, None]).T
-
-
-def standardised(points: Host, weights: Host) -> Host:
-    centred = points - weights @ points / weights.sum()
-    deviations = np.sqrt(weights @ centred**2 / weights.sum())
-    return centred / np.where(deviations > 0, deviations, 1.0)
-
-
-def _stratified(points: Host, weights: Host, size: int, rng: np.random.Generator) -> tuple[Host, Host]:
-    """About `size` rows with weights that make their sums unbiased.
-
-    Rows are binned on the leading plane and drawn evenly along the bins, more thinly where they are
-    dense. A rare group keeps its rows, and the error is far below that of a simple random sample.
-    """
-    plane = leading_plane(points, weights, learn_from=4096)
-    cells = np.clip((plane * (_GRID / 10) + _GRID / 2).astype(np.int16), 0, _GRID - 1)
-    cell = cells[:, 0] * np.int16(_GRID) + cells[:, 1]
-    order = np.argsort(cell, kind="stable")
-    rate = (weights / np.bincount(cell, weights)[cell] ** 0.35)[order]
-    rate *= size / rate.sum()
-    draws = np.diff(np.floor(np.cumsum(rate) + rng.random()), prepend=0.0)
-    kept = np.flatnonzero(draws)
-    drawn = weights[order[kept]] / np.minimum(rate[kept], 1.0)
-    return points[order[kept]], drawn * (weights.sum() / drawn.sum())
+    paid = bool(expanded) and space.on_host
+    share = _USUAL_WHITENED_SHARE if len(expanding) == len(needs.layouts) else 1.0
+    diagonal = set(needs.layouts) == {layouts.DIAGONAL}
+    whitens = whitened.kernel_pays(space, d, share * terms, diagonal=diagonal, paid=paid)
+    matrices = _USUAL_SUMMARY_PASSES * needs.n_starts * k
+    return Fused(expanded, whitens, factors=not diagonal and small.kernel_pays(d, matrices, paid=paid or whitens))

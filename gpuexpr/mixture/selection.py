@@ -1,6 +1,6 @@
 """Choosing a covariance model and a number of components by BIC or ICL."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Integral
 
@@ -10,17 +10,18 @@ from gpuexpr.backend.progress import progress
 from gpuexpr.backend.storage import PathLike
 from gpuexpr.errors import InputError, check_choice, check_count, check_path, warn
 from gpuexpr.mixture.families import family, usual_models
-from gpuexpr.mixture.gaussians import Family
+from gpuexpr.mixture.problem import Options, Problem, Regularize
 from gpuexpr.mixture.result import MixtureFit
-from gpuexpr.mixture.runs import Effort, Run, mixture_fit, run_families, score_row
-from gpuexpr.mixture.samples import Prepared, prepare
-from gpuexpr.mixture.starts import general_starts
+from gpuexpr.mixture.runs import Effort, Run, score_row
+from gpuexpr.mixture.stopping import USUAL_TOL, Stopping
 from gpuexpr.table.aliases import Data, Frame, Vector
 from gpuexpr.table.containers import computing
 from gpuexpr.table.result import Result, from_records
 
 #: On fewer rows a pass is too short to keep threads busy, and the time goes to Python's own steps.
 _MOST_ROWS_TO_FORK = 20_000
+#: With this many rows per component and dimension, it is ties that make a model collapse, and not its size.
+_AMPLE_ROWS = 10
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -30,6 +31,7 @@ class MixtureSelection(Result):
     best: MixtureFit
     table: Frame
     criterion: str
+    notes: tuple[str, ...] = ()
 
     def _headline(self) -> str:
         return f"by {self.criterion.upper()}: {self.best.model} with {self.best.n_components} components"
@@ -43,7 +45,10 @@ def select_mixture(
     criterion: str = "bic",
     n_starts: int = 11,
     weights: Vector | None = None,
-    tol: float = 1e-6,
+    regularize: Regularize = "auto",
+    noise: bool = False,
+    distribution: str = "gaussian",
+    tol: float = USUAL_TOL,
     max_iter: int = 2000,
     seed: int = 0,
     checkpoint: PathLike | None = None,
@@ -53,14 +58,15 @@ def select_mixture(
 
     A single `n_components` means that number alone. `models` defaults to all 14, or in one
     dimension to the two that differ there. Other options are those of `fit_mixture`. A model whose
-    starts all collapse stays in the table, with that status and no score. Each number of components
+    starts all collapse stays in the table, with that status and no score. Under ``regularize="auto"`` it is
+    fitted with a ridge instead, if it has ample rows or if every model collapsed. Each number of components
     has its own `checkpoint` file, with that number as a suffix.
     """
     check_choice("criterion", criterion, ("bic", "icl"))
     asked: Iterable[object] = [n_components] if isinstance(n_components, int | Integral | float | str) else n_components
     counts = sorted({check_count("n_components", k) for k in asked})
     checkpoint = None if checkpoint is None else check_path("checkpoint", checkpoint)
-    effort = Effort(n_starts, tol, max_iter)
+    options, effort = Options(regularize, noise, distribution), Effort(n_starts, Stopping(tol, max_iter))
     with computing(x, device) as table:
         if models is None:
             models = usual_models(table.shape[1])
@@ -68,37 +74,44 @@ def select_mixture(
         families = list(dict.fromkeys(family(name) for name in names))
         if not counts or not families:
             raise InputError("n_components and models must each hold at least one choice.")
-        all_starts = n_starts * len(families) * len(counts)
-        data = prepare(table, table.weights(weights), counts[-1], generator(seed), n_starts=all_starts)
-        runs = _run_counts(data, families, counts, effort, seed, checkpoint)
-        scores = from_records(score_row(data, run) for run in runs)
+        problem = Problem(table, weights, families, counts, options, effort, seed, generator(seed))
+        runs = _run_counts(problem, counts, checkpoint, rescues_all=False)
+        if options.asks("auto") and all(run.best is None for run in runs):
+            runs = _run_counts(problem, counts, checkpoint, rescues_all=True)
+        scores = from_records(
+            score_row(problem.data, run) | {"regularized": run.regularizer.used is not None} for run in runs
+        )
         # Rounded, so that models which coincide are ranked in the order given.
         scores = scores.sort_values(criterion, kind="stable", key=lambda values: values.round(6))
         winner = runs[scores.index[0]]
         if winner.best is None:
-            raise InputError("Every model collapsed. Use fewer components, or drop repeated or dependent columns.")
-        best = mixture_fit(table, data, winner)
-    for note in best.notes:
+            raise InputError("Every model collapsed. Use regularize or fewer components, or drop dependent columns.")
+        best = problem.fit(winner)
+    notes = _edge_notes(best.n_components, counts)
+    for note in (*best.notes, *notes):
         warn(note)
-    return MixtureSelection(best, scores.reset_index(drop=True), criterion)
+    return MixtureSelection(best, scores.reset_index(drop=True), criterion, notes)
 
 
-def _run_counts(
-    data: Prepared,
-    families: Sequence[Family],
-    counts: list[int],
-    effort: Effort,
-    seed: int,
-    checkpoint: PathLike | None,
-) -> list[Run]:
+def _edge_notes(chosen: int, counts: list[int]) -> tuple[str, ...]:
+    if len(counts) == 1 or chosen == 1 or counts[0] < chosen < counts[-1]:
+        return ()
+    edge, beyond = ("most", "more") if chosen == counts[-1] else ("fewest", "fewer")
+    return (
+        f"{chosen} components are the {edge} that were tried, at the edge of the range, so {beyond} may fit better.",
+    )
+
+
+def _run_counts(problem: Problem, counts: list[int], checkpoint: PathLike | None, *, rescues_all: bool) -> list[Run]:
     """Each number of components has its own draws, so they can be fitted in any order, or side by side."""
+    rows = problem.data.ordered.rows
 
     def run_count(k: int) -> list[Run]:
-        starts = general_starts(data, k, effort.n_starts if k > 1 else 1, generator(seed, k))
         path = None if checkpoint is None else f"{checkpoint}.{k}"
-        return run_families(data, [(each, starts) for each in families], effort, checkpoint=path)
+        rescues = rescues_all or rows.shape[0] >= _AMPLE_ROWS * k * (rows.shape[1] + 1)
+        n_starts = problem.effort.n_starts if k > 1 else 1
+        return problem.run(k, generator(problem.seed, k), path, rescues=rescues, n_starts=n_starts)
 
-    rows = data.ordered.rows
     is_small = rows.space.on_host and rows.in_memory and rows.shape[0] <= _MOST_ROWS_TO_FORK
     with progress("Mixtures", sum(counts)) as report:
         if can_fork() and is_small and checkpoint is None:

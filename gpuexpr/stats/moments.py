@@ -35,6 +35,27 @@ def column_moments(table: Table, weights: Array | None = None) -> ColumnMoments:
     return ColumnMoments(table.space.wide.floats(shift) + offset, variance)
 
 
+def observed_moments(table: Table, weights: Array | None = None) -> ColumnMoments:
+    """`column_moments` of the values that are not missing. It takes two passes, the second about the means."""
+    space, shift = table.space, table.space.zeros(table.shape[1])
+    for _ in range(2):
+        total, first, second = table.rows.sum(_observed_sums, space.floats(shift), beside=(weights,))
+        if (empty := np.flatnonzero(to_host(total) == 0)).size:
+            raise InputError(f"{table.name_columns(empty)} has only missing values; drop it.")
+        offset = first / total
+        shift = space.wide.floats(space.floats(shift)) + offset
+    if not to_host(space.xp.all(space.xp.isfinite(second))):
+        raise InputError(f"{table.argument} has values too large to square in its float type; rescale it.")
+    return ColumnMoments(shift, space.xp.maximum(second / total - offset * offset, 0.0))
+
+
+def _observed_sums(block: Array, weights: Array | None, shift: Array) -> tuple[Array, Array, Array]:
+    space = space_of(block)
+    weights, absent = space.ones(block.shape[0]) if weights is None else weights, space.xp.isnan(block)
+    gaps = space.xp.where(absent, 0.0, block - shift)
+    return long_product(weights, space.floats(~absent)), long_product(weights, gaps), long_product(weights, gaps * gaps)
+
+
 def gram_block_rows(width: int) -> int:
     """Enough rows for a block's product with itself to outweigh the adding of its result."""
     return min(2 * width, 2048)

@@ -244,11 +244,13 @@ def computing(x: Data, device: str | None = None, argument: str = "x") -> Iterat
 
 
 @contextmanager
-def computing_like(x: Data, columns: Names, width: int, device: str | None = None) -> Iterator[Table]:
+def computing_like(
+    x: Data, columns: Names, width: int, device: str | None = None, *, allow_missing: bool = False
+) -> Iterator[Table]:
     """`computing` for new rows of a fitted table: named columns are put in the fit's order."""
     with computing(align_columns(with_named_rows(x), columns, "x"), device) as table:
         if table.shape[1] != width:
             raise InputError(f"x has {table.shape[1]} columns, but the fit was made on {width}.")
         check_same_names(table.column_names, columns, "x", "the fit's variables")
-        table.reject_non_finite()
+        table.reject_non_finite(allow_missing=allow_missing)
         yield table

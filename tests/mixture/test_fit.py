@@ -11,7 +11,8 @@ from gpuexpr.chip.simulate import table_two
 from gpuexpr.mixture.expectation import GUARDED, RELATIVE, WHITENED
 from gpuexpr.mixture.families import MODELS, family
 from gpuexpr.mixture.gaussians import Gaussians
-from gpuexpr.mixture.samples import prepare
+from gpuexpr.mixture.parameters import Parameters
+from gpuexpr.mixture.samples import Needs, prepare
 from gpuexpr.table.containers import computing
 from tests.support import ROOT, blobs, expected, host
 
@@ -86,13 +87,13 @@ def test_every_form_of_the_pass_against_scipy(double, form):
     x, labels = blobs(200, 3, spread=2)
     start = naive_moments(x, np.eye(3)[labels])
     with computing(double(x)) as table:
-        data = prepare(table, None, 3, np.random.default_rng(0))
+        data = prepare(table, None, Needs(3), np.random.default_rng(0))
         found = data.ordered.expect(
-            Gaussians(*(double(a[None]) for a in start._replace(means=start.means - data.centre))), form
+            Parameters(*(double(a[None]) for a in start._replace(means=start.means - data.centre))), form
         )
     log_likelihood, posterior = naive_e_step(x, *start)
     double.close(found.log_likelihood, [log_likelihood])
-    double.close(host(found.moments.covariances)[0], naive_moments(x, posterior).covariances)
+    double.close(host(found.moments.scatter)[0], naive_moments(x, posterior).covariances)
 
 
 def test_odds_that_overflow_are_flagged_and_the_fit_goes_on(double):
@@ -100,8 +101,8 @@ def test_odds_that_overflow_are_flagged_and_the_fit_goes_on(double):
     start = naive_moments(x, np.eye(3)[labels])
     # Kernels have no relative form.
     with gx.configure(kernels=False), computing(double(x)) as table:
-        data = prepare(table, None, 3, np.random.default_rng(0))
-        batch = Gaussians(*(double(a[None]) for a in start._replace(means=start.means - data.centre)))
+        data = prepare(table, None, Needs(3), np.random.default_rng(0))
+        batch = Parameters(*(double(a[None]) for a in start._replace(means=start.means - data.centre)))
         flags = [host(data.ordered.expect(batch, form).overflow)[0] for form in (RELATIVE, GUARDED)]
     assert flags == [True, False]
     assert gx.fit_mixture(double(x), 3).log_likelihood == pytest.approx(naive_e_step(x, *start)[0], rel=1e-9)
@@ -133,7 +134,7 @@ def test_collapsed_starts_are_counted_and_never_chosen(backend):
     assert found.best.n_components == 1 and found.best.bic == pytest.approx(43.80, abs=5e-3)
     assert found.table.collapsed_starts[1] > 0
     with pytest.raises(gx.InputError, match="collapsed"):
-        gx.fit_mixture(backend([0, 0, 0, 5, 5, 5]), 2)
+        gx.fit_mixture(backend([0, 0, 0, 5, 5, 5]), 2, regularize=None)
 
 
 @pytest.mark.parametrize("scale", [1e-8, 1, 1e8])

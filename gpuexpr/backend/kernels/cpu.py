@@ -85,7 +85,7 @@ def packed(array: Host) -> Host:
 def row_weights(weights: Host | None, block: Host) -> Host:
     """The weights as a kernel takes them, with ones for None."""
     if weights is not None:
-        return packed(weights)
+        return weights if weights.ndim > 1 else packed(weights)
     # Rounded up to a power of two, so that blocks of many heights share one array.
     length = 1 << len(block).bit_length()
     return _ones(length, block.dtype)[: len(block)]

@@ -10,10 +10,12 @@ import numpy as np
 
 from gpuexpr.backend.blocks import add_up, block_values, spans
 from gpuexpr.backend.kernels.cpu import CpuKernel, Loaded, packed
-from gpuexpr.backend.kernels.whitened import MOST_DIMENSIONS, Densities, log_terms, split_products, sums_about
+from gpuexpr.backend.kernels.whitened import Densities, log_terms, split_products, sums_about
 from gpuexpr.backend.ops import overwrite
 from gpuexpr.backend.space import Array, Host, Space, namespace, space_of
 
+#: Beyond this many dimensions the matrix products are most of the work, and BLAS does them better.
+MOST_DIMENSIONS = 24
 _SECONDS_SAVED_PER_ROW = 2e-7
 _SHARED_ARGUMENTS = "f3 f2 f2 f1 f2 f1 f2 f3 d i f2 f2"
 

@@ -10,7 +10,8 @@ from gpuexpr.backend import linalg
 from gpuexpr.backend.kernels.cpu import CpuKernel, Loaded
 from gpuexpr.backend.space import Array, Host, host_space, namespace
 
-LARGEST = 12
+#: Jacobi's rotations beat LAPACK only on small matrices, and the whitening while its room stays in the cache.
+LARGEST, LARGEST_WHITENED = 12, 100
 _SECONDS_SAVED_PER_MATRIX = 3e-6
 _fused = ContextVar("fused", default=False)
 
@@ -20,7 +21,8 @@ DIAGONALISE = CpuKernel("small.diagonalise", "f3 d f2 f3 f3 f3", itemsizes=(8,))
 
 def kernel_pays(size: int, matrices: float, *, paid: bool) -> bool:
     saving = _SECONDS_SAVED_PER_MATRIX * matrices / 2
-    return size <= LARGEST and all(kernel.pays(host_space(), saving, paid=paid) for kernel in (WHITEN, DIAGONALISE))
+    kernels = (WHITEN, DIAGONALISE) if size <= LARGEST else (WHITEN,)
+    return size <= LARGEST_WHITENED and all(kernel.pays(host_space(), saving, paid=paid) for kernel in kernels)
 
 
 @contextmanager
@@ -35,6 +37,8 @@ def fusing(fused: bool) -> Iterator[None]:
 
 def _loaded(kernel: CpuKernel, matrices: Array) -> Loaded | None:
     suits = _fused.get() and isinstance(matrices, np.ndarray) and matrices.dtype == np.float64
+    # Large matrices gain only if they fill some of the lanes.
+    suits = suits and (matrices.shape[-1] <= LARGEST or (kernel is WHITEN and matrices[..., 0, 0].size >= 6))
     return kernel.loaded(host_space()) if suits else None
 
 

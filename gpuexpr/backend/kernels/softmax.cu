@@ -4,14 +4,14 @@
 // features and shares; then each adds up one product of those over a slice of the tile. Every partial sum belongs
 // to one thread, so there are no atomics and the answer never varies.
 //
-// columns (d, n), weights (n) or null, coefficients (starts, count, width);
+// columns (d, n), weights (n) every weight_pitch per start, or null, coefficients (starts, count, width);
 // partials (gridDim.x, slices, starts, count x width + 1) of zeros, whose last entry gets the logs of the totals.
 extern "C" __global__ void softmax_sums(
     const real* columns, const real* weights, const real* coefficients, double* partials,
-    long long n, int d, int starts, int count, int slices, real lowest)
+    long long n, long long weight_pitch, int d, int width, int starts, int count, int slices, real lowest)
 {
     extern __shared__ double room[];
-    const int width = (d + 1) * (d + 2) / 2, outputs = count * width + 1;
+    const int outputs = count * width + 1;
     const int tile = blockDim.x, own = threadIdx.x;
     // The odd pitch keeps threads that read different features off each other's memory banks.
     const int pitch = tile + 1;
@@ -22,11 +22,11 @@ extern "C" __global__ void softmax_sums(
         const real* polynomials = coefficients + (long long)start * count * width;
         for (long long first = (long long)blockIdx.x * tile; first < n; first += (long long)gridDim.x * tile) {
             const long long row = first + own;
-            const real weight = row >= n ? real(0) : weights ? weights[row] : real(1);
+            const real weight = row >= n ? real(0) : weights ? weights[start * weight_pitch + row] : real(1);
             features[own] = 1;
             for (int i = 0; i < d; ++i) features[(i + 1) * pitch + own] = row < n ? columns[i * n + row] : real(0);
-            for (int i = 1, place = d + 1; i <= d; ++i)
-                for (int j = i; j <= d; ++j, ++place)
+            for (int i = 1, place = d + 1; place < width; ++i)
+                for (int j = i; j <= (width == 2 * d + 1 ? i : d); ++j, ++place)
                     features[place * pitch + own] = features[i * pitch + own] * features[j * pitch + own];
 
             real largest = 0, total = 0;

@@ -1,6 +1,7 @@
 """Sums of (1, x, xx') over the rows, weighted by a softmax of quadratic polynomials in x.
 
-Coefficients are (starts, K, F), for the F features 1, x and the upper triangle of xx', row by row.
+Coefficients are (starts, K, F), for the F features 1, x and the upper triangle of xx', row by row. An F of 1 + d or
+of 1 + 2d leaves out the products, or all but the squares. Weights are (rows), or (rows, starts).
 The result is the (starts, K, F) sums, and per start the weighted sum of ``log(sum of exponentials)``.
 """
 
@@ -9,14 +10,14 @@ import numpy as np
 from gpuexpr.backend.blocks import ceil_div
 from gpuexpr.backend.kernels.cpu import CpuKernel, Loaded, packed, row_weights
 from gpuexpr.backend.kernels.cuda import CudaKernel, RawKernel
-from gpuexpr.backend.ops import column_sums, contiguous, long_product, overwrite
+from gpuexpr.backend.ops import column_sums, contiguous, long_product, overwrite, row_dots
 from gpuexpr.backend.space import Array, Host, Space, namespace, space_of
 
 #: Smaller odds add nothing to 1, and raising them keeps the shares clear of slow subnormal numbers.
 _LOWEST_LOG_ODDS = -100.0
-#: Beyond this many dimensions the matrix products are most of the work, and BLAS does them better.
-MOST_DIMENSIONS = 10
-_MOST_ON_A_CARD = 12
+#: Beyond this many features the matrix products are most of the work, and BLAS does them better.
+MOST_FEATURES = 201
+_MOST_ON_A_CARD = 91
 _SECONDS_SAVED_PER_TERM = 1e-8
 #: The features that the CPU kernel holds at once, for all the starts to use.
 _CACHED_BYTES = 2**17
@@ -48,11 +49,35 @@ def exponentiate(terms: Array) -> tuple[Array, Array, Array]:
     return terms, totals, xp.log(totals) + largest[..., 0, :]
 
 
-def expand(points: Array) -> Array:
-    """The (rows, F) features, stored feature by feature."""
-    space, columns = space_of(points), contiguous(points.T)
-    products = [columns[i : i + 1, :] * columns[i:, :] for i in range(points.shape[1])]
+def normalised(terms: Array, negligible: float, fused: bool) -> tuple[Array, Array]:
+    """The softmax of (starts, K, rows) terms, which are given up, and the logs of its totals. Small shares are 0."""
+    if fused and (kernel := NORMALISE.loaded(space_of(terms))) is not None:
+        terms, logs = packed(terms), np.empty(terms.shape[::2], terms.dtype)
+        kernel(terms, lowest_exponent(terms), negligible, logs, kernel.lanes(terms.shape[1]))
+        return terms, logs
+    shares, totals, logs = exponentiate(terms)
+    shares /= totals[:, None, :]
+    return namespace(shares).where(shares < negligible, 0.0, shares) if negligible else shares, logs
+
+
+def expand(points: Array, width: int | None = None) -> Array:
+    """The (rows, F) features, stored feature by feature. `width` is F, by default with all the products."""
+    space, columns, d = space_of(points), contiguous(points.T), points.shape[1]
+    if width in (1 + d, 1 + 2 * d):
+        products = [] if width == 1 + d else [columns * columns]
+    else:
+        products = [columns[i : i + 1, :] * columns[i:, :] for i in range(d)]
     return space.xp.concat([space.ones(1, points.shape[0]), columns, *products]).T
+
+
+def by_start(weights: Array) -> Array:
+    """(1 or starts, rows) weights."""
+    return weights[None, :] if weights.ndim == 1 else weights.T
+
+
+def weighted_totals(values: Array, weights: Array) -> Array:
+    """(starts) sums of (starts, rows) values."""
+    return long_product(values, weights) if weights.ndim == 1 else row_dots(values, weights.T)
 
 
 def expanded_sums(features: Array, weights: Array | None, coefficients: Array, relative: bool) -> tuple[Array, Array]:
@@ -72,67 +97,69 @@ def expanded_sums(features: Array, weights: Array | None, coefficients: Array, r
         terms, totals, logs = exponentiate(terms)
     # The first feature is 1.
     weights = features[:, 0] if weights is None else weights
-    factors = weights / xp.reshape(totals, (starts, -1))
+    factors = by_start(weights) / xp.reshape(totals, (starts, -1))
     terms *= xp.reshape(factors, (-1,))
     sums = xp.reshape(terms, (k * starts, -1)) @ features
     sums = xp.concat([sums, factors @ features]) if relative else sums
-    by_start = xp.permute_dims(xp.reshape(sums, (-1, starts, width)), (1, 0, 2))
-    return by_start, long_product(xp.reshape(logs, (starts, -1)), weights)
+    sums = xp.permute_dims(xp.reshape(sums, (-1, starts, width)), (1, 0, 2))
+    return sums, weighted_totals(xp.reshape(logs, (starts, -1)), weights)
 
 
-def kernel_pays(space: Space, dimension: int, k: int, terms: float) -> bool:
-    """For work that evaluates about `terms` polynomials in all, up to k per start."""
-    if dimension > (MOST_DIMENSIONS if space.on_host else _MOST_ON_A_CARD):
+def kernel_pays(space: Space, width: int, k: int, terms: float) -> bool:
+    """For work that evaluates about `terms` polynomials of `width` features in all, up to k per start."""
+    if width > (MOST_FEATURES if space.on_host else _MOST_ON_A_CARD):
         return False
     if space.on_host:
         return CPU.pays(space, _SECONDS_SAVED_PER_TERM * terms)
-    return _tile_rows(space, dimension, k) > 0 and CUDA.loaded(space) is not None
+    return _tile_rows(space, width, k) > 0 and CUDA.loaded(space) is not None
 
 
 def fused_sums(points: Array, weights: Array | None, coefficients: Array) -> tuple[Array, Array]:
     """The same from (rows, d) points, by a kernel where one runs."""
-    space = space_of(points)
+    space, (_, k, width) = space_of(points), coefficients.shape
     if (kernel := CPU.loaded(space)) is not None:
         return _on_cpu(kernel, points, weights, coefficients)
-    if _tile_rows(space, points.shape[1], coefficients.shape[1]) and (kernel := CUDA.loaded(space)) is not None:
+    if _tile_rows(space, width, k) and (kernel := CUDA.loaded(space)) is not None:
         return _on_card(kernel, points, weights, coefficients)
-    return expanded_sums(expand(points), weights, coefficients, False)
+    return expanded_sums(expand(points, width), weights, coefficients, False)
 
 
 def _on_cpu(kernel: Loaded, points: Host, weights: Host | None, coefficients: Host) -> tuple[Host, Host]:
     starts, k, width = coefficients.shape
-    inputs = packed(points.T), row_weights(weights, points), packed(coefficients)
+    inputs = packed(points.T), packed(by_start(row_weights(weights, points))), packed(coefficients)
     sums, log_totals = np.zeros(coefficients.shape), np.zeros(starts)
-    tiles = min(_MOST_TILES, _CACHED_BYTES // (width * kernel.width * points.itemsize))
-    room = kernel.lanes(tiles, width), kernel.lanes(k), kernel.tallies(k + 1, width)
+    tiles = max(min(_MOST_TILES, _CACHED_BYTES // (width * kernel.width * points.itemsize)), 1)
+    room = kernel.lanes(tiles, width), kernel.lanes(k), kernel.tallies(k + 2, width)
     kernel(*inputs, lowest_exponent(points), sums, log_totals, *room)
     return sums, log_totals
 
 
-def _shared_bytes(space: Space, dimension: int, k: int, rows: int) -> int:
-    return (feature_count(dimension) + k + 1) * (rows + 1) * space.itemsize
+def _shared_bytes(space: Space, width: int, k: int, rows: int) -> int:
+    return (width + k + 1) * (rows + 1) * space.itemsize
 
 
-def _tile_rows(space: Space, dimension: int, k: int) -> int:
+def _tile_rows(space: Space, width: int, k: int) -> int:
     """The rows, and so the threads, of a CUDA block. 0 if its shared memory would not hold a warp's."""
-    return next((rows for rows in (128, 64, 32) if _shared_bytes(space, dimension, k, rows) <= _SHARED_BYTES), 0)
+    return next((rows for rows in (128, 64, 32) if _shared_bytes(space, width, k, rows) <= _SHARED_BYTES), 0)
 
 
 def _on_card(kernel: RawKernel, points: Array, weights: Array | None, coefficients: Array) -> tuple[Array, Array]:
     space = space_of(points)
     n, d = points.shape
     starts, k, width = coefficients.shape
-    rows = _tile_rows(space, d, k)
+    rows = _tile_rows(space, width, k)
     # Per start: the sums, and then the total of the logs.
     outputs = k * width + 1
     slices = max(rows // outputs, 1)
     row_blocks = min(ceil_div(n, rows), ceil_div(_BLOCKS, starts))
     grid = (row_blocks, min(starts, _BLOCKS))
     partials = space.wide.zeros(row_blocks * slices, starts * outputs)
-    weights_or_null = np.intp(0) if weights is None else contiguous(weights)
+    weights_or_null = np.intp(0) if weights is None else contiguous(by_start(weights))
+    weight_pitch = 0 if weights is None or weights.ndim == 1 else n
     arrays = contiguous(points.T), weights_or_null, contiguous(coefficients)
-    numbers = np.int64(n), *map(np.int32, (d, starts, k, slices)), space.host_dtype(lowest_exponent(points))
-    kernel(grid, (rows,), (*arrays, partials, *numbers), shared_mem=_shared_bytes(space, d, k, rows))
+    sizes = np.int64(n), np.int64(weight_pitch), *map(np.int32, (d, width, starts, k, slices))
+    numbers = *sizes, space.host_dtype(lowest_exponent(points))
+    kernel(grid, (rows,), (*arrays, partials, *numbers), shared_mem=_shared_bytes(space, width, k, rows))
     totals = column_sums(partials).reshape(starts, outputs)
     return totals[:, :-1].reshape(coefficients.shape), totals[:, -1]
 
@@ -146,5 +173,6 @@ def _trial(kernel: RawKernel, space: Space) -> tuple[tuple[Array, ...], tuple[Ho
     return _on_card(kernel, *map(space.floats, (points, weights, coefficients))), expected
 
 
-CPU = CpuKernel("softmax.softmax_sums", "f2 f1 f3 d d3 d1 f3 f2 f3")
+CPU = CpuKernel("softmax.softmax_sums", "f2 f2 f3 d d3 d1 f3 f2 f3")
+NORMALISE = CpuKernel("softmax.normalise", "f3 d d f2 f2")
 CUDA = CudaKernel("softmax.cu", "softmax_sums", _trial)

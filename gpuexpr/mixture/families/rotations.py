@@ -7,7 +7,7 @@ import numpy as np
 
 from gpuexpr.backend import linalg
 from gpuexpr.backend.space import Array, Host, space_of
-from gpuexpr.mixture.gaussians import pooled
+from gpuexpr.mixture.layouts import pooled
 
 
 class Pairs(NamedTuple):

@@ -13,7 +13,8 @@ from gpuexpr.backend import linalg
 from gpuexpr.backend.kernels import small
 from gpuexpr.backend.space import Array, map_arrays, namespace, space_of
 from gpuexpr.mixture.families.rotations import best_rotation, rounds_of_pairs
-from gpuexpr.mixture.gaussians import Family, Gaussians, pooled
+from gpuexpr.mixture.gaussians import Family, Gaussians
+from gpuexpr.mixture.layouts import DIAGONAL, FULL, SHARED, diagonal_like, pooled, variances
 
 MODELS = ("EII", "VII", "EEI", "VEI", "EVI", "VVI", "EEE", "VEE", "EVE", "VVE", "EEV", "VEV", "EVV", "VVV")
 _ROUNDS = 3
@@ -22,6 +23,10 @@ _ROUNDS = 3
 @dataclass(frozen=True)
 class Spectral(Family):
     name: str
+
+    @property
+    def layout(self) -> str:
+        return DIAGONAL if self.name[2] == "I" else SHARED if self.name == "EEE" else FULL
 
     def maximise(self, moments: Gaussians, previous: Gaussians | None) -> Gaussians:
         if self.name == "VVV":
@@ -40,6 +45,8 @@ class Spectral(Family):
 def _volumes(covariances: Array) -> Array:
     """(starts, K, 1) determinants to the power 1/d; NaN for a singular matrix."""
     xp = namespace(covariances)
+    if covariances.ndim == 3:
+        return xp.exp(xp.mean(xp.log(covariances), axis=-1, keepdims=True))
     log_determinants, valid = small.log_determinants(covariances)
     return xp.where(valid, xp.exp(log_determinants / covariances.shape[-1]), xp.nan)[..., None]
 
@@ -51,7 +58,7 @@ def _variances(name: str, shares: Array, observed: Array, before: Array | None) 
     if shape == "I":
         observed = xp.broadcast_to(xp.mean(observed, axis=-1, keepdims=True), observed.shape)
     if volume == "E" and shape == "V":
-        volumes = xp.exp(xp.mean(xp.log(observed), axis=-1, keepdims=True))
+        volumes = _volumes(observed)
         return observed * (pooled(shares, volumes) / volumes)
     if volume == "E":
         return xp.broadcast_to(pooled(shares, observed), observed.shape)
@@ -65,8 +72,7 @@ def _variances(name: str, shares: Array, observed: Array, before: Array | None) 
 
 
 def _axis_aligned(name: str, shares: Array, scatter: Array, before: Array | None) -> Array:
-    variances = _variances(name, shares, linalg.diagonal(scatter), before)
-    return space_of(scatter).eye(scatter.shape[-1]) * variances[..., None]
+    return diagonal_like(_variances(name, shares, variances(scatter), before), scatter)
 
 
 def _own_axes(name: str, shares: Array, scatter: Array, before: Array | None) -> Array:
@@ -104,8 +110,8 @@ def _common_axes(name: str, shares: Array, scatter: Array, before: Array | None)
         axes = small.eigh(pooled(blend / linalg.trace(before), before))[1]
     rotated = axes.mT @ scatter @ axes
     for pairs in rounds_of_pairs(d):
-        variances = _variances(name, shares, linalg.diagonal(rotated), None)
-        rotation = best_rotation(shares, rotated, variances, pairs if space.on_host else map_arrays(space.adopt, pairs))
+        fitted = _variances(name, shares, linalg.diagonal(rotated), None)
+        rotation = best_rotation(shares, rotated, fitted, pairs if space.on_host else map_arrays(space.adopt, pairs))
         axes = axes @ rotation
         rotated = rotation.mT @ rotated @ rotation
     return linalg.compose(axes, _variances(name, shares, linalg.diagonal(rotated), None))

@@ -9,10 +9,11 @@ from gpuexpr.backend.space import Host
 
 #: `WIDTH` floats that are worked on at once. A number may stand for them.
 Lanes: TypeAlias = Any
-#: Arrays of the data's float type (``f``), of float64 (``d``) and of int64 (``i``).
+#: Arrays of the data's float type (``f``), of float64 (``d``), of int64 (``i``) and of booleans (``b``).
 Floats: TypeAlias = Host
 Doubles: TypeAlias = Host
 Integers: TypeAlias = Host
+Mask: TypeAlias = Host
 #: An array from `Loaded.lanes` (``f``), whose last axis holds one `Lanes`.
 Room: TypeAlias = Host
 #: An array from `Loaded.tallies` (``f``), whose last axis holds one register of partial sums.

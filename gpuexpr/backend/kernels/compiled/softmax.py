@@ -1,48 +1,57 @@
-"""The kernel of `kernels.softmax`. Lanes run along the rows."""
+"""The kernels of `kernels.softmax`. Lanes run along the rows."""
 
 import math
 
 from gpuexpr.backend.kernels.compiled.aliases import Doubles, Floats, Lanes, Room, Tallies
 from gpuexpr.backend.kernels.compiled.elementary import exponentiate, log
-from gpuexpr.backend.kernels.compiled.lanes import at_least, everywhere
-from gpuexpr.backend.kernels.compiled.memory import add_products, load, load_some, spread, store, take_tally
+from gpuexpr.backend.kernels.compiled.lanes import at_least, everywhere, if_less
+from gpuexpr.backend.kernels.compiled.memory import add_products, load, load_some, spread, store, store_some, take_tally
 from gpuexpr.backend.kernels.compiled.target import WIDTH, compiled
 
 
 @compiled
-def _expand(columns: Floats, weights: Floats, row: int, features: Room) -> None:
-    """The weight takes the place of the first feature, which is 1. Beyond the last row it is 0."""
-    store(load_some(weights, row), features, 0)
-    d = columns.shape[0]
+def _expand(columns: Floats, row: int, features: Room) -> None:
+    """The first feature, which is 1, is not stored."""
+    d, width = columns.shape[0], features.shape[0]
     for i in range(d):
         store(load_some(columns, i, row), features, i + 1)
     place = d + 1
+    if width == d + 1:
+        return
     for i in range(1, d + 1):
-        for j in range(i, d + 1):
+        for j in range(i, i + 1 if width == 2 * d + 1 else d + 1):
             store(load(features, i) * load(features, j), features, place)
             place += 1
 
 
 @compiled
 def _score(features: Room, coefficients: Floats, terms: Room) -> Lanes:
-    """Store each polynomial's value, and return the largest."""
+    """Store each polynomial's value, and return the largest. They go in pairs, which share each load."""
     largest = everywhere(-math.inf)
-    for k in range(coefficients.shape[0]):
-        term = spread(coefficients, k, 0)
+    for k in range(0, coefficients.shape[0], 2):
+        partner = min(k + 1, coefficients.shape[0] - 1)
+        one, two = spread(coefficients, k, 0), spread(coefficients, partner, 0)
         for f in range(1, features.shape[0]):
-            term += spread(coefficients, k, f) * load(features, f)
-        store(term, terms, k)
-        largest = at_least(largest, term)
+            feature = load(features, f)
+            one += spread(coefficients, k, f) * feature
+            two += spread(coefficients, partner, f) * feature
+        store(one, terms, k)
+        store(two, terms, partner)
+        largest = at_least(at_least(largest, one), two)
     return largest
 
 
 @compiled
 def _tally(features: Room, terms: Room, factors: Lanes, tallies: Tallies) -> None:
-    for k in range(terms.shape[0]):
-        shares = load(terms, k) * factors
-        add_products(shares, everywhere(1.0), tallies, k, 0)
+    """The partner of an odd last polynomial is a spare row of the tallies."""
+    for k in range(0, terms.shape[0], 2):
+        one, two = load(terms, k) * factors, load(terms, min(k + 1, terms.shape[0] - 1)) * factors
+        add_products(one, everywhere(1.0), tallies, k, 0)
+        add_products(two, everywhere(1.0), tallies, k + 1, 0)
         for f in range(1, features.shape[0]):
-            add_products(shares, load(features, f), tallies, k, f)
+            feature = load(features, f)
+            add_products(one, feature, tallies, k, f)
+            add_products(two, feature, tallies, k + 1, f)
 
 
 @compiled
@@ -63,15 +72,33 @@ def softmax_sums(
     for first in range(0, n, features.shape[0] * WIDTH):
         tiles = min(features.shape[0], (n - first + WIDTH - 1) // WIDTH)
         for tile in range(tiles):
-            _expand(columns, weights, first + tile * WIDTH, features[tile])
+            _expand(columns, first + tile * WIDTH, features[tile])
         for start in range(starts):
             for tile in range(tiles):
                 largest = _score(features[tile], coefficients[start], terms)
                 total = exponentiate(terms, largest, lowest)
-                weight = load(features, tile, 0)
+                weight = load_some(weights, min(start, weights.shape[0] - 1), first + tile * WIDTH)
                 _tally(features[tile], terms, weight / total, tallies)
-                add_products(weight, log(total) + largest, tallies, count, 0)
-            log_totals[start] += take_tally(tallies, count, 0)
+                add_products(weight, log(total) + largest, tallies, count + 1, 0)
+            log_totals[start] += take_tally(tallies, count + 1, 0)
             for k in range(count):
                 for f in range(width):
                     sums[start, k, f] += take_tally(tallies, k, f)
+
+
+@compiled
+def normalise(terms: Floats, lowest: float, negligible: float, log_totals: Floats, held: Room) -> None:
+    """Replace (starts, K, rows) terms by their softmax, with 0 for a negligible share."""
+    for start in range(terms.shape[0]):
+        for row in range(0, terms.shape[2], WIDTH):
+            largest = everywhere(-math.inf)
+            for k in range(terms.shape[1]):
+                term = load_some(terms, start, k, row)
+                store(term, held, k)
+                largest = at_least(largest, term)
+            total = exponentiate(held, largest, lowest)
+            store_some(log(total) + largest, log_totals, start, row)
+            factors = 1.0 / total
+            for k in range(terms.shape[1]):
+                share = load(held, k) * factors
+                store_some(if_less(share, negligible, 0.0, share), terms, start, k, row)

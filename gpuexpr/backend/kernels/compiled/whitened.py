@@ -1,15 +1,13 @@
-"""The kernels of `kernels.whitened`, and the steps that the recursions share with them. Lanes run along the rows."""
+"""The kernels of `kernels.whitened`, and the like steps of the recursions. Lanes run along the rows."""
 
 import math
 
-from gpuexpr.backend.kernels.compiled.aliases import Doubles, Floats, Lanes, Room, Tallies
-from gpuexpr.backend.kernels.compiled.elementary import exponentiate, log
-from gpuexpr.backend.kernels.compiled.lanes import at_least, everywhere
-from gpuexpr.backend.kernels.compiled.memory import add_products, load, load_some, spread, store, store_some, take_tally
-from gpuexpr.backend.kernels.compiled.target import WIDTH, compiled
+from numba import uint64
 
-#: Tallies are emptied into float64 sums after this many rows.
-_STRETCH = 64 * WIDTH
+from gpuexpr.backend.kernels.compiled.aliases import Doubles, Floats, Integers, Lanes, Mask, Room, Tallies
+from gpuexpr.backend.kernels.compiled.lanes import at_least, everywhere
+from gpuexpr.backend.kernels.compiled.memory import add_products, load, spread, store, store_some, take_tally
+from gpuexpr.backend.kernels.compiled.target import WIDTH, compiled
 
 
 @compiled
@@ -56,40 +54,129 @@ def take_products(tallies: Tallies, sums: Doubles) -> None:
 
 
 @compiled
-def whitened_softmax(
-    columns: Floats,
-    weights: Floats,
-    peaks: Floats,
+def _list_non_zero(values: Floats | Mask, listed: Integers) -> int:
+    count = 0
+    for row in range(len(values)):
+        listed[uint64(count)] = row
+        count += values[row] != 0
+    return count
+
+
+@compiled
+def _gather(rows: Floats, listed: Integers, first: int, count: int, points: Room) -> None:
+    """Lay some of the listed rows across the lanes. The last one stands for those beyond it."""
+    last = count - 1
+    for lane in range(0, WIDTH, 4):
+        a, b = uint64(listed[min(first + lane, last)]), uint64(listed[min(first + lane + 1, last)])
+        c, e = uint64(listed[min(first + lane + 2, last)]), uint64(listed[min(first + lane + 3, last)])
+        for i in range(uint64(rows.shape[1])):
+            points[i, uint64(lane)], points[i, uint64(lane + 1)] = rows[a, i], rows[b, i]
+            points[i, uint64(lane + 2)], points[i, uint64(lane + 3)] = rows[c, i], rows[e, i]
+
+
+@compiled
+def _subtract(points: Room, mean: Floats, gaps: Room) -> None:
+    for i in range(len(mean)):
+        store(load(points, i) - spread(mean, i), gaps, i)
+
+
+@compiled
+def _squared_length(gaps: Room, whitening: Floats) -> Lanes:
+    """`whitening` is a lower triangle, whose rows go in pairs, or else one row that holds a diagonal."""
+    d, squares = whitening.shape[1], everywhere(0.0)
+    if whitening.shape[0] == 1:
+        for i in range(d):
+            white = spread(whitening, 0, i) * load(gaps, i)
+            squares += white * white
+        return squares
+    if d % 2:
+        white = spread(whitening, 0, 0) * load(gaps, 0)
+        squares = white * white
+    for i in range(d % 2, d, 2):
+        one, two = everywhere(0.0), spread(whitening, i + 1, i + 1) * load(gaps, i + 1)
+        for j in range(i + 1):
+            gap = load(gaps, j)
+            one += spread(whitening, i, j) * gap
+            two += spread(whitening, i + 1, j) * gap
+        squares += one * one + two * two
+    return squares
+
+
+@compiled
+def squared_lengths(
+    rows: Floats,
     means: Floats,
     whitening: Floats,
-    lowest: float,
-    sums: Doubles,
-    logs: Doubles,
-    shares: Floats,
+    near: Mask,
+    squares: Floats,
+    listed: Integers,
     points: Room,
     gaps: Room,
-    terms: Room,
-    tallies: Tallies,
-    log_tallies: Tallies,
 ) -> None:
-    """Adds to `logs` (starts, 2), and to `sums` unless it is empty. Fills the (K, rows) `shares` unless they are."""
-    d, n = columns.shape
-    for first in range(0, n, _STRETCH):
-        for start in range(peaks.shape[0]):
-            for row in range(first, min(first + _STRETCH, n), WIDTH):
-                for i in range(d):
-                    store(load_some(columns, i, row), points, i)
-                weight = load_some(weights, row)
-                largest = score(points, peaks[start], means[start], whitening[start], gaps, terms)
-                total = exponentiate(terms, largest, lowest)
-                log_total, factors = log(total), weight / total
-                add_products(weight, log_total + largest, log_tallies, 0)
-                add_products(weight, log_total, log_tallies, 1)
-                if sums.shape[0]:
-                    tally_about(points, means[start], terms, factors, gaps, tallies)
-                for k in range(shares.shape[0]):
-                    store_some(load(terms, k) * factors, shares, k, row)
-            for kind in range(2):
-                logs[start, kind] += take_tally(log_tallies, kind)
-            if sums.shape[0]:
-                take_products(tallies, sums[start])
+    """Fills the (forms, rows) `squares` where `near` is true, or everywhere if that is empty."""
+    n = rows.shape[0]
+    if near.shape[0] == 0:
+        for row in range(n):
+            listed[row] = row
+        for first in range(0, n, WIDTH):
+            _gather(rows, listed, first, n, points)
+            for form in range(means.shape[0]):
+                _subtract(points, means[form], gaps)
+                store_some(_squared_length(gaps, whitening[form]), squares, form, first)
+    for form in range(near.shape[0]):
+        count = _list_non_zero(near[form], listed)
+        for first in range(0, count, WIDTH):
+            _gather(rows, listed, first, count, points)
+            _subtract(points, means[form], gaps)
+            store(_squared_length(gaps, whitening[form]), points, 0)
+            for lane in range(min(WIDTH, count - first)):
+                squares[form, uint64(listed[first + lane])] = points[0, lane]
+
+
+@compiled
+def _tally_triangle(gaps: Room, weights: Lanes, tallies: Tallies) -> None:
+    size = gaps.shape[0]
+    if size % 2:
+        add_products(weights * load(gaps, 0), load(gaps, 0), tallies, 0, 0)
+    for i in range(size % 2, size, 2):
+        one, two = weights * load(gaps, i), weights * load(gaps, i + 1)
+        for j in range(i + 1):
+            gap = load(gaps, j)
+            add_products(one, gap, tallies, i, j)
+            add_products(two, gap, tallies, i + 1, j)
+        add_products(two, load(gaps, i + 1), tallies, i + 1, i + 1)
+
+
+@compiled
+def _tally_diagonal(gaps: Room, weights: Lanes, tallies: Tallies) -> None:
+    for i in range(gaps.shape[0]):
+        gap = load(gaps, i)
+        add_products(weights * gap, gap, tallies, 0, i)
+        add_products(weights, gap, tallies, 1, i)
+
+
+@compiled
+def weighted_products(
+    rows: Floats, means: Floats, weights: Floats, sums: Doubles, listed: Integers, gaps: Room, tallies: Tallies
+) -> None:
+    """Per form, sums of the products of (gaps, 1). If `sums` has two rows, only their diagonal and their last row."""
+    d = rows.shape[1]
+    is_diagonal = sums.shape[1] == 2
+    for form in range(means.shape[0]):
+        count = _list_non_zero(weights[form], listed)
+        for first in range(0, count, WIDTH):
+            _gather(rows, listed, first, count, gaps)
+            for lane in range(WIDTH):
+                gaps[d, lane] = weights[form, uint64(listed[first + lane])] if first + lane < count else 0.0
+            _subtract(gaps, means[form], gaps)
+            tile_weights = load(gaps, d)
+            store(everywhere(1.0), gaps, d)
+            if is_diagonal:
+                _tally_diagonal(gaps, tile_weights, tallies)
+            else:
+                _tally_triangle(gaps, tile_weights, tallies)
+        for i in range(sums.shape[1]):
+            for j in range(d + 1 if is_diagonal else i + 1):
+                sums[form, i, j] = take_tally(tallies, i, j)
+                if not is_diagonal:
+                    sums[form, j, i] = sums[form, i, j]

@@ -1,0 +1,218 @@
+"""What `fit_mixture` and `select_mixture` share: from their options to runs, and from a run to a fit."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from numbers import Real
+from typing import TypeAlias
+
+import numpy as np
+
+from gpuexpr.backend.indexing import take_each
+from gpuexpr.backend.space import Host, to_host
+from gpuexpr.backend.storage import PathLike
+from gpuexpr.errors import InputError, check_choice, check_switch
+from gpuexpr.mixture import layouts, student
+from gpuexpr.mixture.checkpoint import Checkpoint
+from gpuexpr.mixture.distributions import DISTRIBUTIONS
+from gpuexpr.mixture.evaluation import Exact, shares
+from gpuexpr.mixture.gaussians import Family, component_order
+from gpuexpr.mixture.given import Init, user_start
+from gpuexpr.mixture.missing import zero_filled
+from gpuexpr.mixture.parameters import Moments, Parameters
+from gpuexpr.mixture.regularizers import NONE, Prior, Regularizer, Ridge, automatic_ridge
+from gpuexpr.mixture.result import MixtureFit, shown_fields
+from gpuexpr.mixture.runs import Effort, Run, run_families, shared_fields
+from gpuexpr.mixture.samples import Needs, Prepared, prepare
+from gpuexpr.mixture.starts import Starts, combine, general_partitions
+from gpuexpr.stats.moments import column_covariance
+from gpuexpr.table.aliases import Vector
+from gpuexpr.table.containers import Table
+from gpuexpr.table.deferred import Deferred
+from gpuexpr.table.intake import as_numbers
+
+Regularize: TypeAlias = str | float | Sequence[float] | Host | None
+
+#: Up to this many dimensions, several families gain more from sharing their passes than from layouts of their own.
+_MOST_SHARING = 4
+_FIRST_NOISE = 0.05
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the components are, beyond their family."""
+
+    regularize: Regularize
+    noise: bool
+    distribution: str
+
+    def __post_init__(self) -> None:
+        check_switch("noise", self.noise)
+        check_choice("distribution", self.distribution, DISTRIBUTIONS)
+        given = self.regularize
+        if given is None or (isinstance(given, str) and given in ("auto", "prior")):
+            return
+        is_numeric = not isinstance(given, bool | str) and (isinstance(given, Real) or np.ndim(given) == 1)
+        if not is_numeric or not np.all((self.ridge >= 0) & np.isfinite(self.ridge)):
+            raise InputError(
+                f"regularize is {given!r}; give 'auto', 'prior', None, or a variance of at least 0 to add."
+            )
+
+    @cached_property
+    def ridge(self) -> Host:
+        """The number or numbers that were given, or else 0."""
+        has_none = self.regularize is None or isinstance(self.regularize, str)
+        return np.zeros(()) if has_none else as_numbers(self.regularize, "regularize").astype(np.float64)
+
+    def asks(self, word: str) -> bool:
+        return isinstance(self.regularize, str) and self.regularize == word
+
+    @property
+    def identity(self) -> tuple[object, ...]:
+        """For a checkpoint. It is empty for what every release can fit."""
+        found = (
+            self.asks("prior"),
+            self.ridge.any() and self.ridge.tolist(),
+            bool(self.noise),
+            self.distribution == "t",
+        )
+        return found if any(found) else ()
+
+
+class Problem:
+    """A table that is ready for some families, with up to `most_components`."""
+
+    def __init__(
+        self,
+        table: Table,
+        weights: Vector | None,
+        families: Sequence[Family],
+        counts: Sequence[int],
+        options: Options,
+        effort: Effort,
+        seed: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self.table, self.families, self.options, self.effort, self.seed = table, families, options, effort, seed
+        d = table.shape[1]
+        if options.ridge.shape not in ((), (d,)):
+            raise InputError(
+                f"regularize has {options.ridge.size} numbers; give one, or one for each of the {d} columns."
+            )
+        is_sharing = d <= _MOST_SHARING and len({family.layout for family in families}) > 1
+        self._layouts = {family: layouts.FULL if is_sharing else family.layout for family in families}
+        needs = Needs(
+            n_components=max(counts),
+            n_starts=effort.n_starts * len(families) * len(counts),
+            layouts=tuple(dict.fromkeys(self._layouts.values())),
+            student=options.distribution == "t",
+            noise=bool(options.noise),
+            takes_missing=True,
+            takes_constant=bool(options.ridge.all()),
+        )
+        self.data: Prepared = prepare(table, table.weights(weights), needs, rng)
+        self._regularizer = self._asked_regularizer()
+
+    def _asked_regularizer(self) -> Regularizer:
+        data, ridge = self.data, self.options.ridge
+        if ridge.any():
+            return Ridge(ridge if ridge.ndim else float(ridge), len(data.centre))
+        if not self.options.asks("prior"):
+            return NONE
+        covariance = data.variances
+        if any(family.layout != layouts.DIAGONAL for family in self.families):
+            filled = replace(self.table, rows=data.ordered.rows.derive(zero_filled))
+            covariance = to_host(column_covariance(filled, data.ordered.weights)[1]).astype(np.float64)
+            # Filling with the mean shrinks the variances, which are known.
+            np.fill_diagonal(covariance, data.variances)
+        # As in mclust, it is the unbiased estimate.
+        return Prior(covariance * (data.total / (data.total - 1) if data.total > 1 else 1.0), data.mean)
+
+    def run(
+        self,
+        k: int,
+        rng: np.random.Generator,
+        checkpoint: PathLike | None,
+        *,
+        rescues: bool,
+        init: Init | None = None,
+        n_starts: int,
+    ) -> list[Run]:
+        """A run for each family. If `rescues`, one whose starts all collapse is run again with the automatic ridge."""
+        drawn = n_starts - (init is not None)
+        partitions = general_partitions(self.data, k, drawn, rng) if drawn else None
+
+        @cache
+        def starts(layout: str) -> Starts:
+            parts = [] if init is None else [user_start(self.table, self.data, init, k, layout)]
+            parts += [] if partitions is None else [partitions.starts(self.data, layout)]
+            return combine([part._replace(moments=self._with_extras(part.moments)) for part in parts])
+
+        names = [family.name for family in self.families for _ in range(n_starts)]
+        saved = Checkpoint(checkpoint, self.data, names, k, self.effort.stopping, self.options.identity)
+        runs = self._run_by_layout(self.families, starts, self._regularizer, saved)
+        collapsed = [family for family in self.families if runs[family].best is None]
+        if collapsed and rescues and self.options.asks("auto"):
+            runs |= self._run_by_layout(collapsed, starts, automatic_ridge(self.data.variances), saved)
+        return [runs[family] for family in self.families]
+
+    def _run_by_layout(
+        self, families: Sequence[Family], starts: Callable[[str], Starts], regularizer: Regularizer, saved: Checkpoint
+    ) -> dict[Family, Run]:
+        runs: list[Run] = []
+        for layout in dict.fromkeys(self._layouts[family] for family in families):
+            entries = [(family, starts(layout)) for family in families if self._layouts[family] == layout]
+            runs += run_families(
+                self.data, entries, self.effort.stopping, regularizer=regularizer, seed=self.seed, checkpoint=saved
+            )
+        return {run.family: run for run in runs}
+
+    def _with_extras(self, moments: Moments) -> Moments:
+        """A start gets the noise and the tails that the model has, unless it brings its own."""
+        log_noise = (
+            np.full(len(moments.shares), np.log(_FIRST_NOISE)) if moments.log_noise is None else moments.log_noise
+        )
+        log_df = np.full(moments.shares.shape, np.log(student.FIRST_DF)) if moments.log_df is None else moments.log_df
+        return moments._replace(
+            log_noise=log_noise if self.options.noise else None,
+            log_df=log_df if self.options.distribution == "t" else None,
+        )
+
+    def fit(self, run: Run) -> MixtureFit:
+        assert run.best is not None
+        table, data = self.table, self.data
+        exact = Exact(_in_order(run, data.centre), data.ordered.log_sides)
+        fields = shared_fields(table, data, run) | table.deliver(shown_fields(exact.parameters))
+        if run.regularizer is not self._regularizer:
+            fields["notes"] = (_ridge_note(run), *fields["notes"])
+        how = data.ordered.usual_pass()
+        posterior = Deferred(
+            table, lambda: exact.stack(table.rows, shares, how), values_per_row=run.parameters.means.shape[1]
+        )
+        return MixtureFit(**fields, regularization=run.regularizer.used, _exact=exact, _posterior=posterior)
+
+
+def _in_order(run: Run, centre: Host) -> Parameters:
+    """The best start as a batch of one, in its family's own layout, with its components in the documented order."""
+    assert run.best is not None
+    found = take_each(run.parameters, np.array([run.best]))
+    proportions, means, covariances = (part[None] for part in run.start(run.best, centre))
+    covariances = layouts.reduced(covariances, proportions, run.family.layout)
+    order = component_order(means, covariances)
+    covariances = covariances[:, order] if covariances.shape[1] > 1 else covariances
+    return Parameters(
+        proportions[:, order],
+        means[:, order],
+        covariances,
+        found.noise,
+        None if found.df is None else found.df[:, order],
+    )
+
+
+def _ridge_note(run: Run) -> str:
+    used = run.regularizer.used
+    amount = f"{used:.3g}" if isinstance(used, float) else "1% of its column's variance"
+    return (
+        f"Every start of {run.family.name} collapsed, on tied values or too few rows, so {amount} was added to "
+        "each variance. The likelihood and BIC depend on that amount; regularize sets another."
+    )

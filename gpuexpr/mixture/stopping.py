@@ -1,0 +1,49 @@
+"""When a start has gone far enough."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuexpr.backend.space import Host
+from gpuexpr.errors import check_between, check_count
+from gpuexpr.mixture.expectation import Sample
+
+
+class _Unstated(float):
+    """A number that can be told from the same one given by the caller."""
+
+
+#: The default `tol`, under which a large fit may stop sooner.
+USUAL_TOL: float = _Unstated(1e-6)
+#: A summary is itself only this good a picture of the data.
+_SUMMARY_TOLERANCE = 1e-4
+#: Sampling error costs a fit half a unit of log-likelihood per parameter. These are gains per parameter in one pass.
+FINAL_GAIN, ROUGH_GAIN = 1e-3, 3e-3
+#: A fit is large once it has this many rows, and a start has spent this many products on them.
+_LARGE_ROWS, LARGE_WORK = 2000, 3e8
+
+
+@dataclass(frozen=True)
+class Stopping:
+    tol: float
+    max_iter: int
+    #: Whether the fit is only to be compared with others, as one on a summary is.
+    is_rough: bool = False
+
+    def __post_init__(self) -> None:
+        check_count("max_iter", self.max_iter)
+        check_between("tol", self.tol, 0, 1)
+
+    def tolerance(self, sample: Sample, amplification: Host) -> Host:
+        """For the largest change of a parameter, and no finer than the sample's float type can resolve."""
+        wanted = max(self.tol, _SUMMARY_TOLERANCE) if sample.is_summary or self.is_rough else self.tol
+        return np.maximum(wanted, sample.space.eps * (16 + np.sqrt(amplification)))
+
+    def least_gain(self, sample: Sample, work: Host, *, racing: bool) -> Host | float:
+        """The gain per pass and parameter at which a start may stop. `work` is each one's products per row so far."""
+        n = sample.rows.shape[0]
+        if self.is_rough or (racing and sample.is_summary):
+            return ROUGH_GAIN * sample.total / n
+        if not isinstance(self.tol, _Unstated) or sample.is_summary or n < _LARGE_ROWS:
+            return 0.0
+        return np.where(n * work >= LARGE_WORK, FINAL_GAIN * min(sample.total / n, 1.0), 0.0)
