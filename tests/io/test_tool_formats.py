@@ -235,6 +235,8 @@ FOREIGN = {
     "CEL": "[CEL]\r\nVersion=3\r\n",
     "Affymetrix": b"@\0\0\0\4\0\0\0\xc8\2",
     "IDAT": b"IDAT\3\0\0\0",
+    "FCS": b"FCS2.0         256     573     574    7773\0\1",
+    "readfcs": b"FCS3.2          58     573     574    7773       0       0/$PAR/3/",
     "FASTQ": gzip.compress(b"@r1 1:N\nACGTN\n+\nIIIII\n"),
     "FASTA": ">chr1\nACGTACGTACGT\n",
     "BAM": gzip.compress(b"BAM\1\0\0"),

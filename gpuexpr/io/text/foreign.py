@@ -34,6 +34,12 @@ _FOREIGN = (
         rb"IDAT[\x01-\x04]\x00",
         "Export a table from GenomeStudio, or from R with limma::read.idat or minfi.",
     ),
+    Foreign(
+        "an FCS file of flow or mass cytometry",
+        rb"FCS(2\.0|3\.[012])\s",
+        'Convert it in Python, after pip install readfcs: readfcs.read("cells.fcs").write_h5ad("cells.h5ad"). '
+        "That leaves the values as they were recorded, so compensate and transform them (arcsinh) before a fit.",
+    ),
     Foreign("a NanoString RCC file", rb"<Header>\s+FileVersion,", "Export the raw counts from nSolver as a table."),
     Foreign("a BAM file of aligned reads", rb"BAM\x01", _COUNT_READS),
     Foreign("a CRAM file of aligned reads", rb"CRAM[\x01-\x04]", _COUNT_READS),
