@@ -32,6 +32,8 @@ def refresh(path: Path) -> None:
             if output.get("name") == "stderr":
                 print(f"{path.name}: {output.text}", file=sys.stderr)
         cell.outputs = [output for output in cell.outputs if output.get("name") != "stderr"]
+        # A progress bar leaves an empty output, on a machine that is slow enough to show one.
+        cell.outputs = [output for output in cell.outputs if output.get("data") != {}]
         for data in (output.data for output in cell.outputs if "image/png" in output.get("data", {})):
             data["image/png"] = base64.b64encode(with_palette(base64.b64decode(data["image/png"]))).decode()
     nbformat.write(notebook, path)

@@ -28,7 +28,7 @@ class configure:
 
     `memory` is the budget in bytes, or text such as ``"8GB"``: larger requests are refused and
     files are streamed in slabs that fit it. `threads` overrides the CPU affinity and
-    ``OMP_NUM_THREADS``. `progress=False` hides the bar that long work shows on a terminal.
+    ``OMP_NUM_THREADS``. `progress=False` hides the bar that long work shows on a terminal and in Jupyter.
 
     `kernels` is ``"auto"`` to use compiled kernels on work that pays for loading them, True to use
     them on all work, even if that means waiting for the compiler, or False for array calls alone.
