@@ -1,6 +1,7 @@
 """An expression table with its sample sheet, whatever the files."""
 
 import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Number
@@ -16,12 +17,12 @@ from gpuexpr.backend.views import dense, transpose
 from gpuexpr.errors import InputError, check_choice, check_path, counted, name_some
 from gpuexpr.io.expression.annotated import loaded_if_small
 from gpuexpr.io.expression.formats import read_table
-from gpuexpr.io.expression.matrix import Layer, Matrix, remarks_on_names, text_index
+from gpuexpr.io.expression.matrix import Layer, Matrix, keep_columns, remarks_on_names, text_index
 from gpuexpr.io.expression.own_sheet import own_sheet
 from gpuexpr.io.expression.samples import read_sheet
 from gpuexpr.io.expression.strangers import without_excluded, without_strangers
 from gpuexpr.io.text.source import ReadOptions, existing
-from gpuexpr.table.aliases import Frame, Sheets
+from gpuexpr.table.aliases import Frame, Series, Sheets
 from gpuexpr.table.containers import Labelled, Stated
 from gpuexpr.table.labels import Names, are_barcodes, has_names
 from gpuexpr.table.matching import SampleSheet, join, match_names, sheet_of
@@ -31,6 +32,12 @@ from gpuexpr.table.result import Result
 _MOST_MADE_NAMES = 1_000_000
 #: The rows, and the columns, that a table of single cells has at least.
 _FEWEST_OF_CELLS = 150
+#: A cytometer measures up to some dozens of markers, on thousands of cells or more.
+_WIDEST_PANEL, _FEWEST_OF_PANEL = 100, 500
+#: Titles of columns that class the rows, even if they do so by numbers.
+_CLASSES = re.compile(
+    r"(?i)(label|class|cluster|population|cell[ _.]?type|gate|group|batch|sample|donor|patient)s?([ _.]?id)?"
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -126,24 +133,25 @@ def with_sheets(
     sheets, sheet_paths = take_sheets(samples, options)
     sheets = [own_sheet(matrix, sheet, samples_in) for sheet in sheets]
     side, why = _orientation(matrix, sheets, samples_in, usual_side)
-    matrix = _transposed(matrix) if side == "columns" else matrix
+    matrix = _transposed(matrix) if side == "columns" else _without_classes(matrix)
     matrix, sheets = without_excluded(matrix, sheets, [exclude] if isinstance(exclude, str) else list(exclude))
     for sheet in sheets:
         matrix = without_strangers(matrix, sheet)
     n_samples, n_genes = matrix.values.shape
     notes = list(matrix.notes)
     genes_in = "rows" if side == "columns" else "columns"
-    notes.insert(
-        0, f"Read {counted(n_genes, 'gene')} in {genes_in} and {counted(n_samples, 'sample')} in {side} ({why})."
+    sample, gene = (
+        ("observation", "variable") if side == "rows" and is_panel(n_samples, n_genes) else ("sample", "gene")
     )
+    notes.insert(0, f"Read {counted(n_genes, gene)} in {genes_in} and {counted(n_samples, sample)} in {side} ({why}).")
     parts = [_typed(matrix.row_facts)] if matrix.row_facts is not None else []
     joined = [join(sheet, matrix.row_names, n_samples, notes) for sheet in sheets]
     for sheet, (table, column) in zip(sheets, joined, strict=True):
         # A column that named the samples by their group, as WT, WT, KO, KO, is still a factor.
         is_names = column is not None and (column == sheet.name_column or table[column].is_unique)
         parts.append(table.drop(columns=[sheet.row_numbers, column if is_names else None], errors="ignore"))
-    sample_names = _names(matrix.row_names, n_samples, "sample", notes)
-    gene_names = _names(matrix.column_names, n_genes, "gene", notes)
+    sample_names = _names(matrix.row_names, n_samples, "sample", sample, notes)
+    gene_names = _names(matrix.column_names, n_genes, "gene", gene, notes)
     described = pd.concat(parts, axis=1) if parts else pd.DataFrame(index=range(n_samples))
     genes = pd.DataFrame(index=range(n_genes)) if matrix.column_facts is None else matrix.column_facts
     unmatched = [sheet for sheet, (_, column) in zip(sheets, joined, strict=True) if column is None]
@@ -160,6 +168,35 @@ def with_sheets(
         _by_position=tuple(unmatched) if has_names(matrix.row_names) else (),
         _sources=(*matrix.sources, *sheet_paths),
     )
+
+
+def is_panel(n_samples: int, n_genes: int) -> bool:
+    """Whether a table is shaped like cells by markers, for which "samples" and "genes" are the wrong words."""
+    return n_samples >= _FEWEST_OF_PANEL and n_genes <= _WIDEST_PANEL
+
+
+def _without_classes(matrix: Matrix) -> Matrix:
+    """Beside samples in rows, a column such as ``label`` says what they are, and is no measurement."""
+    is_plain_file = matrix.sources and matrix.samples_in is None and matrix.column_facts is None
+    if not is_plain_file or matrix.column_names is None or not isinstance(matrix.values, np.ndarray):
+        return matrix
+    titled = [j for j, name in enumerate(matrix.column_names) if _CLASSES.fullmatch(str(name))]
+    columns = {j: pd.Series(matrix.values[:, j]) for j in titled}
+    found = {j: column for j, column in columns.items() if _are_codes(column)}
+    if len(found) in (0, len(matrix.column_names)):
+        return matrix
+    names = matrix.column_names[list(found)]
+    matrix.notes.append(
+        f"Taken as annotation rather than data: column {name_some(names, 8)}, which holds classes by their numbers. "
+        "If it is a measurement, give it another title."
+    )
+    classes = pd.concat(found.values(), axis=1, keys=names).astype("Int64").astype("category")
+    facts = pd.concat([matrix.row_facts, classes], axis=1)
+    return replace(keep_columns(matrix, ~np.isin(np.arange(len(matrix.column_names)), list(found))), row_facts=facts)
+
+
+def _are_codes(column: Series) -> bool:
+    return bool((column.dropna() % 1 == 0).all()) and column.nunique() <= len(column) / 2
 
 
 def take_sheets(samples: Sheets, options: ReadOptions) -> tuple[list[SampleSheet], list[Path]]:
@@ -235,11 +272,12 @@ def _orientation(matrix: Matrix, sheets: list[SampleSheet], asked: str, usual_si
     return usual_side, f"the default; if it is the other way, use --samples-in {other_side}"
 
 
-def _names(given: Names, count: int, noun: str, notes: list[str]) -> Names:
+def _names(given: Names, count: int, noun: str, called: str, notes: list[str]) -> Names:
+    """`noun` titles the names, and `called` is what the notes say."""
     if given is not None:
         notes += remarks_on_names(given.astype(str), noun)
         return given.rename(noun)
-    notes.append(f"The {noun}s have no names in the file, so they were numbered from 1.")
+    notes.append(f"The {called}s have no names in the file, so they were numbered from 1.")
     if count > _MOST_MADE_NAMES:
         return pd.RangeIndex(1, count + 1, name=noun)
     return text_index([f"{noun}{i}" for i in range(1, count + 1)], noun)
