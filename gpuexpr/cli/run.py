@@ -31,6 +31,7 @@ from gpuexpr.io.results import (
 )
 from gpuexpr.report import methods
 from gpuexpr.report.page import Page
+from gpuexpr.stats.changes import Recipe
 from gpuexpr.study.inputs import in_float_type, on_workers
 from gpuexpr.study.preparation import Steps, prepared
 from gpuexpr.study.record import Check, Record
@@ -58,6 +59,8 @@ class Run:
     client: "Client | None" = None
     results: dict[str, Any] = field(default_factory=dict)
     checksums: Checksums = field(default_factory=Checksums)
+    #: What `prepared` did to the values.
+    recipe: Recipe = field(default_factory=Recipe)
 
     @property
     def notes(self) -> list[str]:
@@ -93,7 +96,7 @@ class Run:
     def prepared(self, data: Expression, source: Source, *, of: str, **steps: Any) -> Labelled:
         """`steps` are the fields of `Steps`."""
         asked = Steps(min_counts=source.min_counts, **steps)
-        return prepared(data, asked, Record(self.notes, self.page.checks), of=of, device=self.device)
+        return prepared(data, asked, Record(self.notes, self.page.checks, self.recipe), of=of, device=self.device)
 
     def distances(self, source: Source, reading: Reading, *, transform: str, top: int | None) -> Labelled:
         """A table of distances. Options that it would ignore are refused."""

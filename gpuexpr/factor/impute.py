@@ -6,6 +6,7 @@ from gpuexpr.backend.ops import column_sums, positions
 from gpuexpr.backend.space import Array, to_host
 from gpuexpr.errors import InputError, check_between, check_choice, check_count, counted, warn
 from gpuexpr.factor.pca import decompose
+from gpuexpr.stats.changes import Change, MeanFill, PCAFill
 from gpuexpr.stats.prepare import table_like
 from gpuexpr.table.aliases import Data, Frame
 from gpuexpr.table.containers import Table, computing
@@ -41,45 +42,48 @@ def impute(
     check_choice("method", method, ("mean", "pca"))
     check_between("tol", tol, 0, 1)
     with computing(x, device) as table:
-        filled, missing, notes = fill_missing(table, method, n_components, tol, max_iter)
+        filled, missing, notes, _ = fill_missing(table, method, n_components, tol, max_iter)
         return Imputed(table_like(table, filled), table.deliver(missing), notes)
 
 
 def fill_missing(
     table: Table, method: str, n_components: int = _AXES, tol: float = _TOLERANCE, max_iter: int = _ITERATIONS
-) -> tuple[Array, Array, tuple[str, ...]]:
-    """The fields of `Imputed`, left on the table's device."""
+) -> tuple[Array, Array, tuple[str, ...], Change]:
+    """The fields of `Imputed`, left on the table's device, and the step that fills other rows alike."""
     table.reject_non_finite(allow_missing=True)
     space, values = table.space, table.array()
     xp, missing = space.xp, space.xp.isnan(values)
     present = column_sums(space.floats(~missing))
     if (empty := positions(present == 0)).size:
         raise InputError(f"{table.name_columns(empty)} has no value at all; drop it with filter_variables.")
-    filled = xp.where(missing, column_sums(xp.where(missing, 0.0, values)) / present, values)
+    means = column_sums(xp.where(missing, 0.0, values)) / present
+    filled = xp.where(missing, means, values)
+    change: Change = MeanFill(to_host(means))
     count = int(to_host(xp.count_nonzero(missing)))
     if not count:
-        return filled, missing, ()
+        return filled, missing, (), change
     how = f"their {noun_of(table.column_names, 'column')}'s mean"
     if method == "pca":
         if check_count("n_components", n_components) >= min(table.shape[0] - 1, table.shape[1]):
             raise InputError(f"n_components is {n_components}, which would rebuild any table; ask for fewer.")
-        filled = _iterate(table, filled, missing, n_components, tol, max_iter)
+        filled, change = _iterate(table, filled, missing, n_components, tol, max_iter)
         how = f"a PCA of {n_components} axes"
-    return filled, missing, (f"Filled {counted(count, 'missing value')} from {how}.",)
+    return filled, missing, (f"Filled {counted(count, 'missing value')} from {how}.",), change
 
 
-def _iterate(table: Table, filled: Array, missing: Array, q: int, tol: float, max_iter: int) -> Array:
+def _iterate(table: Table, filled: Array, missing: Array, q: int, tol: float, max_iter: int) -> tuple[Array, PCAFill]:
     space, xp = table.space, table.space.xp
     n, p = table.shape
     tol = max(tol, 100 * space.eps)
     for _ in range(check_count("max_iter", max_iter)):
         fit = decompose(table.holding(filled), q)
         noise = xp.maximum(fit.total_inertia - xp.sum(fit.eigenvalues), 0.0) / (min(n - 1, p) - q)
-        shrunk = fit.scores * space.floats(1 - noise / fit.eigenvalues)
+        shrinkage = space.floats(1 - noise / fit.eigenvalues)
         previous = filled
-        filled = xp.where(missing, shrunk @ fit.axes.T + space.floats(fit.mean), filled)
+        filled = xp.where(missing, (fit.scores * shrinkage) @ fit.axes.T + space.floats(fit.mean), filled)
         usual_deviation = (fit.total_inertia / p) ** 0.5
         if to_host(xp.max(xp.abs(filled - previous))) < tol * usual_deviation:
-            return filled
-    warn(f"The imputed values were still moving after {max_iter} iterations; raise max_iter.")
-    return filled
+            break
+    else:
+        warn(f"The imputed values were still moving after {max_iter} iterations; raise max_iter.")
+    return filled, PCAFill(to_host(fit.mean), to_host(fit.axes), to_host(shrinkage))

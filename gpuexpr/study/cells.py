@@ -11,6 +11,7 @@ from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import Host, to_host
 from gpuexpr.errors import InputError, check_between, check_choice, check_count, counted, name_some
 from gpuexpr.stats.cells import DEPTH, Survey, dispersions_of, log_scaled, most_dispersed, survey
+from gpuexpr.stats.changes import PerCell
 from gpuexpr.stats.filtering import with_columns
 from gpuexpr.study.cell_evidence import (
     NOUNS,
@@ -189,6 +190,7 @@ def cells_of(data: "Expression", record: Record, *, top: int | None, min_counts:
     with computing(data, device, "The table") as table:
         kept = _keep(table, data, log_base, min_counts, record)
         genes, variable = _variable_genes(kept.survey, kept.genes, top, record.notes)
+        record.recipe.keep(variable)
         logs = kept.logs(variable).held()
         return Cells(
             **vars(table.handing_on(logs, kept.names, genes.index[variable])),
@@ -219,6 +221,9 @@ def _keep(table: Table, data: "Expression", log_base: float | None, min_counts: 
     rna = rna_features(data.genes, record.notes)
     rows = table.rows if len(rna) == table.shape[1] else with_columns(table.rows, rna)
     genes = data.genes.iloc[rna]
+    record.recipe.keep(rna)
+    if log_base is None:
+        record.recipe.add(PerCell())
     with computing(table.handing_on(rows, data.index, genes.index), None, "The table") as features:
         found = survey(features, log_base=log_base, min_counts=min_counts)
     names, totals = data.samples.index[found.kept], found.totals[found.kept]

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from gpuexpr.errors import check_choice
 from gpuexpr.factor.impute import fill_missing
+from gpuexpr.stats.changes import Joint, Recipe
 from gpuexpr.stats.filtering import choose_variables, take_columns, with_columns
 from gpuexpr.study import cells, sheets
 from gpuexpr.study.checks import stages
@@ -48,20 +49,24 @@ def prepared(data: "Expression", steps: Steps, record: Record, *, of: str, devic
     # A barcode never spells out a label.
     run_checks(stages.Files(data, factors=[] if are_cells else sheets.factors_of(data.samples)), record)
     prepare = prepared_cells if are_cells else _prepared_samples
+    record.recipe.begin(data.columns, data._layer)
     x = prepare(data, steps, record, device)
-    return x if of == "samples" else x.transposed()
+    if of == "samples":
+        return x
+    record.recipe.transpose(x.index)
+    return x.transposed()
 
 
 def _prepared_samples(data: "Expression", steps: Steps, record: Record, device: str | None) -> Labelled:
     x, transform = transform_of_samples(data, steps.transform, record)
-    x = on_log_scale(x, transform, steps.normalize, record.notes, device)
+    x = on_log_scale(x, transform, steps.normalize, record.notes, device, record.recipe)
     if transform != "none":
         run_checks(stages.PreparedTable(portion_of_strong_genes(x), None, transform), record)
-    x = completed(x, steps.missing, record.notes, device)
+    x = completed(x, steps.missing, record.notes, device, record.recipe)
     x = corrected(x, data.samples, steps, record, device)
     if steps.top is None:
         return Labelled(x.values, x.index, x.columns)
-    return filtered(x, record.notes, device, top=steps.top)
+    return filtered(x, record.notes, device, top=steps.top, recipe=record.recipe)
 
 
 def prepared_cells(data: "Expression", steps: Steps, record: Record, device: str | None) -> cells.Cells:
@@ -76,6 +81,7 @@ def corrected(x: Labelled, sheet: Frame, steps: Steps, record: Record, device: s
         return x
     from gpuexpr.study.batches import without_batches
 
+    record.recipe.add(Joint("--remove-batch"))
     with computing(x, device) as table:
         if table.rows.sparse:
             x = Labelled(table.deliver(table.array()), x.index, x.columns)
@@ -90,28 +96,40 @@ def transform_of_samples(data: "Expression", asked: str, record: Record) -> tupl
 
 
 def filtered(
-    x: Labelled, notes: list[str], device: str | None, *, top: int | None = None, max_missing: float = 1.0
+    x: Labelled,
+    notes: list[str],
+    device: str | None,
+    *,
+    top: int | None = None,
+    max_missing: float = 1.0,
+    recipe: Recipe | None = None,
 ) -> Labelled:
     """As `filter_variables`. The values stay where they were, since a DataFrame would leave the GPU, and sparse."""
     with computing(x, device) as table:
         kept, said = choose_variables(table, top=top, max_missing=max_missing)
         notes += said
+        if recipe is not None:
+            recipe.keep(kept)
         columns = None if x.columns is None else x.columns[kept]
         if table.rows.sparse:
             return table.handing_on(with_columns(table.rows, kept), x.index, columns)
         return Labelled(table.deliver(take_columns(table, kept)), x.index, columns)
 
 
-def completed(x: Labelled, missing: str, notes: list[str], device: str | None) -> Labelled:
+def completed(
+    x: Labelled, missing: str, notes: list[str], device: str | None, recipe: Recipe | None = None
+) -> Labelled:
     """Without missing values: their genes dropped, or the cells filled by `impute`. ``"keep"`` leaves them."""
     check_choice("missing", missing, _MISSING)
     with computing(x) as table:
         if missing == "keep" or not table.has_missing():
             return x
-    x = filtered(x, notes, device, max_missing=0.0 if missing == "drop" else 0.5)
+    x = filtered(x, notes, device, max_missing=0.0 if missing == "drop" else 0.5, recipe=recipe)
     if missing == "drop":
         return x
     with computing(x, device) as table:
-        filled, _, said = fill_missing(table, missing)
+        filled, _, said, change = fill_missing(table, missing)
         notes += said
+        if recipe is not None:
+            recipe.add(change)
         return replace(x, values=table.deliver(filled))

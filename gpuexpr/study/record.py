@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from gpuexpr.errors import warn
+from gpuexpr.stats.changes import Recipe
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,8 @@ class Check:
 class Record:
     notes: list[str] = field(default_factory=list)
     checks: list[Check] = field(default_factory=list)
+    #: What `prepared` did to the values, for a model that is to be applied to the next table.
+    recipe: Recipe = field(default_factory=Recipe)
 
     def check(self, name: str, faults: list[str], otherwise: str) -> None:
         """Record a check that fails with these sentences, or passes with the other if there are none."""

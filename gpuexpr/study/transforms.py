@@ -8,6 +8,7 @@ import numpy as np
 from gpuexpr.backend.devices import require_memory
 from gpuexpr.backend.space import Array, namespace, to_host
 from gpuexpr.errors import InputError, check_choice, counted
+from gpuexpr.stats.changes import Joint, Log2, Recipe, ZerosMissing
 from gpuexpr.stats.counts import PRIOR_COUNT, library_sizes, with_prior
 from gpuexpr.stats.normalize import BETWEEN_SAMPLES, normalize_samples
 from gpuexpr.study.evidence import Evidence, glimpse
@@ -51,19 +52,19 @@ def choose_transform(x: Labelled, stated: Stated | None, asked: str, record: Rec
     record.notes.append(f"{seen}{used}; --transform overrides this.")
     record.check("scale", [scale.doubt] if scale.doubt else [], f"{seen}.")
     if scale.kind == LOGS:
-        x = _without_false_zeros(x, record.notes)
+        x = _without_false_zeros(x, record)
     return x, scale.transform
 
 
-def _without_false_zeros(logs: Labelled, notes: list[str]) -> Labelled:
+def _without_false_zeros(logs: Labelled, record: Record) -> Labelled:
     """Among logs that all lie far above it, 0 stands for a value that was not measured."""
     with computing(logs) as table:
         evidence = Evidence(glimpse(table, 50_000))
         if evidence.has_negatives or not evidence.zero_share or evidence.positive_quantile(0.001) < _CLEAR_OF_ZERO / 2:
             return logs
-        xp, values = table.space.xp, table.array()
-        notes.append("Zeros count as missing, since all other values are far above them.")
-        return Labelled(table.deliver(xp.where(values == 0, xp.nan, values)), logs.index, logs.columns)
+        record.notes.append("Zeros count as missing, since all other values are far above them.")
+        record.recipe.add(change := ZerosMissing())
+        return Labelled(table.deliver(change(table.array())), logs.index, logs.columns)
 
 
 def doubts_on_transform(asked: str, scale: Scale) -> list[str]:
@@ -97,21 +98,28 @@ def require_room_to_expand(table: Table, remedy: str) -> None:
         require_memory(_WORKING_COPIES * n * p * table.space.itemsize, table.space, what, remedy)
 
 
-def on_log_scale(x: Labelled, transform: str, normalize: str, notes: list[str], device: str | None) -> Labelled:
+def on_log_scale(
+    x: Labelled, transform: str, normalize: str, notes: list[str], device: str | None, recipe: Recipe | None = None
+) -> Labelled:
     """Samples x genes after a transform other than ``"auto"``, and one of `NORMALIZATIONS`."""
     check_normalization(normalize, transform)
     if transform == "none" and normalize not in BETWEEN_SAMPLES:
         return x
+    recipe = recipe or Recipe()
+    if normalize not in ("auto", "none"):
+        recipe.add(Joint(f"--normalize {normalize}"))
     with computing(x, device) as table:
         require_room_to_expand(table, KEEP_SPARSE)
         table.reject_non_finite(allow_missing=True)
         values = table.array()
         if transform == "counts":
             values = _log_counts(table, values, normalize, notes)
+            recipe.add(Joint("the transform 'counts' (log2 counts per million, by library sizes)"))
         elif transform != "none":
             values = _by_tmm(table, values, notes) if normalize == "tmm" else values
-            take_logs = _log_abundances if transform == "normalized" else _log_intensities
-            values = take_logs(values, Evidence(glimpse(table)), notes)
+            choose_logs = _log_abundances if transform == "normalized" else _log_intensities
+            recipe.add(logs := choose_logs(values, Evidence(glimpse(table)), notes))
+            values = logs(values)
         if normalize in BETWEEN_SAMPLES:
             notes.append(f"The samples were given the same {normalize}s.")
             values = normalize_samples(values, normalize)
@@ -153,7 +161,7 @@ def _by_tmm(table: Table, values: Array, notes: list[str]) -> Array:
     return values * (xp.exp(xp.mean(xp.log(sizes))) / sizes)[:, None]
 
 
-def _log_abundances(values: Array, evidence: Evidence, notes: list[str]) -> Array:
+def _log_abundances(values: Array, evidence: Evidence, notes: list[str]) -> Log2:
     """The offset is 1, or a smaller power of ten for values so small that 1 would flatten them all."""
     xp = namespace(values)
     strong = evidence.positive_quantile(0.9) if evidence.positive.size else np.inf
@@ -162,25 +170,25 @@ def _log_abundances(values: Array, evidence: Evidence, notes: list[str]) -> Arra
     notes.append(f"Their log2 was taken after adding {offset:g}.")
     if negative := int(to_host(xp.count_nonzero(values < 0))):
         notes.append(f"{counted(negative, 'value')} below 0 cannot be an abundance, and count as missing.")
-    return xp.log2(xp.where(values < 0, xp.nan, values) + offset)
+    return Log2(offset=offset)
 
 
-def _log_intensities(values: Array, evidence: Evidence, notes: list[str]) -> Array:
+def _log_intensities(values: Array, evidence: Evidence, notes: list[str]) -> Log2:
     """What has no log is missing if it stands apart from the rest, and otherwise the low end of the scale."""
     xp = namespace(values)
     unloggable = int(to_host(xp.count_nonzero(values <= 0)))
     if not unloggable:
         notes.append("Their log2 was taken.")
-        return xp.log2(values)
+        return Log2()
     is_rare = np.mean(evidence.cells <= 0) < 0.005 or unloggable == 1
     stands_apart = evidence.positive.size > 0 and evidence.positive_quantile(0.01) > _CLEAR_OF_ZERO
     if stands_apart or (is_rare and not evidence.are_whole):
         notes.append(f"Their log2 was taken; {counted(unloggable, 'value')} of 0 or less count as missing.")
-        return xp.where(values > 0, xp.log2(values), xp.nan)
+        return Log2()
     if np.count_nonzero(evidence.positive < 1) > 0.01 * evidence.positive.size and not evidence.has_negatives:
         return _log_abundances(values, evidence, notes)
     notes.append(f"Their log2 was taken, after raising all below 1 to 1, as {unloggable:,} were not positive.")
-    return xp.log2(xp.where(values < 1, 1.0, values))
+    return Log2(floor=1.0)
 
 
 def without_genes(x: Labelled, left_out: Array, device: str | None) -> Labelled:
