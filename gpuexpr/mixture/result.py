@@ -13,10 +13,12 @@ from gpuexpr.backend.space import Array, Host, map_arrays, space_of, to_host
 from gpuexpr.backend.storage import PathLike, load_archive, save_archive
 from gpuexpr.errors import InputError, check_count
 from gpuexpr.mixture import layouts
+from gpuexpr.mixture.annotating import write_fit
 from gpuexpr.mixture.distributions import Pass
 from gpuexpr.mixture.evaluation import Exact, Step, draw_rows, labels_of, likeliest, log_densities, shares
 from gpuexpr.mixture.parameters import Parameters, each
-from gpuexpr.table.aliases import Data, Frame
+from gpuexpr.mixture.projection import Projection, take_projection
+from gpuexpr.table.aliases import AnnData, Data, Frame
 from gpuexpr.table.containers import computing_like
 from gpuexpr.table.deferred import Deferred
 from gpuexpr.table.labels import Names, has_names
@@ -100,6 +102,8 @@ class MixtureFit(Fit):
     df: Array | None = None
     #: The parameters in float64 on the host, whatever the data's type.
     _exact: Exact
+    #: From a table as it was read to the fit's coordinates, in a mixture that the command saved.
+    _projection: Projection | None = None
 
     @property
     def n_components(self) -> int:
@@ -134,6 +138,8 @@ class MixtureFit(Fit):
         return self._apply(log_densities, x, device)
 
     def _apply(self, step: Step, x: Data, device: str | None) -> Array:
+        if self._projection is not None:
+            x = self._projection.onto(x, self.column_names, device)
         with computing_like(x, self.column_names, self.means.shape[1], device, allow_missing=True) as table:
             (n, d), is_diagonal = table.shape, self._exact.parameters.layout == layouts.DIAGONAL
             fused = whitened.kernel_pays(table.space, d, n * self.n_components, diagonal=is_diagonal, paid=False)
@@ -154,6 +160,10 @@ class MixtureFit(Fit):
         columns = dict(zip(names, posterior.T, strict=False))
         return make_frame({"label": self.labels, **columns}, self.row_names)
 
+    def write_to(self, adata: AnnData, key: str = "mixture") -> None:
+        """Store ``obs[key]``, ``obs["<key>_uncertainty"]``, ``obsm["<key>_posterior"]`` and ``uns[key]``."""
+        write_fit(self, adata, key)
+
     def save(self, path: PathLike) -> None:
         """Write the model and its starts to a versioned .npz file, which `load_mixture` reads."""
         facts = {name: getattr(self, name) for name in (*_SCALARS, "notes", "history")}
@@ -165,7 +175,8 @@ class MixtureFit(Fit):
         arrays = {name: part[0] for name, part in self._exact.parameters._asdict().items() if part is not None}
         if self._exact.log_sides is not None:
             arrays["log_sides"] = self._exact.log_sides
-        save_archive(path, _KIND, _VERSION, facts, **arrays)
+        more_facts, more_arrays = ({}, {}) if self._projection is None else self._projection.archived()
+        save_archive(path, _KIND, _VERSION, facts | more_facts, **arrays, **more_arrays)
 
 
 def shown_fields(parameters: Parameters) -> dict[str, Any]:
@@ -185,6 +196,7 @@ def load_mixture(path: PathLike) -> MixtureFit:
 
     facts, arrays = load_archive(path, _KIND, _VERSION)
     try:
+        projection = take_projection(facts, arrays)
         log_sides, used = arrays.pop("log_sides", None), facts.get("regularization")
         parameters = Parameters(**{name: part[None] for name, part in arrays.items()})
         shown = map_arrays(lambda a: a.astype(np.float32 if facts["single"] else np.float64), shown_fields(parameters))
@@ -197,6 +209,7 @@ def load_mixture(path: PathLike) -> MixtureFit:
             column_names=None if facts["column_names"] is None else pd.Index(facts["column_names"]),
             _starts=facts["starts"],
             _exact=Exact(parameters, log_sides),
+            _projection=projection,
         )
     except (KeyError, TypeError) as error:
         raise InputError(f"{path} is damaged: {error}.") from None

@@ -9,12 +9,13 @@ from gpuexpr.backend.forks import can_fork, forked_map
 from gpuexpr.backend.progress import progress
 from gpuexpr.backend.storage import PathLike
 from gpuexpr.errors import InputError, check_choice, check_count, check_path, warn
+from gpuexpr.mixture.annotating import write_selection
 from gpuexpr.mixture.families import family, usual_models
 from gpuexpr.mixture.problem import Options, Problem, Regularize
 from gpuexpr.mixture.result import MixtureFit
 from gpuexpr.mixture.runs import Effort, Run, score_row
 from gpuexpr.mixture.stopping import USUAL_TOL, Stopping
-from gpuexpr.table.aliases import Data, Frame, Vector
+from gpuexpr.table.aliases import AnnData, Data, Frame, Vector
 from gpuexpr.table.containers import computing
 from gpuexpr.table.result import Result, from_records
 
@@ -32,6 +33,10 @@ class MixtureSelection(Result):
     table: Frame
     criterion: str
     notes: tuple[str, ...] = ()
+
+    def write_to(self, adata: AnnData, key: str = "mixture") -> None:
+        """As the best fit's `write_to`, with the `table` and `criterion` in ``uns[key]``."""
+        write_selection(self, adata, key)
 
     def _headline(self) -> str:
         return f"by {self.criterion.upper()}: {self.best.model} with {self.best.n_components} components"
