@@ -24,6 +24,7 @@ MAKERS = {
     "LinearFit": lambda: gx.lm(X, "~ g", SHEET),
     "MixedFit": lambda: gx.lmm(X, "~ g + (1 | mouse)", SHEET),
     "MixtureFit": lambda: gx.fit_mixture(X, 1),
+    "fit": lambda: gx.fit_mixture(X, 1),
     "reduced": lambda: gx.lm(X, "~ 1", SHEET),
     "result": lambda: gx.pca(X),
 }

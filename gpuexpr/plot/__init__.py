@@ -5,6 +5,7 @@ Matplotlib is imported where it is used, so that a command that draws nothing ne
 
 from gpuexpr.plot.chip import calls, calls_along, overlaps
 from gpuexpr.plot.cluster import dendrogram, distance_map, heat_map, silhouettes, variance_curve
+from gpuexpr.plot.components import component_means, uncertainty
 from gpuexpr.plot.describe import bars, boxes, boxes_by_group, histogram, profiles, scatter, scatter_matrix
 from gpuexpr.plot.differences import ma, sides
 from gpuexpr.plot.factor import biplot, component_boxes, correlation_circle, factor_map, scree
@@ -22,9 +23,9 @@ from gpuexpr.plot.linear import (
 from gpuexpr.plot.mixtures import criteria, mixture
 
 __all__ = [
-    "bars", "biplot", "box_cox", "boxes", "boxes_by_group", "calls", "calls_along", "component_boxes", "cook",
-    "correlation_circle", "criteria", "dendrogram", "distance_map", "factor_map", "heat_map", "histogram",
-    "interaction", "ma", "mean_variance", "mixture", "overlaps", "profiles", "pvalue_histogram", "qq", "regression",
-    "residuals", "scatter", "scatter_matrix", "scree", "sides",
-    "silhouettes", "variance_curve", "volcano",
+    "bars", "biplot", "box_cox", "boxes", "boxes_by_group", "calls", "calls_along", "component_boxes",
+    "component_means", "cook", "correlation_circle", "criteria", "dendrogram", "distance_map", "factor_map", "heat_map",
+    "histogram", "interaction", "ma", "mean_variance", "mixture", "overlaps", "profiles", "pvalue_histogram", "qq",
+    "regression", "residuals", "scatter", "scatter_matrix", "scree", "sides", "silhouettes", "uncertainty",
+    "variance_curve", "volcano",
 ]  # fmt: skip

@@ -8,26 +8,31 @@ from gpuexpr.backend.space import Host
 from gpuexpr.plot.style import Axes, colour, marker
 
 #: Beyond this many points, a cloud is drawn as a density image.
-_DENSE = 20_000
+DENSE = 20_000
 #: Beyond this many, peers are drawn in `_LAYERS` turns, so that no group hides the others.
 _CROWDED = 600
 _LAYERS = 7
+#: Among more groups than this, the mean of two colours looks like a third.
+_MOST_BLENDED = 8
 #: The side of a density image.
 _PIXELS = 320
 
 
-def cloud(ax: Axes, points: Host, codes: Host, colours: Sequence[str] = (), *, shapes: bool = False) -> None:
+def cloud(
+    ax: Axes, points: Host, codes: Host, colours: Sequence[str] = (), *, shapes: bool = False, blended: bool = False
+) -> None:
     """Points by group. A large cloud becomes an image, darker where denser.
 
     Later groups are on top, as findings should be. Those that get `shapes` are peers, and many are interleaved.
+    In an image, a few peers mix their colours, as do the steps of a quantity, which are `blended`.
     """
     kept = np.isfinite(points).all(axis=1)
     points, codes = points[kept], codes[kept]
     colours = colours or [colour(code) for code in range(codes.max(initial=0) + 1)]
-    if len(points) > _DENSE:
-        _density_image(ax, points, codes, colours, blended=shapes)
+    if len(points) > DENSE:
+        _density_image(ax, points, codes, colours, blended=blended or (shapes and len(colours) <= _MOST_BLENDED))
         return
-    size = float(np.clip(260 / np.sqrt(len(points) + 1), 3, 34))
+    size = point_size(len(points))
     is_interleaved = shapes and len(points) > _CROWDED and codes.max() < 2 * _LAYERS
     layers = _LAYERS if is_interleaved else 1
     for layer in range(layers):
@@ -36,6 +41,10 @@ def cloud(ax: Axes, points: Host, codes: Host, colours: Sequence[str] = (), *, s
             x, y = own_points[own_codes == code].T
             shape = marker(code) if shapes else "o"
             ax.scatter(x, y, s=size, color=colours[code], marker=shape, linewidths=0, alpha=0.85)
+
+
+def point_size(count: int) -> float:
+    return float(np.clip(260 / np.sqrt(count + 1), 3, 34))
 
 
 def _density_image(ax: Axes, points: Host, codes: Host, colours: Sequence[str], *, blended: bool) -> None:

@@ -5,6 +5,7 @@ import numpy as np
 from gpuexpr.backend.space import Host, to_host
 from gpuexpr.cluster.double import DoubleClustering
 from gpuexpr.cluster.tree import Hierarchy
+from gpuexpr.plot.colouring import colouring
 from gpuexpr.plot.names import name_points, name_ticks, names_of
 from gpuexpr.plot.style import COLOURS, INK, Axes, canvas, colour, groups_of, index_of, legend
 from gpuexpr.table.aliases import Data, Vector
@@ -83,7 +84,7 @@ def heat_map(
 
     cells = ax.inset_axes((0.14, 0.0, 0.72, 0.83))
     values = to_host(both.values)[samples][:, genes].T
-    palette, low, high = _shading(values)
+    palette, low, high = shading(values)
     image = cells.imshow(values, cmap=palette, vmin=low, vmax=high, aspect="auto", interpolation="nearest")
     cells.yaxis.tick_right()
     name_ticks(cells.xaxis, names_of(both.rows.row_names, len(samples), samples))
@@ -94,20 +95,21 @@ def heat_map(
     beside = ax.inset_axes((0.0, 0.0, 0.135, 0.83))
     _draw_tree(beside, both.columns, k, sideways=True)
 
-    codes, levels = groups_of(groups, len(samples), both.rows.row_names)
+    by = colouring(groups, len(samples), both.rows.row_names)
     band = ax.inset_axes((0.14, 0.838, 0.72, 0.026))
-    shades = [to_rgb(colour(code) if levels else "white") for code in codes[samples]]
+    colours = ["white"] if groups is None else by.colours
+    shades = [to_rgb(colours[code]) for code in by.codes[samples]]
     band.imshow([shades], aspect="auto", interpolation="nearest")
 
     for part in (above, beside, band):
         part.set_axis_off()
     key = ax.figure.colorbar(image, cax=ax.inset_axes((0.01, 0.87, 0.02, 0.12)))
     key.ax.tick_params(labelsize=7)
-    legend(above, levels, title=getattr(groups, "name", None))
+    by.key(above, shapes=False)
     return ax
 
 
-def _shading(values: Host) -> tuple[str, float, float]:
+def shading(values: Host) -> tuple[str, float, float]:
     """A colour map and its limits, which outliers do not set. Values of both signs get one that is centred on 0."""
     low, high = np.nanquantile(values, [0.01, 0.99])
     if low < 0 < high:

@@ -4,7 +4,7 @@ import numpy as np
 
 from gpuexpr.backend.space import Array, to_host
 from gpuexpr.errors import check_switch
-from gpuexpr.plot.clouds import cloud
+from gpuexpr.plot.colouring import colouring
 from gpuexpr.plot.names import name_points, name_ticks, names_of
 from gpuexpr.plot.style import (
     COLOURS,
@@ -31,10 +31,11 @@ def boxes(summaries: Frame, groups: Vector | None = None, *, ax: Axes | None = N
     """Parallel box plots from the table of `describe`, ordered by group. Dots mark the extremes."""
     summaries = with_named_rows(summaries)
     ax = canvas(ax)
-    codes, levels = groups_of(groups, len(summaries), summaries.index)
+    by = colouring(groups, len(summaries), summaries.index)
+    codes, colours = by.codes, by.colours
     order = np.argsort(codes, kind="stable")
     table, at = summaries.iloc[order], np.arange(len(order))
-    shades = [colour(code) for code in codes[order]]
+    shades = [colours[code] for code in codes[order]]
     ax.vlines(at, table["lower_whisker"], table["upper_whisker"], color=GREY, lw=0.8)
     ax.bar(at, table["q3"] - table["q1"], 0.7, table["q1"], color=shades, zorder=2)
     ax.hlines(table["median"], at - 0.35, at + 0.35, color="white", lw=1.2, zorder=3)
@@ -43,7 +44,7 @@ def boxes(summaries: Frame, groups: Vector | None = None, *, ax: Axes | None = N
     name_ticks(ax.xaxis, names)
     ax.set_ylabel("value")
     name_points(ax, np.column_stack([at, table["median"]]), names)
-    legend(ax, levels, title=getattr(groups, "name", None))
+    by.key(ax, shapes=False)
     return ax
 
 
@@ -105,10 +106,10 @@ def scatter(x: Vector, y: Vector, groups: Vector | None = None, *, ax: Axes | No
     ax = canvas(ax)
     across = to_host(x)
     points = np.column_stack([across, beside(y, index_of(x), len(across), "y")])
-    codes, levels = groups_of(groups, len(points), index_of(x))
-    cloud(ax, points, codes, shapes=True)
+    by = colouring(groups, len(points), index_of(x))
+    by.draw(ax, points)
     ax.set(xlabel=title_of(x), ylabel=title_of(y))
-    legend(ax, levels, shapes=True, title=getattr(groups, "name", None))
+    by.key(ax)
     return ax
 
 
@@ -117,7 +118,7 @@ def scatter_matrix(x: Data, groups: Vector | None = None, *, ax: Axes | None = N
     x = with_named_rows(x)
     ax, values = canvas(ax), as_numbers(x, "x")
     p = values.shape[1]
-    codes, levels = groups_of(groups, len(values), index_of(x))
+    by = colouring(groups, len(values), index_of(x))
     names = names_of(getattr(x, "columns", None), p)
     ax.set_axis_off()
     for i, j in np.ndindex(p, p):
@@ -126,8 +127,8 @@ def scatter_matrix(x: Data, groups: Vector | None = None, *, ax: Axes | None = N
             draw_bins(cell, values[:, i], 10, density=False)
             cell.text(0.5, 0.85, literal(names[i]), transform=cell.transAxes, ha="center", fontsize=8)
         else:
-            cloud(cell, values[:, [j, i]], codes)
+            by.draw(cell, values[:, [j, i]], shapes=False)
             for points in cell.collections:
                 points.set(sizes=[5])
-    legend(ax, levels, title=getattr(groups, "name", None))
+    by.key(ax, shapes=False)
     return ax

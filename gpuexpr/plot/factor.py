@@ -7,8 +7,9 @@ from gpuexpr.errors import InputError, check_switch
 from gpuexpr.factor.aids import FactorMap, RowMap
 from gpuexpr.factor.correspondence import CorrespondenceResult
 from gpuexpr.plot.clouds import cloud
+from gpuexpr.plot.colouring import Classes, colouring
 from gpuexpr.plot.names import label_points, name_points, names_of
-from gpuexpr.plot.style import COLOURS, GREY, INK, Axes, canvas, groups_of, jitter, legend
+from gpuexpr.plot.style import COLOURS, GREY, INK, Axes, canvas, jitter, legend
 from gpuexpr.table.aliases import Vector
 
 _MOST_NAMED = 2000
@@ -75,24 +76,24 @@ def factor_map(
     """The rows on a factorial plane, by group. Up to `n_labels` are named, those furthest out first.
 
     `by_quality` sizes each name by its cos2 on the plane. With a single axis, the groups are set on separate lines.
+    Numbers with too many values to be classes get a colour bar; a categorical is always classes.
     """
     check_switch("by_quality", by_quality)
     ax = canvas(ax)
     points = _plane(result.scores, axes)
-    codes, levels = groups_of(groups, len(points), result.row_names)
+    by = colouring(groups, len(points), result.row_names)
     _frame(ax, result, axes)
     if result.scores.shape[1] == 1:
-        points[:, 1] = codes + 0.25 * jitter(len(points))
+        points[:, 1] = (by.codes if isinstance(by, Classes) else 0) + 0.25 * jitter(len(points))
         ax.set(aspect="auto", yticks=[])
-    cloud(ax, points, codes, shapes=True)
+    by.draw(ax, points)
     named, names = _named_rows(result, points)
-    points, codes = points[named], codes[named]
-    with_groups = [f"{name} ({levels[code]})" for name, code in zip(names, codes, strict=True)] if levels else names
-    name_points(ax, points, with_groups)
+    points = points[named]
+    name_points(ax, points, by.describe(names, named))
     quality = _plane(result.cos2, axes).sum(axis=1)[named] if by_quality else None
     if result.row_names is not None:
         label_points(ax, points, names, _radii(points), n_labels, quality=quality)
-    legend(ax, levels, shapes=True, title=getattr(groups, "name", None))
+    by.key(ax)
     return ax
 
 
@@ -161,8 +162,8 @@ def biplot(
     importance = _importance(result, axes)
     top = np.argsort(-importance)[:n_labels]
     names = names_of(result.column_names, len(variables), top)
-    codes, levels = groups_of(groups, len(rows), result.row_names)
-    cloud(ax, rows, codes, shapes=True)
+    by = colouring(groups, len(rows), result.row_names)
+    by.draw(ax, rows)
     if isinstance(result, CorrespondenceResult):
         tips = _plane(result.column_scores, axes)[top]
         ax.scatter(tips[:, 0], tips[:, 1], marker="x", color=INK)
@@ -178,7 +179,7 @@ def biplot(
     named, row_names = _named_rows(result, rows)
     name_points(ax, np.vstack([rows[named], tips]), row_names + names)
     label_points(ax, tips, names, importance[top], n_labels, outwards=True)
-    legend(ax, levels, shapes=True, title=getattr(groups, "name", None))
+    by.key(ax)
     return ax
 
 

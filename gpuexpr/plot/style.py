@@ -18,10 +18,17 @@ if TYPE_CHECKING:
 else:
     Axes = Any
 
-#: Okabe and Ito's colours, which the common kinds of colour blindness keep apart.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+#: Okabe and Ito's colours, which the common kinds of colour blindness keep apart. Each of the 32 that follow is
+#: the furthest, in CIELAB with its chroma compressed, from all before it, from white and from `NOISE`.
+COLOURS = (
+    "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999",
+    "#3C00A5", "#87F03C", "#4B4B0F", "#78002D", "#0FF0E1", "#8769FF", "#0F5A5A", "#78960F",
+    "#FFA596", "#FF005A", "#A50087", "#F0C3FF", "#875A4B", "#4B3C69", "#D2D287", "#00691E",
+    "#A50000", "#FF69FF", "#B49669", "#00F096", "#96C3A5", "#0096A5", "#96A5FF", "#1EB43C",
+    "#5A2D00", "#8769A5", "#875A00", "#FF00A5", "#964B69", "#5AE1FF", "#69784B", "#004BC3",
+)  # fmt: skip
 MARKERS = "os^Dv"
-GREY, INK = "#B4B4B4", "#333333"
+GREY, INK, NOISE = "#B4B4B4", "#333333", "#D4D4D4"
 CHANGE_COLOURS = {"down": COLOURS[0], "up": COLOURS[1]}
 #: In the order of drawing: findings come last, and so lie on top.
 CALL_COLOURS = {
@@ -32,7 +39,9 @@ CALL_COLOURS = {
     "depleted": "#0038A8",
     "enriched": "#D55E00",
 }
-_MOST_IN_LEGEND = 24
+#: Every colour, and one more for noise.
+_MOST_IN_LEGEND = len(COLOURS) + 1
+_MOST_IN_COLUMN = 21
 #: In characters. A longer label keeps its first `_LABEL_HEAD` and its end.
 LONGEST_LABEL = 26
 _LABEL_HEAD = 10
@@ -108,7 +117,8 @@ def colour(code: int) -> str:
 
 
 def marker(code: int) -> str:
-    return MARKERS[code % len(MARKERS)]
+    """Where the colours start again, they get other shapes."""
+    return MARKERS[(code + code // len(COLOURS)) % len(MARKERS)]
 
 
 def jitter(count: int) -> Host:
@@ -127,6 +137,7 @@ def legend(
     codes = range(len(names))
     colours = colours or [colour(code) for code in codes]
     handles = [Line2D([], [], ls="", color=colours[code], marker=marker(code) if shapes else "s") for code in codes]
+    n_columns = 1 + (len(names) > _MOST_IN_COLUMN)
     ax.legend(
         handles,
         [literal(name) for name in names],
@@ -134,7 +145,9 @@ def legend(
         loc="upper left",
         bbox_to_anchor=(1, 1),
         frameon=False,
-        fontsize=8,
+        ncols=n_columns,
+        fontsize=8 if n_columns == 1 else 7,
+        columnspacing=0.4,
         title_fontsize=8,
         handletextpad=0.1,
         alignment="left",

@@ -20,6 +20,8 @@ _DPI = 110
 _MOST_HOVER_POINTS = 4000
 #: Pixels left free around a figure.
 _MARGIN = 8
+#: The share of a figure that labels or a legend may take on one side.
+_WIDEST_MARGIN = 0.42
 #: Between the ticks of an axis. Ticks are what Matplotlib is slowest at, and a small figure needs few.
 _MOST_INTERVALS = 6
 
@@ -115,6 +117,8 @@ def painting(size: tuple[float, float], image: Image) -> Iterator[Axes]:
 
 def _fill_figure(ax: Axes) -> None:
     """Give the axes what their labels and legend leave. One measurement does; Matplotlib's layouts take several."""
+    from matplotlib.figure import Figure
+
     figure = ax.figure
     beside = [artist for artist in (ax.get_legend(), *ax.child_axes) if artist is not None]
     # A map's limits follow the shape of its box, so they must not be settled before the box is.
@@ -130,8 +134,12 @@ def _fill_figure(ax: Axes) -> None:
         # Its ticks may yet gain a sign or a digit.
         before[0] += 2 * _MARGIN
     after[0] = max(after[0], 3 * _MARGIN)
-    before, after = (np.minimum(side / figure.bbox.size, 0.42) for side in (before, after))
     gaps = inner.y0 - ax.xaxis.label.get_position()[1], inner.x0 - ax.yaxis.label.get_position()[0]
+    if ax.get_legend() is not None and after[0] > _WIDEST_MARGIN * figure.bbox.width:
+        # A legend of many long names would be cut, so the figure grows.
+        assert isinstance(figure, Figure)
+        figure.set_figwidth(np.ceil(after[0] / _WIDEST_MARGIN) / _DPI)
+    before, after = (np.minimum(side / figure.bbox.size, _WIDEST_MARGIN) for side in (before, after))
     ax.set_position((*before, *(1 - before - after)))
     if aspect == "auto":
         # The axes' names stay as far out as was measured, so that the drawing need not measure every tick again.

@@ -46,6 +46,7 @@ DRAWINGS = {
     "calls": lambda: (PROBES, chip()),
     "calls_along": lambda: (TILES, chip().calls(), NAME),
     "component_boxes": lambda: (gx.pca(X),),
+    "component_means": lambda: (gx.fit_mixture(X, 2, model="EII"),),
     "cook": lambda: (fit().diagnostics(), "c"),
     "correlation_circle": lambda: (gx.cca(X.iloc[:, :2], X.iloc[:, 2:]),),
     "criteria": lambda: (gx.select_mixture(X, [1, 2, 3], models=["EII", "EEE"]),),
@@ -69,6 +70,7 @@ DRAWINGS = {
     "scree": lambda: (gx.mds(X, metric="cityblock"),),
     "sides": lambda: (binding(),),
     "silhouettes": lambda: (gx.silhouette(X, CODES), CODES),
+    "uncertainty": lambda: (gx.fit_mixture(X, 2, model="EII"),),
     "variance_curve": lambda: (gx.hclust(X),),
     "volcano": lambda: (fit().coefficients(),),
 }

@@ -181,7 +181,7 @@ def dashes_of(picture, along):
 @pytest.mark.parametrize(("fold", "is_image"), [(0.0, False), (0.1, False), (5.0, False), (5.0, True)])
 def test_the_fold_that_genes_were_tested_against_is_drawn(fold, is_image, monkeypatch):
     if is_image:
-        monkeypatch.setattr("gpuexpr.plot.clouds._DENSE", 10)
+        monkeypatch.setattr("gpuexpr.plot.clouds.DENSE", 10)
     study = gx.differential_expression(READS, SHEET, "~ g", min_log2_fold=fold)
     models.study(page := Page("t", options={"min_log2_fold": fold}), study, 0.05, "bh")
     for along, picture in enumerate(page.pictures[:2]):
