@@ -1,5 +1,6 @@
 """`gpuexpr mixture`."""
 
+import math
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -8,15 +9,18 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 import gpuexpr as gx
-from gpuexpr.cli.options import MIXTURE_RESULTS, Missing, Reading, Source, Starts, Top, Transform, with_options
-from gpuexpr.errors import InputError
+from gpuexpr.cli.options import MIXTURE_RESULTS, Reading, Source, Starts, Top, Transform, with_options
+from gpuexpr.errors import InputError, check_choice
 
 if TYPE_CHECKING:
     from gpuexpr.cli.run import Run
+    from gpuexpr.mixture.result import MixtureFit
     from gpuexpr.table.containers import Labelled
 
 
 _MOST_DIMENSIONS, _MOST_DRAWN = 10, 500_000
+#: summary.json leaves out covariances that hold more values than this. mixture.npz has them.
+_MOST_COVARIANCES = 1_000_000
 
 
 @with_options
@@ -28,29 +32,53 @@ def command(
     components: Annotated[str, Option(help="Numbers of components to try, such as 4, 1-9 or 2,4,8.")] = "1-9",
     models: Annotated[str | None, Option(help="Covariance models, such as EEE,VVV.  [default: all 14]")] = None,
     criterion: Annotated[str, Option(help="bic or icl.")] = "bic",
+    regularize: Annotated[
+        str, Option(help="none, prior, a number to add to each variance, or auto: only where components collapse.")
+    ] = "auto",
+    noise: Annotated[bool, Option("--noise", help="Add a uniform component for outliers, labelled -1.")] = False,
+    distribution: Annotated[str, Option(help="gaussian, or t for heavy tails.")] = "gaussian",
     axes: Annotated[
         int | None,
         Option(min=0, help="Fit on this many principal axes; 0 for the variables.  [default: 10, if there are more]"),
     ] = None,
     n_starts: Starts = 11,
     transform: Transform = "none",
-    missing: Missing = "mean",
+    missing: Annotated[
+        str, Option(help="Fill missing values by the mean or by pca, drop their variables, or keep them for EM.")
+    ] = "mean",
     top: Top = None,
     checkpoint: Annotated[Path | None, Option(help="Files with this prefix let a killed run resume.")] = None,
 ) -> None:
-    """Fit Gaussian mixtures, and choose the model and the number of components."""
+    """Fit mixtures, and choose the model and the number of components."""
     import numpy as np
 
     from gpuexpr.backend.forks import meanwhile
+    from gpuexpr.io.expression.reading import is_panel
+    from gpuexpr.mixture.projection import Projection
     from gpuexpr.report import mixtures as report
     from gpuexpr.report.pictures import load_matplotlib
-    from gpuexpr.table.containers import load_rows
+    from gpuexpr.stats.changes import MeanFill, RowMeanFill
+    from gpuexpr.study.components import component_table, measured_profiles
+    from gpuexpr.table.containers import computing, load_rows
 
-    counts = _counts(components)
+    counts, regularization = _counts(components), _regularization(regularize)
+    check_choice("--distribution", distribution, ("gaussian", "t"))
     data = run.expression(source, reading)
     of = of or ("samples" if data.shape[0] > data.shape[1] else "genes")
-    x = run.prepared(data, source, transform=transform, missing=missing, top=top, of=of)
+    noun = of
+    if of == "samples" and is_panel(*data.shape):
+        # Messages call the columns by their title.
+        noun, data = "observations", replace(data, columns=data.columns.rename(None))
+    x = variables = run.prepared(data, source, transform=transform, missing=missing, top=top, of=of)
+    noun = "cells" if isinstance(x, gx.Cells) else noun
+    with computing(x) as table:
+        has_missing = missing == "keep" and table.has_missing()
     if axes or (axes is None and x.shape[1] > _MOST_DIMENSIONS):
+        if has_missing:
+            raise InputError(
+                "--missing keep leaves missing values to EM, but principal axes cannot be computed with them. "
+                f"Fit on the {x.shape[1]:,} variables with --axes 0, or fill them with --missing mean or pca."
+            )
         x = _on_axes(run, x, axes or _MOST_DIMENSIONS)
     with meanwhile(load_matplotlib if run.page.is_drawn else None):
         selection = gx.select_mixture(
@@ -58,6 +86,9 @@ def command(
             counts,
             models=None if models is None else [name.strip().upper() for name in models.split(",")],
             criterion=criterion,
+            regularize=regularization,
+            noise=noise,
+            distribution=distribution,
             n_starts=n_starts,
             seed=run.common.seed,
             checkpoint=checkpoint,
@@ -68,22 +99,58 @@ def command(
     run.write("labels.tsv", labels, index=True)
     run.write("models.tsv", selection.table)
     run.write("starts.tsv", best.starts)
-    best.save(run.folder / "mixture.npz")
+    profiles = measured_profiles(best, variables, run.device if run.client is None else "cpu")
+    described = component_table(best, profiles)
+    run.write("components.tsv", described)
+    if missing == "mean":
+        run.recipe.fill_anyway(MeanFill(profiles.centre) if of == "samples" else RowMeanFill())
+    replace(best, _projection=Projection.of(run.recipe, variables.columns)).save(run.folder / "mixture.npz")
     drawn = load_rows(x, np.arange(0, x.shape[0], 1 + x.shape[0] // _MOST_DRAWN))
-    report.mixtures(run.page, selection, drawn.values, of, labels)
+    report.mixtures(
+        run.page,
+        selection,
+        noun,
+        shown=drawn.values,
+        labels=labels,
+        profiles=profiles,
+        components=described,
+        has_missing=has_missing,
+    )
     run.page.choices["of"] = of
-    run.results = {name: getattr(best, name) for name in ("model", "n_components", *MIXTURE_RESULTS)}
+    run.results = _results(best)
+
+
+def _results(best: "MixtureFit") -> dict[str, object]:
+    names = ["model", "n_components", *MIXTURE_RESULTS, "variances", "regularization", "noise_proportion", "df"]
+    if best.n_components * best.means.shape[1] ** 2 > _MOST_COVARIANCES:
+        names.remove("covariances")
+    return {name: getattr(best, name) for name in names}
 
 
 def _on_axes(run: "Run", x: "Labelled", count: int) -> "Labelled":
     import pandas as pd
+
+    from gpuexpr.stats.changes import OnAxes
 
     fit = gx.pca(run.spread(x), count, seed=run.common.seed, device=run.device)
     names = pd.Index([f"axis{k + 1}" for k in range(fit.scores.shape[1])])
     run.notes.append(
         f"The fit is on {len(names)} principal axes, with {fit.explained.sum():.1%} of the inertia; see --axes."
     )
+    run.recipe.add(OnAxes(*map(gx.to_host, (fit.mean, fit.axes, fit.deviations))))
     return replace(x, values=fit.scores, columns=names)
+
+
+def _regularization(text: str) -> str | float | None:
+    if text in ("auto", "prior", "none"):
+        return None if text == "none" else text
+    try:
+        added = float(text)
+    except ValueError:
+        added = math.nan
+    if not 0 <= added < math.inf:
+        raise InputError(f"--regularize is {text!r}; give auto, none, prior, or a number of 0 or more.")
+    return added
 
 
 def _counts(text: str) -> list[int]:

@@ -7,9 +7,13 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from gpuexpr.backend.space import to_host
 from gpuexpr.errors import counted
 
 if TYPE_CHECKING:
+    from gpuexpr.mixture.result import MixtureFit
     from gpuexpr.mixture.selection import MixtureSelection
     from gpuexpr.study.binding import DifferentialBinding
     from gpuexpr.study.gene_tests import DifferentialExpression
@@ -43,7 +47,7 @@ FROM_NOTES = {
     r"Their log2 was taken\.": "Values were log2-transformed.",
     r"The samples were given the same (\w+)": r"Samples were normalised to equal \1.",
     r"Dropped (.+?) as (.+?):": r"We removed \1 as \2.",
-    r"Filled (.+?) from their .+ mean": r"We imputed \1 by the gene's mean.",
+    r"Filled (.+?) from their (.+) mean": r"We imputed \1 by the \2 mean.",
     r"Filled (.+?) from (a PCA .+)\.": r"We imputed \1 by \2 (Josse and Husson 2012).",
     r"(\S+ genes?) with too few reads \(under (\S+)\)": r"We left out \1 with under \2 reads in nearly all samples.",
     r"(\S+ genes?) that are 0 in nearly all": r"We left out \1 with a value of 0 in nearly all samples.",
@@ -232,7 +236,7 @@ def clustering(method: str, metric: str, k: int, noun: str) -> list[str]:
     return [f"The {noun} were divided into {classes} by {how}, on {distance_name(metric)}."]
 
 
-def mixtures(selection: "MixtureSelection", noun: str) -> list[str]:
+def mixtures(selection: "MixtureSelection", noun: str, *, has_missing: bool = False) -> list[str]:
     from gpuexpr.mixture.families import Spectral, family
 
     table, best = selection.table, selection.best
@@ -241,9 +245,25 @@ def mixtures(selection: "MixtureSelection", noun: str) -> list[str]:
     tried = f"{counts[0]} to {counts[-1]}" if is_range else " or ".join(map(str, counts))
     are_spectral = all(isinstance(family(model), Spectral) for model in table["model"].unique())
     source = " (Celeux and Govaert 1995)" if are_spectral else ""
+    kind = "Gaussian" if best.df is None else "Student's t"
+    noise = " and a uniform noise component" if best.noise_proportion else ""
+    missing = ["Missing values were integrated out within EM, as missing at random."] if has_missing else []
     return [
-        f"Gaussian mixtures of {tried} components were fitted to the {noun} by EM, under "
+        f"{kind} mixtures of {tried} components{noise} were fitted to the {noun} by EM, under "
         f"{counted(table['model'].nunique(), 'covariance model')}{source}.",
+        *missing,
         f"{selection.criterion.upper()} selected model {best.model} with {counted(best.n_components, 'component')}, "
         f"the best of {counted(len(best.starts), 'start')}.",
+        regularization(best),
     ]
+
+
+def regularization(fit: "MixtureFit") -> str:
+    used = fit.regularization
+    if used is None:
+        return "The covariances were not regularised."
+    if isinstance(used, str):
+        return "The covariances were regularised by a conjugate prior, mclust's default."
+    limits = dict.fromkeys(f"{added:.3g}" for added in (np.min(to_host(used)), np.max(to_host(used))))
+    by_scale = ", by the scale of its variable" if len(limits) > 1 else ""
+    return f"The covariances were regularised by adding {' to '.join(limits)} to each variance{by_scale}."
