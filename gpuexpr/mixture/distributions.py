@@ -17,7 +17,7 @@ from gpuexpr.backend.kernels.softmax import by_start, normalised, weighted_total
 from gpuexpr.backend.kernels.whitened import Densities, squared_lengths, sums_about, weighted_products
 from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import Array, Host, Space, map_arrays, namespace, space_of, to_host
-from gpuexpr.mixture import layouts, missing, student
+from gpuexpr.mixture import missing, student
 from gpuexpr.mixture.parameters import Moments, Parameters, moments_from
 
 DISTRIBUTIONS = ("gaussian", "t")
@@ -66,10 +66,8 @@ def densities(parameters: Parameters) -> tuple[Densities, Array]:
 
 def components(parameters: Parameters, log_sides: Host | None, forms: Densities | None = None) -> Components:
     """`forms` are the parameters' `densities`, if those are at hand."""
-    space, (_, k, d) = space_of(parameters.means), parameters.means.shape
+    space, d = space_of(parameters.means), parameters.means.shape[-1]
     forms = forms or densities(parameters)[0]
-    if parameters.layout == layouts.SHARED:
-        forms = forms._replace(whitening=layouts.in_full(forms.whitening, k))
     tails = None if parameters.df is None else student.Tails.of(parameters.df, d)
     if parameters.noise is None:
         return Components(forms, tails)
@@ -210,4 +208,5 @@ def precision_diagonals(whitening: Array) -> Array:
 
 def conditional_variances(whitening: Array) -> Array:
     """Each variable's variance, given those before it."""
-    return (whitening if whitening.ndim == 3 else linalg.diagonal(whitening)) ** -2
+    pivots = whitening if whitening.ndim == 3 else linalg.diagonal(whitening)
+    return 1 / (pivots * pivots)

@@ -183,7 +183,7 @@ class Driver:
     def _strides(self, batch: Batch, starts: Host) -> bool:
         """Whether shortlists pay and have room. Rows that are not at hand would have theirs travel with each pass."""
         sample, (_, k, d) = self.levels[batch.level], batch.parameters.means.shape
-        pays = k >= _LEAST_TO_SHORTLIST and d > MOST_EXPANDED and batch.parameters.layout != layouts.DIAGONAL
+        pays = k >= _LEAST_TO_SHORTLIST and d > MOST_EXPANDED and batch.parameters.layout == layouts.FULL
         if not pays or sample.incomplete or not sample.rows.in_memory or self._form(batch, 1.0) != WHITENED:
             return False
         has_time = batch.level_iterations[starts].max() + PASSES_PER_STRIDE <= self.stopping.max_iter
@@ -225,11 +225,9 @@ class Driver:
         state = batch.state(starts)
         if state.parameters.covariances.size > _SMALL_M_STEP:
             state = map_arrays(sample.space.wide.floats, state)
-        if passes > 1:
-            return steps.cycle(state) if passes == PASSES_PER_CYCLE else steps.stride(state)
         if batch.iterations[starts[0]] == 0:
             state = state._replace(parameters=steps.maximise(state.source, None))
-        return steps.evaluate(state)
+        return {1: steps.evaluate, PASSES_PER_CYCLE: steps.cycle, PASSES_PER_STRIDE: steps.stride}[passes](state)
 
     def _regularizer(self, sample: Sample) -> Regularizer:
         if self.racing and sample.is_summary:

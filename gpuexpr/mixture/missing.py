@@ -61,13 +61,13 @@ def completed(block: Array, model: Densities, fused: bool) -> Completed:
 
 def _regressed(gaps: Array, absent: Host, whitening: Array) -> Completed:
     """Each row's missing columns are listed in m slots. Spare slots get a block of the identity."""
-    space, (starts, k, n, d) = space_of(gaps), gaps.shape
+    space, (n, d) = space_of(gaps), absent.shape
     xp = space.xp
 
     def pick(values: Array, index: Host) -> Array:
-        """Cells of each component's flattened values."""
-        picked = xp.take(xp.reshape(values, (starts, k, -1)), space.index(index.ravel()), axis=2)
-        return xp.reshape(picked, (starts, k, *index.shape))
+        """Cells of each component's flattened values, or of those that they share."""
+        picked = xp.take(xp.reshape(values, (*values.shape[:2], -1)), space.index(index.ravel()), axis=2)
+        return xp.reshape(picked, (*values.shape[:2], *index.shape))
 
     keys = np.ascontiguousarray(np.packbits(absent, axis=1))
     _, examples, pattern = np.unique(keys.view(f"V{keys.shape[1]}")[:, 0], return_index=True, return_inverse=True)
@@ -87,7 +87,7 @@ def _regressed(gaps: Array, absent: Host, whitening: Array) -> Completed:
     gaps = xp.where(space.adopt(absent), pick(expected, slots), gaps)
     white = gaps @ whitening.mT
     peaks = xp.where(valid, (space.floats(counts * _LOG_TWO_PI) - log_determinants) / 2, xp.nan)
-    unknown, places = xp.reshape(unknown, (starts, k, n, m * m)), space.index(cells[pattern].ravel())
+    unknown, places = xp.reshape(unknown, (*unknown.shape[:3], m * m)), space.index(cells[pattern].ravel())
     return Completed(gaps, row_dots(white, white), pick(peaks, pattern), unknown, places)
 
 

@@ -19,7 +19,7 @@ from gpuexpr.backend.settings import thread_count
 from gpuexpr.backend.space import Host, to_host
 from gpuexpr.backend.threads import parallel_map
 from gpuexpr.mixture import evaluation
-from gpuexpr.mixture.batch import Batch
+from gpuexpr.mixture.batch import RUNNING, Batch
 from gpuexpr.mixture.driver import Driver
 from gpuexpr.mixture.expectation import Sample
 from gpuexpr.mixture.gaussians import Family
@@ -34,15 +34,17 @@ from gpuexpr.mixture.stopping import Stopping
 #: With fewer rows per component, a higher likelihood is mostly a spurious one.
 _LEAST_ROWS = 30
 ROUNDS, FAILURES = 4, 2
-SPLIT_PASSES, JOINED_PASSES = 8, 29
+SPLIT_PASSES, JOINED_PASSES = 7, 28
 _TWO_MEANS_STEPS = 3
+SPLIT_ROWS = 400
 #: Halves may fall on ties. This share of each variance keeps them going until they are joined again.
 _HALVES_RIDGE = 1e-6
 WORTH = 0.05
 
 
 def is_worth_searching(data: Prepared, k: int) -> bool:
-    return k > 2 and is_rich(k, len(data.centre)) and data.ordered.rows.shape[0] >= _LEAST_ROWS * k
+    n, d = data.ordered.rows.shape
+    return k > 2 and is_rich(k, d) and n >= max(_LEAST_ROWS * k, d)
 
 
 @dataclass
@@ -117,21 +119,25 @@ class Search:
                 else regularizer
             )
         stopping = self.stopping if passes is None else Stopping(0.0, passes, is_rough=True)
-        return Driver([sample], [family], stopping, regularizer, racing=True).run(Batch.begin(moments))
+        batch = Batch.begin(moments)
+        # With no rivals to be compared with, it needs no pass to enter.
+        batch.status[:] = RUNNING
+        return Driver([sample], [family], stopping, regularizer, racing=True).run(batch)
 
     def _split(self, parameters: Parameters, turn: int, rng: np.random.Generator) -> Moments:
-        """Each component's rows, parted by 2-means: on the data's scale, or in turn on that within components."""
+        """Some rows of each component, parted by 2-means: on the data's scale, or in turn on that within components."""
         sample, (points, weights), k = self._sample, self._points, parameters.means.shape[1]
+        rows = sample.rows.cached() if sample.rows.shape[0] == len(points) else Rows(sample.space.floats(points))
         exact = evaluation.Exact(parameters, sample.log_sides)
-        labels = to_host(exact.stack(Rows(sample.space.floats(points)), evaluation.likeliest, sample.usual_pass()))
-        kept = labels != evaluation.NOISE_LABEL
-        if kept.any() and not kept.all():
-            points, weights, labels = points[kept], weights[kept], labels[kept]
-        points, labels = zero_filled(points), np.maximum(labels, 0)
+        labels = to_host(exact.stack(rows, evaluation.likeliest, sample.usual_pass()))
+        rates = np.minimum(SPLIT_ROWS / np.bincount(labels + 1)[labels + 1], 1.0)
+        is_noise = (labels == evaluation.NOISE_LABEL) & (labels.max() >= 0)
+        kept = np.flatnonzero((rng.random(len(labels)) < rates) & ~is_noise)
+        points, weights, labels = zero_filled(points[kept]), weights[kept] / rates[kept], np.maximum(labels[kept], 0)
         gaps = points - class_means(points, weights, labels, k)[1][labels]
         if turn % 2:
             variances = weights @ gaps**2
-            gaps = gaps / np.sqrt(np.where(variances > 0, variances, 1.0))
+            gaps /= np.sqrt(np.where(variances > 0, variances, 1.0))
         halves = 2 * labels + _halved(gaps, weights, labels, k, rng)
         moments = partition_moments(points, weights, halves[:, None], 2 * k, parameters.layout, sample.fused.whitened)
         return moments._replace(

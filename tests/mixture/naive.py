@@ -22,7 +22,10 @@ def log_terms(x, proportions, means, covariances, df=None):
 
 
 def fitted_parameters(fit):
-    return [None if part is None else host(part).astype(float) for part in (fit.proportions, fit.means, fit.covariances, fit.df)]
+    return [
+        None if part is None else host(part).astype(float)
+        for part in (fit.proportions, fit.means, fit.covariances, fit.df)
+    ]
 
 
 def evaluated(x, fit, sides=None):
@@ -46,6 +49,8 @@ def maximised(x, proportions, means, covariances, df, model):
         scales = np.broadcast_to(factors @ factors.mT, (k, d, d))
         return softmax(odds), centres.reshape(k, d), scales, None if df is None else np.exp(log_df)
 
-    start = np.concatenate([np.log(proportions), means.ravel(), roots[:, free].ravel(), [] if df is None else np.log(df)])
+    start = np.concatenate(
+        [np.log(proportions), means.ravel(), roots[:, free].ravel(), [] if df is None else np.log(df)]
+    )
     found = minimize(lambda vector: -logsumexp(log_terms(x, *unpacked(vector)), axis=1).mean(), start, tol=1e-7)
     return -found.fun * len(x), unpacked(found.x)

@@ -43,7 +43,9 @@ def test_em_ends_where_a_direct_maximisation_does(model, df, missing):
 def test_one_student_component_is_scipys_fit():
     x = stats.t(3, 5, 2).rvs(2000, random_state=0)
     fit = gx.fit_mixture(x, 1, model="V", distribution="t")
-    assert_allclose([fit.df[0], fit.means.item(), fit.covariances.item() ** 0.5], stats.t.fit(x, 5, loc=4, scale=1), rtol=1e-4)
+    assert_allclose(
+        [fit.df[0], fit.means.item(), fit.covariances.item() ** 0.5], stats.t.fit(x, 5, loc=4, scale=1), rtol=1e-4
+    )
     assert fit.n_parameters == 3
 
 

@@ -24,13 +24,15 @@ def fitted_as_in_mclust(case, model, place=np.asarray):
     return gx.fit_mixture(place(x), 3, model=model, init=labels[rows], n_starts=1, tol=1e-9, **options)
 
 
-@pytest.mark.parametrize(("case", "model"), [(case, model) for case in ("prior", "noise", "both") for model in MCLUST[case]])
+@pytest.mark.parametrize(
+    ("case", "model"), [(case, model) for case in ("prior", "noise", "both") for model in MCLUST[case]]
+)
 def test_the_prior_and_noise_are_mclusts(double, case, model):
     fit, reference = fitted_as_in_mclust(case, model, double), MCLUST[case][model]
     assert fit.converged and fit.n_parameters == reference["n_parameters"]
     assert fit.regularization == (None if case == "noise" else "prior")
     if model == "VVE":
-        # mclust's M-step for this model stops short of its maximum.
+        # In this model mclust ends lower, without noise too.
         assert fit.log_likelihood >= reference["log_likelihood"]
         return
     assert fit.log_likelihood == pytest.approx(reference["log_likelihood"], abs=1e-4)
@@ -48,7 +50,9 @@ def test_a_number_is_scikit_learns_reg_covar(double, model, kind, d):
     x[:, -1] = 7
     fit = gx.fit_mixture(double(x), 4, model=model, init=labels, n_starts=1, regularize=0.05, tol=1e-9)
     precisions = np.linalg.inv(host(fit.covariances))
-    precisions = {"tied": precisions[0], "diag": 1 / host(fit.variances), "spherical": precisions[:, 0, 0]}.get(kind, precisions)
+    precisions = {"tied": precisions[0], "diag": 1 / host(fit.variances), "spherical": precisions[:, 0, 0]}.get(
+        kind, precisions
+    )
     start = {"weights_init": host(fit.proportions), "means_init": host(fit.means), "precisions_init": precisions}
     peer = GaussianMixture(4, covariance_type=kind, reg_covar=0.05, tol=1e-13, **start).fit(x)
     assert fit.converged and fit.regularization == 0.05
@@ -117,7 +121,9 @@ def test_a_bad_regularize_is_named(given):
         gx.fit_mixture(blobs(30, 3)[0], 2, regularize=given)
 
 
-@pytest.mark.parametrize(("counts", "expected"), [([1, 2, 3], "most"), ([3, 4], "fewest"), ([2, 3, 4], None), (3, None)])
+@pytest.mark.parametrize(
+    ("counts", "expected"), [([1, 2, 3], "most"), ([3, 4], "fewest"), ([2, 3, 4], None), (3, None)]
+)
 def test_a_choice_at_the_edge_of_the_range_is_warned_of(counts, expected):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

@@ -29,7 +29,8 @@ PRODUCTS = CpuKernel("whitened.weighted_products", "f2 f2 f2 d3 i1 f2 f3")
 class Densities(NamedTuple):
     """(starts, K) forms ``peaks - |whitening (x - means)|^2 / 2``.
 
-    `whitening` holds lower triangles (starts, K, d, d), or for `squared_lengths` perhaps diagonals (starts, K, d).
+    `whitening` holds lower triangles (starts, K, d, d). For `squared_lengths` it may also be one triangle for all the
+    forms of a start, (starts, 1, d, d), or diagonals (starts, K, d).
     """
 
     peaks: Array
@@ -78,6 +79,8 @@ def squared_lengths(block: Array, model: Densities, near: Array | None, fused: b
     """(starts, K, rows) ``|whitening (x - means)|^2``. Where a mask `near` of that shape is false, it is `FAR`."""
     space, (starts, k, d) = space_of(block), model.means.shape
     xp, n, forms = space.xp, block.shape[0], starts * k
+    if model.whitening.shape[1] < k:
+        return _in_common_axes(block, model, fused)
     is_diagonal = model.whitening.ndim == 3
     means, whitening = xp.reshape(model.means, (forms, d)), xp.reshape(model.whitening, (forms, -1, d))
     near = None if near is None else xp.reshape(near, (forms, n))
@@ -100,6 +103,17 @@ def squared_lengths(block: Array, model: Densities, near: Array | None, fused: b
         white *= white
         squares = space.ones(d) @ white
     return xp.reshape(squares, (starts, k, n))
+
+
+def _in_common_axes(block: Array, model: Densities, fused: bool) -> Array:
+    """The rows are whitened once for each start, which leaves plain distances. None is worth skipping."""
+    space, turn = space_of(block), model.whitening[:, 0, ...].mT
+    rows, means = block @ turn, model.means @ turn
+    if fused and LENGTHS.loaded(space) is not None:
+        plain = (Densities(None, own[None], np.ones_like(own)[None]) for own in means)
+        return np.concatenate([squared_lengths(*start, None, True) for start in zip(rows, plain, strict=True)])
+    gaps = rows[:, None, ...] - means[:, :, None, :]
+    return row_dots(gaps, gaps)
 
 
 def weighted_products(block: Array, means: Array, weights: Array, diagonal: bool, fused: bool) -> tuple[Array, ...]:
