@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from sklearn import decomposition, discriminant_analysis
+from sklearn import cluster, decomposition, discriminant_analysis
 from sklearn.base import clone
 from sklearn.datasets import load_iris
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -31,8 +31,25 @@ def test_inverse_transform_restores_the_table_and_fit_predict_is_predict():
     assert (mixture.fit_predict(x) == mixture.predict(x)).all()
 
 
+def test_a_cluster_keeps_the_number_of_the_centre_that_it_started_at():
+    x = load_iris().data
+    ours, theirs = (kind(3, init=x[[100, 0, 50]], n_init=1, tol=0).fit(x) for kind in (KMeans, cluster.KMeans))
+    np.testing.assert_allclose(ours.cluster_centers_, theirs.cluster_centers_)
+    assert (ours.labels_ == theirs.labels_).all() and (ours.predict(x) == theirs.labels_).all()
+    assert (np.diff(ours.result_.centers[:, 0]) > 0).all()
+
+
 @pytest.mark.parametrize(
-    "estimator", [GaussianMixture(3, n_init=1), PCA(2), LinearDiscriminantAnalysis(), KMeans(3, n_init=2)], ids=repr
+    "estimator",
+    [
+        GaussianMixture(3, n_init=1),
+        GaussianMixture(3, covariance_type="diag", means_init=load_iris().data[[100, 0, 50]]),
+        PCA(2),
+        LinearDiscriminantAnalysis(),
+        KMeans(3, n_init=2),
+        KMeans(3, init=load_iris().data[[100, 0, 50]]),
+    ],
+    ids=lambda estimator: type(estimator).__name__,
 )
 def test_cupy_arrays_stay_on_their_card(gpu, estimator):
     x, y = load_iris(return_X_y=True)
@@ -52,6 +69,7 @@ def test_cupy_arrays_stay_on_their_card(gpu, estimator):
         restored = on_card.inverse_transform(on_card.transform(placed))
         np.testing.assert_allclose(host(restored), on_host.inverse_transform(on_host.transform(x)))
     apply = on_card.transform if hasattr(estimator, "transform") else on_card.predict
-    for bad, message in ((x[:, :3], "3 features"), (x[0], "shape"), (x * np.nan, "missing")):
+    unusable = (x * np.inf, "infinite") if isinstance(estimator, GaussianMixture) else (x * np.nan, "missing")
+    for bad, message in ((x[:, :3], "3 features"), (x[0], "shape"), unusable):
         with pytest.raises(ValueError, match=message):
             apply(gpu.place(bad))

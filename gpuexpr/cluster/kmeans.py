@@ -44,6 +44,8 @@ class KMeansResult(Result):
     column_names: Names = None
     #: With `mixed_clustering`, the tree of the small classes.
     hierarchy: Hierarchy | None = None
+    #: For each class, the place among its start's first centres of the one that it grew from.
+    _seeds: tuple[int, ...]
     _labels: Deferred
     _all_labels: Deferred
 
@@ -238,6 +240,7 @@ class Problem:
             starts=make_frame(starts),
             row_names=table.row_names,
             column_names=table.column_names,
+            _seeds=tuple(order.tolist()),
             _labels=Deferred(table, labels, values_per_row=1),
             _all_labels=Deferred(table, labels_of_all_starts, values_per_row=n_starts),
         )
