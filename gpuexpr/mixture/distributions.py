@@ -21,6 +21,8 @@ from gpuexpr.mixture import missing, student
 from gpuexpr.mixture.parameters import Moments, Parameters, moments_from
 
 DISTRIBUTIONS = ("gaussian", "t")
+#: A block of more would leave the cache, unless the model is tiny.
+_MOST_ROWS = 4096
 
 
 class Components(NamedTuple):
@@ -83,7 +85,7 @@ def block_sizing(model: Components, how: Pass) -> _Sizing:
     """`cost` and `least` for a pass. Each block adds up sums for every component, so it must not be short."""
     starts, k, d = model.forms.means.shape
     cost = starts * k * (2 if how.fused else 2 * d)
-    return {"cost": cost, "least": int(np.clip((2**18 if how.fused else 2**21) // cost, 64, 4096))}
+    return {"cost": cost, "least": int(np.clip((2**18 if how.fused else 2**21) // cost, 64, _MOST_ROWS if k * d > 32 else 4 * _MOST_ROWS))}
 
 
 class _Terms(NamedTuple):

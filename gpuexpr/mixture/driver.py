@@ -100,10 +100,14 @@ class Driver:
         for family, members in self._members.items():
             if (undecided & members).any() and len(members) > 1 and not self.levels[batch.level].has_own_weights:
                 self._merge_twins(batch, members)
-                if batch.level > 0 or batch.iterations.max() >= _TIME_TO_SETTLE:
+                if batch.level > 0 or batch.iterations.max() >= self._grace(_TIME_TO_SETTLE):
                     members = members & self._at_work(batch)
                     ranking.keep_running(batch, members, self._hopeful(batch, family, members))
         return np.flatnonzero(self._at_work(batch) & (batch.status == RUNNING))
+
+    def _grace(self, iterations: int) -> int:
+        """In many dimensions posteriors are nearly 0 or 1, and a start has no plateau to cross."""
+        return iterations if self.levels[0].rows.shape[1] <= MOST_EXPANDED else 0
 
     def _hopeful(self, batch: Batch, family: Family, members: Host) -> Host:
         eligible = members & family.eligible(batch.parameters.gaussians)
@@ -114,7 +118,7 @@ class Driver:
         leader = earlier if self.search is not None and not batch.searched else earlier[-1]
         # A summary's likelihood says little of a bar, and a young start may still be crossing a plateau.
         leader = np.maximum(leader, bar) if batch.level > 0 else leader
-        young = ((batch.level == 0) | self._is_given) & (batch.iterations < _TIME_TO_ESCAPE)
+        young = ((batch.level == 0) | self._is_given) & (batch.iterations < self._grace(_TIME_TO_ESCAPE))
         if not self.racing or batch.level == 0:
             return contenders & (young | ranking.may_catch_up(batch, leader))
         leads = ranking.may_catch_up(batch, ranking.best_so_far(batch, contenders & ~self._is_given), 0)
@@ -161,6 +165,8 @@ class Driver:
         # Axes that no row determines may turn for ever without changing the likelihood.
         settled |= (found.change > 1e-3) & (np.abs(gain) < 1e-13 * sample.total)
         if not fresh:
+            # A start that has only just had its first M-step has nothing to have changed from.
+            settled &= np.isfinite(gain)
             settled |= np.abs(gain) < passes * self._least_gain(batch, starts)
         spent = batch.level_iterations[starts] + PASSES_PER_CYCLE > self.stopping.max_iter
         batch.log_likelihood[starts] = found.log_likelihood

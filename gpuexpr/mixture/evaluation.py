@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from gpuexpr.backend.ops import long_product
+from gpuexpr.backend.ops import contiguous, long_product
 from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import Array, Host, namespace, space_of
 from gpuexpr.mixture import student
@@ -68,7 +68,11 @@ def labels_of(posterior: Array, k: int) -> Array:
 
 
 def entropy(block: Array, weights: Array | None, model: Components, how: Pass) -> Array:
+    return summed_entropy(shares(block, model, how), weights)
+
+
+def summed_entropy(posterior: Array, weights: Array | None) -> Array:
     """(1) the weighted sum of minus the log of each row's largest posterior."""
-    space = space_of(block)
-    logs = space.xp.log(space.xp.max(shares(block, model, how).T, axis=0))
-    return -long_product(logs[None, :], space.ones(block.shape[0]) if weights is None else weights)
+    space = space_of(posterior)
+    logs = space.xp.log(space.xp.max(contiguous(posterior.T), axis=0))
+    return -long_product(logs[None, :], space.ones(posterior.shape[0]) if weights is None else weights)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from numbers import Real
 from typing import TypeAlias
 
@@ -182,13 +182,13 @@ class Problem:
         assert run.best is not None
         table, data = self.table, self.data
         exact = Exact(_in_order(run, data.centre), data.ordered.log_sides)
-        fields = shared_fields(table, data, run) | table.deliver(shown_fields(exact.parameters))
+        compute = partial(exact.stack, table.rows, shares, data.ordered.usual_pass())
+        at_hand = compute() if table.rows.in_memory else None
+        fields = shared_fields(table, data, run, at_hand) | table.deliver(shown_fields(exact.parameters))
         if run.regularizer is not self._regularizer:
             fields["notes"] = (_ridge_note(run), *fields["notes"])
-        how = data.ordered.usual_pass()
-        posterior = Deferred(
-            table, lambda: exact.stack(table.rows, shares, how), values_per_row=run.parameters.means.shape[1]
-        )
+        k = run.parameters.means.shape[1]
+        posterior = Deferred(table, compute if at_hand is None else lambda: at_hand, values_per_row=k)
         return MixtureFit(**fields, regularization=run.regularizer.used, _exact=exact, _posterior=posterior)
 
 

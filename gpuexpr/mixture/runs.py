@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from gpuexpr.backend.indexing import take_each
-from gpuexpr.backend.space import Host, to_host
+from gpuexpr.backend.rows import Rows
+from gpuexpr.backend.space import Array, Host, to_host
 from gpuexpr.errors import check_count
 from gpuexpr.mixture.batch import COLLAPSED, CONVERGED, STATUSES, Batch
 from gpuexpr.mixture.checkpoint import Checkpoint
 from gpuexpr.mixture.distributions import block_sizing, components
 from gpuexpr.mixture.driver import Driver
-from gpuexpr.mixture.evaluation import entropy
+from gpuexpr.mixture.evaluation import entropy, summed_entropy
 from gpuexpr.mixture.gaussians import Family, Gaussians
 from gpuexpr.mixture.parameters import Parameters
 from gpuexpr.mixture.regularizers import NONE, Regularizer
@@ -143,14 +144,18 @@ def _run_entropy(data: Prepared, run: Run) -> float:
     return float(to_host(whole.rows.sum(entropy, model, how, beside=(whole.weights,), **block_sizing(model, how)))[0])
 
 
-def shared_fields(table: Table, data: Prepared, run: Run) -> dict[str, Any]:
-    """The fields of `Fit` that follow from a run alone."""
+def _entropy_of(posterior: Array, weights: Array | None) -> float:
+    return float(to_host(Rows(posterior).sum(summed_entropy, beside=(weights,), least=8192))[0])
+
+
+def shared_fields(table: Table, data: Prepared, run: Run, posterior: Array | None = None) -> dict[str, Any]:
+    """The fields of `Fit` that follow from a run alone. The `posterior`, if it is at hand, spares a pass."""
     return {
         "model": run.family.name,
         "log_likelihood": float(run.log_likelihood[run.best]),
         "n_parameters": run.n_parameters,
         "n_observations": data.total,
-        "entropy": _run_entropy(data, run),
+        "entropy": _run_entropy(data, run) if posterior is None else _entropy_of(posterior, data.ordered.weights),
         "converged": run.converged,
         "history": run.history,
         "row_names": table.row_names,

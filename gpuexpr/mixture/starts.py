@@ -31,7 +31,7 @@ class Heat(NamedTuple):
     unscaled: Sequence[int] = ()
 
 
-HEAT = Heat((*FIRST_KINDS, *FURTHER_KINDS), unscaled=(6, 9, 10))
+HEAT = Heat((*FIRST_KINDS, *FURTHER_KINDS), unscaled=(6, 9))
 #: With many variables or components, only starts that follow the groups have a chance.
 RICH_HEAT = Heat(
     (K_MEANS, K_MEANS, K_MEANS, K_MEANS, SEEDS, K_MEANS, RANDOM, K_MEANS, SEEDS, SLICES, SECTORS),

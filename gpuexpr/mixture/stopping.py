@@ -21,6 +21,7 @@ _SUMMARY_TOLERANCE = 1e-4
 FINAL_GAIN, ROUGH_GAIN = 1e-3, 3e-3
 #: A fit is large once it has this many rows, and a start has spent this many products on them.
 _LARGE_ROWS, LARGE_WORK = 2000, 3e8
+_MANY_ROWS = 50_000
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,9 @@ class Stopping:
         n = sample.rows.shape[0]
         if self.is_rough or (racing and sample.is_summary):
             return ROUGH_GAIN * sample.total / n
-        if not isinstance(self.tol, _Unstated) or sample.is_summary or n < _LARGE_ROWS:
+        if not isinstance(self.tol, _Unstated):
             return 0.0
-        return np.where(n * work >= LARGE_WORK, FINAL_GAIN * min(sample.total / n, 1.0), 0.0)
+        if sample.is_summary:
+            return FINAL_GAIN * sample.total / n
+        is_large = (n >= _MANY_ROWS) | ((n >= _LARGE_ROWS) & (n * work >= LARGE_WORK))
+        return np.where(is_large, FINAL_GAIN * min(sample.total / n, 1.0), 0.0)
