@@ -147,7 +147,7 @@ class Subsampled(Regularizer):
 
 
 #: The pooled correlations count for this many rows per variable.
-POOLED_ROWS = 0.5
+POOLED_ROWS = 2
 
 
 def steadied(moments: Gaussians, rows: Array) -> Gaussians:

@@ -34,7 +34,7 @@ from gpuexpr.mixture.stopping import Stopping
 #: With fewer rows per component, a higher likelihood is mostly a spurious one.
 _LEAST_ROWS = 30
 ROUNDS, FAILURES = 4, 2
-SPLIT_PASSES, JOINED_PASSES = 7, 28
+SPLIT_PASSES, JOINED_PASSES = 7, 7
 _TWO_MEANS_STEPS = 3
 SPLIT_ROWS = 400
 #: Halves may fall on ties. This share of each variance keeps them going until they are joined again.

@@ -18,7 +18,7 @@ USUAL_TOL: float = _Unstated(1e-6)
 #: A summary is itself only this good a picture of the data.
 _SUMMARY_TOLERANCE = 1e-4
 #: Sampling error costs a fit half a unit of log-likelihood per parameter. These are gains per parameter in one pass.
-FINAL_GAIN, ROUGH_GAIN = 1e-3, 3e-3
+FINAL_GAIN, ROUGH_GAIN = 1e-3, 1e-2
 #: A fit is large once it has this many rows, and a start has spent this many products on them.
 _LARGE_ROWS, LARGE_WORK = 2000, 3e8
 _MANY_ROWS = 50_000
