@@ -11,6 +11,10 @@ class InputError(ValueError):
     """The data or an option cannot be used. The message names the cause and a remedy."""
 
 
+class CollapseError(InputError):
+    """The rows are too few or too alike for a mixture's components."""
+
+
 class DataWarning(UserWarning):
     """The result stands, but something about the data should be known before trusting it."""
 

@@ -3,7 +3,19 @@ import os
 import sys
 import warnings
 
-from ci.benchmarks import accuracy, cells, commands, donors, geometry, kernels, mixtures, models, scale, starting  # noqa: F401
+from ci.benchmarks import (  # noqa: F401
+    accuracy,
+    cells,
+    commands,
+    donors,
+    geometry,
+    kernels,
+    mixtures,
+    models,
+    real_mixtures,
+    scale,
+    starting,
+)
 from ci.benchmarks.harness import BENCHMARKS, ON, WITHOUT_AVX512, Row, Unavailable, avx512_is_off
 from gpuexpr.backend.kernels.catalogue import compile_all
 

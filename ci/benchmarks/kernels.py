@@ -20,15 +20,17 @@ from gpuexpr.backend.kernels import (
 from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.threads import single_threaded_blas
 from gpuexpr.mixture.chains import Chains
+from gpuexpr.mixture.distributions import Components, Pass, block_sizing, sufficient_sums
+from gpuexpr.mixture.expectation import MOST_EXPANDED, NEGLIGIBLE
 from gpuexpr.mixture.scan import Scan
 
 # Each function below sets up some work, and returns a step that does it, given whether to use the kernel.
 
 
-def softmax_sums(rng, d):
+def softmax_sums(rng, d, width):
     points = np.asfortranarray(clustered(20_000, d))
-    features = Rows(softmax.expand(points))
-    coefficients = rng.normal(size=(11, 4, softmax.feature_count(d))) / d
+    features = Rows(softmax.expand(points, width))
+    coefficients = rng.normal(size=(11, 4, width)) / d
     defined = partial(features.sum, softmax.expanded_sums, coefficients, False, beside=(None,), cost=66)
     return lambda fused: (softmax.fused_sums(points, None, coefficients) if fused else defined())[0]
 
@@ -39,12 +41,12 @@ def _forms(rng, starts, d):
 
 
 def whitened_sums(rng, d):
-    rows = Rows(clustered(4000, d))
-    model = _forms(rng, 11, d)
+    """Posteriors, and the sums under them."""
+    rows, model = Rows(clustered(4000, d, 4, 2.0)), Components(_forms(rng, 11, d))
 
     def step(fused):
-        cost = 1 if fused else 88 * d
-        return rows.sum(whitened.whitened_sums, model, fused, beside=(None,), cost=cost, least=64)[2]
+        how = Pass(fused, negligible=NEGLIGIBLE)
+        return rows.sum(sufficient_sums, model, how, beside=(None, None), **block_sizing(model, how))[4]
 
     return step
 
@@ -96,14 +98,20 @@ def selected(p):
 def steps():
     """The title and the step of each row of the table."""
     rng = np.random.default_rng(0)
-    for d in (2, softmax.MOST_DIMENSIONS):
-        yield f"EM pass, {d} dimensions", softmax_sums(rng, d)
-    for d in (2, whitened.MOST_DIMENSIONS):
+    for d in (2, MOST_EXPANDED):
+        yield f"EM pass, {d} dimensions", softmax_sums(rng, d, softmax.feature_count(d))
+    yield "EM pass, diagonal, 100 dimensions", softmax_sums(rng, 100, softmax.MOST_FEATURES)
+    for d in (2, 37, whitened.MOST_DIMENSIONS):
         yield f"Whitened pass, {d} dimensions", whitened_sums(rng, d)
+    for d in (2, recursions.MOST_DIMENSIONS):
         yield f"HMM recursions, {d} dimensions", hmm(rng, d)
     for d in (2, small.LARGEST):
         yield f"Whitening 616 matrices of side {d}", factorised(rng, small.whitener, d)
         yield "Eigenvectors of the same", factorised(rng, small.eigh, d)
+    yield (
+        f"Whitening 616 matrices of side {small.LARGEST_WHITENED}",
+        factorised(rng, small.whitener, small.LARGEST_WHITENED),
+    )
     yield "Cityblock tile", cityblock_tile()
     yield "Finishing a Euclidean tile", euclidean_tile()
     for p in (3, 51, assignment.MOST_VARIABLES):

@@ -12,9 +12,10 @@ from gpuexpr.backend.threads import parallel_map, single_threaded_blas
 from gpuexpr.chip.simulate import table_two
 from gpuexpr.mixture.baum_welch import baum_welch
 from gpuexpr.mixture.chains import find_chains
+from gpuexpr.mixture.evaluation import draw_rows
 from gpuexpr.mixture.families import family
-from gpuexpr.mixture.gaussians import Gaussians
-from gpuexpr.mixture.samples import prepare
+from gpuexpr.mixture.parameters import Parameters
+from gpuexpr.mixture.samples import Needs, prepare
 from gpuexpr.mixture.scan import Scan
 from gpuexpr.table.containers import computing
 
@@ -78,12 +79,14 @@ def one_pass(work, x, k, aim):
         return np.array(found)
 
     with computing(x, ON["device"]) as table:
-        data = prepare(table, None, k, rng)
+        data = prepare(table, None, Needs(k), rng)
         whole = data.levels[-1]
-        start = map_arrays(table.space.floats, Gaussians(np.full((STARTS, k), 1 / k), means - data.centre, covariances))
+        start = map_arrays(
+            table.space.floats, Parameters(np.full((STARTS, k), 1 / k), means - data.centre, covariances)
+        )
 
         def ours():
-            return gx.to_host(whole.expect(start, whole.fastest_form()).moments.covariances)
+            return gx.to_host(whole.expect(start, whole.fastest_form(start)).moments.scatter)
 
         seconds, found = timed(ours, most=20)
         megabytes = peak(ours)
@@ -116,6 +119,24 @@ def em_fit():
     seconds, fit = timed(lambda: gx.compare_ip(x, **ON))
     recovered = np.allclose(fit.means, table_two().means, atol=0.05)
     yield Row("`compare_ip` on the same", seconds, agrees=recovered, remark="a constrained model")
+    x = overlapping_probes()
+    (seconds, found), (peer_seconds, reached) = timed(ours, most=20), timed(lambda: sklearn_fit(x, 4))
+    remark = f"log-likelihood {found - reached:,.0f} above the peer's"
+    yield Row(
+        "The same fit, with closer groups and one of 8%",
+        seconds,
+        peer,
+        peer_seconds,
+        60,
+        found >= reached,
+        remark=remark,
+    )
+
+
+def overlapping_probes():
+    rng, (_, means, covariances) = np.random.default_rng(0), table_two()
+    labels = rng.choice(4, 111_699, p=[0.35, 0.42, 0.15, 0.08])
+    return draw_rows((means + means.mean(axis=0)) / 2, covariances, labels, rng)
 
 
 @benchmark

@@ -92,3 +92,9 @@ def parallel_map(function: Callable[[_Item], _Output], items: Sequence[_Item]) -
         if not helper.cancel():
             helper.result()
     return [results[ticket] for ticket in range(len(items))]
+
+
+def map_large(function: Callable[[_Item], _Output], items: Sequence[_Item]) -> list[_Output]:
+    """`parallel_map` for a few long items. Those that would leave threads idle run in turn, and use them within."""
+    even = len(items) - len(items) % thread_count()
+    return [*parallel_map(function, items[:even]), *map(function, items[even:])]

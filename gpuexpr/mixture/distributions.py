@@ -85,7 +85,12 @@ def block_sizing(model: Components, how: Pass) -> _Sizing:
     """`cost` and `least` for a pass. Each block adds up sums for every component, so it must not be short."""
     starts, k, d = model.forms.means.shape
     cost = starts * k * (2 if how.fused else 2 * d)
-    return {"cost": cost, "least": int(np.clip((2**18 if how.fused else 2**21) // cost, 64, _MOST_ROWS if k * d > 32 else 4 * _MOST_ROWS))}
+    return {
+        "cost": cost,
+        "least": int(
+            np.clip((2**18 if how.fused else 2**21) // cost, 64, _MOST_ROWS if k * d > 32 else 4 * _MOST_ROWS)
+        ),
+    }
 
 
 class _Terms(NamedTuple):

@@ -11,9 +11,8 @@ from gpuexpr.backend.indexing import take_each
 from gpuexpr.backend.kernels import small
 from gpuexpr.backend.ops import fetch
 from gpuexpr.backend.progress import progress
-from gpuexpr.backend.settings import thread_count
 from gpuexpr.backend.space import Array, Host, map_arrays
-from gpuexpr.backend.threads import parallel_map
+from gpuexpr.backend.threads import map_large
 from gpuexpr.mixture import layouts, ranking
 from gpuexpr.mixture.batch import COLLAPSED, CONVERGED, FRESH, LIMIT, RUNNING, Batch
 from gpuexpr.mixture.cycle import PASSES_PER_CYCLE, PASSES_PER_STRIDE, Outcome, Steps, rounding_noise
@@ -32,8 +31,9 @@ _TIME_TO_SETTLE, _TIME_TO_ESCAPE = 40, 100
 #: With fewer components a shortlist leaves out too few.
 _LEAST_TO_SHORTLIST = 4
 #: In a race, a start goes on while this many times its last gain would bring it level with a later one.
-RACE_PATIENCE = 8
-NEGLIGIBLE_ROUGH = 1e-6
+_RACE_PATIENCE = 8
+#: A share that moves no parameter by anything near a summary's tolerance.
+_ROUGHLY_NEGLIGIBLE = 1e-6
 
 
 @dataclass
@@ -97,8 +97,9 @@ class Driver:
     def _running(self, batch: Batch) -> Host:
         """Who moves next. Starts with weights of their own fit different data, and are not compared."""
         undecided = self._at_work(batch) & batch.undecided
+        has_rivals = (len(self.families) > 1 or self.bars) and not self.levels[batch.level].has_own_weights
         for family, members in self._members.items():
-            if (undecided & members).any() and len(members) > 1 and not self.levels[batch.level].has_own_weights:
+            if has_rivals and (undecided & members).any():
                 self._merge_twins(batch, members)
                 if batch.level > 0 or batch.iterations.max() >= self._grace(_TIME_TO_SETTLE):
                     members = members & self._at_work(batch)
@@ -122,7 +123,7 @@ class Driver:
         if not self.racing or batch.level == 0:
             return contenders & (young | ranking.may_catch_up(batch, leader))
         leads = ranking.may_catch_up(batch, ranking.best_so_far(batch, contenders & ~self._is_given), 0)
-        return contenders & (young | ((leads | self._is_given) & ranking.may_catch_up(batch, leader, RACE_PATIENCE)))
+        return contenders & (young | ((leads | self._is_given) & ranking.may_catch_up(batch, leader, _RACE_PATIENCE)))
 
     def _leaders(self, batch: Batch) -> Host:
         """The drawn starts that are finished and stand above all earlier ones of their family."""
@@ -157,23 +158,16 @@ class Driver:
             counter[starts] += passes
 
         noise = rounding_noise(sample, found.amplification, np.where(alive, found.log_likelihood, 0.0))
-        # A likelihood that fell by more than rounding is no sign of convergence, unless something else is maximised.
-        is_plain = self._regularizer(sample) is NONE
-        settled = (found.change < self.stopping.tolerance(sample, found.amplification)) & (
-            (gain >= -8 * noise) | (not is_plain)
+        settled = (
+            np.zeros(len(starts), bool) if fresh else self._has_settled(batch, starts, found, gain / passes, noise)
         )
-        # Axes that no row determines may turn for ever without changing the likelihood.
-        settled |= (found.change > 1e-3) & (np.abs(gain) < 1e-13 * sample.total)
-        if not fresh:
-            # A start that has only just had its first M-step has nothing to have changed from.
-            settled &= np.isfinite(gain)
-            settled |= np.abs(gain) < passes * self._least_gain(batch, starts)
         spent = batch.level_iterations[starts] + PASSES_PER_CYCLE > self.stopping.max_iter
         batch.log_likelihood[starts] = found.log_likelihood
         if (ending := alive & (settled | spent)).any():
+            # A stride ends on a lower bound.
             if passes == PASSES_PER_STRIDE and not sample.is_summary and not self.stopping.is_rough:
                 batch.log_likelihood[starts[ending]] = self._step(batch, starts[ending], 1).log_likelihood
-            if is_plain:
+            if self._regularizer(sample) is NONE:
                 ended = take_each(batch.parameters.gaussians, starts[ending])
                 alive[ending] = ~has_singular_component(ended, sample.floors)
 
@@ -182,6 +176,17 @@ class Driver:
         batch.gain[starts] = np.maximum(gain, noise)
         batch.amplification[starts] = found.amplification
         batch.record(starts)
+
+    def _has_settled(self, batch: Batch, starts: Host, found: Outcome, gain: Host, noise: Host) -> Host:
+        """`gain` is per pass. It is infinite for a start that has had no pass to compare with."""
+        sample = self.levels[batch.level]
+        settled = found.change < self.stopping.tolerance(sample, found.amplification)
+        if self._regularizer(sample) is NONE:
+            # A likelihood that fell by more than rounding is no sign of convergence.
+            settled &= PASSES_PER_CYCLE * gain >= -8 * noise
+        # Axes that no row determines may turn for ever without changing the likelihood.
+        settled |= (found.change > 1e-3) & (PASSES_PER_CYCLE * np.abs(gain) < 1e-13 * sample.total)
+        return np.isfinite(gain) & (settled | (np.abs(gain) < self._least_gain(batch, starts)))
 
     def _form(self, batch: Batch, amplification: float) -> int:
         return max(batch.form, self.levels[batch.level].fastest_form(batch.parameters, amplification))
@@ -206,9 +211,7 @@ class Driver:
         def one(start: int) -> Outcome:
             return self._accurate_step(batch, np.array([start]), passes)
 
-        # What does not fill all the threads leaves them to the blocks of rows.
-        even = len(starts) - len(starts) % thread_count()
-        return _joined([*parallel_map(one, starts[:even].tolist()), *map(one, starts[even:])])
+        return _joined(map_large(one, starts.tolist()))
 
     def _accurate_step(self, batch: Batch, starts: Host, passes: int) -> Outcome:
         """The step is made again in a safer form if it overflowed or lost too many digits."""
@@ -224,7 +227,7 @@ class Driver:
 
     def _step_in_form(self, batch: Batch, starts: Host, passes: int, form: int) -> Outcome:
         sample = self.levels[batch.level]
-        how = sample.usual_pass(NEGLIGIBLE_ROUGH if sample.is_summary or self.stopping.is_rough else NEGLIGIBLE)
+        how = sample.usual_pass(_ROUGHLY_NEGLIGIBLE if sample.is_summary or self.stopping.is_rough else NEGLIGIBLE)
         steps = Steps(
             sample.for_starts(starts), [self.families[start] for start in starts], self._regularizer(sample), form, how
         )
@@ -248,7 +251,7 @@ class Driver:
         if batch.iterations[starts[0]] == 0:
             return np.full(len(starts), np.inf)
         thinning = self.levels[0].total / self.levels[batch.level - 1].rows.shape[0]
-        patience = RACE_PATIENCE * 2 if self.racing else ranking.PATIENCE
+        patience = _RACE_PATIENCE * 2 if self.racing else ranking.PATIENCE
         return 2 * self._n_parameters(batch, starts) * max(thinning, 1.0) / patience
 
     def _least_gain(self, batch: Batch, starts: Host) -> Host | float:

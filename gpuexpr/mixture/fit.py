@@ -2,7 +2,7 @@
 
 from gpuexpr.backend.draws import generator
 from gpuexpr.backend.storage import PathLike
-from gpuexpr.errors import InputError, check_count, check_path, warn
+from gpuexpr.errors import CollapseError, check_count, check_path, warn
 from gpuexpr.mixture import families
 from gpuexpr.mixture.given import Init
 from gpuexpr.mixture.problem import Options, Problem, Regularize
@@ -54,11 +54,11 @@ def fit_mixture(
     with computing(x, device) as table:
         problem = Problem(table, weights, [family], [k], options, effort, seed, rng)
         if (distinct := len(problem.data.points)) < k:
-            raise InputError(f"{k} components cannot be fitted to {distinct} distinct rows; ask for fewer.")
+            raise CollapseError(f"{k} components cannot be fitted to {distinct} distinct rows; ask for fewer.")
         (run,) = problem.run(k, rng, checkpoint, rescues=True, init=init, n_starts=n_starts)
         if run.best is None:
             remedy = "regularize='auto'" if run.regularizer.used is None else "a larger number for regularize"
-            raise InputError(
+            raise CollapseError(
                 f"All {n_starts} starts of {model} with {k} components collapsed on repeated or too few rows, "
                 f"or on columns that are combinations of others. Use {remedy}, fewer components or columns, or a "
                 "simpler model such as EEE or VII."

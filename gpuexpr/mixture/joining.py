@@ -10,7 +10,7 @@ from gpuexpr.mixture.gaussians import Gaussians
 from gpuexpr.mixture.parameters import Moments
 
 #: Only so many neighbours of each component, by their means, have the cost of joining it worked out.
-NEIGHBOURS = 6
+_NEIGHBOURS = 6
 
 
 def joined(moments: Moments, judged: Gaussians, layout: str, k: int) -> Moments:
@@ -57,7 +57,7 @@ class _Groups:
     def _price(self, costs: Host, some: Host, alive: Host) -> None:
         gaps = self.places[some, None] - self.places[alive]
         distances = np.where(some[:, None] == alive, np.inf, row_dots(gaps, gaps))
-        nearest = alive[np.argsort(distances, axis=1, kind="stable")[:, : min(NEIGHBOURS, len(alive) - 1)]]
+        nearest = alive[np.argsort(distances, axis=1, kind="stable")[:, : min(_NEIGHBOURS, len(alive) - 1)]]
         pairs = np.sort(np.broadcast_arrays(some[:, None], nearest), axis=0).reshape(2, -1)
         first, second = np.unique(pairs, axis=1) if len(some) > 1 else pairs
         costs[first, second] = np.nan_to_num(self._costs(first, second), nan=1e300)

@@ -80,7 +80,7 @@ class Options:
 
 
 class Problem:
-    """A table that is ready for some families, with up to `most_components`."""
+    """A table that is ready for some families, with each of the `counts` of components."""
 
     def __init__(
         self,
@@ -99,8 +99,7 @@ class Problem:
             raise InputError(
                 f"regularize has {options.ridge.size} numbers; give one, or one for each of the {d} columns."
             )
-        is_sharing = d <= _MOST_SHARING and len({family.layout for family in families}) > 1
-        self._layouts = {family: layouts.FULL if is_sharing else family.layout for family in families}
+        self._layouts = _layouts_for(families, d)
         needs = Needs(
             n_components=max(counts),
             n_starts=effort.n_starts * len(families) * len(counts),
@@ -190,6 +189,11 @@ class Problem:
         k = run.parameters.means.shape[1]
         posterior = Deferred(table, compute if at_hand is None else lambda: at_hand, values_per_row=k)
         return MixtureFit(**fields, regularization=run.regularizer.used, _exact=exact, _posterior=posterior)
+
+
+def _layouts_for(families: Sequence[Family], d: int) -> dict[Family, str]:
+    is_sharing = d <= _MOST_SHARING and len({family.layout for family in families}) > 1
+    return {family: layouts.FULL if is_sharing else family.layout for family in families}
 
 
 def _in_order(run: Run, centre: Host) -> Parameters:

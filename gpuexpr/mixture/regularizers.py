@@ -13,12 +13,14 @@ from gpuexpr.mixture import layouts
 from gpuexpr.mixture.distributions import conditional_variances, precision_diagonals
 from gpuexpr.mixture.gaussians import Family, Gaussians
 
-#: The automatic ridge, as a share of a variance. See `automatic_ridge`.
-RIDGE_SHARE = 1e-2
+#: The automatic ridge is a tenth of a deviation. With much less, components of mass cytometry follow the zeros.
+_RIDGE_SHARE = 1e-2
 #: Columns whose variances differ more than this are taken to be in different units.
 _ONE_UNIT = 1e3
 #: Of mclust's prior: how many rows the data's mean counts for, in each component's.
 _MEAN_ROWS = 0.01
+#: In a subsample, the pooled correlations count for this many rows per variable. It beat 0.5 on seven real tables.
+_POOLED_ROWS = 2
 
 
 class Regularizer:
@@ -56,7 +58,7 @@ class Ridge(Regularizer):
 def automatic_ridge(variances: Host) -> Ridge:
     """A share of the median column's variance, or of each column's own if their units seem to differ."""
     in_one_unit = variances.max() <= _ONE_UNIT * variances.min()
-    amount = float(RIDGE_SHARE * np.median(variances)) if in_one_unit else RIDGE_SHARE * variances
+    amount = float(_RIDGE_SHARE * np.median(variances)) if in_one_unit else _RIDGE_SHARE * variances
     return Ridge(amount, len(variances))
 
 
@@ -146,10 +148,6 @@ class Subsampled(Regularizer):
         return self.within.penalty(family, forms, counts)
 
 
-#: The pooled correlations count for this many rows per variable.
-POOLED_ROWS = 2
-
-
 def steadied(moments: Gaussians, rows: Array) -> Gaussians:
     """See `Subsampled`. `rows` is each component's (starts, K) number of them."""
     xp, scatter, d = namespace(rows), moments.covariances, moments.means.shape[-1]
@@ -163,7 +161,7 @@ def steadied(moments: Gaussians, rows: Array) -> Gaussians:
     ratios = xp.sqrt(
         xp.maximum(layouts.variances(scatter) + added, 0.0) / xp.where(common_variances > 0, common_variances, 1.0)
     )
-    lent = POOLED_ROWS * d / (rows + POOLED_ROWS * d)
+    lent = _POOLED_ROWS * d / (rows + _POOLED_ROWS * d)
     target = linalg.outer(ratios * xp.sqrt(lent)[..., None])
     target *= common
     target += (1 - lent)[..., None, None] * scatter

@@ -20,7 +20,7 @@ from gpuexpr.table.containers import Table
 _POOL_VALUES = 2**19
 _ROWS_PER_PARAMETER = 8
 #: Of the first level of a race. Each further level is this many times as large.
-ROWS_PER_COMPONENT, GROWTH = 256, 4
+_ROWS_PER_COMPONENT, _GROWTH = 256, 4
 #: On fewer rows, every start is cheap to finish.
 _LEAST_TO_RACE = 1000
 #: Up to this many values, float64 costs nothing worth saving.
@@ -89,7 +89,7 @@ def prepare(
     centre = centre.astype(space.host_dtype).astype(np.float64)
     rows = table.rows.derive(centre_block, space.floats(centre))
     races = is_rich(k, d) and n >= _LEAST_TO_RACE
-    size = max(summary_rows, k * (ROWS_PER_COMPONENT if races else _ROWS_PER_PARAMETER * softmax.feature_count(d)))
+    size = max(summary_rows, k * (_ROWS_PER_COMPONENT if races else _ROWS_PER_PARAMETER * softmax.feature_count(d)))
     ordered = Sample(
         rows,
         placed,
@@ -99,7 +99,7 @@ def prepare(
         incomplete=incomplete,
         log_sides=enclosing_box(table, rows, placed, incomplete) if needs.noise else None,
     )
-    pool = pooled_rows(rows, weights, max(_POOL_VALUES // d, GROWTH**2 * size if races else 4 * size), rng)
+    pool = pooled_rows(rows, weights, max(_POOL_VALUES // d, _GROWTH**2 * size if races else 4 * size), rng)
     levels, (points, counts) = _levels(ordered, pool, size, races, rng)
     return Prepared(centre, mean - centre, variance, levels, ordered, zero_filled(points), counts, races)
 
@@ -124,7 +124,7 @@ def _levels(
     """With the smallest one's rows and weights."""
     whole = _whole(ordered, pool[0])
     summaries = [pool] if len(pool[0]) * 4 <= whole.rows.shape[0] else []
-    for rows in (GROWTH * size, size) if races else (size,):
+    for rows in (_GROWTH * size, size) if races else (size,):
         if min(len(pool[0]), whole.rows.shape[0]) > 2 * rows:
             summaries.insert(0, merge_repeats(*stratified(*pool, rows, rng)))
     smallest = summaries[0] if summaries and summaries[0] is not pool else merge_repeats(*pool)

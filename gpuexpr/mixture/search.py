@@ -15,11 +15,11 @@ from gpuexpr.backend.draws import generator
 from gpuexpr.backend.kernels import small
 from gpuexpr.backend.ops import row_dots
 from gpuexpr.backend.rows import Rows
-from gpuexpr.backend.settings import thread_count
 from gpuexpr.backend.space import Host, to_host
-from gpuexpr.backend.threads import parallel_map
+from gpuexpr.backend.threads import map_large
 from gpuexpr.mixture import evaluation
 from gpuexpr.mixture.batch import RUNNING, Batch
+from gpuexpr.mixture.cycle import PASSES_PER_STRIDE
 from gpuexpr.mixture.driver import Driver
 from gpuexpr.mixture.expectation import Sample
 from gpuexpr.mixture.gaussians import Family
@@ -33,13 +33,13 @@ from gpuexpr.mixture.stopping import Stopping
 
 #: With fewer rows per component, a higher likelihood is mostly a spurious one.
 _LEAST_ROWS = 30
-ROUNDS, FAILURES = 4, 2
-SPLIT_PASSES, JOINED_PASSES = 7, 7
-_TWO_MEANS_STEPS = 3
-SPLIT_ROWS = 400
+#: The search ends after this many rounds, or after so many that gained less than `_WORTH` per parameter.
+#: On seven real tables of 12 to 38 columns, longer runs of EM in a round found nothing better.
+_ROUNDS, _FAILURES, _WORTH = 4, 2, 0.05
+_PASSES = PASSES_PER_STRIDE
+_TWO_MEANS_STEPS, _ROWS_TO_SPLIT = 3, 400
 #: Halves may fall on ties. This share of each variance keeps them going until they are joined again.
 _HALVES_RIDGE = 1e-6
-WORTH = 0.05
 
 
 def is_worth_searching(data: Prepared, k: int) -> bool:
@@ -63,17 +63,20 @@ class Search:
 
     def __call__(self, batch: Batch, starts: Host) -> None:
         def improve(start: int) -> tuple[Batch | None, int]:
-            return self._improved(
-                self.families[start], batch.state(np.array([start])).parameters, batch.log_likelihood[start]
-            )
+            parameters = batch.state(np.array([start])).parameters
+            return self._improved(self.families[start], parameters, batch.log_likelihood[start])
 
-        even = len(starts) - len(starts) % thread_count() if self._sample.space.on_host else 0
-        _ = self._points
-        found = [*parallel_map(improve, starts[:even].tolist()), *map(improve, starts[even:])]
+        found = (map_large if self._sample.space.on_host else map)(improve, starts.tolist())
         for start, (better, passes) in zip(starts, found, strict=True):
             batch.iterations[start] += passes
             if better is not None:
                 batch.adopt(start, better)
+
+    @cached_property
+    def _for_halves(self) -> Regularizer:
+        if self.regularizer is not NONE:
+            return self.regularizer
+        return Ridge(_HALVES_RIDGE * self.data.variances, len(self.data.centre))
 
     @cached_property
     def _points(self) -> tuple[Host, Host]:
@@ -92,45 +95,32 @@ class Search:
     def _improved(self, family: Family, parameters: Parameters, reached: float) -> tuple[Batch | None, int]:
         """A finished batch of one that stands above `reached`, if one is found, and the passes that were spent."""
         rng, (_, k, d) = generator(self.seed, parameters.means.shape[1], 1), parameters.means.shape
-        margin = WORTH * family.n_parameters(k, d) * self._sample.total / self._sample.rows.shape[0]
+        sample, rough = self._sample, Stopping(0.0, _PASSES, is_rough=True)
+        margin = _WORTH * family.n_parameters(k, d) * sample.total / sample.rows.shape[0]
         best, bar, passes, failures = None, reached, 0, 0
-        for turn in range(ROUNDS):
-            halves = self._run(family, self._split(parameters, turn, rng), SPLIT_PASSES, is_split=True)
-            found = self._run(family, self._joined(family, halves.moments, k), JOINED_PASSES)
+        for turn in range(_ROUNDS):
+            split = self._split(parameters, turn, rng)
+            halves = _run(replace(sample, is_summary=True), family, split, rough, self._for_halves)
+            found = _run(sample, family, self._joined(family, halves.moments, k), rough, self.regularizer)
             passes += int(halves.iterations[0] + found.iterations[0])
             failures += found.log_likelihood[0] < bar + margin
             if found.log_likelihood[0] > bar:
                 best, bar, parameters = found, found.log_likelihood[0], found.parameters
-            if failures == FAILURES:
+            if failures == _FAILURES:
                 break
-        if best is not None and not self._sample.is_summary:
-            best = self._run(family, best.moments, None)
+        if best is not None and not sample.is_summary:
+            # It may yet collapse, and must not take a sound start's place before that is known.
+            best = _run(sample, family, best.moments, self.stopping, self.regularizer)
             passes += int(best.iterations[0])
         return best if best is not None and best.log_likelihood[0] > reached else None, passes
-
-    def _run(self, family: Family, moments: Moments, passes: int | None, *, is_split: bool = False) -> Batch:
-        """Roughly for a few passes, or to the end."""
-        sample, regularizer = self._sample, self.regularizer
-        if is_split:
-            sample = replace(sample, is_summary=True)
-            regularizer = (
-                Ridge(_HALVES_RIDGE * self.data.variances, moments.means.shape[2])
-                if regularizer is NONE
-                else regularizer
-            )
-        stopping = self.stopping if passes is None else Stopping(0.0, passes, is_rough=True)
-        batch = Batch.begin(moments)
-        # With no rivals to be compared with, it needs no pass to enter.
-        batch.status[:] = RUNNING
-        return Driver([sample], [family], stopping, regularizer, racing=True).run(batch)
 
     def _split(self, parameters: Parameters, turn: int, rng: np.random.Generator) -> Moments:
         """Some rows of each component, parted by 2-means: on the data's scale, or in turn on that within components."""
         sample, (points, weights), k = self._sample, self._points, parameters.means.shape[1]
-        rows = sample.rows.cached() if sample.rows.shape[0] == len(points) else Rows(sample.space.floats(points))
+        rows = sample.rows if sample.rows.shape[0] == len(points) else Rows(sample.space.floats(points))
         exact = evaluation.Exact(parameters, sample.log_sides)
         labels = to_host(exact.stack(rows, evaluation.likeliest, sample.usual_pass()))
-        rates = np.minimum(SPLIT_ROWS / np.bincount(labels + 1)[labels + 1], 1.0)
+        rates = np.minimum(_ROWS_TO_SPLIT / np.bincount(labels + 1)[labels + 1], 1.0)
         is_noise = (labels == evaluation.NOISE_LABEL) & (labels.max() >= 0)
         kept = np.flatnonzero((rng.random(len(labels)) < rates) & ~is_noise)
         points, weights, labels = zero_filled(points[kept]), weights[kept] / rates[kept], np.maximum(labels[kept], 0)
@@ -146,16 +136,17 @@ class Search:
         )
 
     def _joined(self, family: Family, halves: Moments, k: int) -> Moments:
-        rows = halves.shares * self._sample.rows.shape[0]
-        counts = halves.shares * self._sample.total
-        regularizer = (
-            self.regularizer
-            if isinstance(self.regularizer, Ridge)
-            else Ridge(_HALVES_RIDGE * self.data.variances, halves.means.shape[2])
-        )
+        rows, counts = halves.shares * self._sample.rows.shape[0], halves.shares * self._sample.total
         with small.fusing(self._sample.fused.factors):
-            judged = regularizer.maximise(family, steadied(halves.gaussians, rows), counts, None)
+            judged = self._for_halves.maximise(family, steadied(halves.gaussians, rows), counts, None)
             return joined(halves, judged, family.layout, k)
+
+
+def _run(sample: Sample, family: Family, moments: Moments, stopping: Stopping, regularizer: Regularizer) -> Batch:
+    batch = Batch.begin(moments)
+    # With no rivals to be compared with, it needs no pass to enter.
+    batch.status[:] = RUNNING
+    return Driver([sample], [family], stopping, regularizer, racing=True).run(batch)
 
 
 def _halved(gaps: Host, weights: Host, labels: Host, k: int, rng: np.random.Generator) -> Host:

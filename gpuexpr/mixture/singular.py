@@ -23,7 +23,7 @@ def has_singular_component(parameters: Gaussians, floors: Host) -> Host:
     if covariances.ndim == 3:
         whole = pooled(proportions, covariances + gaps**2)
         flat = _are_unlike(covariances) & _are_unlike(covariances / whole)
-        return np.logical_or.reduce(flat | (covariances <= floors).any(axis=-1), axis=1)
+        return np.count_nonzero(flat | (covariances <= floors).any(axis=-1), axis=1) > 0
     flat = _is_flat(covariances)
     if flat.any():
         whole = pooled(proportions, covariances) + spread(proportions, gaps, SHARED)
@@ -32,7 +32,7 @@ def has_singular_component(parameters: Gaussians, floors: Host) -> Host:
     # Judged on the precision, whose largest eigenvalue is exact however unlike the columns' floors are.
     white_rounding = linalg.whitener(covariances)[0] * np.sqrt(floors)
     within_rounding = _eigenvalues(white_rounding @ white_rounding.mT)[..., -1] >= 1
-    return (flat | within_rounding).any(axis=1)
+    return np.count_nonzero(flat | within_rounding, axis=1) > 0
 
 
 def _is_flat(covariances: Host) -> Host:

@@ -17,11 +17,12 @@ class _Unstated(float):
 USUAL_TOL: float = _Unstated(1e-6)
 #: A summary is itself only this good a picture of the data.
 _SUMMARY_TOLERANCE = 1e-4
-#: Sampling error costs a fit half a unit of log-likelihood per parameter. These are gains per parameter in one pass.
-FINAL_GAIN, ROUGH_GAIN = 1e-3, 1e-2
-#: A fit is large once it has this many rows, and a start has spent this many products on them.
-_LARGE_ROWS, LARGE_WORK = 2000, 3e8
+#: Sampling error costs a fit 0.5 of log-likelihood per parameter. A pass that gains less than these per parameter ends
+#: a large fit, or one that is only to be compared with others. The second held on the tables of the benchmarks.
+_LEAST_GAIN, _LEAST_ROUGH_GAIN = 1e-3, 1e-2
+#: A fit is large from this many rows, or from fewer once a start has spent about 30 ms of products on them.
 _MANY_ROWS = 50_000
+_LONG_FIT_ROWS, _LONG_FIT_PRODUCTS = 2000, 3e8
 
 
 @dataclass(frozen=True)
@@ -44,10 +45,10 @@ class Stopping:
         """The gain per pass and parameter at which a start may stop. `work` is each one's products per row so far."""
         n = sample.rows.shape[0]
         if self.is_rough or (racing and sample.is_summary):
-            return ROUGH_GAIN * sample.total / n
+            return _LEAST_ROUGH_GAIN * sample.total / n
         if not isinstance(self.tol, _Unstated):
             return 0.0
         if sample.is_summary:
-            return FINAL_GAIN * sample.total / n
-        is_large = (n >= _MANY_ROWS) | ((n >= _LARGE_ROWS) & (n * work >= LARGE_WORK))
-        return np.where(is_large, FINAL_GAIN * min(sample.total / n, 1.0), 0.0)
+            return _LEAST_GAIN * sample.total / n
+        is_large = (n >= _MANY_ROWS) | ((n >= _LONG_FIT_ROWS) & (n * work >= _LONG_FIT_PRODUCTS))
+        return np.where(is_large, _LEAST_GAIN * min(sample.total / n, 1.0), 0.0)

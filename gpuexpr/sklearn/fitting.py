@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpuexpr.backend.space import Array, Host, space_of, to_host
-from gpuexpr.errors import DataWarning, InputError, warn
+from gpuexpr.errors import CollapseError, DataWarning, InputError, warn
 from gpuexpr.mixture.cycle import PASSES_PER_CYCLE
 from gpuexpr.mixture.families import family
 from gpuexpr.mixture.fit import fit_mixture
@@ -48,7 +48,7 @@ class Request:
             # Degenerate data are looked for only now, which spares all others the passes.
             if (eased := self._eased(X)) is not None:
                 return eased.run(X)
-            if "collapsed" not in str(error) and "distinct rows" not in str(error):
+            if not isinstance(error, CollapseError):
                 raise
             if self.reg_covar != 0 and X.dtype == np.float32:
                 # A small ridge is lost in float32's rounding.

@@ -1,5 +1,7 @@
 """Every public numerical function on the real CuPy, over the emulated cards."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -158,6 +160,20 @@ def test_an_em_cycle_costs_the_same_for_any_number_of_starts(gpu):
     few, many = per_cycle(gpu, 2), per_cycle(gpu, 22)
     assert few == many
     assert few["waits"] == 3 and few["launches"] <= 3 * 8
+
+
+@pytest.mark.parametrize("model", ["VVV", "VVI", "EEE"])
+def test_em_in_many_dimensions_costs_the_same_for_any_number_of_components(gpu, model):
+    def cost(k):
+        x, labels = blobs(1200, 16, k, spread=1.0)
+        found, placed = [], gpu.place(x)
+        fit = partial(gx.fit_mixture, n_components=k, model=model, init=labels, n_starts=1, tol=0, max_iter=8)
+        done = gpu.measure(lambda: found.append(fit(placed)))
+        np.testing.assert_allclose(host(found[0].posterior), fit(x).posterior, atol=1e-8)
+        return done.launches, done.waits
+
+    few, many = cost(4), cost(12)
+    assert many[0] < 1.1 * few[0] and many[1] == few[1]
 
 
 @pytest.mark.parametrize("missing", [False, True])

@@ -111,7 +111,8 @@ def test_odds_that_overflow_are_flagged_and_the_fit_goes_on(double):
 @pytest.mark.parametrize("seed", range(3))
 def test_a_large_fit_is_finished_on_all_rows(seed):
     x = gx.simulate_ip(seed=seed)[0]
-    fit = gx.fit_mixture(x, 4)
+    fit = gx.fit_mixture(x, 4, tol=1e-6)
+    assert 0 <= fit.log_likelihood - gx.fit_mixture(x, 4).log_likelihood < 0.1
     log_likelihood, posterior = naive_e_step(x, *parameters(fit))
     assert fit.log_likelihood == pytest.approx(log_likelihood, rel=1e-11)
     assert log_likelihood >= naive_e_step(x, *table_two())[0]

@@ -73,7 +73,7 @@ def markers(seed=0, n=900, d=9, k=3):
 def test_auto_adds_a_ridge_where_every_start_collapses_and_says_so(model, n):
     x, truth = markers(n=n)
     x[truth == 0, 1] = 0
-    with pytest.raises(gx.InputError, match="collapsed.*regularize"):
+    with pytest.raises(gx.InputError, match=r"collapsed.*regularize"):
         gx.fit_mixture(x, 3, model=model, regularize=None, init=truth, n_starts=1)
     with pytest.warns(gx.DataWarning, match="added to each variance"):
         fit = gx.fit_mixture(x, 3, model=model)

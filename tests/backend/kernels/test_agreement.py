@@ -44,15 +44,16 @@ def test_every_kernel_compiles(kernel):
         assert kernel.loaded(space) is not None, kernel.failure(space)
 
 
-@pytest.mark.parametrize(("d", "k"), [(1, 1), (2, 4), (3, 40), (12, 2)])
-def test_softmax_sums(cpu, d, k):
+@pytest.mark.parametrize(("d", "k", "width"), [(1, 1, 3), (2, 4, 6), (3, 40, 10), (12, 2, 91), (9, 5, 10), (40, 3, 81)])
+def test_softmax_sums(cpu, d, k, width):
     rng = np.random.default_rng(d)
     for n in LENGTHS:
         x, weights = rng.normal(size=(n, d)), rng.random(n) * (rng.random(n) < 0.9) if n % 2 else None
-        coefficients, features = rng.normal(size=(3, k, softmax.feature_count(d))), softmax.expand(x)
-        terms, counted = coefficients @ features.T, np.ones(n) if weights is None else weights
+        weights = rng.random((n, 3)) if n in (7, 5000) else weights
+        coefficients, features = rng.normal(size=(3, k, width)), softmax.expand(x, width)
+        terms, counted = coefficients @ features.T, np.ones(n) if weights is None else weights.T
         totals = logsumexp(terms, axis=1)
-        expected = (np.exp(terms - totals[:, None]) * counted) @ features, totals @ counted
+        expected = (np.exp(terms - totals[:, None]) * counted[..., None, :]) @ features, (totals * counted).sum(axis=1)
         placed = None if weights is None else cpu(weights)
         all_close(cpu, softmax.fused_sums(cpu(x), placed, cpu(coefficients)), expected)
         all_close(cpu, softmax.expanded_sums(cpu(features), placed, cpu(coefficients), False), expected)
@@ -87,21 +88,47 @@ def forms(rng, starts, k, d):
     return whitened.Densities(rng.normal(size=(starts, k)), rng.normal(size=(starts, k, d)), whitening)
 
 
-@pytest.mark.parametrize(("d", "k"), [(1, 1), (2, 4), (7, 3)])
-def test_whitened_softmax(cpu, d, k):
+@pytest.mark.parametrize("fused", [True, False])
+@pytest.mark.parametrize("layout", ["full", "diagonal", "shared"])
+@pytest.mark.parametrize(("d", "k"), [(1, 1), (2, 4), (7, 3), (20, 5)])
+def test_squared_lengths(cpu, d, k, layout, fused):
     rng = np.random.default_rng(d)
     for n in LENGTHS:
-        x, weights = cpu(rng.normal(size=(n, d))), cpu(rng.random(n)) if n % 2 else None
-        several, one = (map_arrays(cpu, forms(rng, starts, k, d)) for starts in (3, 1))
-        found, defined = (
-            (
-                *whitened.whitened_sums(x, weights, several, fused),
-                whitened.doubt(x, weights, several, fused) + 1,
-                whitened.shares(x, one, fused),
-            )
-            for fused in (True, False)
+        x, model, near = rng.normal(size=(n, d)), forms(rng, 3, k, d), rng.random((3, k, n)) < 0.3
+        whitening = {"diagonal": model.whitening * np.eye(d), "shared": model.whitening[:, :1]}.get(
+            layout, model.whitening
         )
-        all_close(cpu, found, defined)
+        expected = ((whitening @ (x.T - model.means[..., None])) ** 2).sum(axis=2)
+        model = map_arrays(cpu, model._replace(whitening=whitening.sum(axis=2) if layout == "diagonal" else whitening))
+        cpu.close(whitened.squared_lengths(cpu(x), model, None, fused), expected)
+        listed = whitened.squared_lengths(cpu(x), model, near, fused)
+        cpu.close(listed[near], expected[near])
+        assert layout == "shared" or (listed[~near] == cpu(whitened.FAR)).all()
+
+
+@pytest.mark.parametrize("fused", [True, False])
+@pytest.mark.parametrize("diagonal", [True, False])
+@pytest.mark.parametrize(("d", "k"), [(1, 1), (2, 4), (7, 3), (20, 5)])
+def test_weighted_products(cpu, d, k, diagonal, fused):
+    rng = np.random.default_rng(d)
+    for n in LENGTHS:
+        x, means = rng.normal(size=(n, d)), rng.normal(size=(3, k, d))
+        weights = rng.random((3, k, n)) * (rng.random((3, k, n)) < rng.choice([0, 0.2, 1], (3, k, 1)))
+        gaps = x - means[:, :, None]
+        second = np.einsum("skn,skni,skni->ski" if diagonal else "skn,skni,sknj->skij", weights, gaps, gaps)
+        expected = weights.sum(axis=2), np.einsum("skn,skni->ski", weights, gaps), second
+        all_close(cpu, whitened.weighted_products(cpu(x), cpu(means), cpu(weights), diagonal, fused), expected)
+
+
+@pytest.mark.parametrize("fused", [True, False])
+def test_normalised_drops_negligible_shares(cpu, fused):
+    for n in LENGTHS:
+        terms = cpu(np.random.default_rng(n).normal(0, 8, (2, 5, n)))
+        logs = logsumexp(terms.astype(float), axis=1)
+        shares = np.exp(terms - logs[:, None])
+        found = softmax.normalised(terms.copy(), 1e-6, fused)
+        all_close(cpu, found, (np.where(shares < 1e-6, 0, shares), logs))
+        assert (found[0][shares < 9e-7] == 0).all()
 
 
 def awkward_matrices(d):
@@ -113,7 +140,7 @@ def awkward_matrices(d):
     return matrices
 
 
-@pytest.mark.parametrize("d", [1, 2, 4, 8])
+@pytest.mark.parametrize("d", [1, 2, 4, 8, 30])
 def test_small_whiteners(d):
     matrices = awkward_matrices(d)
     with small.fusing(True):
@@ -235,6 +262,7 @@ def test_the_number_of_threads_changes_no_digit():
         return (
             mixture.posterior,
             gx.fit_hmm(x, 3, init=mixture, max_iter=3).posterior,
+            gx.fit_mixture(np.tile(wide, (2, 1))[:, :20] + x[:3000, :1], 5, n_starts=5).posterior,
             gx.pdist(wide, "cityblock"),
             gx.cdist(wide, wide[:700]),
             gx.kmeans(np.tile(wide, (4, 1)), 5).centers,

@@ -59,14 +59,24 @@ def test_compiles_for_every_architecture(nvrtc, kernel, itemsize):
     assert size == 0 and "threadIndex" in remarks
 
 
-@pytest.mark.parametrize(("n", "d", "k", "starts"), [(1, 1, 1, 1), (300, 2, 4, 11), (129, 12, 9, 2), (300, 1, 2, 2100)])
-def test_softmax_sums(gpu, card, n, d, k, starts):
+@pytest.mark.parametrize(
+    ("n", "d", "width", "k", "starts"),
+    [
+        (1, 1, 3, 1, 1),
+        (300, 2, 6, 4, 11),
+        (129, 12, 91, 9, 2),
+        (300, 1, 3, 2, 2100),
+        (200, 37, 38, 20, 2),
+        (200, 37, 75, 20, 2),
+    ],
+)
+def test_softmax_sums(gpu, card, n, d, width, k, starts):
     rng = np.random.default_rng(n)
-    x, coefficients = rng.normal(size=(n, d)), rng.normal(size=(starts, k, softmax.feature_count(d)))
-    assert softmax.kernel_pays(space_of(card(x)), d, k, 0)
-    for weights in (None, rng.random(n)):
+    x, coefficients = rng.normal(size=(n, d)), rng.normal(size=(starts, k, width))
+    assert softmax.kernel_pays(space_of(card(x)), width, k, 0)
+    for weights in (None, rng.random(n), rng.random((n, starts))):
         found = softmax.fused_sums(card(x), None if weights is None else card(weights), card(coefficients))
-        expected = softmax.expanded_sums(softmax.expand(x), weights, coefficients, False)
+        expected = softmax.expanded_sums(softmax.expand(x, width), weights, coefficients, False)
         for ours, defined in zip(found, expected, strict=True):
             card.close(ours, defined)
 
