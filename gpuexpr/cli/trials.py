@@ -55,6 +55,10 @@ class Inputs:
         n_many = max(n_genes, 120)
         self.many = place(rng.normal(size=(n, n_many)) + rng.normal(size=(12, n_many))[mouse])
 
+        markers = rng.normal(size=(n_many, 16)) + 4 * np.tile(np.eye(4), 4)[np.arange(n_many) % 4]
+        self.markers = place(markers)
+        self.gappy_blobs = place(np.where(rng.random((n_many, 8)) < 0.02, np.nan, markers[:, :8]))
+
 
 def _moved(values: Data, device: str | None) -> Array:
     """For a function without `device`, which computes where its input is."""
@@ -64,7 +68,11 @@ def _moved(values: Data, device: str | None) -> Array:
 _Trial = Callable[[Inputs, str | None], Array | list[Array]]
 #: Each takes the inputs, `d`, and the device to run `on`. It returns numbers, or a list of several results.
 TRIALS: dict[str, _Trial] = {
-    "fit_mixture": lambda d, on: gx.fit_mixture(d.blobs, 4, device=on).posterior,
+    "fit_mixture": lambda d, on: [
+        gx.fit_mixture(d.blobs, 4, device=on).posterior,
+        gx.fit_mixture(d.markers, 4, n_starts=1, regularize=0.1, max_iter=15, device=on).posterior,
+        gx.fit_mixture(d.gappy_blobs, 4, n_starts=1, noise=True, distribution="t", max_iter=4, device=on).posterior,
+    ],
     "select_mixture": lambda d, on: gx.select_mixture(d.blobs, 4, n_starts=1, device=on).table["bic"],
     "fit_hmm": lambda d, on: gx.fit_hmm(d.blobs, 4, model="EII", max_iter=5, device=on).posterior,
     "prepare_channels": lambda d, on: gx.prepare_channels(*d.reads, device=on).values,
