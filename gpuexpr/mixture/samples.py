@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gpuexpr.backend.indexing import take_rows
 from gpuexpr.backend.kernels import small, softmax, whitened
 from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import Array, Host, Space, to_host
@@ -13,7 +14,7 @@ from gpuexpr.mixture import layouts
 from gpuexpr.mixture.expectation import MOST_EXPANDED, Fused, Sample, centre_block
 from gpuexpr.mixture.missing import zero_filled
 from gpuexpr.mixture.noise import enclosing_box
-from gpuexpr.mixture.subsamples import merge_repeats, pooled_rows, stratified
+from gpuexpr.mixture.subsamples import Subsample, distinct_rows, pooled_rows, stratified
 from gpuexpr.stats.moments import column_moments, is_flat, observed_moments
 from gpuexpr.table.containers import Table
 
@@ -100,7 +101,7 @@ def prepare(
         log_sides=enclosing_box(table, rows, placed, incomplete) if needs.noise else None,
     )
     pool = pooled_rows(rows, weights, max(_POOL_VALUES // d, _GROWTH**2 * size if races else 4 * size), rng)
-    levels, (points, counts) = _levels(ordered, pool, size, races, rng)
+    levels, (points, counts, _) = _levels(ordered, pool, size, races, rng)
     return Prepared(centre, mean - centre, variance, levels, ordered, zero_filled(points), counts, races)
 
 
@@ -119,17 +120,24 @@ def _columns(table: Table, weights: Array | None, needs: Needs) -> tuple[Host, H
 
 
 def _levels(
-    ordered: Sample, pool: tuple[Host, Host], size: int, races: bool, rng: np.random.Generator
-) -> tuple[tuple[Sample, ...], tuple[Host, Host]]:
-    """With the smallest one's rows and weights."""
-    whole = _whole(ordered, pool[0])
-    summaries = [pool] if len(pool[0]) * 4 <= whole.rows.shape[0] else []
+    ordered: Sample, pool: Subsample, size: int, races: bool, rng: np.random.Generator
+) -> tuple[tuple[Sample, ...], Subsample]:
+    """With the smallest one's rows."""
+    whole = _whole(ordered, pool.points)
+    summaries = [pool] if len(pool.points) * 4 <= whole.rows.shape[0] else []
     for rows in (_GROWTH * size, size) if races else (size,):
-        if min(len(pool[0]), whole.rows.shape[0]) > 2 * rows:
-            summaries.insert(0, merge_repeats(*stratified(*pool, rows, rng)))
-    smallest = summaries[0] if summaries and summaries[0] is not pool else merge_repeats(*pool)
+        if min(len(pool.points), whole.rows.shape[0]) > 2 * rows:
+            summaries.insert(0, stratified(pool, rows, rng).merged())
+    smallest = summaries[0] if summaries and summaries[0] is not pool else pool.merged()
     summaries = summaries or ([smallest] if races else [])
-    return (*(held(ordered, *summary, is_summary=True) for summary in summaries), whole), smallest
+    return (*(_summary(ordered, summary) for summary in summaries), whole), smallest
+
+
+def _summary(ordered: Sample, subsample: Subsample) -> Sample:
+    """Rows that are on a card already are taken there."""
+    is_on_card = ordered.rows.in_memory and not ordered.space.on_host
+    points = ordered.rows.take(subsample.index) if is_on_card else subsample.points
+    return held(ordered, points, subsample.weights, is_summary=True)
 
 
 def held(like: Sample, points: Array, counts: Array, *, is_summary: bool) -> Sample:
@@ -144,13 +152,14 @@ def _whole(ordered: Sample, pool: Host) -> Sample:
     if not rows.in_memory:
         return ordered
     few = pool[:: max(1, len(pool) // 4096)]
-    distinct, _ = merge_repeats(few, np.ones(len(few)))
-    repeats = len(distinct) < 0.8 * len(few)
+    repeats = len(distinct_rows(few, np.ones(len(few)))[1]) < 0.8 * len(few)
     if not repeats and n * d > _SMALL:
         return ordered
-    points = rows.whole()
-    counts = ordered.space.ones(n) if ordered.weights is None else ordered.weights
-    return held(ordered, *(merge_repeats(points, counts) if repeats else (points, counts)), is_summary=False)
+    points, counts = rows.whole(), ordered.space.ones(n) if ordered.weights is None else ordered.weights
+    if repeats:
+        places, counts = distinct_rows(points, counts)
+        points = take_rows(points, places)
+    return held(ordered, points, counts, is_summary=False)
 
 
 def _collapse_floors(mean: Host, variance: Host, eps: float) -> Host:

@@ -1,11 +1,15 @@
 """A few weighted rows on the host that stand for a table."""
 
+from typing import NamedTuple
+
 import numpy as np
 
+from gpuexpr.backend.blocks import spans
 from gpuexpr.backend.indexing import take_rows
+from gpuexpr.backend.jobs import slab_height
 from gpuexpr.backend.ops import positions, row_keys
 from gpuexpr.backend.rows import Rows
-from gpuexpr.backend.space import Array, Host, space_of, to_host
+from gpuexpr.backend.space import Array, Host, namespace, to_host
 from gpuexpr.mixture.missing import zero_filled
 
 _GRID = 48
@@ -13,7 +17,20 @@ _GRID = 48
 _MOST_DIAGONALISED, _SUBSPACE, _POWERS = 64, 6, 4
 
 
-def pooled_rows(rows: Rows, weights: Host | None, size: int, rng: np.random.Generator) -> tuple[Host, Host]:
+class Subsample(NamedTuple):
+    points: Host
+    weights: Host
+    #: Where the points are in the table.
+    index: Host
+
+    def pick(self, places: Host, weights: Host) -> "Subsample":
+        return Subsample(take_rows(self.points, places), weights, self.index[places])
+
+    def merged(self) -> "Subsample":
+        return self.pick(*distinct_rows(self.points, self.weights))
+
+
+def pooled_rows(rows: Rows, weights: Host | None, size: int, rng: np.random.Generator) -> Subsample:
     """At most `size` rows on the host, one from each stretch of the table, with the whole's weight."""
     present = None if weights is None else np.flatnonzero(weights)
     n = rows.shape[0] if present is None else len(present)
@@ -22,23 +39,26 @@ def pooled_rows(rows: Rows, weights: Host | None, size: int, rng: np.random.Gene
         edges = np.arange(size + 1) * n // size
         index = rng.integers(edges[:-1], edges[1:])
     index = index if present is None else present[index]
-    points = to_host(rows.take(index)).astype(np.float64, copy=False)
+    # A card may have no room for them all at once.
+    height = len(index) if rows.space.on_host else max(slab_height(rows.space, rows.shape[1]), 1)
+    points = np.concatenate(
+        [to_host(rows.take(index[span])) for span in spans(0, len(index), height)], dtype=np.float64
+    )
     if weights is None:
-        return points, np.full(len(index), n / len(index))
-    return points, weights[index] * (weights.sum() / weights[index].sum())
+        return Subsample(points, np.full(len(index), n / len(index)), index)
+    return Subsample(points, weights[index] * (weights.sum() / weights[index].sum()), index)
 
 
-def merge_repeats(points: Array, weights: Array) -> tuple[Array, Array]:
-    """Distinct rows and their summed weights. Should equal rows ever sort apart, they merely stay so."""
-    wide, n = space_of(points).wide, points.shape[0]
-    xp = wide.xp
+def distinct_rows(points: Array, weights: Array) -> tuple[Array, Host]:
+    """Their places and their summed weights. Should equal rows ever sort apart, they merely stay so."""
+    xp, n = namespace(points), points.shape[0]
     order = xp.argsort(row_keys(points), stable=False)
     points = take_rows(points, order)
     differs_from_next = xp.any(points[1:, :] != points[:-1, :], axis=1)
     ends = np.append(positions(differs_from_next), n - 1)
     beginnings = np.append(0, ends[:-1] + 1)
     summed = np.add.reduceat(to_host(take_rows(weights, order)).astype(np.float64), beginnings)
-    return take_rows(points, ends), wide.floats(summed)
+    return take_rows(order, ends), summed
 
 
 def leading_plane(points: Host, weights: Host, learn_from: int | None = None) -> Host:
@@ -78,12 +98,13 @@ def standardised(points: Host, weights: Host, *, alike: bool = False) -> Host:
     return centred / np.where(deviations > 0, deviations, 1.0)
 
 
-def stratified(points: Host, weights: Host, size: int, rng: np.random.Generator) -> tuple[Host, Host]:
+def stratified(pool: Subsample, size: int, rng: np.random.Generator) -> Subsample:
     """About `size` rows with weights that make their sums unbiased.
 
     Rows are binned on the leading plane and drawn evenly along the bins, more thinly where they are
     dense. A rare group keeps its rows, and the error is far below that of a simple random sample.
     """
+    points, weights, _ = pool
     plane = leading_plane(zero_filled(points), weights, learn_from=4096)
     cells = np.clip((plane * (_GRID / 10) + _GRID / 2).astype(np.int16), 0, _GRID - 1)
     cell = cells[:, 0] * np.int16(_GRID) + cells[:, 1]
@@ -93,4 +114,4 @@ def stratified(points: Host, weights: Host, size: int, rng: np.random.Generator)
     draws = np.diff(np.floor(np.cumsum(rate) + rng.random()), prepend=0.0)
     kept = np.flatnonzero(draws)
     drawn = weights[order[kept]] / np.minimum(rate[kept], 1.0)
-    return points[order[kept]], drawn * (weights.sum() / drawn.sum())
+    return pool.pick(order[kept], drawn * (weights.sum() / drawn.sum()))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpuexpr.backend import sparse
+from gpuexpr.backend import linalg, sparse
 from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import Array, Host, namespace, space_of, to_host
 from gpuexpr.backend.sparse import Block, takes_sparse
@@ -201,7 +201,7 @@ def _rebuilt(block: Array, mean: Array, axes: Array, shrinkage: Array) -> Array:
     products = xp.reshape(axes[:, :, None] * axes[:, None, :], (-1, q * q))
     feedback = xp.reshape(space.floats(missing) @ products, (-1, q, q)) * shrinkage
     seen = xp.where(missing, 0.0, block - mean) @ axes
-    scores = xp.linalg.solve(space.floats(np.eye(q)) - feedback, seen[:, :, None])[:, :, 0]
+    scores = linalg.matvec(xp.linalg.inv(space.eye(q) - feedback), seen)
     return _filled(block, (scores * shrinkage) @ axes.T + mean)
 
 

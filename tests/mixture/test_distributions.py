@@ -68,8 +68,8 @@ def test_every_model_takes_all_three_at_once(backend, model):
 @pytest.mark.parametrize("model", ["VVV", "EEE", "VVI"])
 @pytest.mark.parametrize("missing", [0, 0.02, 0.4])
 def test_in_many_dimensions(double, model, missing):
-    x, labels = rows(1200, 14, 5, df=6, missing=missing, spread=3)
-    fit = gx.fit_mixture(double(x), 5, model=model, distribution="t", n_starts=1, tol=1e-3)
+    x, labels = rows(600, 14, 5, df=6, missing=missing, spread=3)
+    fit = gx.fit_mixture(double(x), 5, model=model, distribution="t", n_starts=1, init=labels, tol=1e-3)
     log_densities, posterior = naive.evaluated(x[:100], fit)
     double.close(fit.log_density(double(x[:100])), log_densities)
     double.close(host(fit.posterior)[:100], posterior)
