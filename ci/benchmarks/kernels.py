@@ -100,7 +100,7 @@ def steps():
     rng = np.random.default_rng(0)
     for d in (2, MOST_EXPANDED):
         yield f"EM pass, {d} dimensions", softmax_sums(rng, d, softmax.feature_count(d))
-    yield "EM pass, diagonal, 100 dimensions", softmax_sums(rng, 100, softmax.MOST_FEATURES)
+    yield "EM pass, diagonal, 64 dimensions", softmax_sums(rng, 64, softmax.MOST_FEATURES)
     for d in (2, 37, whitened.MOST_DIMENSIONS):
         yield f"Whitened pass, {d} dimensions", whitened_sums(rng, d)
     for d in (2, recursions.MOST_DIMENSIONS):

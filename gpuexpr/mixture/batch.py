@@ -35,6 +35,8 @@ class Batch:
     twin: Host
     #: (reads, starts) log-likelihoods on the current level; NaN where a start did not move.
     history: Host
+    #: For a start that has left a race, by how much it then trailed its family's best; otherwise NaN.
+    deficit: Host
     level: int = 0
     form: int = 0
     #: Whether splitting and merging has had its turn.
@@ -57,12 +59,13 @@ class Batch:
             level_iterations=np.zeros(n, int),
             twin=np.arange(n),
             history=np.empty((0, n)),
+            deficit=np.full(n, np.nan),
         )
 
     @property
     def own(self) -> Host:
-        """The starts that are alive and follow no other."""
-        return (self.twin == np.arange(len(self.twin))) & (self.status != COLLAPSED)
+        """The starts that are alive, follow no other, and have not left a race."""
+        return (self.twin == np.arange(len(self.twin))) & (self.status != COLLAPSED) & np.isnan(self.deficit)
 
     @property
     def undecided(self) -> Host:

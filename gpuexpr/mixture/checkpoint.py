@@ -112,7 +112,7 @@ class Checkpoint:
         for name, kind in _TUPLES.items():
             for old, new in zip(Gaussians._fields, kind._fields, strict=False):
                 arrays[f"{name}.{new}"] = arrays.pop(f"{name}.{old}")
-        batch = _restored(arrays | {"searched": np.array(True)})
+        batch = _restored(arrays | {"searched": np.array(True), "deficit": np.full(len(self._starts), np.nan)})
         self._first_version = batch, batch.level + 1 == n_levels
 
     def _check(self, stored: Host, found: Host, scale: Host | None = None) -> None:

@@ -32,7 +32,7 @@ _TIME_TO_SETTLE, _TIME_TO_ESCAPE = 40, 100
 _LEAST_TO_SHORTLIST = 4
 #: In a race, a start goes on while this many times its last gain would bring it level with a later one.
 _RACE_PATIENCE = 8
-#: A share that moves no parameter by anything near a summary's tolerance.
+#: A share that moves no parameter by anything near sampling error.
 _ROUGHLY_NEGLIGIBLE = 1e-6
 
 
@@ -73,6 +73,8 @@ class Driver:
                 elif batch.level + 1 < len(self.levels):
                     self._next_level(batch)
                 else:
+                    for members in self._members.values():
+                        ranking.place_retired(batch, members & ~self._is_given)
                     return batch.follow_twins()
                 self.after_read(batch)
 
@@ -90,6 +92,9 @@ class Driver:
 
     def _fresh(self, batch: Batch) -> Host:
         """Who enters the level next. Those that have had no M-step yet enter apart from the others."""
+        if self.racing and batch.level > 1:
+            for members in self._members.values():
+                ranking.recall(batch, members & ~self._is_given)
         fresh = self._at_work(batch) & (batch.status == FRESH)
         untried = fresh & (batch.iterations == 0)
         return np.flatnonzero(untried if untried.any() else fresh)
@@ -140,8 +145,10 @@ class Driver:
     def _next_level(self, batch: Batch) -> None:
         for members in self._members.values():
             self._merge_twins(batch, members)
+            if self.racing and batch.level > 0:
+                ranking.retire(batch, members & self._at_work(batch))
         batch.level, batch.form = batch.level + 1, 0
-        batch.status[batch.status != COLLAPSED] = FRESH
+        batch.status[(batch.status != COLLAPSED) & np.isnan(batch.deficit)] = FRESH
         batch.level_iterations[:] = 0
         batch.history = batch.history[:0]
 
@@ -227,7 +234,7 @@ class Driver:
 
     def _step_in_form(self, batch: Batch, starts: Host, passes: int, form: int) -> Outcome:
         sample = self.levels[batch.level]
-        how = sample.usual_pass(_ROUGHLY_NEGLIGIBLE if sample.is_summary or self.stopping.is_rough else NEGLIGIBLE)
+        how = sample.usual_pass(NEGLIGIBLE if self.stopping.is_exact(sample) else _ROUGHLY_NEGLIGIBLE)
         steps = Steps(
             sample.for_starts(starts), [self.families[start] for start in starts], self._regularizer(sample), form, how
         )

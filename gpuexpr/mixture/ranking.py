@@ -8,7 +8,7 @@ import numpy as np
 
 from gpuexpr.backend.space import Host
 from gpuexpr.mixture import layouts
-from gpuexpr.mixture.batch import OUTRANKED, RUNNING, Batch
+from gpuexpr.mixture.batch import FRESH, OUTRANKED, RUNNING, Batch
 from gpuexpr.mixture.parameters import Parameters
 
 #: A start is set aside when this many times its last gain would not bring it near the leader.
@@ -51,3 +51,24 @@ def _distance_between(parameters: Parameters, start: int, other: int) -> float:
     apart = np.abs((means[start][:, None] - means[other]) / deviations[:, None]).max(axis=-1)
     apart += np.abs(np.log(proportions[start][:, None] / proportions[other]))
     return float(max(apart.min(axis=0).max(), apart.min(axis=1).max()))
+
+
+def retire(batch: Batch, members: Host) -> None:
+    """Outranked starts leave the race, so that no pass over more rows is spent on them."""
+    leaving = members & (batch.status == OUTRANKED)
+    batch.deficit[leaving] = batch.log_likelihood[members].max(initial=-np.inf) - batch.log_likelihood[leaving]
+
+
+def recall(batch: Batch, members: Host) -> None:
+    """They come back if all the others have collapsed."""
+    if not (members & batch.own).any():
+        back = members & ~np.isnan(batch.deficit)
+        batch.status[back], batch.deficit[back] = FRESH, np.nan
+
+
+def place_retired(batch: Batch, members: Host) -> None:
+    """They were not evaluated on all the rows, and keep their distance from the best."""
+    retired = members & ~np.isnan(batch.deficit)
+    batch.log_likelihood[retired] = (
+        batch.log_likelihood[members & batch.own].max(initial=-np.inf) - batch.deficit[retired]
+    )

@@ -41,6 +41,11 @@ class Stopping:
         wanted = max(self.tol, _SUMMARY_TOLERANCE) if sample.is_summary or self.is_rough else self.tol
         return np.maximum(wanted, sample.space.eps * (16 + np.sqrt(amplification)))
 
+    def is_exact(self, sample: Sample) -> bool:
+        """Whether a start may have to go on until it meets `tol`."""
+        may_stop_early = isinstance(self.tol, _Unstated) and sample.rows.shape[0] >= _MANY_ROWS
+        return not (sample.is_summary or self.is_rough or may_stop_early)
+
     def least_gain(self, sample: Sample, work: Host, *, racing: bool) -> Host | float:
         """The gain per pass and parameter at which a start may stop. `work` is each one's products per row so far."""
         n = sample.rows.shape[0]

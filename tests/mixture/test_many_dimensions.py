@@ -15,6 +15,7 @@ from gpuexpr.backend.indexing import on_host
 from gpuexpr.mixture import checkpoint, layouts
 from gpuexpr.mixture.batch import Batch
 from gpuexpr.mixture.driver import Driver
+from gpuexpr.mixture.expectation import Sample
 from gpuexpr.mixture.families import MODELS, family
 from gpuexpr.mixture.joining import joined
 from gpuexpr.mixture.parameters import concatenate
@@ -196,3 +197,19 @@ def test_mass_cytometry_fits_by_default_and_above_scikit_learn():
     fit = gx.fit_mixture(x, 20, n_starts=3)
     peer = GaussianMixture(20, reg_covar=fit.regularization, random_state=0).fit(x)
     assert fit.log_likelihood > len(x) * peer.score(x) and adjusted_rand_score(populations, fit.labels) > 0.6
+
+
+def test_starts_that_left_a_race_come_back_if_the_leaders_collapse(monkeypatch):
+    x = blobs(17_000, 8, 9, spread=2)[0]
+    usual, expect, failures = gx.fit_mixture(x, 4, model="VVI"), Sample.expect, iter([True])
+    finalists = usual.starts["status"] == "converged"
+    assert not finalists.all() and usual.starts["log_likelihood"].max() == usual.log_likelihood
+
+    def failing_once_on_all_rows(sample, *arguments):
+        found = expect(sample, *arguments)
+        return found._replace(valid=found.valid & False) if not sample.is_summary and next(failures, False) else found
+
+    monkeypatch.setattr(Sample, "expect", failing_once_on_all_rows)
+    fit = gx.fit_mixture(x, 4, model="VVI")
+    assert (fit.starts["status"][finalists] == "collapsed").all() and fit.regularization is None and fit.converged
+    assert fit.log_likelihood == pytest.approx(naive.evaluated(x, fit)[0].sum())

@@ -11,7 +11,7 @@ from gpuexpr.backend.kernels.cpu import CpuKernel, Loaded
 from gpuexpr.backend.space import Array, Host, host_space, namespace
 
 #: Jacobi's rotations beat LAPACK only on small matrices, and the whitening while its room stays in the cache.
-LARGEST, LARGEST_WHITENED = 12, 100
+LARGEST, LARGEST_WHITENED = 12, 64
 _SECONDS_SAVED_PER_MATRIX = 3e-6
 _fused = ContextVar("fused", default=False)
 

@@ -16,7 +16,7 @@ from gpuexpr.backend.space import Array, Host, Space, namespace, space_of
 #: Smaller odds add nothing to 1, and raising them keeps the shares clear of slow subnormal numbers.
 _LOWEST_LOG_ODDS = -100.0
 #: Beyond this many features the matrix products are most of the work, and BLAS does them better.
-MOST_FEATURES = 201
+MOST_FEATURES = 129
 _MOST_ON_A_CARD = 91
 _SECONDS_SAVED_PER_TERM = 1e-8
 #: The features that the CPU kernel holds at once, for all the starts to use.
