@@ -1,6 +1,7 @@
 """Mixtures in 10 to 100 dimensions: time, likelihood and agreement with published labels, beside scikit-learn."""
 
 import time
+from functools import partial
 
 import anndata
 import numpy as np
@@ -115,7 +116,7 @@ def em_tables():
     """The default fit against 11 starts of the peer, with the ridge that the fit used. A start may fail without one."""
     for name, values, k in real_tables():
         x, scores = np.asarray(values, float), []
-        seconds, fit = timed(lambda x=x, k=k: gx.fit_mixture(x, k, **ON), most=1)
+        seconds, fit = timed(partial(gx.fit_mixture, x, k, **ON), most=1)
         started = time.perf_counter()
         for seed in range(11):
             try:
@@ -127,3 +128,17 @@ def em_tables():
         remark = f"per row, {above_median:+.3f} from its median start and {above_best:+.3f} from its best"
         work = f"{name}, {x.shape[0]:,} x {x.shape[1]}, {k} components"
         yield Row(work, seconds, "scikit-learn, 11 starts", peer_seconds, agrees=above_median >= 0, remark=remark)
+
+
+@benchmark
+def em_options():
+    x = gx.pca(cytof()[0], 15).scores[::4]
+    gappy = np.where(np.random.default_rng(0).random(x.shape) < 0.05, np.nan, x)
+    for work, rows, options in (
+        ("Blood cells' principal axes, 20,104 x 15, 10 components, VVV", x, {}),
+        ("The same with noise", x, {"noise": True}),
+        ("The same with Student components", x, {"distribution": "t"}),
+        ("The same with 5% of the values missing", gappy, {}),
+    ):
+        seconds, fit = timed(partial(gx.fit_mixture, rows, 10, **options, **ON), most=3)
+        yield Row(work, seconds, agrees=fit.converged)

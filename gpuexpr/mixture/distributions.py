@@ -23,6 +23,8 @@ from gpuexpr.mixture.parameters import Moments, Parameters, moments_from
 DISTRIBUTIONS = ("gaussian", "t")
 #: A block of more would leave the cache, unless the model is tiny.
 _MOST_ROWS = 4096
+#: Working values per block of incomplete rows, enough to outweigh the finding of their patterns.
+_INCOMPLETE_BLOCK = 2**19
 
 
 class Components(NamedTuple):
@@ -153,8 +155,9 @@ def sufficient_sums(
             parts.append(_sums(rows, own, None, model, how._replace(incomplete=False)))
             continue
         cost = missing.cost(model.forms, int(lacking[index].max()), space)
+        least = max(_INCOMPLETE_BLOCK // cost, 16)
         rows, own = map_arrays(space.wide.floats, (rows, own))
-        parts.append(Rows(rows).sum(_sums, model.placed(space.wide), how, beside=(own, None), cost=cost, least=64))
+        parts.append(Rows(rows).sum(_sums, model.placed(space.wide), how, beside=(own, None), cost=cost, least=least))
     return tuple(add_up(parts))
 
 

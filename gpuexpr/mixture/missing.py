@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuexpr.backend import linalg
 from gpuexpr.backend.kernels import small
 from gpuexpr.backend.kernels.whitened import Densities
 from gpuexpr.backend.ops import group_sums, row_dots
@@ -50,13 +51,15 @@ def cost(model: Densities, most_missing: int, space: Space) -> int:
 def completed(block: Array, model: Densities, fused: bool) -> Completed:
     space = space_of(block)
     xp, absent = space.xp, space.xp.isnan(block)
-    gaps = xp.where(absent, 0.0, block - model.means[:, :, None, :])
+    present = space.floats(~absent)
+    gaps = present * -model.means[:, :, None, :]
+    gaps += zero_filled(block)
     if model.whitening.ndim == 4:
         with small.fusing(fused):
             return _regressed(gaps, to_host(absent), model.whitening)
-    white, lacking = gaps * model.whitening[:, :, None, :], space.floats(absent)
+    lacking, squares = 1 - present, linalg.matvec(gaps * gaps, model.whitening**2)
     peaks = (_LOG_TWO_PI / 2 - xp.log(model.whitening)) @ lacking.T
-    return Completed(gaps, row_dots(white, white), peaks, model.whitening**-2, lacking)
+    return Completed(gaps, squares, peaks, model.whitening**-2, lacking)
 
 
 def _regressed(gaps: Array, absent: Host, whitening: Array) -> Completed:
@@ -84,7 +87,9 @@ def _regressed(gaps: Array, absent: Host, whitening: Array) -> Completed:
     pulls = pick(gaps @ precisions, np.arange(n)[:, None] * d + columns[pattern])
     expected = -row_dots(unknown, pulls[..., None, :])
     slots = np.arange(n)[:, None] * m + np.maximum(np.cumsum(absent, axis=1) - 1, 0)
-    gaps = xp.where(space.adopt(absent), pick(expected, slots), gaps)
+    fillings = pick(expected, slots)
+    fillings *= space.floats(absent)
+    gaps += fillings
     white = gaps @ whitening.mT
     peaks = xp.where(valid, (space.floats(counts * _LOG_TWO_PI) - log_determinants) / 2, xp.nan)
     unknown, places = xp.reshape(unknown, (*unknown.shape[:3], m * m)), space.index(cells[pattern].ravel())
