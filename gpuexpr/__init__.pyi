@@ -7,13 +7,12 @@ from .backend.devices import Device as Device
 from .backend.devices import select_device as select_device
 from .backend.settings import configure as configure
 from .backend.space import to_host as to_host
-from .chip.annotation import annotation_overlap as annotation_overlap
-from .chip.calls import IPComparison as IPComparison
-from .chip.channels import Channels as Channels
-from .chip.compare import compare_ip as compare_ip
-from .chip.compare import compare_ip_models as compare_ip_models
-from .chip.regions import call_regions as call_regions
-from .chip.simulate import simulate_ip as simulate_ip
+from .chip.ipip.annotation import annotation_overlap as annotation_overlap
+from .chip.ipip.calls import IPComparison as IPComparison
+from .chip.ipip.channels import Channels as Channels
+from .chip.ipip.compare import compare_ip as compare_ip
+from .chip.ipip.compare import compare_ip_models as compare_ip_models
+from .chip.ipip.simulate import simulate_ip as simulate_ip
 from .cluster.double import DoubleClustering as DoubleClustering
 from .cluster.double import double_clustering as double_clustering
 from .cluster.hierarchical import hclust as hclust
@@ -24,6 +23,9 @@ from .cluster.pam import PAMResult as PAMResult
 from .cluster.pam import pam as pam
 from .cluster.silhouette import silhouette as silhouette
 from .cluster.tree import Hierarchy as Hierarchy
+from .counts.size_factors import log_cpm as log_cpm
+from .counts.voom import Voom as Voom
+from .counts.voom import voom as voom
 from .distance.neighbors import Neighbors as Neighbors
 from .distance.neighbors import neighbors as neighbors
 from .distance.pairwise import cdist as cdist
@@ -47,6 +49,7 @@ from .factor.pca import PCAResult as PCAResult
 from .factor.pca import pca as pca
 from .factor.validation import CrossValidation as CrossValidation
 from .factor.validation import cross_validate_discriminant as cross_validate_discriminant
+from .intervals.regions import call_regions as call_regions
 from .linear.batches import remove_batch as remove_batch
 from .linear.box_cox import BoxCox as BoxCox
 from .linear.box_cox import box_cox as box_cox
@@ -57,8 +60,6 @@ from .linear.mixed import MixedFit as MixedFit
 from .linear.ordinary import LinearFit as LinearFit
 from .linear.quality import sample_weights as sample_weights
 from .linear.student import t_test as t_test
-from .linear.voom import Voom as Voom
-from .linear.voom import voom as voom
 from .mixture.fit import fit_mixture as fit_mixture
 from .mixture.hmm import HMMFit as HMMFit
 from .mixture.hmm import fit_hmm as fit_hmm
@@ -71,7 +72,6 @@ from .stats.association import correlation_ratio as correlation_ratio
 from .stats.association import covariance as covariance
 from .stats.contingency import Contingency as Contingency
 from .stats.contingency import contingency as contingency
-from .stats.counts import log_cpm as log_cpm
 from .stats.density import histogram as histogram
 from .stats.density import kernel_density as kernel_density
 from .stats.describe import describe as describe

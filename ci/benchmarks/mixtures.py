@@ -9,7 +9,7 @@ import gpuexpr as gx
 from ci.benchmarks.harness import ON, Row, avx512_is_off, benchmark, clustered, in_r, peak, timed, versus
 from gpuexpr.backend.space import map_arrays
 from gpuexpr.backend.threads import parallel_map, single_threaded_blas
-from gpuexpr.chip.simulate import table_two
+from gpuexpr.chip.ipip.simulate import table_two
 from gpuexpr.mixture.baum_welch import baum_welch
 from gpuexpr.mixture.chains import find_chains
 from gpuexpr.mixture.evaluation import draw_rows

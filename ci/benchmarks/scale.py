@@ -8,7 +8,7 @@ import numpy as np
 
 import gpuexpr as gx
 from ci.benchmarks.harness import ON, Row, benchmark, clustered, in_process
-from gpuexpr.chip.simulate import table_two
+from gpuexpr.chip.ipip.simulate import table_two
 
 PROGRAM = """
 import json, time, numpy as np, gpuexpr as gx

@@ -1,1 +1,1 @@
-"""Comparing two ChIP samples: the IP/IP model, its calls, regions and annotation."""
+"""Comparing ChIP samples: `ipip` is the paper's mixture, and `differential` judges each row's difference."""

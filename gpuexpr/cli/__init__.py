@@ -15,11 +15,12 @@ def main(arguments: list[str] | None = None) -> None:
         from gpuexpr.cli.signals import exiting_quietly
 
         with exiting_quietly():
-            from gpuexpr.cli import startup
-
-            # With arguments, the caller is another program, whose interpreter is not ours to tune.
+            # With arguments, the caller is another program, whose environment is not ours to change.
             if arguments is None:
-                startup.hasten()
+                import os
+
+                # Matplotlib would search for a toolkit, or fail on the backend of a notebook above us.
+                os.environ["MPLBACKEND"] = "agg"
             from gpuexpr.cli.application import run_command
 
             run_command(arguments)

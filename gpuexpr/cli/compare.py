@@ -181,7 +181,7 @@ def _write_tables(run: "Run", study: "gx.DifferentialBinding") -> None:
 
 def _write_tracks(run: "Run", regions: "Frame", intervals: "Frame", calls: "Frame") -> None:
     """For a genome browser, with the chromosomes in the input's order."""
-    from gpuexpr.chip.regions import signal_track
+    from gpuexpr.intervals.regions import signal_track
     from gpuexpr.io.genome.tracks import as_bed
     from gpuexpr.plot.style import CALL_COLOURS
 

@@ -1,6 +1,5 @@
 """`gpuexpr explore`."""
 
-from functools import partial
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
@@ -18,14 +17,9 @@ from gpuexpr.cli.options import (
     Transform,
     with_options,
 )
-from gpuexpr.cli.startup import keep_freed_memory
 
 if TYPE_CHECKING:
     from gpuexpr.cli.run import Run
-
-
-#: A study of so few values, with its tables, takes about as long as importing Matplotlib, which the other core can do.
-_MOST_VALUES_ON_ONE_CORE = 500_000
 
 
 @with_options
@@ -46,16 +40,10 @@ def command(
     protect: Protect = None,
 ) -> None:
     """The whole exploratory study: screen, PCA, MDS, double clustering and discriminant analysis."""
-    import numpy as np
-
-    from gpuexpr.backend.forks import in_a_copy, meanwhile
     from gpuexpr.report import explore as report
-    from gpuexpr.report.pictures import load_matplotlib
 
-    keep_freed_memory()
     data = run.expression(source, reading)
-    analyse = partial(
-        gx.explore,
+    study = gx.explore(
         data,
         data.samples,
         transform=transform,
@@ -73,15 +61,7 @@ def command(
         seed=run.common.seed,
         device=run.device,
     )
-
-    def analyse_and_write() -> "gx.Study":
-        study = analyse()
-        _write_tables(run, study)
-        return study
-
-    is_quick = isinstance(data.values, np.ndarray) and data.values.size <= _MOST_VALUES_ON_ONE_CORE
-    with meanwhile(load_matplotlib if is_quick and run.page.is_drawn else None):
-        study = in_a_copy(analyse_and_write)
+    _write_tables(run, study)
     run.adopt(study.notes, study.checks)
     run.page.choices["transform"] = study.transform
     report.study(run.page, study)

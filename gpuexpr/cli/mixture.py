@@ -52,11 +52,9 @@ def command(
     """Fit mixtures, and choose the model and the number of components."""
     import numpy as np
 
-    from gpuexpr.backend.forks import meanwhile
     from gpuexpr.io.expression.reading import is_panel
     from gpuexpr.mixture.projection import Projection
     from gpuexpr.report import mixtures as report
-    from gpuexpr.report.pictures import load_matplotlib
     from gpuexpr.stats.changes import MeanFill, RowMeanFill
     from gpuexpr.study.components import component_table, measured_profiles
     from gpuexpr.table.containers import computing, load_rows
@@ -80,20 +78,19 @@ def command(
                 f"Fit on the {x.shape[1]:,} variables with --axes 0, or fill them with --missing mean or pca."
             )
         x = _on_axes(run, x, axes or _MOST_DIMENSIONS)
-    with meanwhile(load_matplotlib if run.page.is_drawn else None):
-        selection = gx.select_mixture(
-            run.spread(x),
-            counts,
-            models=None if models is None else [name.strip().upper() for name in models.split(",")],
-            criterion=criterion,
-            regularize=regularization,
-            noise=noise,
-            distribution=distribution,
-            n_starts=n_starts,
-            seed=run.common.seed,
-            checkpoint=checkpoint,
-            device=run.device,
-        )
+    selection = gx.select_mixture(
+        run.spread(x),
+        counts,
+        models=None if models is None else [name.strip().upper() for name in models.split(",")],
+        criterion=criterion,
+        regularize=regularization,
+        noise=noise,
+        distribution=distribution,
+        n_starts=n_starts,
+        seed=run.common.seed,
+        checkpoint=checkpoint,
+        device=run.device,
+    )
     best = selection.best
     labels = best.row_table().round(8)
     run.write("labels.tsv", labels, index=True)

@@ -8,7 +8,6 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from gpuexpr.cli.startup import defer_numpy_tools
 from gpuexpr.errors import InputError
 
 
@@ -119,7 +118,6 @@ def _flattened(parameters: list[inspect.Parameter], call: Callable[..., None], d
         listed += [part.replace(kind=inspect.Parameter.KEYWORD_ONLY) for part in _parts_of(parameter)]
 
     def command(**given: object) -> None:
-        defer_numpy_tools()
         call(given, **{parameter.name: _value_of(parameter, given) for parameter in parameters})
 
     vars(command)["__signature__"] = inspect.Signature(listed)

@@ -18,7 +18,6 @@ from gpuexpr.cli.options import (
     Transform,
     with_options,
 )
-from gpuexpr.cli.startup import keep_freed_memory
 from gpuexpr.errors import InputError
 
 if TYPE_CHECKING:
@@ -51,7 +50,6 @@ def command(
 
     if h5ad:
         _check_hand_back(source)
-    keep_freed_memory()
     data = run.expression(source, reading)
     x = run.prepared(
         data,

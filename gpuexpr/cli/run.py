@@ -13,7 +13,6 @@ from typing import TYPE_CHECKING, Any
 
 from gpuexpr import __version__
 from gpuexpr.backend.devices import select_device
-from gpuexpr.backend.forks import allowing_forks
 from gpuexpr.backend.settings import configure, thread_count
 from gpuexpr.backend.workers import connect
 from gpuexpr.cli.checksums import Checksums
@@ -163,7 +162,6 @@ def running(name: str, common: Common, options: dict[str, Any], checksums: Check
         folder = stack.enter_context(staged_folder(out, inputs))
         run = Run(common, common.device if remote else device.name, out, folder, page, inputs, checksums=checksums)
         stack.callback(run.checksums.stop)
-        stack.enter_context(allowing_forks(device.name == "cpu" and not remote))
         if remote:
             run.client = stack.enter_context(connect(common.scheduler, common.workers, common.device))
         with warnings.catch_warnings(record=True) as caught:

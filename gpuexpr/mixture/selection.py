@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from numbers import Integral
 
 from gpuexpr.backend.draws import generator
-from gpuexpr.backend.forks import can_fork, forked_map
 from gpuexpr.backend.progress import progress
 from gpuexpr.backend.storage import PathLike
 from gpuexpr.errors import InputError, check_choice, check_count, check_path, warn
@@ -19,8 +18,6 @@ from gpuexpr.table.aliases import AnnData, Data, Frame, Vector
 from gpuexpr.table.containers import computing
 from gpuexpr.table.result import Result, from_records
 
-#: On fewer rows a pass is too short to keep threads busy, and the time goes to Python's own steps.
-_MOST_ROWS_TO_FORK = 20_000
 #: With this many rows per component and dimension, it is ties that make a model collapse, and not its size.
 _AMPLE_ROWS = 10
 
@@ -108,24 +105,14 @@ def _edge_notes(chosen: int, counts: list[int]) -> tuple[str, ...]:
 
 
 def _run_counts(problem: Problem, counts: list[int], checkpoint: PathLike | None, *, rescues_all: bool) -> list[Run]:
-    """Each number of components has its own draws, so they can be fitted in any order, or side by side."""
-    rows = problem.data.ordered.rows
-
-    def run_count(k: int) -> list[Run]:
-        path = None if checkpoint is None else f"{checkpoint}.{k}"
-        rescues = rescues_all or rows.shape[0] >= _AMPLE_ROWS * k * (rows.shape[1] + 1)
-        n_starts = problem.effort.n_starts if k > 1 else 1
-        return problem.run(k, generator(problem.seed, k), path, rescues=rescues, n_starts=n_starts)
-
-    is_small = rows.space.on_host and rows.in_memory and rows.shape[0] <= _MOST_ROWS_TO_FORK
+    """Each number of components has its own draws, so its fit does not depend on which others are tried."""
+    n, d = problem.data.ordered.rows.shape
+    runs: list[Run] = []
     with progress("Mixtures", sum(counts)) as report:
-        if can_fork() and is_small and checkpoint is None:
-            slowest_first = counts[::-1]
-            batches = forked_map(run_count, slowest_first, lambda place: report(sum(slowest_first[:place])))
-            batches.reverse()
-        else:
-            batches = []
-            for k in counts:
-                batches.append(run_count(k))
-                report(sum(counts[: len(batches)]))
-    return [run for batch in batches for run in batch]
+        for place, k in enumerate(counts, 1):
+            path = None if checkpoint is None else f"{checkpoint}.{k}"
+            rescues = rescues_all or n >= _AMPLE_ROWS * k * (d + 1)
+            n_starts = problem.effort.n_starts if k > 1 else 1
+            runs += problem.run(k, generator(problem.seed, k), path, rescues=rescues, n_starts=n_starts)
+            report(sum(counts[:place]))
+    return runs

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from gpuexpr.backend.space import Host, to_host, unmasked
-from gpuexpr.chip.calls import THRESHOLD, IPComparison
-from gpuexpr.chip.channels import Channels
-from gpuexpr.chip.regions import plain_chromosome
+from gpuexpr.chip.ipip.calls import THRESHOLD, IPComparison
+from gpuexpr.chip.ipip.channels import Channels
 from gpuexpr.errors import InputError, name_some
+from gpuexpr.intervals.chromosomes import plain_chromosome
 from gpuexpr.plot.clouds import cloud
 from gpuexpr.plot.mixtures import ellipses
 from gpuexpr.plot.names import name_ticks

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from gpuexpr import plot
-from gpuexpr.chip.annotation import CAVEAT
-from gpuexpr.chip.calls import IPComparison
-from gpuexpr.chip.channels import Channels
-from gpuexpr.chip.model import GROUPS
+from gpuexpr.chip.ipip.annotation import CAVEAT
+from gpuexpr.chip.ipip.calls import IPComparison
+from gpuexpr.chip.ipip.channels import Channels
+from gpuexpr.chip.ipip.model import GROUPS
 from gpuexpr.errors import counted
 from gpuexpr.plot.style import CALL_COLOURS, Axes
 from gpuexpr.report import methods

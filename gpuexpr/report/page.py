@@ -9,7 +9,6 @@ from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
-from gpuexpr.backend.forks import meanwhile
 from gpuexpr.plot.style import Axes
 from gpuexpr.report.listings import MOST_ROWS, Details, Listing, fit_within, with_text_columns
 from gpuexpr.report.pictures import Picture, paint, painting
@@ -92,7 +91,7 @@ class Page:
     ) -> None:
         """Add the figure of ``function(*arguments, **options, ax=ax)``, which is also written as ``name.png``.
 
-        It is drawn when the page is written, perhaps in another process, and never under ``--no-report``.
+        It is drawn when the page is written, and never under ``--no-report``.
         """
         self._add(name, caption, size, lambda ax: function(*arguments, **options, ax=ax))
 
@@ -133,8 +132,7 @@ class Page:
 
     def write(self, folder: Path) -> None:
         """Draw the figures, and write them and report.html."""
-        with meanwhile(_template):
-            paint(self.pictures)
+        paint(self.pictures)
         taken = 0
         for picture in self.pictures:
             (folder / f"{picture.name}.png").write_bytes(picture.image.png)

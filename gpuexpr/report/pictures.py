@@ -1,19 +1,17 @@
 """Figures as a page holds them: a PNG, the names under the pointer, and a key to text that no font could draw."""
 
 import base64
+import io
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from importlib import import_module
 
 import numpy as np
 
-from gpuexpr.backend.forks import forked_map
 from gpuexpr.plot.glyphs import lettering
 from gpuexpr.plot.names import named_points
 from gpuexpr.plot.style import Axes
-from gpuexpr.report.png import encode_png
 
 _DPI = 110
 #: Beyond this, one point is kept per pixel or so, which is all that a pointer can tell apart.
@@ -67,27 +65,12 @@ class Picture:
         return len(self.image.png) * 4 // 3 + names if self.is_embedded else 0
 
 
-def load_matplotlib() -> None:
-    for module in ("matplotlib.figure", "matplotlib.backends.backend_agg"):
-        import_module(module)
-
-
 def paint(pictures: list[Picture]) -> None:
-    """Give each its image, on several cores where that is allowed."""
-    waiting = sorted((picture for picture in pictures if picture.draw), key=lambda picture: -picture.size[1])
-    if not waiting:
-        return
-    # Once here, rather than once in each process.
-    load_matplotlib()
-    for picture, image in zip(waiting, forked_map(_painted, waiting), strict=True):
-        picture.draw, picture.image = None, image
-
-
-def _painted(picture: Picture) -> Image:
-    assert picture.draw is not None
-    with painting(picture.size, image := Image()) as ax:
-        picture.draw(ax)
-    return image
+    for picture in pictures:
+        if picture.draw is not None:
+            with painting(picture.size, picture.image) as ax:
+                picture.draw(ax)
+            picture.draw = None
 
 
 @contextmanager
@@ -96,6 +79,7 @@ def painting(size: tuple[float, float], image: Image) -> Iterator[Axes]:
     from matplotlib import rcParams
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
+    from matplotlib.image import imsave
     from matplotlib.text import Text
 
     figure = Figure(size, _DPI, facecolor="white")
@@ -111,7 +95,10 @@ def painting(size: tuple[float, float], image: Image) -> Iterator[Axes]:
         if len(figure.axes) == 1:
             _fill_figure(ax)
         canvas.draw()  # type: ignore[no-untyped-call]
-    image.png = encode_png(np.asarray(canvas.buffer_rgba())[..., :3], _DPI)  # type: ignore[no-untyped-call]
+    # Saving the figure itself would draw it a second time.
+    pixels, file = np.asarray(canvas.buffer_rgba()), io.BytesIO()  # type: ignore[no-untyped-call]
+    imsave(file, pixels, format="png", dpi=_DPI, metadata={"Software": None})
+    image.png = file.getvalue()
     image.points, image.marks = _hover_points(ax), letters.marks
 
 

@@ -10,11 +10,11 @@ import numpy as np
 from gpuexpr.backend.devices import gpu_of
 from gpuexpr.backend.space import Host
 from gpuexpr.backend.storage import PathLike
-from gpuexpr.chip.annotation import annotation_overlap
-from gpuexpr.chip.calls import CALLS, MERGES, THRESHOLD, IPComparison
-from gpuexpr.chip.channels import Channels
-from gpuexpr.chip.compare import compare_ip_models
-from gpuexpr.chip.model import GROUPS, VARIANTS
+from gpuexpr.chip.ipip.annotation import annotation_overlap
+from gpuexpr.chip.ipip.calls import CALLS, MERGES, THRESHOLD, IPComparison
+from gpuexpr.chip.ipip.channels import Channels
+from gpuexpr.chip.ipip.compare import compare_ip_models
+from gpuexpr.chip.ipip.model import GROUPS, VARIANTS
 from gpuexpr.errors import InputError, check_between, check_choice, check_path, check_switch
 from gpuexpr.study import genome, routes, scaling, sides, verdicts
 from gpuexpr.study.channels import choose_chip_transform, take_sides

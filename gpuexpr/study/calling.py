@@ -5,10 +5,18 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuexpr.backend.space import Host, to_host
-from gpuexpr.chip.calls import CALLS, MERGES
-from gpuexpr.chip.differences import ESTIMATE, Differences, statistics
-from gpuexpr.chip.effects import DOWN, DRIFT_DOWN, DRIFT_UP, UP, bayesian_q, chained_effects, independent_effects
-from gpuexpr.chip.model import BACKGROUND, DEPLETED, ENRICHED, IDENTICAL
+from gpuexpr.chip.differential.differences import ESTIMATE, Differences, statistics
+from gpuexpr.chip.differential.effects import (
+    DOWN,
+    DRIFT_DOWN,
+    DRIFT_UP,
+    UP,
+    bayesian_q,
+    chained_effects,
+    independent_effects,
+)
+from gpuexpr.chip.ipip.calls import CALLS, MERGES
+from gpuexpr.chip.ipip.model import BACKGROUND, DEPLETED, ENRICHED, IDENTICAL
 from gpuexpr.mixture.chains import Chains
 from gpuexpr.stats.pvalues import adjust_pvalues
 from gpuexpr.stats.tails import t_tail

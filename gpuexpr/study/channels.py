@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpuexpr.backend.space import Host
-from gpuexpr.chip.channels import Channels, balance, rows_seen
+from gpuexpr.chip.ipip.channels import Channels, balance, rows_seen
 from gpuexpr.errors import InputError, check_choice, check_switch
 from gpuexpr.study.evidence import Evidence
 from gpuexpr.study.recogniser import recognise

@@ -7,14 +7,14 @@ import numpy as np
 
 from gpuexpr.backend.indexing import take_rows
 from gpuexpr.backend.space import Array, Host, space_of, to_host
-from gpuexpr.chip import noise
 from gpuexpr.chip.counts import read_units
-from gpuexpr.chip.differences import Differences
-from gpuexpr.chip.offsets import Offsets, Samples, fit_offsets, fit_slides
+from gpuexpr.chip.differential import noise
+from gpuexpr.chip.differential.differences import Differences
+from gpuexpr.chip.differential.offsets import Offsets, Samples, fit_offsets, fit_slides
+from gpuexpr.chip.differential.trend import Trend, fit_trend
 from gpuexpr.chip.robust import at_most
-from gpuexpr.chip.trend import Trend, fit_trend
+from gpuexpr.counts.size_factors import library_sizes
 from gpuexpr.errors import InputError
-from gpuexpr.stats.counts import library_sizes
 from gpuexpr.study.record import Record
 from gpuexpr.study.sides import Covariates
 from gpuexpr.table.containers import take_in

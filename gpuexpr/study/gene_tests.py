@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, TypedDict
 import numpy as np
 
 from gpuexpr.backend.space import Host
+from gpuexpr.counts.voom import Voom
 from gpuexpr.errors import InputError, name_some
 from gpuexpr.factor.pca import PCAResult, pca
 from gpuexpr.linear import quoting
@@ -17,7 +18,6 @@ from gpuexpr.linear.formula import as_python, split_formula, variables_of
 from gpuexpr.linear.mixed import MixedFit, lmm
 from gpuexpr.linear.ordinary import LinearFit, lm
 from gpuexpr.linear.quality import span_for_weights
-from gpuexpr.linear.voom import Voom
 from gpuexpr.stats.pvalues import adjust_pvalues
 from gpuexpr.study import annotation, cell_tests, levels, sheets, weighting
 from gpuexpr.study.checks import stages

@@ -5,15 +5,14 @@ from typing import TYPE_CHECKING, TypedDict
 import numpy as np
 
 from gpuexpr.backend.space import Host
-from gpuexpr.chip.annotation import nearest_genes
-from gpuexpr.chip.regions import call_regions, sort_rows
 from gpuexpr.errors import InputError, warn
+from gpuexpr.intervals.nearest import nearest_genes
+from gpuexpr.intervals.regions import DIFFERENTIAL, call_regions
+from gpuexpr.intervals.sorting import sort_rows
 from gpuexpr.table.aliases import Frame
 
 if TYPE_CHECKING:
     from gpuexpr.io import ChipTable
-
-DIFFERENTIAL = ("enriched", "depleted", "different")
 
 
 class ChainArguments(TypedDict):

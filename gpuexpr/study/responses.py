@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 from gpuexpr.backend.space import Array, Host, space_of, to_host
+from gpuexpr.counts.voom import Voom, smallest_group, weigh_counts
 from gpuexpr.errors import InputError, counted
 from gpuexpr.linear.design import Design
 from gpuexpr.linear.quality import required_weights
 from gpuexpr.linear.responses import take_responses
-from gpuexpr.linear.voom import Voom, smallest_group, weigh_counts
 from gpuexpr.stats.normalize import BETWEEN_SAMPLES
 from gpuexpr.study import transforms
 from gpuexpr.table.containers import Labelled, computing

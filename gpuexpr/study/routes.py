@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from gpuexpr.backend.space import Host, to_host
-from gpuexpr.chip.channels import Channels, balance, checked_values
 from gpuexpr.chip.counts import stabilise
-from gpuexpr.chip.differences import ESTIMATE
-from gpuexpr.chip.offsets import Samples
+from gpuexpr.chip.differential.differences import ESTIMATE
+from gpuexpr.chip.differential.offsets import Samples
+from gpuexpr.chip.ipip.channels import Channels, balance, checked_values
 from gpuexpr.errors import InputError, name_some
 from gpuexpr.study import genome, verdicts
 from gpuexpr.study.checks import stages

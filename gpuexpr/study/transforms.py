@@ -7,9 +7,9 @@ import numpy as np
 
 from gpuexpr.backend.devices import require_memory
 from gpuexpr.backend.space import Array, namespace, to_host
+from gpuexpr.counts.size_factors import PRIOR_COUNT, library_sizes, with_prior
 from gpuexpr.errors import InputError, check_choice, counted
 from gpuexpr.stats.changes import Joint, Log2, Recipe, ZerosMissing
-from gpuexpr.stats.counts import PRIOR_COUNT, library_sizes, with_prior
 from gpuexpr.stats.normalize import BETWEEN_SAMPLES, normalize_samples
 from gpuexpr.study.evidence import Evidence, glimpse
 from gpuexpr.study.recogniser import recognise

@@ -8,13 +8,13 @@ import numpy as np
 
 from gpuexpr.backend.space import Host, to_host
 from gpuexpr.backend.storage import PathLike
-from gpuexpr.chip.calls import IPComparison
-from gpuexpr.chip.channels import Channels
-from gpuexpr.chip.compare import compare_ip
-from gpuexpr.chip.differences import ESTIMATE
-from gpuexpr.chip.effects import bayesian_q, log_density_of_logs
-from gpuexpr.chip.levels import background_probability, log_density_of_differences
-from gpuexpr.chip.model import DEPLETED, ENRICHED
+from gpuexpr.chip.differential.differences import ESTIMATE
+from gpuexpr.chip.differential.effects import bayesian_q, log_density_of_logs
+from gpuexpr.chip.ipip.calls import IPComparison
+from gpuexpr.chip.ipip.channels import Channels
+from gpuexpr.chip.ipip.compare import compare_ip
+from gpuexpr.chip.ipip.levels import background_probability, log_density_of_differences
+from gpuexpr.chip.ipip.model import DEPLETED, ENRICHED
 from gpuexpr.errors import DataWarning, InputError
 from gpuexpr.mixture.chains import find_chains
 from gpuexpr.study import calling

@@ -5,8 +5,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import minimize
 
 import gpuexpr as gx
-from gpuexpr.chip.model import GROUPS, VARIANTS, IPModel
-from gpuexpr.chip.simulate import table_two
+from gpuexpr.chip.ipip.model import GROUPS, VARIANTS, IPModel
+from gpuexpr.chip.ipip.simulate import table_two
 from gpuexpr.mixture.gaussians import Gaussians
 from tests.mixture.test_fit import naive_e_step, naive_moments
 from tests.support import data, host

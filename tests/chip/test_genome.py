@@ -4,8 +4,10 @@ import pytest
 from scipy.stats import chi2_contingency
 
 import gpuexpr as gx
-from gpuexpr.chip.annotation import annotated_share, nearest_genes
-from gpuexpr.chip.regions import match_chromosomes, signal_track
+from gpuexpr.intervals.chromosomes import match_chromosomes
+from gpuexpr.intervals.nearest import nearest_genes
+from gpuexpr.intervals.overlaps import annotated_share
+from gpuexpr.intervals.regions import signal_track
 
 
 def tiles(n, chrom="chr1"):

@@ -1,4 +1,4 @@
-"""What every command shares: its help, --no-report, the line that repeats it, checksums and forked helpers."""
+"""What every command shares: its help, --no-report, the line that repeats it and checksums."""
 
 import hashlib
 import html
@@ -8,7 +8,6 @@ import re
 import subprocess
 import sys
 import threading
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -17,13 +16,10 @@ import pytest
 import typer
 
 import gpuexpr as gx
-from gpuexpr.backend.forks import allowing_forks, forked_map, in_a_copy, meanwhile
 from gpuexpr.cli import app
 from gpuexpr.cli.checksums import Checksums
 from gpuexpr.io import read_summary
 from tests.support import ROOT, blobs
-
-linux = pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
 
 
 @pytest.fixture
@@ -49,10 +45,9 @@ def test_no_report_never_loads_matplotlib_and_changes_no_result(cli, table):
     lines = [[name, *table] for name in ("test", "pca", "explore", "mds", "cluster", "distances")]
     lines += [["mixture", *table, "--components", "1", "--models", "EII"], ["compare", "chip.tsv", "--starts", "2"]]
     program = (
-        "import json, sys; from gpuexpr.cli import app, startup; startup.hasten()\n"
+        "import json, sys; from gpuexpr.cli import app\n"
         "for line in json.loads(sys.argv[1]): app([*line, '--no-report', '--out', line[0]], standalone_mode=False)\n"
-        "assert not {'matplotlib', 'jinja2', 'numpy.f2py'} & set(sys.modules)\n"
-        "import numpy; numpy.testing.assert_equal(1, 1)"
+        "assert not {'matplotlib', 'jinja2'} & set(sys.modules)\n"
     )
     environment = os.environ | {"PYTHONPATH": str(ROOT)}
     done = subprocess.run(
@@ -99,66 +94,6 @@ def test_an_input_is_hashed_once_and_beside_the_work(tmp_path, monkeypatch):
     checksums.begin([tmp_path / "absent"])
     with pytest.raises(FileNotFoundError):
         checksums.of(tmp_path / "absent")
-
-
-@linux
-@pytest.mark.parametrize("dies", [False, True])
-def test_forked_work_keeps_its_order_and_survives_a_helper(dies):
-    owner, (signal_in, signal_out) = os.getpid(), os.pipe()
-
-    def work(item):
-        # This process waits for the helper, which is thus sure to get a share.
-        if os.getpid() != owner:
-            os.write(signal_out, b"1234")
-            if dies:
-                os._exit(3)
-        elif not waited:
-            waited.append(os.read(signal_in, 1))
-        return item, os.getpid()
-
-    waited = []
-    with allowing_forks(True), gx.configure(threads=2):
-        items, processes = zip(*forked_map(work, range(4)), strict=True)
-    assert items == (0, 1, 2, 3) and (set(processes) == {owner}) == dies
-
-
-@linux
-def test_an_error_in_forked_work_is_raised_here_and_the_library_alone_never_forks(monkeypatch):
-    with allowing_forks(True), gx.configure(threads=2), pytest.raises(ZeroDivisionError):
-        forked_map(lambda item: 1 / item, [1, 0, 2])
-    monkeypatch.delattr(os, "fork")
-    with gx.configure(threads=2):
-        assert forked_map(abs, [-1, -2]) == [1, 2]
-
-
-@linux
-def test_a_copy_works_during_the_chore_and_its_warnings_are_heard_here():
-    signal_in, signal_out = os.pipe()
-
-    def work():
-        warnings.warn("seen there", gx.DataWarning, stacklevel=1)
-        os.write(signal_out, b"1")
-        return os.getpid()
-
-    with (
-        allowing_forks(True),
-        gx.configure(threads=2),
-        meanwhile(lambda: os.read(signal_in, 1)),
-        pytest.warns(gx.DataWarning, match="seen there"),
-    ):
-        assert in_a_copy(work) != os.getpid()
-    with allowing_forks(True), gx.configure(threads=2):
-        assert in_a_copy(os.getpid) == os.getpid()
-
-
-@linux
-def test_mixtures_fitted_side_by_side_are_the_same():
-    x = blobs(200, 2, 3, 4)[0]
-    with gx.configure(threads=2):
-        alone = gx.select_mixture(x, [1, 2, 3], models=["EII", "VVV"], n_starts=3)
-        with allowing_forks(True):
-            forked = gx.select_mixture(x, [1, 2, 3], models=["EII", "VVV"], n_starts=3)
-    assert forked.table.equals(alone.table) and np.array_equal(forked.best.means, alone.best.means)
 
 
 def test_a_report_is_drawn_whatever_backend_the_environment_names(cli, table):

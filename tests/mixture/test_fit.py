@@ -7,7 +7,7 @@ from scipy.stats import multivariate_normal
 from sklearn.datasets import load_iris
 
 import gpuexpr as gx
-from gpuexpr.chip.simulate import table_two
+from gpuexpr.chip.ipip.simulate import table_two
 from gpuexpr.mixture.expectation import GUARDED, RELATIVE, WHITENED
 from gpuexpr.mixture.families import MODELS, family
 from gpuexpr.mixture.gaussians import Gaussians

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 import gpuexpr as gx
-from gpuexpr.chip.simulate import table_two
+from gpuexpr.chip.ipip.simulate import table_two
 from tests.support import host
 
 

@@ -20,7 +20,6 @@ from gpuexpr.report.effects import Effects
 from gpuexpr.report.listings import Listing, fit_within
 from gpuexpr.report.page import Page
 from gpuexpr.report.pictures import paint
-from gpuexpr.report.png import encode_png
 from gpuexpr.study.annotation import names_of_genes
 
 RNG = np.random.default_rng(0)
@@ -68,12 +67,6 @@ def test_figures_beyond_the_room_are_linked(tmp_path, monkeypatch):
     page.write(tmp_path)
     assert 'href="at_once.png"' in (tmp_path / "report.html").read_text()
     assert Image.open(tmp_path / "at_once.png").size == (220, 220)
-
-
-def test_png_holds_the_pixels():
-    rng = np.random.default_rng(0)
-    pixels = rng.integers(256, size=(7, 5, 3), dtype=np.uint8)
-    assert np.array_equal(Image.open(io.BytesIO(encode_png(pixels, 110))), pixels)
 
 
 def test_long_names_and_a_legend_stay_within_the_figure():

@@ -10,8 +10,8 @@ from scipy import optimize, stats
 
 import gpuexpr as gx
 from ci.benchmarks import trials
-from gpuexpr.chip.differences import CountPair
-from gpuexpr.chip.effects import bayesian_q
+from gpuexpr.chip.differential.differences import CountPair
+from gpuexpr.chip.differential.effects import bayesian_q
 from tests.study.tables import failed, from_r
 from tests.support import data, shared
 

@@ -9,7 +9,6 @@ import pyarrow as pa
 
 from gpuexpr.backend.space import Host
 from gpuexpr.backend.storage import PathLike
-from gpuexpr.distance.pairwise import squareform
 from gpuexpr.errors import InputError
 from gpuexpr.io.expression.formats import read_table
 from gpuexpr.io.expression.gct import is_gct
@@ -35,7 +34,7 @@ def read_distances(path: PathLike, *, options: ReadOptions | None = None) -> Fra
     matrix = from_grid(read_grid(path, options), options) if is_table else read_table(path, options)
     values = np.asarray(matrix.values, dtype=float)
     if kind == "npy" and values.shape[1] == 1:
-        values = squareform(values[:, 0])
+        values = _from_condensed(values[:, 0], path)
     if values.shape[0] != values.shape[1]:
         raise InputError(f"{path} is {values.shape[0]} x {values.shape[1]}: not square, nor a lower triangle.")
     names = matrix.column_names if matrix.row_names is None else matrix.row_names
@@ -43,6 +42,14 @@ def read_distances(path: PathLike, *, options: ReadOptions | None = None) -> Fra
     if has_both_names and set(names) == set(matrix.column_names) and names.is_unique:
         values = values[:, matrix.column_names.get_indexer(names)]
     return pd.DataFrame(_mirrored(values), names, names)
+
+
+def _from_condensed(distances: Host, path: Path) -> Host:
+    from scipy.spatial.distance import is_valid_y, squareform
+
+    if not is_valid_y(distances):
+        raise InputError(f"{path} has {len(distances):,} distances, which are not those of all pairs of any n items.")
+    return squareform(distances)
 
 
 def _ways_to_split(path: Path, kind: str, options: ReadOptions) -> Iterator[list[Record]]:

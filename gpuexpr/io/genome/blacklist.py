@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpuexpr.chip.annotation import annotated_share, touching
 from gpuexpr.errors import InputError, counted, name_some
+from gpuexpr.intervals.overlaps import annotated_share, touching
 from gpuexpr.io.genome.channels import ChipChannels
 from gpuexpr.table.aliases import Frame
 

@@ -2,8 +2,8 @@
 
 from collections import Counter
 
-from gpuexpr.chip.regions import plain_chromosome
 from gpuexpr.errors import InputError, name_some
+from gpuexpr.intervals.chromosomes import plain_chromosome
 
 
 def common_spellings(files: list[list[str]], notes: list[str]) -> list[list[str]]:

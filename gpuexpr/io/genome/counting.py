@@ -10,8 +10,8 @@ from gpuexpr.backend.devices import require_memory
 from gpuexpr.backend.settings import thread_count
 from gpuexpr.backend.space import Host, host_space
 from gpuexpr.backend.threads import parallel_map
-from gpuexpr.chip.regions import plain_chromosome
 from gpuexpr.errors import InputError, check_count, counted
+from gpuexpr.intervals.chromosomes import plain_chromosome
 from gpuexpr.io.genome.alignments import SINGLE_READ_SHIFT, Tally
 from gpuexpr.io.genome.bam import contig_lengths, fragments
 from gpuexpr.io.genome.channels import ChipChannels

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from gpuexpr.backend.space import Host
-from gpuexpr.chip.regions import match_chromosomes
 from gpuexpr.errors import InputError, counted, name_some
+from gpuexpr.intervals.chromosomes import match_chromosomes
 from gpuexpr.table.aliases import Frame
 
 #: A fragment is counted at one base, so a region narrower than this gets next to none.

@@ -1,6 +1,6 @@
 """The annotation is of the samples' genome."""
 
-from gpuexpr.chip.annotation import annotated_share
+from gpuexpr.intervals.overlaps import annotated_share
 from gpuexpr.study.checks.common import LEAST_SHARED, OTHER_GENOME
 from gpuexpr.study.checks.finding import Finding, failed, passed
 from gpuexpr.study.checks.stages import ChipFiles

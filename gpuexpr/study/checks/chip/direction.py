@@ -1,9 +1,9 @@
 """Many calls of one kind are more often a bias than biology."""
 
+from gpuexpr.intervals.regions import DIFFERENTIAL
 from gpuexpr.study.checks.common import are_many_and_one_way
 from gpuexpr.study.checks.finding import Finding, failed, passed
 from gpuexpr.study.checks.stages import ChipCalls
-from gpuexpr.study.genome import DIFFERENTIAL
 
 
 def check(called: ChipCalls) -> Finding | None:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpuexpr.backend.space import space_of
-from gpuexpr.chip.differences import statistics
+from gpuexpr.chip.differential.differences import statistics
 from gpuexpr.study.checks.finding import Finding, failed, passed
 from gpuexpr.study.checks.stages import ChipSides
 

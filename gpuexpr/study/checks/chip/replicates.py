@@ -5,9 +5,9 @@ from itertools import combinations
 import numpy as np
 
 from gpuexpr.backend.space import Host
-from gpuexpr.chip.differences import LN2
+from gpuexpr.chip.differential.differences import LN2
+from gpuexpr.chip.differential.trend import fit_trend
 from gpuexpr.chip.robust import at_most
-from gpuexpr.chip.trend import fit_trend
 from gpuexpr.errors import InputError
 from gpuexpr.linear.design import build_design
 from gpuexpr.study.checks.distances import misplaced_samples

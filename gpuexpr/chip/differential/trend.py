@@ -12,7 +12,7 @@ import numpy as np
 
 from gpuexpr.backend.ops import interpolate
 from gpuexpr.backend.space import Array, Host, namespace
-from gpuexpr.chip.differences import LN2, CountPair
+from gpuexpr.chip.differential.differences import LN2, CountPair
 from gpuexpr.chip.robust import at_most
 from gpuexpr.errors import InputError
 from gpuexpr.stats.moments import SD_PER_MAD

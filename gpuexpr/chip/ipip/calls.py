@@ -6,7 +6,7 @@ import numpy as np
 
 from gpuexpr.backend.blocks import stack_blocks
 from gpuexpr.backend.space import Array, Host, space_of, to_host
-from gpuexpr.chip.model import GROUPS
+from gpuexpr.chip.ipip.model import GROUPS
 from gpuexpr.errors import check_between, check_choice
 from gpuexpr.mixture.result import Fit
 from gpuexpr.table.aliases import Frame

@@ -8,7 +8,7 @@ import numpy as np
 from gpuexpr.backend.ops import interpolate
 from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import Array, Host, namespace, space_of, to_host
-from gpuexpr.chip.differences import (
+from gpuexpr.chip.differential.differences import (
     DF,
     ERROR,
     ESTIMATE,
@@ -23,8 +23,8 @@ from gpuexpr.chip.differences import (
     statistics,
     tail_df,
 )
-from gpuexpr.chip.offsets import Offsets, Samples
-from gpuexpr.chip.trend import LEAST_DISPERSION, dispersions, level_bands
+from gpuexpr.chip.differential.offsets import Offsets, Samples
+from gpuexpr.chip.differential.trend import LEAST_DISPERSION, dispersions, level_bands
 from gpuexpr.linear.moderation import moderate
 from gpuexpr.linear.ordinary import lm
 from gpuexpr.table.aliases import Frame

@@ -13,7 +13,7 @@ from gpuexpr.backend.kernels.recursions import Markov, smallest_probability
 from gpuexpr.backend.ops import overwrite
 from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import Array, Host, Space, map_arrays, namespace, space_of, to_host
-from gpuexpr.chip.differences import DF, ERROR, ESTIMATE, Differences, Residuals
+from gpuexpr.chip.differential.differences import DF, ERROR, ESTIMATE, Differences, Residuals
 from gpuexpr.chip.robust import at_most
 from gpuexpr.mixture.chains import Chains
 from gpuexpr.mixture.scan import Scan

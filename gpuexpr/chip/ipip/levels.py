@@ -3,8 +3,8 @@
 import numpy as np
 
 from gpuexpr.backend.space import Host, to_host
-from gpuexpr.chip.calls import IPComparison
-from gpuexpr.chip.model import BACKGROUND, IDENTICAL
+from gpuexpr.chip.ipip.calls import IPComparison
+from gpuexpr.chip.ipip.model import BACKGROUND, IDENTICAL
 
 #: From the two channels to their mean and their difference.
 _TURN = np.array([[0.5, 0.5], [-1.0, 1.0]])

@@ -1,51 +1,19 @@
 """Runs of equal calls along the genome."""
 
-import re
-from collections.abc import Collection, Iterable
-from typing import NamedTuple
+from collections.abc import Collection
 
 import numpy as np
 
 from gpuexpr.backend.space import Host, to_host
 from gpuexpr.errors import InputError, name_some
+from gpuexpr.intervals.sorting import SortedRows, sort_rows
 from gpuexpr.table.aliases import Frame, Vector
-from gpuexpr.table.labels import Names, one_each
+from gpuexpr.table.labels import one_each
 from gpuexpr.table.result import make_frame
 
-_DIFFERENTIAL = ("enriched", "depleted", "different")
+DIFFERENTIAL = ("enriched", "depleted", "different")
 #: By default a region may skip this many times the usual gap between neighbours: none, for tiled bins.
 _GAP_FACTOR = 3
-_CHROMOSOME_PREFIX = re.compile(r"^(chromosome|chrom|chr)?[ _]?(0+(?=\d))?")
-#: A scaffold's accession, as UCSC writes it (``chrUn_KI270302v1``) or as Ensembl does (``KI270302.1``).
-_SCAFFOLD = re.compile(r"(?:[a-z\d]+_)?((?:gl|ki|jh|kn|kq|kv|kz|ml|mu)\d{6})(?:[v.]\d+)?(?:_random|_alt|_fix)?")
-_ORGANELLES = {"mt": "m", "mito": "m", "mtdna": "m", "mitochondrion_genome": "m", "pt": "c"}
-
-
-class SortedRows(NamedTuple):
-    """Rows in genome order: chromosomes as they first appear, then by start."""
-
-    order: Host
-    codes: Host
-    chromosomes: Host
-    start: Host
-    end: Host
-    names: Names
-
-
-def sort_rows(intervals: Frame, argument: str = "intervals") -> SortedRows:
-    import pandas as pd
-
-    if absent := [name for name in ("chrom", "start", "end") if name not in intervals]:
-        raise InputError(f"{argument} lacks the column {name_some(absent)}.")
-    codes, chromosomes = pd.factorize(intervals["chrom"])
-    start, end = (intervals[name].to_numpy(np.int64) for name in ("start", "end"))
-    bad = np.flatnonzero((codes < 0) | (start < 0) | (end < start))
-    if bad.size:
-        raise InputError(f"{argument} needs a chromosome and 0 <= start <= end; see rows {name_some(bad)}.")
-    order = np.lexsort((start, codes))
-    return SortedRows(
-        order, codes[order], np.asarray(chromosomes).astype(str), start[order], end[order], intervals.index
-    )
 
 
 def _beside(rows: SortedRows, values: Vector, argument: str) -> Vector:
@@ -63,26 +31,12 @@ def call_codes_of(calls: Vector, rows: SortedRows) -> tuple[Host, Host]:
     return codes[rows.order], np.asarray(names).astype(str)
 
 
-def plain_chromosome(name: object) -> str:
-    """``chr2``, ``Chr02`` and ``2`` are one chromosome, as are ``chrM`` and ``MT``."""
-    plain = _CHROMOSOME_PREFIX.sub("", str(name).lower())
-    scaffold = _SCAFFOLD.fullmatch(plain)
-    return scaffold[1] if scaffold else _ORGANELLES.get(plain, plain)
-
-
-def match_chromosomes(names: Iterable[object], known: Iterable[object]) -> Host:
-    """Where each name stands among the `known` ones, or -1. The same spelling wins over another."""
-    exact = {str(name): code for code, name in enumerate(known)}
-    plain = {plain_chromosome(name): code for name, code in exact.items()}
-    return np.array([exact.get(str(name), plain.get(plain_chromosome(name), -1)) for name in names], np.int64)
-
-
 def call_regions(
     intervals: Frame,
     calls: Vector,
     *,
     confidence: Vector = None,
-    keep: Collection[str] = _DIFFERENTIAL,
+    keep: Collection[str] = DIFFERENTIAL,
     max_gap: int | None = None,
 ) -> Frame:
     """Merge neighbouring rows with the same call, for the calls in `keep`.

@@ -4,15 +4,15 @@ import numpy as np
 
 from gpuexpr.backend.draws import generator
 from gpuexpr.backend.storage import PathLike
-from gpuexpr.chip import checks
-from gpuexpr.chip.calls import IPComparison
-from gpuexpr.chip.channels import Channels
-from gpuexpr.chip.fitted import Fitted
-from gpuexpr.chip.hmm import along_chromosomes
-from gpuexpr.chip.model import GROUPS, VARIANTS, IPModel
-from gpuexpr.chip.rows import EMPTY, MISSING, WILD, sort_out
-from gpuexpr.chip.starts import general_starts
-from gpuexpr.chip.variants import Search
+from gpuexpr.chip.ipip import checks
+from gpuexpr.chip.ipip.calls import IPComparison
+from gpuexpr.chip.ipip.channels import Channels
+from gpuexpr.chip.ipip.fitted import Fitted
+from gpuexpr.chip.ipip.hmm import along_chromosomes
+from gpuexpr.chip.ipip.model import GROUPS, VARIANTS, IPModel
+from gpuexpr.chip.ipip.rows import EMPTY, MISSING, WILD, sort_out
+from gpuexpr.chip.ipip.starts import general_starts
+from gpuexpr.chip.ipip.variants import Search
 from gpuexpr.errors import InputError, check_choice, check_path, check_switch, counted, warn
 from gpuexpr.mixture import families as spectral
 from gpuexpr.mixture.chains import find_chains

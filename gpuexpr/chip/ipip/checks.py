@@ -6,9 +6,9 @@ from gpuexpr.backend.indexing import take_each
 from gpuexpr.backend.kernels.softmax import exponentiate
 from gpuexpr.backend.kernels.whitened import Densities, log_terms
 from gpuexpr.backend.space import Array, Host, map_arrays, namespace, space_of, to_host
-from gpuexpr.chip.calls import THRESHOLD, call_codes
-from gpuexpr.chip.model import BACKGROUND, DEPLETED, ENRICHED, IDENTICAL, IPModel, membership
-from gpuexpr.chip.variants import Search, has_structure
+from gpuexpr.chip.ipip.calls import THRESHOLD, call_codes
+from gpuexpr.chip.ipip.model import BACKGROUND, DEPLETED, ENRICHED, IDENTICAL, IPModel, membership
+from gpuexpr.chip.ipip.variants import Search, has_structure
 from gpuexpr.mixture.batch import COLLAPSED
 from gpuexpr.mixture.distributions import densities
 from gpuexpr.mixture.gaussians import Gaussians

@@ -4,7 +4,7 @@ from itertools import cycle, islice
 
 import numpy as np
 
-from gpuexpr.chip.model import BACKGROUND, DEPLETED, ENRICHED, IDENTICAL, IPModel
+from gpuexpr.chip.ipip.model import BACKGROUND, DEPLETED, ENRICHED, IDENTICAL, IPModel
 from gpuexpr.chip.robust import core, weighted_quantile
 from gpuexpr.mixture.parameters import each
 from gpuexpr.mixture.samples import Prepared

@@ -8,6 +8,7 @@ import numpy as np
 
 from gpuexpr.backend.ops import fetch, interpolate
 from gpuexpr.backend.space import Array, Host, to_host
+from gpuexpr.counts.size_factors import library_sizes
 from gpuexpr.errors import InputError, check_between, check_choice, check_switch, counted
 from gpuexpr.linear.design import Design, build_design
 from gpuexpr.linear.formula import split_formula
@@ -15,7 +16,6 @@ from gpuexpr.linear.quality import required_weights, span_for_weights
 from gpuexpr.linear.responses import Responses, take_responses
 from gpuexpr.linear.sheet import joined_sheet
 from gpuexpr.linear.squares import Basis, solve_block
-from gpuexpr.stats.counts import library_sizes
 from gpuexpr.stats.lowess import lowess
 from gpuexpr.stats.normalize import BETWEEN_SAMPLES, normalize_samples
 from gpuexpr.stats.prepare import table_like

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuexpr.backend.space import Array, Host, namespace, space_of
-from gpuexpr.chip.trend import Trend, fit_trend
+from gpuexpr.chip.differential.trend import Trend, fit_trend
 
 
 class Samples(NamedTuple):

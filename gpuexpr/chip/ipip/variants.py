@@ -7,10 +7,10 @@ import numpy as np
 from gpuexpr.backend.draws import generator
 from gpuexpr.backend.space import Host
 from gpuexpr.backend.storage import PathLike
-from gpuexpr.chip.model import IPModel
+from gpuexpr.chip.ipip.model import IPModel
+from gpuexpr.chip.ipip.rows import Pairs
+from gpuexpr.chip.ipip.starts import in_slots, ip_starts
 from gpuexpr.chip.robust import core
-from gpuexpr.chip.rows import Pairs
-from gpuexpr.chip.starts import in_slots, ip_starts
 from gpuexpr.errors import InputError
 from gpuexpr.mixture.checkpoint import Checkpoint
 from gpuexpr.mixture.gaussians import Family

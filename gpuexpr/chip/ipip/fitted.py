@@ -7,8 +7,8 @@ import numpy as np
 from gpuexpr.backend.indexing import take_rows
 from gpuexpr.backend.kernels.whitened import Densities, shares
 from gpuexpr.backend.space import Array, Host, namespace, space_of
-from gpuexpr.chip.model import BACKGROUND, DEPLETED, ENRICHED, IDENTICAL, IPModel, by_group, membership
-from gpuexpr.chip.rows import EMPTY, MISSING, Pairs
+from gpuexpr.chip.ipip.model import BACKGROUND, DEPLETED, ENRICHED, IDENTICAL, IPModel, by_group, membership
+from gpuexpr.chip.ipip.rows import EMPTY, MISSING, Pairs
 from gpuexpr.mixture.evaluation import Exact
 from gpuexpr.mixture.gaussians import Gaussians
 from gpuexpr.mixture.parameters import Parameters

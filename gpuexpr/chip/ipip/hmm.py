@@ -5,10 +5,10 @@ from dataclasses import replace
 from gpuexpr.backend.indexing import take_each, take_rows
 from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import map_arrays
-from gpuexpr.chip.calls import IPComparison
-from gpuexpr.chip.fitted import Fitted, in_groups
-from gpuexpr.chip.model import BACKGROUND, membership
-from gpuexpr.chip.rows import EMPTY
+from gpuexpr.chip.ipip.calls import IPComparison
+from gpuexpr.chip.ipip.fitted import Fitted, in_groups
+from gpuexpr.chip.ipip.model import BACKGROUND, membership
+from gpuexpr.chip.ipip.rows import EMPTY
 from gpuexpr.errors import counted
 from gpuexpr.mixture.baum_welch import baum_welch, path_entropy, viterbi
 from gpuexpr.mixture.chains import Chains

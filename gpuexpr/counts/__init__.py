@@ -1,0 +1,1 @@
+"""Models of read counts, and what prepares counts for them."""

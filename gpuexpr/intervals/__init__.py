@@ -1,0 +1,1 @@
+"""Genome arithmetic on 0-based, half-open intervals: merging, overlaps and nearest genes."""
