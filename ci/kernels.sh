@@ -6,5 +6,5 @@ install test
 fetch_cupy
 export OPENBLAS_NUM_THREADS=1 GPUEXPR_KERNELS=1
 python -c 'from gpuexpr.backend.kernels.catalogue import compile_all; compile_all()'
-[ $# -gt 0 ] || set -- tests/{backend,distance,cluster,mixture,chip,study/test_binding.py,test_sklearn.py} -k 'not strict'
+[ $# -gt 0 ] || set -- tests/{backend,distance,cluster,mixture,chip,study/binding,test_sklearn.py} -k 'not strict'
 python -m pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal "$@"

@@ -14,7 +14,6 @@ import pytest
 import gpuexpr as gx
 from ci import notebooks, readme
 from gpuexpr.cli.demo import simulated_tables
-from gpuexpr.study.checks.catalogue import CHECKS
 from tests.io.genome.samples import bam
 from tests.study.single_cells import annotated_cells
 from tests.support import ROOT, data
@@ -137,7 +136,6 @@ def test_troubleshooting_has_every_check_and_quotes_real_messages():
     page = (ROOT / "docs/troubleshooting.md").read_text("utf-8")
     source = [path.read_text("utf-8") for path in (ROOT / "gpuexpr").rglob("*.py")]
     checks = set(re.findall(r'\.check\(\s*"(\w+)"', "".join(source)))
-    checks |= {row.rpartition(".")[2] for rows in CHECKS.values() for row in rows}
     assert len(checks) > 20 and [name for name in checks if f"`{name}`" not in page] == []
 
     nodes = (node for text in source for node in ast.walk(ast.parse(text)))

@@ -32,7 +32,7 @@ def over_seeds(fit, seeds):
         started = time.perf_counter()
         results.append(fit(seed))
         times.append(time.perf_counter() - started)
-    return np.median(times), results
+    return float(np.median(times)), results
 
 
 def on_cytof(work, model, regularize, reg_covar, aim):
@@ -124,8 +124,10 @@ def em_tables():
             except ValueError:
                 continue
         peer_seconds, score = time.perf_counter() - started, fit.log_likelihood / len(x)
-        above_median, above_best = score - np.median(scores), score - max(scores)
-        remark = f"per row, {above_median:+.3f} from its median start and {above_best:+.3f} from its best"
+        above_median, remark = 0.0, "every start of the peer failed"
+        if scores:
+            above_median = score - np.median(scores)
+            remark = f"per row, {above_median:+.3f} from its median start and {score - max(scores):+.3f} from its best"
         work = f"{name}, {x.shape[0]:,} x {x.shape[1]}, {k} components"
         yield Row(work, seconds, "scikit-learn, 11 starts", peer_seconds, agrees=above_median >= 0, remark=remark)
 

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 import gpuexpr as gx
-from gpuexpr.cli.options import Metric, Missing, Of, Reading, Source, Top, Transform, with_options
+from gpuexpr.cli.commands import with_options
+from gpuexpr.cli.options import Metric, Missing, Of, Reading, Source, Top, Transform
 from gpuexpr.errors import InputError, check_choice
 
 if TYPE_CHECKING:
@@ -73,7 +74,7 @@ def _by_tree(run: "Run", x: "Labelled", method: str, metric: str, k: int | None,
     tree = gx.hclust(x, method, metric, device=run.device)
     k = k or tree.suggest_k()
     table = pd.DataFrame({"label": tree.cut(k)}, x.index)
-    run.notes.extend(tree.notes)
+    run.record.add(*tree.notes)
     run.write("linkage.tsv", pd.DataFrame(tree.linkage, columns=["left", "right", "height", "size"]))
     report.tree(run.page, tree, k, noun)
     return table

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 import gpuexpr as gx
-from gpuexpr.cli.options import MIXTURE_RESULTS, Reading, Starts, pairs_of, refuse_stray_words, with_options
+from gpuexpr.cli.commands import with_options
+from gpuexpr.cli.options import MIXTURE_RESULTS, Reading, Starts, pairs_of, refuse_stray_words
 from gpuexpr.errors import InputError
 
 if TYPE_CHECKING:
@@ -128,7 +129,7 @@ def command(
         client=run.client,
     )
     run.add_inputs(study._sources)
-    run.adopt(study.notes, study.checks)
+    run.adopt(study)
     _write_tables(run, study)
     report.study(run.page, study, groups, threshold, fdr)
     run.page.choices |= {"transform": study.channels.transform, "method": study.method}

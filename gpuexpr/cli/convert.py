@@ -7,7 +7,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 import gpuexpr as gx
-from gpuexpr.cli.options import Common, Reading, Source, expanded
+from gpuexpr.cli.commands import expanded
+from gpuexpr.cli.options import Common, Reading, Source
 from gpuexpr.errors import InputError
 
 _LONGEST_HEADER = 2**20
@@ -46,7 +47,7 @@ def command(
         return
     with running("convert", common, asdict(source) | asdict(reading) | asdict(common)) as run:
         run.inputs += data._sources
-        run.notes.extend(data.notes)
+        run.record.add(*data._steps)
         run.page.findings.append(done)
         run.page.annotation = data.genes
         run.page.title += f": {target.name}"

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING
 import typer
 
 import gpuexpr as gx
-from gpuexpr.cli.options import Common, with_options
+from gpuexpr.cli.commands import with_options
+from gpuexpr.cli.options import Common
 from gpuexpr.cli.usage import Command, working_in
 
 if TYPE_CHECKING:
@@ -35,7 +36,7 @@ _STEPS = {
 def command(run: "Run") -> None:
     """Run every analysis on simulated data."""
     run.page.title += ": simulated data"
-    run.notes.append(
+    run.record.add(
         "All data here are simulated: ChIP probes from the paper's table 2, and an invented expression study."
     )
     shared = _options_for_steps(run.common)

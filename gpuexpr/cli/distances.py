@@ -3,7 +3,8 @@
 from typing import TYPE_CHECKING
 
 import gpuexpr as gx
-from gpuexpr.cli.options import Metric, Of, Reading, Source, Top, Transform, with_options
+from gpuexpr.cli.commands import with_options
+from gpuexpr.cli.options import Metric, Of, Reading, Source, Top, Transform
 from gpuexpr.errors import InputError, check_choice
 
 if TYPE_CHECKING:
@@ -42,7 +43,7 @@ def command(
     report.distribution(run.page, distances, names, metric, of)
     if path is not None:
         run.write("names.tsv", names.to_frame(index=False))
-        run.notes.append("distances.npy is SciPy's condensed vector, over the rows of names.tsv.")
+        run.record.add("distances.npy is SciPy's condensed vector, over the rows of names.tsv.")
         return
     square = pd.DataFrame(gx.squareform(distances), names, names)
     run.write("distances.tsv", square, index=True)

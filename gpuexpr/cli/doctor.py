@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 import gpuexpr as gx
-from gpuexpr.cli.options import with_options
+from gpuexpr.cli.commands import with_options
 from gpuexpr.errors import InputError, format_bytes
 
 if TYPE_CHECKING:

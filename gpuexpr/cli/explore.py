@@ -5,18 +5,8 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 import gpuexpr as gx
-from gpuexpr.cli.options import (
-    Metric,
-    Missing,
-    Normalize,
-    Protect,
-    Reading,
-    RemoveBatch,
-    Scale,
-    Source,
-    Transform,
-    with_options,
-)
+from gpuexpr.cli.commands import with_options
+from gpuexpr.cli.options import Metric, Missing, Normalize, Protect, Reading, RemoveBatch, Scale, Source, Transform
 
 if TYPE_CHECKING:
     from gpuexpr.cli.run import Run
@@ -62,7 +52,7 @@ def command(
         device=run.device,
     )
     _write_tables(run, study)
-    run.adopt(study.notes, study.checks)
+    run.adopt(study)
     run.page.choices["transform"] = study.transform
     report.study(run.page, study)
     run.results = {

@@ -31,7 +31,7 @@ def write(run: "Run", x: Labelled, samples: Frame, genes: Frame, fit: "gx.PCARes
     k = min(n_neighbors, x.shape[0]) - 1
     gx.neighbors(fit.scores, k, device=run.device).write_to(adata)
     write_h5ad(adata, values, run.folder / NAME)
-    run.notes.append(f"{NAME} holds the table as analysed, the axes and the graph of {k + 1} neighbours, for scanpy.")
+    run.record.add(f"{NAME} holds the table as analysed, the axes and the graph of {k + 1} neighbours, for scanpy.")
 
 
 def _annotation_of(kept: Index, genes: Frame) -> Frame:

@@ -3,7 +3,8 @@
 from typing import TYPE_CHECKING
 
 import gpuexpr as gx
-from gpuexpr.cli.options import AxisCount, Metric, Of, Reading, Source, Top, Transform, with_options
+from gpuexpr.cli.commands import with_options
+from gpuexpr.cli.options import AxisCount, Metric, Of, Reading, Source, Top, Transform
 
 if TYPE_CHECKING:
     from gpuexpr.cli.run import Run

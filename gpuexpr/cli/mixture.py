@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 import gpuexpr as gx
-from gpuexpr.cli.options import MIXTURE_RESULTS, Reading, Source, Starts, Top, Transform, with_options
+from gpuexpr.cli.commands import with_options
+from gpuexpr.cli.options import MIXTURE_RESULTS, Reading, Source, Starts, Top, Transform
 from gpuexpr.errors import InputError, check_choice
 
 if TYPE_CHECKING:
@@ -56,7 +57,7 @@ def command(
     from gpuexpr.mixture.projection import Projection
     from gpuexpr.report import mixtures as report
     from gpuexpr.stats.changes import MeanFill, RowMeanFill
-    from gpuexpr.study.components import component_table, measured_profiles
+    from gpuexpr.study.explore.components import component_table, measured_profiles
     from gpuexpr.table.containers import computing, load_rows
 
     counts, regularization = _counts(components), _regularization(regularize)
@@ -100,8 +101,8 @@ def command(
     described = component_table(best, profiles)
     run.write("components.tsv", described)
     if missing == "mean":
-        run.recipe.fill_anyway(MeanFill(profiles.centre) if of == "samples" else RowMeanFill())
-    replace(best, _projection=Projection.of(run.recipe, variables.columns)).save(run.folder / "mixture.npz")
+        run.record.recipe.fill_anyway(MeanFill(profiles.centre) if of == "samples" else RowMeanFill())
+    replace(best, _projection=Projection.of(run.record.recipe, variables.columns)).save(run.folder / "mixture.npz")
     drawn = load_rows(x, np.arange(0, x.shape[0], 1 + x.shape[0] // _MOST_DRAWN))
     report.mixtures(
         run.page,
@@ -128,13 +129,12 @@ def _on_axes(run: "Run", x: "Labelled", count: int) -> "Labelled":
     import pandas as pd
 
     from gpuexpr.stats.changes import OnAxes
+    from gpuexpr.study.explore.components import AxesKept
 
     fit = gx.pca(run.spread(x), count, seed=run.common.seed, device=run.device)
     names = pd.Index([f"axis{k + 1}" for k in range(fit.scores.shape[1])])
-    run.notes.append(
-        f"The fit is on {len(names)} principal axes, with {fit.explained.sum():.1%} of the inertia; see --axes."
-    )
-    run.recipe.add(OnAxes(*map(gx.to_host, (fit.mean, fit.axes, fit.deviations))))
+    run.record.add(AxesKept(len(names), float(fit.explained.sum())))
+    run.record.recipe.add(OnAxes(*map(gx.to_host, (fit.mean, fit.axes, fit.deviations))))
     return replace(x, values=fit.scores, columns=names)
 
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 import gpuexpr as gx
+from gpuexpr.cli.commands import with_options
 from gpuexpr.cli.options import (
     AxisCount,
     Missing,
@@ -16,7 +17,6 @@ from gpuexpr.cli.options import (
     Source,
     Top,
     Transform,
-    with_options,
 )
 from gpuexpr.errors import InputError
 
@@ -46,7 +46,7 @@ def command(
     """Principal components of the samples, with the genes behind each axis."""
     from gpuexpr.io.writing import write_scores
     from gpuexpr.report import explore as report
-    from gpuexpr.study.preparation import filtered
+    from gpuexpr.study.explore.preparation import filtered
 
     if h5ad:
         _check_hand_back(source)
@@ -64,7 +64,7 @@ def command(
     )
     samples = x.samples if isinstance(x, gx.Cells) else data.samples
     if scale and not isinstance(x, gx.Cells):
-        x = filtered(x, run.notes, run.device)
+        x = filtered(x, run.record, run.device)
     fit = gx.pca(run.spread(x), components, scale=scale, solver=solver, seed=run.common.seed, device=run.device)
     run.write("eigenvalues.tsv", fit.eigenvalue_table())
     write_scores(fit.row_table(), run.folder / "samples.tsv")

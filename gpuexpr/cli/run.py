@@ -4,7 +4,7 @@ import os
 import platform
 import sys
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, field
 from importlib import metadata
@@ -30,12 +30,12 @@ from gpuexpr.io.results import (
 )
 from gpuexpr.report import methods
 from gpuexpr.report.page import Page
-from gpuexpr.stats.changes import Recipe
+from gpuexpr.study.explore.preparation import Preparation, prepare
 from gpuexpr.study.inputs import in_float_type, on_workers
-from gpuexpr.study.preparation import Steps, prepared
-from gpuexpr.study.record import Check, Record
+from gpuexpr.study.record import Checked, Record
 from gpuexpr.table.aliases import Frame
 from gpuexpr.table.containers import Labelled
+from gpuexpr.table.steps import Remark, notes_of
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -58,12 +58,7 @@ class Run:
     client: "Client | None" = None
     results: dict[str, Any] = field(default_factory=dict)
     checksums: Checksums = field(default_factory=Checksums)
-    #: What `prepared` did to the values.
-    recipe: Recipe = field(default_factory=Recipe)
-
-    @property
-    def notes(self) -> list[str]:
-        return self.page.notes
+    record: Record = field(default_factory=Record)
 
     def write(self, name: str, table: Frame, **options: bool) -> None:
         write_table(table, self.folder / name, **options)
@@ -72,10 +67,10 @@ class Run:
         self.inputs += paths
         self.checksums.begin(paths)
 
-    def adopt(self, notes: Iterable[str], checks: Iterable[Check]) -> None:
-        """Take over what a study says of itself."""
-        self.notes.extend(notes)
-        self.page.checks.extend(checks)
+    def adopt(self, study: Checked) -> None:
+        """Take over what a study says of itself, which may begin with how its table was read."""
+        self.record.add(*(step for step in study._steps if step not in self.record.steps))
+        self.record.checks += study.checks
 
     def title(self, files: Sequence[Path]) -> None:
         names = [path.name for path in files[:_FILES_IN_TITLE]]
@@ -88,14 +83,18 @@ class Run:
         self.title(source.file)
         found = read_source(source, reading)
         self.add_inputs(found._sources)
-        self.notes.extend(found.notes)
+        self.record.add(*found._steps)
         self.page.annotation = found.genes
         return in_float_type(found, self.common.dtype)
 
-    def prepared(self, data: Expression, source: Source, *, of: str, **steps: Any) -> Labelled:
-        """`steps` are the fields of `Steps`."""
-        asked = Steps(min_counts=source.min_counts, **steps)
-        return prepared(data, asked, Record(self.notes, self.page.checks, self.recipe), of=of, device=self.device)
+    def prepared(self, data: Expression, source: Source, *, of: str, **wanted: Any) -> Labelled:
+        """With the things to study, ``of``, in its rows. `wanted` are the fields of `Preparation`."""
+        check_choice("--of", of, ("samples", "genes"))
+        x = prepare(data, Preparation(min_counts=source.min_counts, **wanted), self.record, self.device).values
+        if of == "samples":
+            return x
+        self.record.recipe.transpose(x.index)
+        return x.transposed()
 
     def distances(self, source: Source, reading: Reading, *, transform: str, top: int | None) -> Labelled:
         """A table of distances. Options that it would ignore are refused."""
@@ -115,7 +114,7 @@ class Run:
         self.title(source.file)
         self.add_inputs(source.file)
         table = read_distances(source.file[0], options=read_options(reading))
-        self.notes.append(f"Read the distances between {len(table):,} items.")
+        self.record.add(f"Read the distances between {len(table):,} items.")
         return in_float_type(Labelled(table.to_numpy(), table.index, table.columns), self.common.dtype)
 
     def spread(self, data: Labelled) -> Labelled:
@@ -167,13 +166,15 @@ def running(name: str, common: Common, options: dict[str, Any], checksums: Check
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", DataWarning)
             yield run
+        page.checks = run.record.checks
         _add_warnings(page, caught)
-        page.notes += set_aside_notes(out, folder, name, inputs)
-        page.notes[:] = dict.fromkeys(page.notes)
+        page.notes = list(
+            dict.fromkeys([*notes_of(run.record.steps), *page.notes, *set_aside_notes(out, folder, name, inputs)])
+        )
         where = device.name if run.client is None else f"Dask workers ({len(run.client.nthreads())})"
         fallback = f" (no GPU: {device.reason})" if device.reason and not remote else ""
         _add_choices(page, where + fallback)
-        page.paragraph = methods.paragraph(page.notes, page.methods, versions(), common.seed, common.dtype)
+        page.paragraph = methods.paragraph(run.record.steps, page.methods, versions(), common.seed, common.dtype)
         if common.report:
             _write_report(run)
         _write_summary(run, name, {"name": where, "reason": device.reason})
@@ -234,6 +235,7 @@ def _write_summary(run: Run, name: str, device: dict[str, object]) -> None:
         "checks": [asdict(check) for check in run.page.checks],
         "warnings": [*run.page.warnings, *(check.message for check in run.page.failed_checks)],
         "notes": run.page.notes,
+        "steps": [step.facts() for step in run.record.steps if not isinstance(step, Remark)],
         "methods": run.page.paragraph,
         "results": run.results,
         "options": run.page.options,

@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 import gpuexpr as gx
-from gpuexpr.cli.options import Common, Normalize, Reading, Source, pairs_of, with_options
+from gpuexpr.cli.commands import with_options
+from gpuexpr.cli.options import Common, Normalize, Reading, Source, pairs_of
 from gpuexpr.errors import InputError
 
 if TYPE_CHECKING:
@@ -77,7 +78,7 @@ def command(
 ) -> None:
     """Test every gene against a linear or mixed model of the samples."""
     from gpuexpr.cli.run import read_options
-    from gpuexpr.study.sheets import FormulaNeeded
+    from gpuexpr.study.design.factors import FormulaNeeded
 
     if remove_batch or protect:
         raise InputError(_batches_belong_in_the_formula(remove_batch or ["batch"], analysis.formula or protect))
@@ -104,18 +105,18 @@ def command(
         raise InputError(f"{error} For example: {shlex.join(words)}") from None
     if analysis.genes:
         run.add_inputs([analysis.genes])
-    run.adopt(study.notes, study.checks)
+    run.adopt(study)
     _write_tests(run, study, log10_p)
     if isinstance(study, gx.ByCellType):
-        _finish_cell_types(run, study, analysis.alpha, analysis.adjust)
+        _finish_cell_types(run, study, analysis.alpha)
     else:
-        _finish(run, study, analysis.alpha, analysis.adjust)
+        _finish(run, study, analysis.alpha)
 
 
 def _read(run: "Run", source: Source, reading: Reading, pseudobulk: str | None) -> "gx.io.Expression":
     from gpuexpr.cli.run import read_options
-    from gpuexpr.study.cell_tests import described_by, split_sheets
-    from gpuexpr.study.pseudobulk import column_list
+    from gpuexpr.study.cells.donors import described_by, split_sheets
+    from gpuexpr.study.cells.pseudobulk import column_list
 
     if pseudobulk is None:
         return run.expression(source, reading)
@@ -125,7 +126,7 @@ def _read(run: "Run", source: Source, reading: Reading, pseudobulk: str | None) 
     return described_by(data, of_donors)
 
 
-def _finish_cell_types(run: "Run", found: "gx.ByCellType", alpha: float, adjust: str) -> None:
+def _finish_cell_types(run: "Run", found: "gx.ByCellType", alpha: float) -> None:
     from gpuexpr.report import cells as report
 
     studies = found.studies
@@ -136,7 +137,7 @@ def _finish_cell_types(run: "Run", found: "gx.ByCellType", alpha: float, adjust:
     for name, table in (("variances.tsv", variances), ("sample_weights.tsv", weights)):
         if table is not None:
             run.write(name, table)
-    report.cell_types(run.page, found, alpha, adjust)
+    report.cell_types(run.page, found)
     run.page.choices |= {"formula": found.formula, "transform": "counts"}
     run.results = {
         "significant": {name: _count_by_term(study.anova, alpha) for name, study in studies.items()},
@@ -146,11 +147,11 @@ def _finish_cell_types(run: "Run", found: "gx.ByCellType", alpha: float, adjust:
     }
 
 
-def _finish(run: "Run", study: "gx.DifferentialExpression", alpha: float, adjust: str) -> None:
+def _finish(run: "Run", study: "gx.DifferentialExpression", alpha: float) -> None:
     from gpuexpr.report import models as report
 
     _write_tables(run, study)
-    report.study(run.page, study, alpha, adjust)
+    report.study(run.page, study)
     prior_df = study.fit.prior_df
     run.page.choices |= {"formula": study.formula, "transform": study.transform, "moderated": prior_df is not None}
     run.results = {
@@ -229,7 +230,7 @@ def _write_values(run: "Run", study: "gx.DifferentialExpression") -> None:
     from gpuexpr.table.containers import computing
 
     if math.prod(study.values.shape) > _MOST_VALUES:
-        run.notes.append(f"normalized.tsv was not written, since the table has over {_MOST_VALUES:,} values.")
+        run.record.add(f"normalized.tsv was not written, since the table has over {_MOST_VALUES:,} values.")
         return
     with computing(study.values) as table:
         values = gx.to_host(table.array())

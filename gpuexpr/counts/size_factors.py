@@ -5,6 +5,7 @@ import numpy as np
 from gpuexpr.backend.ops import positions, row_dots
 from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import Array, namespace, space_of, to_host
+from gpuexpr.counts.reads import require_reads
 from gpuexpr.errors import InputError, check_between, check_choice
 from gpuexpr.stats.prepare import table_like
 from gpuexpr.stats.quantiles import row_quantiles
@@ -47,8 +48,7 @@ def library_sizes(table: Table, counts: Array, normalization: str) -> Array:
     if (negative := positions(xp.any(counts < 0, axis=0))).size:
         raise InputError(f"Counts cannot be negative; see {table.name_columns(negative)}.")
     totals = xp.sum(counts, axis=1)
-    if (empty := positions(totals == 0)).size:
-        raise InputError(f"No reads at all in {table.name_rows(empty)}; drop such samples.")
+    require_reads(to_host(totals), table.name_rows)
     if normalization == "total":
         return totals
     reference = counts[_reference_sample(counts, totals), :]

@@ -9,7 +9,7 @@ import numpy as np
 from gpuexpr.backend.ops import fetch, interpolate
 from gpuexpr.backend.space import Array, Host, to_host
 from gpuexpr.counts.size_factors import library_sizes
-from gpuexpr.errors import InputError, check_between, check_choice, check_switch, counted
+from gpuexpr.errors import InputError, check_between, check_choice, check_switch
 from gpuexpr.linear.design import Design, build_design
 from gpuexpr.linear.formula import split_formula
 from gpuexpr.linear.quality import required_weights, span_for_weights
@@ -22,6 +22,18 @@ from gpuexpr.stats.prepare import table_like
 from gpuexpr.table.aliases import Data, Sheet
 from gpuexpr.table.containers import Table, computing
 from gpuexpr.table.result import Result
+from gpuexpr.table.steps import Step, notes_of
+
+
+class WeakGenesLeftOut(Step):
+    count: int
+    min_count: float
+    n_samples: int
+    NOTE = (
+        "{count:#gene} with too few reads (under {min_count:g}) were not tested: a gene needs that many, at the median "
+        "depth, in {n_samples:#sample}."
+    )
+    METHOD = "We left out {count:#gene} with under {min_count:g} reads in nearly all samples."
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -41,6 +53,7 @@ class Voom(Result):
     trend: Host
     notes: tuple[str, ...]
     sample_weights: Array | None = None
+    _steps: tuple[Step, ...] = ()
 
 
 def voom(
@@ -123,23 +136,19 @@ def weigh_counts(
     if quality is not None:
         weights = weights * wide.floats(quality)
 
-    notes = []
-    if left_out := table.shape[1] - int(kept.sum()):
-        notes.append(
-            f"{counted(left_out, 'gene')} with too few reads (under {min_count:g}) were not tested: a gene needs that "
-            f"many, at the median depth, in {counted(smallest_group(design), 'sample')}."
-        )
-    return Voom(logs, weights.T, libraries, level[seen], trend.variances, trend.points, tuple(notes), quality)
+    left_out = table.shape[1] - int(kept.sum())
+    steps = (WeakGenesLeftOut(left_out, min_count, smallest_group(design)),) if left_out else ()
+    return Voom(logs, weights.T, libraries, level[seen], trend.variances, trend.points, notes_of(steps), quality, steps)
 
 
-class _Trend(NamedTuple):
+class _VarianceTrend(NamedTuple):
     #: (genes, samples) on the device.
     weights: Array
     variances: Host
     points: Host
 
 
-def _fit_trend(responses: Responses, design: Design, offsets: Array, level: Host, seen: Host) -> _Trend:
+def _fit_trend(responses: Responses, design: Design, offsets: Array, level: Host, seen: Host) -> _VarianceTrend:
     """Through the genes in the mask `seen`. `offsets` turn a sample's log counts per million into log counts."""
     df = len(design.basis) - design.basis.shape[1]
     if df < 1:
@@ -154,7 +163,7 @@ def _fit_trend(responses: Responses, design: Design, offsets: Array, level: Host
     if not heights.min() > 0:
         raise InputError("The mean-variance trend reaches zero; raise min_count to leave out genes with few reads.")
     weights = responses.stack(_weights, design, offsets, tuple(places.tolist()), tuple(heights.tolist()))
-    return _Trend(weights, variances, np.column_stack([places, heights]))
+    return _VarianceTrend(weights, variances, np.column_stack([places, heights]))
 
 
 def _weights(

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from gpuexpr.backend.ops import column_sums, positions
 from gpuexpr.backend.space import Array, to_host
-from gpuexpr.errors import InputError, check_between, check_choice, check_count, counted, warn
+from gpuexpr.errors import InputError, check_between, check_choice, check_count, warn
 from gpuexpr.factor.pca import decompose
 from gpuexpr.stats.changes import Change, MeanFill, PCAFill
 from gpuexpr.stats.prepare import table_like
@@ -12,6 +12,7 @@ from gpuexpr.table.aliases import Data, Frame
 from gpuexpr.table.containers import Table, computing
 from gpuexpr.table.labels import noun_of
 from gpuexpr.table.result import Result
+from gpuexpr.table.steps import Step, by_how, notes_of
 
 _AXES, _TOLERANCE, _ITERATIONS = 2, 1e-5, 500
 
@@ -23,6 +24,22 @@ class Imputed(Result):
     values: Array | Frame
     missing: Array
     notes: tuple[str, ...]
+
+
+class Filled(Step):
+    how: str
+    count: int
+    noun: str
+    n_axes: int
+    NOTE = by_how(
+        mean="Filled {count:#missing value} from their {noun}'s mean.",
+        pca="Filled {count:#missing value} from a PCA of {n_axes} axes.",
+    )
+    METHOD = by_how(
+        mean="We imputed {count:#missing value} by the {noun}'s mean.",
+        pca="We imputed {count:#missing value} by a PCA of {n_axes} axes (Josse and Husson 2012).",
+    )
+    OPTION = "--missing"
 
 
 def impute(
@@ -42,14 +59,14 @@ def impute(
     check_choice("method", method, ("mean", "pca"))
     check_between("tol", tol, 0, 1)
     with computing(x, device) as table:
-        filled, missing, notes, _ = fill_missing(table, method, n_components, tol, max_iter)
-        return Imputed(table_like(table, filled), table.deliver(missing), notes)
+        filled, missing, steps, _ = fill_missing(table, method, n_components, tol, max_iter)
+        return Imputed(table_like(table, filled), table.deliver(missing), notes_of(steps))
 
 
 def fill_missing(
     table: Table, method: str, n_components: int = _AXES, tol: float = _TOLERANCE, max_iter: int = _ITERATIONS
-) -> tuple[Array, Array, tuple[str, ...], Change]:
-    """The fields of `Imputed`, left on the table's device, and the step that fills other rows alike."""
+) -> tuple[Array, Array, tuple[Step, ...], Change]:
+    """The fields of `Imputed`, left on the table's device, and the change that fills other rows alike."""
     table.reject_non_finite(allow_missing=True)
     space, values = table.space, table.array()
     xp, missing = space.xp, space.xp.isnan(values)
@@ -62,13 +79,11 @@ def fill_missing(
     count = int(to_host(xp.count_nonzero(missing)))
     if not count:
         return filled, missing, (), change
-    how = f"their {noun_of(table.column_names, 'column')}'s mean"
     if method == "pca":
         if check_count("n_components", n_components) >= min(table.shape[0] - 1, table.shape[1]):
             raise InputError(f"n_components is {n_components}, which would rebuild any table; ask for fewer.")
         filled, change = _iterate(table, filled, missing, n_components, tol, max_iter)
-        how = f"a PCA of {n_components} axes"
-    return filled, missing, (f"Filled {counted(count, 'missing value')} from {how}.",), change
+    return filled, missing, (Filled(method, count, noun_of(table.column_names, "column"), n_components),), change
 
 
 def _iterate(table: Table, filled: Array, missing: Array, q: int, tol: float, max_iter: int) -> tuple[Array, PCAFill]:

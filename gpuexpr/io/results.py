@@ -101,12 +101,12 @@ def staged_folder(folder: Path, inputs: list[Path]) -> Iterator[Path]:
 
 
 def set_aside_notes(folder: Path, staged: Path, command: str, inputs: list[Path]) -> list[str]:
-    """What `staged_folder` will set aside to make room for the results that `command` has put in `staged`."""
-    return _plan_room(folder, staged, command, inputs).notes
+    """What `staged_folder` will set aside to make way for the results that `command` has put in `staged`."""
+    return _plan_clearance(folder, staged, command, inputs).notes
 
 
 @dataclass
-class _Room:
+class _Clearance:
     """What becomes of the entries of a folder, by name, when new results arrive."""
 
     discarded: list[str] = field(default_factory=list)
@@ -118,31 +118,31 @@ class _Room:
     notes: list[str] = field(default_factory=list)
 
 
-def _plan_room(folder: Path, staged: Path, command: object, inputs: list[Path]) -> _Room:
-    room = _Room()
+def _plan_clearance(folder: Path, staged: Path, command: object, inputs: list[Path]) -> _Clearance:
+    plan = _Clearance()
     summary = _summary_or_empty(folder)
     earlier = _earlier_results(folder, summary)
     movable = [name for name in earlier if not _holds_input(folder / name, inputs)]
     if earlier and summary.get("command") != command:
         other = re.sub(r"\W", "_", str(summary.get("command", "results")))
-        room.subfolder = _free_name(folder, f"earlier-{other}")
-        room.moved = {name: f"{room.subfolder}/{name}" for name in movable}
-        room.copied = [name for name in earlier if name not in movable]
-        room.notes.append(f"The earlier results of gpuexpr {other} were moved to {folder / room.subfolder}.")
+        plan.subfolder = _free_name(folder, f"earlier-{other}")
+        plan.moved = {name: f"{plan.subfolder}/{name}" for name in movable}
+        plan.copied = [name for name in earlier if name not in movable]
+        plan.notes.append(f"The earlier results of gpuexpr {other} were moved to {folder / plan.subfolder}.")
     else:
         for name in movable:
             if not _is_edited(folder / name, summary):
-                room.discarded.append(name)
+                plan.discarded.append(name)
                 continue
-            room.moved[name] = _free_name(folder, f"{Path(name).stem}.edited", Path(name).suffix)
+            plan.moved[name] = _free_name(folder, f"{Path(name).stem}.edited", Path(name).suffix)
             verb = "had been" if "checksums" in summary else "may have been"
-            room.notes.append(f"The earlier {name} {verb} edited, so it was kept as {folder / room.moved[name]}.")
+            plan.notes.append(f"The earlier {name} {verb} edited, so it was kept as {folder / plan.moved[name]}.")
     # A subfolder that a command nests may meet one that was the --out of a run of its own.
     for name in sorted(path.name for path in staged.iterdir() if path.is_dir()):
         if name not in earlier and _summary_or_empty(folder / name) and not _holds_input(folder / name, inputs):
-            room.moved[name] = _free_name(folder, f"{name}.earlier")
-            room.notes.append(f"The earlier results in {folder / name} were moved to {folder / room.moved[name]}.")
-    return room
+            plan.moved[name] = _free_name(folder, f"{name}.earlier")
+            plan.notes.append(f"The earlier results in {folder / name} were moved to {folder / plan.moved[name]}.")
+    return plan
 
 
 def _earlier_results(folder: Path, summary: dict[str, Any]) -> list[str]:
@@ -188,19 +188,19 @@ def _free_name(folder: Path, stem: str, suffix: str = "") -> str:
 
 def _swap(folder: Path, work: Path, inputs: list[Path]) -> None:
     staged = work / "new"
-    room = _plan_room(folder, staged, _summary_or_empty(staged).get("command"), inputs)
-    leaving = {name: work / "old" / name for name in room.discarded}
-    leaving |= {name: folder / target for name, target in room.moved.items()}
+    plan = _plan_clearance(folder, staged, _summary_or_empty(staged).get("command"), inputs)
+    leaving = {name: work / "old" / name for name in plan.discarded}
+    leaving |= {name: folder / target for name, target in plan.moved.items()}
     written = sorted((path.name for path in staged.iterdir()), key=lambda name: name == SUMMARY)
     if foreign := [name for name in written if os.path.lexists(folder / name) and name not in leaving]:
         raise InputError(
             f"{folder} already holds {name_some(foreign)}, which is an input or was not written by gpuexpr. "
             "Nothing was changed; give --out another folder."
         )
-    for name in room.copied:
+    for name in plan.copied:
         copy = shutil.copytree if (folder / name).is_dir() else shutil.copy2
         copy(folder / name, work / "aside" / name)
-    moves = [] if room.subfolder is None else [(work / "aside", folder / room.subfolder)]
+    moves = [] if plan.subfolder is None else [(work / "aside", folder / plan.subfolder)]
     # The summary leaves first and arrives last, so a folder that has one is complete.
     moves += [(folder / name, leaving[name]) for name in sorted(leaving, key=lambda name: name != SUMMARY)]
     moves += [(staged / name, folder / name) for name in written]

@@ -187,7 +187,7 @@ class GeneModels(Result):
         return sentences
 
     def _estimate(self, contrasts: Host, threshold: float = 0.0) -> Estimates:
-        """The `threshold` of the test to come matters only where a t law stands in for another."""
+        """The `threshold` of the test to come matters only where a t distribution stands in for another."""
         raise NotImplementedError
 
     def _sums(self, kind: int) -> Sums:

@@ -1,4 +1,4 @@
-"""Moderated mixed models: each gene's tests use the posterior of its variances under a law fitted to all genes."""
+"""Moderated mixed models: each gene's tests use the posterior of its variances under a prior fitted to all genes."""
 
 from typing import NamedTuple
 
@@ -14,11 +14,11 @@ from gpuexpr.linear.random import RandomDesign
 from gpuexpr.linear.reml import Plans, Reduced, at_entries, for_each_kind
 from gpuexpr.linear.responses import Responses
 from gpuexpr.linear.squares import Basis, Solved
-from gpuexpr.linear.strata import Grid, Unshareable, make_grid, on_grid
+from gpuexpr.linear.strata import RatioGrid, Unshareable, make_grid, on_grid
 
 #: Fewer genes than this do not show how their variances are distributed.
 FEWEST_GENES = 100
-#: The law is fitted to as many genes as make this many values on the grid, within these limits.
+#: The distribution is fitted to as many genes as make this many values on the grid, within these limits.
 _PRIOR_VALUES, _PRIOR_GENES = 400_000, (1000, 8000)
 #: A gene with more of its posterior than this at the grid's far edge may lie beyond it.
 _AT_EDGE = 0.05
@@ -53,7 +53,7 @@ def moderate_mixed(
     rss, df = fetch(solved.rss, solved.n - solved.rank)
     df = np.where(usable, df, 0)
     variance = rss / np.maximum(df, 1)
-    # The law is that of variances relative to limma's prior one, which takes up the trend.
+    # The distribution is that of variances relative to limma's prior one, which takes up the trend.
     scales = fit_prior(variance, df, responses.plain_means() if trend else None).variance
     cost, least = _block_size(grid, plans)
 
@@ -71,7 +71,7 @@ def moderate_mixed(
     return Moderated(Posterior(*fields), prior.df, cut_short)
 
 
-def _block_size(grid: Grid, plans: Plans) -> tuple[int, int]:
+def _block_size(grid: RatioGrid, plans: Plans) -> tuple[int, int]:
     """The working values per gene, and the fewest genes of a block."""
     n, q = plans.shared.z.shape
     sizes = [len(own) for own in grid.columns]
@@ -91,7 +91,7 @@ def _representatives(variance: Host, usable: Host, n_points: int) -> Host:
     return ranked[((np.arange(count) + 0.5) * len(ranked) / count).astype(int)]
 
 
-def _surface(reduced: Reduced, grid: Grid) -> Surface:
+def _surface(reduced: Reduced, grid: RatioGrid) -> Surface:
     """The grid's ratios are to the residual variance of a value with the gene's mean weight."""
     xp = space_of(reduced.rss).xp
     profile, unit = reduced.profile, reduced.mean_weight
@@ -102,12 +102,12 @@ def _surface(reduced: Reduced, grid: Grid) -> Surface:
     return Surface(log_volume + xp.zeros_like(squares), squares, profile.df)
 
 
-def _surface_block(y: Array, weights: Array | None, basis: Basis, plans: Plans, grid: Grid) -> tuple[Array, ...]:
+def _surface_block(y: Array, weights: Array | None, basis: Basis, plans: Plans, grid: RatioGrid) -> tuple[Array, ...]:
     return for_each_kind(lambda reduced, _: _surface(reduced, grid), y, weights, basis, plans, reml=True)
 
 
 def _posterior_block(
-    y: Array, weights: Array | None, scales: Array, basis: Basis, plans: Plans, grid: Grid, prior: MixedPrior
+    y: Array, weights: Array | None, scales: Array, basis: Basis, plans: Plans, grid: RatioGrid, prior: MixedPrior
 ) -> tuple[Array, ...]:
     def step(reduced: Reduced, rows: Array | None) -> tuple[Array, ...]:
         own_scales = scales if rows is None else space_of(scales).xp.take(scales, rows)
@@ -116,7 +116,7 @@ def _posterior_block(
     return for_each_kind(step, y, weights, basis, plans, reml=True)
 
 
-def _posterior(reduced: Reduced, scales: Array, grid: Grid, prior: MixedPrior) -> tuple[Array, ...]:
+def _posterior(reduced: Reduced, scales: Array, grid: RatioGrid, prior: MixedPrior) -> tuple[Array, ...]:
     """The fields of `Posterior`, and then its share at the grid's edge."""
     space = space_of(scales)
     xp = space.xp

@@ -1,7 +1,7 @@
-"""The law, across genes, of a mixed model's variances. It is fitted on the host, to a bounded number of genes.
+"""The distribution, across genes, of a mixed model's variances. It is fitted on the host, to a bounded number of genes.
 
 The ratios of the random variances to the residual one have any distribution on a grid. Given them, the residual
-variance has limma's inverse chi-squared law, whose scale may follow the ratios. If all genes share their ratios, this
+variance has limma's inverse chi-squared prior, whose scale may follow the ratios. If all genes share their ratios, this
 is limma's model of a consensus correlation; if they do not, the fitted distribution is as wide as they are.
 """
 
@@ -48,14 +48,14 @@ def point_likelihoods(surface: Surface, variance: Array, prior_df: float) -> Arr
 
 
 def fit_mixed_prior(surface: Surface, places: Host) -> MixedPrior:
-    """EM for the points' probabilities, in turn with limma's moment equations for the residual variance's law."""
+    """EM for the points' probabilities, in turn with limma's moment equations for the residual variance's prior."""
     from scipy.special import betaln
 
     imaginary = np.exp(-_IMAGINARY_DECAY * places.sum(axis=1))
     imaginary *= _IMAGINARY_GENES / imaginary.sum()
     shares = imaginary / imaginary.sum()
     logs = np.log(surface.squares / surface.df[:, None]) - log_bias(surface.df)[:, None]
-    moments = _Moments(logs, logs * logs, _features(places), log_spread(surface.df).mean())
+    moments = _LogMoments(logs, logs * logs, _features(places), log_spread(surface.df).mean())
     # At first a gene's ratios are judged by its own samples alone.
     likelihoods = _relative(-(surface.df[:, None] * logs + surface.log_volume) / 2)[0]
     reached = -np.inf
@@ -64,7 +64,7 @@ def fit_mixed_prior(surface: Surface, places: Host) -> MixedPrior:
             per_gene = 1 / (likelihoods @ shares)
             counts = shares * (per_gene @ likelihoods) + imaginary
             shares = counts / counts.sum()
-        variance, prior_df = _residual_law(moments, likelihoods, shares)
+        variance, prior_df = _residual_prior(moments, likelihoods, shares)
         likelihoods, peaks = _relative(point_likelihoods(surface, variance, prior_df))
         # What `point_likelihoods` leaves out changes with the prior's df, so it counts between rounds.
         constants = -betaln(prior_df / 2, surface.df / 2) - surface.df / 2 * np.log(prior_df)
@@ -81,7 +81,7 @@ def _relative(log_likelihoods: Host) -> tuple[Host, Host]:
     return np.exp(np.maximum(log_likelihoods - peaks[:, None], LOWEST_LOG)), peaks
 
 
-class _Moments(NamedTuple):
+class _LogMoments(NamedTuple):
     #: (genes, M) unbiased logs of the residual variance, and their squares.
     logs: Host
     squared_logs: Host
@@ -95,7 +95,7 @@ def _features(places: Host) -> Host:
     return np.column_stack([np.ones(len(places)), places, 3 * np.exp(-places / 2)])
 
 
-def _residual_law(moments: _Moments, likelihoods: Host, shares: Host) -> tuple[Host, float]:
+def _residual_prior(moments: _LogMoments, likelihoods: Host, shares: Host) -> tuple[Host, float]:
     """Regress the log-variances on the points' features; the spread beyond sampling gives the degrees of freedom."""
     features = moments.features
     n_genes, n_features = len(likelihoods), features.shape[1]
@@ -111,6 +111,6 @@ def _residual_law(moments: _Moments, likelihoods: Host, shares: Host) -> tuple[H
     spread = (squares - 2 * centre @ sums + counts @ centre**2) / (n_genes - n_features)
     beyond_sampling = max(spread - moments.noise, 0)
     # The scale is itself known no better than the genes' mean is, which bounds the degrees of freedom.
-    doubt_in_scale = spread * n_features / n_genes
-    prior_df = df_with_log_spread(beyond_sampling + doubt_in_scale + 1e-6)
+    scale_variance = spread * n_features / n_genes
+    prior_df = df_with_log_spread(beyond_sampling + scale_variance + 1e-6)
     return np.exp(centre + log_bias(prior_df)), prior_df

@@ -1,7 +1,7 @@
 """Empirical-Bayes moderation of the genes' variances: plain (Smyth 2004), or robust (Phipson et al. 2016).
 
-The true variances are taken to be drawn from a scaled inverse chi-squared law, the prior, so that the observed ones
-follow a scaled F law. These work on one number per gene, on the host.
+The true variances are taken to follow a scaled inverse chi-squared distribution, the prior, so that the observed ones
+follow a scaled F distribution. These work on one number per gene, on the host.
 """
 
 from functools import cache
@@ -74,7 +74,7 @@ def df_with_log_spread(spread: float) -> float:
 
 
 def fit_prior(variance: Host, df: Host, levels: Host | None) -> Prior:
-    """Match the mean and variance of the log-variances to those of a scaled F law."""
+    """Match the mean and variance of the log-variances to those of a scaled F distribution."""
     used = df > 0
     floored = _floored(variance[used], 1e-5)
     logs = np.log(floored) - log_bias(df[used])

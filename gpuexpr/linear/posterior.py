@@ -1,7 +1,7 @@
-"""What a moderated mixed fit knows of each gene's variances, and the t law that follows for a contrast.
+"""What a moderated mixed fit knows of each gene's variances, and the t distribution that follows for a contrast.
 
 At each point of the grid the error of a contrast is a scaled t variable, so over the posterior it is a mixture of
-them. The tables give the one t law whose tail matches the mixture's both near p = 0.05, for the confidence
+them. The tables give the one t distribution whose tail matches the mixture's both near p = 0.05, for the confidence
 limits, and at the gene's own statistic, for the p-value.
 """
 
@@ -15,9 +15,9 @@ from gpuexpr.backend.space import Array, namespace, space_of
 #: A tail probability is an integral of ``E exp(-x^2 / 2V)`` over x, for a variance V (Craig 1991), so it is that
 #: function which is matched. It has this value near p = 0.05.
 _AT_LIMITS = 0.1
-#: Where that value lies depends on the t law, so the match is made again with the law that it gave.
+#: Where that value lies depends on the t distribution, so the match is made again with the distribution that it gave.
 _ROUNDS = 2
-#: The log of the t law's rate is sought within this bracket, either side of 0.
+#: The log of the t distribution's rate is sought within this bracket, either side of 0.
 _BISECTIONS, _LOG_BRACKET = 36, 24.0
 
 
@@ -71,7 +71,7 @@ def matched_t(
     df = 2 * half_df * variance
     for _ in range(_ROUNDS):
         near = df * variance * xp.expm1(-2 * math.log(_AT_LIMITS) / df)
-        # Two points that nearly coincide would not determine the law.
+        # Two points that nearly coincide would not determine the distribution.
         far = xp.maximum(observed, 1.5 * near)
         variance, df = _t_through(near, log_transform(near), far, log_transform(far))
     return variance * central, df

@@ -64,7 +64,7 @@ def _f_test(mixed: Mixed | Posterior, rows: Array, rank: Array) -> tuple[Array, 
 
 
 def _denominator_df(df: Array, used: Array, rank: Array) -> Array:
-    """Those of the F law with the mean of the `used` squared t's. A square with 2 df or fewer has no mean."""
+    """Those of the F distribution with the mean of the `used` squared t's. A square with 2 df or fewer has no mean."""
     xp = namespace(df)
     df = xp.where(used, df, xp.inf)
     mean = xp.sum(xp.where(used, df / (df - 2), 0.0), axis=1)

@@ -20,7 +20,7 @@ class Unshareable(Exception):
     """Why a model's variances cannot be shared between genes, as a clause."""
 
 
-class Grid(NamedTuple):
+class RatioGrid(NamedTuple):
     """M points for K variances. Terms come in order of decreasing size, and the last varies fastest."""
 
     #: For each term, its columns of Z and the ratios along its axis.
@@ -34,7 +34,7 @@ class Grid(NamedTuple):
     to_ratios: Array
 
 
-def make_grid(random: RandomDesign, design: Design) -> Grid:
+def make_grid(random: RandomDesign, design: Design) -> RatioGrid:
     """On the host. Steps are no wider than a gene's likelihood, so that a sum over the grid is its integral."""
     if not random.diagonal.all():
         raise Unshareable("the model has correlated random effects; with || in place of | they would be")
@@ -53,7 +53,7 @@ def make_grid(random: RandomDesign, design: Design) -> Grid:
     axes = [np.expm1(own) / size for own, size in zip(places, np.diag(expectations), strict=True)]
     log_squares = np.log1p(_all_combinations(axes) @ expectations.T)
     to_ratios = np.linalg.inv(expectations)[np.argsort(order)]
-    return Grid(tuple(columns), tuple(axes), _all_combinations(places), log_squares, to_ratios)
+    return RatioGrid(tuple(columns), tuple(axes), _all_combinations(places), log_squares, to_ratios)
 
 
 def _all_combinations(axes: list[Host]) -> Host:
@@ -74,7 +74,7 @@ def _expected_squares(blocks: list[Host], fixed: Host) -> tuple[Host, Host]:
     return expectations, dfs
 
 
-def on_grid(cross: Array, scores: Array, grid: Grid) -> tuple[Array, Array]:
+def on_grid(cross: Array, scores: Array, grid: RatioGrid) -> tuple[Array, Array]:
     """(genes or 1, M) ``log det(I + S G)``, and (genes, M) the sum of squares ``u'G (I + S G)^-1 u`` that G explains.
 
     `cross` is S as in `profile`: (genes or 1, q, q), or its eigenvalues (1, q) if `scores` are rotated to match.

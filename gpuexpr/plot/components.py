@@ -8,7 +8,7 @@ from gpuexpr.mixture.result import MixtureFit
 from gpuexpr.plot.cluster import shading
 from gpuexpr.plot.names import name_ticks, names_of
 from gpuexpr.plot.style import NOISE, Axes, canvas, colour, legend
-from gpuexpr.study.components import Profiles, class_shares, fitted_profiles, measured_profiles
+from gpuexpr.study.explore.components import Profiles, class_shares, fitted_profiles, measured_profiles
 from gpuexpr.table.aliases import Data
 
 MOST_VARIABLES = 60

@@ -12,7 +12,7 @@ from gpuexpr.plot.style import CALL_COLOURS, INK, Axes, canvas, literal
 if TYPE_CHECKING:
     from matplotlib.axis import Axis
 
-    from gpuexpr.study.binding import DifferentialBinding
+    from gpuexpr.study.binding.result import DifferentialBinding
 
 _UNITS = {"counts": "reads", "log2": "intensity", "none": "value"}
 #: An axis that spans fewer has room for a tick between the powers of 10.

@@ -47,7 +47,7 @@ def _frame(ax: Axes, result: RowMap, axes: tuple[int, int]) -> None:
 
 
 def scree(result: RowMap, *, n_axes: int = 20, kept: int | None = None, ax: Axes | None = None) -> Axes:
-    """The first eigenvalues as shares of the inertia, and the lowest too if any are negative."""
+    """The first eigenvalues as shares of the variance, and the lowest too if any are negative."""
     from matplotlib.ticker import MaxNLocator
 
     ax = canvas(ax)
@@ -60,7 +60,7 @@ def scree(result: RowMap, *, n_axes: int = 20, kept: int | None = None, ax: Axes
         ax.bar(len(first) + 2 + np.arange(len(negative)), negative, color=COLOURS[1])
         legend(ax, ["first", "most negative"], COLOURS[:2])
     ticks = np.array(MaxNLocator(integer=True).tick_values(1, max(len(first), 2)))
-    ax.set(xlabel="axis", ylabel="% of inertia", xticks=ticks[(ticks >= 1) & (ticks <= len(first))])
+    ax.set(xlabel="axis", ylabel="variance explained (%)", xticks=ticks[(ticks >= 1) & (ticks <= len(first))])
     return ax
 
 

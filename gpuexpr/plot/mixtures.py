@@ -12,7 +12,7 @@ from gpuexpr.plot.clouds import cloud
 from gpuexpr.plot.components import class_key, percent
 from gpuexpr.plot.names import names_of
 from gpuexpr.plot.style import INK, NOISE, Axes, canvas, colour, draw_bins, legend, literal, marker
-from gpuexpr.study.components import class_shares
+from gpuexpr.study.explore.components import class_shares
 from gpuexpr.table.aliases import Data
 from gpuexpr.table.containers import computing
 from gpuexpr.table.frames import with_named_rows

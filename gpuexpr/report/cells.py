@@ -7,12 +7,12 @@ import pandas as pd
 from gpuexpr import plot
 from gpuexpr.errors import counted, name_some
 from gpuexpr.plot.cells import depths, dispersions
-from gpuexpr.report import methods, models
-from gpuexpr.report.effects import Effects
+from gpuexpr.report import models
+from gpuexpr.report.effects import GeneEffects
 from gpuexpr.report.page import Page
-from gpuexpr.study.cell_types import ByCellType
-from gpuexpr.study.cells import Cells
-from gpuexpr.study.pseudobulk import N_CELLS
+from gpuexpr.study.cells.pseudobulk import N_CELLS
+from gpuexpr.study.cells.variable_genes import Cells
+from gpuexpr.study.expression.cell_types import ByCellType
 from gpuexpr.table.aliases import Frame
 
 _MOST_VOLCANOES = 12
@@ -30,18 +30,15 @@ def preparation(page: Page, cells: Cells) -> None:
     page.draw("cells variable genes", caption, dispersions, cells.genes)
 
 
-def cell_types(page: Page, found: ByCellType, alpha: float, adjust: str) -> None:
-    effects = {name: models.effects_for(page, study, alpha) for name, study in found.studies.items()}
-    _findings(page, effects, adjust)
+def cell_types(page: Page, found: ByCellType) -> None:
+    effects = {name: GeneEffects(study) for name, study in found.studies.items()}
+    _findings(page, effects)
     for name, fit in found.fit.items():
         page.warnings += [f"{name}: {sentence}" for sentence in models.troubled_fits(fit.status)]
-    first = next(iter(found.studies))
-    page.methods.append(f"Each {found.column} was analysed separately; the figures given are those of {first}.")
-    page.methods += methods.expression(found.studies[first], alpha, adjust, page.options)
     if not page.is_drawn:
         return
     page.section("Genes up and down")
-    page.table(f"At an adjusted p-value below {alpha:g}", _counts(effects), index=True)
+    page.table(f"At an adjusted p-value below {next(iter(effects.values())).alpha:g}", _counts(effects), index=True)
     page.section("What changed")
     _volcanoes(page, effects)
     page.section("Every gene")
@@ -53,23 +50,23 @@ def cell_types(page: Page, found: ByCellType, alpha: float, adjust: str) -> None
     page.table("The samples that were tested", sums, index=True, file="pseudobulk_samples.tsv")
 
 
-def _findings(page: Page, effects: dict[str, Effects], adjust: str) -> None:
+def _findings(page: Page, effects: dict[str, GeneEffects]) -> None:
     for name, own in effects.items():
-        page.findings += [f"{name}: {models.finding(own, term, adjust)}" for term in own.with_findings[:_MOST_SAID]]
+        page.findings += [f"{name}: {models.finding(own, term)}" for term in own.with_findings[:_MOST_SAID]]
         if unsaid := own.with_findings[_MOST_SAID:]:
             page.findings.append(f"{name}: top.tsv has {counted(len(unsaid), 'more effect')} with findings.")
     silent = [name for name, own in effects.items() if not own.with_findings]
     if silent:
-        rule = models.rule(effects[silent[0]], adjust)
+        rule = models.rule(effects[silent[0]])
         page.findings.append(f"No gene is up or down{rule} in {name_some(silent, 20)}.")
 
 
-def _counts(effects: dict[str, Effects]) -> Frame:
+def _counts(effects: dict[str, GeneEffects]) -> Frame:
     tables = {name: models.counts_table(own).assign(samples=len(own.study.samples)) for name, own in effects.items()}
     return pd.concat(tables, names=["cell type", None]).droplevel(1)
 
 
-def _volcanoes(page: Page, effects: dict[str, Effects]) -> None:
+def _volcanoes(page: Page, effects: dict[str, GeneEffects]) -> None:
     """Of the effects with findings; or, if there are none, of each type's first."""
     drawn = [(name, term) for name, own in effects.items() for term in own.with_findings]
     if not drawn:
@@ -78,10 +75,10 @@ def _volcanoes(page: Page, effects: dict[str, Effects]) -> None:
         models.draw_volcano(page, effects[name], term, _UNIT, within=name)
 
 
-def _every_gene(page: Page, effects: dict[str, Effects]) -> None:
+def _every_gene(page: Page, effects: dict[str, GeneEffects]) -> None:
     """One table, with a view for each type and effect."""
     listings = {name: models.every_gene(own, _UNIT, _LEVEL) for name, own in effects.items()}
-    # The first view is the one shown, and the last are those dropped for room.
+    # The first view is the one shown, and the last are those dropped for lack of space.
     ordered = sorted(listings, key=lambda name: not effects[name].with_findings)
     views = {f"{name}: {term}": view for name in ordered for term, view in listings[name].views.items()}
     if views:

@@ -13,10 +13,9 @@ from gpuexpr.chip.ipip.channels import Channels
 from gpuexpr.chip.ipip.model import GROUPS
 from gpuexpr.errors import counted
 from gpuexpr.plot.style import CALL_COLOURS, Axes
-from gpuexpr.report import methods
 from gpuexpr.report.listings import MOST_ROWS, Axis, Chart, Details, Listing, with_text_columns
 from gpuexpr.report.page import Page
-from gpuexpr.study.binding import DifferentialBinding
+from gpuexpr.study.binding.result import DifferentialBinding
 from gpuexpr.table.aliases import Frame, Vector
 from gpuexpr.table.labels import natural_order
 
@@ -34,7 +33,6 @@ def study(page: Page, found: DifferentialBinding, groups: int, threshold: float,
     page.findings += _count_calls(found, groups, threshold, fdr)
     if found.regions is not None:
         page.findings.append(_count_regions(found.regions))
-    page.methods += methods.binding(found, threshold, fdr, page.options)
     page.section("What changed")
     page.draw("ma", _ma_caption(found), plot.ma, found, size=(7.0, 4.8))
     # The mixture has a figure of its own by the name of "calls".

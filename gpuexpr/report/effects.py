@@ -8,9 +8,10 @@ import pandas as pd
 
 from gpuexpr.backend.space import Host, to_host
 from gpuexpr.plot.linear import change_codes
-from gpuexpr.study.annotation import names_of_genes
-from gpuexpr.study.gene_tests import DifferentialExpression
-from gpuexpr.study.levels import factors_behind
+from gpuexpr.study.design.model import factors_behind
+from gpuexpr.study.expression.annotation import names_of_genes
+from gpuexpr.study.expression.result import DifferentialExpression
+from gpuexpr.study.expression.steps import EffectsTested
 from gpuexpr.table.aliases import Frame, Series
 from gpuexpr.table.containers import load_rows
 
@@ -19,11 +20,21 @@ _MOST_GROUPS = 8
 
 
 @dataclass(frozen=True)
-class Effects:
+class GeneEffects:
     study: DifferentialExpression
-    alpha: float
-    #: The log2 fold change that the genes were tested to exceed.
-    fold: float = 0.0
+
+    @cached_property
+    def tested(self) -> EffectsTested:
+        return self.study._all(EffectsTested)[0]
+
+    @property
+    def alpha(self) -> float:
+        return self.tested.alpha
+
+    @property
+    def fold(self) -> float:
+        """The log2 fold change that the genes were tested to exceed."""
+        return self.tested.min_log2_fold
 
     @cached_property
     def identifiers(self) -> Host:

@@ -17,9 +17,9 @@ from gpuexpr.report import methods
 from gpuexpr.report.listings import Axis, Chart
 from gpuexpr.report.page import Page
 from gpuexpr.report.symbols import symbols_for
-from gpuexpr.study.evidence import evenly
-from gpuexpr.study.explore import Study
-from gpuexpr.study.sheets import factors_of
+from gpuexpr.study.design.factors import factors_of
+from gpuexpr.study.explore.analysis import Study
+from gpuexpr.study.subsample import evenly
 from gpuexpr.table.aliases import Frame, Series
 from gpuexpr.table.labels import Names
 
@@ -39,13 +39,13 @@ def _colourings(sheet: Frame | None, most: int = 3) -> list[Series | None]:
     return [sheet[name] for name in names[:most]] or [None]
 
 
-def _carry(result: RowMap) -> str:
+def _variance_explained(result: RowMap) -> str:
     shares = result.explained[:3]
     listed = ", ".join(f"{share:.1%}" for share in shares)
     return (
-        f"The first {len(shares)} axes carry {shares.sum():.1%} of the inertia ({listed})."
+        f"The first {len(shares)} axes explain {shares.sum():.1%} of the variance ({listed})."
         if len(shares) > 1
-        else f"One axis carries {listed} of the inertia."
+        else f"One axis explains {listed} of the variance."
     )
 
 
@@ -53,10 +53,10 @@ def components(page: Page, fit: PCAResult, sheet: Frame | None, kept: int, noun:
     identifiers, symbols = fit.column_names, symbols_for(fit.column_names, page.annotation)
     fit = fit if symbols is None else replace(fit, column_names=symbols)
     top = fit.top_variables(fit.axes.shape[0], n_axes=kept)
-    page.methods += methods.components(fit.scores.shape[0], len(top), kept, page.options, noun)
+    page.methods += methods.components(fit, kept, noun)
     page.section("Principal components")
     page.findings += [
-        f"{_carry(fit)} The elbow of the scree suggests keeping {kept}.",
+        f"{_variance_explained(fit)} The elbow of the scree suggests keeping {kept}.",
         f"The genes that contribute most to the kept axes are {name_some(top.index[:5].tolist())}.",
     ]
     genes = counted(fit.axes.shape[0], "gene")
@@ -72,7 +72,7 @@ def components(page: Page, fit: PCAResult, sheet: Frame | None, kept: int, noun:
             n_labels=0 if noun == "cells" else 40,
         )
     page.draw(
-        "pca scree", "Each axis's share of the inertia; those before the elbow are blue.", plot.scree, fit, kept=kept
+        "pca scree", "The variance explained by each axis; those before the elbow are blue.", plot.scree, fit, kept=kept
     )
     caption = f"Correlations of all {genes} with the axes. Those that contribute most have arrows."
     page.draw("pca circle", caption, plot.correlation_circle, fit)
@@ -110,7 +110,7 @@ def _with_symbols(page: Page, layout: MDSResult) -> MDSResult:
 
 
 def scaling(page: Page, fit: MDSResult, sheet: Frame | None, noun: str, metric: str) -> None:
-    page.findings += [_carry(fit), *fit.notes]
+    page.findings += [_variance_explained(fit), *fit.notes]
     for groups in _colourings(sheet):
         page.draw(
             "mds",

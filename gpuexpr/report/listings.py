@@ -1,4 +1,4 @@
-"""Tables that a reader can search, sort and see on a chart, and what they give up when a page has no room."""
+"""Tables that a reader can search, sort and see on a chart, and what they give up when a page has no space."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
@@ -21,7 +21,7 @@ _PREVIEW_ROWS = 12
 class Axis:
     column: str
     label: str
-    #: ``linear``; ``log`` for reads or intensities, with room for 0; or ``-log10`` for p-values.
+    #: ``linear``; ``log`` for reads or intensities, with a place for 0; or ``-log10`` for p-values.
     scale: str = "linear"
     #: Places on the axis at which a dashed line crosses the chart.
     dashes: tuple[float, ...] = ()
@@ -61,11 +61,11 @@ class Listing:
     sort_by: str | None = None
     #: Columns that hold the log10 of what is shown.
     logs: Sequence[str] = ()
-    #: Columns that may be left out for room. Those of a tuple go together.
+    #: Columns that may be left out for lack of space. Those of a tuple go together.
     optional: Sequence[str | tuple[str, ...]] = ()
     #: The file that has everything.
     file: str | None = None
-    #: Whether it gives up its room before the other tables give up any rows or views.
+    #: Whether it gives up its space before the other tables give up any rows or views.
     is_minor: bool = False
     #: What does not fit, by kind. Whoever cuts the table beforehand says so here.
     columns_left_out: list[str] = field(default_factory=list)
@@ -140,7 +140,7 @@ class Listing:
         if len(self._first) < self.total_rows:
             said.append(f"The page holds the first {len(self._first):,} of {self.total_rows:,} rows.")
         if self.views_left_out:
-            said.append(f"It has no room for {name_some(self.views_left_out)}.")
+            said.append(f"It has no space for {name_some(self.views_left_out)}.")
         if self.columns_left_out:
             said.append(f"Columns left out: {name_some(self.columns_left_out)}.")
         if self.file:
@@ -173,11 +173,11 @@ class Listing:
         }
 
 
-def fit_within(listings: list[Listing], room: int) -> None:
-    """Pack the tables, and shrink the heaviest until together they take at most `room` bytes."""
+def fit_within(listings: list[Listing], most_bytes: int) -> None:
+    """Pack the tables, and shrink the heaviest until together they take at most `most_bytes`."""
     for listing in listings:
         listing.pack()
-    while sum(listing.weight for listing in listings) > room:
+    while sum(listing.weight for listing in listings) > most_bytes:
         max(listings, key=lambda listing: (listing.can_spare, listing.weight)).shrink()
 
 

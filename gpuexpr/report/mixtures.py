@@ -12,7 +12,7 @@ from gpuexpr.plot.components import MOST_VARIABLES, percent, profile_map
 from gpuexpr.report import methods
 from gpuexpr.report.page import Page
 from gpuexpr.report.symbols import symbols_for
-from gpuexpr.study.components import Profiles
+from gpuexpr.study.explore.components import Profiles
 from gpuexpr.table.aliases import Data, Frame
 
 #: Beyond this many components, a sentence gives the range of their sizes.

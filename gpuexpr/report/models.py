@@ -14,12 +14,11 @@ from gpuexpr.factor.pca import PCAResult
 from gpuexpr.linear.mixed import MixedFit
 from gpuexpr.plot.genes import fold_limits, mean_difference, values_along, values_by_group, volcano_beyond
 from gpuexpr.plot.style import CHANGE_COLOURS, Axes, literal
-from gpuexpr.report import methods
-from gpuexpr.report.effects import Effects
+from gpuexpr.report.effects import GeneEffects
 from gpuexpr.report.listings import Axis, Chart, Listing, with_text_columns
 from gpuexpr.report.page import Page
-from gpuexpr.study.annotation import symbols_of
-from gpuexpr.study.gene_tests import DifferentialExpression
+from gpuexpr.study.expression.annotation import symbols_of
+from gpuexpr.study.expression.result import DifferentialExpression
 from gpuexpr.table.aliases import Frame
 
 #: How many effects get figures, and how many a sentence.
@@ -44,18 +43,13 @@ _NUMBERS = {
 }
 
 
-def effects_for(page: Page, found: DifferentialExpression, alpha: float) -> Effects:
-    return Effects(found, alpha, page.options.get("min_log2_fold", 0.0))
-
-
-def study(page: Page, found: DifferentialExpression, alpha: float, adjust: str) -> None:
-    effects = effects_for(page, found, alpha)
-    _findings(page, effects, adjust)
-    _whole_terms(page, effects, adjust)
+def study(page: Page, found: DifferentialExpression) -> None:
+    effects = GeneEffects(found)
+    _findings(page, effects)
+    _whole_terms(page, effects)
     _statuses(page, found.fit.status)
     if isinstance(found.fit, MixedFit):
         _variance_shares(page, found.fit.variance_shares())
-    page.methods += methods.expression(found, alpha, adjust, page.options)
     if not page.is_drawn:
         return
     unit = "estimate, on the table's own scale" if found.transform == "none" else "log2 fold change"
@@ -67,7 +61,7 @@ def study(page: Page, found: DifferentialExpression, alpha: float, adjust: str) 
         page.notes.append(f"Figures are drawn for {len(leading) + len(others)} of {len(terms)} effects.")
     if len(terms) > 1:
         page.section("Genes up and down")
-        page.table(f"At an adjusted p-value below {alpha:g}", counts_table(effects))
+        page.table(f"At an adjusted p-value below {effects.alpha:g}", counts_table(effects))
     page.section("What changed")
     for term in leading:
         draw_volcano(page, effects, term, unit)
@@ -85,33 +79,33 @@ def study(page: Page, found: DifferentialExpression, alpha: float, adjust: str) 
     _diagnostics(page, effects)
 
 
-def _significance(effects: Effects, adjust: str) -> str:
-    return f"at {effects.alpha:g} ({adjust} adjustment)"
+def _significance(effects: GeneEffects) -> str:
+    return f"at {effects.alpha:g} ({effects.tested.adjust} adjustment)"
 
 
-def rule(effects: Effects, adjust: str) -> str:
+def rule(effects: GeneEffects) -> str:
     """What made a gene count as up or down, to follow a word directly."""
     beyond = f", beyond a log2 fold change of {effects.fold:g}," if effects.fold else ""
-    return f"{beyond} {_significance(effects, adjust)}"
+    return f"{beyond} {_significance(effects)}"
 
 
-def finding(effects: Effects, term: str, adjust: str) -> str:
+def finding(effects: GeneEffects, term: str) -> str:
     up, down = effects.count(term, "up"), effects.count(term, "down")
     tested = counted(effects.by_term[term]["p"].count(), "gene")
     leaders = ", ".join(effects.symbols[effects.surest(term, min(up + down, _GENES_NAMED))])
-    return f"{effects.meaning(term)}: {up:,} up and {down:,} down of {tested}{rule(effects, adjust)}, led by {leaders}."
+    return f"{effects.meaning(term)}: {up:,} up and {down:,} down of {tested}{rule(effects)}, led by {leaders}."
 
 
-def _findings(page: Page, effects: Effects, adjust: str) -> None:
-    page.findings += [finding(effects, term, adjust) for term in effects.with_findings[:_MOST_SAID]]
+def _findings(page: Page, effects: GeneEffects) -> None:
+    page.findings += [finding(effects, term) for term in effects.with_findings[:_MOST_SAID]]
     if unsaid := effects.with_findings[_MOST_SAID:]:
         page.findings.append(f"top.tsv has {counted(len(unsaid), 'more effect')} with findings.")
     silent = [effects.meaning(term, briefly=True) for term in effects.by_term if term not in effects.with_findings]
     if silent:
-        page.findings.append(f"No gene is up or down{rule(effects, adjust)} for {name_some(silent)}.")
+        page.findings.append(f"No gene is up or down{rule(effects)} for {name_some(silent)}.")
 
 
-def _whole_terms(page: Page, effects: Effects, adjust: str) -> None:
+def _whole_terms(page: Page, effects: GeneEffects) -> None:
     """The findings of the analysis of variance."""
     said = {(_without_levels(term), effects.n_changed(term)) for term in effects.by_term}
     for term, own in effects.study.anova.groupby("term", sort=False):
@@ -120,7 +114,7 @@ def _whole_terms(page: Page, effects: Effects, adjust: str) -> None:
         if (term, count) not in said or own["df"].max() > 1:
             share = f"{count:,} of {counted(own['p'].count(), 'gene')}"
             best = f", led by {effects.symbols[np.nanargmin(own['log10_p'].to_numpy())]}" if count else ""
-            page.findings.append(f"{term}, as a whole: {share} respond {_significance(effects, adjust)}{best}.")
+            page.findings.append(f"{term}, as a whole: {share} respond {_significance(effects)}{best}.")
 
 
 def _without_levels(coefficient: str) -> str:
@@ -128,7 +122,7 @@ def _without_levels(coefficient: str) -> str:
     return re.sub(r"\[.*?\](?=:|$)", "", coefficient)
 
 
-def counts_table(effects: Effects) -> Frame:
+def counts_table(effects: GeneEffects) -> Frame:
     """A row per term: its genes that go up, go down, and were tested."""
     rows = [
         (effects.meaning(term), effects.count(term, "up"), effects.count(term, "down"), own["p"].count())
@@ -147,7 +141,7 @@ def _titled(function: Callable[..., Axes], **titles: str) -> Callable[..., None]
     return draw
 
 
-def draw_volcano(page: Page, effects: Effects, term: str, unit: str, within: str = "") -> None:
+def draw_volcano(page: Page, effects: GeneEffects, term: str, unit: str, within: str = "") -> None:
     """`within` names a cell type."""
     where = f"{within}: " if within else ""
     caption = (
@@ -158,17 +152,17 @@ def draw_volcano(page: Page, effects: Effects, term: str, unit: str, within: str
     page.draw(f"volcano {within} {term}", caption, volcano, effects.by_term[term], effects.fold, alpha=effects.alpha)
 
 
-def _dashes(effects: Effects) -> str:
+def _dashes(effects: GeneEffects) -> str:
     return f" Dashes mark the change of {effects.fold:g} that genes were tested to exceed." if effects.fold else ""
 
 
-def _draw_ma(page: Page, effects: Effects, term: str, unit: str, level: str) -> None:
+def _draw_ma(page: Page, effects: GeneEffects, term: str, unit: str, level: str) -> None:
     caption = "MA plot: each gene's change against its mean. The cloud should be centred on 0 at every level."
     ma = _titled(mean_difference, xlabel=f"mean {level}", ylabel=unit, title=effects.meaning(term, briefly=True))
     page.draw(f"ma {term}", caption + _dashes(effects), ma, effects.by_term[term], effects.fold, alpha=effects.alpha)
 
 
-def _draw_top_genes(page: Page, effects: Effects, term: str, level: str) -> None:
+def _draw_top_genes(page: Page, effects: GeneEffects, term: str, level: str) -> None:
     top = effects.surest(term, _GENES_DRAWN)
     if not len(top):
         return
@@ -187,7 +181,7 @@ def _draw_top_genes(page: Page, effects: Effects, term: str, level: str) -> None
     page.draw(name, f"{caption} Bars are medians.", by_group, values, genes, samples, groups, size=(7.6, height))
 
 
-def _top_caption(effects: Effects, term: str, top: Host) -> str:
+def _top_caption(effects: GeneEffects, term: str, top: Host) -> str:
     caption = f"Every sample's value of the {counted(len(top), 'gene')} with the smallest p-values for "
     caption += effects.meaning(term)
     passing = np.count_nonzero(effects.by_term[term]["change"].to_numpy()[top] != "")
@@ -196,7 +190,7 @@ def _top_caption(effects: Effects, term: str, top: Host) -> str:
     return f"{caption}; {passing or 'none'} of them {'is' if passing < 2 else 'are'} significant."
 
 
-def _annotation(effects: Effects) -> Frame:
+def _annotation(effects: GeneEffects) -> Frame:
     """``gene``, then ``symbol`` if there are any, then the file's first other columns."""
     genes = effects.study.genes
     column = symbols_of(genes)
@@ -212,11 +206,11 @@ def _names_in(annotation: Frame) -> list[str]:
     return ["gene", "symbol"] if list(annotation.columns[1:2]) == ["symbol"] else ["gene"]
 
 
-def every_gene(effects: Effects, unit: str, level: str) -> Listing:
+def every_gene(effects: GeneEffects, unit: str, level: str) -> Listing:
     annotation = _annotation(effects)
     names = _names_in(annotation)
     others = annotation.drop(columns=names)
-    # If the page has no room for all, it is the last that are left out.
+    # If the page has no space for all, it is the last that are left out.
     views = {}
     for term in sorted(effects.by_term, key=lambda term: term not in effects.with_findings):
         numbers = effects.by_term[term][list(_NUMBERS)].rename(columns=_NUMBERS)
@@ -237,7 +231,7 @@ def every_gene(effects: Effects, unit: str, level: str) -> Listing:
     )
 
 
-def _every_term(effects: Effects, annotation: Frame) -> Listing:
+def _every_term(effects: GeneEffects, annotation: Frame) -> Listing:
     names = annotation[_names_in(annotation)]
     numbers = ["df", "f", "log10_p", "p_adjusted"]
     views = {
@@ -248,7 +242,7 @@ def _every_term(effects: Effects, annotation: Frame) -> Listing:
     return Listing(title, views, sort_by="p", logs=["p"], optional=["f", "df"], file="anova.tsv", is_minor=True)
 
 
-def _diagnostics(page: Page, effects: Effects) -> None:
+def _diagnostics(page: Page, effects: GeneEffects) -> None:
     found = effects.study
     for term in found.anova["term"].unique()[:_MOST_PLOTS]:
         caption = f"P-values of {term}. A peak at 0 over a flat floor is healthy; any other shape questions the model."

@@ -20,8 +20,8 @@ if TYPE_CHECKING:
     from jinja2 import Template
 
 #: In bytes. With its text and scripts a page stays under 10 MB.
-_ROOM = 9_500_000
-_ROOM_FOR_PICTURES = 4_000_000
+_MOST_BYTES = 9_500_000
+_MOST_PICTURE_BYTES = 4_000_000
 _MOST_COLUMNS = 14
 _LONGEST_FILE_NAME = 60
 _USUAL_SIZE = (5.8, 4.5)
@@ -45,7 +45,7 @@ class Page:
     choices: dict[str, object] = field(default_factory=dict)
     #: Other reports, by name and relative path.
     links: dict[str, str] = field(default_factory=dict)
-    #: Sentences on the analysis, and the `paragraph` for a paper that the run makes of them and of the notes.
+    #: Sentences on the results of single methods, and the `paragraph` that the run makes of its steps and of these.
     methods: list[str] = field(default_factory=list)
     paragraph: str = ""
     #: The command's options by their Python names, the line that was typed, and the folder that it ran in.
@@ -136,9 +136,9 @@ class Page:
         taken = 0
         for picture in self.pictures:
             (folder / f"{picture.name}.png").write_bytes(picture.image.png)
-            picture.is_embedded = taken + picture.weight <= _ROOM_FOR_PICTURES
+            picture.is_embedded = taken + picture.weight <= _MOST_PICTURE_BYTES
             taken += picture.weight
-        fit_within(self.listings, _ROOM - taken)
+        fit_within(self.listings, _MOST_BYTES - taken)
         text = _template().render(page=self, style=_source("page.css"), script="\n".join(map(_source, _SCRIPTS)))
         (folder / "report.html").write_text(text, encoding="utf-8", errors="replace")
 

@@ -46,7 +46,7 @@ class Picture:
     #: Draws on the `ax` that it is given. None once there is an `image`.
     draw: Callable[[Axes], object] | None
     image: Image = field(default_factory=Image)
-    #: False if the page has no room for it, and only names its file.
+    #: False if the page has no space for it, and only names its file.
     is_embedded: bool = True
 
     @property
@@ -97,7 +97,7 @@ def painting(size: tuple[float, float], image: Image) -> Iterator[Axes]:
         canvas.draw()  # type: ignore[no-untyped-call]
     # Saving the figure itself would draw it a second time.
     pixels, file = np.asarray(canvas.buffer_rgba()), io.BytesIO()  # type: ignore[no-untyped-call]
-    imsave(file, pixels, format="png", dpi=_DPI, metadata={"Software": None})
+    imsave(file, pixels, format="png", dpi=_DPI)
     image.png = file.getvalue()
     image.points, image.marks = _hover_points(ax), letters.marks
 

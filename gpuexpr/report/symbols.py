@@ -1,6 +1,6 @@
 """The names by which a reader knows genes, from the annotation that came with the table."""
 
-from gpuexpr.study.annotation import names_of_genes, symbols_of
+from gpuexpr.study.expression.annotation import names_of_genes, symbols_of
 from gpuexpr.table.aliases import Frame
 from gpuexpr.table.labels import Names, noun_of
 

@@ -32,9 +32,9 @@ def over_variables(
 def describe(x: Data, *, weights: Vector | None = None, device: str | None = None) -> Frame:
     """A row of summaries for each column of (n, p).
 
-    Moments divide by n, and ``kurtosis`` is 0 for a normal law. Whiskers end at the last values
+    Moments divide by n, and ``kurtosis`` is 0 for a normal distribution. Whiskers end at the last values
     within 1.5 interquartile ranges of the box, and ``outliers`` counts those beyond. ``kolmogorov``
-    is the largest gap between the distribution and the normal law with its mean and variance.
+    is the largest gap between the distribution and the normal distribution with its mean and variance.
     """
     with computing(x, device) as table:
         values = to_host(over_variables(table, weights, _summarise))

@@ -7,13 +7,14 @@ import numpy as np
 from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import Array, Host, space_of, to_host
 from gpuexpr.backend.sparse import keep_columns
-from gpuexpr.errors import InputError, check_between, check_count, counted
+from gpuexpr.errors import InputError, check_between, check_count
 from gpuexpr.stats.moments import column_moments, is_flat
 from gpuexpr.stats.prepare import centre_present, table_like
 from gpuexpr.table.aliases import Data, Frame
 from gpuexpr.table.containers import Table, computing
 from gpuexpr.table.labels import noun_of
 from gpuexpr.table.result import Result
+from gpuexpr.table.steps import Step, notes_of
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -23,6 +24,24 @@ class Filtered(Result):
     values: Array | Frame
     kept: Host
     notes: tuple[str, ...]
+
+
+class VariablesDropped(Step):
+    count: int
+    noun: str
+    reason: str
+    examples: str
+    NOTE = "Dropped {count:#{noun}} as {reason}: {examples}."
+    METHOD = "We removed {count:#{noun}} as {reason}."
+
+
+class MostVariableKept(Step):
+    count: int
+    total: int
+    noun: str
+    NOTE = "Kept the {count:,} most variable of {total:,} {noun}s."
+    METHOD = "We kept the {count:,} most variable of {total:,} {noun}s."
+    OPTION = "--top"
 
 
 def _spread(columns: Array) -> tuple[Array, Array, Array]:
@@ -49,14 +68,14 @@ def filter_variables(
     With `top`, only that many of the most variable are kept, in their original order.
     """
     with computing(x, device) as table:
-        index, notes = choose_variables(table, top=top, min_variance=min_variance, max_missing=max_missing)
-        return Filtered(table_like(table, take_columns(table, index), index), index, tuple(notes))
+        index, steps = choose_variables(table, top=top, min_variance=min_variance, max_missing=max_missing)
+        return Filtered(table_like(table, take_columns(table, index), index), index, notes_of(steps))
 
 
 def choose_variables(
     table: Table, *, top: int | None = None, min_variance: float = 0.0, max_missing: float = 1.0
-) -> tuple[Host, list[str]]:
-    """The positions that `filter_variables` keeps, and its notes."""
+) -> tuple[Host, list[Step]]:
+    """The positions that `filter_variables` keeps, and its steps."""
     check_between("min_variance", min_variance, 0, np.inf)
     check_between("max_missing", max_missing, 0, 1)
     variances, flat, missing = map(to_host, _spreads(table))
@@ -68,18 +87,19 @@ def choose_variables(
         "constant or empty": flat,
         f"of variance below {min_variance:g}": variances < min_variance,
     }
-    kept, notes = np.ones(table.shape[1], bool), []
+    kept = np.ones(table.shape[1], bool)
+    steps: list[Step] = []
     for reason, failing in rules.items():
         if (dropped := np.flatnonzero(kept & failing)).size:
-            notes.append(f"Dropped {counted(len(dropped), noun)} as {reason}: {table.name_columns(dropped)}.")
+            steps.append(VariablesDropped(len(dropped), noun, reason, table.name_columns(dropped)))
         kept &= ~failing
     index = np.flatnonzero(kept)
     if top is not None and check_count("top", top) < len(index):
-        notes.append(f"Kept the {top:,} most variable of {len(index):,} {noun}s.")
+        steps.append(MostVariableKept(top, len(index), noun))
         index = np.sort(index[np.argsort(-variances[index], kind="stable")[:top]])
     if not index.size:
-        raise InputError(f"No {noun} is left. {' '.join(notes)}")
-    return index, notes
+        raise InputError(f"No {noun} is left. {' '.join(notes_of(steps))}")
+    return index, steps
 
 
 def with_columns(rows: Rows, index: Host) -> Rows:

@@ -14,7 +14,7 @@ from gpuexpr.table.containers import Table
 
 _PILOT_ROWS = 64
 
-#: The standard deviation of a normal law, in median absolute deviations.
+#: The standard deviation of a normal distribution, in median absolute deviations.
 SD_PER_MAD = 1.4826
 
 

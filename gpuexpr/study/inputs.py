@@ -1,9 +1,9 @@
 """What a study is given, as files or as objects, made into one `Expression`; and where its values are computed."""
 
 import os
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import TYPE_CHECKING, TypeVar
+from collections.abc import Mapping, Sequence
+from dataclasses import fields, replace
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -18,15 +18,21 @@ from gpuexpr.table.intake import as_numbers
 from gpuexpr.table.labels import has_names
 
 if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
     from distributed import Client
 
-    from gpuexpr.io import Expression, ReadOptions
     from gpuexpr.io.expression.matrix import Layer, Matrix
+    from gpuexpr.io.expression.reading import Expression
+    from gpuexpr.io.text.source import ReadOptions
 
-#: The reader's notes speak of files and of the commands' options. A table in memory has neither.
-_IN_MEMORY = {"have no names in the file": "have no names", "use --samples-in columns": "transpose it"}
 
+_Options = TypeVar("_Options", bound="DataclassInstance")
 _Table = TypeVar("_Table", bound=Labelled)
+
+
+def options_among(kind: type[_Options], arguments: Mapping[str, Any]) -> _Options:
+    """A dataclass of options, each taken from the argument of its name."""
+    return kind(**{field.name: arguments[field.name] for field in fields(kind)})
 
 
 def are_paths(x: object) -> bool:
@@ -44,8 +50,8 @@ def as_expression(
     layer: str | None = None,
 ) -> "Expression":
     """Files are read. A table in memory has its samples in rows, unless the sheet's names say otherwise."""
-    from gpuexpr.io import Expression, ReadOptions, read_expression
-    from gpuexpr.io.expression.reading import in_layer, with_sheets
+    from gpuexpr.io.expression.reading import Expression, in_layer, read_expression, with_sheets
+    from gpuexpr.io.text.source import ReadOptions
 
     tx2gene = None if tx2gene is None else check_path("tx2gene", tx2gene)
     if are_paths(x):
@@ -57,21 +63,13 @@ def as_expression(
         raise InputError("tx2gene needs the quantifier's files, which hold the transcripts' lengths; give their paths.")
     if isinstance(x, Expression) and samples is None and samples_in != "columns" and not len(exclude):
         return in_layer(x, layer)
-    matrix = _as_matrix(x)
-    data = with_sheets(matrix, samples, samples_in, exclude, options or ReadOptions(), usual_side="rows")
-    notes = tuple(note if note in matrix.notes else _for_memory(note) for note in data.notes)
-    return in_layer(replace(data, notes=notes), layer)
-
-
-def _for_memory(note: str) -> str:
-    for of_files, of_memory in _IN_MEMORY.items():
-        note = note.replace(of_files, of_memory)
-    return note
+    data = with_sheets(_as_matrix(x), samples, samples_in, exclude, options or ReadOptions(), usual_side="rows")
+    return in_layer(data, layer)
 
 
 def _as_matrix(x: Data) -> "Matrix":
-    from gpuexpr.io import Expression
     from gpuexpr.io.expression.matrix import Layer, Matrix
+    from gpuexpr.io.expression.reading import Expression, TableRead
 
     table = Labelled(*unlabel(x, "x"))
     sample_facts, gene_facts = _facts_of(x)
@@ -84,7 +82,7 @@ def _as_matrix(x: Data) -> "Matrix":
         column_names=table.columns if has_names(table.columns) else None,
         row_facts=sample_facts,
         column_facts=gene_facts,
-        notes=list(x.notes[1:]) if isinstance(x, Expression) else [],
+        steps=[step for step in getattr(x, "_steps", ()) if not isinstance(step, TableRead)],
         stated=x._stated if isinstance(x, Expression) else None,
         layers=_layers_of(x, Layer(values, table.columns, gene_facts)),
     )

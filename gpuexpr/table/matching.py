@@ -17,7 +17,7 @@ from gpuexpr.table.labels import Disputed, Names, as_sheet, has_names
 from gpuexpr.table.spellings import as_text, spellings
 
 _SAMPLE_TITLE = re.compile(r"samples?([ _.]?(id|name))?", re.IGNORECASE)
-#: The share of the samples that a doubtful column, or a loose spelling, must find.
+#: The share of the samples that a uncertain column, or a loose spelling, must find.
 _CONVINCING_SHARE = 0.5
 #: A sheet this long, for a table of fewer samples, may be the table itself.
 _ROWS_OF_GENES = 200

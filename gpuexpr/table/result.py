@@ -25,7 +25,7 @@ class Result:
         return ""
 
     def _entries(self) -> Iterator[tuple[str, str]]:
-        for field in fields(self):
+        for field in sorted(fields(self), key=lambda field: field.name in ("notes", "checks")):
             value = getattr(self, field.name)
             if not field.name.startswith("_") and value is not None and not _is_empty(value):
                 yield field.name, _brief(value)

@@ -56,7 +56,7 @@ def test_wherever_it_lands(tmp_path, place):
 
 
 def test_within_a_step_of_the_demo(tmp_path):
-    found = interrupted(tmp_path, entry=ENTRIES["script"], module="gpuexpr.chip.compare", place="press()")
+    found = interrupted(tmp_path, entry=ENTRIES["script"], module="gpuexpr.chip.ipip.compare", place="press()")
     assert found == (130, "", [])
 
 

@@ -1,4 +1,4 @@
-"""What a page holds, and what it says when it has no room."""
+"""What a page holds, and what it says when it has no space."""
 
 import io
 import re
@@ -16,11 +16,11 @@ from gpuexpr.cli.run import versions
 from gpuexpr.plot.glyphs import lettering
 from gpuexpr.plot.style import literal
 from gpuexpr.report import cells, chip, distances, explore, methods, models
-from gpuexpr.report.effects import Effects
+from gpuexpr.report.effects import GeneEffects
 from gpuexpr.report.listings import Listing, fit_within
 from gpuexpr.report.page import Page
 from gpuexpr.report.pictures import paint
-from gpuexpr.study.annotation import names_of_genes
+from gpuexpr.study.expression.annotation import names_of_genes
 
 RNG = np.random.default_rng(0)
 SHEET = pd.DataFrame({"g": list("aabb") * 3, "h": np.repeat(list("xyz"), 4), "age": np.arange(12.0) ** 1.5})
@@ -55,12 +55,12 @@ def test_a_table_gives_up_columns_then_views_then_its_least_sure_rows_and_says_s
 
     assert shrunk(20_000) == "The whole table is top.tsv."
     assert shrunk(7000) == "Columns left out: 't'. The whole table is top.tsv."
-    assert shrunk(3500).startswith("It has no room for 'b'. Columns")
-    assert re.match(r"The page holds the first \d+ of 1,000 rows. It has no room", shrunk(2000))
+    assert shrunk(3500).startswith("It has no space for 'b'. Columns")
+    assert re.match(r"The page holds the first \d+ of 1,000 rows. It has no space", shrunk(2000))
 
 
-def test_figures_beyond_the_room_are_linked(tmp_path, monkeypatch):
-    monkeypatch.setattr("gpuexpr.report.page._ROOM_FOR_PICTURES", 10)
+def test_figures_beyond_the_limit_are_linked(tmp_path, monkeypatch):
+    monkeypatch.setattr("gpuexpr.report.page._MOST_PICTURE_BYTES", 10)
     page = Page("t")
     with page.figure("At once", "caption", (2, 2)) as ax:
         ax.plot([1, 2])
@@ -110,7 +110,7 @@ def test_symbols(annotation, expected):
 
 def test_the_top_genes_are_drawn_with_their_own_values_and_groups():
     study = gx.differential_expression(READS, SHEET, "~ g * h + age", contrast="h")
-    effects = Effects(study, 0.05)
+    effects = GeneEffects(study)
     top = effects.surest("g[T.b]", 5)
     assert list(effects.symbols[top]) == study.top().query("term == 'g[T.b]'").gene[:5].tolist()
     assert np.array_equal(effects.values_of(top), np.asarray(study.values.values).T[top])
@@ -129,17 +129,10 @@ def test_the_top_genes_are_drawn_with_their_own_values_and_groups():
     ],
 )
 def test_the_methods_follow_what_was_done(formula, options, said, unsaid):
-    study, page = gx.differential_expression(READS, SHEET, formula, **options), Page("t", is_drawn=False)
-    models.study(page, study, 0.05, options.get("adjust", "bh"))
-    text = methods.paragraph(study.notes, page.methods, versions(), 0, "float64")
+    study = gx.differential_expression(READS, SHEET, formula, **options)
+    text = methods.paragraph(study._steps, [], versions(), 0, "float64")
     assert [part for part in (*said, f"gpuexpr {gx.__version__}", np.__version__) if part not in text] == []
     assert unsaid not in text and "--" not in text
-
-
-def test_a_note_becomes_a_sentence_without_its_advice():
-    notes = ["Read 3 genes.", "Dropped 2 genes as constant or empty: 'a', 'b'.", "Kept the 5 most variable of 9 genes."]
-    sentences = ["We removed 2 genes as constant or empty.", "We kept the 5 most variable of 9 genes."]
-    assert methods.from_notes(notes, methods.FROM_NOTES) == sentences
 
 
 def test_components_are_named_by_symbols():
@@ -158,7 +151,6 @@ def test_a_genome_lists_its_regions_and_its_rows_only_if_they_are_few(monkeypatc
     study = gx.differential_binding(table, ("wt*", "ko*"), n_starts=2)
     chip.study(page := Page("t"), study, 4, 0.7, 0.05)
     assert [len(listing.views[""]) for listing in page.listings] == [len(study.regions), 3000]
-    assert "negative binomial" in " ".join(page.methods)
     monkeypatch.setattr(chip, "MOST_ROWS", 1000)
     chip.study(page := Page("t"), study, 4, 0.7, 0.05)
     assert len(page.listings) == 1 and "calls.tsv has each of the 3,000 rows" in page.notes[0]
@@ -176,7 +168,7 @@ def test_the_fold_that_genes_were_tested_against_is_drawn(fold, is_image, monkey
     if is_image:
         monkeypatch.setattr("gpuexpr.plot.clouds.DENSE", 10)
     study = gx.differential_expression(READS, SHEET, "~ g", min_log2_fold=fold)
-    models.study(page := Page("t", options={"min_log2_fold": fold}), study, 0.05, "bh")
+    models.study(page := Page("t"), study)
     for along, picture in enumerate(page.pictures[:2]):
         places, (low, high) = dashes_of(picture, along)
         assert places == ([-fold, fold] if fold else []) and low < -fold and fold < high
@@ -189,7 +181,7 @@ def test_cell_types_without_findings_say_what_they_were_tested_against():
     sheet["g"] = np.array(["a", "b"])[donor % 2]
     counts = np.random.default_rng(0).poisson(5, (240, 100))
     study = gx.differential_expression(counts, sheet, "~ g", pseudobulk="donor,cell_type", min_log2_fold=1)
-    cells.cell_types(page := Page("t", options={"min_log2_fold": 1}), study, 0.05, "bh")
+    cells.cell_types(page := Page("t"), study)
     assert page.findings == [
         "No gene is up or down, beyond a log2 fold change of 1, at 0.05 (bh adjustment) in 'B', 'T'."
     ]
@@ -199,22 +191,8 @@ def test_cell_types_without_findings_say_what_they_were_tested_against():
 def test_an_interaction_of_one_coefficient_is_not_told_twice():
     sheet = SHEET.assign(k=list("uv") * 6)
     study = gx.differential_expression(READS, sheet, "~ g * k + h")
-    models.study(page := Page("t", is_drawn=False), study, 0.05, "bh")
+    models.study(page := Page("t", is_drawn=False), study)
     assert [text.partition(",")[0] for text in page.findings if "as a whole" in text] == ["h"]
-
-
-@pytest.mark.parametrize(
-    ("note", "said"),
-    [
-        ("The effects of 'day' were removed, keeping those of '~ g'. This is for pictures: ...", "kept those of '~ g'"),
-        ("The effects of 'day' were removed. This is for pictures: ...", "removed by a linear model."),
-        ("Summed 9 transcripts to 4 genes, as counts scaled from TPM by each gene's mean length.", "lengthScaledTPM"),
-        ("Summed 9 transcripts to 4 genes, as they are, with no lengths to correct.", "9 transcripts to 4 genes."),
-    ],
-)
-def test_a_step_is_told_once(note, said):
-    (sentence,) = methods.from_notes([note], methods.FROM_NOTES)
-    assert said in sentence
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -237,7 +215,7 @@ def test_samples_that_are_numbered_like_the_genes_get_no_symbols(cli):
 def test_the_factor_that_was_given_a_reference_leads():
     for reference, leader in (({}, "h["), ({"g": "a"}, "g[")):
         study = gx.differential_expression(READS, SHEET, "~ h + g", reference=reference)
-        assert next(iter(models.effects_for(Page("t"), study, 0.05).by_term)).startswith(leader)
+        assert next(iter(GeneEffects(study).by_term)).startswith(leader)
         assert study.top()["term"][0].startswith(leader)
 
 

@@ -10,7 +10,7 @@ from gpuexpr.backend.space import Array, Host, namespace, space_of, to_host
 LN2 = math.log(2)
 #: The first columns of `Differences.table`.
 ESTIMATE, ERROR, DF = range(3)
-#: Rows differ in their dispersion, which gives the part of the noise that is not counting the tails of this t law.
+#: Rows differ in their dispersion, which gives the noise beyond counting the tails of this t distribution.
 UNREPLICATED_DF = 24.0
 MOST_DF = 1e4
 _ARRAY_COMPRESSION = 0.65

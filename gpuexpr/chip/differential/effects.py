@@ -1,4 +1,4 @@
-"""From each row's difference to the probability that it changed, under a law of changes fitted to all rows.
+"""From each row's difference to the probability that it changed, under a distribution of changes fitted to all rows.
 
 Changes lie on a grid. Those under about 1.6-fold are *drift*: neighbours share them between true
 replicates, so they count as no change. The five states are no shift, and drift and change each way.
@@ -27,12 +27,12 @@ _STATES = np.repeat(np.arange(5), [1, len(_DRIFTS), len(_DRIFTS), len(_CHANGES),
 _MEMBERS = (_STATES[:, None] == np.arange(5)).astype(float)
 #: Each size but 0 stands for those around it, with this deviation.
 _WIDTHS = np.where(_SIZES == 0, 0.0, np.maximum(0.1, 0.12 * np.abs(_SIZES)))
-#: The law is fitted to this many rows; the chain to twice as many, in this many stretches.
+#: The distribution is fitted to this many rows; the chain to twice as many, in this many stretches.
 _MOST_FITTED, _STRETCHES = 100_000, 50
 _EM_ROUNDS, _HMM_ROUNDS, _HMM_STEPS = 150, 6, 6
 #: Changes are commoner where there is signal, so rows are put in strata at these quantiles of their level.
 _STRATA = (0.3, 0.6, 0.85)
-#: A stratum's law is drawn towards that of all rows, as if by this many more of them.
+#: A stratum's distribution is drawn towards that of all rows, as if by this many more of them.
 _PRIOR_ROWS = 100
 #: No size is ruled out altogether, so that one row far beyond the rest is still called.
 _LEAST_WEIGHT = 1e-6
@@ -48,7 +48,7 @@ class Effects(NamedTuple):
     path: Array | None = None
 
 
-class _Grid(NamedTuple):
+class _SizeGrid(NamedTuple):
     """The sizes of change and their widths, on the device and on the data's scale."""
 
     residuals: Residuals
@@ -68,16 +68,16 @@ def _likelihoods(block: Array, residuals: Residuals, sizes: Array, widths: Array
     return overwrite("exp", xp.maximum(logs - xp.max(logs, axis=1, keepdims=True), -60.0))
 
 
-def _by_state(block: Array, strata: Array | None, grid: _Grid, weights: Array, members: Array) -> Array:
+def _by_state(block: Array, strata: Array | None, grid: _SizeGrid, weights: Array, members: Array) -> Array:
     """(rows, states), under (strata, sizes) `weights`."""
     own = weights[0, :] if strata is None else take_rows(weights, strata)
     return (_likelihoods(block, *grid) * own) @ members
 
 
-def _grid(differences: Differences) -> _Grid:
+def _grid(differences: Differences) -> _SizeGrid:
     space = space_of(differences.table)
     sizes, widths = (space.floats(part * differences.compression) for part in (_SIZES, _WIDTHS))
-    return _Grid(differences.residuals, sizes, widths)
+    return _SizeGrid(differences.residuals, sizes, widths)
 
 
 def _of_sizes(differences: Differences, rows: Host) -> Array:
@@ -116,7 +116,7 @@ def _fitted_weights(differences: Differences) -> Host:
 
 
 def independent_effects(differences: Differences, level: Host) -> Effects:
-    """Each row on its own evidence, under the law of changes among the rows of about its `level` of signal."""
+    """Each row on its own evidence, under the distribution of changes among the rows of about its `level` of signal."""
     told = _informative(differences)
     overall = _fitted_weights(differences)
     edges = np.unique(np.quantile(level[_thinned(told)], _STRATA))
@@ -145,7 +145,7 @@ def chained_effects(differences: Differences, chains: Chains, unheard: Host) -> 
 
 
 def _fit_chain(differences: Differences, chains: Chains, seen: Host) -> tuple[Markov, Host, Host]:
-    """By EM: the chain on the device, its transitions on the host, and (sizes, states) each state's law of sizes."""
+    """By EM: the chain on the device, its transitions on the host, and (sizes, states) the sizes in each state."""
     space = space_of(differences.table)
     weights = _fitted_weights(differences)
     rows, stretches = _stretches(chains)
@@ -169,7 +169,7 @@ def _fit_chain(differences: Differences, chains: Chains, seen: Host) -> tuple[Ma
 
 
 def _within_states(weights: Host) -> Host:
-    """(sizes, states): each state's own law of sizes."""
+    """(sizes, states): each state's own distribution of sizes."""
     members = _MEMBERS * weights[:, None]
     return members / members.sum(axis=0)
 
@@ -204,7 +204,7 @@ def bayesian_q(wrong: Host) -> Host:
 
 
 def log_density_of_logs(differences: Differences) -> Host:
-    """Of each row's estimate under the fitted law of changes, for differences of logs. On the host."""
+    """Of each row's estimate under the fitted distribution of changes, for differences of logs. On the host."""
     from scipy.special import logsumexp
     from scipy.stats import t
 

@@ -170,16 +170,15 @@ def _replicated_counts(samples: Samples, offsets: Offsets, dispersion: Dispersio
 
 
 def replicated_logs(
-    samples: Samples, offsets: Offsets, dispersion: Dispersion | None, formula: str, sheet: Frame
+    samples: Samples, offsets: Offsets, dispersion: Dispersion | None, formula: str, sheet: Frame, contrast: Host
 ) -> Differences:
-    """The moderated t of the formula's last coefficient. Counts are logged, and weighted by their expected variance."""
+    """The moderated t of a `contrast` of coefficients. Counts are logged, and weighted by their expected variance."""
     space = space_of(samples.values)
     xp = space.xp
     logs = _by_blocks(_corrected_logs, samples, offsets)
     weights = None if dispersion is None else _by_blocks(_precisions, samples, offsets, dispersion).T
-    fit = lm(logs.T, formula, sheet, moderated=True, trend=True, weights=weights)
-    last_coefficient = fit._design.contrasts(np.eye(len(fit.terms))[-1:])
-    estimate, error, df = (values[:, 0] for values in fit._estimate(last_coefficient))
+    fit = lm(logs.T, formula, sheet.reset_index(drop=True), moderated=True, trend=True, weights=weights)
+    estimate, error, df = (values[:, 0] for values in fit._estimate(fit._design.contrasts(contrast[None, :])))
     is_told = np.isfinite(error) & (error > 0) & ~to_host(xp.any(xp.isnan(logs), axis=1))
     table = np.column_stack([np.where(is_told, estimate, np.nan), error, np.minimum(df, MOST_DF)])
     return Differences(space.floats(table), log_residuals)
@@ -198,7 +197,7 @@ def with_empirical_null(differences: Differences, tolerated: float) -> tuple[Dif
 
     t, _, df = statistics(differences)
     told = np.isfinite(t)
-    # The smallest 40% of the sizes are those of unchanged rows, and should reach the t law's 70% point.
+    # The smallest 40% of the sizes are those of unchanged rows, and should reach the t distribution's 70% point.
     factor = float(np.quantile(np.abs(t[told]) / stdtrit(np.median(df[told]), 0.7), 0.4))
     if factor < tolerated:
         return differences, 1.0

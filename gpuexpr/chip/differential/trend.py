@@ -14,6 +14,7 @@ from gpuexpr.backend.ops import interpolate
 from gpuexpr.backend.space import Array, Host, namespace
 from gpuexpr.chip.differential.differences import LN2, CountPair
 from gpuexpr.chip.robust import at_most
+from gpuexpr.counts.reads import require_reads
 from gpuexpr.errors import InputError
 from gpuexpr.stats.moments import SD_PER_MAD
 
@@ -28,7 +29,7 @@ _NOISE_SLOPE, _NOISE_BEND = 0.5, 0.3
 #: No band's offset is known better than this, however many rows it has, since the model is not exact.
 _BEST_KNOWN = 0.02
 #: In log2: rows of equal reads still differ in how far they stand above their own background.
-_LEVEL_DOUBT = 0.25
+_LEVEL_ERROR = 0.25
 #: In log2: a trend whose `span` is more than this is steep.
 _STEEP = 0.45
 #: Another ruler must leave less than this share of the plain one's misfit.
@@ -88,7 +89,7 @@ class Trend:
     def blur_at(self, level: Array) -> Array:
         """For counts, how far the offset may be off in log2, since a row's reads tell its level only roughly."""
         slopes = np.abs(np.gradient(self.offsets, self.levels)) if len(self.levels) > 1 else np.zeros(1)
-        level_errors = np.sqrt(2.0**-self.levels / LN2**2 + _LEVEL_DOUBT**2)
+        level_errors = np.sqrt(2.0**-self.levels / LN2**2 + _LEVEL_ERROR**2)
         return interpolate(level, self.levels, slopes * level_errors)
 
     @property
@@ -152,8 +153,8 @@ def fit_trend(first: Host, second: Host, are_counts: bool, *, flat: bool = False
     if np.count_nonzero(usable) < _FEWEST_ROWS:
         raise InputError(f"Only {np.count_nonzero(usable)} rows have a signal; at least {_FEWEST_ROWS} are needed.")
     first, second = first[usable], second[usable]
-    if are_counts and not (first.any() and second.any()):
-        raise InputError("One of the samples has no reads. Check the columns that were chosen.")
+    if are_counts:
+        require_reads(np.array([first.sum(), second.sum()]))
     plain = _fit(first, second, None, Ruler(are_counts), flat)
     if not are_counts or abs(plain.span) < _STEEP:
         return plain

@@ -8,6 +8,7 @@ from gpuexpr.backend.ops import positions
 from gpuexpr.backend.space import Array, Host, namespace, to_host
 from gpuexpr.chip.counts import depth_and_dispersion, read_units, relative_depths, stabilise
 from gpuexpr.chip.robust import at_most, core
+from gpuexpr.counts.reads import require_reads
 from gpuexpr.errors import InputError, counted
 from gpuexpr.table.containers import Table
 from gpuexpr.table.labels import Names
@@ -112,8 +113,7 @@ def _from_counts(sides: list[Array], normalize: bool, notes: list[str]) -> tuple
     xp = namespace(sides[0])
     counts = xp.stack([xp.sum(side, axis=1) for side in sides], axis=1)
     rows = _complete(counts)
-    if not rows.any(axis=0).all():
-        raise InputError("One of the two samples has no reads. Check the columns that were chosen.")
+    require_reads(rows.sum(axis=0))
     unit = read_units(rows)
     ratio, dispersion = depth_and_dispersion(rows / unit, None if normalize else unit[0] / unit[1])
     # Both samples are brought to the depth at which counting noise has variance 1.

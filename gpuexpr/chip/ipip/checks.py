@@ -1,4 +1,4 @@
-"""What a comparison says about itself: its starts, its choice of variant, and its doubts."""
+"""What a comparison says about itself: its starts, its choice of variant, and its misfits."""
 
 import numpy as np
 
@@ -73,7 +73,7 @@ def _count_changes(block: Array, weights: Array | None, model: Densities, member
     return namespace(block).sum(differs if weights is None else differs * weights, axis=1)
 
 
-def doubts(data: Prepared, run: Run, model: IPModel, groups: Gaussians, swapped: bool) -> list[str]:
+def misfits(data: Prepared, run: Run, model: IPModel, groups: Gaussians, swapped: bool) -> list[str]:
     """Plain sentences on each way in which the data do not look like the model."""
     found = []
     present = groups.proportions > 0

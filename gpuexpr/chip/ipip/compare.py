@@ -77,8 +77,8 @@ def compare_ip(
         if chains is not None:
             comparison = along_chromosomes(comparison, fitted, data, chains, effort)
         comparison = table.deliver(comparison)
-    for doubt in comparison.warnings:
-        warn(doubt)
+    for misfit in comparison.warnings:
+        warn(misfit)
     return comparison
 
 
@@ -121,9 +121,9 @@ def _describe(fitted: Fitted, search: Search, run: Run, *, automatic: bool) -> I
         notes.append(f"{counted(missing, 'row')} with a missing value stayed unclassified.")
     if wild := pairs.count(WILD):
         notes.append(f"Called, but left out of the fit as far beyond all others: {counted(wild, 'row')}.")
-    doubts = checks.doubts(data, run, model, summary, pairs.swapped)
+    misfits = checks.misfits(data, run, model, summary, pairs.swapped)
     if empty and not search.min_noise:
-        doubts.append("A heap of rows at the minimum suggests counts, which need prepare_channels' own transform.")
+        misfits.append("A heap of rows at the minimum suggests counts, which need prepare_channels' own transform.")
     shared.update(model=name, notes=tuple(notes))
     return IPComparison(
         **summary._asdict(),
@@ -133,7 +133,7 @@ def _describe(fitted: Fitted, search: Search, run: Run, *, automatic: bool) -> I
         n_empty=empty,
         n_structured_starts=int(structured.sum()),
         most_calls_changed=int(changed[structured].max(initial=0)),
-        warnings=(*run.notes(), *doubts),
+        warnings=(*run.notes(), *misfits),
         _variants=checks.variant_columns(search, run, pairs.swapped),
         _posterior=Deferred(pairs.table, fitted.posterior, values_per_row=4),
         _possible=fitted.possible(directed=True),

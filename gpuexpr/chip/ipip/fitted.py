@@ -8,7 +8,7 @@ from gpuexpr.backend.indexing import take_rows
 from gpuexpr.backend.kernels.whitened import Densities, shares
 from gpuexpr.backend.space import Array, Host, namespace, space_of
 from gpuexpr.chip.ipip.model import BACKGROUND, DEPLETED, ENRICHED, IDENTICAL, IPModel, by_group, membership
-from gpuexpr.chip.ipip.rows import EMPTY, MISSING, Pairs
+from gpuexpr.chip.ipip.rows import EMPTY, MISSING, SortedPairs
 from gpuexpr.mixture.evaluation import Exact
 from gpuexpr.mixture.gaussians import Gaussians
 from gpuexpr.mixture.parameters import Parameters
@@ -23,7 +23,7 @@ _EXCHANGE = np.array([BACKGROUND, IDENTICAL, DEPLETED, ENRICHED])
 class Fitted:
     """Components in the order of samples that was fitted, and their way back to the user's."""
 
-    pairs: Pairs
+    pairs: SortedPairs
     model: IPModel
     parameters: Gaussians
 

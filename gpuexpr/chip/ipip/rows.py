@@ -15,11 +15,11 @@ _HEAP_ROWS = 10
 _FEWEST_ROWS = 20
 #: A row this many ranges beyond the bulk is an artefact that would bend a whole group, if such rows are few.
 _WILD_RANGES, _MOST_WILD, _MOST_WILD_SHARE = 3.0, 5, 1e-4
-_GLIMPSE = 20_000
+_SUBSAMPLE = 20_000
 
 
 @dataclass(frozen=True)
-class Pairs:
+class SortedPairs:
     """`table` has its missing values filled in, and its columns exchanged if `swapped`.
 
     The samples are always fitted in an order that depends on the data alone, so that exchanging
@@ -39,7 +39,7 @@ class Pairs:
         return None if self.kinds is None else self.kinds == FITTED
 
 
-def sort_out(table: Table, *, may_swap: bool) -> Pairs:
+def sort_out(table: Table, *, may_swap: bool) -> SortedPairs:
     if table.shape[1] != 2:
         raise InputError(
             f"x has {table.shape[1]} columns; give two, the reference first. "
@@ -64,12 +64,12 @@ def sort_out(table: Table, *, may_swap: bool) -> Pairs:
         kinds = on_host(table.rows.stack(_kinds, lowest, bool(heap), limits if has_few_wild else None, cost=4))
     swapped = may_swap and bool((lean or tilt) < 0)
     rows = table.rows.derive(_filled, lowest) if missing else table.rows
-    return Pairs(replace(table, rows=rows.derive(_exchanged) if swapped else rows), swapped, kinds)
+    return SortedPairs(replace(table, rows=rows.derive(_exchanged) if swapped else rows), swapped, kinds)
 
 
 def _limits(table: Table) -> tuple[float, float]:
-    """The values beyond which a row is wild, from a glimpse of the rows that are above the minimum."""
-    rows = to_host(table.rows.take(np.arange(0, table.shape[0], 1 + table.shape[0] // _GLIMPSE)))
+    """The values beyond which a row is wild, from a subsample of the rows that are above the minimum."""
+    rows = to_host(table.rows.take(np.arange(0, table.shape[0], 1 + table.shape[0] // _SUBSAMPLE)))
     rows = rows[np.isfinite(rows).all(axis=1)]
     values = rows[(rows > rows.min(axis=0, initial=np.inf)).any(axis=1)]
     if len(values) < _FEWEST_ROWS:

@@ -8,7 +8,7 @@ from gpuexpr.backend.draws import generator
 from gpuexpr.backend.space import Host
 from gpuexpr.backend.storage import PathLike
 from gpuexpr.chip.ipip.model import IPModel
-from gpuexpr.chip.ipip.rows import Pairs
+from gpuexpr.chip.ipip.rows import SortedPairs
 from gpuexpr.chip.ipip.starts import in_slots, ip_starts
 from gpuexpr.chip.robust import core
 from gpuexpr.errors import InputError
@@ -32,7 +32,7 @@ class Search:
 
     def __init__(
         self,
-        pairs: Pairs,
+        pairs: SortedPairs,
         weights: Host | None,
         effort: Effort,
         seed: int,

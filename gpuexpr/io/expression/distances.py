@@ -16,7 +16,7 @@ from gpuexpr.io.expression.matrix import from_grid, text_index
 from gpuexpr.io.expression.opened import Opened
 from gpuexpr.io.text import numbers
 from gpuexpr.io.text.delimited import all_lines
-from gpuexpr.io.text.layout import SPACES, Record, records, triangle_rows
+from gpuexpr.io.text.layout import SPACES, Line, records, triangle_rows
 from gpuexpr.io.text.source import ReadOptions, existing, file_kind, read_text
 from gpuexpr.io.text.tables import read_grid, workbook_records
 from gpuexpr.table.aliases import Frame
@@ -52,7 +52,7 @@ def _from_condensed(distances: Host, path: Path) -> Host:
     return squareform(distances)
 
 
-def _ways_to_split(path: Path, kind: str, options: ReadOptions) -> Iterator[list[Record]]:
+def _ways_to_split(path: Path, kind: str, options: ReadOptions) -> Iterator[list[Line]]:
     """A triangle has no width by which to tell its separator, so each is tried."""
     if kind == "workbook":
         yield workbook_records(path, options, [])
@@ -72,7 +72,7 @@ def _mirrored(values: Host) -> Host:
     return values
 
 
-def _from_triangle(rows: list[Record], source: str, options: ReadOptions) -> Frame:
+def _from_triangle(rows: list[Line], source: str, options: ReadOptions) -> Frame:
     header, *rows = rows
     # Without names, the first cell of a row is a distance too, and the first row is a lone number.
     named = not all(numbers.looks_numeric(record.cells[0]) for record in rows) or len(rows[0].cells) == 2

@@ -9,7 +9,7 @@ from gpuexpr.backend.space import Host
 from gpuexpr.errors import InputError, counted, name_some
 from gpuexpr.io.expression.matrix import NUMBERED_NOTE, Matrix, keep_rows, text_index
 from gpuexpr.io.expression.naming import bare_name, sample_names
-from gpuexpr.io.expression.quantifiers import Estimates
+from gpuexpr.io.expression.quantifiers import Quantification
 from gpuexpr.table.labels import Names
 
 #: Files that share less of their rows than this are not of one study.
@@ -41,7 +41,7 @@ def join_samples(parts: list[Matrix], *, same_rows: bool, extension: str) -> Mat
         shared_share=len(rows[0]) / max(len(part.row_names) for part in parts),
         sources=[source for part in parts for source in part.sources],
     )
-    if isinstance(joined, Estimates):
+    if isinstance(joined, Quantification):
         return replace(joined, tpm=stacked("tpm"), lengths=stacked("lengths"))
     return joined
 

@@ -17,6 +17,7 @@ from gpuexpr.io.text.source import ReadOptions
 from gpuexpr.table.aliases import Data, Frame, Index, Vector
 from gpuexpr.table.containers import Stated
 from gpuexpr.table.labels import Names
+from gpuexpr.table.steps import Step
 
 #: Columns that describe a gene even when they hold numbers.
 _DESCRIPTIVE = re.compile(
@@ -62,6 +63,8 @@ class Matrix:
     #: ``"rows"`` or ``"columns"``, if the format itself says where the samples are.
     samples_in: str | None = None
     notes: list[str] = field(default_factory=list)
+    #: What was done to the values since they were read.
+    steps: list[Step] = field(default_factory=list)
     #: What the format itself says that the numbers are.
     stated: Stated | None = None
     #: The files that were read.

@@ -9,7 +9,7 @@ from pathlib import Path
 from gpuexpr.errors import InputError
 from gpuexpr.io.text.delimited import all_lines, from_text
 from gpuexpr.io.text.grid import Grid
-from gpuexpr.io.text.layout import SPACES, Record, records
+from gpuexpr.io.text.layout import SPACES, Line, records
 from gpuexpr.io.text.source import ReadOptions, file_kind, first_bytes, read_start, read_text
 from gpuexpr.io.text.tables import from_records, read_grid, workbook_records
 
@@ -35,7 +35,7 @@ class Opened:
         return file_kind(self.path)
 
     @cached_property
-    def _sheet(self) -> list[Record]:
+    def _sheet(self) -> list[Line]:
         return workbook_records(self.path, self.options, self.notes)
 
     @cached_property

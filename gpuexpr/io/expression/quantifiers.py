@@ -17,7 +17,7 @@ _LEAST_TOTAL_TPM = 0.98e6
 
 
 @dataclass(kw_only=True)
-class Estimates(Matrix):
+class Quantification(Matrix):
     """Estimated counts, with what it takes to sum them by gene. Both arrays have the shape of `values`."""
 
     tpm: Host
@@ -48,7 +48,7 @@ class Quantifier(NamedTuple):
         # Row numbers may stand before them.
         return next((j for j in leading if not grid.guess(j).is_mostly_numbers), leading[-1])
 
-    def read(self, file: Opened) -> Estimates:
+    def read(self, file: Opened) -> Quantification:
         grid = file.table_under(self.counts, "tpm")
         ids = self._naming_column(grid)
         columns = [column_of(grid, self.counts), column_of(grid, "tpm"), column_of(grid, *self.lengths)]
@@ -58,7 +58,7 @@ class Quantifier(NamedTuple):
                 f"The TPM of {file.path} add up to {total:,.0f}, not a million: it is filtered or cut short."
             )
         grid.notes.append(f"{self.name}'s estimated counts were taken, and not its TPM.")
-        return Estimates(
+        return Quantification(
             values=values[:, :1],
             tpm=values[:, 1:2],
             lengths=values[:, 2:],

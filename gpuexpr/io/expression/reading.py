@@ -17,16 +17,16 @@ from gpuexpr.backend.views import dense, transpose
 from gpuexpr.errors import InputError, check_choice, check_path, counted, name_some
 from gpuexpr.io.expression.annotated import loaded_if_small
 from gpuexpr.io.expression.formats import read_table
+from gpuexpr.io.expression.leaving_out import without_annotation, without_excluded
 from gpuexpr.io.expression.matrix import Layer, Matrix, keep_columns, remarks_on_names, text_index
 from gpuexpr.io.expression.own_sheet import own_sheet
 from gpuexpr.io.expression.samples import read_sheet
-from gpuexpr.io.expression.strangers import without_excluded, without_strangers
 from gpuexpr.io.text.source import ReadOptions, existing
 from gpuexpr.table.aliases import Frame, Series, Sheets
 from gpuexpr.table.containers import Labelled, Stated
 from gpuexpr.table.labels import Names, are_barcodes, has_names
 from gpuexpr.table.matching import SampleSheet, join, match_names, sheet_of
-from gpuexpr.table.result import Result
+from gpuexpr.table.steps import Recorded, Step, history
 
 #: Beyond this, rows without names are numbered rather than given a string each.
 _MOST_MADE_NAMES = 1_000_000
@@ -40,8 +40,39 @@ _CLASSES = re.compile(
 )
 
 
+class TableRead(Step):
+    """`how` is the evidence for the side that the samples are on."""
+
+    how: str
+    samples_in: str
+    n_samples: int
+    n_genes: int
+    in_memory: bool
+    OPTION = "--samples-in"
+
+    def note(self) -> str:
+        genes_in = "rows" if self.samples_in == "columns" else "columns"
+        remedy = "transpose it" if self.in_memory else f"use {self.OPTION} {genes_in}"
+        why = {
+            "asked": "as asked",
+            "format": "as the format has them",
+            "names": "from the sample sheet's names",
+            "barcodes": "as they are named by barcodes",
+            "length": "from the sample sheet's length",
+            "default": f"the default; if it is the other way, {remedy}",
+        }[self.how]
+        sample, gene = self.nouns
+        genes, samples = counted(self.n_genes, gene), counted(self.n_samples, sample)
+        return f"Read {genes} in {genes_in} and {samples} in {self.samples_in} ({why})."
+
+    @property
+    def nouns(self) -> tuple[str, str]:
+        is_of_cells = self.samples_in == "rows" and is_panel(self.n_samples, self.n_genes)
+        return ("observation", "variable") if is_of_cells else ("sample", "gene")
+
+
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Expression(Labelled, Result):
+class Expression(Labelled, Recorded):
     """`values` is samples x genes, named by `index` and `columns`. Every method takes it as `x`.
 
     It is a NumPy array, or for large and sparse files something that is read a block at a time.
@@ -50,7 +81,6 @@ class Expression(Labelled, Result):
 
     samples: Frame
     genes: Frame
-    notes: tuple[str, ...]
     #: What the format says that the numbers are, the sheets that had no names to match, and the files read.
     _stated: Stated | None = None
     _by_position: tuple[SampleSheet, ...] = ()
@@ -117,7 +147,7 @@ def in_layer(data: Expression, layer: str | None) -> Expression:
     if layer is None:
         return data
     chosen = data.with_layer(layer)
-    return replace(chosen, notes=(*data.notes, f"The layer {layer!r} was used, as asked."))
+    return replace(chosen, **history([*data._steps, f"The layer {layer!r} was used, as asked."]))
 
 
 def with_sheets(
@@ -132,26 +162,22 @@ def with_sheets(
     """Turn a matrix so that its samples are in rows, and give each its row of every sheet."""
     sheets, sheet_paths = take_sheets(samples, options)
     sheets = [own_sheet(matrix, sheet, samples_in) for sheet in sheets]
-    side, why = _orientation(matrix, sheets, samples_in, usual_side)
+    side, how = _orientation(matrix, sheets, samples_in, usual_side)
     matrix = _transposed(matrix) if side == "columns" else _without_classes(matrix)
-    matrix, sheets = without_excluded(matrix, sheets, [exclude] if isinstance(exclude, str) else list(exclude))
+    matrix, sheets = without_excluded(matrix, sheets, exclude)
     for sheet in sheets:
-        matrix = without_strangers(matrix, sheet)
+        matrix = without_annotation(matrix, sheet)
     n_samples, n_genes = matrix.values.shape
-    notes = list(matrix.notes)
-    genes_in = "rows" if side == "columns" else "columns"
-    sample, gene = (
-        ("observation", "variable") if side == "rows" and is_panel(n_samples, n_genes) else ("sample", "gene")
-    )
-    notes.insert(0, f"Read {counted(n_genes, gene)} in {genes_in} and {counted(n_samples, sample)} in {side} ({why}).")
+    notes: list[str] = []
+    read = TableRead(how, side, n_samples, n_genes, in_memory=not matrix.sources)
     parts = [_typed(matrix.row_facts)] if matrix.row_facts is not None else []
     joined = [join(sheet, matrix.row_names, n_samples, notes) for sheet in sheets]
     for sheet, (table, column) in zip(sheets, joined, strict=True):
         # A column that named the samples by their group, as WT, WT, KO, KO, is still a factor.
         is_names = column is not None and (column == sheet.name_column or table[column].is_unique)
         parts.append(table.drop(columns=[sheet.row_numbers, column if is_names else None], errors="ignore"))
-    sample_names = _names(matrix.row_names, n_samples, "sample", sample, notes)
-    gene_names = _names(matrix.column_names, n_genes, "gene", gene, notes)
+    sample_names = _names(matrix.row_names, n_samples, "sample", read, notes)
+    gene_names = _names(matrix.column_names, n_genes, "gene", read, notes)
     described = pd.concat(parts, axis=1) if parts else pd.DataFrame(index=range(n_samples))
     genes = pd.DataFrame(index=range(n_genes)) if matrix.column_facts is None else matrix.column_facts
     unmatched = [sheet for sheet, (_, column) in zip(sheets, joined, strict=True) if column is None]
@@ -161,7 +187,7 @@ def with_sheets(
         columns=gene_names,
         samples=described.loc[:, ~described.columns.duplicated(keep="last")].set_axis(sample_names),
         genes=genes.set_axis(gene_names),
-        notes=tuple(dict.fromkeys(notes)),
+        **history([read, *matrix.notes, *matrix.steps, *notes]),
         _shared_share=matrix.shared_share,
         _stated=matrix.stated,
         _layers=matrix.layers,
@@ -247,9 +273,9 @@ def _transposed(matrix: Matrix) -> Matrix:
 
 def _orientation(matrix: Matrix, sheets: list[SampleSheet], asked: str, usual_side: str) -> tuple[str, str]:
     if asked != "auto":
-        return asked, "as asked"
+        return asked, "asked"
     if matrix.samples_in is not None:
-        return matrix.samples_in, "as the format has them"
+        return matrix.samples_in, "format"
     other_side = "rows" if usual_side == "columns" else "columns"
     names = {"rows": matrix.row_names, "columns": matrix.column_names}
     for sheet in sheets:
@@ -258,7 +284,7 @@ def _orientation(matrix: Matrix, sheets: list[SampleSheet], asked: str, usual_si
         other = None if is_whole else match_names(sheet, names[other_side])
         if usual is not None or other is not None:
             is_other = usual is None or (other is not None and other.share > usual.share)
-            return other_side if is_other else usual_side, "from the sample sheet's names"
+            return other_side if is_other else usual_side, "names"
     sizes = dict(zip(names, matrix.values.shape, strict=True))
     # A screen's guides are named by their bases too, but it has few samples.
     if (
@@ -266,18 +292,18 @@ def _orientation(matrix: Matrix, sheets: list[SampleSheet], asked: str, usual_si
         and are_barcodes(names[other_side])
         and not are_barcodes(names[usual_side])
     ):
-        return other_side, "as they are named by barcodes"
+        return other_side, "barcodes"
     if sheets and len(sheets[0].text) == sizes[other_side] != sizes[usual_side]:
-        return other_side, "from the sample sheet's length"
-    return usual_side, f"the default; if it is the other way, use --samples-in {other_side}"
+        return other_side, "length"
+    return usual_side, "default"
 
 
-def _names(given: Names, count: int, noun: str, called: str, notes: list[str]) -> Names:
-    """`noun` titles the names, and `called` is what the notes say."""
+def _names(given: Names, count: int, noun: str, read: TableRead, notes: list[str]) -> Names:
     if given is not None:
         notes += remarks_on_names(given.astype(str), noun)
         return given.rename(noun)
-    notes.append(f"The {called}s have no names in the file, so they were numbered from 1.")
+    called, where = read.nouns[noun == "gene"], "" if read.in_memory else " in the file"
+    notes.append(f"The {called}s have no names{where}, so they were numbered from 1.")
     if count > _MOST_MADE_NAMES:
         return pd.RangeIndex(1, count + 1, name=noun)
     return text_index([f"{noun}{i}" for i in range(1, count + 1)], noun)

@@ -14,7 +14,7 @@ _P_VALUE = _words(r"(adj(usted)? |log(10)? )?[pq] val(ue)?s?|p adj(ust(ed)?)?|ad
 _CHANGE = _words(r"(log(2|10)? )?fold change|(shrunk |unshrunk )?log(2|10)? fc|l2fc")
 _OTHER = _words(r"base mean[ab]?|lfc se|ave expr|base var")
 #: These could name samples or their unit, so they are results only beside one that could not.
-_DOUBTFUL = _words(r"(test |wald |[tfz] )?stat(istic)?|lr|log cpm|lfc|fc|ci [lr]|dispersion")
+_AMBIGUOUS = _words(r"(test |wald |[tfz] )?stat(istic)?|lr|log cpm|lfc|fc|ci [lr]|dispersion")
 _T, _F, _B = _words("t"), _words("f"), _words("b")
 
 
@@ -28,7 +28,7 @@ def result_columns(grid: Grid) -> set[int]:
     def alike(pattern: re.Pattern[str]) -> set[int]:
         return {j for j, name in enumerate(names) if pattern.search(name) and _rest(name, pattern) & comparisons}
 
-    found = certain | alike(_DOUBTFUL)
+    found = certain | alike(_AMBIGUOUS)
     # A single letter must also stand where its tool puts it: t and F before the p-value, B after it.
     found |= {j for j in alike(_T) | alike(_F) if j - 1 in found and j + 1 in found}
     found |= {j for j in alike(_B) if j - 1 in p_values and _is_log_odds(grid, j, found)}

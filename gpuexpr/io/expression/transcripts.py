@@ -9,12 +9,27 @@ from gpuexpr.backend.space import Host
 from gpuexpr.errors import InputError, counted, name_some
 from gpuexpr.io.expression.gene_map import genes_of
 from gpuexpr.io.expression.matrix import Matrix, text_index
-from gpuexpr.io.expression.quantifiers import Estimates
+from gpuexpr.io.expression.quantifiers import Quantification
 from gpuexpr.io.text.source import ReadOptions
+from gpuexpr.table.steps import Step, by_how
 
 #: A map that accounts for less of the signal than this is of another annotation.
 _LEAST_MAPPED = 0.5
 _TRANSCRIPT_NAME = r"ENS[A-Z]*T\d{11}|FBtr\d{7}"
+
+
+class TranscriptsSummed(Step):
+    how: str
+    n_transcripts: int
+    n_genes: int
+    _WHAT = "{n_transcripts:#transcript} to {n_genes:#gene}"
+    _SCALED = "as counts scaled from TPM by each gene's mean length (tximport's lengthScaledTPM)"
+    NOTE = by_how(
+        scaled=f"Summed {_WHAT}, {_SCALED}.",
+        plain=f"Summed {_WHAT}, as they are, with no lengths to correct for a change of isoform; that suits counts and "
+        "TPM, not logs.",
+    )
+    METHOD = by_how(scaled=f"We summed {_WHAT}, {_SCALED}.", plain=f"We summed {_WHAT}.")
 
 
 def are_transcripts(matrix: Matrix) -> bool:
@@ -31,13 +46,12 @@ def sum_to_genes(matrix: Matrix, path: Path, options: ReadOptions) -> Matrix:
     covered = _covered_share(matrix, mapped, path, notes)
     found = found[mapped]
     genes, first_rows, gene_of = np.unique(found["gene"].to_numpy(), return_index=True, return_inverse=True)
-    if isinstance(matrix, Estimates):
+    if isinstance(matrix, Quantification):
         values = length_scaled_counts(matrix.values[mapped], matrix.tpm[mapped], matrix.lengths[mapped], gene_of)
-        how = "as counts scaled from TPM by each gene's mean length (tximport's lengthScaledTPM)"
+        how = "scaled"
     else:
         values = _sums(matrix.values[mapped], gene_of)
-        how = "as they are, with no lengths to correct for a change of isoform; that suits counts and TPM, not logs"
-    notes.append(f"Summed {counted(len(found), 'transcript')} to {counted(len(genes), 'gene')}, {how}.")
+        how = "plain"
     return Matrix(
         values=values,
         row_names=text_index(genes, "gene"),
@@ -46,6 +60,7 @@ def sum_to_genes(matrix: Matrix, path: Path, options: ReadOptions) -> Matrix:
         column_facts=matrix.column_facts,
         samples_in="columns",
         notes=notes,
+        steps=[TranscriptsSummed(how, len(found), len(genes))],
         stated=matrix.stated,
         sources=[*matrix.sources, path],
         shared_share=min(matrix.shared_share, covered),

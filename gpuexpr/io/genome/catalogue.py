@@ -23,7 +23,7 @@ _WIGGLE_STEP = re.compile(rb"(?m)^(fixed|variable)Step\s+chrom=")
 _WIGGLE_HEAD_BYTES = 10_000
 
 
-class Format(NamedTuple):
+class ChipFormat(NamedTuple):
     name: str
     recognises: Test
     read: Callable[[ChipFile], Content]
@@ -51,24 +51,24 @@ def _table(file: ChipFile) -> Content:
 
 #: Those that the first bytes or lines show. A new format goes here.
 FORMATS = (
-    Format("bigWig", lambda file: file.kind == "bigwig", lambda file: bigwig.read_bigwig(file.path)),
-    Format("array", arrays.is_lone_array, arrays.read_array),
-    Format("GenePix", _text_starts(rb"ATF\b"), scans.read_genepix, join=scans.join_slides),
-    Format("wiggle", _is_wiggle, _refuse_wiggle),
+    ChipFormat("bigWig", lambda file: file.kind == "bigwig", lambda file: bigwig.read_bigwig(file.path)),
+    ChipFormat("array", arrays.is_lone_array, arrays.read_array),
+    ChipFormat("GenePix", _text_starts(rb"ATF\b"), scans.read_genepix, join=scans.join_slides),
+    ChipFormat("wiggle", _is_wiggle, _refuse_wiggle),
 )
 #: Any other file has to be a table, and is parsed as one before these are tried.
 _TABLES = (
-    Format("NimbleGen", lambda file: scans.is_pair(file.table), _table, join=scans.join_pairs),
-    Format("featureCounts", _text_starts(rb"# Program:featureCounts"), _table, FEATURECOUNTS),
-    Format("table or bedGraph", lambda file: True, _table),
+    ChipFormat("NimbleGen", lambda file: scans.is_pair(file.table), _table, join=scans.join_pairs),
+    ChipFormat("featureCounts", _text_starts(rb"# Program:featureCounts"), _table, FEATURECOUNTS),
+    ChipFormat("table or bedGraph", lambda file: True, _table),
 )
 
 
-def format_of(file: ChipFile) -> Format:
+def format_of(file: ChipFile) -> ChipFormat:
     binary_first = sorted(FORMATS, key=lambda row: not isinstance(row.recognises, Magic))
     return next(row for row in (*binary_first, *_TABLES) if row.recognises(file))
 
 
-def own_join(formats: Collection[Format]) -> Join | None:
+def own_join(formats: Collection[ChipFormat]) -> Join | None:
     """That of the first row, among these, that has one."""
     return next((row.join for row in (*FORMATS, *_TABLES) if row.join and row in formats), None)

@@ -57,8 +57,8 @@ def _peak_format(grid: Grid) -> str | None:
 def refuse_peak_list(grid: Grid) -> None:
     """Raise if a file without a header is in a format whose numbers are scores and coordinates."""
     if (kind := _peak_format(grid)) is not None:
-        doubt = " If its last columns are counts, name them with --columns." if kind in _BY_WIDTH.values() else ""
+        otherwise = " If its last columns are counts, name them with --columns." if kind in _BY_WIDTH.values() else ""
         raise InputError(
             f"{grid.source} looks like a {kind} file: it lists regions, but not the signal of two samples. "
-            f"{HOW_TO_COUNT}{doubt}"
+            f"{HOW_TO_COUNT}{otherwise}"
         )

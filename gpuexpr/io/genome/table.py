@@ -15,14 +15,13 @@ from gpuexpr.io.genome.columns import (
     position_columns,
     without_homer_wording,
 )
-from gpuexpr.io.genome.names import kept_apart
 from gpuexpr.io.genome.peaks import HOW_TO_COUNT, bed_annotation, refuse_peak_list
 from gpuexpr.io.genome.positions import table_intervals
-from gpuexpr.io.genome.sides import expand
 from gpuexpr.io.genome.tracks import INTERVAL, starts_like_bed
 from gpuexpr.io.text.grid import Grid
 from gpuexpr.io.text.source import ReadOptions
 from gpuexpr.table.containers import Stated
+from gpuexpr.table.patterns import expand, kept_apart
 
 FEATURECOUNTS = Stated("counts", "featureCounts writes counts of reads")
 

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from gpuexpr.errors import InputError, counted, name_some
 from gpuexpr.io.text import numbers
 from gpuexpr.io.text.grid import GUARD, Column, Grid
-from gpuexpr.io.text.layout import Layout, Record, find_layout, find_separator, names_identifiers, records
+from gpuexpr.io.text.layout import Layout, Line, find_layout, find_separator, names_identifiers, records
 from gpuexpr.io.text.source import ReadOptions
 
 #: The lines from which a table's layout is judged. Of very long ones, fewer will do.
@@ -49,7 +49,7 @@ def from_text(
     head = list(records(lines, separator, source))
     layout = find_layout(head, options.header, source, text=text)
 
-    def body() -> Iterable[Record]:
+    def body() -> Iterable[Line]:
         rows = islice(records(all_lines(data), separator, source), layout.first_line - 1, None)
         return body_rows(rows, layout, source, notes)
 
@@ -66,7 +66,7 @@ def from_text(
     return assemble(source, layout, columns, line_of, separator, decimal, notes)
 
 
-def body_rows(rows: Iterable[Record], layout: Layout, source: str, notes: list[str]) -> Iterable[Record]:
+def body_rows(rows: Iterable[Line], layout: Layout, source: str, notes: list[str]) -> Iterable[Line]:
     """Rows of the table's width. A footnote may follow them; any other line is an error."""
     width = layout.width
     previous_line = layout.first_line - 1
@@ -86,12 +86,12 @@ def body_rows(rows: Iterable[Record], layout: Layout, source: str, notes: list[s
                     "The file may be cut short, or a cell may hold an unquoted separator or line break."
                 )
         previous_line = record.line
-        yield Record(record.line, record.cells[:width])
+        yield Line(record.line, record.cells[:width])
     if footnote is not None:
         notes.append(f"Line {footnote.line} was taken for a footnote: {max(footnote.cells)[:60]!r}.")
 
 
-def to_columns(rows: Iterable[Record]) -> tuple[list[Column], Callable[[int], int]]:
+def to_columns(rows: Iterable[Line]) -> tuple[list[Column], Callable[[int], int]]:
     """Columns of text, and a function that gives each row's line."""
     lines, batches = [], []
     iterator = iter(rows)

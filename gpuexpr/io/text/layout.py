@@ -25,7 +25,7 @@ _MOST_LINES = 30
 _MOST_ABOVE_TRIANGLE = 3
 
 
-class Record(NamedTuple):
+class Line(NamedTuple):
     line: int
     cells: list[str]
 
@@ -43,14 +43,14 @@ class Layout(NamedTuple):
     names: list[str] | None
     width: int
     first_line: int
-    skipped: list[Record]
+    skipped: list[Line]
 
 
 def names_identifiers(name: str) -> bool:
     return _IDENTIFIER.fullmatch(name) is not None
 
 
-def records(lines: Iterable[str], separator: str, source: str = "") -> Iterator[Record]:
+def records(lines: Iterable[str], separator: str, source: str = "") -> Iterator[Line]:
     """Trimmed cells, line by line. A row whose quoted cell spans lines is followed by empty records."""
     for number, line in enumerate(_rows_on_one_line(lines, separator), 1):
         if separator == SPACES:
@@ -59,7 +59,7 @@ def records(lines: Iterable[str], separator: str, source: str = "") -> Iterator[
             cells = line.split(separator)
         else:
             cells = _split_quoted(line, separator, f"{source}, line {number}")
-        yield Record(number, [cell.strip() for cell in cells])
+        yield Line(number, [cell.strip() for cell in cells])
 
 
 def _rows_on_one_line(lines: Iterable[str], separator: str) -> Iterator[str]:
@@ -102,12 +102,12 @@ def _split_quoted(line: str, separator: str, place: str) -> list[str]:
     return [quoted[1:-1].replace('""', '"') or bare for quoted, bare in cells]
 
 
-def _content(head: Iterable[Record]) -> list[Record]:
+def _content(head: Iterable[Line]) -> list[Line]:
     kept = [record for record in head if record.filled]
     return [record for record in kept if not record.is_comment] or kept
 
 
-def _usual_width(content: list[Record]) -> int:
+def _usual_width(content: list[Line]) -> int:
     """The commonest width; in a tie the one that comes last, since titles come first."""
     wide = [len(record.cells) for record in content if len(record.cells) > 1]
     if 4 * len(wide) < len(content):
@@ -138,7 +138,7 @@ def _is_number_or_gap(cell: str) -> bool:
     return _STRICT_NUMBER.fullmatch(cell) is not None or (bool(cell) and is_missing(cell))
 
 
-def _is_one_column(content: list[Record], separator: str, width: int, numeric: float) -> bool:
+def _is_one_column(content: list[Line], separator: str, width: int, numeric: float) -> bool:
     """A lone column whose decimal commas, or whose spaces within names, could pass for separators."""
     if separator == SPACES:
         is_ragged = len({len(record.cells) for record in content}) > 1
@@ -147,7 +147,7 @@ def _is_one_column(content: list[Record], separator: str, width: int, numeric: f
     return separator == "," and width == 2 and len(content[0].cells) == 1 and are_split_numbers
 
 
-def _has_row_names(content: list[Record], width: int) -> bool:
+def _has_row_names(content: list[Line], width: int) -> bool:
     """As R's ``write.table`` lays a table out: distinct names start the rows, and the header has no cell for them."""
     header, *rows = (record.cells for record in content)
     if len(header) != width - 1 or any(len(cells) != width for cells in rows):
@@ -155,7 +155,7 @@ def _has_row_names(content: list[Record], width: int) -> bool:
     return len({cells[0] for cells in rows}) == len(rows) and not (width == 2 and names_identifiers(header[0]))
 
 
-def find_layout(head: list[Record], header: bool | None, source: str, *, text: bool = False) -> Layout:
+def find_layout(head: list[Line], header: bool | None, source: str, *, text: bool = False) -> Layout:
     """Read the first records. With `text`, as for a sample sheet, a header is always expected."""
     content = _content(head)
     if not content:
@@ -179,7 +179,7 @@ def find_layout(head: list[Record], header: bool | None, source: str, *, text: b
     return Layout(names[:width], width, first.line + 1, before)
 
 
-def _numeric_columns(full: list[Record], width: int) -> list[int]:
+def _numeric_columns(full: list[Line], width: int) -> list[int]:
     """Those that are mostly numbers in the last records, of which the first may be the header."""
     recent = full[-20:]
     if len(recent) > 1:
@@ -187,16 +187,16 @@ def _numeric_columns(full: list[Record], width: int) -> list[int]:
     return [j for j in range(width) if 2 * sum(looks_numeric(row.cells[j]) for row in recent) > len(recent)]
 
 
-def _first_of_table(content: list[Record], width: int, numeric: list[int]) -> Record:
+def _first_of_table(content: list[Line], width: int, numeric: list[int]) -> Line:
     """The header if there is one, else the first row: what precedes it is titles."""
 
     least_filled = (width + 1) // 2 if width > 4 else max(1, min(2, width - 1))
 
-    def fits(record: Record) -> bool:
+    def fits(record: Line) -> bool:
         """As wide as the table, or one short as R's header is; empty cells beyond it do not count."""
         return len(record.cells) >= width - 1 and not any(record.cells[width:]) and record.filled >= least_filled
 
-    def is_row(record: Record) -> bool:
+    def is_row(record: Line) -> bool:
         cells = [record.cells[j] for j in numeric] if len(record.cells) == width else []
         return any(map(looks_numeric, cells)) and all(looks_numeric(cell) or is_missing(cell) for cell in cells)
 
@@ -224,7 +224,7 @@ def _first_of_table(content: list[Record], width: int, numeric: list[int]) -> Re
     return content[first]
 
 
-def _first_of_narrow_text(content: list[Record], width: int) -> Record:
+def _first_of_narrow_text(content: list[Line], width: int) -> Line:
     """In two columns, a header that leaves the row names' cell empty or out has one word, as a title has."""
     at = next((i for i, record in enumerate(content) if record.filled == width), 0)
     if at == 0 or names_identifiers(content[at].cells[0]):
@@ -236,7 +236,7 @@ def _first_of_narrow_text(content: list[Record], width: int) -> Record:
     return above if corner_is_empty or (len(above.cells) == 1 and like_the_rows) else first
 
 
-def _is_header(first: Record, full: list[Record], numeric: list[int], width: int, text: bool) -> bool:
+def _is_header(first: Line, full: list[Line], numeric: list[int], width: int, text: bool) -> bool:
     cells = first.cells
     if text or not numeric or len(cells) != width or not cells[0] or names_identifiers(cells[0]):
         return True
@@ -258,14 +258,14 @@ def _is_quoted_header(cells: list[str]) -> bool:
     return cells[0].startswith("'") and all(cell.endswith("'") for cell in cells[:3])
 
 
-def _is_commented_header(record: Record, width: int) -> bool:
+def _is_commented_header(record: Line, width: int) -> bool:
     cells = _uncommented(record.cells)
     # A separator may end every line.
     names = cells[1:-1] if width > 3 else cells[1:]
     return record.cells[0].startswith("#") and len(cells) == width and all(names) and width > 1
 
 
-def triangle_rows(rows: list[Record]) -> list[Record] | None:
+def triangle_rows(rows: list[Line]) -> list[Line] | None:
     """The header, if any, and the rows of a lower triangle; None if they do not grow one cell at a time."""
     trimmed = []
     for record in rows:
@@ -273,12 +273,12 @@ def triangle_rows(rows: list[Record]) -> list[Record] | None:
         while cells and is_missing(cells[-1]) and (len(cells) > 1 or not cells[0]):
             cells.pop()
         if cells and not record.is_comment:
-            trimmed.append(Record(record.line, cells))
+            trimmed.append(Line(record.line, cells))
     first = len(trimmed) - 1
     while first > 0 and len(trimmed[first - 1].cells) == len(trimmed[first].cells) - 1:
         first -= 1
     growing = trimmed[first:]
     if len(growing) < 2 or len(growing[-1].cells) < 3 or len(growing[0].cells) > 2 or first > _MOST_ABOVE_TRIANGLE:
         return None
-    header = trimmed[first - 1] if first else Record(0, [])
+    header = trimmed[first - 1] if first else Line(0, [])
     return [header, *growing]

@@ -25,7 +25,7 @@ _GROUPED = r"^[-+]?[1-9]\d{0,2}([%s]\d{3})+%s$"
 #: Any cell that a person would take for a number, whatever its marks.
 _LOOSE = "^[-+\N{MINUS SIGN}<>(]?" + rf"[.,]?\d[\d.,{_SPACES}]*([eE][-+]?\d+)?[%)-]?$"
 #: So many cells like 1.234 beside bare numbers are ambiguous; in a small table, fewer are.
-_ENOUGH_TO_DOUBT, _FEWEST_TO_DOUBT = 20, 5
+_ENOUGH_MARKS, _FEWEST_MARKS = 20, 5
 _loose = re.compile(_LOOSE)
 _spaced = re.compile(_GROUPED % (_SPACES, r"([.,]\d+)?"))
 
@@ -76,28 +76,28 @@ def decimal_mark(
     for mark, other in (".,", ",."):
         millions = _matches(cells, rf"^[-+]?\d+([{mark}]\d{{3}}){{2,}}$")
         # One 1.234.567 among numbers that all have three decimals is a damaged cell, and must not rescale them.
-        is_rare = _ENOUGH_TO_DOUBT * millions.sum() < marks[mark].sum()
+        is_rare = _ENOUGH_MARKS * millions.sum() < marks[mark].sum()
         is_stray = is_rare and not _matches(cells, _BARE_NONZERO).any()
         if millions.any() and not is_stray:
             return other
     if not (marks[","].any() or marks["."].any()):
         return "."
-    doubtful = "," if marks[","].any() else "."
+    ambiguous = "," if marks[","].any() else "."
     # Grouped thousands come with bare numbers below 1000 in the same columns, and never with any above.
     bare = _matches(cells, r"^[-+]?\d+$")
     large = _matches(cells, r"^[-+]?\d{4,}$").any()
-    mixed = np.intersect1d(columns[bare], columns[marks[doubtful]]).size > 0 and not large
+    mixed = np.intersect1d(columns[bare], columns[marks[ambiguous]]).size > 0 and not large
     usual = "," if separator == ";" else "."
-    n_marked = marks[doubtful].sum()
-    n_bare = (_matches(cells, _BARE_NONZERO) & np.isin(columns, columns[marks[doubtful]])).sum()
-    enough = n_marked >= _ENOUGH_TO_DOUBT or (n_marked >= _FEWEST_TO_DOUBT and 0 < n_bare <= 2 * n_marked)
-    if doubtful == usual and not (mixed and enough):
+    n_marked = marks[ambiguous].sum()
+    n_bare = (_matches(cells, _BARE_NONZERO) & np.isin(columns, columns[marks[ambiguous]])).sum()
+    enough = n_marked >= _ENOUGH_MARKS or (n_marked >= _FEWEST_MARKS and 0 < n_bare <= 2 * n_marked)
+    if ambiguous == usual and not (mixed and enough):
         return usual
-    if doubtful != usual and separator != "," and not mixed:
-        return doubtful
+    if ambiguous != usual and separator != "," and not mixed:
+        return ambiguous
     if locate is None:
         return None
-    at = int(np.argmax(marks[doubtful]))
+    at = int(np.argmax(marks[ambiguous]))
     raise InputError(
         f"{locate(at)}: {cells[at].as_py()!r} could have a decimal mark or a thousands mark. "
         "Say which is the decimal mark with --decimal . or --decimal ,"

@@ -11,7 +11,7 @@ import pyarrow as pa
 from gpuexpr.errors import InputError, name_some
 from gpuexpr.io.text.delimited import HEAD_LINES, assemble, body_rows, from_text, to_columns
 from gpuexpr.io.text.grid import Column, Grid
-from gpuexpr.io.text.layout import Record, find_layout
+from gpuexpr.io.text.layout import Line, find_layout
 from gpuexpr.io.text.source import ReadOptions, file_kind, read_text, size_limit, too_large
 from gpuexpr.table.aliases import Frame
 from gpuexpr.table.labels import has_names
@@ -28,7 +28,7 @@ def read_grid(path: Path, options: ReadOptions, *, text: bool = False) -> Grid:
     return from_text(read_text(path, options, notes), str(path), options, notes, text=text)
 
 
-def workbook_records(path: Path, options: ReadOptions, notes: list[str]) -> list[Record]:
+def workbook_records(path: Path, options: ReadOptions, notes: list[str]) -> list[Line]:
     import python_calamine
 
     try:
@@ -49,7 +49,7 @@ def workbook_records(path: Path, options: ReadOptions, notes: list[str]) -> list
     if len(sheets) > 1:
         notes.append(f"Sheet {sheet.name!r}, the largest of {name_some(book.sheet_names)}, was read; see --sheet.")
     first = sheet.start[0] + 1 if sheet.start else 1
-    return [Record(line, [_cell_text(cell) for cell in row]) for line, row in enumerate(sheet.to_python(), first)]
+    return [Line(line, [_cell_text(cell) for cell in row]) for line, row in enumerate(sheet.to_python(), first)]
 
 
 def sheet_names(path: Path) -> list[str]:
@@ -66,9 +66,7 @@ def _cell_text(cell: object) -> str:
     return cell.isoformat()[:10] if isinstance(cell, datetime.date) else str(cell).strip()
 
 
-def from_records(
-    rows: list[Record], source: str, options: ReadOptions, notes: list[str], *, text: bool = False
-) -> Grid:
+def from_records(rows: list[Line], source: str, options: ReadOptions, notes: list[str], *, text: bool = False) -> Grid:
     layout = find_layout(rows[:HEAD_LINES], options.header, source, text=text)
     body = body_rows((row for row in rows if row.line >= layout.first_line), layout, source, notes)
     return assemble(source, layout, *to_columns(body), "\t", options.decimal, notes)

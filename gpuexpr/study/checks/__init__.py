@@ -1,1 +1,1 @@
-"""The checks that a study makes of its input and its outcome. `catalogue` lists them, and says how to add one."""
+"""Checks on a study's input and outcome, a file for each subject. A check is a function that calls `Record.check`."""

@@ -3,7 +3,6 @@ import pytest
 
 import gpuexpr as gx
 from gpuexpr.io import read_chip
-from gpuexpr.io.genome.chip import chip_table
 from gpuexpr.io.genome.reading import read_channels
 from tests.io.genome import samples
 from tests.io.genome.samples import COUNTS, ENDS, STARTS, lines, written
@@ -126,12 +125,3 @@ def test_columns_with_one_name_are_replicates(tmp_path):
     for table in (read_chip(paths), read_chip(paths, columns=("WT", "KO"))):
         assert list(table.reference) == ["WT (1)", "WT (2)"] and np.array_equal(table.other, COUNTS[:, 1::2])
         assert any("kept apart" in note for note in table.notes)
-
-
-def test_sides_can_be_chosen_after_reading(tmp_path):
-    channels = read_channels(written(tmp_path, t=samples.table("w", "x", "y", "input")))
-    table = chip_table(channels, ["input"], ["y", "w"])
-    assert np.array_equal(table.other, COUNTS[:, [2, 0]]) and table.reference_is_input
-    for reference, message in ((["z"], "no sample 'z'"), (["w"], "of their own"), ([], "of their own")):
-        with pytest.raises(gx.InputError, match=message):
-            chip_table(channels, reference, ["w"])

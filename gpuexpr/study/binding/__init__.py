@@ -1,0 +1,1 @@
+"""`gpuexpr compare`: where a mark is absent, the same, gained or lost."""

@@ -1,0 +1,1 @@
+"""Single cells: the layer that holds their counts, their variable genes, and their sums by donor."""

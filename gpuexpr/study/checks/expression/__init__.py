@@ -1,1 +1,0 @@
-"""Checks on studies of expression, of samples or of single cells."""

@@ -1,0 +1,108 @@
+"""Checks that the samples are on one scale: neither apart as wholes, nor along the level of signal."""
+
+import numpy as np
+
+from gpuexpr.backend.space import Host
+from gpuexpr.chip.differential.contrast import UNLIKE, SideContrast
+from gpuexpr.errors import name_some
+from gpuexpr.study.design.layout import SampleLayout
+from gpuexpr.study.record import Record
+from gpuexpr.study.scale.evidence import sample_offsets
+from gpuexpr.study.subsample import FEWEST_GENES, HostSubsample
+
+#: How far a sample, and a group, may lie from the others: in log2, or in standard errors if that is more.
+_SAMPLE_SHIFT, _SAMPLE_ERRORS = 0.5, 5
+_GROUP_SHIFT, _GROUP_ERRORS = 0.2, 3
+#: In log2: by how much a trend must exceed its span for the span alone to mislead.
+_BENT = 0.1
+
+
+def how_to_normalize(transform: str) -> str:
+    return "Try --normalize quantile." if transform == "counts" else "Try --normalize median, or quantile."
+
+
+def check_levels_of_samples(
+    subsample: HostSubsample, layout: SampleLayout | None, transform: str, record: Record
+) -> None:
+    """After the transform no sample is higher as a whole (``medians``), nor the samples of any term (``depth``)."""
+    if subsample.values.shape[1] < FEWEST_GENES:
+        return
+    offsets, error = sample_offsets(subsample.values)
+    offsets = np.nan_to_num(offsets - np.nanmedian(offsets))
+    gaps, remedy = np.abs(offsets), how_to_normalize(transform)
+    apart = np.flatnonzero(gaps > max(_SAMPLE_SHIFT, _SAMPLE_ERRORS * error))
+    furthest_first = subsample.names[apart[np.argsort(-gaps[apart])]]
+    fault = (
+        f"After the transform the samples' medians are unequal: {name_some(furthest_first)} lie up to "
+        f"{gaps.max():.2f} from the others on the log scale. Depth or brightness was not corrected, or "
+        f"these samples are poor. {remedy}"
+    )
+    passed = f"The samples' medians lie within {gaps.max():.2f} of their middle."
+    record.check("medians", [fault] if apart.size else [], passed)
+    if layout is None:
+        return
+    shifts = _shifts_with_terms(offsets, layout, subsample.rows, max(_GROUP_SHIFT, _GROUP_ERRORS * error))
+    faults = [
+        f"The samples' overall level goes with {name}: it differs by {shift:.2f} on the log scale across it, so "
+        f"every gene will seem to respond. Depth or brightness was probably not corrected. {remedy}"
+        for name, shift in shifts.items()
+    ]
+    record.check("depth", faults, "The samples' overall level goes with no term of the model.")
+
+
+def _shifts_with_terms(offsets: Host, layout: SampleLayout, rows: Host, least: float) -> dict[str, float]:
+    """For each term that explains the offsets beyond chance, the range of what it explains if above `least`."""
+    matrix = np.column_stack([np.ones(len(rows)), layout.matrix[rows]])
+
+    def fit(columns: Host) -> tuple[Host, int]:
+        weights, _, rank, _ = np.linalg.lstsq(matrix[:, columns], offsets, rcond=1e-9)
+        return matrix[:, columns] @ weights, int(rank)
+
+    everything = np.arange(matrix.shape[1])
+    full, rank = fit(everything)
+    df = len(rows) - rank
+    if df <= 0:
+        return {}
+    noise = max(np.sum((offsets - full) ** 2) / df, 1e-12)
+    shifts = {}
+    for term in layout.effects:
+        reduced, lower_rank = fit(np.delete(everything, term.columns + 1))
+        explained, term_df = full - reduced, rank - lower_rank
+        shift = float(np.ptp(explained))
+        if term_df > 0 and shift > least and _is_beyond_chance(np.sum(explained**2) / noise, term_df, df):
+            shifts[term.name] = shift
+    return shifts
+
+
+def _is_beyond_chance(squares: float, term_df: int, df: int) -> bool:
+    """By the F test of a sum of squares in units of the noise."""
+    from scipy.special import fdtrc
+
+    return bool(fdtrc(term_df, df, squares / term_df) < 0.05)
+
+
+def check_efficiency(contrast: SideContrast, names: tuple[str, str], expects_a_trend: bool, record: Record) -> None:
+    """The difference of two ChIP samples does not follow the level of signal, as it does under a weaker IP."""
+    trend, span = contrast.trend, contrast.trend.span
+    if expects_a_trend or not trend.is_steep:
+        record.check("efficiency", [], f"The difference moves by {span:+.2f} in log2 from weak rows to strong ones.")
+        removed = f"A trend of {span:+.2f} in log2 along the level of signal was removed; see --no-trend."
+        if trend.swing > abs(span) + _BENT:
+            removed += f" It is not straight: its highest and lowest points are {trend.swing:.2f} apart."
+        if contrast.removed_trend:
+            record.add(removed)
+        return
+    weaker = names[1] if span < 0 else names[0]
+    cause = "its IP was less efficient" if contrast.seen.are_counts else "its IP was less efficient, or by a dye's bias"
+    seen = f"From weak rows to strong ones, {weaker} falls {2 ** abs(span):.1f}-fold behind the other, as if {cause}."
+    faults = [seen, "The trend was kept, as asked, so it may account for many of the calls; see --no-trend."]
+    if contrast.removed_trend:
+        faults[1] = (
+            "This trend was removed, so a loss of the mark at every site would be hidden. If you expect one, give "
+            "spike-in factors with --scale-factors, or keep the trend with --no-trend."
+        )
+    elif trend.scatter >= UNLIKE:
+        # Samples so unlike have a trend of their own, which is no fault.
+        faults = []
+        record.add("The samples are too unlike to tell a trend from their biology, so only depth was corrected.")
+    record.check("efficiency", faults, "The samples are too unlike for their efficiencies to be compared.")

@@ -1,0 +1,84 @@
+"""`design_of`: the one way from a sheet and a formula to a study's design."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from gpuexpr.linear import quoting
+from gpuexpr.linear.design import Design, Term, build_design
+from gpuexpr.linear.formula import as_python, split_formula, variables_of
+from gpuexpr.study.design.baseline import with_baseline_first
+from gpuexpr.study.design.factors import FactorChosen, only_factor
+from gpuexpr.study.design.spelling import with_one_spelling
+from gpuexpr.study.record import Record
+from gpuexpr.table.aliases import Frame
+
+
+@dataclass(frozen=True)
+class StudyDesign:
+    """`sheet` has all the columns, with the levels of the formula's made ready. `fixed` holds the fixed effects."""
+
+    formula: str
+    sheet: Frame
+    fixed: Design
+    is_mixed: bool
+    reference: Mapping[str, object]
+
+    def variables_of(self, term: Term) -> list[str]:
+        return [name for factor in sorted(term.factors) for name in self.fixed.variables_in(factor)]
+
+    def is_of_interest(self, coefficient: str) -> bool:
+        """Whether all its factors were given a reference level. The others are often batches."""
+        names = factors_behind(coefficient, self.fixed)
+        return bool(names) and set(names) <= set(self.reference)
+
+    def contrast(self, text: str) -> tuple[str, str | None]:
+        """``diet | genotype`` in two. A bar within the name of a factor or a coefficient divides nothing."""
+        hidden = text
+        for name in sorted({*self.fixed.categorical, *self.fixed.names}, key=len, reverse=True):
+            hidden = hidden.replace(name, " " * len(name))
+        at = len(hidden.partition("|")[0])
+        return text[:at].strip(), text[at + 1 :].strip() or None
+
+
+def design_of(
+    sheet: Frame,
+    formula: str | None,
+    reference: Mapping[str, object],
+    record: Record,
+    *,
+    coding: str = "treatment",
+    no_factors: Sequence[str] = (),
+) -> StudyDesign:
+    """Without a formula, the model is the sheet's only factor but for `no_factors`, with its control as the baseline.
+
+    A formula that is given names its coefficients as R does: against the first level, or that in `reference`.
+    """
+    if formula is None:
+        factor = only_factor(sheet.drop(columns=list(no_factors)))
+        formula = f"~ {quoting.term(factor)}"
+        record.add(FactorChosen("only", factor, formula))
+        sheet = with_one_spelling(sheet, [factor], record)
+        sheet[factor] = with_baseline_first(sheet[factor], reference, record).array
+    else:
+        sheet = with_one_spelling(sheet, columns_in(formula, sheet), record)
+    fixed, random = split_formula(formula)
+    design = build_design(fixed, sheet, [], coding=coding, reference=reference)
+    return StudyDesign(formula, sheet, design, bool(random), reference)
+
+
+def columns_in(formula: str, sheet: Frame) -> list[str]:
+    fixed, random = split_formula(formula)
+    used = [*variables_of(as_python(fixed, sheet), sheet), *(name for term in random for name in term.groups)]
+    return [name for name in dict.fromkeys(used) if name in sheet]
+
+
+def factors_behind(term: str, design: Design) -> list[str]:
+    """Those that a coefficient names; or, for a contrast such as ``b - a``, the first that has its levels."""
+    factors = design.categorical
+    if named := [name for name in factors if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", term)]:
+        return named
+    for name, levels in factors.items():
+        if sum(str(level) in term for level in levels) > 1:
+            return [name]
+    return []

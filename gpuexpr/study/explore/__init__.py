@@ -1,0 +1,1 @@
+"""`gpuexpr explore`, and the preparation of a table that all the exploratory commands share."""

@@ -1,0 +1,1 @@
+"""`gpuexpr test`: the genes that respond to the factors of a design."""

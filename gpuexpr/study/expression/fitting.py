@@ -1,0 +1,207 @@
+"""One model fitted to every gene of a table, with its tests and the checks on their outcome."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from gpuexpr.backend.space import Host
+from gpuexpr.errors import InputError
+from gpuexpr.factor.pca import PCAResult, pca
+from gpuexpr.linear.inference import NOT_CONVERGED, GeneModels
+from gpuexpr.linear.mixed import MixedFit, lmm
+from gpuexpr.linear.ordinary import LinearFit, lm
+from gpuexpr.linear.quality import span_for_weights
+from gpuexpr.stats.pvalues import adjust_pvalues
+from gpuexpr.study.checks.files import check_expression_files
+from gpuexpr.study.checks.findings import check_effects, check_p_values
+from gpuexpr.study.checks.model import check_replicates, check_slopes
+from gpuexpr.study.checks.normalization import check_levels_of_samples
+from gpuexpr.study.checks.samples import VERY_LOW, check_samples
+from gpuexpr.study.checks.weights import check_weights
+from gpuexpr.study.design.baseline import point_out_other_controls
+from gpuexpr.study.design.layout import SampleLayout
+from gpuexpr.study.design.model import StudyDesign
+from gpuexpr.study.expression.annotation import annotated_genes
+from gpuexpr.study.expression.options import ExpressionOptions
+from gpuexpr.study.expression.responses import GeneValues, prepare_responses
+from gpuexpr.study.expression.result import DifferentialExpression
+from gpuexpr.study.expression.steps import EffectsTested, ModelFitted, SamplesWeighted, VariancesModerated
+from gpuexpr.study.inputs import on_workers
+from gpuexpr.study.record import Record
+from gpuexpr.study.scale.choice import choose_transform
+from gpuexpr.study.scale.kinds import CELLS
+from gpuexpr.study.subsample import subsample_of
+from gpuexpr.table.aliases import Frame, Series
+from gpuexpr.table.labels import Names
+
+if TYPE_CHECKING:
+    from gpuexpr.io.expression.reading import Expression
+
+_CONFIDENCE = 0.95
+#: With fewer residual degrees of freedom, samples' weights are unsure.
+_FEW_DF = 8
+
+
+def fit_and_test(
+    data: "Expression", design: StudyDesign, testing: ExpressionOptions, record: Record, *, rows: str = "samples"
+) -> DifferentialExpression:
+    """The `rows` are ``"samples"``, ``"sums"`` of cells, or the logs of ``"cells"``."""
+    _check_input(data, design, rows, record)
+    genes = annotated_genes(data, testing.genes, testing.options, record)
+    y, transform = (
+        (data, "none") if rows == "cells" else choose_transform(data, data._stated, testing.transform, record)
+    )
+    span = span_for_weights(design.formula, design.sheet, design.fixed)
+    values = prepare_responses(
+        y, design.fixed, transform, testing.normalize, span if testing.sample_weights else None, record, testing.device
+    )
+    values = values._replace(transform=CELLS) if rows == "cells" else values
+    weights = _named_weights(values, design.sheet, span, record)
+    fit = _fit(values, design, testing, record)
+    tests = _test(fit, design, testing, record)
+    if rows != "cells":
+        _check_outcome(values, design, span, tests, testing.alpha, record)
+    added = ["position", "lower", "upper"]
+    return DifferentialExpression(
+        fit=fit,
+        formula=design.formula,
+        transform=values.transform,
+        coefficients=tests.coefficients.drop(columns=added),
+        anova=tests.anova,
+        contrasts=None if tests.contrasts is None else tests.contrasts.drop(columns=added),
+        values=values.logs,
+        samples=design.sheet,
+        genes=genes,
+        voom=values.voom,
+        sample_weights=weights,
+        pvalue_map=_map_pvalues(
+            tests.slopes if tests.contrasts is None else tests.contrasts, data.columns, testing.alpha
+        ),
+        _effects=tests.effects,
+        _means=values.means(),
+        **record.close(),
+    )
+
+
+def _check_input(data: "Expression", design: StudyDesign, rows: str, record: Record) -> None:
+    check_expression_files(data, [] if rows == "cells" else design.fixed.categorical, record)
+    if rows == "samples" and not design.is_mixed:
+        check_replicates(design, record)
+    check_slopes(design.fixed, record)
+    point_out_other_controls(design.fixed, design.reference, record)
+
+
+def _named_weights(values: GeneValues, sheet: Frame, span: Host, record: Record) -> Series | None:
+    import pandas as pd
+
+    if values.sample_weights is None:
+        return None
+    weights = pd.Series(values.sample_weights, sheet.index, name="weight").rename_axis("sample")
+    relative = (weights / weights.median()).sort_values()
+    record.add(
+        SamplesWeighted(weights.min(), weights.max(), tuple(relative.index[relative < VERY_LOW]), relative.min())
+    )
+    if len(span) - span.shape[1] < _FEW_DF:
+        record.add(
+            "With so few samples, weights also favour replicates that agree by chance, which can give false findings. "
+            "Use them when a sample is poor."
+        )
+    return weights
+
+
+def _fit(values: GeneValues, design: StudyDesign, testing: ExpressionOptions, record: Record) -> LinearFit | MixedFit:
+    y = on_workers(values.logs, testing.client, axis=1)
+    moderated = bool(testing.moderated) and y.shape[1] > 1
+    for flag, given in (("--trend", testing.trend), ("--robust", testing.robust)):
+        if given and not moderated:
+            raise InputError(f"{flag} needs moderation, which takes several genes; leave out --no-moderated or {flag}.")
+    if testing.robust and design.is_mixed:
+        raise InputError("--robust is for fixed effects only. Leave it out, or write the random term as a fixed one.")
+    # Abundances have no weights to carry their trend of variance, so the prior does.
+    trend = moderated and bool(testing.trend or values.transform in ("normalized", CELLS))
+    fit_models: Callable[..., LinearFit | MixedFit] = lmm if design.is_mixed else partial(lm, robust=testing.robust)
+    fit = fit_models(
+        y,
+        design.formula,
+        design.sheet,
+        moderated=moderated,
+        trend=trend,
+        weights=values.weights,
+        coding=testing.coding,
+        reference=design.reference,
+        device=testing.device,
+    )
+    how = "linear" if not design.is_mixed else "reml" if fit.prior_df is None else "mixed"
+    record.add(ModelFitted(how, design.formula, int(np.count_nonzero(fit._status <= NOT_CONVERGED)), y.shape[0]))
+    if fit.prior_df is not None:
+        record.add(VariancesModerated(fit.prior_df, design.is_mixed, trend, bool(testing.robust)))
+    elif not design.is_mixed:
+        record.add("Each gene has its own variance.")
+    record.add(*fit.notes, *fit.baselines())
+    return fit
+
+
+class _Tests(NamedTuple):
+    """Long tables. `slopes` are the coefficients but the intercept, and `effects` the contrasts and then those."""
+
+    anova: Frame
+    coefficients: Frame
+    slopes: Frame
+    contrasts: Frame | None
+    effects: Frame
+
+
+def _test(fit: GeneModels, design: StudyDesign, testing: ExpressionOptions, record: Record) -> _Tests:
+    import pandas as pd
+
+    how: dict[str, Any] = {"adjust": testing.adjust, "family": testing.family, "log10": True}
+    anova = fit.anova(testing.type, **how)
+    how |= {"min_log2_fold": testing.min_log2_fold, "confidence": _CONFIDENCE}
+    coefficients = _with_positions(fit.coefficients(**how), len(fit.status))
+    slopes = coefficients[coefficients["term"] != "Intercept"]
+    comes_first = slopes["term"].isin(filter(design.is_of_interest, slopes["term"].unique()))
+    texts = [testing.contrast] if isinstance(testing.contrast, str) else testing.contrast or ()
+    parts = [fit.contrast(spec, within=within, **how) for spec, within in map(design.contrast, texts)]
+    contrasts = None
+    if parts:
+        contrasts = pd.concat([_with_positions(part, len(fit.status)) for part in parts])
+        contrasts = contrasts.sort_values("position", kind="stable", ignore_index=True)
+        if testing.family == "all":
+            contrasts["p_adjusted"] = adjust_pvalues(contrasts["p"], testing.adjust)
+    record.add(EffectsTested(testing.min_log2_fold, testing.type, testing.adjust, testing.family, testing.alpha))
+    effects = pd.concat([contrasts, slopes[comes_first], slopes[~comes_first]], ignore_index=True)
+    return _Tests(anova, coefficients, slopes, contrasts, effects)
+
+
+def _with_positions(table: Frame, n_genes: int) -> Frame:
+    """Names of genes may repeat, so a long table's rows are tied to them by position."""
+    rows_per_gene = len(table) // n_genes
+    return table.assign(position=np.arange(len(table)) // rows_per_gene)
+
+
+def _check_outcome(
+    values: GeneValues, design: StudyDesign, span: Host, tests: _Tests, alpha: float, record: Record
+) -> None:
+    has_test = tests.anova["p"].notna().to_numpy().reshape(values.logs.shape[1], -1)
+    tested = np.flatnonzero(has_test.any(axis=1))
+    subsample, layout = subsample_of(values.logs, tested), SampleLayout.of_design(design.fixed)
+    check_levels_of_samples(subsample, layout, values.transform, record)
+    check_effects(tests.effects, design.fixed, alpha, values.transform, record)
+    check_p_values(tests.anova, record)
+    if values.sample_weights is None:
+        check_weights(values.logs, values.weights, tested, span, record)
+    check_samples(subsample, layout, values.sample_weights, record)
+
+
+def _map_pvalues(effects: Frame, genes: Names, alpha: float) -> PCAResult | None:
+    """The course's PCA of the log p-values, of the genes that show any effect."""
+    import pandas as pd
+
+    logs, adjusted = (effects[column].to_numpy().reshape(len(genes), -1) for column in ("log10_p", "p_adjusted"))
+    kept = (adjusted < alpha).any(axis=1) & np.isfinite(logs).all(axis=1)
+    if logs.shape[1] < 2 or len(np.unique(logs[kept, 0])) <= 2:
+        return None
+    terms = effects["term"].iloc[: logs.shape[1]].to_numpy()
+    return pca(pd.DataFrame(-logs[kept], genes[kept], terms), 2)
