@@ -9,7 +9,7 @@ import numpy as np
 from gpuexpr.backend.space import Host
 from gpuexpr.errors import InputError
 from gpuexpr.factor.pca import PCAResult, pca
-from gpuexpr.linear.inference import NOT_CONVERGED, GeneModels
+from gpuexpr.linear.inference import NOT_ESTIMABLE, GeneModels
 from gpuexpr.linear.mixed import MixedFit, lmm
 from gpuexpr.linear.ordinary import LinearFit, lm
 from gpuexpr.linear.quality import span_for_weights
@@ -134,7 +134,7 @@ def _fit(values: GeneValues, design: StudyDesign, testing: ExpressionOptions, re
         device=testing.device,
     )
     how = "linear" if not design.is_mixed else "reml" if fit.prior_df is None else "mixed"
-    record.add(ModelFitted(how, design.formula, int(np.count_nonzero(fit._status <= NOT_CONVERGED)), y.shape[0]))
+    record.add(ModelFitted(how, design.formula, int(np.count_nonzero(fit._status < NOT_ESTIMABLE)), y.shape[0]))
     if fit.prior_df is not None:
         record.add(VariancesModerated(fit.prior_df, design.is_mixed, trend, bool(testing.robust)))
     elif not design.is_mixed:
