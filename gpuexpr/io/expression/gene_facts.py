@@ -1,6 +1,7 @@
-"""What a table or a GTF file says of each gene: its symbol, its type, and whatever else."""
+"""What a table, GTF or GFF3 says of each gene: its symbol, its type, and whatever else."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -8,14 +9,14 @@ import pandas as pd
 
 from gpuexpr.backend.space import Host
 from gpuexpr.errors import InputError, name_some
-from gpuexpr.io.expression.gene_map import is_gtf, read_gtf, read_text_columns
+from gpuexpr.io.expression.gene_map import read_text_columns
 from gpuexpr.io.expression.opened import Opened
+from gpuexpr.io.genome.gff import flavour, read_attributes
 from gpuexpr.io.text.source import ReadOptions
 from gpuexpr.table.aliases import Frame, Series
 from gpuexpr.table.labels import Names
 
 _GENE_ATTRIBUTES = ("gene_id", "gene_name", "gene", "gene_biotype", "gene_type")
-_TRANSCRIPT_ATTRIBUTES = ("transcript_id", *_GENE_ATTRIBUTES)
 #: Only accessions have versions. The number after the dot in a name such as AC004556.1 tells genes apart.
 _VERSIONED = r"^(?:gene:|transcript:)?((?:ENS[A-Z]*|[NX][MRP]_|FB[a-z]{2})\d+)(?:\.\d+(?:_\d+)?)?(_PAR_Y)?(?:\|.*)?$"
 _ABSENT = ("", "NA", "N/A", "#N/A", "---")
@@ -33,7 +34,7 @@ def read_gene_facts(genes: Names, path: Path, options: ReadOptions, notes: list[
     """A row of text per gene, missing where the file has none, and how many of the genes it has."""
     names = pd.Index(genes.astype(str), dtype=object).str.strip()
     file = Opened(path, ReadOptions(encoding=options.encoding))
-    table = _read_gtf(file, names) if is_gtf(file, "--genes") else _read_table(file, names)
+    table = _read_gff(file, names) if flavour(file.data) in ("GTF", "GFF3") else _read_table(file, names)
     notes += file.notes
     rows = {column: _rows_of(names, table[column]) for column in table}
     key = max(rows, key=lambda column: np.count_nonzero(rows[column] >= 0))
@@ -52,11 +53,13 @@ def read_gene_facts(genes: Names, path: Path, options: ReadOptions, notes: list[
     return facts.reindex(rows[key]).reset_index(drop=True), int(matched.sum())
 
 
-def _read_gtf(file: Opened, names: Names) -> Frame:
+def _read_gff(file: Opened, names: Names) -> Frame:
     """A row per gene; or per transcript, if that is what the names are."""
-    table = read_gtf(file, _GENE_ATTRIBUTES)
-    if not any((_rows_of(names, table[column]) >= 0).any() for column in table) and b"transcript_id" in file.data:
-        table = read_gtf(file, _TRANSCRIPT_ATTRIBUTES)
+    table = read_attributes(file.data, file.path, _GENE_ATTRIBUTES, names)
+    # A file without transcripts is refused later, for its genes.
+    if not any((_rows_of(names, table[column]) >= 0).any() for column in table):
+        with suppress(InputError):
+            table = read_attributes(file.data, file.path, ("transcript_id", *_GENE_ATTRIBUTES), names)
     # NCBI calls the symbol "gene", which is what the results call the identifier.
     table = table.drop(columns="gene", errors="ignore") if "gene_name" in table else table
     return _without_blanks(table.rename(columns={"gene": "gene_name"}))

@@ -1,7 +1,7 @@
-"""Which gene each transcript belongs to, from a table or a GTF file."""
+"""Which gene each transcript belongs to, from a table, GTF or GFF3."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +10,8 @@ import pandas as pd
 from gpuexpr.backend.space import Host
 from gpuexpr.errors import InputError, name_some
 from gpuexpr.io.expression.opened import Opened, key_of
-from gpuexpr.io.text.delimited import all_lines, from_text
+from gpuexpr.io.genome.gff import flavour, read_attributes
+from gpuexpr.io.text.delimited import from_text
 from gpuexpr.io.text.source import ReadOptions
 from gpuexpr.io.text.tables import read_grid
 from gpuexpr.table.aliases import Frame, Series
@@ -27,7 +28,7 @@ _SPELLINGS: dict[str, Callable[[Names], Names]] = {
 
 def genes_of(transcripts: Names, path: Path, options: ReadOptions, notes: list[str]) -> Frame:
     """A row per transcript: ``gene``, missing where the map has none, and ``gene_name`` if the map has that."""
-    table = _read_map(path, ReadOptions(encoding=options.encoding))
+    table = _read_map(Opened(path, ReadOptions(encoding=options.encoding)), transcripts)
     key = _transcript_column(table, transcripts)
     gene, *others = _gene_columns(table, key)
     if table[gene].nunique() > table[key].nunique():
@@ -49,16 +50,15 @@ def genes_of(transcripts: Names, path: Path, options: ReadOptions, notes: list[s
     return found.reset_index(drop=True).reindex(rows).reset_index(drop=True)
 
 
-def _read_map(path: Path, options: ReadOptions) -> Frame:
+def _read_map(file: Opened, transcripts: Names) -> Frame:
     """Columns of text, under the keys of their headings or else their numbers."""
-    file = Opened(path, options)
-    if is_gtf(file, "--tx2gene"):
-        table = read_gtf(file, ("transcript_id", "gene_id", "gene_name")).rename(columns=key_of)
-        return table if "geneid" in table else table.assign(geneid="")
+    if flavour(file.data) in ("GTF", "GFF3"):
+        table = read_attributes(file.data, file.path, ("transcript_id", "gene_id", "gene_name"), transcripts)
+        return table.assign(gene_id=table.get("gene_id", "")).rename(columns=key_of)
     table, has_row_numbers = read_text_columns(file, _is_header, key_of)
     table = table.iloc[:, 1:] if has_row_numbers else table
     if table.shape[1] < 2:
-        raise InputError(f"{path} has one column; --tx2gene needs a column of transcripts and one of genes.")
+        raise InputError(f"{file.path} has one column; --tx2gene needs a column of transcripts and one of genes.")
     return table
 
 
@@ -84,31 +84,6 @@ def read_text_columns(
     table = pd.DataFrame(columns, dtype=object)
     has_row_numbers = grid.names_rows and table.shape[1] > 2 and table.iloc[1:, 0].str.isdigit().all()
     return table, bool(has_row_numbers)
-
-
-def is_gtf(file: Opened, option: str) -> bool:
-    """Raises for GFF3, naming the `option` that was given it."""
-    if file.has_line(rb"([^\t\n]*\t){8}.*\b(gene|transcript)_id "):
-        return True
-    if file.has_line(rb"##gff-version +3"):
-        raise InputError(f"{file.path} is GFF3; for {option}, convert it to GTF with gffread -T.")
-    return False
-
-
-def read_gtf(file: Opened, attributes: Sequence[str]) -> Frame:
-    """A row for each value of the first attribute, from the first line that has it. Unused attributes are left out."""
-    patterns = [re.compile(rf'(?:\t"?|; *|" ){name} +"*([^";]*)') for name in attributes]
-    # Looking for the plain word is many times faster, over the millions of lines of a genome.
-    leading = re.compile(rf'{attributes[0]}(?<!\w{attributes[0]}) +"*([^";]+)')
-    rows: dict[str, list[str]] = {}
-    for line in all_lines(file.data):
-        if (key := leading.search(line)) and key[1] not in rows:
-            matches = (pattern.search(line) for pattern in patterns[1:])
-            rows[key[1]] = [key[1].strip(), *(match[1].strip() if match else "" for match in matches)]
-    if not rows:
-        raise InputError(f"{file.path} is a GTF file with no {attributes[0]}.")
-    table = pd.DataFrame(rows.values(), columns=list(attributes), dtype=object)
-    return table.loc[:, (table != "").any()]
 
 
 def _transcript_column(table: Frame, transcripts: Names) -> str:

@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import replace
-from itertools import islice
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -12,12 +11,10 @@ import pandas as pd
 from gpuexpr.backend.storage import PathLike
 from gpuexpr.errors import InputError
 from gpuexpr.io.genome.columns import counts_from_one, position_columns
+from gpuexpr.io.genome.gff import attribute, flavour
 from gpuexpr.io.genome.peaks import holds_strands
 from gpuexpr.io.genome.tracks import INTERVAL, intervals_of, positional_grid
-from gpuexpr.io.text.delimited import all_lines
 from gpuexpr.io.text.grid import Grid
-from gpuexpr.io.text.layout import find_separator, records
-from gpuexpr.io.text.numbers import looks_numeric
 from gpuexpr.io.text.source import ReadOptions, existing, read_text
 from gpuexpr.table.aliases import Frame, Series
 
@@ -78,7 +75,7 @@ def _feature_grid(
 ) -> tuple[Grid, bool]:
     """The file's table, and whether it is a GFF or GTF."""
     data = re.split(rb"(?m)^##FASTA", read_text(path, options, [] if notes is None else notes), maxsplit=1)[0]
-    is_gff = _is_gff(data)
+    is_gff = flavour(data) is not None
     if is_gff and genes_only and _GENE_LINE.search(data):
         # Genes are one line in fifty. The others are emptied, not removed, so that errors name the right line.
         data = _OTHER_LINE.sub(b"", data)
@@ -86,20 +83,6 @@ def _feature_grid(
     if len(grid.columns) < (_GFF_STRAND + 1 if is_gff else 3):
         raise InputError(f"{path} has too few columns: it must be BED (chromosome, start, end), GFF3 or GTF.")
     return grid, is_gff
-
-
-def _is_gff(data: bytes) -> bool:
-    """Whether most of the first rows that are wide enough have their positions where a GFF has them."""
-    lines = list(islice((line for line in all_lines(data) if not line.startswith("#")), 1000))
-    separator = "\t" if any("\t" in line for line in lines) else find_separator(lines)
-    rows = [record.cells for record in records(lines, separator) if len(record.cells) >= _GFF_ATTRIBUTES]
-    return 2 * sum(map(_is_gff_row, rows)) > len(rows)
-
-
-def _is_gff_row(cells: list[str]) -> bool:
-    return (
-        looks_numeric(cells[_GFF_START]) and looks_numeric(cells[_GFF_END]) and not any(map(looks_numeric, cells[1:3]))
-    )
 
 
 def _gff_features(grid: Grid) -> Frame:
@@ -138,21 +121,16 @@ def _gff_genes(grid: Grid) -> Frame:
     features = _gff_features(grid).join(pd.DataFrame({"strand": grid.text(_GFF_STRAND), "attributes": attributes}))
     for kinds in (_GENE_TYPE, r"transcript|\w*RNA"):
         if (chosen := features["type"].str.fullmatch(kinds)).any():
-            return features[chosen].assign(name=_attribute(features["attributes"][chosen], _NAME_ATTRIBUTES))
+            return features[chosen].assign(name=_names(features["attributes"][chosen], _NAME_ATTRIBUTES))
     # Only exons and the like are left: a transcript spans those that name it.
     features = features.assign(
-        name=_attribute(features["attributes"], _NAME_ATTRIBUTES),
-        parent=_attribute(features["attributes"], ("transcript_id", "Parent", "gene_id")),
+        name=_names(features["attributes"], _NAME_ATTRIBUTES),
+        parent=_names(features["attributes"], ("transcript_id", "Parent", "gene_id")),
     )
     parts = features.groupby(["chrom", "strand", "parent"], observed=True, sort=False, as_index=False)
     spans = parts.agg(start=("start", "min"), end=("end", "max"), name=("name", "first"))
     return pd.concat([spans, features[features["parent"].isna()]], ignore_index=True)
 
 
-def _attribute(attributes: Series, keys: tuple[str, ...]) -> Series:
-    """The value of the first of `keys` that each feature has, written ``key=value`` or ``key "value"``."""
-    values = pd.Series(None, attributes.index, dtype=object)
-    for key in keys:
-        absent = values.isna()
-        values[absent] = attributes[absent].str.extract(rf'(?:^"?|;)\s*{key}[ =]+"*([^";]+)', expand=False)
-    return values.map(lambda value: unquote(value.strip()).removeprefix("gene:"), na_action="ignore").astype(object)
+def _names(attributes: Series, keys: tuple[str, ...]) -> Series:
+    return attributes.map(lambda text: unquote(attribute(text, *keys)).removeprefix("gene:") or None).astype(object)

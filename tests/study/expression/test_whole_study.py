@@ -67,7 +67,7 @@ def test_annotation_that_fits_badly_or_not_at_all(tmp_path):
     clones = "id\tsymbol\n" + "".join(f"AC{k:06}.1\tS{k}\n" for k in range(60))
     for text, said in (
         (clones, "No gene of the table"),
-        ("##gff-version 3\n" + gtf_line(0, "ID=gene:x"), "GFF3; for --genes"),
+        (gtf_line(0, "ID=gene:x").replace("exon", "gene"), "No gene of the table"),
         ("id\n" + "".join(f"AC{k:06}.2\n" for k in range(60)), "nothing of the genes"),
     ):
         with pytest.raises(gx.InputError, match=said):
