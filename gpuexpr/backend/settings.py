@@ -1,7 +1,10 @@
-"""Process-wide limits: memory, threads, kernels and the progress bar."""
+"""Process-wide limits: memory, threads, kernels and the progress bar. And what one call settles of kernels."""
 
 import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Literal
@@ -21,6 +24,7 @@ class _Settings:
 
 _SWITCH_WORDS = dict.fromkeys(("0", "false", "off", "no"), False) | dict.fromkeys(("1", "true", "on", "yes"), True)
 settings = _Settings(kernels=_SWITCH_WORDS.get(os.environ.get("GPUEXPR_KERNELS", "").strip().lower(), "auto"))
+_routes: ContextVar[dict[str, bool]] = ContextVar("routes")
 
 
 class configure:
@@ -65,6 +69,20 @@ def _check_kernels(kernels: object) -> bool | str:
     if kernels != "auto":
         raise InputError(f"kernels is {kernels!r}; give True, False or 'auto'.")
     return kernels
+
+
+def current_routes() -> dict[str, bool]:
+    """For each CPU kernel that this call has asked for, whether it could be had. Outside a call, nothing is kept."""
+    return _routes.get({})
+
+
+@contextmanager
+def under_routes(routes: dict[str, bool]) -> Iterator[None]:
+    token = _routes.set(routes)
+    try:
+        yield
+    finally:
+        _routes.reset(token)
 
 
 def parse_size(size: int | str) -> int:

@@ -11,6 +11,7 @@ import numpy as np
 
 from gpuexpr.backend.cupy_namespace import cupy_namespace
 from gpuexpr.backend.lean import lean_numpy
+from gpuexpr.backend.settings import under_routes
 from gpuexpr.backend.tensors import is_plain, is_tensor, shareable, tensor_to_host
 from gpuexpr.backend.threads import single_threaded_blas
 
@@ -112,11 +113,11 @@ class Space:
     def active(self) -> Iterator[None]:
         """Enclose a computation: CuPy computes on the current device, wherever its operands are.
 
-        Floating-point warnings are off, because validity is carried by masks.
+        Floating-point warnings are off, because validity is carried by masks. Kernels are chosen afresh.
         """
         entered = hasattr(self.device, "__enter__") and not compat.is_torch_namespace(self.xp)
         current = self.device if entered else nullcontext()
-        with current, np.errstate(all="ignore"), single_threaded_blas():
+        with current, np.errstate(all="ignore"), single_threaded_blas(), under_routes({}):
             yield
 
     def _holds(self, values: ArrayLike) -> bool:

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from gpuexpr.backend.settings import thread_count
+from gpuexpr.backend.settings import current_routes, thread_count, under_routes
 
 _Item = TypeVar("_Item")
 _Output = TypeVar("_Output")
@@ -72,12 +72,12 @@ def parallel_map(function: Callable[[_Item], _Output], items: Sequence[_Item]) -
         return [function(item) for item in items]
     results: dict[int, _Output] = {}
     tickets = itertools.count()
-    failed = threading.Event()
+    failed, routes = threading.Event(), current_routes()
 
     def work() -> None:
         _inside.block = True
         try:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), under_routes(routes):
                 while (ticket := next(tickets)) < len(items) and not failed.is_set():
                     results[ticket] = function(items[ticket])
         except BaseException:

@@ -16,7 +16,7 @@ from gpuexpr.backend.devices import device_space, gpu_count
 from gpuexpr.backend.indexing import on_host, take_rows
 from gpuexpr.backend.jobs import Job, unchanged
 from gpuexpr.backend.rows import Rows
-from gpuexpr.backend.settings import host_memory, settings, thread_count
+from gpuexpr.backend.settings import current_routes, host_memory, settings, thread_count, under_routes
 from gpuexpr.backend.space import Array, Host, Space, host_space, is_array, map_arrays, space_of, to_host
 from gpuexpr.backend.sparse import SciPyMatrix, Sparse
 from gpuexpr.backend.sparse_tables import INDEX_BYTES, SparseTable, device_array_of, gather
@@ -118,7 +118,7 @@ class DaskRows(Rows):
 class _ChunkTask:
     def __init__(self, job: Job, device: str | None, itemsize: int, adding: bool) -> None:
         self.job, self.device, self.itemsize, self.adding = job, device, itemsize, adding
-        self.settings = settings_for_tasks()
+        self.settings, self.routes = settings_for_tasks(), current_routes()
 
     def __call__(self, chunk: Sliceable) -> Partial:
         chunk = _ready(chunk)
@@ -126,7 +126,7 @@ class _ChunkTask:
             space = _space_of_chunk(chunk, self.itemsize)
         else:
             space = device_space(self.device, self.itemsize)
-        with under_settings(self.settings), space.active():
+        with under_settings(self.settings), space.active(), under_routes(self.routes):
             stages = tuple(replace(stage, args=map_arrays(space.adopt, stage.args)) for stage in self.job.stages)
             partials = replace(self.job, stages=stages).partials(chunk, space)
             return on_host(add_up(partials) if self.adding else list(partials))

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpuexpr.backend.draws import generator
 from gpuexpr.backend.indexing import take_rows
-from gpuexpr.backend.kernels.assignment import class_sums, kernel_pays, lowest_score
+from gpuexpr.backend.kernels.assignment import class_sums, lowest_score
 from gpuexpr.backend.ops import row_dots
 from gpuexpr.backend.space import Array, Host, namespace, space_of, to_host
 from gpuexpr.cluster.lloyd import Centres, linear_scores, lloyd, with_ones
@@ -170,20 +170,20 @@ class Problem:
     def by_lloyd(self, centres: Host, tol: float, max_iter: int) -> KMeansResult:
         """Run all the starts to `tol`, then the best until no row changes class."""
         starts, k, p = centres.shape
-        fused = kernel_pays(self.space, p, _USUAL_ITERATIONS * self.table.shape[0] * starts * k)
-        found = lloyd(self.rows, self.weights, centres, shift=tol * self.variance, max_iter=max_iter, fused=fused)
+        class_sums.expect(self.space, _USUAL_ITERATIONS * self.table.shape[0] * starts * k, p + 1)
+        found = lloyd(self.rows, self.weights, centres, shift=tol * self.variance, max_iter=max_iter)
         best = self._best(found)
-        final = self._settled(found.centres[best : best + 1], max_iter, fused)
+        final = self._settled(found.centres[best : best + 1], max_iter)
         found.centres[best] = final.centres[0]
         found.converged[best] = final.converged[0]
         found.loss[best] = min(found.loss[best], final.loss[0])
         return self.result(found, self.coefficients(found.centres))
 
-    def _settled(self, centres: Host, max_iter: int, fused: bool) -> Centres:
+    def _settled(self, centres: Host, max_iter: int) -> Centres:
         """Iterate one start to its end. Each pass gives one empty class the row that lies furthest from its centre."""
         k = centres.shape[1]
         for _ in range(k):
-            final = lloyd(self.rows, self.weights, centres, shift=0.0, max_iter=max_iter, fused=fused)
+            final = lloyd(self.rows, self.weights, centres, shift=0.0, max_iter=max_iter)
             centres = final.centres
             coefficients = self.coefficients(centres)
             sizes = self.class_totals(coefficients)[:, -1]

@@ -46,9 +46,7 @@ def loss_of(sums: Array, means: Array) -> Array:
     return -namespace(sums).sum(sums[..., -1:] * means**2, axis=(1, 2))
 
 
-def lloyd(
-    rows: Rows, weights: Array | None, centres: Host, *, shift: float, max_iter: int, fused: bool = False
-) -> Centres:
+def lloyd(rows: Rows, weights: Array | None, centres: Host, *, shift: float, max_iter: int) -> Centres:
     """Iterate on rows from `with_ones` until a start's centres move by at most `shift`, squared.
 
     An empty class keeps its centre.
@@ -64,7 +62,7 @@ def lloyd(
             cost = len(active) * k
             for _ in range(steps):
                 coefficients = space.floats(linear_scores(current))
-                sums = rows.sum(assignment.class_sums, coefficients, fused, beside=(weights,), cost=cost, least=2048)
+                sums = rows.sum(assignment.class_sums, coefficients, beside=(weights,), cost=cost, least=2048)
                 previous, current = current, class_means(sums, current)
             moved = xp.sum((current - previous) ** 2, axis=(1, 2))
             state.centres[active], state.loss[active], moved = fetch(current, loss_of(sums, current), moved)

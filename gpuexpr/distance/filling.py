@@ -116,7 +116,7 @@ def fill_matrix(table: Table, other: Table, name: str, output: Array) -> list[st
 
 def _fill_in_place(metric: Metric, x: Host, incomplete: bool, panel: Points, output: Host) -> None:
     """Each thread writes its own strips, so that none is copied or waits for its turn."""
-    least = tiles.STRIP_ROWS * (2 if metric.fused else 1)
+    least = min(tiles.block_size(metric, incomplete, tiles.STRIP_ROWS, space_of(x)), 2 * tiles.STRIP_ROWS)
 
     def step(span: slice) -> None:
         tiles.strip(metric, metric.prepare(x[span], incomplete), panel, into=output[span])

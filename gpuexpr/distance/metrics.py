@@ -7,17 +7,18 @@ A new metric is a subclass of `Metric` and an entry in `METRICS`.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from typing import ClassVar, Literal, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 
 from gpuexpr.backend import linalg
 from gpuexpr.backend.blocks import add_up
-from gpuexpr.backend.kernels import cityblock, products
-from gpuexpr.backend.kernels.products import ProductForm
+from gpuexpr.backend.kernels.cityblock import absolute_gaps
+from gpuexpr.backend.kernels.primitive import Primitive
+from gpuexpr.backend.kernels.products import ProductForm, product_tile
 from gpuexpr.backend.ops import column_sums, overwrite, row_dots
-from gpuexpr.backend.space import Array, Space, map_arrays, namespace, space_of, to_host
+from gpuexpr.backend.space import Array, map_arrays, namespace, space_of, to_host
 from gpuexpr.errors import InputError, check_choice
 from gpuexpr.stats.moments import centre_rows
 from gpuexpr.stats.ranks import rank_rows
@@ -80,12 +81,8 @@ class Metric:
     A subclass needs `prepare` and `tile`, and `pairs` if it doubts any cell. The rest is optional.
     """
 
-    #: Whether a compiled kernel computes the tiles.
-    fused: bool = field(default=False, kw_only=True)
     #: The largest distance there can be, if there is one.
     ceiling: ClassVar[float | None] = None
-    #: Whether `product_form` may give a form.
-    has_product_form: ClassVar[bool] = False
 
     @property
     def geometry(self) -> Geometry:
@@ -108,9 +105,9 @@ class Metric:
         """With `has_coordinates`: rows whose Euclidean distance is the metric, or its root if that is squared."""
         return points.fast
 
-    def kernel_pays(self, space: Space, cells: float, width: int, incomplete: bool) -> bool:
-        """Whether to set `fused`, for about `cells` distances between rows of `width` values."""
-        return False
+    def primitive(self, incomplete: bool) -> Primitive[..., Any] | None:
+        """The one that makes its tiles, if any does."""
+        return None
 
     def product_form(self, a: Points, b: Points) -> ProductForm | None:
         """For a tile that is one product and no more. It then takes the place of `tile`."""
@@ -140,7 +137,6 @@ class Metric:
 class Euclidean(Metric):
     squared: bool = False
     centre: Array = None
-    has_product_form = True
 
     @property
     def geometry(self) -> Geometry:
@@ -158,8 +154,8 @@ class Euclidean(Metric):
         fast = xp.where(xp.isnan(x), 0.0, x - self.centre) if incomplete else x - self.centre
         return Points(x, fast, row_dots(fast, fast), _presence(x, incomplete))
 
-    def kernel_pays(self, space: Space, cells: float, width: int, incomplete: bool) -> bool:
-        return not incomplete and products.kernel_pays(space, cells)
+    def primitive(self, incomplete: bool) -> Primitive[..., Any] | None:
+        return None if incomplete else product_tile
 
     def product_form(self, a: Points, b: Points) -> ProductForm | None:
         if a.present is not None:
@@ -200,6 +196,9 @@ class Mahalanobis(Euclidean):
         fast = space.floats((space.wide.floats(x) - space.wide.floats(self.centre)) @ self.whitening.T)
         squares = row_dots(fast, fast)
         return Points(x, fast, space.xp.where(space.xp.isnan(squares), 0.0, squares), None)
+
+    def primitive(self, incomplete: bool) -> Primitive[..., Any] | None:
+        return super().primitive(self.incomplete)
 
     def product_form(self, a: Points, b: Points) -> ProductForm | None:
         return None if self.incomplete else super().product_form(a, b)
@@ -254,15 +253,14 @@ def _pooled_covariance(tables: Sequence[Table], centre: Array) -> tuple[Array, A
 
 
 class Cityblock(Metric):
-    def kernel_pays(self, space: Space, cells: float, width: int, incomplete: bool) -> bool:
-        return cityblock.kernel_pays(space, cells * width)
+    def primitive(self, incomplete: bool) -> Primitive[..., Any] | None:
+        return absolute_gaps
 
     def prepare(self, x: Array, incomplete: bool) -> Points:
         return Points(x, x, space_of(x).zeros(x.shape[0]), _presence(x, incomplete))
 
     def tile(self, a: Points, b: Points) -> tuple[Array, Array | None]:
-        gaps = cityblock.fused_gaps if self.fused else cityblock.defined_gaps
-        tile = gaps(a.fast, b.fast, a.present is not None)
+        tile = absolute_gaps(a.fast, b.fast, a.present is not None)
         if a.present is None or b.present is None:
             return tile, None
         return _rescaled(tile, a.present @ b.present.T, a.fast.shape[1]), None
@@ -276,7 +274,6 @@ class _Angular(Metric):
     ranked: bool = False
     unsigned: bool = False
     ceiling = 2.0
-    has_product_form = True
 
     @property
     def geometry(self) -> Geometry:
@@ -314,8 +311,8 @@ class _Angular(Metric):
         unit = self.unit_rows(x, ~namespace(x).isnan(x) if incomplete else None)
         return Points(x, unit, row_dots(unit, unit), _presence(x, incomplete))
 
-    def kernel_pays(self, space: Space, cells: float, width: int, incomplete: bool) -> bool:
-        return not incomplete and not self.unsigned and products.kernel_pays(space, cells)
+    def primitive(self, incomplete: bool) -> Primitive[..., Any] | None:
+        return None if incomplete or self.unsigned else product_tile
 
     def product_form(self, a: Points, b: Points) -> ProductForm | None:
         if a.present is not None or self.unsigned:

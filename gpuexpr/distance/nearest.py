@@ -6,7 +6,7 @@ come within the bound, give or take the rounding, are measured exactly.
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from gpuexpr.backend.blocks import block_values, spans, stack_blocks
@@ -19,8 +19,8 @@ from gpuexpr.distance import tiles
 from gpuexpr.distance.metrics import Metric, Points
 
 _STRIP_ROWS = 512
-#: In blocks. The kernel stores no tile, so its size only spreads the cost of a call.
-_TILE, _FUSED_TILE = 4, 24
+#: In blocks.
+_TILE = 4
 #: The sample is this share of the rows. A row then has about k over it of candidates.
 _SAMPLED = 1 / 16
 #: In multiples of the usual number of candidates: when they are measured without waiting for the last column.
@@ -33,8 +33,6 @@ _SAMPLED_PER_NEIGHBOUR, _GROUPS_PER_NEIGHBOUR = 16, 8
 class Scorer(ABC):
     """Scores that put the other rows in a row's order of distance, but for rounding. By default they are distances."""
 
-    fused: bool = field(default=False, kw_only=True)
-
     @abstractmethod
     def among(self, columns: Array) -> "Scorer":
         """The same rows, against these columns only."""
@@ -46,6 +44,10 @@ class Scorer(ABC):
     def within(self, rows: slice, columns: slice, bounds: Array) -> tuple[Array, Array, Array]:
         """The rows, columns and scores of a tile's cells that are at most their row's bound."""
         return selection.cells_within(self.rough(rows, columns), bounds)
+
+    def scan_width(self, tile_width: int) -> int:
+        """How many columns to give `within` at once."""
+        return tile_width
 
     def widened(self, rows: slice, scores: Array) -> Array:
         """Per row, the highest score that may belong to a column as near as the one that has this score."""
@@ -74,8 +76,8 @@ class ProductScorer(Scorer):
         column_terms = space.zeros(n) if form.column_terms is None else form.column_terms
         left = space.xp.concat([points.fast, space.ones(n, 1)], axis=1)
         right = space.xp.concat([form.factor * points.fast, column_terms[:, None]], axis=1)
-        fused = selection.kernel_pays(space, n * n, left.shape[1])
-        return cls(metric, points, contiguous(left), contiguous(right), form.row_terms, fused=fused)
+        selection.products_within.expect(space, n * n, left.shape[1])
+        return cls(metric, points, contiguous(left), contiguous(right), form.row_terms)
 
     def among(self, columns: Array) -> "ProductScorer":
         return replace(self, right=take_rows(self.right, columns))
@@ -84,7 +86,10 @@ class ProductScorer(Scorer):
         return self.left[rows, :] @ self.right[columns, :].T
 
     def within(self, rows: slice, columns: slice, bounds: Array) -> tuple[Array, Array, Array]:
-        return selection.products_within(self.left[rows, :], self.right[columns, :], bounds, self.fused)
+        return selection.products_within(self.left[rows, :], self.right[columns, :], bounds)
+
+    def scan_width(self, tile_width: int) -> int:
+        return selection.products_within.block_size(tile_width, space_of(self.left), self.left.shape[1])
 
     def widened(self, rows: slice, scores: Array) -> Array:
         # A product errs by eps per term of the squared lengths, and a column is no longer than its row and distance.
@@ -183,9 +188,8 @@ class _Strip:
     def scan(self, n: int, most_per_row: int) -> None:
         """Gather the candidates among all n columns, and measure them when they crowd and at the end."""
         xp = self.space.xp
-        width = self.tile_width * (_FUSED_TILE // _TILE if self.scorer.fused else 1)
         waiting, count = [], 0
-        for span in spans(0, n, width):
+        for span in spans(0, n, self.scorer.scan_width(self.tile_width)):
             rows, columns, scores = self.scorer.within(self.rows, span, self.bounds)
             waiting.append(_Pairs(rows, columns + span.start, scores))
             count += rows.shape[0]
@@ -225,5 +229,5 @@ class _Strip:
         starts = xp.searchsorted(rows, space.arange(self.height))
         places = space.arange(rows.shape[0]) - xp.take(starts, rows)
         most = int(to_host(xp.max(places))) + 1
-        room = xp.full((self.height, most), filler, dtype=best.dtype, device=space.device)
-        return xp.concat([best, put_cells(room, rows, places, values)], axis=1)
+        buffer = xp.full((self.height, most), filler, dtype=best.dtype, device=space.device)
+        return xp.concat([best, put_cells(buffer, rows, places, values)], axis=1)

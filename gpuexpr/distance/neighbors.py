@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpuexpr.backend.kernels.products import product_tile
 from gpuexpr.backend.ops import positions
 from gpuexpr.backend.space import Array, Host, to_host
 from gpuexpr.backend.sparse import SciPyMatrix
@@ -97,7 +98,7 @@ def _scorer(table: Table, name: str) -> tuple[Scorer, int, Names]:
         return GivenScorer(square), square.shape[0], names
     n = table.shape[0]
     # A product is scored by the search's own kernel, so the metric's is not asked for.
-    cells = 0 if metric_named(name).has_product_form else n * n
+    cells = 0 if metric_named(name).primitive(incomplete=False) is product_tile else n * n
     metric, points = defined_points(table, name, cells)
     scorer = ProductScorer.of(metric, points) or TileScorer(metric, points, points)
     return scorer, n, table.row_names

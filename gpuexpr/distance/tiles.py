@@ -1,22 +1,18 @@
 """Distances between two sets of prepared rows, a tile at a time."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from gpuexpr.backend.blocks import add_up, block_values, spans, stack_blocks
 from gpuexpr.backend.indexing import cut_each, take_rows
 from gpuexpr.backend.kernels.products import product_tile
 from gpuexpr.backend.ops import column_sums, put_cells, true_cells
-from gpuexpr.backend.space import Array, Host, map_arrays, namespace, space_of, to_host
+from gpuexpr.backend.space import Array, Host, Space, map_arrays, namespace, space_of, to_host
 from gpuexpr.distance.metrics import Metric, Points, metric_named
 from gpuexpr.errors import InputError
 from gpuexpr.table.containers import Table
 
 #: Rows per strip on the host: fewer starve the matrix product, more leave the cache.
 STRIP_ROWS = 192
-#: In blocks. Kernels make no temporaries to keep in the cache, and BLAS does better on a large product.
-_FUSED_TILE = 64
 
 
 def build_metric(name: str, *tables: Table, cells: float) -> tuple[Metric, bool]:
@@ -24,8 +20,15 @@ def build_metric(name: str, *tables: Table, cells: float) -> tuple[Metric, bool]
     metric = metric_named(name)
     centre, incomplete = _pooled_centre(tables)
     metric = metric.fitted(tables, centre, incomplete)
-    fused = metric.kernel_pays(tables[0].space, cells, tables[0].shape[1], incomplete)
-    return replace(metric, fused=fused), incomplete
+    if (primitive := metric.primitive(incomplete)) is not None:
+        # A product leaves the variables to BLAS.
+        primitive.expect(tables[0].space, cells * (1 if primitive is product_tile else tables[0].shape[1]))
+    return metric, incomplete
+
+
+def block_size(metric: Metric, incomplete: bool, size: int, space: Space) -> int:
+    primitive = metric.primitive(incomplete)
+    return size if primitive is None else primitive.block_size(size, space)
 
 
 def _pooled_centre(tables: tuple[Table, ...]) -> tuple[Array, bool]:
@@ -63,32 +66,32 @@ def prepare(metric: Metric, x: Array, incomplete: bool) -> Points:
 def strip(metric: Metric, a: Points, b: Points, *, upper: bool = False, into: Host | None = None) -> Array:
     """Distances from a few rows to many. With `upper`, `b` starts at `a` and only pairs i < j count.
 
-    On the host, `into` may give the room for them.
+    On the host, `into` may give the array to write them in.
     """
     space = space_of(a.fast)
     height, width = a.fast.shape[0], b.fast.shape[0]
-    cells = block_values(space) * (_FUSED_TILE if metric.fused and space.on_host else 2)
+    cells = block_size(metric, a.present is not None, 2 * block_values(space), space)
     tiles = spans(0, width, max(height, cells // height))
     if len(tiles) == 1 and not space.on_host:
         return _tile(metric, a, b, 0 if upper else None, None)
     output = space.empty(height, width) if into is None else into
     for span in tiles:
         first_column = span.start if upper and span.start < height else None
-        room = output[:, span] if metric.fused else None
-        values = _tile(metric, a, cut_each(b, span), first_column, room)
-        if values is not room:
+        buffer = output[:, span]
+        values = _tile(metric, a, cut_each(b, span), first_column, buffer)
+        if values is not buffer:
             output[:, span] = values
     return output
 
 
-def _tile(metric: Metric, a: Points, b: Points, first_column: int | None, room: Array | None) -> Array:
-    """Fast distances, with the doubtful ones recomputed. A kernel may write them into `room`.
+def _tile(metric: Metric, a: Points, b: Points, first_column: int | None, buffer: Array | None) -> Array:
+    """Fast distances, with the doubtful ones recomputed. They may be written into `buffer`.
 
     With `first_column`, the place of `b`'s first row among those of `a`, only pairs i < j are recomputed.
     """
     space = space_of(a.fast)
     if (form := metric.product_form(a, b)) is not None:
-        values, rows, columns = product_tile(a.fast, b.fast, form, room)
+        values, rows, columns = product_tile(a.fast, b.fast, form, buffer)
     else:
         inner, doubtful = metric.tile(a, b)
         values = metric.finish(inner)

@@ -14,7 +14,7 @@ from gpuexpr.backend.blocks import add_up
 from gpuexpr.backend.indexing import take_rows
 from gpuexpr.backend.kernels import small
 from gpuexpr.backend.kernels.softmax import by_start, normalised, weighted_totals
-from gpuexpr.backend.kernels.whitened import Densities, squared_lengths, sums_about, weighted_products
+from gpuexpr.backend.kernels.whitened import Densities, block_cost, squared_lengths, sums_about, weighted_products
 from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import Array, Host, Space, map_arrays, namespace, space_of, to_host
 from gpuexpr.mixture import missing, student
@@ -45,7 +45,6 @@ class Components(NamedTuple):
 class Pass(NamedTuple):
     """How a pass goes."""
 
-    fused: bool = False
     #: Whether some values may be missing.
     incomplete: bool = False
     #: Shares below this are taken as 0, and their rows skipped.
@@ -83,16 +82,10 @@ class _Sizing(TypedDict):
     least: int
 
 
-def block_sizing(model: Components, how: Pass) -> _Sizing:
+def block_sizing(model: Components) -> _Sizing:
     """`cost` and `least` for a pass. Each block adds up sums for every component, so it must not be short."""
-    starts, k, d = model.forms.means.shape
-    cost = starts * k * (2 if how.fused else 2 * d)
-    return {
-        "cost": cost,
-        "least": int(
-            np.clip((2**18 if how.fused else 2**21) // cost, 64, _MOST_ROWS if k * d > 32 else 4 * _MOST_ROWS)
-        ),
-    }
+    (_, k, d), (cost, values) = model.forms.means.shape, block_cost(model.forms)
+    return {"cost": cost, "least": int(np.clip(values // cost, 64, _MOST_ROWS if k * d > 32 else 4 * _MOST_ROWS))}
 
 
 class _Terms(NamedTuple):
@@ -108,10 +101,10 @@ def _terms(block: Array, model: Components, near: Array | None, how: Pass) -> _T
     space = space_of(block)
     xp, peaks = space.xp, model.forms.peaks[..., None]
     if how.incomplete:
-        completed, present = missing.completed(block, model.forms, how.fused), ~xp.isnan(block)
+        completed, present = missing.completed(block, model.forms), ~xp.isnan(block)
         squares, observed, peaks = completed.squares, xp.count_nonzero(present, axis=1), peaks + completed.peaks
     else:
-        squares, observed, completed = squared_lengths(block, model.forms, near, how.fused), None, None
+        squares, observed, completed = squared_lengths(block, model.forms, near), None, None
     logs = squares * -0.5 if model.tails is None else student.log_kernels(squares, model.tails, observed)
     logs += peaks
     if model.log_noise is not None:
@@ -134,7 +127,7 @@ def posteriors(block: Array, model: Components, how: Pass) -> tuple[Array, Array
 
 
 def _posteriors(block: Array, model: Components, how: Pass) -> tuple[Array, Array]:
-    shares, logs = normalised(_terms(block, model, None, how).logs, 0.0, how.fused)
+    shares, logs = normalised(_terms(block, model, None, how).logs, 0.0)
     return shares[0, ...].T, logs[0, :]
 
 
@@ -167,7 +160,7 @@ def _sums(
     xp, k = namespace(block), model.forms.means.shape[1]
     near = None if shortlist is None else xp.permute_dims(shortlist, (1, 2, 0))
     terms = _terms(block, model, None if how.renews else near, how)
-    shares, logs = normalised(terms.logs, how.negligible, how.fused)
+    shares, logs = normalised(terms.logs, how.negligible)
     if near is not None and how.renews:
         near[...] = shares[:, :k, :] > 0
     if weights is not None:
@@ -179,7 +172,7 @@ def _sums(
     )
     is_diagonal = model.forms.whitening.ndim == 3
     if terms.completed is None:
-        pull, first, second = weighted_products(block, model.forms.means, pulls, is_diagonal, how.fused)
+        pull, first, second = weighted_products(block, model.forms.means, pulls, is_diagonal)
     else:
         pull, first, second = sums_about(terms.completed.gaps.mT, pulls, is_diagonal)
         second += terms.completed.unknown_sums(shares)

@@ -8,7 +8,6 @@ import numpy as np
 
 from gpuexpr.backend.devices import free_memory
 from gpuexpr.backend.indexing import take_each
-from gpuexpr.backend.kernels import small
 from gpuexpr.backend.ops import fetch
 from gpuexpr.backend.progress import progress
 from gpuexpr.backend.space import Array, Host, map_arrays
@@ -199,7 +198,7 @@ class Driver:
         return max(batch.form, self.levels[batch.level].fastest_form(batch.parameters, amplification))
 
     def _strides(self, batch: Batch, starts: Host) -> bool:
-        """Whether shortlists pay and have room. Rows that are not at hand would have theirs travel with each pass."""
+        """Whether shortlists pay and fit. Rows that are not at hand would have theirs travel with each pass."""
         sample, (_, k, d) = self.levels[batch.level], batch.parameters.means.shape
         pays = k >= _LEAST_TO_SHORTLIST and d > MOST_EXPANDED and batch.parameters.layout == layouts.FULL
         if not pays or sample.incomplete or not sample.rows.in_memory or self._form(batch, 1.0) != WHITENED:
@@ -224,8 +223,7 @@ class Driver:
         """The step is made again in a safer form if it overflowed or lost too many digits."""
         form = self._form(batch, batch.amplification[starts].max())
         while True:
-            with small.fusing(self.levels[0].fused.factors):
-                found = _in_one_read(self._step_in_form(batch, starts, passes, form))
+            found = _in_one_read(self._step_in_form(batch, starts, passes, form))
             if found.overflow.any():
                 batch.form = max(batch.form, GUARDED)
             if (needed := self._form(batch, found.amplification.max())) <= form:

@@ -46,7 +46,7 @@ class Exact:
 
     def stack(self, rows: Rows, step: Step, how: Pass) -> Array:
         centred, model = self.placed(rows)
-        return centred.stack(step, model, how, **block_sizing(model, how))
+        return centred.stack(step, model, how, **block_sizing(model))
 
 
 def shares(block: Array, model: Components, how: Pass) -> Array:

@@ -7,7 +7,7 @@ in many dimensions, and knows only complete Gaussian rows. The whitened form, in
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 from gpuexpr.backend.kernels import softmax
@@ -44,15 +44,6 @@ class Expectation(NamedTuple):
     forms: Densities
 
 
-@dataclass(frozen=True)
-class Fused:
-    """What kernels do: the expanded pass for some layouts, the whitened pass, and the factorisation of covariances."""
-
-    expanded: tuple[str, ...] = ()
-    whitened: bool = False
-    factors: bool = False
-
-
 def centre_block(block: Array, centre: Array) -> Array:
     return block - centre
 
@@ -63,7 +54,7 @@ def _given_sums(
     space = space_of(block)
     posteriors = space.floats(posteriors).T[None, ...]
     posteriors = posteriors if weights is None else posteriors * weights
-    return weighted_products(zero_filled(block), means, posteriors, diagonal, False)
+    return weighted_products(zero_filled(block), means, posteriors, diagonal)
 
 
 def _products(block: Array, weights: Array | None) -> Array:
@@ -83,7 +74,6 @@ class Sample:
     total: float
     #: (d) variances below which a component has collapsed.
     floors: Host
-    fused: Fused = Fused()
     #: Whether some values are missing.
     incomplete: bool = False
     #: (d) logs of the sides of the box in which noise is uniform, if the model has noise.
@@ -118,8 +108,8 @@ class Sample:
         is_plain = parameters.df is None and not self.incomplete
         if not (expands and is_plain) or amplification > _MOST_AMPLIFICATION[self.space.itemsize]:
             return WHITENED
-        has_broadest = layout == layouts.FULL and k > 1 and not has_noise
-        return RELATIVE if has_broadest and self.space.itemsize == 8 and layout not in self.fused.expanded else GUARDED
+        takes_odds = layout == layouts.FULL and k > 1 and not has_noise and self.space.itemsize == 8
+        return RELATIVE if takes_odds and softmax.stores_features(self.space, softmax.feature_count(d), k) else GUARDED
 
     def moments_of(self, posteriors: Array, layout: str) -> Moments:
         """A batch of one, under (rows, K) given posteriors. The second pass is about the first's means."""
@@ -155,7 +145,7 @@ class Sample:
         return Expectation(moments, log_likelihood, valid, xp.where(valid, amplification, 1.0), overflow, forms)
 
     def usual_pass(self, negligible: float = NEGLIGIBLE) -> Pass:
-        return Pass(self.fused.whitened, self.incomplete, negligible)
+        return Pass(self.incomplete, negligible)
 
     def _whitened(
         self, parameters: Parameters, forms: Densities, shortlist: Array | None, how: Pass
@@ -165,7 +155,7 @@ class Sample:
         placed, beside = model.placed(self.space), (self.weights, shortlist)
         if "whitened" not in self._kept:
             self._kept["whitened"] = self.rows.cached()
-        sizing = distributions.block_sizing(placed, how)
+        sizing = distributions.block_sizing(placed)
         sums = self._kept["whitened"].sum(distributions.sufficient_sums, placed, how, beside=beside, **sizing)
         *sums, origins = _brought(home, *sums, placed.forms.means)
         moments, log_likelihood = distributions.moments_of_sums(sums, home.floats(origins), model)
@@ -177,28 +167,15 @@ class Sample:
         noise_level = None
         if parameters.noise is not None and self.log_sides is not None:
             noise_level = home.xp.log(parameters.noise) - float(self.log_sides.sum())
-        return expanded_moments(partial(self._sums, layout), forms, noise_level, products, relative)
+        return expanded_moments(self._sums, forms, noise_level, products, relative)
 
     @cached_property
     def _total_products(self) -> Host:
         return to_host(self.rows.sum(_products, beside=(self.weights,), least=1024))
 
-    def _sums(self, layout: str, coefficients: Array, relative: bool) -> Sequence[Array]:
+    def _sums(self, coefficients: Array, relative: bool) -> Sequence[Array]:
         """The pass for (starts, K, features) coefficients, with its sums in the same layout."""
-        starts, k, width = coefficients.shape
-        placed, beside = self.space.floats(coefficients), (self.weights,)
-        fused = layout in self.fused.expanded and not relative
-        # A kernel expands the rows by itself.
-        key = "columns" if fused else layout
-        if key not in self._kept:
-            features = self.rows if fused else self.rows.derive(softmax.expand, width, width=width)
-            self._kept[key] = features.cached(by_columns=True)
-        if fused:
-            cost = starts * k // softmax.TERMS_PER_COST + width // 2
-            found = self._kept[key].sum(softmax.fused_sums, placed, beside=beside, cost=cost, least=2560)
-        else:
-            cost = starts * (k + 2)
-            found = self._kept[key].sum(softmax.expanded_sums, placed, relative, beside=beside, cost=cost, least=256)
+        found = softmax.sum_over(self.rows, self._kept, self.weights, self.space.floats(coefficients), relative)
         return _brought(space_of(coefficients), *found)
 
 

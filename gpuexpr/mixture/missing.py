@@ -48,15 +48,14 @@ def cost(model: Densities, most_missing: int, space: Space) -> int:
     return starts * k * (3 * d + 4 * cells) + (0 if space.on_host else cells * d * d)
 
 
-def completed(block: Array, model: Densities, fused: bool) -> Completed:
+def completed(block: Array, model: Densities) -> Completed:
     space = space_of(block)
     xp, absent = space.xp, space.xp.isnan(block)
     present = space.floats(~absent)
     gaps = present * -model.means[:, :, None, :]
     gaps += zero_filled(block)
     if model.whitening.ndim == 4:
-        with small.fusing(fused):
-            return _regressed(gaps, to_host(absent), model.whitening)
+        return _regressed(gaps, to_host(absent), model.whitening)
     lacking, squares = 1 - present, linalg.matvec(gaps * gaps, model.whitening**2)
     peaks = (_LOG_TWO_PI / 2 - xp.log(model.whitening)) @ lacking.T
     return Completed(gaps, squares, peaks, model.whitening**-2, lacking)

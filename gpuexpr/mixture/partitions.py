@@ -26,7 +26,7 @@ def _members(weights: Host, labels: Host, k: int) -> Host:
     return members
 
 
-def partition_moments(points: Host, weights: Host, labels: Host, k: int, layout: str, fused: bool) -> Moments:
+def partition_moments(points: Host, weights: Host, labels: Host, k: int, layout: str) -> Moments:
     """A start for each column of (rows, starts) labels."""
     weights = weights / weights.sum()
     centre = weights @ points
@@ -35,7 +35,7 @@ def partition_moments(points: Host, weights: Host, labels: Host, k: int, layout:
 
     def classes(own: Host) -> tuple[Host, Host, Host]:
         counts, means = class_means(gaps, weights, own, k)
-        return counts[None], means[None], _sums_within(gaps, weights, own, means, layout, fused)
+        return counts[None], means[None], _sums_within(gaps, weights, own, means, layout)
 
     found = (parallel_map if gaps.size > HOST_BLOCK else map)(classes, list(labels.T))
     counts, means, sums = map(np.concatenate, zip(*found, strict=True))
@@ -46,9 +46,9 @@ def partition_moments(points: Host, weights: Host, labels: Host, k: int, layout:
     return Moments(blurred / (1 + _BLUR), centre + means * (counts / blurred)[..., None], sums)
 
 
-def _sums_within(points: Host, weights: Host, labels: Host, means: Host, layout: str, fused: bool) -> Host:
+def _sums_within(points: Host, weights: Host, labels: Host, means: Host, layout: str) -> Host:
     if layout == layouts.SHARED:
         gaps = points - means[labels]
         return ((gaps.T * weights) @ gaps)[None, None]
     members = _members(weights, labels, len(means))
-    return weighted_products(points, means[None], members[None], layout == layouts.DIAGONAL, fused)[2]
+    return weighted_products(points, means[None], members[None], layout == layouts.DIAGONAL)[2]

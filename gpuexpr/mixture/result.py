@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from gpuexpr.backend.draws import generator
-from gpuexpr.backend.kernels import whitened
-from gpuexpr.backend.space import Array, Host, map_arrays, space_of, to_host
+from gpuexpr.backend.kernels import small, whitened
+from gpuexpr.backend.space import Array, Host, host_space, map_arrays, space_of, to_host
 from gpuexpr.backend.storage import PathLike, load_archive, save_archive
 from gpuexpr.errors import InputError, check_count
 from gpuexpr.mixture import layouts
@@ -142,8 +142,10 @@ class MixtureFit(Fit):
             x = self._projection.onto(x, self.column_names, device)
         with computing_like(x, self.column_names, self.means.shape[1], device, allow_missing=True) as table:
             (n, d), is_diagonal = table.shape, self._exact.parameters.layout == layouts.DIAGONAL
-            fused = whitened.kernel_pays(table.space, d, n * self.n_components, diagonal=is_diagonal, paid=False)
-            return table.deliver(self._exact.stack(table.rows, step, Pass(fused, table.has_missing())))
+            whitened.expect(table.space, d, n * self.n_components, diagonal=is_diagonal)
+            if incomplete := table.has_missing():
+                small.whitener.expect(host_space(), 0)
+            return table.deliver(self._exact.stack(table.rows, step, Pass(incomplete)))
 
     def sample(self, n: int, *, seed: int = 0) -> tuple[Array, Array]:
         """(n, d) rows drawn from the mixture, and the (n) components that they came from. Noise is left out."""

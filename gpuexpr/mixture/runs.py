@@ -141,7 +141,7 @@ def _run_entropy(data: Prepared, run: Run) -> float:
     whole = data.levels[-1]
     model = components(take_each(run.parameters, np.array([run.best])), whole.log_sides).placed(whole.space)
     how = whole.usual_pass()
-    return float(to_host(whole.rows.sum(entropy, model, how, beside=(whole.weights,), **block_sizing(model, how)))[0])
+    return float(to_host(whole.rows.sum(entropy, model, how, beside=(whole.weights,), **block_sizing(model)))[0])
 
 
 def _entropy_of(posterior: Array, weights: Array | None) -> float:

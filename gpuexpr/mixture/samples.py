@@ -8,10 +8,10 @@ import numpy as np
 from gpuexpr.backend.indexing import take_rows
 from gpuexpr.backend.kernels import small, softmax, whitened
 from gpuexpr.backend.rows import Rows
-from gpuexpr.backend.space import Array, Host, Space, to_host
+from gpuexpr.backend.space import Array, Host, Space, host_space, to_host
 from gpuexpr.errors import InputError
 from gpuexpr.mixture import layouts
-from gpuexpr.mixture.expectation import MOST_EXPANDED, Fused, Sample, centre_block
+from gpuexpr.mixture.expectation import MOST_EXPANDED, Sample, centre_block
 from gpuexpr.mixture.missing import zero_filled
 from gpuexpr.mixture.noise import enclosing_box
 from gpuexpr.mixture.subsamples import Subsample, distinct_rows, pooled_rows, stratified
@@ -91,12 +91,12 @@ def prepare(
     rows = table.rows.derive(centre_block, space.floats(centre))
     races = is_rich(k, d) and n >= _LEAST_TO_RACE
     size = max(summary_rows, k * (_ROWS_PER_COMPONENT if races else _ROWS_PER_PARAMETER * softmax.feature_count(d)))
+    _expect_work(space, (n, d), min(n, size), needs, incomplete)
     ordered = Sample(
         rows,
         placed,
         total=float(n if weights is None else weights.sum()),
         floors=_collapse_floors(mean, variance, space.eps),
-        fused=_choose_kernels(space, (n, d), min(n, size), needs, incomplete),
         incomplete=incomplete,
         log_sides=enclosing_box(table, rows, placed, incomplete) if needs.noise else None,
     )
@@ -169,21 +169,20 @@ def _collapse_floors(mean: Host, variance: Host, eps: float) -> Host:
     return np.maximum(of_arithmetic, of_data)
 
 
-def _choose_kernels(space: Space, shape: tuple[int, int], summary_rows: int, needs: Needs, incomplete: bool) -> Fused:
+def _expect_work(space: Space, shape: tuple[int, int], summary_rows: int, needs: Needs, incomplete: bool) -> None:
     (n, d), k = shape, needs.n_components
     terms = (_USUAL_SUMMARY_PASSES * summary_rows + _USUAL_WHOLE_PASSES * n) * needs.n_starts * k
     always_whitened = needs.student or incomplete
     expanding = [
         layout for layout in needs.layouts if not always_whitened and (layout != layouts.FULL or d <= MOST_EXPANDED)
     ]
-    expanded = tuple(
-        layout
-        for layout in expanding
-        if softmax.kernel_pays(space, layouts.feature_count(layout, d), k + needs.noise, terms)
-    )
-    paid = bool(expanded) and space.on_host
+    for layout in expanding:
+        softmax.softmax_sums.expect(space, terms, layouts.feature_count(layout, d))
     share = _USUAL_WHITENED_SHARE if len(expanding) == len(needs.layouts) else 1.0
     diagonal = set(needs.layouts) == {layouts.DIAGONAL}
-    whitens = whitened.kernel_pays(space, d, share * terms, diagonal=diagonal, paid=paid)
-    matrices = _USUAL_SUMMARY_PASSES * needs.n_starts * k
-    return Fused(expanded, whitens, factors=not diagonal and small.kernel_pays(d, matrices, paid=paid or whitens))
+    whitened.expect(space, d, share * terms, diagonal=diagonal)
+    if not diagonal:
+        matrices = _USUAL_SUMMARY_PASSES * needs.n_starts * k
+        # The systems for missing values are small, however wide the rows are.
+        small.whitener.expect(host_space(), matrices, 0 if incomplete else d)
+        small.eigh.expect(host_space(), matrices, d)

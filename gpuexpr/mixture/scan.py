@@ -16,14 +16,14 @@ import numpy as np
 from gpuexpr.backend.blocks import add_up, block_values, ceil_div, each_block, run_blocks
 from gpuexpr.backend.indexing import take_rows
 from gpuexpr.backend.kernels import recursions
-from gpuexpr.backend.kernels.recursions import Chunks, FusedRecursions, Markov, Recursions, Totals, fold
+from gpuexpr.backend.kernels.recursions import Chunks, Markov, Recursions, Totals, fold
 from gpuexpr.backend.ops import contiguous
 from gpuexpr.backend.space import Array, Host, Space, space_of
 from gpuexpr.mixture.chains import Chains
 
 _HOST_CHUNKS, _DEVICE_CHUNKS = 4096, 65536
-#: For array calls, which want long rows, and for kernels.
-_CHUNKS_PER_BLOCK = {False: 2048, True: 512}
+#: Array calls want long rows.
+_CHUNKS_PER_BLOCK = 2048
 _USUAL_SWEEPS = 20
 _SHORTEST, _LONGEST = 4, 256
 
@@ -35,7 +35,6 @@ class Scan:
     chunks: Chunks
     #: Where each input row went, in the flattened layout.
     places: Host
-    fused: bool
 
     @classmethod
     def of(cls, x: Array, observed: Host | None, chains: Chains) -> "Scan":
@@ -57,7 +56,8 @@ class Scan:
             contiguous(space.floats(continues)),
             np.any(~continues, axis=1),
         )
-        return cls(laid, places, recursions.kernel_pays(space, d, _USUAL_SWEEPS * n))
+        recursions.sweeps.expect(space, _USUAL_SWEEPS * n, d)
+        return cls(laid, places)
 
     @property
     def space(self) -> Space:
@@ -74,14 +74,14 @@ class Scan:
         joined = contiguous(xp.reshape(joined, (joined.shape[0], -1)).T)
         return take_rows(joined, self.places)
 
-    def _sweep(self, model: Markov, *, best: bool, keep: bool) -> list[Recursions | FusedRecursions]:
+    def _sweep(self, model: Markov, *, best: bool, keep: bool) -> list[Recursions]:
         space, (d, steps, count) = self.space, self.chunks.values.shape
-        sizing = {"cost": 8 * steps * model.initial.shape[0] * d, "least": _CHUNKS_PER_BLOCK[self.fused]}
+        least = recursions.sweeps.block_size(_CHUNKS_PER_BLOCK, space, d)
 
-        def start(span: slice) -> tuple[slice, Recursions | FusedRecursions]:
-            return span, recursions.begin(self.chunks.cut(span), model, best, self.fused)
+        def start(span: slice) -> tuple[slice, Recursions]:
+            return span, recursions.begin(self.chunks.cut(span), model, best)
 
-        blocks = list(run_blocks(start, count, space, **sizing))
+        blocks = list(run_blocks(start, count, space, cost=8 * steps * model.initial.shape[0] * d, least=least))
         incoming, outgoing = _messages(space.xp.concat([block.transfer for _, block in blocks], axis=2), best)
 
         def finish(some: slice) -> None:

@@ -12,7 +12,6 @@ from functools import cached_property
 import numpy as np
 
 from gpuexpr.backend.draws import generator
-from gpuexpr.backend.kernels import small
 from gpuexpr.backend.ops import row_dots
 from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import Host, to_host
@@ -129,7 +128,7 @@ class Search:
             variances = weights @ gaps**2
             gaps /= np.sqrt(np.where(variances > 0, variances, 1.0))
         halves = 2 * labels + _halved(gaps, weights, labels, k, rng)
-        moments = partition_moments(points, weights, halves[:, None], 2 * k, parameters.layout, sample.fused.whitened)
+        moments = partition_moments(points, weights, halves[:, None], 2 * k, parameters.layout)
         return moments._replace(
             log_noise=None if parameters.noise is None else np.log(parameters.noise),
             log_df=None if parameters.df is None else np.log(parameters.df).repeat(2, axis=1),
@@ -137,9 +136,8 @@ class Search:
 
     def _joined(self, family: Family, halves: Moments, k: int) -> Moments:
         rows, counts = halves.shares * self._sample.rows.shape[0], halves.shares * self._sample.total
-        with small.fusing(self._sample.fused.factors):
-            judged = self._for_halves.maximise(family, steadied(halves.gaussians, rows), counts, None)
-            return joined(halves, judged, family.layout, k)
+        judged = self._for_halves.maximise(family, steadied(halves.gaussians, rows), counts, None)
+        return joined(halves, judged, family.layout, k)
 
 
 def _run(sample: Sample, family: Family, moments: Moments, stopping: Stopping, regularizer: Regularizer) -> Batch:

@@ -53,8 +53,7 @@ class Partitions(NamedTuple):
     k: int
 
     def starts(self, data: Prepared, layout: str = layouts.FULL) -> Starts:
-        fused = data.ordered.fused.whitened
-        return Starts(self.kinds, partition_moments(data.points, data.weights, self.labels, self.k, layout, fused))
+        return Starts(self.kinds, partition_moments(data.points, data.weights, self.labels, self.k, layout))
 
 
 def combine(parts: Sequence[Starts]) -> Starts:
@@ -97,8 +96,8 @@ def _nearest(points: Host, weights: Host, centres: Host, settled: Host) -> Host:
     extended = with_ones(points, 0.0)
     if settled.any():
         scores = 9 * len(points) * int(settled.sum()) * centres.shape[1]
-        fused = assignment.kernel_pays(host_space(), extended.shape[1], 30 * scores)
-        centres[settled] = lloyd(Rows(extended), weights, centres[settled], shift=1e-4, max_iter=9, fused=fused).centres
+        assignment.class_sums.expect(host_space(), 30 * scores, extended.shape[1])
+        centres[settled] = lloyd(Rows(extended), weights, centres[settled], shift=1e-4, max_iter=9).centres
     return Rows(extended).stack(assignment.lowest_score, linear_scores(centres), cost=centres[..., 0].size, least=1024)
 
 

@@ -128,9 +128,7 @@ def test_joining_halves_gives_back_the_wholes(monkeypatch, layout):
     monkeypatch.setattr("gpuexpr.mixture.partitions._BLUR", 1e-30)
     x, labels = blobs(600, 4, 5, spread=8)
     halves = 2 * labels + (np.random.default_rng(0).random(600) < 0.4)
-    split, whole = (
-        partition_moments(x, np.ones(600), own[:, None], own.max() + 1, layout, False) for own in (halves, labels)
-    )
+    split, whole = (partition_moments(x, np.ones(600), own[:, None], own.max() + 1, layout) for own in (halves, labels))
     for ours, expected in zip(joined(split, split.gaussians, layout, 5).gaussians, whole.gaussians, strict=True):
         assert_allclose(ours, expected, atol=1e-12)
     covariances = np.array([[np.cov(x[labels == label].T, bias=True) for label in range(5)]])

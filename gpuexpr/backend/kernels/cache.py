@@ -85,13 +85,12 @@ def _read_code(path: Path) -> bytes | None:
 class Build:
     """One kernel's code in one float type: found on disk, or compiled."""
 
-    def __init__(self, name: str, arguments: str, bits: int) -> None:
-        self._name, self._arguments, self._bits = name, arguments, bits
+    def __init__(self, name: str, bits: int) -> None:
+        self._name, self._bits = name, bits
 
     @property
     def file(self) -> str:
-        version = hashlib.sha256((_version() + self._arguments).encode()).hexdigest()
-        return f"{self._name}-{self._bits}-{version[:_VERSION_DIGITS]}.code"
+        return f"{self._name}-{self._bits}-{_version()[:_VERSION_DIGITS]}.code"
 
     def stored(self) -> bytes | None:
         folder = lasting_folder()

@@ -2,16 +2,15 @@
 
 from contextlib import suppress
 from importlib import import_module
-from typing import TypeVar
 
 from gpuexpr.backend.kernels import cache
 from gpuexpr.backend.kernels.cpu import CpuKernel
-from gpuexpr.backend.kernels.cuda import CudaKernel
+from gpuexpr.backend.kernels.primitive import Primitive
 from gpuexpr.backend.settings import settings
 from gpuexpr.backend.space import Space, host_space
 from gpuexpr.errors import first_line
 
-#: The modules beside this one that define kernels, in the order in which those are compiled.
+#: The modules beside this one that define primitives, in the order in which their kernels are compiled.
 MODULES = (
     "softmax",
     "whitened",
@@ -24,18 +23,10 @@ MODULES = (
     "merging",
 )
 
-_Kernel = TypeVar("_Kernel", CpuKernel, CudaKernel)
-
-
-def _defined(kind: type[_Kernel]) -> tuple[_Kernel, ...]:
-    """The kernels of one kind at the top level of `MODULES`, each once."""
-    modules = [import_module(f"{__package__}.{name}") for name in MODULES]
-    kernels = [value for module in modules for value in vars(module).values() if isinstance(value, kind)]
-    return tuple(dict.fromkeys(kernels))
-
-
-CPU_KERNELS = _defined(CpuKernel)
-CUDA_KERNELS = _defined(CudaKernel)
+_MEMBERS = (member for name in MODULES for member in vars(import_module(f"{__package__}.{name}")).values())
+_PRIMITIVES = [member for member in _MEMBERS if isinstance(member, Primitive)]
+CPU_KERNELS = tuple(dict.fromkeys(kernel for primitive in _PRIMITIVES for kernel in primitive.cpu))
+CUDA_KERNELS = tuple(dict.fromkeys(primitive.cuda for primitive in _PRIMITIVES if primitive.cuda))
 
 _OFF = "off by request; array calls run"
 

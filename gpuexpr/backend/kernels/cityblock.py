@@ -3,19 +3,20 @@
 import numpy as np
 
 from gpuexpr.backend.blocks import block_values, ceil_div, spans
-from gpuexpr.backend.kernels.cpu import CpuKernel, packed
+from gpuexpr.backend.kernels.cpu import CpuKernel, Loaded, packed
 from gpuexpr.backend.kernels.cuda import CudaKernel, RawKernel
+from gpuexpr.backend.kernels.primitive import Primitive
 from gpuexpr.backend.ops import contiguous, overwrite
 from gpuexpr.backend.space import Array, Host, Space, space_of
 
-_SECONDS_SAVED_PER_DIFFERENCE = 2e-9
 #: Variables per panel, which then stays in the first cache.
 _PANEL_DEPTH = 64
 #: As in cityblock.cu.
 _SIDE, _SQUARE = 16, 64
 
 
-def defined_gaps(a: Array, b: Array, incomplete: bool) -> Array:
+@Primitive
+def absolute_gaps(a: Array, b: Array, incomplete: bool) -> Array:
     """(n, m) sums for rows (n, p) and (m, p). If `incomplete`, a difference that is NaN counts as 0."""
     space = space_of(a)
     xp = space.xp
@@ -29,22 +30,21 @@ def defined_gaps(a: Array, b: Array, incomplete: bool) -> Array:
     return tile
 
 
-def kernel_pays(space: Space, differences: float) -> bool:
-    return CUDA.loaded(space) is not None or CPU.pays(space, _SECONDS_SAVED_PER_DIFFERENCE * differences)
+@absolute_gaps.on_cpu(CpuKernel("distances.cityblock"), saves=2e-9, blocks=32)
+def _on_cpu(kernel: Loaded, a: Host, b: Host, incomplete: bool) -> Host:
+    tile = np.empty((len(a), len(b)), a.dtype)
+    kernel(packed(a), packed(b), incomplete, tile, kernel.lanes(_PANEL_DEPTH))
+    return tile
 
 
-def fused_gaps(a: Array, b: Array, incomplete: bool) -> Array:
-    """The same, by a kernel where one runs."""
-    space = space_of(a)
-    if (kernel := CPU.loaded(space)) is not None:
-        tile = space.empty(a.shape[0], b.shape[0])
-        kernel(packed(a), packed(b), incomplete, tile, kernel.lanes(_PANEL_DEPTH))
-        return tile
-    if (kernel := CUDA.loaded(space)) is not None:
-        return _on_card(kernel, a, b, incomplete)
-    return defined_gaps(a, b, incomplete)
+def _trial(kernel: RawKernel, space: Space) -> tuple[list[Array], list[Host]]:
+    a, b = np.split(np.random.default_rng(0).normal(size=(137, 21)), [70])
+    a[3, 5] = np.nan
+    found = [_on_card(kernel, space.floats(a), space.floats(b), incomplete) for incomplete in (False, True)]
+    return found, [absolute_gaps.definition(a, b, incomplete) for incomplete in (False, True)]
 
 
+@absolute_gaps.on_card(CudaKernel("cityblock.cu", "cityblock", _trial))
 def _on_card(kernel: RawKernel, a: Array, b: Array, incomplete: bool) -> Array:
     n, p = a.shape
     m = b.shape[0]
@@ -53,14 +53,3 @@ def _on_card(kernel: RawKernel, a: Array, b: Array, incomplete: bool) -> Array:
     sizes = np.int64(n), np.int64(m), np.int64(p)
     kernel((squares,), (_SIDE, _SIDE), (contiguous(a), contiguous(b), tile, *sizes, np.int32(incomplete)))
     return tile
-
-
-def _trial(kernel: RawKernel, space: Space) -> tuple[list[Array], list[Host]]:
-    a, b = np.split(np.random.default_rng(0).normal(size=(137, 21)), [70])
-    a[3, 5] = np.nan
-    found = [_on_card(kernel, space.floats(a), space.floats(b), incomplete) for incomplete in (False, True)]
-    return found, [defined_gaps(a, b, incomplete) for incomplete in (False, True)]
-
-
-CPU = CpuKernel("distances.cityblock", "f2 f2 i f2 f2")
-CUDA = CudaKernel("cityblock.cu", "cityblock", _trial)

@@ -1,6 +1,7 @@
-"""When a CPU kernel runs in place of its definition, and how it is called."""
+"""How a CPU kernel is loaded and called."""
 
 import ctypes
+import json
 import math
 import os
 import struct
@@ -16,8 +17,6 @@ from gpuexpr.backend.settings import settings
 from gpuexpr.backend.space import Array, DType, Host, Space
 from gpuexpr.errors import first_line
 
-#: Seconds that a call must save to pay for loading LLVM.
-_WORTH_LOADING = 0.1
 #: Seconds that calls must have lost before one waits for Numba.
 _WORTH_WAITING = 4.0
 _CACHE_LINE = 64
@@ -28,32 +27,31 @@ if hasattr(os, "register_at_fork"):
 
 
 class Loaded:
-    """A kernel in one float type, ready to be called."""
+    """A kernel in one float type, ready to be called. `parameters` has each one's name, type and number of axes."""
 
-    def __init__(self, entry: Callable[[bytes], None], arguments: str, itemsize: int) -> None:
+    def __init__(self, entry: Callable[[bytes], None], parameters: list[tuple[str, str, int]], itemsize: int) -> None:
         self._entry = entry
         self._dtype = np.dtype(f"f{itemsize}")
-        elements = {"f": self._dtype, "d": np.dtype(np.float64), "i": np.dtype(np.int64), "b": np.dtype(bool)}
-        self._kinds = [(elements[letter], ndim) for letter, ndim in machine.parse_arguments(arguments)]
-        self._pack = struct.Struct("".join(_table_format(dtype, ndim) for dtype, ndim in self._kinds)).pack
+        self._parameters = [(name, np.dtype(element), ndim) for name, element, ndim in parameters]
+        self._pack = struct.Struct("".join(_table_format(dtype, ndim) for _, dtype, ndim in self._parameters)).pack
         self._register = machine.register_bytes() // itemsize
         #: How many floats the kernel works on at once.
         self.width = machine.REGISTERS_AT_ONCE * self._register
 
     def __call__(self, *arguments: Host | float) -> None:
         table: list[Host | float] = []
-        for value, (dtype, ndim) in zip(arguments, self._kinds, strict=True):
+        for value, (name, dtype, ndim) in zip(arguments, self._parameters, strict=True):
             if not ndim:
                 table.append(value)
             elif isinstance(value, np.ndarray) and value.dtype == dtype and value.ndim == ndim and _is_packed(value):
                 table += (value.ctypes.data, *value.shape, *value.strides)
             else:
                 given = f"{value.shape} of {value.dtype}" if isinstance(value, np.ndarray) else type(value).__name__
-                raise TypeError(f"A kernel wants {ndim} axes of packed {dtype}, not {given}.")
+                raise TypeError(f"A kernel wants {ndim} axes of packed {dtype} for {name}, not {given}.")
         self._entry(self._pack(*table))
 
     def lanes(self, *shape: int) -> Host:
-        """Room for lanes at each index of `shape`."""
+        """A buffer with lanes at each index of `shape`."""
         return self._aligned(np.empty, (*shape, self.width))
 
     def tallies(self, *shape: int) -> Host:
@@ -99,9 +97,9 @@ def _ones(length: int, dtype: DType) -> Host:
 class _Variant:
     """What this process knows of a kernel in one float type. No failure here is an error: the definition runs."""
 
-    def __init__(self, name: str, arguments: str, itemsize: int) -> None:
-        self._arguments, self._itemsize = arguments, itemsize
-        self.build = Build(name, arguments, 8 * itemsize)
+    def __init__(self, name: str, itemsize: int) -> None:
+        self._itemsize = itemsize
+        self.build = Build(name, 8 * itemsize)
         self.loaded: Loaded | None = None
         self.failure = ""
         self._seconds_lost = 0.0
@@ -125,37 +123,21 @@ class _Variant:
             self._seconds_lost += saving
             self.build.begin()
         else:
-            self.loaded = Loaded(machine.link(code), self._arguments, self._itemsize)
+            parameters, _, code = code.partition(b"\n")
+            self.loaded = Loaded(machine.link(code), json.loads(parameters), self._itemsize)
 
 
 class CpuKernel:
-    """A function of `compiled`, named ``module.function``.
+    """A function of `compiled`, named ``module.function``, and the float types that it is compiled for."""
 
-    `arguments` has a code for each: ``f`` for the data's float type, ``d`` for float64, ``i`` for int64 or
-    ``b`` for a mask, followed for an array by its number of axes. `itemsizes` are the float types it is compiled for.
-    Keep it at the top level of a module that `catalogue.MODULES` names.
-    """
+    def __init__(self, name: str, itemsizes: tuple[int, ...] = (8, 4)) -> None:
+        self.name, self.itemsizes = name, itemsizes
+        self._variants = {itemsize: _Variant(name, itemsize) for itemsize in itemsizes}
 
-    def __init__(self, name: str, arguments: str, itemsizes: tuple[int, ...] = (8, 4)) -> None:
-        self.name, self.arguments, self.itemsizes = name, arguments, itemsizes
-        self._variants = {itemsize: _Variant(name, arguments, itemsize) for itemsize in itemsizes}
-
-    def pays(self, space: Space, saving: float, *, paid: bool = False) -> bool:
-        """Whether to use it for a whole call, in which it would save about `saving` seconds.
-
-        `paid` says that another kernel of the same call has borne the cost of loading LLVM.
-        Once the code is stored, the answer depends on the size of the work alone, so that a call
-        gives the same digits each time.
-        """
-        if not self._may_run(space):
-            return False
-        if settings.kernels is True:
-            return self.loaded(space) is not None
-        return (paid or saving >= _WORTH_LOADING) and self._variants[space.itemsize].seek(saving) is not None
-
-    def loaded(self, space: Space) -> Loaded | None:
-        """For a block of work that `pays` accepted, perhaps in another process. None if it cannot run here."""
-        return self._variants[space.itemsize].seek(math.inf) if self._may_run(space) else None
+    def loaded(self, space: Space, saving: float = math.inf) -> Loaded | None:
+        """None if it cannot run here, or is not stored and would save too few seconds to wait for."""
+        may_run = space.on_host and settings.kernels is not False and space.itemsize in self._variants
+        return self._variants[space.itemsize].seek(saving) if may_run else None
 
     def failure(self, space: Space) -> str:
         """Why it could not be compiled or loaded, if that was tried and failed."""
@@ -163,6 +145,3 @@ class CpuKernel:
 
     def build(self, itemsize: int) -> Build:
         return self._variants[itemsize].build
-
-    def _may_run(self, space: Space) -> bool:
-        return space.on_host and settings.kernels is not False and space.itemsize in self._variants

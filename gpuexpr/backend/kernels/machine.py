@@ -22,11 +22,6 @@ _TargetMachine: TypeAlias = Any
 _engines: list[_Engine] = []
 
 
-def parse_arguments(arguments: str) -> list[tuple[str, int]]:
-    """The letter of each argument's type and its number of axes: ``"f2 i"`` is ``[("f", 2), ("i", 0)]``."""
-    return [(code[0], int(code[1:] or 0)) for code in arguments.split()]
-
-
 @cache
 def _llvm() -> ModuleType:
     import llvmlite

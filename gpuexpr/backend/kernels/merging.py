@@ -3,31 +3,35 @@
 import numpy as np
 
 from gpuexpr.backend.kernels.cpu import CpuKernel, Loaded
+from gpuexpr.backend.kernels.primitive import Primitive
 from gpuexpr.backend.space import Host, host_space
 
 #: In the order in which the kernel numbers them.
 _BY_CHAIN = ("complete", "average", "ward")
-_SECONDS_SAVED_PER_PAIR = {"single": 1e-8} | dict.fromkeys(_BY_CHAIN, 1e-7)
-
-CHAIN = CpuKernel("merging.neighbour_chain", "d1 i1 i1 i2 d1 d1 d1 i1 i d1 i1 i1", itemsizes=(8,))
-SPANNING = CpuKernel("merging.spanning_tree", "d1 i1 i1 i2 d1 d1 d1 i1", itemsizes=(8,))
 
 
-def _kernel_for(method: str, pairs: int) -> Loaded | None:
-    """Centroids have none: their merges can come nearer, which a chain of neighbours cannot follow."""
-    if method == "centroid" or not pairs:
-        return None
-    kernel = SPANNING if method == "single" else CHAIN
-    space = host_space()
-    return kernel.loaded(space) if kernel.pays(space, _SECONDS_SAVED_PER_PAIR[method] * pairs) else None
+def _by_scipy(condensed: Host, n: int, method: str) -> Host:
+    from scipy.cluster import hierarchy
+
+    return hierarchy.linkage(condensed, method)
+
+
+_spanning_tree, _neighbour_chain = Primitive(_by_scipy), Primitive(_by_scipy)
 
 
 def linkage(condensed: Host, n: int, method: str) -> Host:
     """SciPy's matrix from the finite float64 distances between n rows, which the caller gives up."""
-    if (kernel := _kernel_for(method, len(condensed))) is None:
-        from scipy.cluster import hierarchy
+    # Merges of centroids can come nearer, which a chain of neighbours cannot follow.
+    if method == "centroid" or n < 2:
+        return _by_scipy(condensed, n, method)
+    merge = _spanning_tree if method == "single" else _neighbour_chain
+    merge.expect(host_space(), len(condensed))
+    return merge(condensed, n, method)
 
-        return hierarchy.linkage(condensed, method)
+
+@_spanning_tree.on_cpu(CpuKernel("merging.spanning_tree", itemsizes=(8,)), saves=1e-8)
+@_neighbour_chain.on_cpu(CpuKernel("merging.neighbour_chain", itemsizes=(8,)), saves=1e-7)
+def _on_cpu(kernel: Loaded, condensed: Host, n: int, method: str) -> Host:
     rows = np.arange(n, dtype=np.int64)
     # Pair i < j lies at ``offsets[i] + j``.
     offsets = rows * (2 * n - rows - 3) // 2 - 1

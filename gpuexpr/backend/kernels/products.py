@@ -5,17 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuexpr.backend.kernels.cpu import CpuKernel, packed
+from gpuexpr.backend.kernels.cpu import CpuKernel, Loaded, packed
+from gpuexpr.backend.kernels.primitive import Primitive
 from gpuexpr.backend.ops import overwrite, true_cells
-from gpuexpr.backend.space import Array, Space, space_of
-
-_SECONDS_SAVED_PER_CELL = 4e-9
-
-CPU = CpuKernel("distances.finish_products", "f2 d f1 f1 f1 i d i1")
+from gpuexpr.backend.space import Array, Host
 
 
 class ProductForm(NamedTuple):
-    """A cell's inner value is ``factor a.b + row_terms + column_terms``. It is in doubt below its row's limit.
+    """A cell's inner value is ``factor a.b + row_terms + column_terms``. It is inexact below its row's limit.
 
     The distance is its root if `rooted`, and otherwise itself, up to the `ceiling`.
     """
@@ -28,24 +25,9 @@ class ProductForm(NamedTuple):
     ceiling: float = math.inf
 
 
-def kernel_pays(space: Space, cells: float) -> bool:
-    return CPU.pays(space, _SECONDS_SAVED_PER_CELL * cells)
-
-
-def product_tile(a: Array, b: Array, form: ProductForm, fused_into: Array | None) -> tuple[Array, Array, Array]:
-    """The (n, m) distances, and the rows and columns of the cells in doubt, whose values mean nothing.
-
-    Given room as `fused_into`, a kernel writes there, and that very array is returned.
-    """
-    space = space_of(a)
-    if fused_into is not None and (kernel := CPU.loaded(space)) is not None:
-        column_terms = space.zeros(b.shape[0]) if form.column_terms is None else form.column_terms
-        terms = map(packed, (form.row_terms, column_terms, form.limits))
-        flagged = np.zeros(len(a), np.int64)
-        kernel(np.matmul(a, b.T, out=fused_into), form.factor, *terms, form.rooted, form.ceiling, flagged)
-        suspects = np.flatnonzero(flagged)
-        rows, columns = true_cells(fused_into[suspects] < 0)
-        return fused_into, suspects[rows], columns
+@Primitive
+def product_tile(a: Array, b: Array, form: ProductForm, buffer: Array | None) -> tuple[Array, Array, Array]:
+    """The (n, m) distances, which may be in `buffer`, and the rows and columns of the inexact, which mean nothing."""
     tile = (form.factor * a) @ b.T
     tile += form.row_terms[:, None]
     if form.column_terms is not None:
@@ -56,3 +38,15 @@ def product_tile(a: Array, b: Array, form: ProductForm, fused_into: Array | None
     elif form.ceiling != math.inf:
         tile = overwrite("minimum", tile, form.ceiling)
     return tile, rows, columns
+
+
+# It makes no temporaries to keep in the cache, and BLAS does better on a large product.
+@product_tile.on_cpu(CpuKernel("distances.finish_products"), saves=4e-9, blocks=32)
+def _on_cpu(kernel: Loaded, a: Host, b: Host, form: ProductForm, buffer: Host | None) -> tuple[Host, Host, Host]:
+    column_terms = np.zeros(len(b), b.dtype) if form.column_terms is None else form.column_terms
+    terms = map(packed, (form.row_terms, column_terms, form.limits))
+    tile, flagged = np.matmul(a, b.T, out=buffer), np.zeros(len(a), np.int64)
+    kernel(tile, form.factor, *terms, form.rooted, form.ceiling, flagged)
+    suspects = np.flatnonzero(flagged)
+    rows, columns = true_cells(tile[suspects] < 0)
+    return tile, suspects[rows], columns

@@ -10,17 +10,13 @@ import numpy as np
 
 from gpuexpr.backend.blocks import add_up, block_values, spans
 from gpuexpr.backend.kernels.cpu import CpuKernel, Loaded, packed
+from gpuexpr.backend.kernels.primitive import Primitive
 from gpuexpr.backend.kernels.whitened import Densities, log_terms, split_products, sums_about
 from gpuexpr.backend.ops import overwrite
 from gpuexpr.backend.space import Array, Host, Space, namespace, space_of
 
 #: Beyond this many dimensions the matrix products are most of the work, and BLAS does them better.
 MOST_DIMENSIONS = 24
-_SECONDS_SAVED_PER_ROW = 2e-7
-_SHARED_ARGUMENTS = "f3 f2 f2 f1 f2 f1 f2 f3 d i f2 f2"
-
-TRANSFERS = CpuKernel("recursions.transfers", f"{_SHARED_ARGUMENTS} f3 f2 f3 f3")
-SMOOTH = CpuKernel("recursions.smooth", f"{_SHARED_ARGUMENTS} f2 f2 f1 f3 d3 d2 f3 f3 f2 f4 f3")
 
 
 class Chunks(NamedTuple):
@@ -140,7 +136,7 @@ class Recursions:
         moves = space.wide.zeros(k, k)
         for step in range(steps - 1, -1, -1):
             ahead = self.emissions[:, step, :] * backward / scales[step, :]
-            # The emissions of this step have served, and make room for its posteriors.
+            # The emissions of this step have served, and are overwritten by its posteriors.
             self.emissions[:, step, :] = forward[step + 1] * backward
             backward = _apply(self.model.transitions, ahead, self.best)
             if self.breaks[step]:
@@ -162,26 +158,21 @@ class Recursions:
         return sums_about(gaps, self.space.xp.reshape(weights, (1, weights.shape[0], -1)))
 
 
-def kernel_pays(space: Space, dimension: int, rows: float) -> bool:
-    """For work that passes over about `rows` rows in all."""
-    if dimension > MOST_DIMENSIONS:
-        return False
-    # Both are asked, so that both are compiled.
-    answers = [kernel.pays(space, _SECONDS_SAVED_PER_ROW * rows) for kernel in (TRANSFERS, SMOOTH)]
-    return all(answers)
+#: Work is counted in rows, over all the sweeps.
+sweeps = Primitive(Recursions)
 
 
-def begin(chunks: Chunks, model: Markov, best: bool, fused: bool) -> "Recursions | FusedRecursions":
-    space = space_of(chunks.values)
-    if fused and (transfers := TRANSFERS.loaded(space)) and (smooth := SMOOTH.loaded(space)):
-        return FusedRecursions(chunks, model, best, transfers, smooth)
-    return Recursions(chunks, model, best)
+def begin(chunks: Chunks, model: Markov, best: bool) -> Recursions:
+    return sweeps.route(space_of(chunks.values), chunks.values.shape[0])(chunks, model, best)
 
 
-class FusedRecursions:
-    """The same by kernels. They compute the emissions twice, which is quicker than keeping them."""
+@sweeps.on_cpu(
+    CpuKernel("recursions.transfers"), CpuKernel("recursions.smooth"), saves=2e-7, widest=MOST_DIMENSIONS, blocks=1 / 4
+)
+class _CompiledRecursions(Recursions):
+    """The kernels compute the emissions twice, which is quicker than keeping them."""
 
-    def __init__(self, chunks: Chunks, model: Markov, best: bool, transfers: Loaded, smooth: Loaded) -> None:
+    def __init__(self, transfers: Loaded, smooth: Loaded, chunks: Chunks, model: Markov, best: bool) -> None:
         self.model, self._smooth = model, smooth
         self._shape = chunks.observed.shape
         self._space = space = space_of(chunks.values)

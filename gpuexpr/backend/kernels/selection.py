@@ -2,20 +2,14 @@
 
 import numpy as np
 
-from gpuexpr.backend.kernels.cpu import CpuKernel, packed
-from gpuexpr.backend.space import Array, Space, namespace, space_of
+from gpuexpr.backend.kernels.cpu import CpuKernel, Loaded, packed
+from gpuexpr.backend.kernels.primitive import Primitive
+from gpuexpr.backend.space import Array, Host, namespace
 
-_SECONDS_SAVED_PER_CELL = 1e-9
 #: Beyond this the product is nearly all of the work, and BLAS does it about as well.
 MOST_VARIABLES = 64
-#: The kernel has room for one cell in so many. The definition takes a tile that has more.
+#: The kernel's buffer holds one cell in so many. The definition takes a tile that has more.
 _SPARSEST = 16
-
-CPU = CpuKernel("selection.products_below", "f2 f2 f1 f2 f1 i2 f1 i1")
-
-
-def kernel_pays(space: Space, cells: float, width: int) -> bool:
-    return width <= MOST_VARIABLES and CPU.pays(space, _SECONDS_SAVED_PER_CELL * cells)
 
 
 def cells_within(tile: Array, limits: Array) -> tuple[Array, Array, Array]:
@@ -25,16 +19,21 @@ def cells_within(tile: Array, limits: Array) -> tuple[Array, Array, Array]:
     return cells // width, cells % width, xp.take(xp.reshape(tile, (-1,)), cells)
 
 
-def products_within(a: Array, b: Array, limits: Array, fused: bool = False) -> tuple[Array, Array, Array]:
-    """`cells_within` of ``a @ b.T``, which the kernel never stores."""
-    if fused and (kernel := CPU.loaded(space_of(a))) is not None:
-        room = len(a) * len(b) // _SPARSEST + 1
-        places, values = np.empty((2, room), np.int64), np.empty(room, a.dtype)
-        count = np.zeros(1, np.int64)
-        # The kernel's comparison is strict.
-        above = np.nextafter(limits, np.inf, dtype=a.dtype)
-        kernel(packed(a), packed(b), above, kernel.lanes(a.shape[1]), kernel.lanes(), places, values, count)
-        if count[0] <= room:
-            rows, columns = places[:, : count[0]].copy()
-            return rows, columns, values[: count[0]].copy()
+@Primitive
+def products_within(a: Array, b: Array, limits: Array) -> tuple[Array, Array, Array]:
+    """`cells_within` of ``a @ b.T``. Work is counted in cells."""
     return cells_within(a @ b.T, limits)
+
+
+# It stores no tile, so the size of a block only spreads the cost of a call.
+@products_within.on_cpu(CpuKernel("selection.products_below"), saves=1e-9, widest=MOST_VARIABLES, blocks=6)
+def _on_cpu(kernel: Loaded, a: Host, b: Host, limits: Host) -> tuple[Host, Host, Host]:
+    capacity = len(a) * len(b) // _SPARSEST + 1
+    places, values, count = np.empty((2, capacity), np.int64), np.empty(capacity, a.dtype), np.zeros(1, np.int64)
+    # The kernel's comparison is strict.
+    above = np.nextafter(limits, np.inf, dtype=a.dtype)
+    kernel(packed(a), packed(b), above, kernel.lanes(a.shape[1]), kernel.lanes(), places, values, count)
+    if count[0] > capacity:
+        return products_within.definition(a, b, limits)
+    rows, columns = places[:, : count[0]].copy()
+    return rows, columns, values[: count[0]].copy()

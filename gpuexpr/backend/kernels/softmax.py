@@ -7,10 +7,12 @@ The result is the (starts, K, F) sums, and per start the weighted sum of ``log(s
 
 import numpy as np
 
-from gpuexpr.backend.blocks import ceil_div
+from gpuexpr.backend.blocks import Partial, ceil_div
 from gpuexpr.backend.kernels.cpu import CpuKernel, Loaded, packed, row_weights
 from gpuexpr.backend.kernels.cuda import CudaKernel, RawKernel
+from gpuexpr.backend.kernels.primitive import Primitive
 from gpuexpr.backend.ops import column_sums, contiguous, long_product, overwrite, row_dots
+from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import Array, Host, Space, namespace, space_of
 
 #: Smaller odds add nothing to 1, and raising them keeps the shares clear of slow subnormal numbers.
@@ -18,12 +20,11 @@ _LOWEST_LOG_ODDS = -100.0
 #: Beyond this many features the matrix products are most of the work, and BLAS does them better.
 MOST_FEATURES = 129
 _MOST_ON_A_CARD = 91
-_SECONDS_SAVED_PER_TERM = 1e-8
 #: The features that the CPU kernel holds at once, for all the starts to use.
 _CACHED_BYTES = 2**17
 _MOST_TILES = 64
 #: A kernel holds no terms, so its blocks are sized by time: this many terms count as one working value.
-TERMS_PER_COST = 8
+_TERMS_PER_COST = 8
 #: What every card allows a block.
 _SHARED_BYTES = 48 * 1024
 #: Enough to fill the largest card.
@@ -49,15 +50,19 @@ def exponentiate(terms: Array) -> tuple[Array, Array, Array]:
     return terms, totals, xp.log(totals) + largest[..., 0, :]
 
 
-def normalised(terms: Array, negligible: float, fused: bool) -> tuple[Array, Array]:
+@Primitive
+def normalised(terms: Array, negligible: float) -> tuple[Array, Array]:
     """The softmax of (starts, K, rows) terms, which are given up, and the logs of its totals. Small shares are 0."""
-    if fused and (kernel := NORMALISE.loaded(space_of(terms))) is not None:
-        terms, logs = packed(terms), np.empty(terms.shape[::2], terms.dtype)
-        kernel(terms, lowest_exponent(terms), negligible, logs, kernel.lanes(terms.shape[1]))
-        return terms, logs
     shares, totals, logs = exponentiate(terms)
     shares /= totals[:, None, :]
     return namespace(shares).where(shares < negligible, 0.0, shares) if negligible else shares, logs
+
+
+@normalised.on_cpu(CpuKernel("softmax.normalise"), saves=1e-8, follows=True)
+def _normalise(kernel: Loaded, terms: Host, negligible: float) -> tuple[Host, Host]:
+    terms, logs = packed(terms), np.empty(terms.shape[::2], terms.dtype)
+    kernel(terms, lowest_exponent(terms), negligible, logs, kernel.lanes(terms.shape[1]))
+    return terms, logs
 
 
 def expand(points: Array, width: int | None = None) -> Array:
@@ -81,7 +86,7 @@ def weighted_totals(values: Array, weights: Array) -> Array:
 
 
 def expanded_sums(features: Array, weights: Array | None, coefficients: Array, relative: bool) -> tuple[Array, Array]:
-    """The definition, on rows from `expand`. If `relative`, one more polynomial is 0, and no maximum is taken.
+    """On rows from `expand`. If `relative`, one more polynomial is 0, and no maximum is taken.
 
     The polynomials come first, so that every step runs along one long axis of starts x rows.
     """
@@ -105,32 +110,37 @@ def expanded_sums(features: Array, weights: Array | None, coefficients: Array, r
     return sums, weighted_totals(xp.reshape(logs, (starts, -1)), weights)
 
 
-def kernel_pays(space: Space, width: int, k: int, terms: float) -> bool:
-    """For work that evaluates about `terms` polynomials of `width` features in all, up to k per start."""
-    if width > (MOST_FEATURES if space.on_host else _MOST_ON_A_CARD):
-        return False
-    if space.on_host:
-        return CPU.pays(space, _SECONDS_SAVED_PER_TERM * terms)
-    return _tile_rows(space, width, k) > 0 and CUDA.loaded(space) is not None
+@Primitive
+def softmax_sums(points: Array, weights: Array | None, coefficients: Array) -> tuple[Array, Array]:
+    """The same from (rows, d) points. Work is counted in polynomials, and the width in features."""
+    return expanded_sums(expand(points, coefficients.shape[-1]), weights, coefficients, False)
 
 
-def fused_sums(points: Array, weights: Array | None, coefficients: Array) -> tuple[Array, Array]:
-    """The same from (rows, d) points, by a kernel where one runs."""
-    space, (_, k, width) = space_of(points), coefficients.shape
-    if (kernel := CPU.loaded(space)) is not None:
-        return _on_cpu(kernel, points, weights, coefficients)
-    if _tile_rows(space, width, k) and (kernel := CUDA.loaded(space)) is not None:
-        return _on_card(kernel, points, weights, coefficients)
-    return expanded_sums(expand(points, width), weights, coefficients, False)
+def stores_features(space: Space, width: int, k: int) -> bool:
+    """Whether a pass runs on rows from `expand`, and so gains by being `relative`. A kernel expands them by itself."""
+    return not ((space.on_host or _tile_rows(space, width, k)) and softmax_sums.has_kernel(space, width))
 
 
+def sum_over(rows: Rows, kept: dict[str, Rows], weights: Array, coefficients: Array, relative: bool) -> Partial:
+    """A whole pass. The rows are left in `kept` as it takes them, for the next."""
+    starts, k, width = coefficients.shape
+    expands = relative or stores_features(rows.space, width, k)
+    if (key := f"{width} features" if expands else "columns") not in kept:
+        kept[key] = (rows.derive(expand, width, width=width) if expands else rows).cached(by_columns=True)
+    if expands:
+        return kept[key].sum(expanded_sums, coefficients, relative, beside=(weights,), cost=starts * (k + 2), least=256)
+    cost = starts * k // _TERMS_PER_COST + width // 2
+    return kept[key].sum(softmax_sums, coefficients, beside=(weights,), cost=cost, least=2560)
+
+
+@softmax_sums.on_cpu(CpuKernel("softmax.softmax_sums"), saves=1e-8, widest=MOST_FEATURES)
 def _on_cpu(kernel: Loaded, points: Host, weights: Host | None, coefficients: Host) -> tuple[Host, Host]:
     starts, k, width = coefficients.shape
     inputs = packed(points.T), packed(by_start(row_weights(weights, points))), packed(coefficients)
     sums, log_totals = np.zeros(coefficients.shape), np.zeros(starts)
     tiles = max(min(_MOST_TILES, _CACHED_BYTES // (width * kernel.width * points.itemsize)), 1)
-    room = kernel.lanes(tiles, width), kernel.lanes(k), kernel.tallies(k + 2, width)
-    kernel(*inputs, lowest_exponent(points), sums, log_totals, *room)
+    buffers = kernel.lanes(tiles, width), kernel.lanes(k), kernel.tallies(k + 2, width)
+    kernel(*inputs, lowest_exponent(points), sums, log_totals, *buffers)
     return sums, log_totals
 
 
@@ -139,15 +149,27 @@ def _shared_bytes(space: Space, width: int, k: int, rows: int) -> int:
 
 
 def _tile_rows(space: Space, width: int, k: int) -> int:
-    """The rows, and so the threads, of a CUDA block. 0 if its shared memory would not hold a warp's."""
-    return next((rows for rows in (128, 64, 32) if _shared_bytes(space, width, k, rows) <= _SHARED_BYTES), 0)
+    """The rows, and so the threads, of a CUDA block. 0 if the features are too many, or a warp's would not fit."""
+    fitting = (rows for rows in (128, 64, 32) if _shared_bytes(space, width, k, rows) <= _SHARED_BYTES)
+    return next(fitting, 0) if width <= _MOST_ON_A_CARD else 0
 
 
+def _trial(kernel: RawKernel, space: Space) -> tuple[tuple[Array, ...], tuple[Host, ...]]:
+    rng = np.random.default_rng(0)
+    points, weights, coefficients = rng.normal(size=(300, 2)), rng.random(300), rng.normal(size=(3, 4, 6))
+    coefficients[2, 1, 0] = np.nan
+    with np.errstate(invalid="ignore"):
+        expected = expanded_sums(expand(points), weights, coefficients, False)
+    return _on_card(kernel, *map(space.floats, (points, weights, coefficients))), expected
+
+
+@softmax_sums.on_card(CudaKernel("softmax.cu", "softmax_sums", _trial))
 def _on_card(kernel: RawKernel, points: Array, weights: Array | None, coefficients: Array) -> tuple[Array, Array]:
     space = space_of(points)
     n, d = points.shape
     starts, k, width = coefficients.shape
-    rows = _tile_rows(space, width, k)
+    if not (rows := _tile_rows(space, width, k)):
+        return softmax_sums.definition(points, weights, coefficients)
     # Per start: the sums, and then the total of the logs.
     outputs = k * width + 1
     slices = max(rows // outputs, 1)
@@ -162,17 +184,3 @@ def _on_card(kernel: RawKernel, points: Array, weights: Array | None, coefficien
     kernel(grid, (rows,), (*arrays, partials, *numbers), shared_mem=_shared_bytes(space, width, k, rows))
     totals = column_sums(partials).reshape(starts, outputs)
     return totals[:, :-1].reshape(coefficients.shape), totals[:, -1]
-
-
-def _trial(kernel: RawKernel, space: Space) -> tuple[tuple[Array, ...], tuple[Host, ...]]:
-    rng = np.random.default_rng(0)
-    points, weights, coefficients = rng.normal(size=(300, 2)), rng.random(300), rng.normal(size=(3, 4, 6))
-    coefficients[2, 1, 0] = np.nan
-    with np.errstate(invalid="ignore"):
-        expected = expanded_sums(expand(points), weights, coefficients, False)
-    return _on_card(kernel, *map(space.floats, (points, weights, coefficients))), expected
-
-
-CPU = CpuKernel("softmax.softmax_sums", "f2 f2 f3 d d3 d1 f3 f2 f3")
-NORMALISE = CpuKernel("softmax.normalise", "f3 d d f2 f2")
-CUDA = CudaKernel("softmax.cu", "softmax_sums", _trial)

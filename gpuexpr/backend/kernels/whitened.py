@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuexpr.backend.indexing import take_rows
-from gpuexpr.backend.kernels.cpu import CpuKernel, packed
+from gpuexpr.backend.kernels.cpu import CpuKernel, Loaded, packed
 from gpuexpr.backend.kernels.pairs import tiled
-from gpuexpr.backend.kernels.softmax import NORMALISE, exponentiate
+from gpuexpr.backend.kernels.primitive import Primitive
+from gpuexpr.backend.kernels.softmax import exponentiate, normalised
 from gpuexpr.backend.ops import contiguous, group_sums, put, row_dots
 from gpuexpr.backend.space import Array, Host, Space, namespace, space_of
 
@@ -20,10 +21,7 @@ MOST_DIMENSIONS = 128
 FAR = 1e30
 #: In fewer dimensions, finding the pairs to skip costs array calls more than it saves.
 _LEAST_TO_SKIP = 8
-_SECONDS_SAVED_PER_GAP = 1e-8
-
-LENGTHS = CpuKernel("whitened.squared_lengths", "f2 f2 f3 b2 f2 i1 f2 f2")
-PRODUCTS = CpuKernel("whitened.weighted_products", "f2 f2 f2 d3 i1 f2 f3")
+_SAVED_PER_GAP = 1e-8
 
 
 class Densities(NamedTuple):
@@ -68,70 +66,95 @@ def split_products(products: Host) -> tuple[Host, Host, Host]:
     return products[..., -1, -1], products[..., -1, :-1], products[..., :-1, :-1]
 
 
-def kernel_pays(space: Space, dimension: int, terms: float, *, diagonal: bool, paid: bool) -> bool:
+def expect(space: Space, dimension: int, terms: float, *, diagonal: bool) -> None:
     """For work that evaluates about `terms` forms in all."""
-    saving = _SECONDS_SAVED_PER_GAP * dimension * terms
-    kernels = LENGTHS, PRODUCTS, NORMALISE
-    return (diagonal or dimension <= MOST_DIMENSIONS) and all(each.pays(space, saving, paid=paid) for each in kernels)
+    if diagonal or dimension <= MOST_DIMENSIONS:
+        for primitive in (_lengths, _products, normalised):
+            primitive.expect(space, dimension * terms)
 
 
-def squared_lengths(block: Array, model: Densities, near: Array | None, fused: bool) -> Array:
+def block_cost(model: Densities) -> tuple[int, int]:
+    """A pass's working values for each row, and for each block."""
+    starts, k, d = model.means.shape
+    holds_gaps = not _lengths.has_kernel(space_of(model.means), 0 if model.whitening.ndim == 3 else d)
+    return (2 * starts * k * d, 2**21) if holds_gaps else (2 * starts * k, 2**18)
+
+
+def squared_lengths(block: Array, model: Densities, near: Array | None) -> Array:
     """(starts, K, rows) ``|whitening (x - means)|^2``. Where a mask `near` of that shape is false, it is `FAR`."""
     space, (starts, k, d) = space_of(block), model.means.shape
     xp, n, forms = space.xp, block.shape[0], starts * k
     if model.whitening.shape[1] < k:
-        return _in_common_axes(block, model, fused)
-    is_diagonal = model.whitening.ndim == 3
+        # The rows are whitened once for each start, which leaves plain distances. None is worth skipping.
+        turn = model.whitening[:, 0, ...].mT
+        return _plain_lengths(block @ turn, model.means @ turn)
     means, whitening = xp.reshape(model.means, (forms, d)), xp.reshape(model.whitening, (forms, -1, d))
     near = None if near is None else xp.reshape(near, (forms, n))
-    if fused and (kernel := LENGTHS.loaded(space)) is not None:
-        squares = space.empty(forms, n) if near is None else space.full(FAR, forms, n)
-        inputs = block, means, whitening, np.empty((0, 0), bool) if near is None else near
-        kernel(*map(packed, inputs), squares, np.empty(n, np.int64), *kernel.lanes(2, d))
-    elif near is not None:
-        squares = space.full(FAR, forms * n)
-        if (tiles := tiled(near, space)) is not None:
-            gaps, own = tiles.gaps(block, means), take_rows(whitening, tiles.groups)
-            white = gaps * own if is_diagonal else gaps @ own.mT
-            squares = put(squares, tiles.cells, xp.reshape(row_dots(white, white), (-1,)))
-    elif is_diagonal:
-        white = block - means[:, None, :]
-        white *= white
-        squares = white @ (whitening * whitening).mT
-    else:
-        white = whitening @ (contiguous(block.T) - means[..., None])
-        white *= white
-        squares = space.ones(d) @ white
-    return xp.reshape(squares, (starts, k, n))
+    lengths = _lengths.route(space, 0 if model.whitening.ndim == 3 else d)
+    return xp.reshape(lengths(block, means, whitening, near), (starts, k, n))
 
 
-def _in_common_axes(block: Array, model: Densities, fused: bool) -> Array:
-    """The rows are whitened once for each start, which leaves plain distances. None is worth skipping."""
-    space, turn = space_of(block), model.whitening[:, 0, ...].mT
-    rows, means = block @ turn, model.means @ turn
-    if fused and LENGTHS.loaded(space) is not None:
-        plain = (Densities(None, own[None], np.ones_like(own)[None]) for own in means)
-        return np.concatenate([squared_lengths(*start, None, True) for start in zip(rows, plain, strict=True)])
+@Primitive
+def _lengths(block: Array, means: Array, whitening: Array, near: Array | None) -> Array:
+    """For forms along one axis. Diagonals are (forms, 1, d)."""
+    space, is_diagonal = space_of(block), whitening.shape[1] == 1
+    if near is not None:
+        squares = space.full(FAR, means.shape[0] * block.shape[0])
+        if (tiles := tiled(near, space)) is None:
+            return squares
+        gaps, own = tiles.gaps(block, means), take_rows(whitening, tiles.groups)
+        white = gaps * own if is_diagonal else gaps @ own.mT
+        return put(squares, tiles.cells, space.xp.reshape(row_dots(white, white), (-1,)))
+    white = block - means[:, None, :] if is_diagonal else whitening @ (contiguous(block.T) - means[..., None])
+    white *= white
+    return white @ (whitening * whitening).mT if is_diagonal else space.ones(block.shape[1]) @ white
+
+
+@_lengths.on_cpu(CpuKernel("whitened.squared_lengths"), saves=_SAVED_PER_GAP, widest=MOST_DIMENSIONS, follows=True)
+def _lengths_on_cpu(kernel: Loaded, block: Host, means: Host, whitening: Host, near: Host | None) -> Host:
+    space, (n, d) = space_of(block), block.shape
+    squares = space.empty(len(means), n) if near is None else space.full(FAR, len(means), n)
+    inputs = block, means, whitening, np.empty((0, 0), bool) if near is None else near
+    kernel(*map(packed, inputs), squares, np.empty(n, np.int64), *kernel.lanes(2, d))
+    return squares
+
+
+@Primitive
+def _plain_lengths(rows: Array, means: Array) -> Array:
     gaps = rows[:, None, ...] - means[:, :, None, :]
     return row_dots(gaps, gaps)
 
 
-def weighted_products(block: Array, means: Array, weights: Array, diagonal: bool, fused: bool) -> tuple[Array, ...]:
+@_plain_lengths.on_cpu(*_lengths.cpu, widest=MOST_DIMENSIONS)
+def _plain_lengths_on_cpu(kernel: Loaded, rows: Host, means: Host) -> Host:
+    ones = np.ones_like(means[0, :, None])
+    return np.stack([_lengths_on_cpu(kernel, block, own, ones, None) for block, own in zip(rows, means, strict=True)])
+
+
+def weighted_products(block: Array, means: Array, weights: Array, diagonal: bool) -> tuple[Array, ...]:
     """`sums_about` the (starts, K, d) means, for (starts, K, rows) weights. Weights of 0 cost next to nothing."""
     space, (starts, k, d) = space_of(block), means.shape
-    xp, n, forms = space.xp, block.shape[0], starts * k
-    means, weights = xp.reshape(means, (forms, d)), xp.reshape(weights, (forms, n))
-    if fused and (kernel := PRODUCTS.loaded(space)) is not None:
-        products = np.empty((forms, 2 if diagonal else d + 1, d + 1))
-        room = np.empty(n, np.int64), kernel.lanes(d + 1), kernel.tallies(*products.shape[1:])
-        kernel(packed(block), packed(means), packed(weights), products, *room)
-        sums = products[:, -1, -1], products[:, -1, :-1], products[:, 0, :-1] if diagonal else products[:, :-1, :-1]
-    elif d >= _LEAST_TO_SKIP and (tiles := tiled(weights != 0, space)) is not None:
-        kept = xp.reshape(take_rows(xp.reshape(weights, (-1,)), tiles.cells), tiles.used.shape)
-        of_tiles = sums_about(tiles.gaps(block, means).mT, xp.where(tiles.used, kept, 0.0), diagonal)
-        flat = xp.concat([xp.reshape(part, (part.shape[0], -1)) for part in of_tiles], axis=1)
-        flat = group_sums(tiles.groups[:, None], forms, flat)[0, ...]
-        sums = flat[:, 0], flat[:, 1 : d + 1], xp.reshape(flat[:, d + 1 :], (forms, *of_tiles[2].shape[1:]))
-    else:
-        sums = sums_about(contiguous(block.T) - means[..., None], weights, diagonal)
-    return tuple(xp.reshape(part, (starts, k, *part.shape[1:])) for part in sums)
+    means, weights = space.xp.reshape(means, (starts * k, d)), space.xp.reshape(weights, (starts * k, block.shape[0]))
+    sums = _products.route(space, 0 if diagonal else d)(block, means, weights, diagonal)
+    return tuple(space.xp.reshape(part, (starts, k, *part.shape[1:])) for part in sums)
+
+
+@Primitive
+def _products(block: Array, means: Array, weights: Array, diagonal: bool) -> tuple[Array, Array, Array]:
+    xp, (forms, d) = namespace(block), means.shape
+    if d < _LEAST_TO_SKIP or (tiles := tiled(weights != 0, space_of(block))) is None:
+        return sums_about(contiguous(block.T) - means[..., None], weights, diagonal)
+    kept = xp.reshape(take_rows(xp.reshape(weights, (-1,)), tiles.cells), tiles.used.shape)
+    of_tiles = sums_about(tiles.gaps(block, means).mT, xp.where(tiles.used, kept, 0.0), diagonal)
+    flat = xp.concat([xp.reshape(part, (part.shape[0], -1)) for part in of_tiles], axis=1)
+    flat = group_sums(tiles.groups[:, None], forms, flat)[0, ...]
+    return flat[:, 0], flat[:, 1 : d + 1], xp.reshape(flat[:, d + 1 :], (forms, *of_tiles[2].shape[1:]))
+
+
+@_products.on_cpu(CpuKernel("whitened.weighted_products"), saves=_SAVED_PER_GAP, widest=MOST_DIMENSIONS, follows=True)
+def _products_on_cpu(kernel: Loaded, block: Host, means: Host, weights: Host, diagonal: bool) -> tuple[Host, ...]:
+    n, d = block.shape
+    products = np.empty((len(means), 2 if diagonal else d + 1, d + 1))
+    buffers = np.empty(n, np.int64), kernel.lanes(d + 1), kernel.tallies(*products.shape[1:])
+    kernel(packed(block), packed(means), packed(weights), products, *buffers)
+    return products[:, -1, -1], products[:, -1, :-1], products[:, 0, :-1] if diagonal else products[:, :-1, :-1]

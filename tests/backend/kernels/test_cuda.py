@@ -73,9 +73,9 @@ def test_compiles_for_every_architecture(nvrtc, kernel, itemsize):
 def test_softmax_sums(gpu, card, n, d, width, k, starts):
     rng = np.random.default_rng(n)
     x, coefficients = rng.normal(size=(n, d)), rng.normal(size=(starts, k, width))
-    assert softmax.kernel_pays(space_of(card(x)), width, k, 0)
+    assert not softmax.stores_features(space_of(card(x)), width, k)
     for weights in (None, rng.random(n), rng.random((n, starts))):
-        found = softmax.fused_sums(card(x), None if weights is None else card(weights), card(coefficients))
+        found = softmax.softmax_sums(card(x), None if weights is None else card(weights), card(coefficients))
         expected = softmax.expanded_sums(softmax.expand(x, width), weights, coefficients, False)
         for ours, defined in zip(found, expected, strict=True):
             card.close(ours, defined)
@@ -84,7 +84,7 @@ def test_softmax_sums(gpu, card, n, d, width, k, starts):
 def test_components_beyond_shared_memory_go_to_array_calls(gpu):
     rng = np.random.default_rng(0)
     x, coefficients = rng.normal(size=(40, 1)), rng.normal(size=(1, 400, 3))
-    found = softmax.fused_sums(gpu.place(x), None, gpu.place(coefficients))
+    found = softmax.softmax_sums(gpu.place(x), None, gpu.place(coefficients))
     np.testing.assert_allclose(host(found[0]), softmax.expanded_sums(softmax.expand(x), None, coefficients, False)[0])
 
 
@@ -94,7 +94,7 @@ def test_cityblock(gpu, card, n, m, p):
     done = gpu.measure(lambda: card.close(gx.cdist(card(a), card(b.T).T, "cityblock"), cdist(a, b, "cityblock")))
     assert "cityblock" in {launch.name for launch in done.kernels}
     a[0, 0] = np.nan
-    card.close(cityblock.fused_gaps(card(a), card(b), True), cityblock.defined_gaps(a, b, True))
+    card.close(cityblock.absolute_gaps(card(a), card(b), True), cityblock.absolute_gaps.definition(a, b, True))
 
 
 @pytest.mark.parametrize(
@@ -102,9 +102,9 @@ def test_cityblock(gpu, card, n, m, p):
     [("+= sums", "= sums", "disagrees with its"), ("fabs", "fab", "not compile")],
 )
 def test_a_faulty_kernel_is_replaced_with_one_warning(gpu, cli, monkeypatch, old, new, complaint):
-    source, x = cityblock.CUDA.source(8).replace(old, new), blobs(20, 40)[0]
-    monkeypatch.setattr(cityblock.CUDA, "source", lambda _: source)
-    monkeypatch.setattr(cityblock.CUDA, "_outcomes", {})
+    source, x = cityblock.absolute_gaps.cuda.source(8).replace(old, new), blobs(20, 40)[0]
+    monkeypatch.setattr(cityblock.absolute_gaps.cuda, "source", lambda _: source)
+    monkeypatch.setattr(cityblock.absolute_gaps.cuda, "_outcomes", {})
     with pytest.warns(gx.DataWarning, match=complaint) as warned:
         for _ in range(2):
             np.testing.assert_allclose(gx.cdist(x, x, "cityblock", device="cuda"), cdist(x, x, "cityblock"))

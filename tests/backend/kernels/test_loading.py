@@ -27,8 +27,8 @@ warnings.simplefilter("error")
 {before}
 x = np.random.default_rng(0).normal(size=({rows}, 100))
 np.testing.assert_allclose(gx.pdist(x, "cityblock"), pdist(x, "cityblock"), rtol=1e-12)
-variant, compilers = cityblock.CPU._variants[8], list(cache._begun.values())
-print(json.dumps({{"fused": variant.loaded is not None, "failure": variant.failure, "began": len(compilers),
+variant, compilers = cityblock.absolute_gaps.cpu[0]._variants[8], list(cache._begun.values())
+print(json.dumps({{"loaded": variant.loaded is not None, "failure": variant.failure, "began": len(compilers),
                   "modules": sorted({{"numba", "llvmlite"}} & set(sys.modules)), "pids": [c.pid for c in compilers]}}))
 """
 
@@ -56,8 +56,8 @@ class Machine:
         return self.outcome(self.start(rows, before, **variables))
 
     def warm(self):
-        assert cityblock.CPU.loaded(host_space()) is not None
-        build = cache.Build(cityblock.CPU.name, cityblock.CPU.arguments, 64)
+        assert cityblock.absolute_gaps.cpu[0].loaded(host_space()) is not None
+        build = cityblock.absolute_gaps.cpu[0].build(8)
         self.folder.mkdir(parents=True)
         return shutil.copy(cache.lasting_folder() / build.file, self.folder / build.file)
 
@@ -78,25 +78,25 @@ def machine(tmp_path):
 
 
 def test_small_work_loads_and_compiles_nothing(machine):
-    assert machine.run(100) == {"fused": False, "failure": "", "began": 0, "modules": [], "pids": []}
+    assert machine.run(100) == {"loaded": False, "failure": "", "began": 0, "modules": [], "pids": []}
     assert not machine.folder.exists()
 
 
 def test_first_runs_do_not_wait_and_only_one_compiles_for_the_next(machine):
     firsts = [machine.outcome(process) for process in [machine.start(MEDIUM) for _ in range(3)]]
     assert sum(first["began"] for first in firsts) == 1 and not any(first["failure"] for first in firsts)
-    assert not next(first for first in firsts if first["began"])["fused"]
+    assert not next(first for first in firsts if first["began"])["loaded"]
     for _ in range(2000):
         if any(machine.folder.glob("distances.cityblock-64-*.code")):
             break
         time.sleep(0.1)
     later = machine.run(MEDIUM)
-    assert later["fused"] and later["modules"] == ["llvmlite"] and not later["began"]
+    assert later["loaded"] and later["modules"] == ["llvmlite"] and not later["began"]
 
 
 def test_stored_code_is_used_by_size_alone_and_never_when_off(machine):
     machine.warm()
-    assert not machine.run(100)["fused"] and machine.run(100, GPUEXPR_KERNELS="1")["fused"]
+    assert not machine.run(100)["loaded"] and machine.run(100, GPUEXPR_KERNELS="1")["loaded"]
     assert machine.run(MEDIUM, "gx.configure(kernels=False)")["modules"] == []
     assert machine.run(MEDIUM, GPUEXPR_KERNELS="0")["modules"] == []
 
@@ -105,12 +105,12 @@ def test_damaged_code_is_compiled_again(machine):
     stored = machine.warm()
     whole = stored.read_bytes()
     stored.write_bytes(whole[:-200] + bytes(200))
-    assert machine.run(100, GPUEXPR_KERNELS="1")["fused"] and stored.read_bytes()[-200:] == whole[-200:]
+    assert machine.run(100, GPUEXPR_KERNELS="1")["loaded"] and stored.read_bytes()[-200:] == whole[-200:]
 
 
 def test_code_for_another_processor_is_not_used(machine):
     machine.warm()
-    assert machine.run(100, GPUEXPR_KERNELS="1", NUMBA_CPU_NAME="generic")["fused"]
+    assert machine.run(100, GPUEXPR_KERNELS="1", NUMBA_CPU_NAME="generic")["loaded"]
     assert len(list(machine.folder.glob("*.code"))) == 2
 
 
@@ -118,9 +118,9 @@ def test_with_nowhere_to_store_only_work_that_must_is_compiled_for(machine):
     # A file in the folder's place stops root too, as permissions would not.
     (machine.home / "gpuexpr").touch()
     medium = machine.run(MEDIUM)
-    assert not medium["fused"] and not medium["began"]
+    assert not medium["loaded"] and not medium["began"]
     (machine.home / "scratch").mkdir()
-    assert machine.run(100, GPUEXPR_KERNELS="1", TMPDIR=str(machine.home / "scratch"))["fused"]
+    assert machine.run(100, GPUEXPR_KERNELS="1", TMPDIR=str(machine.home / "scratch"))["loaded"]
     assert not any((machine.home / "scratch").iterdir())
 
 
@@ -128,7 +128,7 @@ def test_with_nowhere_to_store_only_work_that_must_is_compiled_for(machine):
 def test_a_compiler_that_does_not_import_leaves_array_calls(machine, module):
     variables = {"PYTHONPATH": machine.break_module(module), "GPUEXPR_KERNELS": "1"}
     found = machine.run(100, **variables)
-    assert not found["fused"] and "older NumPy" in found["failure"]
+    assert not found["loaded"] and "older NumPy" in found["failure"]
     variables["NUMBA_CACHE_DIR"] = str(machine.home)
     arguments = [sys.executable, "-m", "gpuexpr", "doctor", "--compile", "--device", "cpu"]
     doctor = subprocess.run(arguments, env=os.environ | variables, capture_output=True, text=True, cwd=machine.home)
@@ -157,5 +157,5 @@ def test_doctor_refuses_to_compile_what_it_could_not_store(cli, monkeypatch):
 def test_a_kernel_is_given_addresses_and_shapes_and_no_python_object():
     """The layout of an array object differs between builds of Python, which may share a folder of kernels."""
     tables, view = [], np.zeros((6, 8))[1::2, 2:7]
-    Loaded(tables.append, "f2 i", 8)(view, 9)
+    Loaded(tables.append, [("rows", "float64", 2), ("count", "int64", 0)], 8)(view, 9)
     assert np.frombuffer(tables[0], np.int64).tolist() == [view.ctypes.data, 3, 5, 128, 8, 9]

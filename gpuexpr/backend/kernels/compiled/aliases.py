@@ -1,23 +1,23 @@
-"""Names for what compiled code handles. They are for the reader: Numba infers types, and reads no annotation."""
+"""Names for what compiled code handles. A kernel's own annotations give its signature; Numba infers all else."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import Annotated, Any, TypeAlias
 
 from gpuexpr.backend.space import Host
 
-# In a kernel. The letters are the codes of `cpu.CpuKernel`.
+# In a kernel, whose arrays also state their number of axes: ``Annotated[Floats, 2]``.
 
 #: `WIDTH` floats that are worked on at once. A number may stand for them.
 Lanes: TypeAlias = Any
-#: Arrays of the data's float type (``f``), of float64 (``d``), of int64 (``i``) and of booleans (``b``).
-Floats: TypeAlias = Host
-Doubles: TypeAlias = Host
-Integers: TypeAlias = Host
-Mask: TypeAlias = Host
-#: An array from `Loaded.lanes` (``f``), whose last axis holds one `Lanes`.
-Room: TypeAlias = Host
-#: An array from `Loaded.tallies` (``f``), whose last axis holds one register of partial sums.
-Tallies: TypeAlias = Host
+#: Of the data's float type.
+Floats: TypeAlias = Annotated[Host, "data"]
+Doubles: TypeAlias = Annotated[Host, "float64"]
+Integers: TypeAlias = Annotated[Host, "int64"]
+Mask: TypeAlias = Annotated[Host, "bool"]
+#: An array from `Loaded.lanes`, whose last axis holds one `Lanes`.
+Buffer: TypeAlias = Floats
+#: An array from `Loaded.tallies`, whose last axis holds one register of partial sums.
+Tallies: TypeAlias = Floats
 
 # In an intrinsic, which runs while a kernel is compiled. Neither Numba nor llvmlite ships types.
 

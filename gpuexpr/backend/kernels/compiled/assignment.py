@@ -1,10 +1,11 @@
 """The kernel of `kernels.assignment`. Lanes run along the rows to score them, and along the variables to add them."""
 
 import math
+from typing import Annotated
 
 from numba import uint64
 
-from gpuexpr.backend.kernels.compiled.aliases import Floats, Lanes, Room
+from gpuexpr.backend.kernels.compiled.aliases import Buffer, Floats, Lanes
 from gpuexpr.backend.kernels.compiled.lanes import everywhere, if_less
 from gpuexpr.backend.kernels.compiled.memory import load, load_some, spread, store, transpose_into
 from gpuexpr.backend.kernels.compiled.selection import three_products
@@ -12,7 +13,7 @@ from gpuexpr.backend.kernels.compiled.target import WIDTH, compiled
 
 
 @compiled
-def _lowest(panel: Room, coefficients: Floats) -> Lanes:
+def _lowest(panel: Buffer, coefficients: Floats) -> Lanes:
     """The label of each lane."""
     lowest, label = everywhere(math.inf), everywhere(0.0)
     last = coefficients.shape[0] - 1
@@ -27,7 +28,13 @@ def _lowest(panel: Room, coefficients: Floats) -> Lanes:
 
 @compiled
 def add_to_lowest(
-    rows: Floats, weights: Floats, coefficients: Floats, sums: Room, panel: Room, weighted: Room, labels: Room
+    rows: Annotated[Floats, 2],
+    weights: Annotated[Floats, 1],
+    coefficients: Annotated[Floats, 3],
+    sums: Annotated[Buffer, 4],
+    panel: Annotated[Buffer, 2],
+    weighted: Annotated[Buffer, 3],
+    labels: Annotated[Buffer, 1],
 ) -> None:
     """`sums` is (starts, k, pieces) lanes, and `weighted` (WIDTH, pieces), for rows cut into pieces of `WIDTH`."""
     n, pieces = rows.shape[0], sums.shape[2]

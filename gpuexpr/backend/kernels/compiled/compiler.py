@@ -1,7 +1,7 @@
 """Compiling kernels to files of machine code."""
 
 import inspect
-from collections.abc import Callable
+import json
 from importlib import import_module
 from pathlib import Path
 
@@ -18,14 +18,14 @@ from gpuexpr.backend.kernels.compiled.target import BITS, STANDALONE
 from gpuexpr.backend.kernels.cpu import CpuKernel
 
 
-def _function_of(kernel: CpuKernel) -> Callable[..., None]:
-    module_name, function_name = kernel.name.split(".")
-    function = getattr(import_module(f"{__package__}.{module_name}"), function_name)
-    taken = len(inspect.signature(function.py_func).parameters)
-    declared = len(machine.parse_arguments(kernel.arguments))
-    if taken != declared:
-        raise RuntimeError(f"{kernel.name} takes {taken} arguments, but its CpuKernel has codes for {declared}")
-    return function
+def _described(parameter: inspect.Parameter) -> tuple[str, str, int]:
+    """Its name, the type of its elements and its number of axes."""
+    if parameter.annotation in (float, int):
+        return parameter.name, f"{parameter.annotation.__name__}64", 0
+    match getattr(parameter.annotation, "__metadata__", ()):
+        case (str(element), int(ndim)):
+            return parameter.name, f"float{BITS}" if element == "data" else element, ndim
+    raise RuntimeError(f"{parameter.name} must be annotated as float, int or like Annotated[Floats, 2]")
 
 
 def _gist(error: Exception) -> str:
@@ -37,9 +37,11 @@ def _gist(error: Exception) -> str:
 
 
 def compile_kernel(kernel: CpuKernel) -> bytes:
-    """An object file whose entry takes one table of integers, as `cpu.Loaded` fills it."""
-    function = _function_of(kernel)
-    unpack = unpacker(kernel.arguments)
+    """A line that lists its parameters, and an object file whose entry takes the table that `cpu.Loaded` fills."""
+    module_name, function_name = kernel.name.split(".")
+    function = getattr(import_module(f"{__package__}.{module_name}"), function_name)
+    parameters = [_described(parameter) for parameter in inspect.signature(function.py_func).parameters.values()]
+    unpack = unpacker(parameters)
 
     def entry(table: Integers) -> None:
         function(*unpack(table))
@@ -64,7 +66,7 @@ def compile_kernel(kernel: CpuKernel) -> bytes:
     code = bytes(target.emit_object(module))
     # Should loading the code be fatal, it is so here and not in the user's process.
     machine.link(code)
-    return code
+    return json.dumps(parameters).encode() + b"\n" + code
 
 
 def compile_missing(folder: Path, first: str, others: bool) -> None:

@@ -1,6 +1,8 @@
 """The kernels of `kernels.cityblock` and `kernels.products`. Lanes run along the columns of a tile."""
 
-from gpuexpr.backend.kernels.compiled.aliases import Floats, Integers, Lanes, Room
+from typing import Annotated
+
+from gpuexpr.backend.kernels.compiled.aliases import Buffer, Floats, Integers, Lanes
 from gpuexpr.backend.kernels.compiled.lanes import absolute, any_less, at_least, at_most, everywhere, if_less, root
 from gpuexpr.backend.kernels.compiled.memory import load, load_some, spread, store_some, transpose_into
 from gpuexpr.backend.kernels.compiled.target import WIDTH, compiled
@@ -14,7 +16,13 @@ def _gap(left: Lanes, right: Lanes, incomplete: int) -> Lanes:
 
 
 @compiled
-def cityblock(a: Floats, b: Floats, incomplete: int, output: Floats, panel: Room) -> None:
+def cityblock(
+    a: Annotated[Floats, 2],
+    b: Annotated[Floats, 2],
+    incomplete: int,
+    output: Annotated[Floats, 2],
+    panel: Annotated[Buffer, 2],
+) -> None:
     """`panel` holds a few variables of `WIDTH` rows of `b`, across the lanes. Rows of `a` meet it in pairs."""
     height, p = a.shape
     for column in range(0, b.shape[0], WIDTH):
@@ -36,14 +44,14 @@ def cityblock(a: Floats, b: Floats, incomplete: int, output: Floats, panel: Room
 
 @compiled
 def finish_products(
-    products: Floats,
+    products: Annotated[Floats, 2],
     factor: float,
-    row_terms: Floats,
-    column_terms: Floats,
-    limits: Floats,
+    row_terms: Annotated[Floats, 1],
+    column_terms: Annotated[Floats, 1],
+    limits: Annotated[Floats, 1],
     rooted: int,
     ceiling: float,
-    flagged: Integers,
+    flagged: Annotated[Integers, 1],
 ) -> None:
     """In place. A cell below its row's limit becomes -1, and its row is flagged."""
     for row in range(products.shape[0]):

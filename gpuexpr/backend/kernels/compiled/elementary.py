@@ -2,7 +2,7 @@
 
 import math
 
-from gpuexpr.backend.kernels.compiled.aliases import Lanes, Room
+from gpuexpr.backend.kernels.compiled.aliases import Buffer, Lanes
 from gpuexpr.backend.kernels.compiled.lanes import ROUNDER, at_least, everywhere, power_of_two, rounded_exponent
 from gpuexpr.backend.kernels.compiled.memory import load, store
 from gpuexpr.backend.kernels.compiled.target import BITS, compiled
@@ -44,7 +44,7 @@ def log(x: Lanes) -> Lanes:
 
 
 @compiled
-def exponentiate(terms: Room, largest: Lanes, lowest: float) -> Lanes:
+def exponentiate(terms: Buffer, largest: Lanes, lowest: float) -> Lanes:
     """Replace the terms by their scaled exponentials, and return the total."""
     total = everywhere(0.0)
     for k in range(terms.shape[0]):

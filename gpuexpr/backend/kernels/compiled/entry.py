@@ -3,24 +3,21 @@
 from collections.abc import Callable, Iterator, Sequence
 from itertools import count, islice
 
-from numba import types
+import numpy as np
+from numba import from_dtype, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 
 from gpuexpr.backend.kernels.compiled.aliases import Builder, Context, Integers, Kind, Signature, Value
-from gpuexpr.backend.kernels.compiled.target import FLOAT
-from gpuexpr.backend.kernels.machine import parse_arguments
-
-_ELEMENTS = {"f": FLOAT, "d": types.float64, "i": types.int64, "b": types.boolean}
 
 
-def unpacker(arguments: str) -> Callable[[Integers], tuple[object, ...]]:
+def unpacker(parameters: list[tuple[str, str, int]]) -> Callable[[Integers], tuple[object, ...]]:
     """A function from the table to a tuple. It holds each number's bits, and each array's address, shape and strides.
 
     No Python object is read, so the code suits every build of Python and NumPy.
     """
-    kinds = types.Tuple([_kind_of(letter, ndim) for letter, ndim in parse_arguments(arguments)])
+    kinds = types.Tuple([_kind_of(from_dtype(np.dtype(element)), ndim) for _, element, ndim in parameters])
 
     def generate(context: Context, builder: Builder, _: Signature, operands: Sequence[Value]) -> Value:
         words = (builder.load(builder.gep(operands[0], [cgutils.intp_t(place)])) for place in count())
@@ -35,8 +32,8 @@ def unpacker(arguments: str) -> Callable[[Integers], tuple[object, ...]]:
     return intrinsic(lambda _, table: (kinds(table), generate))
 
 
-def _kind_of(letter: str, ndim: int) -> Kind:
-    return types.Array(_ELEMENTS[letter], ndim, "A") if ndim else _ELEMENTS[letter]
+def _kind_of(element: Kind, ndim: int) -> Kind:
+    return types.Array(element, ndim, "A") if ndim else element
 
 
 def _next_array(context: Context, builder: Builder, kind: Kind, words: Iterator[Value]) -> Value:

@@ -10,12 +10,12 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from gpuexpr.backend.kernels.compiled.aliases import (
+    Buffer,
     Builder,
     Context,
     Definition,
     Floats,
     Kind,
-    Room,
     Signature,
     Value,
     ValueType,
@@ -152,7 +152,7 @@ def take_tally(_: Context, tallies: Kind, *indices: Kind) -> Definition:
 
 
 @compiled
-def transpose_into(panel: Room, rows: Floats, first_row: int, first_variable: int) -> None:
+def transpose_into(panel: Buffer, rows: Floats, first_row: int, first_variable: int) -> None:
     """Lay `WIDTH` rows across the lanes, as many variables as both have. The last row stands for those beyond it."""
     for lane in range(WIDTH):
         source = rows[min(first_row + lane, rows.shape[0] - 1), first_variable:]

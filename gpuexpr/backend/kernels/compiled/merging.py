@@ -6,6 +6,7 @@ from one class are gathered in that order, into room that reaches `WIDTH` beyond
 
 import math
 from collections.abc import Sequence
+from typing import Annotated
 
 from numba import types, uint64
 from numba.extending import intrinsic
@@ -127,18 +128,18 @@ def _combine(
 
 @compiled
 def neighbour_chain(
-    table: Doubles,
-    offsets: Integers,
-    alive: Integers,
-    pairs: Integers,
-    heights: Doubles,
-    from_tip: Doubles,
-    from_before: Doubles,
-    last_rows: Integers,
+    table: Annotated[Doubles, 1],
+    offsets: Annotated[Integers, 1],
+    alive: Annotated[Integers, 1],
+    pairs: Annotated[Integers, 2],
+    heights: Annotated[Doubles, 1],
+    from_tip: Annotated[Doubles, 1],
+    from_before: Annotated[Doubles, 1],
+    last_rows: Annotated[Integers, 1],
     method: int,
-    sizes: Doubles,
-    ending_at: Integers,
-    chain: Integers,
+    sizes: Annotated[Doubles, 1],
+    ending_at: Annotated[Integers, 1],
+    chain: Annotated[Integers, 1],
 ) -> None:
     """Follow nearest neighbours until two are each other's, and merge those. The table is overwritten.
 
@@ -193,14 +194,14 @@ def neighbour_chain(
 
 @compiled
 def spanning_tree(
-    table: Doubles,
-    offsets: Integers,
-    alive: Integers,
-    pairs: Integers,
-    heights: Doubles,
-    distances: Doubles,
-    reach: Doubles,
-    rows: Integers,
+    table: Annotated[Doubles, 1],
+    offsets: Annotated[Integers, 1],
+    alive: Annotated[Integers, 1],
+    pairs: Annotated[Integers, 2],
+    heights: Annotated[Doubles, 1],
+    distances: Annotated[Doubles, 1],
+    reach: Annotated[Doubles, 1],
+    rows: Annotated[Integers, 1],
 ) -> None:
     """Prim's order of the rows, each paired with the one before it. Sorted by height, they are single linkage."""
     place = 0

@@ -1,8 +1,9 @@
 """The kernels of `kernels.recursions`. Lanes run along the chunks, so that no lane waits for another."""
 
 import math
+from typing import Annotated
 
-from gpuexpr.backend.kernels.compiled.aliases import Doubles, Floats, Lanes, Room, Tallies
+from gpuexpr.backend.kernels.compiled.aliases import Buffer, Doubles, Floats, Lanes, Tallies
 from gpuexpr.backend.kernels.compiled.elementary import exponentiate, log
 from gpuexpr.backend.kernels.compiled.lanes import at_least, everywhere, if_less
 from gpuexpr.backend.kernels.compiled.memory import add_products, load, load_some, spread, store, store_some, take_tally
@@ -16,14 +17,14 @@ def _join(total: Lanes, term: Lanes, best: int) -> Lanes:
 
 
 @compiled
-def _read(values: Floats, step: int, chunk: int, points: Room) -> None:
+def _read(values: Floats, step: int, chunk: int, points: Buffer) -> None:
     for i in range(values.shape[0]):
         store(load_some(values, i, step, chunk), points, i)
 
 
 @compiled
 def _emit(
-    points: Room, seen: Lanes, forms: tuple[Floats, Floats, Floats], lowest: float, gaps: Room, emissions: Room
+    points: Buffer, seen: Lanes, forms: tuple[Floats, Floats, Floats], lowest: float, gaps: Buffer, emissions: Buffer
 ) -> Lanes:
     """Store scaled emissions, and return the log of their scale. With no forms, the points are their logs."""
     peaks, means, whitening = forms
@@ -42,7 +43,7 @@ def _emit(
 
 @compiled
 def _advance(
-    state: Room, chain: tuple[Floats, Floats], goes_on: Lanes, emissions: Room, best: int, after: Room
+    state: Buffer, chain: tuple[Floats, Floats], goes_on: Lanes, emissions: Buffer, best: int, after: Buffer
 ) -> Lanes:
     """One transition and emission. Returns the new state's total."""
     initial, transitions = chain
@@ -60,7 +61,7 @@ def _advance(
 
 
 @compiled
-def _retreat(ahead: Room, chain: tuple[Floats, Floats], goes_on: Lanes, best: int, backward: Room) -> None:
+def _retreat(ahead: Buffer, chain: tuple[Floats, Floats], goes_on: Lanes, best: int, backward: Buffer) -> None:
     initial, transitions = chain
     restart = everywhere(0.0)
     for j in range(ahead.shape[0]):
@@ -73,29 +74,29 @@ def _retreat(ahead: Room, chain: tuple[Floats, Floats], goes_on: Lanes, best: in
 
 
 @compiled
-def _scale(source: Room, factor: Lanes, target: Room) -> None:
+def _scale(source: Buffer, factor: Lanes, target: Buffer) -> None:
     for k in range(source.shape[0]):
         store(load(source, k) * factor, target, k)
 
 
 @compiled
 def transfers(
-    values: Floats,
-    observed: Floats,
-    continues: Floats,
-    initial: Floats,
-    transitions: Floats,
-    peaks: Floats,
-    means: Floats,
-    whitening: Floats,
+    values: Annotated[Floats, 3],
+    observed: Annotated[Floats, 2],
+    continues: Annotated[Floats, 2],
+    initial: Annotated[Floats, 1],
+    transitions: Annotated[Floats, 2],
+    peaks: Annotated[Floats, 1],
+    means: Annotated[Floats, 2],
+    whitening: Annotated[Floats, 3],
     lowest: float,
     best: int,
-    points: Room,
-    gaps: Room,
-    output: Floats,
-    emissions: Room,
-    state: Room,
-    after: Room,
+    points: Annotated[Buffer, 2],
+    gaps: Annotated[Buffer, 2],
+    output: Annotated[Floats, 3],
+    emissions: Annotated[Buffer, 2],
+    state: Annotated[Buffer, 3],
+    after: Annotated[Buffer, 3],
 ) -> None:
     """`output` is (K to, K from, chunks), whereas `state` and `after` are (K from, K to)."""
     steps, chunks = observed.shape
@@ -121,29 +122,29 @@ def transfers(
 
 @compiled
 def smooth(
-    values: Floats,
-    observed: Floats,
-    continues: Floats,
-    initial: Floats,
-    transitions: Floats,
-    peaks: Floats,
-    means: Floats,
-    whitening: Floats,
+    values: Annotated[Floats, 3],
+    observed: Annotated[Floats, 2],
+    continues: Annotated[Floats, 2],
+    initial: Annotated[Floats, 1],
+    transitions: Annotated[Floats, 2],
+    peaks: Annotated[Floats, 1],
+    means: Annotated[Floats, 2],
+    whitening: Annotated[Floats, 3],
     lowest: float,
     best: int,
-    points: Room,
-    gaps: Room,
-    incoming: Floats,
-    outgoing: Floats,
-    real: Floats,
-    posterior: Floats,
-    sums: Doubles,
-    moves: Doubles,
-    forward: Room,
-    emissions: Room,
-    backward: Room,
-    tallies: Tallies,
-    move_tallies: Tallies,
+    points: Annotated[Buffer, 2],
+    gaps: Annotated[Buffer, 2],
+    incoming: Annotated[Floats, 2],
+    outgoing: Annotated[Floats, 2],
+    real: Annotated[Floats, 1],
+    posterior: Annotated[Floats, 3],
+    sums: Annotated[Doubles, 3],
+    moves: Annotated[Doubles, 2],
+    forward: Annotated[Buffer, 3],
+    emissions: Annotated[Buffer, 3],
+    backward: Annotated[Buffer, 2],
+    tallies: Annotated[Tallies, 4],
+    move_tallies: Annotated[Tallies, 3],
 ) -> None:
     """Fills `posterior`, or if that is empty adds to `sums` and `moves`, whose extra row starts with the likelihood.
 

@@ -1,13 +1,15 @@
 """The kernel of `kernels.selection`. Lanes run along the rows of `b`."""
 
-from gpuexpr.backend.kernels.compiled.aliases import Floats, Integers, Lanes, Room
+from typing import Annotated
+
+from gpuexpr.backend.kernels.compiled.aliases import Buffer, Floats, Integers, Lanes
 from gpuexpr.backend.kernels.compiled.lanes import any_less, everywhere
 from gpuexpr.backend.kernels.compiled.memory import load, spread, store, transpose_into
 from gpuexpr.backend.kernels.compiled.target import WIDTH, compiled
 
 
 @compiled
-def three_products(rows: Floats, first: int, second: int, third: int, panel: Room) -> tuple[Lanes, Lanes, Lanes]:
+def three_products(rows: Floats, first: int, second: int, third: int, panel: Buffer) -> tuple[Lanes, Lanes, Lanes]:
     """Of three rows with those across the panel's lanes. They share each load, and still fit the registers."""
     one, two, three = everywhere(0.0), everywhere(0.0), everywhere(0.0)
     for v in range(panel.shape[0]):
@@ -20,7 +22,7 @@ def three_products(rows: Floats, first: int, second: int, third: int, panel: Roo
 
 @compiled
 def _list(
-    products: Room, limit: float, row: int, first: int, stop: int, places: Integers, values: Floats, count: int
+    products: Buffer, limit: float, row: int, first: int, stop: int, places: Integers, values: Floats, count: int
 ) -> int:
     """Cells beyond the room are counted only."""
     for lane in range(stop - first):
@@ -33,7 +35,14 @@ def _list(
 
 @compiled
 def products_below(
-    a: Floats, b: Floats, limits: Floats, panel: Room, held: Room, places: Integers, values: Floats, counted: Integers
+    a: Annotated[Floats, 2],
+    b: Annotated[Floats, 2],
+    limits: Annotated[Floats, 1],
+    panel: Annotated[Buffer, 2],
+    held: Annotated[Buffer, 1],
+    places: Annotated[Integers, 2],
+    values: Annotated[Floats, 1],
+    counted: Annotated[Integers, 1],
 ) -> None:
     """Lists the cells of ``a @ b.T`` below their row's limit, and counts them in ``counted[0]``."""
     last = a.shape[0] - 1

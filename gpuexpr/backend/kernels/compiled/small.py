@@ -1,6 +1,8 @@
 """The kernels of `kernels.small`. Lanes run along the matrices, which are (d, d, matrices)."""
 
-from gpuexpr.backend.kernels.compiled.aliases import Floats, Lanes, Room
+from typing import Annotated
+
+from gpuexpr.backend.kernels.compiled.aliases import Buffer, Floats, Lanes
 from gpuexpr.backend.kernels.compiled.lanes import absolute, any_less, everywhere, if_less, root
 from gpuexpr.backend.kernels.compiled.memory import load, load_some, store, store_some
 from gpuexpr.backend.kernels.compiled.target import WIDTH, compiled
@@ -10,7 +12,13 @@ _MOST_SWEEPS = 30
 
 @compiled
 def whiten(
-    matrices: Floats, floor: float, pivots: Floats, inverses: Floats, valid: Floats, factor: Room, inverse: Room
+    matrices: Annotated[Floats, 3],
+    floor: float,
+    pivots: Annotated[Floats, 2],
+    inverses: Annotated[Floats, 3],
+    valid: Annotated[Floats, 1],
+    factor: Annotated[Buffer, 3],
+    inverse: Annotated[Buffer, 3],
 ) -> None:
     """Cholesky's diagonal and inverse. A matrix with a pivot under `floor` times its entry gets the identity's."""
     d = matrices.shape[0]
@@ -40,7 +48,7 @@ def whiten(
 
 
 @compiled
-def _turn(first: Room, second: Room, cosine: Lanes, sine: Lanes) -> None:
+def _turn(first: Buffer, second: Buffer, cosine: Lanes, sine: Lanes) -> None:
     for k in range(first.shape[0]):
         one, other = load(first, k), load(second, k)
         store(cosine * one - sine * other, first, k)
@@ -48,7 +56,7 @@ def _turn(first: Room, second: Room, cosine: Lanes, sine: Lanes) -> None:
 
 
 @compiled
-def _sweep(matrix: Room, axes: Room, negligible: float) -> bool:
+def _sweep(matrix: Buffer, axes: Buffer, negligible: float) -> bool:
     """Jacobi's rotation for each pair of axes. Returns whether any was needed."""
     turned = False
     for i in range(matrix.shape[0]):
@@ -76,7 +84,7 @@ def _sweep(matrix: Room, axes: Room, negligible: float) -> bool:
 
 
 @compiled
-def _sort(matrix: Room, axes: Room) -> None:
+def _sort(matrix: Buffer, axes: Buffer) -> None:
     """By decreasing diagonal."""
     for i in range(matrix.shape[0]):
         for j in range(i):
@@ -87,7 +95,14 @@ def _sort(matrix: Room, axes: Room) -> None:
 
 
 @compiled
-def diagonalise(matrices: Floats, negligible: float, values: Floats, vectors: Floats, matrix: Room, axes: Room) -> None:
+def diagonalise(
+    matrices: Annotated[Floats, 3],
+    negligible: float,
+    values: Annotated[Floats, 2],
+    vectors: Annotated[Floats, 3],
+    matrix: Annotated[Buffer, 3],
+    axes: Annotated[Buffer, 3],
+) -> None:
     """Of the lower triangles. A matrix that is not finite gets NaN values, and the identity."""
     d = matrices.shape[0]
     for first in range(0, matrices.shape[2], WIDTH):

@@ -1,8 +1,9 @@
 """The kernels of `kernels.softmax`. Lanes run along the rows."""
 
 import math
+from typing import Annotated
 
-from gpuexpr.backend.kernels.compiled.aliases import Doubles, Floats, Lanes, Room, Tallies
+from gpuexpr.backend.kernels.compiled.aliases import Buffer, Doubles, Floats, Lanes, Tallies
 from gpuexpr.backend.kernels.compiled.elementary import exponentiate, log
 from gpuexpr.backend.kernels.compiled.lanes import at_least, everywhere, if_less
 from gpuexpr.backend.kernels.compiled.memory import add_products, load, load_some, spread, store, store_some, take_tally
@@ -10,7 +11,7 @@ from gpuexpr.backend.kernels.compiled.target import WIDTH, compiled
 
 
 @compiled
-def _expand(columns: Floats, row: int, features: Room) -> None:
+def _expand(columns: Floats, row: int, features: Buffer) -> None:
     """The first feature, which is 1, is not stored."""
     d, width = columns.shape[0], features.shape[0]
     for i in range(d):
@@ -25,7 +26,7 @@ def _expand(columns: Floats, row: int, features: Room) -> None:
 
 
 @compiled
-def _score(features: Room, coefficients: Floats, terms: Room) -> Lanes:
+def _score(features: Buffer, coefficients: Floats, terms: Buffer) -> Lanes:
     """Store each polynomial's value, and return the largest. They go in pairs, which share each load."""
     largest = everywhere(-math.inf)
     for k in range(0, coefficients.shape[0], 2):
@@ -42,7 +43,7 @@ def _score(features: Room, coefficients: Floats, terms: Room) -> Lanes:
 
 
 @compiled
-def _tally(features: Room, terms: Room, factors: Lanes, tallies: Tallies) -> None:
+def _tally(features: Buffer, terms: Buffer, factors: Lanes, tallies: Tallies) -> None:
     """The partner of an odd last polynomial is a spare row of the tallies."""
     for k in range(0, terms.shape[0], 2):
         one, two = load(terms, k) * factors, load(terms, min(k + 1, terms.shape[0] - 1)) * factors
@@ -56,15 +57,15 @@ def _tally(features: Room, terms: Room, factors: Lanes, tallies: Tallies) -> Non
 
 @compiled
 def softmax_sums(
-    columns: Floats,
-    weights: Floats,
-    coefficients: Floats,
+    columns: Annotated[Floats, 2],
+    weights: Annotated[Floats, 2],
+    coefficients: Annotated[Floats, 3],
     lowest: float,
-    sums: Doubles,
-    log_totals: Doubles,
-    features: Room,
-    terms: Room,
-    tallies: Tallies,
+    sums: Annotated[Doubles, 3],
+    log_totals: Annotated[Doubles, 1],
+    features: Annotated[Buffer, 3],
+    terms: Annotated[Buffer, 2],
+    tallies: Annotated[Tallies, 3],
 ) -> None:
     """Adds to `sums` and `log_totals`. `features` (tiles, F) holds as many rows as stay in the cache."""
     n = columns.shape[1]
@@ -87,7 +88,13 @@ def softmax_sums(
 
 
 @compiled
-def normalise(terms: Floats, lowest: float, negligible: float, log_totals: Floats, held: Room) -> None:
+def normalise(
+    terms: Annotated[Floats, 3],
+    lowest: float,
+    negligible: float,
+    log_totals: Annotated[Floats, 2],
+    held: Annotated[Buffer, 2],
+) -> None:
     """Replace (starts, K, rows) terms by their softmax, with 0 for a negligible share."""
     for start in range(terms.shape[0]):
         for row in range(0, terms.shape[2], WIDTH):

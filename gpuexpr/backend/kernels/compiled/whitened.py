@@ -1,17 +1,18 @@
 """The kernels of `kernels.whitened`, and the like steps of the recursions. Lanes run along the rows."""
 
 import math
+from typing import Annotated
 
 from numba import uint64
 
-from gpuexpr.backend.kernels.compiled.aliases import Doubles, Floats, Integers, Lanes, Mask, Room, Tallies
+from gpuexpr.backend.kernels.compiled.aliases import Buffer, Doubles, Floats, Integers, Lanes, Mask, Tallies
 from gpuexpr.backend.kernels.compiled.lanes import at_least, everywhere
 from gpuexpr.backend.kernels.compiled.memory import add_products, load, spread, store, store_some, take_tally
 from gpuexpr.backend.kernels.compiled.target import WIDTH, compiled
 
 
 @compiled
-def score(points: Room, peaks: Floats, means: Floats, whitening: Floats, gaps: Room, terms: Room) -> Lanes:
+def score(points: Buffer, peaks: Floats, means: Floats, whitening: Floats, gaps: Buffer, terms: Buffer) -> Lanes:
     """Store the value of each of one start's forms, and return the largest."""
     largest = everywhere(-math.inf)
     for k in range(peaks.shape[0]):
@@ -30,7 +31,7 @@ def score(points: Room, peaks: Floats, means: Floats, whitening: Floats, gaps: R
 
 
 @compiled
-def tally_about(points: Room, means: Floats, terms: Room, factors: Lanes, gaps: Room, tallies: Tallies) -> None:
+def tally_about(points: Buffer, means: Floats, terms: Buffer, factors: Lanes, gaps: Buffer, tallies: Tallies) -> None:
     """`tallies` is (K, d + 1, d + 1), for the lower triangle of the products of (gaps, 1)."""
     d = means.shape[1]
     for k in range(terms.shape[0]):
@@ -63,7 +64,7 @@ def _list_non_zero(values: Floats | Mask, listed: Integers) -> int:
 
 
 @compiled
-def _gather(rows: Floats, listed: Integers, first: int, count: int, points: Room) -> None:
+def _gather(rows: Floats, listed: Integers, first: int, count: int, points: Buffer) -> None:
     """Lay some of the listed rows across the lanes. The last one stands for those beyond it."""
     last = count - 1
     for lane in range(0, WIDTH, 4):
@@ -75,13 +76,13 @@ def _gather(rows: Floats, listed: Integers, first: int, count: int, points: Room
 
 
 @compiled
-def _subtract(points: Room, mean: Floats, gaps: Room) -> None:
+def _subtract(points: Buffer, mean: Floats, gaps: Buffer) -> None:
     for i in range(len(mean)):
         store(load(points, i) - spread(mean, i), gaps, i)
 
 
 @compiled
-def _squared_length(gaps: Room, whitening: Floats) -> Lanes:
+def _squared_length(gaps: Buffer, whitening: Floats) -> Lanes:
     """`whitening` is a lower triangle, whose rows go in pairs, or else one row that holds a diagonal."""
     d, squares = whitening.shape[1], everywhere(0.0)
     if whitening.shape[0] == 1:
@@ -104,14 +105,14 @@ def _squared_length(gaps: Room, whitening: Floats) -> Lanes:
 
 @compiled
 def squared_lengths(
-    rows: Floats,
-    means: Floats,
-    whitening: Floats,
-    near: Mask,
-    squares: Floats,
-    listed: Integers,
-    points: Room,
-    gaps: Room,
+    rows: Annotated[Floats, 2],
+    means: Annotated[Floats, 2],
+    whitening: Annotated[Floats, 3],
+    near: Annotated[Mask, 2],
+    squares: Annotated[Floats, 2],
+    listed: Annotated[Integers, 1],
+    points: Annotated[Buffer, 2],
+    gaps: Annotated[Buffer, 2],
 ) -> None:
     """Fills the (forms, rows) `squares` where `near` is true, or everywhere if that is empty."""
     n = rows.shape[0]
@@ -134,7 +135,7 @@ def squared_lengths(
 
 
 @compiled
-def _tally_triangle(gaps: Room, weights: Lanes, tallies: Tallies) -> None:
+def _tally_triangle(gaps: Buffer, weights: Lanes, tallies: Tallies) -> None:
     size = gaps.shape[0]
     if size % 2:
         add_products(weights * load(gaps, 0), load(gaps, 0), tallies, 0, 0)
@@ -148,7 +149,7 @@ def _tally_triangle(gaps: Room, weights: Lanes, tallies: Tallies) -> None:
 
 
 @compiled
-def _tally_diagonal(gaps: Room, weights: Lanes, tallies: Tallies) -> None:
+def _tally_diagonal(gaps: Buffer, weights: Lanes, tallies: Tallies) -> None:
     for i in range(gaps.shape[0]):
         gap = load(gaps, i)
         add_products(weights * gap, gap, tallies, 0, i)
@@ -157,7 +158,13 @@ def _tally_diagonal(gaps: Room, weights: Lanes, tallies: Tallies) -> None:
 
 @compiled
 def weighted_products(
-    rows: Floats, means: Floats, weights: Floats, sums: Doubles, listed: Integers, gaps: Room, tallies: Tallies
+    rows: Annotated[Floats, 2],
+    means: Annotated[Floats, 2],
+    weights: Annotated[Floats, 2],
+    sums: Annotated[Doubles, 3],
+    listed: Annotated[Integers, 1],
+    gaps: Annotated[Buffer, 2],
+    tallies: Annotated[Tallies, 3],
 ) -> None:
     """Per form, sums of the products of (gaps, 1). If `sums` has two rows, only their diagonal and their last row."""
     d = rows.shape[1]
