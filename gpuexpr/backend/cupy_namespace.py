@@ -3,18 +3,13 @@
 Reductions use the whole card, and an array is made on the card that it is meant for, whichever is current.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import cache
 from importlib import import_module
 from types import ModuleType
-from typing import TYPE_CHECKING
 
+from gpuexpr.backend.aliases import Array, ArrayDevice, DType, Namespace
 from gpuexpr.backend.folding import reductions
-
-if TYPE_CHECKING:
-    from gpuexpr.backend.space import Array, ArrayDevice, DType, Namespace
 
 _CREATORS = ("arange", "empty", "eye", "full", "ones", "zeros")
 

@@ -5,14 +5,11 @@ a few of the card's processors would idle. So the long axis is folded into piece
 and then the pieces' results are. The arrays are of CuPy, so its methods may be used.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from math import ceil, prod
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
-if TYPE_CHECKING:
-    from gpuexpr.backend.space import Array, Namespace
+from gpuexpr.backend.aliases import Array, Namespace
 
 _Axis: TypeAlias = int | tuple[int, ...] | None
 

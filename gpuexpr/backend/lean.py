@@ -1,16 +1,12 @@
 """NumPy's namespace, with its commonest functions freed of their wrappers, which outweigh the work on small arrays."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from types import ModuleType
-from typing import TYPE_CHECKING
 
 import array_api_compat as compat
 import numpy as np
 
-if TYPE_CHECKING:
-    from gpuexpr.backend.space import DType, Host
+from gpuexpr.backend.aliases import DType, Host
 
 
 def _reduction(reduce_along: Callable[..., Host], result: DType | None = None) -> Callable[..., Host]:

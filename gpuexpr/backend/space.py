@@ -4,27 +4,23 @@ import dataclasses
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from functools import cached_property
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeVar
 
 import array_api_compat as compat
 import numpy as np
 
+from gpuexpr.backend.aliases import Array as Array
+from gpuexpr.backend.aliases import ArrayDevice as ArrayDevice
+from gpuexpr.backend.aliases import ArrayLike as ArrayLike
+from gpuexpr.backend.aliases import DType as DType
+from gpuexpr.backend.aliases import Host as Host
+from gpuexpr.backend.aliases import Namespace as Namespace
 from gpuexpr.backend.cupy_namespace import cupy_namespace
 from gpuexpr.backend.lean import lean_numpy
 from gpuexpr.backend.settings import under_routes
 from gpuexpr.backend.tensors import is_plain, is_tensor, shareable, tensor_to_host
 from gpuexpr.backend.threads import single_threaded_blas
 
-#: An array of any supported library. The standard offers no static type for it.
-Array: TypeAlias = Any
-#: A NumPy array, whatever device the computation runs on.
-Host: TypeAlias = np.ndarray[Any, np.dtype[Any]]
-#: A library's array API namespace, one of its data types and one of its devices. The standard types none of them.
-Namespace: TypeAlias = Any
-DType: TypeAlias = Any
-ArrayDevice: TypeAlias = Any
-#: An array of any library, or what NumPy can make one of: a list, a number, a pandas object.
-ArrayLike: TypeAlias = Any
 Tree = TypeVar("Tree")
 
 

@@ -1,14 +1,10 @@
 """Where PyTorch departs from the array API. It is never imported here: a tensor shows that the caller has done so."""
 
-from __future__ import annotations
-
 import sys
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from gpuexpr.backend.space import Array, Host
+from gpuexpr.backend.aliases import Array, Host
 
 
 def is_tensor(value: object) -> bool:

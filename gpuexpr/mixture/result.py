@@ -13,7 +13,6 @@ from gpuexpr.backend.space import Array, Host, host_space, map_arrays, space_of,
 from gpuexpr.backend.storage import PathLike, load_archive, save_archive
 from gpuexpr.errors import InputError, check_count
 from gpuexpr.mixture import layouts
-from gpuexpr.mixture.annotating import write_fit
 from gpuexpr.mixture.distributions import Pass
 from gpuexpr.mixture.evaluation import Exact, Step, draw_rows, labels_of, likeliest, log_densities, shares
 from gpuexpr.mixture.parameters import Parameters, each
@@ -21,11 +20,14 @@ from gpuexpr.mixture.projection import Projection, take_projection
 from gpuexpr.table.aliases import AnnData, Data, Frame
 from gpuexpr.table.containers import computing_like
 from gpuexpr.table.deferred import Deferred
-from gpuexpr.table.labels import Names, has_names
+from gpuexpr.table.labels import Names, check_same_rows, has_names
 from gpuexpr.table.result import Result, make_frame
 
 _KIND, _VERSION = "gpuexpr mixture", 2
 _SCALARS = ("model", "log_likelihood", "n_parameters", "n_observations", "entropy", "converged")
+#: What `write_to` stores.
+_FACTS = ("model", "n_components", "log_likelihood", "bic", "icl", "noise_proportion", "regularization")
+_ARRAYS = ("proportions", "means", "variances", "df")
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -164,7 +166,23 @@ class MixtureFit(Fit):
 
     def write_to(self, adata: AnnData, key: str = "mixture") -> None:
         """Store ``obs[key]``, ``obs["<key>_uncertainty"]``, ``obsm["<key>_posterior"]`` and ``uns[key]``."""
-        write_fit(self, adata, key)
+        import pandas as pd
+
+        if not isinstance(key, str) or not key or "/" in key:
+            raise InputError(f"key is {key!r}; give a name with no slash, such as 'mixture'.")
+        posterior = to_host(self.posterior)
+        check_same_rows(self.row_names, adata.obs_names, len(posterior))
+        # Text, as scanpy's clusters are. Noise comes last, where its posterior is and where the label -1 points.
+        classes = np.array([*map(str, range(self.n_components)), "noise"], dtype=object)[: posterior.shape[1]]
+        adata.obs[key] = pd.Categorical.from_codes(to_host(self.labels) % len(classes), pd.Index(classes, dtype=object))
+        adata.obs[f"{key}_uncertainty"] = 1 - posterior.max(axis=1)
+        adata.obsm[f"{key}_posterior"] = posterior.copy()
+        facts = {name: value for name in (*_FACTS, *_ARRAYS) if (value := getattr(self, name)) is not None}
+        if has_names(self.column_names):
+            facts["variables"] = np.array([*map(str, self.column_names)], dtype=object)
+        adata.uns[key] = {name: to_host(v).copy() if getattr(v, "shape", ()) else v for name, v in facts.items()}
+        # scanpy's colours of an earlier fit would not suit these classes.
+        adata.uns.pop(f"{key}_colors", None)
 
     def save(self, path: PathLike) -> None:
         """Write the model and its starts to a versioned .npz file, which `load_mixture` reads."""

@@ -8,7 +8,6 @@ from gpuexpr.backend.draws import generator
 from gpuexpr.backend.progress import progress
 from gpuexpr.backend.storage import PathLike
 from gpuexpr.errors import InputError, check_choice, check_count, check_path, warn
-from gpuexpr.mixture.annotating import write_selection
 from gpuexpr.mixture.families import family, usual_models
 from gpuexpr.mixture.problem import Options, Problem, Regularize
 from gpuexpr.mixture.result import MixtureFit
@@ -33,7 +32,8 @@ class MixtureSelection(Result):
 
     def write_to(self, adata: AnnData, key: str = "mixture") -> None:
         """As the best fit's `write_to`, with the `table` and `criterion` in ``uns[key]``."""
-        write_selection(self, adata, key)
+        self.best.write_to(adata, key)
+        adata.uns[key] |= {"criterion": self.criterion, "table": self.table.astype({"model": object, "status": object})}
 
     def _headline(self) -> str:
         return f"by {self.criterion.upper()}: {self.best.model} with {self.best.n_components} components"
