@@ -65,7 +65,7 @@ def run_blocks(
 
 
 def _run_in_turn(step: Callable[[slice], _Output], length: int, size: int) -> Iterator[_Output]:
-    """Blocks that a device has no room for are halved."""
+    """Blocks that do not fit in a device's memory are halved."""
     start = 0
     while start < length:
         stop = min(start + size, length)

@@ -1,4 +1,4 @@
-"""Choosing a device, and what it has room for."""
+"""Choosing a device, and what fits in its memory."""
 
 import re
 from dataclasses import dataclass
@@ -28,7 +28,7 @@ class Device:
     remedy: str = ""
 
 
-class NoRoomOnDevice(InputError):
+class OutOfDeviceMemory(InputError):
     """A request that a GPU cannot hold, though the host might."""
 
     def __init__(self, message: str, shortage: str = "") -> None:
@@ -143,7 +143,7 @@ def require_memory(size: float, space: Space, what: str, remedy: str) -> None:
     if size > free:
         shortage = f"{what} would need {format_bytes(size)}, and {format_bytes(free)} is available"
         if compat.is_cupy_namespace(space.xp):
-            raise NoRoomOnDevice(f"{shortage} on the GPU. {remedy} Or use the CPU.", shortage)
+            raise OutOfDeviceMemory(f"{shortage} on the GPU. {remedy} Or use the CPU.", shortage)
         raise InputError(f"{shortage}. {remedy}")
 
 

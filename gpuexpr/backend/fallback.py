@@ -1,4 +1,4 @@
-"""What a call does when the GPU has no room for it: stream its table from the host, then leave it to the CPU."""
+"""What a call does when the GPU runs out of memory: stream its table from the host, then leave it to the CPU."""
 
 import gc
 import sys
@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import wraps
 from typing import TypeVar
 
-from gpuexpr.backend.devices import NoRoomOnDevice, empty_pool, free_memory
+from gpuexpr.backend.devices import OutOfDeviceMemory, empty_pool, free_memory
 from gpuexpr.backend.space import Space
 from gpuexpr.errors import first_line, warn
 
@@ -34,16 +34,16 @@ def goes_up_whole(size: int, space: Space) -> bool:
     return whole
 
 
-def lacks_room(error: BaseException) -> bool:
+def is_out_of_memory(error: BaseException) -> bool:
     """Whether it is a GPU, and not the host, that is out of memory."""
     cupy = sys.modules.get("cupy")
-    return isinstance(error, NoRoomOnDevice) or (
+    return isinstance(error, OutOfDeviceMemory) or (
         cupy is not None and isinstance(error, cupy.cuda.memory.OutOfMemoryError)
     )
 
 
 def fallback_reason(error: Exception) -> str:
-    cause = error.shortage if isinstance(error, NoRoomOnDevice) else first_line(error).rstrip(".")
+    cause = error.shortage if isinstance(error, OutOfDeviceMemory) else first_line(error).rstrip(".")
     return f"The GPU has too little memory, so the CPU was used. {cause}."
 
 
@@ -54,7 +54,7 @@ def _streaming_if_needed(call: Callable[[], _Output]) -> _Output:
         try:
             return call()
         except Exception as error:
-            if attempt.uploaded_to is None or not lacks_room(error):
+            if attempt.uploaded_to is None or not is_out_of_memory(error):
                 raise
         # Out of the handler, the traceback no longer holds the first attempt's arrays.
         gc.collect()
@@ -78,7 +78,7 @@ def with_fallback(function: Callable[..., _Output]) -> Callable[..., _Output]:
         try:
             return _streaming_if_needed(lambda: function(*arguments, **options))
         except Exception as error:
-            if options["device"] != "auto" or not lacks_room(error):
+            if options["device"] != "auto" or not is_out_of_memory(error):
                 raise
             reason = fallback_reason(error)
         gc.collect()

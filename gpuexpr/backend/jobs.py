@@ -93,7 +93,7 @@ class Job:
 def slab_bytes(space: Space) -> int:
     """How much of a table is read at once."""
     budget = _SLAB_BYTES if settings.memory is None else min(_SLAB_BYTES, settings.memory // 8)
-    # A slab that filled the card would leave no room for the results that are gathered there.
+    # A slab that filled the card would leave no memory for the results that are gathered there.
     return budget if space.on_host else min(budget, max(free_memory(space) // 8, _LEAST_SLAB_BYTES))
 
 

@@ -150,7 +150,7 @@ class SparseTable:
 
     @cached_property
     def flipped(self) -> "SparseTable":
-        """The transpose, in memory if there is room. If not, each read of it passes over this table."""
+        """The transpose, in memory if it fits. If not, each read of it passes over this table."""
         if 2 * self.nnz * (self.dtype.itemsize + INDEX_BYTES) <= host_memory() // 2:
             return replace(SparseTable.of_matrix(self[:].T), name=self.name)
         lengths = sum(np.bincount(to_host(block.columns), minlength=self.width) for block in self.blocks())

@@ -35,7 +35,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
 
 
 def reserved_array(path: Path, shape: tuple[int, ...], dtype: DType) -> np.memmap[Any, np.dtype[Any]]:
-    """A new memory-mapped .npy whose room is taken at once: a map on a full disk kills the process."""
+    """A new memory-mapped .npy whose disk space is taken at once: a map on a full disk kills the process."""
     size = np.prod(shape, dtype=float) * np.dtype(dtype).itemsize
     free = shutil.disk_usage(path.parent).free
     if size > free:

@@ -54,7 +54,7 @@ def expanded(function: Callable[..., None]) -> Callable[..., None]:
 def with_options(function: Callable[..., int | None]) -> Callable[..., None]:
     """The same for ``function(run, ...)``, which also gets the `Common` options and a `Run`.
 
-    It may return an exit status. With ``--device auto`` it is run again on the CPU if the GPU has no room.
+    It may return an exit status. With ``--device auto`` it is run again on the CPU if the GPU is out of memory.
     """
     name = function.__module__.rpartition(".")[2]
 
@@ -64,7 +64,7 @@ def with_options(function: Callable[..., int | None]) -> Callable[..., None]:
         # Begun first, since the imports below leave the other cores idle.
         checksums = Checksums.of_files_among(given)
 
-        from gpuexpr.backend.fallback import fallback_reason, lacks_room
+        from gpuexpr.backend.fallback import fallback_reason, is_out_of_memory
         from gpuexpr.cli.run import running
 
         def attempt(options: Common, *warnings: str) -> int | None:
@@ -75,7 +75,7 @@ def with_options(function: Callable[..., int | None]) -> Callable[..., None]:
         try:
             status = attempt(common)
         except Exception as error:
-            if common.device != "auto" or not lacks_room(error):
+            if common.device != "auto" or not is_out_of_memory(error):
                 raise
             status = attempt(replace(common, device="cpu"), fallback_reason(error))
         if status:

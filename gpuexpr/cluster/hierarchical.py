@@ -69,13 +69,13 @@ def _from_table(table: Table, method: str, name: str) -> tuple[Host, Names]:
     if name == "precomputed":
         square, names = given_distances(table)
         n, ceiling = square.shape[0], None
-        condensed = _room_for_distances(n)
+        condensed = _allocate_distances(n)
         write_upper(condensed, 0, square)
         np.maximum(condensed, 0, out=condensed)
     else:
         names = table.row_names
         n, ceiling = table.shape[0], METRICS[name].ceiling
-        condensed = _room_for_distances(n)
+        condensed = _allocate_distances(n)
         reject_undefined(fill_condensed(table.holding(table.array()), name, condensed))
         if method in _GEOMETRIC and METRICS[name].geometry == "squared":
             np.sqrt(condensed, out=condensed)
@@ -86,7 +86,7 @@ def _from_table(table: Table, method: str, name: str) -> tuple[Host, Names]:
     return merging.linkage(condensed, n, method), names
 
 
-def _room_for_distances(n: int) -> Host:
+def _allocate_distances(n: int) -> Host:
     size = 8 * pair_count(n)
     what = f"The distances between {n:,} rows ({format_bytes(size)}) and a working copy"
     require_memory(2 * size, host_space(), what, "Ward on complete data needs no table; or keep fewer rows.")

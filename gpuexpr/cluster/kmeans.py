@@ -107,7 +107,7 @@ def kmeans(
     if weights is not None and method != "lloyd":
         raise InputError("weights can only be used with method='lloyd'.")
     with computing(x, device) as table:
-        problem = Problem(table, table.weights(weights), k)
+        problem = KMeansProblem(table, table.weights(weights), k)
         centres = problem.seeds(init, k, n_starts, generator(seed))
         if method == "lloyd":
             return problem.by_lloyd(centres, tol, max_iter)
@@ -117,7 +117,7 @@ def kmeans(
         return problem.result(*dynamic_clouds(problem.rows.whole(), centres, core_size, max_iter))
 
 
-class Problem:
+class KMeansProblem:
     """One table, centred, and the steps that all variants share."""
 
     def __init__(self, table: Table, weights: Host | None, k: int) -> None:

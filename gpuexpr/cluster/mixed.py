@@ -6,7 +6,7 @@ import numpy as np
 
 from gpuexpr.backend.draws import generator
 from gpuexpr.backend.space import Host
-from gpuexpr.cluster.kmeans import KMeansResult, Problem
+from gpuexpr.cluster.kmeans import KMeansProblem, KMeansResult
 from gpuexpr.cluster.lloyd import lloyd
 from gpuexpr.cluster.tree import Hierarchy, cut_linkage
 from gpuexpr.cluster.ward import ward_linkage
@@ -31,7 +31,7 @@ def mixed_clustering(
         if n_small_classes is None:
             n = table.shape[0]
             n_small_classes = max(least, min(n // 10, 1000), min(n, 10))
-        problem = Problem(table, None, check_count("n_small_classes", n_small_classes, least))
+        problem = KMeansProblem(table, None, check_count("n_small_classes", n_small_classes, least))
         sums = _small_classes(problem, n_small_classes, seed)
         if len(sums) < max(least, 2):
             raise InputError(
@@ -46,7 +46,7 @@ def mixed_clustering(
         return replace(problem.by_lloyd(centres[None], tol=0.0, max_iter=_FINAL_ITERATIONS), hierarchy=tree)
 
 
-def _small_classes(problem: Problem, count: int, seed: int) -> Host:
+def _small_classes(problem: KMeansProblem, count: int, seed: int) -> Host:
     """The `class_totals` of a rough k-means, without the classes that are empty."""
     seeds = problem.seeds("forgy", count, 1, generator(seed))
     small = lloyd(problem.rows, None, seeds, shift=_ROUGH_TOLERANCE * problem.variance, max_iter=_ROUGH_ITERATIONS)

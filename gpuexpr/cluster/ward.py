@@ -163,13 +163,13 @@ class _Forest:
         self.candidates[slots] = np.where(self.alive[found], found, slots[:, None])
         self.bound[slots] = bounds * self.unit**2
         self.nearest[slots], self.cost[slots] = self._best_candidates(slots)
-        doubtful = slots[self.bound[slots] < self.cost[slots]]
+        unproven = slots[self.bound[slots] < self.cost[slots]]
         is_rough = space != self.space
-        if is_rough and len(doubtful) > max(_QUERIES_PER_BLOCK, len(slots) // 4):
-            self._search(doubtful, self._precise_screen())
+        if is_rough and len(unproven) > max(_QUERIES_PER_BLOCK, len(slots) // 4):
+            self._search(unproven, self._precise_screen())
             return
-        for start in range(0, len(doubtful), _QUERIES_PER_BLOCK):
-            self._settle(doubtful[start : start + _QUERIES_PER_BLOCK], screen, inverse_sizes)
+        for start in range(0, len(unproven), _QUERIES_PER_BLOCK):
+            self._settle(unproven[start : start + _QUERIES_PER_BLOCK], screen, inverse_sizes)
 
     def _precise_screen(self) -> Array:
         return self._bury(self._lower_bounding(self.centres, self.space), np.flatnonzero(~self.alive))

@@ -1,4 +1,4 @@
-"""The metrics. Each gives a fast tile of distances, the cells to distrust, and exact pairs.
+"""The metrics. Each gives a fast tile of distances, the cells that are inexact, and exact pairs.
 
 The fast forms are matrix products, which cancel for points that are close compared with their
 length. Such cells are recomputed from differences.
@@ -78,7 +78,7 @@ def _presence(x: Array, incomplete: bool) -> Array | None:
 class Metric:
     """`tile` and `pairs` return an inner value, which `finish` turns into the distance.
 
-    A subclass needs `prepare` and `tile`, and `pairs` if it doubts any cell. The rest is optional.
+    A subclass needs `prepare` and `tile`, and `pairs` if any cell may be inexact. The rest is optional.
     """
 
     #: The largest distance there can be, if there is one.
@@ -322,17 +322,17 @@ class _Angular(Metric):
 
     def tile(self, a: Points, b: Points) -> tuple[Array, Array | None]:
         tile = (-a.fast) @ b.fast.T
-        doubtful = None
+        inexact = None
         if a.present is not None and b.present is not None:
-            tile, doubtful = self._on_shared_columns(-tile, a, b)
+            tile, inexact = self._on_shared_columns(-tile, a, b)
         if self.unsigned:
             tile *= -tile
         tile += 1.0
         close = tile < _closeness(tile)
-        return tile, close if doubtful is None else close | doubtful
+        return tile, close if inexact is None else close | inexact
 
     def _on_shared_columns(self, dots: Array, a: Points, b: Points) -> tuple[Array, Array]:
-        """Minus the cosines over the columns that both rows have, and which of them are in doubt."""
+        """Minus the cosines over the columns that both rows have, and which of them are inexact."""
         assert a.present is not None and b.present is not None
         xp = namespace(dots)
         left, right = (a.fast * a.fast) @ b.present.T, a.present @ (b.fast * b.fast).T
@@ -341,12 +341,12 @@ class _Angular(Metric):
             left_sums, right_sums = a.fast @ b.present.T, a.present @ b.fast.T
             dots = dots - left_sums * right_sums / shared
             left, right = left - left_sums**2 / shared, right - right_sums**2 / shared
-        doubtful = ~(xp.minimum(left, right) > _LEAST_SHARED_LENGTH)
+        inexact = ~(xp.minimum(left, right) > _LEAST_SHARED_LENGTH)
         if self.ranked:
             # Ranks change when a row loses columns to its partner.
             counts = xp.maximum(xp.sum(a.present, axis=1)[:, None], xp.sum(b.present, axis=1))
-            doubtful = doubtful | (shared < counts)
-        return -dots / xp.sqrt(left * right), doubtful
+            inexact = inexact | (shared < counts)
+        return -dots / xp.sqrt(left * right), inexact
 
     def pairs(self, a: Array, b: Array) -> Array:
         shared = ~namespace(a).isnan(a - b)

@@ -85,7 +85,7 @@ def strip(metric: Metric, a: Points, b: Points, *, upper: bool = False, into: Ho
 
 
 def _tile(metric: Metric, a: Points, b: Points, first_column: int | None, buffer: Array | None) -> Array:
-    """Fast distances, with the doubtful ones recomputed. They may be written into `buffer`.
+    """Fast distances, with the inexact ones recomputed. They may be written into `buffer`.
 
     With `first_column`, the place of `b`'s first row among those of `a`, only pairs i < j are recomputed.
     """
@@ -93,11 +93,11 @@ def _tile(metric: Metric, a: Points, b: Points, first_column: int | None, buffer
     if (form := metric.product_form(a, b)) is not None:
         values, rows, columns = product_tile(a.fast, b.fast, form, buffer)
     else:
-        inner, doubtful = metric.tile(a, b)
+        inner, inexact = metric.tile(a, b)
         values = metric.finish(inner)
-        if doubtful is None:
+        if inexact is None:
             return values
-        rows, columns = true_cells(doubtful)
+        rows, columns = true_cells(inexact)
     if first_column is not None:
         wanted = space.xp.nonzero(columns + first_column > rows)[0]
         rows, columns = take_rows(rows, wanted), take_rows(columns, wanted)

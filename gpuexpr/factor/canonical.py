@@ -122,8 +122,8 @@ def _check_enough_rows(x_side: _Side, y_side: _Side) -> None:
     """Centred columns span n - 1 dimensions. Those without a ridge must fit in, and leave one to a table with one."""
     n = x_side.table.shape[0]
     free = sum(side.fit.axes.shape[1] for side in (x_side, y_side) if side.ridge == 0)
-    room = n - 2 if x_side.ridge or y_side.ridge else n - 1
-    if free > room:
+    available = n - 2 if x_side.ridge or y_side.ridge else n - 1
+    if free > available:
         raise InputError(
             f"{n} rows are too few for {x_side.table.shape[1]} and {y_side.table.shape[1]} columns: some correlations "
             "would be 1 whatever the data. Set ridge (try 0.1), or keep fewer columns."

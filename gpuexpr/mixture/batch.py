@@ -6,7 +6,7 @@ import numpy as np
 
 from gpuexpr.backend.indexing import take_each
 from gpuexpr.backend.space import Host
-from gpuexpr.mixture.cycle import State
+from gpuexpr.mixture.cycle import EMState
 from gpuexpr.mixture.gaussians import Family
 from gpuexpr.mixture.parameters import Moments, Parameters, each
 
@@ -19,7 +19,7 @@ _FIRST_REACH = 4.0
 class Batch:
     """Every start's state, on the host. It holds all that a checkpoint needs."""
 
-    #: See `State`.
+    #: See `EMState`.
     source: Moments
     parameters: Parameters
     moments: Moments
@@ -71,10 +71,10 @@ class Batch:
     def undecided(self) -> Host:
         return (self.status == RUNNING) | (self.status == OUTRANKED)
 
-    def state(self, starts: Host) -> State:
-        return take_each(State(self.source, self.parameters, self.moments, self.reach), starts)
+    def state(self, starts: Host) -> EMState:
+        return take_each(EMState(self.source, self.parameters, self.moments, self.reach), starts)
 
-    def store(self, starts: Host, state: State) -> None:
+    def store(self, starts: Host, state: EMState) -> None:
         kept = (*self.source, *self.parameters, *self.moments, self.reach)
         for stored, new in zip(kept, (*state.source, *state.parameters, *state.moments, state.reach), strict=True):
             if stored is not None:

@@ -38,7 +38,7 @@ _LEAP_GROWTH = 4.0
 _SUM_ERROR = 32 * 2.0**-52
 
 
-class State(NamedTuple):
+class EMState(NamedTuple):
     """An M-step made `parameters` from `source`, and an E-step made `moments` from those."""
 
     source: Moments
@@ -48,10 +48,10 @@ class State(NamedTuple):
     reach: Array
 
 
-class Outcome(NamedTuple):
+class StepResult(NamedTuple):
     """Where each start stands, with the fields of `Expectation` there."""
 
-    state: State
+    state: EMState
     log_likelihood: Array
     valid: Array
     amplification: Array
@@ -66,7 +66,7 @@ def rounding_noise(sample: Sample, amplification: Array, log_likelihood: Array) 
 
 
 @dataclass(frozen=True)
-class Steps:
+class EMSteps:
     """The steps of some starts on one sample. `families` has one entry per start, equal ones standing together."""
 
     sample: Sample
@@ -87,18 +87,18 @@ class Steps:
         df = None if moments.log_df is None else student.bounded(xp.exp(moments.log_df))
         return Parameters(*concatenate(parts), noise, df)
 
-    def evaluate(self, state: State) -> Outcome:
+    def evaluate(self, state: EMState) -> StepResult:
         """A single E-step, with which a start enters a level."""
         found = self._expect(state.parameters)
-        return Outcome(state._replace(moments=found.moments), *found[1:5], state.reach * math.inf)
+        return StepResult(state._replace(moments=found.moments), *found[1:5], state.reach * math.inf)
 
-    def step(self, state: State) -> Outcome:
+    def step(self, state: EMState) -> StepResult:
         """One plain step."""
         stepped = self.maximise(state.moments, state.parameters)
         found = self.evaluate(state._replace(source=state.moments, parameters=stepped))
         return found._replace(change=largest_change(stepped, state.parameters))
 
-    def cycle(self, state: State) -> Outcome:
+    def cycle(self, state: EMState) -> StepResult:
         xp = namespace(state.reach)
         stepped = self.maximise(state.moments, state.parameters)
         plain = self._expect(stepped)
@@ -113,13 +113,13 @@ class Steps:
         better = sound & (self._merit(final, final.moments) >= self._merit(plain, final.moments) - noise)
 
         longer = xp.where(length >= state.reach, state.reach * _LEAP_GROWTH, state.reach)
-        reached = State(
+        reached = EMState(
             source=choose(better, landing.moments, state.moments),
             parameters=choose(better, settled, stepped),
             moments=choose(better, final.moments, plain.moments),
             reach=xp.where(better, longer, xp.maximum(length / _LEAP_GROWTH, 1.0)),
         )
-        return Outcome(
+        return StepResult(
             reached,
             xp.where(better, final.log_likelihood, plain.log_likelihood),
             plain.valid,
@@ -128,7 +128,7 @@ class Steps:
             largest_change(stepped, state.parameters),
         )
 
-    def stride(self, state: State) -> Outcome:
+    def stride(self, state: EMState) -> StepResult:
         """A full step lists the components that each row is near, and the cycles that follow skip the others.
 
         That is the sparse EM of Neal and Hinton (1998). The likelihood that it ends with is a close lower bound.

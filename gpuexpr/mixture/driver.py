@@ -14,7 +14,7 @@ from gpuexpr.backend.space import Array, Host, map_arrays
 from gpuexpr.backend.threads import map_large
 from gpuexpr.mixture import layouts, ranking
 from gpuexpr.mixture.batch import COLLAPSED, CONVERGED, FRESH, LIMIT, RUNNING, Batch
-from gpuexpr.mixture.cycle import PASSES_PER_CYCLE, PASSES_PER_STRIDE, Outcome, Steps, rounding_noise
+from gpuexpr.mixture.cycle import PASSES_PER_CYCLE, PASSES_PER_STRIDE, EMSteps, StepResult, rounding_noise
 from gpuexpr.mixture.expectation import GUARDED, MOST_EXPANDED, NEGLIGIBLE, WHITENED, Sample
 from gpuexpr.mixture.gaussians import Family
 from gpuexpr.mixture.regularizers import NONE, Regularizer, Subsampled
@@ -183,7 +183,7 @@ class Driver:
         batch.amplification[starts] = found.amplification
         batch.record(starts)
 
-    def _has_settled(self, batch: Batch, starts: Host, found: Outcome, gain: Host, noise: Host) -> Host:
+    def _has_settled(self, batch: Batch, starts: Host, found: StepResult, gain: Host, noise: Host) -> Host:
         """`gain` is per pass. It is infinite for a start that has had no pass to compare with."""
         sample = self.levels[batch.level]
         settled = found.change < self.stopping.tolerance(sample, found.amplification)
@@ -207,19 +207,19 @@ class Driver:
         size = len(starts) * k * sample.rows.shape[0]
         return bool(has_time and (size < 2**20 or size < free_memory(sample.space) // 4))
 
-    def _step(self, batch: Batch, starts: Host, passes: int) -> Outcome:
+    def _step(self, batch: Batch, starts: Host, passes: int) -> StepResult:
         """On the host. Large starts go one by one, which keeps each in the cache and spreads M-steps over threads."""
         sample, (_, k, d) = self.levels[batch.level], batch.parameters.means.shape
         is_large = self._form(batch, 1.0) == WHITENED and sample.rows.shape[0] * k * d * d >= _LARGE_PASS
         if len(starts) == 1 or not (is_large and sample.space.on_host and sample.rows.in_memory):
             return self._accurate_step(batch, starts, passes)
 
-        def one(start: int) -> Outcome:
+        def one(start: int) -> StepResult:
             return self._accurate_step(batch, np.array([start]), passes)
 
         return _joined(map_large(one, starts.tolist()))
 
-    def _accurate_step(self, batch: Batch, starts: Host, passes: int) -> Outcome:
+    def _accurate_step(self, batch: Batch, starts: Host, passes: int) -> StepResult:
         """The step is made again in a safer form if it overflowed or lost too many digits."""
         form = self._form(batch, batch.amplification[starts].max())
         while True:
@@ -230,10 +230,10 @@ class Driver:
                 return found
             form = needed
 
-    def _step_in_form(self, batch: Batch, starts: Host, passes: int, form: int) -> Outcome:
+    def _step_in_form(self, batch: Batch, starts: Host, passes: int, form: int) -> StepResult:
         sample = self.levels[batch.level]
         how = sample.usual_pass(NEGLIGIBLE if self.stopping.is_exact(sample) else _ROUGHLY_NEGLIGIBLE)
-        steps = Steps(
+        steps = EMSteps(
             sample.for_starts(starts), [self.families[start] for start in starts], self._regularizer(sample), form, how
         )
         state = batch.state(starts)
@@ -266,13 +266,13 @@ class Driver:
         return share * self._n_parameters(batch, starts) if np.any(share) else 0.0
 
 
-def _leaves(outcome: Outcome) -> list[Array]:
+def _leaves(outcome: StepResult) -> list[Array]:
     found: list[Array] = []
     map_arrays(found.append, outcome)
     return found
 
 
-def _in_one_read(outcome: Outcome) -> Outcome:
+def _in_one_read(outcome: StepResult) -> StepResult:
     """The outcome on the host."""
     if isinstance(outcome.valid, np.ndarray):
         return outcome
@@ -280,6 +280,6 @@ def _in_one_read(outcome: Outcome) -> Outcome:
     return map_arrays(lambda _: next(arrays), outcome)
 
 
-def _joined(outcomes: list[Outcome]) -> Outcome:
+def _joined(outcomes: list[StepResult]) -> StepResult:
     arrays = (np.concatenate(parts) for parts in zip(*map(_leaves, outcomes), strict=True))
     return map_arrays(lambda _: next(arrays), outcomes[0])

@@ -15,7 +15,7 @@ _NEIGHBOURS = 6
 
 def joined(moments: Moments, judged: Gaussians, layout: str, k: int) -> Moments:
     """A batch of one, brought down to k components. Costs are those of the components `judged`, in `layout`."""
-    groups = _Groups(
+    groups = _Agglomeration(
         judged._replace(covariances=layouts.reduced(judged.covariances, judged.proportions, layout)), layout
     ).cut(k)
     members = (groups == np.arange(k)[:, None]) * moments.shares
@@ -30,7 +30,7 @@ def joined(moments: Moments, judged: Gaussians, layout: str, k: int) -> Moments:
     return Moments(shares[None], means[None], scatter, moments.log_noise, log_df)
 
 
-class _Groups:
+class _Agglomeration:
     def __init__(self, components: Gaussians, layout: str) -> None:
         self.layout, self.shares = layout, components.proportions[0].copy()
         self.means, self.covariances = components.means[0].copy(), components.covariances[0].copy()

@@ -20,9 +20,9 @@ from gpuexpr.mixture.gaussians import Family, component_order
 from gpuexpr.mixture.given import Init, user_start
 from gpuexpr.mixture.missing import zero_filled
 from gpuexpr.mixture.parameters import Moments, Parameters
-from gpuexpr.mixture.regularizers import NONE, Prior, Regularizer, Ridge, automatic_ridge
+from gpuexpr.mixture.regularizers import NONE, ConjugatePrior, Regularizer, Ridge, automatic_ridge
 from gpuexpr.mixture.result import MixtureFit, shown_fields
-from gpuexpr.mixture.runs import Effort, Run, run_families, shared_fields
+from gpuexpr.mixture.runs import Effort, FamilyRun, run_families, shared_fields
 from gpuexpr.mixture.samples import Needs, Prepared, prepare
 from gpuexpr.mixture.starts import Starts, combine, general_partitions
 from gpuexpr.stats.moments import column_covariance
@@ -125,7 +125,7 @@ class Problem:
             # Filling with the mean shrinks the variances, which are known.
             np.fill_diagonal(covariance, data.variances)
         # As in mclust, it is the unbiased estimate.
-        return Prior(covariance * (data.total / (data.total - 1) if data.total > 1 else 1.0), data.mean)
+        return ConjugatePrior(covariance * (data.total / (data.total - 1) if data.total > 1 else 1.0), data.mean)
 
     def run(
         self,
@@ -136,7 +136,7 @@ class Problem:
         rescues: bool,
         init: Init | None = None,
         n_starts: int,
-    ) -> list[Run]:
+    ) -> list[FamilyRun]:
         """A run for each family. If `rescues`, one whose starts all collapse is run again with the automatic ridge."""
         drawn = n_starts - (init is not None)
         partitions = general_partitions(self.data, k, drawn, rng) if drawn else None
@@ -157,8 +157,8 @@ class Problem:
 
     def _run_by_layout(
         self, families: Sequence[Family], starts: Callable[[str], Starts], regularizer: Regularizer, saved: Checkpoint
-    ) -> dict[Family, Run]:
-        runs: list[Run] = []
+    ) -> dict[Family, FamilyRun]:
+        runs: list[FamilyRun] = []
         for layout in dict.fromkeys(self._layouts[family] for family in families):
             entries = [(family, starts(layout)) for family in families if self._layouts[family] == layout]
             runs += run_families(
@@ -177,7 +177,7 @@ class Problem:
             log_df=log_df if self.options.distribution == "t" else None,
         )
 
-    def fit(self, run: Run) -> MixtureFit:
+    def fit(self, run: FamilyRun) -> MixtureFit:
         assert run.best is not None
         table, data = self.table, self.data
         exact = Exact(_in_order(run, data.centre), data.ordered.log_sides)
@@ -196,7 +196,7 @@ def _layouts_for(families: Sequence[Family], d: int) -> dict[Family, str]:
     return {family: layouts.FULL if is_sharing else family.layout for family in families}
 
 
-def _in_order(run: Run, centre: Host) -> Parameters:
+def _in_order(run: FamilyRun, centre: Host) -> Parameters:
     """The best start as a batch of one, in its family's own layout, with its components in the documented order."""
     assert run.best is not None
     found = take_each(run.parameters, np.array([run.best]))
@@ -213,7 +213,7 @@ def _in_order(run: Run, centre: Host) -> Parameters:
     )
 
 
-def _ridge_note(run: Run) -> str:
+def _ridge_note(run: FamilyRun) -> str:
     used = run.regularizer.used
     amount = f"{used:.3g}" if isinstance(used, float) else "1% of its column's variance"
     return (

@@ -62,7 +62,7 @@ def automatic_ridge(variances: Host) -> Ridge:
     return Ridge(amount, len(variances))
 
 
-class Prior(Regularizer):
+class ConjugatePrior(Regularizer):
     """The conjugate prior of Fraley and Raftery (2007), with mclust's defaults, for centred rows.
 
     `covariance` is the data's, (d, d), or only its (d) diagonal if no model needs more.

@@ -20,7 +20,7 @@ from gpuexpr.mixture.parameters import Parameters
 from gpuexpr.mixture.regularizers import NONE, Regularizer
 from gpuexpr.mixture.result import bic
 from gpuexpr.mixture.samples import Prepared, is_rich
-from gpuexpr.mixture.search import Search, is_worth_searching
+from gpuexpr.mixture.search import SplitMerge, is_worth_searching
 from gpuexpr.mixture.starts import GIVEN, Starts, combine
 from gpuexpr.mixture.stopping import Stopping
 from gpuexpr.table.containers import Table
@@ -39,7 +39,7 @@ class Effort:
 
 
 @dataclass(frozen=True)
-class Run:
+class FamilyRun:
     """One family's starts after EM. Parameters are on the host, relative to the data's centre."""
 
     family: Family
@@ -103,7 +103,7 @@ def run_families(
     bars: dict[Family, float] | None = None,
     seed: int = 0,
     checkpoint: Checkpoint | None = None,
-) -> list[Run]:
+) -> list[FamilyRun]:
     """Fit families with one number of components and one layout as one batch, so that they share every pass."""
     per_start = [family for family, starts in entries for _ in starts.kinds]
     together = combine([starts for _, starts in entries])
@@ -111,7 +111,7 @@ def run_families(
     given = [start for start, kind in enumerate(together.kinds) if kind.startswith(GIVEN)]
     driver = Driver(data.levels, per_start, stopping, regularizer, bars or {}, given, data.races and is_rich(k, d))
     if is_worth_searching(data, k):
-        driver.search = search = Search(data, per_start, stopping, regularizer, seed)
+        driver.search = search = SplitMerge(data, per_start, stopping, regularizer, seed)
         driver.search_level = search.level
     batch = Batch.begin(together.moments)
     batch = driver.run(batch) if checkpoint is None else checkpoint.run(driver, batch)
@@ -122,7 +122,7 @@ def run_families(
         best = batch.best(family, members)
         history = np.empty(0) if best is None else batch.history[:, batch.twin[best]]
         runs.append(
-            Run(
+            FamilyRun(
                 family=family,
                 regularizer=regularizer,
                 kinds=starts.kinds,
@@ -137,7 +137,7 @@ def run_families(
     return runs
 
 
-def _run_entropy(data: Prepared, run: Run) -> float:
+def _run_entropy(data: Prepared, run: FamilyRun) -> float:
     whole = data.levels[-1]
     model = components(take_each(run.parameters, np.array([run.best])), whole.log_sides).placed(whole.space)
     how = whole.usual_pass()
@@ -148,7 +148,7 @@ def _entropy_of(posterior: Array, weights: Array | None) -> float:
     return float(to_host(Rows(posterior).sum(summed_entropy, beside=(weights,), least=8192))[0])
 
 
-def shared_fields(table: Table, data: Prepared, run: Run, posterior: Array | None = None) -> dict[str, Any]:
+def shared_fields(table: Table, data: Prepared, run: FamilyRun, posterior: Array | None = None) -> dict[str, Any]:
     """The fields of `Fit` that follow from a run alone. The `posterior`, if it is at hand, spares a pass."""
     return {
         "model": run.family.name,
@@ -165,7 +165,7 @@ def shared_fields(table: Table, data: Prepared, run: Run, posterior: Array | Non
     }
 
 
-def score_row(data: Prepared, run: Run) -> dict[str, Any]:
+def score_row(data: Prepared, run: FamilyRun) -> dict[str, Any]:
     fitted = run.best is not None
     bic = run.bic(data.total) if fitted else np.nan
     return {

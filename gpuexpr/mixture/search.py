@@ -47,7 +47,7 @@ def is_worth_searching(data: Prepared, k: int) -> bool:
 
 
 @dataclass
-class Search:
+class SplitMerge:
     """The `search` of a driver, on its second level if it races, and otherwise on its only one."""
 
     data: Prepared

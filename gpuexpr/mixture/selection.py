@@ -11,7 +11,7 @@ from gpuexpr.errors import InputError, check_choice, check_count, check_path, wa
 from gpuexpr.mixture.families import family, usual_models
 from gpuexpr.mixture.problem import Options, Problem, Regularize
 from gpuexpr.mixture.result import MixtureFit
-from gpuexpr.mixture.runs import Effort, Run, score_row
+from gpuexpr.mixture.runs import Effort, FamilyRun, score_row
 from gpuexpr.mixture.stopping import USUAL_TOL, Stopping
 from gpuexpr.table.aliases import AnnData, Data, Frame, Vector
 from gpuexpr.table.containers import computing
@@ -104,10 +104,12 @@ def _edge_notes(chosen: int, counts: list[int]) -> tuple[str, ...]:
     )
 
 
-def _run_counts(problem: Problem, counts: list[int], checkpoint: PathLike | None, *, rescues_all: bool) -> list[Run]:
+def _run_counts(
+    problem: Problem, counts: list[int], checkpoint: PathLike | None, *, rescues_all: bool
+) -> list[FamilyRun]:
     """Each number of components has its own draws, so its fit does not depend on which others are tried."""
     n, d = problem.data.ordered.rows.shape
-    runs: list[Run] = []
+    runs: list[FamilyRun] = []
     with progress("Mixtures", sum(counts)) as report:
         for place, k in enumerate(counts, 1):
             path = None if checkpoint is None else f"{checkpoint}.{k}"

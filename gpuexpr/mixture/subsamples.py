@@ -39,7 +39,7 @@ def pooled_rows(rows: Rows, weights: Host | None, size: int, rng: np.random.Gene
         edges = np.arange(size + 1) * n // size
         index = rng.integers(edges[:-1], edges[1:])
     index = index if present is None else present[index]
-    # A card may have no room for them all at once.
+    # A card may have too little memory for them all at once.
     height = len(index) if rows.space.on_host else max(slab_height(rows.space, rows.shape[1]), 1)
     points = np.concatenate(
         [to_host(rows.take(index[span])) for span in spans(0, len(index), height)], dtype=np.float64

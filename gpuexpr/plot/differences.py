@@ -15,12 +15,12 @@ if TYPE_CHECKING:
     from gpuexpr.study.binding.result import DifferentialBinding
 
 _UNITS = {"counts": "reads", "log2": "intensity", "none": "value"}
-#: An axis that spans fewer has room for a tick between the powers of 10.
+#: An axis that spans fewer has space for a tick between the powers of 10.
 _FEW_DOUBLINGS = 12
 
 
-class _Scale:
-    """Places on an axis: logs, with room for 0 if the values are reads."""
+class _LogAxis:
+    """Places on an axis: logs, with a place for 0 if the values are reads."""
 
     def __init__(self, study: "DifferentialBinding") -> None:
         self.transform = study.channels.transform
@@ -51,7 +51,7 @@ class _Scale:
 def ma(study: "DifferentialBinding", *, ax: Axes | None = None) -> Axes:
     """Each row's log2 fold change against its mean signal, by call, with the trend that was seen along it."""
     ax = canvas(ax)
-    scale = _Scale(study)
+    scale = _LogAxis(study)
     codes = call_codes(study.calls["call"])
     # Reads are averaged as they are, and intensities as logs.
     level = scale(scale.means.mean(axis=1)) if scale.transform == "counts" else scale(scale.means).mean(axis=1)
@@ -71,7 +71,7 @@ def ma(study: "DifferentialBinding", *, ax: Axes | None = None) -> Axes:
 def sides(study: "DifferentialBinding", *, ax: Axes | None = None) -> Axes:
     """Each row's mean on the other side against that on the reference, after the correction, by call."""
     ax = canvas(ax)
-    scale = _Scale(study)
+    scale = _LogAxis(study)
     paired_cloud(ax, scale(scale.means), call_codes(study.calls["call"]))
     for axis, name in zip((ax.xaxis, ax.yaxis), study.names, strict=True):
         axis.set_label_text(f"{literal(name)} ({scale.unit})")

@@ -172,7 +172,7 @@ def biplot(
         stretch = 0.9 * _radii(rows).max() / _radii(variables[top]).max()
         tips = variables[top] * stretch
         _arrows(ax, tips, "#777777")
-        # Room for the names beyond the tips.
+        # A margin for the names beyond the tips.
         ax.update_datalim(1.25 * tips)
         ax.autoscale_view()
     _frame(ax, result, axes)

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 _FONT = 7.0
 #: How far a name may stand out of the axes, as a share of their width.
 _OVERHANG = 0.1
-#: The room that a label takes at that size, in shares of the axes. Measuring it would need a drawing.
+#: The space that a label takes at that size, in shares of the axes. Measuring it would need a drawing.
 _HALF_LETTER, _PADDING, _LINE_HEIGHT = 0.009, 0.006, 0.034
 #: How many points are tried for each label that is wanted.
 _TRIES_PER_LABEL = 4

@@ -342,7 +342,7 @@ class GaussianMixture(DensityMixin, BaseEstimator):
         return shapes.mixture_of(weights, means, covariances, self._model(), space, shown)
 
 
-class _Projection(ClassNamePrefixFeaturesOutMixin, TransformerMixin):
+class _AxesTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin):
     result_: FactorMap
     device: str | None
 
@@ -355,7 +355,7 @@ class _Projection(ClassNamePrefixFeaturesOutMixin, TransformerMixin):
         return int(self.result_.axes.shape[1])
 
 
-class PCA(_Projection, BaseEstimator):
+class PCA(_AxesTransformer, BaseEstimator):
     """`explained_variance_` divides by n, where scikit-learn's divides by n - 1."""
 
     result_: PCAResult
@@ -400,7 +400,7 @@ class PCA(_Projection, BaseEstimator):
             return X @ space.adopt(self.components_) * space.adopt(self.result_.scale) + space.adopt(self.mean_)
 
 
-class LinearDiscriminantAnalysis(ClassifierMixin, _Projection, BaseEstimator):
+class LinearDiscriminantAnalysis(ClassifierMixin, _AxesTransformer, BaseEstimator):
     """Scores have a pooled within-class variance of 1, as in R's ``lda``."""
 
     result_: DiscriminantResult

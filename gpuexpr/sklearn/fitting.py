@@ -68,7 +68,7 @@ class Request:
         # A start that meets another stops counting, and ends with that one's likelihood.
         is_level = fit.starts["log_likelihood"] == fit.log_likelihood
         count, history = int(fit.starts["iterations"][is_level].max()), list(fit.history)
-        # With no room for a whole cycle the engine makes one step, however many are asked for.
+        # With too few iterations for a whole cycle the engine makes one step, however many are asked for.
         while count < self.max_iter <= PASSES_PER_CYCLE:
             fit = replace(self, start=fit, n_starts=1)._fit(X)
             count, history = count + 1, [*history, *fit.history]

@@ -44,7 +44,7 @@ def test_a_large_table_is_computed_on_the_card(gpu, table, name, share, placed):
     assert done.bytes["up"] >= table.nbytes
 
 
-def test_a_table_that_leaves_no_room_to_work_is_streamed(gpu):
+def test_a_table_that_leaves_no_workspace_is_streamed(gpu):
     """The table is just under half the card, and the scores and their aids are as large again."""
     x = blobs(20_000, 8)[0]
     gpu.set_memory(x.nbytes / 0.49)

@@ -96,7 +96,7 @@ def test_student_ellipses_hold_95_percent_and_rows_need_only_the_values_drawn():
         plot.mixture(x, fit, columns=(0, 3), ax=axes())
 
 
-def test_a_report_makes_room_for_a_legend_of_many_long_names():
+def test_a_report_makes_space_for_a_legend_of_many_long_names():
     with painting((5.8, 4.5), Image()) as ax:
         plot.scatter(*RNG.random((2, 80)), [f"a population, number {k % 40}" for k in range(80)], ax=ax)
     assert ax.figure.bbox.contains(*ax.get_legend().get_window_extent().p1)

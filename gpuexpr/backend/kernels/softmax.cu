@@ -10,12 +10,12 @@ extern "C" __global__ void softmax_sums(
     const real* columns, const real* weights, const real* coefficients, double* partials,
     long long n, long long weight_pitch, int d, int width, int starts, int count, int slices, real lowest)
 {
-    extern __shared__ double room[];
+    extern __shared__ double workspace[];
     const int outputs = count * width + 1;
     const int tile = blockDim.x, own = threadIdx.x;
     // The odd pitch keeps threads that read different features off each other's memory banks.
     const int pitch = tile + 1;
-    real* features = reinterpret_cast<real*>(room);
+    real* features = reinterpret_cast<real*>(workspace);
     real* shares = features + width * pitch;
 
     for (int start = blockIdx.y; start < starts; start += gridDim.y) {

@@ -12,7 +12,7 @@ from gpuexpr.chip.ipip.variants import Search, has_structure
 from gpuexpr.mixture.batch import COLLAPSED
 from gpuexpr.mixture.distributions import densities
 from gpuexpr.mixture.gaussians import Gaussians
-from gpuexpr.mixture.runs import Run
+from gpuexpr.mixture.runs import FamilyRun
 from gpuexpr.mixture.samples import Prepared
 
 _LEAST_CORRELATION = 0.5
@@ -35,7 +35,7 @@ def describe_choice(name: str, automatic: bool) -> str:
     return f"Variant '{name}' was {'chosen' if automatic else 'asked for'}: {_MEANINGS[name]}."
 
 
-def variant_columns(search: Search, chosen: Run, swapped: bool) -> dict[str, list[object]]:
+def variant_columns(search: Search, chosen: FamilyRun, swapped: bool) -> dict[str, list[object]]:
     """A variant is not finished once it cannot win, and then has no BIC."""
     runs = sorted((variant_name(name, swapped), run) for name, run in search.runs.items())
     return {
@@ -47,7 +47,7 @@ def variant_columns(search: Search, chosen: Run, swapped: bool) -> dict[str, lis
     }
 
 
-def changed_calls(data: Prepared, run: Run, model: IPModel) -> Host:
+def changed_calls(data: Prepared, run: FamilyRun, model: IPModel) -> Host:
     """Per start, how many rows it calls otherwise than the kept start does; NaN if it collapsed."""
     alive = np.flatnonzero(run.status != COLLAPSED)
     # Starts that reached one likelihood make the same calls, so one stands for them all.
@@ -73,7 +73,7 @@ def _count_changes(block: Array, weights: Array | None, model: Densities, member
     return namespace(block).sum(differs if weights is None else differs * weights, axis=1)
 
 
-def misfits(data: Prepared, run: Run, model: IPModel, groups: Gaussians, swapped: bool) -> list[str]:
+def misfits(data: Prepared, run: FamilyRun, model: IPModel, groups: Gaussians, swapped: bool) -> list[str]:
     """Plain sentences on each way in which the data do not look like the model."""
     found = []
     present = groups.proportions > 0

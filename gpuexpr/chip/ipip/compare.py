@@ -17,7 +17,7 @@ from gpuexpr.errors import InputError, check_choice, check_path, check_switch, c
 from gpuexpr.mixture import families as spectral
 from gpuexpr.mixture.chains import find_chains
 from gpuexpr.mixture.given import user_start
-from gpuexpr.mixture.runs import Effort, Run, run_families, score_row, shared_fields
+from gpuexpr.mixture.runs import Effort, FamilyRun, run_families, score_row, shared_fields
 from gpuexpr.mixture.stopping import Stopping
 from gpuexpr.table.aliases import Data, Frame, Vector
 from gpuexpr.table.containers import Labelled, computing
@@ -106,7 +106,7 @@ def _unpack(x: Data) -> tuple[Data, float]:
     return x, 0.0
 
 
-def _describe(fitted: Fitted, search: Search, run: Run, *, automatic: bool) -> IPComparison:
+def _describe(fitted: Fitted, search: Search, run: FamilyRun, *, automatic: bool) -> IPComparison:
     pairs, model, data = fitted.pairs, fitted.model, search.data
     name = checks.variant_name(model.name, pairs.swapped)
     summary = fitted.summary()

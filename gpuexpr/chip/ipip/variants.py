@@ -14,7 +14,7 @@ from gpuexpr.chip.robust import core
 from gpuexpr.errors import InputError
 from gpuexpr.mixture.checkpoint import Checkpoint
 from gpuexpr.mixture.gaussians import Family
-from gpuexpr.mixture.runs import Effort, Run, run_families
+from gpuexpr.mixture.runs import Effort, FamilyRun, run_families
 from gpuexpr.mixture.samples import Needs, prepare
 from gpuexpr.mixture.starts import Starts, combine
 
@@ -23,7 +23,7 @@ _QUICK_SUMMARY, _CAREFUL_SUMMARY = 2048, 10_000
 _CLEAR_SHARE, _CLEAR_ROWS, _COMPACT = 0.02, 200, 4.0
 
 
-def has_structure(run: Run) -> bool:
+def has_structure(run: FamilyRun) -> bool:
     return run.best is not None and bool(run.family.eligible(run.parameters.gaussians)[run.best])
 
 
@@ -52,9 +52,9 @@ class Search:
         self.bias = 0.0
         #: How many times variants have been fitted. Each time has a checkpoint of its own.
         self.batches = 0
-        self.runs: dict[str, Run] = {}
+        self.runs: dict[str, FamilyRun] = {}
 
-    def choose(self, variant: str, given: Starts | None) -> Run:
+    def choose(self, variant: str, given: Starts | None) -> FamilyRun:
         """Fit one variant, or for ``"auto"`` those needed to choose.
 
         The full model is kept if it shows the expected structure and no smaller variant has a lower
@@ -91,7 +91,7 @@ class Search:
         if self._leader() is not self.runs["full"]:
             self._fit(["mirror"], None)
 
-    def _leader(self) -> Run | None:
+    def _leader(self) -> FamilyRun | None:
         structured = (run for run in self.runs.values() if has_structure(run))
         return min(structured, key=lambda run: run.bic(self.data.total), default=None)
 
@@ -121,7 +121,7 @@ class Search:
         runs = run_families(self.data, entries, stopping, bars=bars, checkpoint=saved)
         self.runs.update(zip(names, runs, strict=True))
 
-    def _is_clear(self, run: Run) -> bool:
+    def _is_clear(self, run: FamilyRun) -> bool:
         if not has_structure(run):
             return False
         assert run.best is not None and isinstance(run.family, IPModel)

@@ -10,7 +10,7 @@ from gpuexpr.backend.space import Array, Host, space_of
 from gpuexpr.mixture.layouts import pooled
 
 
-class Pairs(NamedTuple):
+class AxisPairs(NamedTuple):
     """Disjoint pairs of axes, and where they stand in a flat d x d matrix."""
 
     first: Array
@@ -21,23 +21,23 @@ class Pairs(NamedTuple):
 
 
 @lru_cache(maxsize=4)
-def rounds_of_pairs(d: int) -> list[Pairs]:
+def rounds_of_pairs(d: int) -> list[AxisPairs]:
     """On the host. Between them the rounds hold every pair."""
     rows, columns = np.triu_indices(d, 1)
     rounds = [(rows + columns) % d == (remainder if d > 2 else 1) for remainder in range(d)]
     return [_pairs(rows[chosen], columns[chosen], d) for chosen in rounds if chosen.any()]
 
 
-def _pairs(first: Host, second: Host, d: int) -> Pairs:
+def _pairs(first: Host, second: Host, d: int) -> AxisPairs:
     cosines, sines, minus_sines = 2 + np.arange(3 * len(first)).reshape(3, -1)
     layout = np.eye(d, dtype=np.int32)
     layout[first, first] = layout[second, second] = cosines
     layout[second, first] = sines
     layout[first, second] = minus_sines
-    return Pairs(first, second, first * d + second, layout.ravel())
+    return AxisPairs(first, second, first * d + second, layout.ravel())
 
 
-def best_rotation(shares: Array, scatter: Array, variances: Array, pairs: Pairs) -> Array:
+def best_rotation(shares: Array, scatter: Array, variances: Array, pairs: AxisPairs) -> Array:
     """The (starts, 1, d, d) matrices that turn each pair of axes by its best angle.
 
     `scatter` (starts, K, d, d) is along the present axes, whose fitted `variances` are (starts, K, d).

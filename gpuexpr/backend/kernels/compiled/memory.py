@@ -43,7 +43,7 @@ class _Cell:
             offset = builder.add(offset, builder.mul(index, stride))
         self._bytes = builder.gep(builder.bitcast(array.data, cgutils.voidptr_t), [offset])
         #: How many values the row has from here on.
-        self.room = builder.sub(builder.extract_value(array.shape, kind.ndim - 1), indices[-1])
+        self.remaining = builder.sub(builder.extract_value(array.shape, kind.ndim - 1), indices[-1])
 
     def pointer(self, kind: ValueType) -> Value:
         return self.builder.bitcast(self._bytes, kind.as_pointer())
@@ -55,7 +55,7 @@ class _Cell:
         self.builder.store(value, self.pointer(value.type), align=_BYTES)
 
     def whole_or_part(self) -> AbstractContextManager[tuple[_Branch, _Branch]]:
-        return self.builder.if_else(self.builder.icmp_signed(">=", self.room, cgutils.intp_t(WIDTH)), likely=True)
+        return self.builder.if_else(self.builder.icmp_signed(">=", self.remaining, cgutils.intp_t(WIDTH)), likely=True)
 
 
 def _at_cell(result: Kind, emit: Callable[..., Value], *kinds: Kind) -> Definition:
@@ -95,7 +95,7 @@ def load_some(_: Context, array: Kind, *indices: Kind) -> Definition:
                 builder.store(cell.read(), loaded)
             with part:
                 builder.store(ir.Constant(VECTOR, None), padded)
-                cgutils.raw_memcpy(builder, padded, cell.pointer(SCALAR), cell.room, _BYTES)
+                cgutils.raw_memcpy(builder, padded, cell.pointer(SCALAR), cell.remaining, _BYTES)
                 builder.store(builder.load(padded), loaded)
         return builder.load(loaded)
 
@@ -112,7 +112,7 @@ def store_some(_: Context, value: Kind, array: Kind, *indices: Kind) -> Definiti
                 cell.write(value)
             with part:
                 held = cgutils.alloca_once_value(cell.builder, value)
-                cgutils.raw_memcpy(cell.builder, cell.pointer(SCALAR), held, cell.room, _BYTES)
+                cgutils.raw_memcpy(cell.builder, cell.pointer(SCALAR), held, cell.remaining, _BYTES)
 
     return _at_cell(types.void, emit, value, array, indices)
 

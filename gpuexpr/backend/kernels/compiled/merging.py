@@ -1,7 +1,7 @@
 """The kernels of `kernels.merging`, on a condensed table in which pair i < j lies at ``offsets[i] + j``.
 
 `alive` lists the classes that are left, in increasing order. Each is known by its first row. Distances
-from one class are gathered in that order, into room that reaches `WIDTH` beyond the number of rows.
+from one class are gathered in that order, into a buffer that reaches `WIDTH` beyond the number of rows.
 """
 
 import math
@@ -85,7 +85,7 @@ def _nearest(distances: Doubles, alive: Integers, ranks: Integers, nearest: int,
     least = everywhere(math.inf)
     for first in range(0, len(alive), WIDTH):
         least = at_most(least, load(distances, first))
-    # The room beyond the distances has served as their padding.
+    # The buffer beyond the distances has served as their padding.
     store(least, distances, len(alive))
     lowest = distances[nearest]
     for lane in range(WIDTH):

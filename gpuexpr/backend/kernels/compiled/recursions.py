@@ -173,7 +173,7 @@ def smooth(
             total = _join(total, load(forward, steps, k) * load(backward, k), best)
         _scale(backward, 1.0 / total, backward)
         for step in range(steps - 1, -1, -1):
-            # This step's emissions and forward state have served, and make room.
+            # This step's emissions and forward state have served, and are overwritten.
             ahead, shares = emissions[step], forward[step + 1]
             goes_on = load_some(continues, step, chunk)
             for k in range(count):

@@ -24,7 +24,7 @@ def three_products(rows: Floats, first: int, second: int, third: int, panel: Buf
 def _list(
     products: Buffer, limit: float, row: int, first: int, stop: int, places: Integers, values: Floats, count: int
 ) -> int:
-    """Cells beyond the room are counted only."""
+    """Cells beyond the buffer are counted only."""
     for lane in range(stop - first):
         if products[lane] < limit:
             if count < len(values):
