@@ -10,11 +10,10 @@ import array_api_compat as compat
 import numpy as np
 
 from gpuexpr.backend.aliases import Array as Array
-from gpuexpr.backend.aliases import ArrayDevice as ArrayDevice
+from gpuexpr.backend.aliases import ArrayDevice, Namespace
 from gpuexpr.backend.aliases import ArrayLike as ArrayLike
 from gpuexpr.backend.aliases import DType as DType
 from gpuexpr.backend.aliases import Host as Host
-from gpuexpr.backend.aliases import Namespace as Namespace
 from gpuexpr.backend.cupy_namespace import cupy_namespace
 from gpuexpr.backend.lean import lean_numpy
 from gpuexpr.backend.settings import under_routes

@@ -16,11 +16,18 @@ from gpuexpr.backend.devices import device_space, gpu_count
 from gpuexpr.backend.indexing import on_host, take_rows
 from gpuexpr.backend.jobs import Job, unchanged
 from gpuexpr.backend.rows import Rows
-from gpuexpr.backend.settings import current_routes, host_memory, settings, thread_count, under_routes
+from gpuexpr.backend.settings import (
+    current_routes,
+    host_memory,
+    settings,
+    settings_for_tasks,
+    thread_count,
+    under_routes,
+    under_settings,
+)
 from gpuexpr.backend.space import Array, Host, Space, host_space, is_array, map_arrays, space_of, to_host
 from gpuexpr.backend.sparse import SciPyMatrix, Sparse
 from gpuexpr.backend.sparse_tables import INDEX_BYTES, SparseTable, device_array_of, gather
-from gpuexpr.backend.task_settings import settings_for_tasks, under_settings
 from gpuexpr.backend.views import Sliceable, by_sparse_rows, dense, is_sparse
 from gpuexpr.errors import InputError, check_count, missing_extra
 

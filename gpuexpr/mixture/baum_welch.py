@@ -51,7 +51,8 @@ def baum_welch(
     with progress("Baum-Welch", max_iter) as report:
         for iteration in range(max_iter + 1):
             model = _markov(scan, initial, moves, parameters)
-            totals = _in_one_read(scan.totals(model))
+            # In one read, which wants a common first axis.
+            totals = Totals(*(part[0] for part in fetch(*(part[None, ...] for part in scan.totals(model)))))
             origins = parameters.means.astype(scan.space.host_dtype)
             updated, new_moves = _maximise(family, totals, origins, parameters, moves)
             change = max(
@@ -65,12 +66,6 @@ def baum_welch(
                 break
             parameters, moves = updated, new_moves
     return Trained(parameters._replace(proportions=updated.proportions), moves, tuple(history), converged, model)
-
-
-def _in_one_read(totals: Totals) -> Totals:
-    """`fetch` wants a common first axis."""
-    fetched = fetch(*(part[None, ...] for part in totals))
-    return Totals(*(part[0] for part in fetched))
 
 
 def _maximise(

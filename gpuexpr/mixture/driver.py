@@ -15,6 +15,7 @@ from gpuexpr.backend.threads import map_large
 from gpuexpr.mixture import layouts, ranking
 from gpuexpr.mixture.batch import COLLAPSED, CONVERGED, FRESH, LIMIT, RUNNING, Batch
 from gpuexpr.mixture.cycle import PASSES_PER_CYCLE, PASSES_PER_STRIDE, EMSteps, StepResult, rounding_noise
+from gpuexpr.mixture.distributions import Pass
 from gpuexpr.mixture.expectation import GUARDED, MOST_EXPANDED, NEGLIGIBLE, WHITENED, Sample
 from gpuexpr.mixture.gaussians import Family
 from gpuexpr.mixture.regularizers import NONE, Regularizer, Subsampled
@@ -232,7 +233,7 @@ class Driver:
 
     def _step_in_form(self, batch: Batch, starts: Host, passes: int, form: int) -> StepResult:
         sample = self.levels[batch.level]
-        how = sample.usual_pass(NEGLIGIBLE if self.stopping.is_exact(sample) else _ROUGHLY_NEGLIGIBLE)
+        how = Pass(sample.incomplete, NEGLIGIBLE if self.stopping.is_exact(sample) else _ROUGHLY_NEGLIGIBLE)
         steps = EMSteps(
             sample.for_starts(starts), [self.families[start] for start in starts], self._regularizer(sample), form, how
         )

@@ -44,9 +44,9 @@ class Exact:
         model = components(self.parameters._replace(means=means - centre), self.log_sides)
         return rows.derive(centre_block, space.floats(centre)), model.placed(space)
 
-    def stack(self, rows: Rows, step: Step, how: Pass) -> Array:
+    def stack(self, rows: Rows, step: Step, incomplete: bool) -> Array:
         centred, model = self.placed(rows)
-        return centred.stack(step, model, how, **block_sizing(model))
+        return centred.stack(step, model, Pass(incomplete), **block_sizing(model))
 
 
 def shares(block: Array, model: Components, how: Pass) -> Array:

@@ -136,16 +136,14 @@ class Sample:
         reach = parameters.means**2 + layouts.variances(parameters.covariances)
         amplification = xp.max(row_dots(reach, distributions.precision_diagonals(forms.whitening)), axis=-1)
         if form == WHITENED:
-            moments, log_likelihood = self._whitened(parameters, forms, shortlist, how or self.usual_pass())
+            how = how or Pass(self.incomplete, NEGLIGIBLE)
+            moments, log_likelihood = self._whitened(parameters, forms, shortlist, how)
         else:
             moments, log_likelihood = self._expanded(parameters, forms, form == RELATIVE)
         finite = xp.isfinite(log_likelihood)
         overflow = valid & ~finite if form == RELATIVE else xp.zeros_like(valid)
         valid = valid if form == RELATIVE else valid & finite
         return Expectation(moments, log_likelihood, valid, xp.where(valid, amplification, 1.0), overflow, forms)
-
-    def usual_pass(self, negligible: float = NEGLIGIBLE) -> Pass:
-        return Pass(self.incomplete, negligible)
 
     def _whitened(
         self, parameters: Parameters, forms: Densities, shortlist: Array | None, how: Pass

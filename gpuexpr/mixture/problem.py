@@ -181,7 +181,7 @@ class Problem:
         assert run.best is not None
         table, data = self.table, self.data
         exact = Exact(_in_order(run, data.centre), data.ordered.log_sides)
-        compute = partial(exact.stack, table.rows, shares, data.ordered.usual_pass())
+        compute = partial(exact.stack, table.rows, shares, data.ordered.incomplete)
         at_hand = compute() if table.rows.in_memory else None
         fields = shared_fields(table, data, run, at_hand) | table.deliver(shown_fields(exact.parameters))
         if run.regularizer is not self._regularizer:

@@ -13,7 +13,6 @@ from gpuexpr.backend.space import Array, Host, host_space, map_arrays, space_of,
 from gpuexpr.backend.storage import PathLike, load_archive, save_archive
 from gpuexpr.errors import InputError, check_count
 from gpuexpr.mixture import layouts
-from gpuexpr.mixture.distributions import Pass
 from gpuexpr.mixture.evaluation import Exact, Step, draw_rows, labels_of, likeliest, log_densities, shares
 from gpuexpr.mixture.parameters import Parameters, each
 from gpuexpr.mixture.projection import Projection, take_projection
@@ -147,7 +146,7 @@ class MixtureFit(Fit):
             whitened.expect(table.space, d, n * self.n_components, diagonal=is_diagonal)
             if incomplete := table.has_missing():
                 small.whitener.expect(host_space(), 0)
-            return table.deliver(self._exact.stack(table.rows, step, Pass(incomplete)))
+            return table.deliver(self._exact.stack(table.rows, step, incomplete))
 
     def sample(self, n: int, *, seed: int = 0) -> tuple[Array, Array]:
         """(n, d) rows drawn from the mixture, and the (n) components that they came from. Noise is left out."""

@@ -12,7 +12,7 @@ from gpuexpr.backend.space import Array, Host, to_host
 from gpuexpr.errors import check_count
 from gpuexpr.mixture.batch import COLLAPSED, CONVERGED, STATUSES, Batch
 from gpuexpr.mixture.checkpoint import Checkpoint
-from gpuexpr.mixture.distributions import block_sizing, components
+from gpuexpr.mixture.distributions import Pass, block_sizing, components
 from gpuexpr.mixture.driver import Driver
 from gpuexpr.mixture.evaluation import entropy, summed_entropy
 from gpuexpr.mixture.gaussians import Family, Gaussians
@@ -140,7 +140,7 @@ def run_families(
 def _run_entropy(data: Prepared, run: FamilyRun) -> float:
     whole = data.levels[-1]
     model = components(take_each(run.parameters, np.array([run.best])), whole.log_sides).placed(whole.space)
-    how = whole.usual_pass()
+    how = Pass(whole.incomplete)
     return float(to_host(whole.rows.sum(entropy, model, how, beside=(whole.weights,), **block_sizing(model)))[0])
 
 

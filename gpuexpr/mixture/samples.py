@@ -136,7 +136,7 @@ def _levels(
 def _summary(ordered: Sample, subsample: Subsample) -> Sample:
     """Rows that are on a card already are taken there."""
     is_on_card = ordered.rows.in_memory and not ordered.space.on_host
-    points = ordered.rows.take(subsample.index) if is_on_card else subsample.points
+    points = ordered.rows.take(subsample.positions) if is_on_card else subsample.points
     return held(ordered, points, subsample.weights, is_summary=True)
 
 

@@ -118,7 +118,7 @@ class SplitMerge:
         sample, (points, weights), k = self._sample, self._points, parameters.means.shape[1]
         rows = sample.rows if sample.rows.shape[0] == len(points) else Rows(sample.space.floats(points))
         exact = evaluation.Exact(parameters, sample.log_sides)
-        labels = to_host(exact.stack(rows, evaluation.likeliest, sample.usual_pass()))
+        labels = to_host(exact.stack(rows, evaluation.likeliest, sample.incomplete))
         rates = np.minimum(_ROWS_TO_SPLIT / np.bincount(labels + 1)[labels + 1], 1.0)
         is_noise = (labels == evaluation.NOISE_LABEL) & (labels.max() >= 0)
         kept = np.flatnonzero((rng.random(len(labels)) < rates) & ~is_noise)

@@ -21,10 +21,10 @@ class Subsample(NamedTuple):
     points: Host
     weights: Host
     #: Where the points are in the table.
-    index: Host
+    positions: Host
 
     def pick(self, places: Host, weights: Host) -> "Subsample":
-        return Subsample(take_rows(self.points, places), weights, self.index[places])
+        return Subsample(take_rows(self.points, places), weights, self.positions[places])
 
     def merged(self) -> "Subsample":
         return self.pick(*distinct_rows(self.points, self.weights))

@@ -11,8 +11,7 @@ from distributed.system import MEMORY_LIMIT
 
 import gpuexpr as gx
 from gpuexpr.backend import workers
-from gpuexpr.backend.settings import settings
-from gpuexpr.backend.task_settings import settings_for_tasks, under_settings
+from gpuexpr.backend.settings import settings, settings_for_tasks, under_settings
 from gpuexpr.table.containers import take_in
 from tests.support import LIBRARIES, blobs
 

@@ -11,17 +11,7 @@ from gpuexpr.backend.space import Space, host_space
 from gpuexpr.errors import first_line
 
 #: The modules beside this one that define primitives, in the order in which their kernels are compiled.
-MODULES = (
-    "softmax",
-    "whitened",
-    "small",
-    "recursions",
-    "cityblock",
-    "products",
-    "assignment",
-    "selection",
-    "merging",
-)
+MODULES = ("softmax", "whitened", "small", "recursions", "cityblock", "products", "assignment", "selection", "merging")
 
 _MEMBERS = (member for name in MODULES for member in vars(import_module(f"{__package__}.{name}")).values())
 _PRIMITIVES = [member for member in _MEMBERS if isinstance(member, Primitive)]

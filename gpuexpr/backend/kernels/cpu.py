@@ -32,15 +32,17 @@ class Loaded:
     def __init__(self, entry: Callable[[bytes], None], parameters: list[tuple[str, str, int]], itemsize: int) -> None:
         self._entry = entry
         self._dtype = np.dtype(f"f{itemsize}")
-        self._parameters = [(name, np.dtype(element), ndim) for name, element, ndim in parameters]
-        self._pack = struct.Struct("".join(_table_format(dtype, ndim) for _, dtype, ndim in self._parameters)).pack
+        self._kinds = [(name, np.dtype(element), ndim) for name, element, ndim in parameters]
+        # An array is a pointer with its shape and strides, and a number a float64 or an int64.
+        formats = (f"P{2 * ndim}q" if ndim else "d" if dtype.kind == "f" else "q" for _, dtype, ndim in self._kinds)
+        self._pack = struct.Struct("".join(formats)).pack
         self._register = machine.register_bytes() // itemsize
         #: How many floats the kernel works on at once.
         self.width = machine.REGISTERS_AT_ONCE * self._register
 
     def __call__(self, *arguments: Host | float) -> None:
         table: list[Host | float] = []
-        for value, (name, dtype, ndim) in zip(arguments, self._parameters, strict=True):
+        for value, (name, dtype, ndim) in zip(arguments, self._kinds, strict=True):
             if not ndim:
                 table.append(value)
             elif isinstance(value, np.ndarray) and value.dtype == dtype and value.ndim == ndim and _is_packed(value):
@@ -62,13 +64,6 @@ class Loaded:
         raw = create(math.prod(shape) * self._dtype.itemsize + _CACHE_LINE, np.uint8)
         address = ctypes.addressof(ctypes.c_char.from_buffer(raw))
         return np.ndarray(shape, self._dtype, raw, -address % _CACHE_LINE)
-
-
-def _table_format(dtype: DType, ndim: int) -> str:
-    """`struct`'s letters for an argument: a pointer with a shape and strides, a float64 or an int64."""
-    if ndim:
-        return f"P{2 * ndim}q"
-    return "d" if dtype.kind == "f" else "q"
 
 
 def _is_packed(array: Host) -> bool:

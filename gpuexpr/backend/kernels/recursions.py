@@ -11,7 +11,7 @@ import numpy as np
 from gpuexpr.backend.blocks import add_up, block_values, spans
 from gpuexpr.backend.kernels.cpu import CpuKernel, Loaded, packed
 from gpuexpr.backend.kernels.primitive import Primitive
-from gpuexpr.backend.kernels.whitened import Densities, log_terms, split_products, sums_about
+from gpuexpr.backend.kernels.whitened import Densities, log_terms, sums_about
 from gpuexpr.backend.ops import overwrite
 from gpuexpr.backend.space import Array, Host, Space, namespace, space_of
 
@@ -182,13 +182,12 @@ class _CompiledRecursions(Recursions):
         arrays = (chunks.values, chunks.observed, chunks.continues, model.initial, model.transitions, *only_start)
         points, gaps = smooth.lanes(d), smooth.lanes(d)
         self._arguments: list[Host | float] = [*map(packed, arrays), _lowest_emission(space), best, points, gaps]
-        self._moment_size = forms.means.shape[-1] + 1
         self.transfer = space.empty(k, k, self._shape[1])
         transfers(*self._arguments, self.transfer, transfers.lanes(k), transfers.lanes(k, k), transfers.lanes(k, k))
 
     def finish(self, incoming: Host, outgoing: Host, keep: bool) -> None:
         kernel = self._smooth
-        k, size = len(incoming), self._moment_size
+        k, size = len(incoming), 1 if self.model.emissions is None else self.model.emissions.means.shape[-1] + 1
         steps, chunks = self._shape
         # An empty posterior asks the kernel for sums instead.
         self.posterior = self._space.empty(k if keep else 0, steps, chunks)
@@ -197,6 +196,7 @@ class _CompiledRecursions(Recursions):
         states = kernel.lanes(steps + 1, k), kernel.lanes(steps, k), kernel.lanes(k)
         tallies = kernel.tallies(k, size, size), kernel.tallies(k + 1, k)
         kernel(*self._arguments, *messages, self.posterior, products, moves, *states, *tallies)
-        sums = (products[:, 0, 0],) * 3 if self.model.emissions is None else split_products(products[None])
-        log_likelihood = moves[k, :1]
-        self.totals = (*sums, moves[:k] * self.model.transitions, log_likelihood)
+        # The products are those of (gaps, 1), and the extra row of moves starts with the likelihood.
+        moments = products[None, :, -1, -1], products[None, :, -1, :-1], products[None, :, :-1, :-1]
+        sums = (products[:, 0, 0],) * 3 if self.model.emissions is None else moments
+        self.totals = (*sums, moves[:k] * self.model.transitions, moves[k, :1])

@@ -11,10 +11,9 @@ from gpuexpr.backend.space import Array, Host, host_space, namespace, space_of
 LARGEST, LARGEST_WHITENED = 12, 64
 _SAVED_PER_MATRIX = 1.5e-6
 
-
-@Primitive
-def whitener(matrices: Array) -> tuple[Array, Array, Array]:
-    return linalg.whitener(matrices)
+whitener = Primitive(linalg.whitener)
+#: The vectors' signs are arbitrary.
+eigh = Primitive(linalg.eigh)
 
 
 def log_determinants(matrices: Array) -> tuple[Array, Array]:
@@ -23,12 +22,6 @@ def log_determinants(matrices: Array) -> tuple[Array, Array]:
         return whitener(matrices)[1:]
     xp, (factors, valid) = namespace(matrices), linalg.cholesky(matrices)
     return 2 * xp.sum(xp.log(linalg.diagonal(factors)), axis=-1), valid
-
-
-@Primitive
-def eigh(matrices: Array) -> tuple[Array, Array]:
-    """The vectors' signs are arbitrary."""
-    return linalg.eigh(matrices)
 
 
 def _are_too_few(matrices: Host) -> bool:

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuexpr.backend.blocks import ceil_div
 from gpuexpr.backend.indexing import take_rows
 from gpuexpr.backend.kernels.cpu import CpuKernel, Loaded, packed
-from gpuexpr.backend.kernels.pairs import tiled
 from gpuexpr.backend.kernels.primitive import Primitive
 from gpuexpr.backend.kernels.softmax import exponentiate, normalised
 from gpuexpr.backend.ops import contiguous, group_sums, put, row_dots
-from gpuexpr.backend.space import Array, Host, Space, namespace, space_of
+from gpuexpr.backend.space import Array, Host, Space, namespace, space_of, to_host
 
 #: Beyond this many dimensions a triangle outgrows the cache, and BLAS does better.
 MOST_DIMENSIONS = 128
@@ -22,6 +22,9 @@ FAR = 1e30
 #: In fewer dimensions, finding the pairs to skip costs array calls more than it saves.
 _LEAST_TO_SKIP = 8
 _SAVED_PER_GAP = 1e-8
+#: With tiles of half the mean group, padding adds a quarter to the work.
+_TILES_PER_GROUP = 2
+_LOWEST, _HIGHEST = 8, 512
 
 
 class Densities(NamedTuple):
@@ -61,11 +64,6 @@ def sums_about(gaps: Array, weights: Array, diagonal: bool = False) -> tuple[Arr
     return xp.sum(weights, axis=-1), xp.sum(weighted, axis=-1), second
 
 
-def split_products(products: Host) -> tuple[Host, Host, Host]:
-    """What `sums_about` gives, from a kernel's sums of the products of (gaps, 1)."""
-    return products[..., -1, -1], products[..., -1, :-1], products[..., :-1, :-1]
-
-
 def expect(space: Space, dimension: int, terms: float, *, diagonal: bool) -> None:
     """For work that evaluates about `terms` forms in all."""
     if diagonal or dimension <= MOST_DIMENSIONS:
@@ -100,7 +98,7 @@ def _lengths(block: Array, means: Array, whitening: Array, near: Array | None) -
     space, is_diagonal = space_of(block), whitening.shape[1] == 1
     if near is not None:
         squares = space.full(FAR, means.shape[0] * block.shape[0])
-        if (tiles := tiled(near, space)) is None:
+        if (tiles := _tiled(near, space)) is None:
             return squares
         gaps, own = tiles.gaps(block, means), take_rows(whitening, tiles.groups)
         white = gaps * own if is_diagonal else gaps @ own.mT
@@ -119,16 +117,13 @@ def _lengths_on_cpu(kernel: Loaded, block: Host, means: Host, whitening: Host, n
     return squares
 
 
-@Primitive
 def _plain_lengths(rows: Array, means: Array) -> Array:
+    """For (starts, rows, d) and (starts, K, d). A kernel takes one start at a time."""
+    if _lengths.has_kernel(space_of(rows), rows.shape[-1]):
+        ones = np.ones_like(means[0, :, None])
+        return np.stack([_lengths(block, own, ones, None) for block, own in zip(rows, means, strict=True)])
     gaps = rows[:, None, ...] - means[:, :, None, :]
     return row_dots(gaps, gaps)
-
-
-@_plain_lengths.on_cpu(*_lengths.cpu, widest=MOST_DIMENSIONS)
-def _plain_lengths_on_cpu(kernel: Loaded, rows: Host, means: Host) -> Host:
-    ones = np.ones_like(means[0, :, None])
-    return np.stack([_lengths_on_cpu(kernel, block, own, ones, None) for block, own in zip(rows, means, strict=True)])
 
 
 def weighted_products(block: Array, means: Array, weights: Array, diagonal: bool) -> tuple[Array, ...]:
@@ -142,7 +137,7 @@ def weighted_products(block: Array, means: Array, weights: Array, diagonal: bool
 @Primitive
 def _products(block: Array, means: Array, weights: Array, diagonal: bool) -> tuple[Array, Array, Array]:
     xp, (forms, d) = namespace(block), means.shape
-    if d < _LEAST_TO_SKIP or (tiles := tiled(weights != 0, space_of(block))) is None:
+    if d < _LEAST_TO_SKIP or (tiles := _tiled(weights != 0, space_of(block))) is None:
         return sums_about(contiguous(block.T) - means[..., None], weights, diagonal)
     kept = xp.reshape(take_rows(xp.reshape(weights, (-1,)), tiles.cells), tiles.used.shape)
     of_tiles = sums_about(tiles.gaps(block, means).mT, xp.where(tiles.used, kept, 0.0), diagonal)
@@ -158,3 +153,37 @@ def _products_on_cpu(kernel: Loaded, block: Host, means: Host, weights: Host, di
     buffers = np.empty(n, np.int64), kernel.lanes(d + 1), kernel.tallies(*products.shape[1:])
     kernel(packed(block), packed(means), packed(weights), products, *buffers)
     return products[:, -1, -1], products[:, -1, :-1], products[:, 0, :-1] if diagonal else products[:, :-1, :-1]
+
+
+class _Tiles(NamedTuple):
+    """The true cells of a (groups, rows) mask, in tiles of one height and one group, for one stack of products."""
+
+    #: (tiles) the group of each.
+    groups: Array
+    #: (tiles x height) places in the flattened mask. A group's last cell fills its last tile.
+    cells: Array
+    #: (tiles, height) false for that filling.
+    used: Array
+
+    def gaps(self, block: Array, means: Array) -> Array:
+        """(tiles, height, d) rows of the block, less their groups' (groups, d) means."""
+        gaps = namespace(block).reshape(take_rows(block, self.cells % block.shape[0]), (*self.used.shape, -1))
+        gaps -= take_rows(means, self.groups)[:, None, :]
+        return gaps
+
+
+def _tiled(mask: Array, space: Space) -> _Tiles | None:
+    """None if no cell is true. It waits for the device twice."""
+    xp = space.xp
+    counts = to_host(xp.count_nonzero(mask, axis=1))
+    if not counts.any():
+        return None
+    height = int(np.clip(ceil_div(int(counts.sum()), _TILES_PER_GROUP * len(counts)), _LOWEST, _HIGHEST))
+    n_tiles, ends = -(-counts // height), np.cumsum(counts)
+    groups = np.repeat(np.arange(len(counts)), n_tiles)
+    within = np.arange(len(groups)) - (np.cumsum(n_tiles) - n_tiles)[groups]
+    places = space.index((ends - counts)[groups] + within * height)[:, None] + space.arange(height)
+    lasts = space.index(ends[groups] - 1)[:, None]
+    true_cells = xp.nonzero(xp.reshape(mask, (-1,)))[0]
+    cells = take_rows(true_cells, xp.reshape(xp.minimum(places, lasts), (-1,)))
+    return _Tiles(space.index(groups), cells, places <= lasts)

@@ -17,7 +17,8 @@ def unpacker(parameters: list[tuple[str, str, int]]) -> Callable[[Integers], tup
 
     No Python object is read, so the code suits every build of Python and NumPy.
     """
-    kinds = types.Tuple([_kind_of(from_dtype(np.dtype(element)), ndim) for _, element, ndim in parameters])
+    elements = [(from_dtype(np.dtype(element)), ndim) for _, element, ndim in parameters]
+    kinds = types.Tuple([types.Array(element, ndim, "A") if ndim else element for element, ndim in elements])
 
     def generate(context: Context, builder: Builder, _: Signature, operands: Sequence[Value]) -> Value:
         words = (builder.load(builder.gep(operands[0], [cgutils.intp_t(place)])) for place in count())
@@ -30,10 +31,6 @@ def unpacker(parameters: list[tuple[str, str, int]]) -> Callable[[Integers], tup
         return context.make_tuple(builder, kinds, values)
 
     return intrinsic(lambda _, table: (kinds(table), generate))
-
-
-def _kind_of(element: Kind, ndim: int) -> Kind:
-    return types.Array(element, ndim, "A") if ndim else element
 
 
 def _next_array(context: Context, builder: Builder, kind: Kind, words: Iterator[Value]) -> Value:
