@@ -39,7 +39,7 @@ class Source:
     samples: Annotated[list[Path] | None, Option(help="A sample sheet or CLS file; may be repeated.")] = None
     samples_in: Annotated[str, Option(help="rows, columns, or auto: columns unless the sheet says otherwise.")] = "auto"
     exclude: Annotated[list[str] | None, Option(help="A sample to leave out, or a pattern; may be repeated.")] = None
-    tx2gene: Annotated[Path | None, Option(help="A table of transcripts and their genes, to sum to genes.")] = None
+    tx2gene: Annotated[Path | None, Option(help="A table, GTF or GFF3 file by which to sum to genes.")] = None
     layer: Annotated[str | None, Option(help="An AnnData's layer, raw or X.  [default: X, or counts if needed]")] = None
     min_counts: Annotated[float, Option(min=0, help="Leave out single cells with fewer counts.")] = 0
 

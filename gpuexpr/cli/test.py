@@ -37,9 +37,7 @@ class Analysis:
         list[str] | None,
         Option(help="All pairs of a factor ('diet'), within another ('diet | genotype'), or a sum of coefficients."),
     ] = None
-    genes: Annotated[Path | None, Option(help="A table or GTF file with the genes' symbols or other annotation.")] = (
-        None
-    )
+    genes: Annotated[Path | None, Option(help="A table, GTF or GFF3 file with the genes' symbols and more.")] = None
     pseudobulk: Annotated[
         str | None, Option(help="For single cells, such as donor,cell_type: sum by these columns, and test each type.")
     ] = None

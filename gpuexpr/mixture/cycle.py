@@ -15,7 +15,7 @@ from gpuexpr.backend.indexing import cut_each
 from gpuexpr.backend.ops import row_dots
 from gpuexpr.backend.space import Array, namespace
 from gpuexpr.mixture import student
-from gpuexpr.mixture.distributions import LEAST_NOISE, Pass
+from gpuexpr.mixture.distributions import LEAST_NOISE, Pass, densities
 from gpuexpr.mixture.expectation import Expectation, Sample
 from gpuexpr.mixture.gaussians import Family
 from gpuexpr.mixture.parameters import (
@@ -143,7 +143,12 @@ class EMSteps:
         return found
 
     def _expect(self, parameters: Parameters) -> Expectation:
-        return self.sample.expect(parameters, self.form, self.shortlist, self.how)
+        blur = None
+        if parameters.df is not None and self.regularizer is not NONE:
+            xp, whole = namespace(parameters.df), (densities(parameters)[0], parameters.proportions * self.sample.total)
+            parts = [self.regularizer.blur(family, *cut_each(whole, span)) for family, span in self._spans()]
+            blur = xp.concat([factor for factor, _ in parts]), xp.concat([term for _, term in parts])
+        return self.sample.expect(parameters, self.form, self.shortlist, self.how, blur)
 
     def _spans(self) -> Iterator[tuple[Family, slice]]:
         start = 0

@@ -67,11 +67,16 @@ def densities(parameters: Parameters) -> tuple[Densities, Array]:
     return Densities(peaks, parameters.means, whitening), valid
 
 
-def components(parameters: Parameters, log_sides: Host | None, forms: Densities | None = None) -> Components:
+def components(
+    parameters: Parameters,
+    log_sides: Host | None,
+    forms: Densities | None = None,
+    blur: tuple[Array, Array] | None = None,
+) -> Components:
     """`forms` are the parameters' `densities`, if those are at hand."""
     space, d = space_of(parameters.means), parameters.means.shape[-1]
     forms = forms or densities(parameters)[0]
-    tails = None if parameters.df is None else student.Tails.of(parameters.df, d)
+    tails = None if parameters.df is None else student.Tails.of(parameters.df, d, blur)
     if parameters.noise is None:
         return Components(forms, tails)
     return Components(forms, tails, space.xp.log(parameters.noise), space.floats(log_sides))

@@ -122,7 +122,12 @@ class Sample:
         return moments.reduced(layout)
 
     def expect(
-        self, parameters: Parameters, form: int, shortlist: Array | None = None, how: Pass | None = None
+        self,
+        parameters: Parameters,
+        form: int,
+        shortlist: Array | None = None,
+        how: Pass | None = None,
+        blur: tuple[Array, Array] | None = None,
     ) -> Expectation:
         """The answer is where the parameters are, which may be the host when the rows are on a device.
 
@@ -137,7 +142,7 @@ class Sample:
         amplification = xp.max(row_dots(reach, distributions.precision_diagonals(forms.whitening)), axis=-1)
         if form == WHITENED:
             how = how or Pass(self.incomplete, NEGLIGIBLE)
-            moments, log_likelihood = self._whitened(parameters, forms, shortlist, how)
+            moments, log_likelihood = self._whitened(parameters, forms, shortlist, how, blur)
         else:
             moments, log_likelihood = self._expanded(parameters, forms, form == RELATIVE)
         finite = xp.isfinite(log_likelihood)
@@ -146,10 +151,15 @@ class Sample:
         return Expectation(moments, log_likelihood, valid, xp.where(valid, amplification, 1.0), overflow, forms)
 
     def _whitened(
-        self, parameters: Parameters, forms: Densities, shortlist: Array | None, how: Pass
+        self,
+        parameters: Parameters,
+        forms: Densities,
+        shortlist: Array | None,
+        how: Pass,
+        blur: tuple[Array, Array] | None,
     ) -> tuple[Moments, Array]:
         home = space_of(parameters.means)
-        model = distributions.components(parameters, self.log_sides, forms)
+        model = distributions.components(parameters, self.log_sides, forms, blur)
         placed, beside = model.placed(self.space), (self.weights, shortlist)
         if "whitened" not in self._kept:
             self._kept["whitened"] = self.rows.cached()

@@ -11,7 +11,7 @@ import numpy as np
 from gpuexpr.backend.indexing import take_each
 from gpuexpr.backend.space import Host, to_host
 from gpuexpr.backend.storage import PathLike
-from gpuexpr.errors import InputError, check_choice, check_switch
+from gpuexpr.errors import InputError, check_choice, check_switch, warn
 from gpuexpr.mixture import layouts, student
 from gpuexpr.mixture.checkpoint import Checkpoint
 from gpuexpr.mixture.distributions import DISTRIBUTIONS
@@ -98,6 +98,12 @@ class Problem:
         if options.ridge.shape not in ((), (d,)):
             raise InputError(
                 f"regularize has {options.ridge.size} numbers; give one, or one for each of the {d} columns."
+            )
+        n = table.shape[0]
+        if n <= d and options.asks("auto") and any(family.layout != layouts.DIAGONAL for family in families):
+            warn(
+                f"x has {n:,} rows and {d:,} columns, too few rows for full covariances, which may take very long. "
+                "If the observations are in the columns, transpose it; or else use a diagonal model or principal axes."
             )
         self._layouts = _layouts_for(families, d)
         needs = Needs(

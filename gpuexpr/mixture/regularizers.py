@@ -36,6 +36,14 @@ class Regularizer:
         """(starts) what the M-step adds to the log-likelihood that it raises."""
         return 0.0
 
+    def blur(self, family: Family, forms: Densities, counts: Array) -> tuple[Array, Array]:
+        """(starts, K) a and b, such that the M-step acts as if each row's squared distance s were ``a (s + b)``.
+
+        Student components must weigh their rows by those. Otherwise ever heavier tails undo the regularisation.
+        """
+        xp = namespace(counts)
+        return xp.ones_like(counts), xp.zeros_like(counts)
+
 
 NONE = Regularizer()
 
@@ -51,8 +59,11 @@ class Ridge(Regularizer):
         return family.maximise(moments._replace(covariances=moments.covariances + ridge), previous)
 
     def penalty(self, family: Family, forms: Densities, counts: Array) -> Array:
-        traces = precision_diagonals(forms.whitening) @ space_of(counts).floats(self._amounts)
-        return -namespace(counts).sum(counts * traces, axis=1) / 2
+        return -namespace(counts).sum(counts * self.blur(family, forms, counts)[1], axis=1) / 2
+
+    def blur(self, family: Family, forms: Densities, counts: Array) -> tuple[Array, Array]:
+        ones = namespace(counts).ones_like(counts)
+        return ones, ones * (precision_diagonals(forms.whitening) @ space_of(counts).floats(self._amounts))
 
 
 def automatic_ridge(variances: Host) -> Ridge:
@@ -92,13 +103,21 @@ class ConjugatePrior(Regularizer):
     def penalty(self, family: Family, forms: Densities, counts: Array) -> Array:
         space, (_, k, d), whitening = space_of(counts), forms.means.shape, forms.whitening
         xp, (copies, rows) = space.xp, _strength(family.name, k, d)
-        gaps, scale = forms.means - space.floats(self._mean), self._scale(family, whitening, k)
-        if whitening.ndim == 3:
-            white, traces = whitening * gaps, (whitening * whitening) @ scale
-        else:
-            white, traces = linalg.matvec(whitening, gaps), xp.sum(whitening @ scale * whitening, axis=(2, 3))
+        gaps, traces = forms.means - space.floats(self._mean), self._traces(family, whitening, k)
+        white = whitening * gaps if whitening.ndim == 3 else linalg.matvec(whitening, gaps)
         log_determinants = xp.sum(xp.log(conditional_variances(whitening)), axis=-1)
         return -xp.sum(copies * traces + rows * log_determinants + _MEAN_ROWS * row_dots(white, white), axis=1) / 2
+
+    def blur(self, family: Family, forms: Densities, counts: Array) -> tuple[Array, Array]:
+        _, k, d = forms.means.shape
+        copies, rows = _strength(family.name, k, d)
+        return counts / (counts + rows), copies * self._traces(family, forms.whitening, k) / counts
+
+    def _traces(self, family: Family, whitening: Array, k: int) -> Array:
+        scale = self._scale(family, whitening, k)
+        if whitening.ndim == 3:
+            return (whitening * whitening) @ scale
+        return namespace(scale).sum(whitening @ scale * whitening, axis=(2, 3))
 
     def _scale(self, family: Family, like: Array, k: int) -> Array:
         """The data's covariance shared out among k volumes. For a model with no axes of its own, it is made round."""
@@ -146,6 +165,9 @@ class Subsampled(Regularizer):
 
     def penalty(self, family: Family, forms: Densities, counts: Array) -> Array | float:
         return self.within.penalty(family, forms, counts)
+
+    def blur(self, family: Family, forms: Densities, counts: Array) -> tuple[Array, Array]:
+        return self.within.blur(family, forms, counts)
 
 
 def steadied(moments: Gaussians, rows: Array) -> Gaussians:

@@ -19,7 +19,7 @@ from gpuexpr.mixture.projection import Projection, take_projection
 from gpuexpr.table.aliases import AnnData, Data, Frame
 from gpuexpr.table.containers import computing_like
 from gpuexpr.table.deferred import Deferred
-from gpuexpr.table.labels import Names, check_same_rows, has_names
+from gpuexpr.table.labels import Names, check_same_rows, has_names, is_pandas
 from gpuexpr.table.result import Result, make_frame
 
 _KIND, _VERSION = "gpuexpr mixture", 2
@@ -163,17 +163,21 @@ class MixtureFit(Fit):
         columns = dict(zip(names, posterior.T, strict=False))
         return make_frame({"label": self.labels, **columns}, self.row_names)
 
-    def write_to(self, adata: AnnData, key: str = "mixture") -> None:
-        """Store ``obs[key]``, ``obs["<key>_uncertainty"]``, ``obsm["<key>_posterior"]`` and ``uns[key]``."""
+    def write_to(self, adata: AnnData, key: str = "mixture", *, x: Data = None) -> None:
+        """Store ``obs[key]``, ``obs["<key>_uncertainty"]``, ``obsm["<key>_posterior"]`` and ``uns[key]``.
+
+        The AnnData's rows must be those that were fitted. For any others, give their values as `x`.
+        """
         import pandas as pd
 
         if not isinstance(key, str) or not key or "/" in key:
             raise InputError(f"key is {key!r}; give a name with no slash, such as 'mixture'.")
-        posterior = to_host(self.posterior)
-        check_same_rows(self.row_names, adata.obs_names, len(posterior))
-        # Text, as scanpy's clusters are. Noise comes last, where its posterior is and where the label -1 points.
+        posterior = to_host(self.posterior if x is None else self.predict_proba(x))
+        names = self.row_names if x is None else getattr(x, "obs_names", x.index if is_pandas(x) else None)
+        check_same_rows(names, adata.obs_names, len(posterior))
+        # Text, as scanpy's clusters are. Noise comes last, where its posterior is.
         classes = np.array([*map(str, range(self.n_components)), "noise"], dtype=object)[: posterior.shape[1]]
-        adata.obs[key] = pd.Categorical.from_codes(to_host(self.labels) % len(classes), pd.Index(classes, dtype=object))
+        adata.obs[key] = pd.Categorical.from_codes(posterior.argmax(axis=1), pd.Index(classes, dtype=object))
         adata.obs[f"{key}_uncertainty"] = 1 - posterior.max(axis=1)
         adata.obsm[f"{key}_posterior"] = posterior.copy()
         facts = {name: value for name in (*_FACTS, *_ARRAYS) if (value := getattr(self, name)) is not None}

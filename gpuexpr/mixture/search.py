@@ -100,6 +100,9 @@ class SplitMerge:
         for turn in range(_ROUNDS):
             split = self._split(parameters, turn, rng)
             halves = _run(replace(sample, is_summary=True), family, split, rough, self._for_halves)
+            if not (np.isfinite(halves.log_likelihood[0]) and (halves.moments.shares > 0).all()):
+                # A half has emptied or collapsed, and has no moments to join.
+                break
             found = _run(sample, family, self._joined(family, halves.moments, k), rough, self.regularizer)
             passes += int(halves.iterations[0] + found.iterations[0])
             failures += found.log_likelihood[0] < bar + margin

@@ -30,9 +30,9 @@ class MixtureSelection(Result):
     criterion: str
     notes: tuple[str, ...] = ()
 
-    def write_to(self, adata: AnnData, key: str = "mixture") -> None:
+    def write_to(self, adata: AnnData, key: str = "mixture", *, x: Data = None) -> None:
         """As the best fit's `write_to`, with the `table` and `criterion` in ``uns[key]``."""
-        self.best.write_to(adata, key)
+        self.best.write_to(adata, key, x=x)
         adata.uns[key] |= {"criterion": self.criterion, "table": self.table.astype({"model": object, "status": object})}
 
     def _headline(self) -> str:

@@ -26,18 +26,20 @@ class Tails(NamedTuple):
     #: Of the first two derivatives of the log-density in `df`.
     slopes: Array
     curvatures: Array
+    #: Under a regularizer, a (starts, K) factor and a term for the squares; see `Regularizer.blur`.
+    blur: tuple[Array, Array] | None = None
 
     @classmethod
-    def of(cls, placed: Array, d: int) -> "Tails":
+    def of(cls, placed: Array, d: int, blur: tuple[Array, Array] | None) -> "Tails":
         from scipy.special import digamma, gammaln, zeta
 
-        df = to_host(placed)[..., None]
+        df, floats = to_host(placed)[..., None], space_of(placed).floats
         half, counts = df / 2, np.arange(d + 1)
         both = half + counts / 2
         peaks = gammaln(both) - gammaln(half) - counts / 2 * np.log(half)
         slopes = (digamma(both) - digamma(half) + 1) / 2
         curvatures = (zeta(2, both) - zeta(2, half)) / 4 + 1 / (2 * df)
-        return cls(placed, *map(space_of(placed).floats, (peaks, slopes, curvatures)))
+        return cls(placed, floats(peaks), floats(slopes), floats(curvatures), blur)
 
 
 def _for_rows(table: Array, observed: Array | None) -> Array:
@@ -58,7 +60,10 @@ def log_kernels(squares: Array, tails: Tails, observed: Array | None) -> Array:
 def weigh(shares: Array, squares: Array, tails: Tails, observed: Array | None) -> tuple[Array, Array, Array]:
     """The (starts, K, rows) weights for means and scales, and the first two derivatives of the likelihood in `df`."""
     space, wide = space_of(shares), space_of(tails.df)
-    shares, ratios = wide.floats(shares), wide.floats(squares) / tails.df[..., None]
+    shares, squares = wide.floats(shares), wide.floats(squares)
+    if tails.blur is not None:
+        squares = tails.blur[0][..., None] * (squares + tails.blur[1][..., None])
+    ratios = squares / tails.df[..., None]
     widened = _widened_df(tails, observed)
     precisions = widened / tails.df[..., None] / (1 + ratios)
     slopes = _for_rows(tails.slopes, observed) - (wide.xp.log1p(ratios) + precisions) / 2

@@ -32,3 +32,12 @@ def test_a_fit_is_written_to_its_own_rows_only():
         fit.write_to(adata, "a/b")
     fit.write_to(adata)
     assert list(adata.obs["mixture"].cat.categories) == ["0", "1"]
+
+
+def test_a_saved_fit_annotates_the_next_sample(tmp_path):
+    gx.fit_mixture(X, 2, noise=True, n_starts=2).save(tmp_path / "fit.npz")
+    fit, adata = gx.load_mixture(tmp_path / "fit.npz"), anndata.AnnData(X[::-2].add_prefix("next ", axis=0))
+    fit.write_to(adata, x=adata)
+    assert list(adata.obs["mixture"]) == [{-1: "noise"}.get(label, str(label)) for label in fit.predict(X[::-2])]
+    with pytest.raises(gx.InputError):
+        fit.write_to(adata, x=X[::-2])

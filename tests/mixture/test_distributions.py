@@ -146,3 +146,13 @@ def test_what_cannot_be_fitted_is_named():
         gx.fit_mixture(frame, 2, distribution="skew")
     with pytest.raises(gx.InputError, match="missing"):
         gx.fit_hmm(frame.mask(frame > 5), 2)
+
+
+@pytest.mark.parametrize("model", ["VVV", "VVI", "EEE"])
+@pytest.mark.parametrize("regularize", [0.01, "prior"])
+def test_heavy_tails_do_not_undo_a_regularizer(model, regularize):
+    """Gaussian rows, in which each group has half of its markers at 0."""
+    rng, groups = np.random.default_rng(0), np.arange(1200) % 2
+    x = (rng.normal(size=(1200, 20)) + 8) * (np.arange(20) % 2 == groups[:, None])
+    fit = gx.fit_mixture(x, 2, model=model, distribution="t", regularize=regularize, n_starts=2)
+    assert same_partition(fit.labels, groups) and fit.df.min() > 15

@@ -64,7 +64,7 @@ def differential_expression(
 
     Variances are `moderated`, in mixed models too; `robust` guards that against genes of outlying
     variance. `sample_weights` makes noisy samples count for less. With `min_log2_fold`, coefficients
-    and contrasts are tested against that size. `genes` is a table or a GTF file that annotates the genes.
+    and contrasts are tested against that size. `genes` is a table, GTF or GFF3 file that annotates the genes.
 
     Single cells are summed by the columns `pseudobulk`, such as ``"donor,cell_type"``, and each type is
     tested on its own; the result is then a `ByCellType`. `min_cells`, `min_counts` and `layer` are those

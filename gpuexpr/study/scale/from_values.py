@@ -37,6 +37,8 @@ def scale_of_values(evidence: Evidence, default: str) -> Scale:
         return Scale(RATIOS, "they are positive, mostly far below 1, and span orders of magnitude")
     if not _are_unlogged(evidence):
         reason = "their range is narrow and their spread does not grow with their level"
+        if evidence.n_genes < _FEWEST_GENES and evidence.largest > LARGEST_LOG:
+            reason = "so few variables do not show that they need a log"
         return Scale(LOGS, reason, _LOGS_CAVEAT if _could_be_an_unlogged_panel(evidence) else "")
     return _of_unlogged_values(evidence, default)
 
