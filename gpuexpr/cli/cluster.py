@@ -95,15 +95,14 @@ def _partition(run: "Run", x: "Labelled", method: str, metric: str, k: int | Non
 
 
 def _draw(run: "Run", x: "Labelled", labels: "Host", metric: str, noun: str) -> None:
-    import numpy as np
 
     from gpuexpr.report import explore as report
+    from gpuexpr.study.subsample import drawn_rows
     from gpuexpr.table.containers import load_rows
 
     report.class_sizes(run.page, labels, noun)
     if len(labels) > _MOST_DRAWN and metric != "precomputed":
-        rng = np.random.default_rng(run.common.seed)
-        drawn = np.sort(rng.choice(len(labels), _MOST_DRAWN, replace=False))
+        drawn = drawn_rows(len(labels), _MOST_DRAWN, run.common.seed)
         x, labels = load_rows(x, drawn), labels[drawn]
         noun = f"{_MOST_DRAWN:,} sampled {noun}"
     has_several = labels.min() < labels.max()

@@ -27,7 +27,7 @@ _MOST_KRYLOV_STEPS = 300
 _TRIANGLES_PER_MERGE = 8
 
 
-class Eigenpairs(NamedTuple):
+class PrincipalAxes(NamedTuple):
     """The non-null part of ``A'A = V diag(values) V'``, in float64."""
 
     values: Array
@@ -63,7 +63,7 @@ def spectrum(
     noise: float = 0.0,
     gram: Array | None = None,
     gram_times: Callable[[Array], Array] | None = None,
-) -> Eigenpairs:
+) -> PrincipalAxes:
     """The first `count` eigenpairs of ``A'A`` for a tall `A`, fewer if its rank is lower.
 
     Eigenvalues up to `noise` are what the rounding of the data alone would give, and are dropped.
@@ -98,7 +98,7 @@ def spectrum(
     return _by_svd(rows, count, noise)
 
 
-def _by_svd(rows: Rows, count: int, noise: float) -> Eigenpairs:
+def _by_svd(rows: Rows, count: int, noise: float) -> PrincipalAxes:
     _, singular, vectors = linalg.svd(_triangle(rows))
     values = singular[:count] ** 2
     on_host = to_host(values)
@@ -110,9 +110,9 @@ def _wanted_accuracy(itemsize: int) -> float:
     return 1e-10 if itemsize == 8 else 1e-4
 
 
-def _above(values: Array, vectors: Array, on_host: Host, floor: float, solver: str) -> Eigenpairs:
+def _above(values: Array, vectors: Array, on_host: Host, floor: float, solver: str) -> PrincipalAxes:
     rank = int(np.count_nonzero(on_host > floor))
-    return Eigenpairs(values[:rank], vectors[:, :rank], solver)
+    return PrincipalAxes(values[:rank], vectors[:, :rank], solver)
 
 
 def _gram_times(block: Array, vectors: Array) -> Array:

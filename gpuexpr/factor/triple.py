@@ -6,7 +6,7 @@ from gpuexpr.backend.ops import contiguous, row_dots, scale_columns
 from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import Array, namespace
 from gpuexpr.errors import InputError
-from gpuexpr.factor.decomposition import Eigenpairs, axis_signs, spectrum
+from gpuexpr.factor.decomposition import PrincipalAxes, axis_signs, spectrum
 from gpuexpr.factor.implicit import Uncentred
 
 
@@ -33,7 +33,7 @@ class Triple(NamedTuple):
 
 
 class _Solution(NamedTuple):
-    found: Eigenpairs
+    found: PrincipalAxes
     #: (p, q), orthonormal in the ordinary sense.
     vectors: Array
     scores: Array

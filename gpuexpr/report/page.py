@@ -2,16 +2,14 @@
 
 import re
 import shlex
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
-from gpuexpr.plot.style import Axes
 from gpuexpr.report.listings import MOST_ROWS, Details, Listing, fit_within, with_text_columns
-from gpuexpr.report.pictures import Picture, paint, painting
+from gpuexpr.report.pictures import Picture, paint
 from gpuexpr.report.symbols import symbols_for
 from gpuexpr.study.record import Check
 from gpuexpr.table.aliases import Frame
@@ -93,21 +91,8 @@ class Page:
 
         It is drawn when the page is written, and never under ``--no-report``.
         """
-        self._add(name, caption, size, lambda ax: function(*arguments, **options, ax=ax))
-
-    @contextmanager
-    def figure(self, name: str, caption: str, size: tuple[float, float] = _USUAL_SIZE) -> Iterator[Axes]:
-        """Yield an `ax` to draw on at once. Unlike `draw`, this loads Matplotlib whether or not `is_drawn`."""
-        picture = self._add(name, caption, size, None)
-        with painting(size, picture.image) as ax:
-            yield ax
-
-    def _add(
-        self, name: str, caption: str, size: tuple[float, float], draw: Callable[[Axes], object] | None
-    ) -> Picture:
-        picture = Picture(self._file_name(name), caption, size, draw)
-        self.sections[-1].pictures.append(picture)
-        return picture
+        draw = partial(function, *arguments, **options)
+        self.sections[-1].pictures.append(Picture(self._file_name(name), caption, size, lambda ax: draw(ax=ax)))
 
     def _file_name(self, name: str) -> str:
         """One that any file system takes, with a number if another figure has it."""
@@ -132,9 +117,9 @@ class Page:
 
     def write(self, folder: Path) -> None:
         """Draw the figures, and write them and report.html."""
-        paint(self.pictures)
         taken = 0
         for picture in self.pictures:
+            paint(picture)
             (folder / f"{picture.name}.png").write_bytes(picture.image.png)
             picture.is_embedded = taken + picture.weight <= _MOST_PICTURE_BYTES
             taken += picture.weight

@@ -3,8 +3,7 @@
 import base64
 import io
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -43,8 +42,8 @@ class Picture:
     caption: str
     #: In inches.
     size: tuple[float, float]
-    #: Draws on the `ax` that it is given. None once there is an `image`.
-    draw: Callable[[Axes], object] | None
+    #: Draws on the `ax` that it is given.
+    draw: Callable[[Axes], object]
     image: Image = field(default_factory=Image)
     #: False if the page has no space for it, and only names its file.
     is_embedded: bool = True
@@ -65,31 +64,22 @@ class Picture:
         return len(self.image.png) * 4 // 3 + names if self.is_embedded else 0
 
 
-def paint(pictures: list[Picture]) -> None:
-    for picture in pictures:
-        if picture.draw is not None:
-            with painting(picture.size, picture.image) as ax:
-                picture.draw(ax)
-            picture.draw = None
-
-
-@contextmanager
-def painting(size: tuple[float, float], image: Image) -> Iterator[Axes]:
-    """Yield an `ax`, and fill the `image` with what is drawn on it."""
+def paint(picture: Picture) -> None:
+    """Draw it, and fill its `image`."""
     from matplotlib import rcParams
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
     from matplotlib.image import imsave
     from matplotlib.text import Text
 
-    figure = Figure(size, _DPI, facecolor="white")
+    figure = Figure(picture.size, _DPI, facecolor="white")
     figure.set_layout_engine("none")
     canvas, ax = FigureCanvasAgg(figure), figure.add_axes((0.12, 0.12, 0.8, 0.8))
     ax.locator_params(nbins=_MOST_INTERVALS)
     with warnings.catch_warnings(), lettering() as letters:
         # Matplotlib's remarks on limits and layout are nothing that a user could act on.
         warnings.simplefilter("ignore", UserWarning)
-        yield ax
+        picture.draw(ax)
         for text in figure.findobj(Text) if letters.families else ():
             text.set_fontfamily([*rcParams["font.family"], *letters.families])
         if len(figure.axes) == 1:
@@ -98,8 +88,7 @@ def painting(size: tuple[float, float], image: Image) -> Iterator[Axes]:
     # Saving the figure itself would draw it a second time.
     pixels, file = np.asarray(canvas.buffer_rgba()), io.BytesIO()  # type: ignore[no-untyped-call]
     imsave(file, pixels, format="png", dpi=_DPI)
-    image.png = file.getvalue()
-    image.points, image.marks = _hover_points(ax), letters.marks
+    picture.image = Image(file.getvalue(), _hover_points(ax), letters.marks)
 
 
 def _fill_figure(ax: Axes) -> None:

@@ -21,6 +21,7 @@ from gpuexpr.mixture.joining import joined
 from gpuexpr.mixture.parameters import concatenate
 from gpuexpr.mixture.partitions import partition_moments
 from gpuexpr.mixture.samples import Needs, prepare
+from gpuexpr.mixture.search import SplitMerge
 from gpuexpr.mixture.stopping import Stopping
 from gpuexpr.table.containers import computing
 from tests.mixture import naive
@@ -213,15 +214,18 @@ def test_starts_that_left_a_race_come_back_if_the_leaders_collapse(monkeypatch):
     assert fit.log_likelihood == pytest.approx(naive.evaluated(x, fit)[0].sum())
 
 
-def test_a_half_that_empties_ends_the_search_and_not_the_fit(monkeypatch):
-    x, labels = blobs(900, 7, 3, 6)
-    monkeypatch.setattr(
-        "gpuexpr.mixture.search._halved", lambda gaps, weights, labels, k, rng: (labels > 0) * (gaps[:, 0] > 0)
-    )
-    assert same_partition(gx.fit_mixture(x, 3, model="VEI").labels, labels)
-
-
 def test_a_table_that_may_be_transposed_is_pointed_out():
     with pytest.warns(gx.DataWarning) as caught:
         gx.fit_mixture(blobs(30, 8)[0].T, 2, n_starts=1)
     assert "transpose it" in str(caught[0].message)
+
+
+def test_a_half_that_empties_ends_the_search_and_not_the_fit(monkeypatch):
+    def split_far_apart(self, parameters, turn, rng):
+        halves = split(self, parameters, turn, rng)
+        halves.means[0, 0] += 1e4
+        return halves
+
+    (x, labels), split = blobs(900, 7, 3, 6), SplitMerge._split
+    monkeypatch.setattr(SplitMerge, "_split", split_far_apart)
+    assert same_partition(gx.fit_mixture(x, 3, model="VEI").labels, labels)

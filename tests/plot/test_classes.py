@@ -12,7 +12,7 @@ from scipy.spatial.distance import pdist
 import gpuexpr as gx
 from gpuexpr import plot
 from gpuexpr.plot.style import COLOURS, NOISE
-from gpuexpr.report.pictures import Image, painting
+from gpuexpr.report.pictures import Picture, paint
 from tests.support import blobs
 
 RNG = np.random.default_rng(0)
@@ -97,6 +97,10 @@ def test_student_ellipses_hold_95_percent_and_rows_need_only_the_values_drawn():
 
 
 def test_a_report_makes_space_for_a_legend_of_many_long_names():
-    with painting((5.8, 4.5), Image()) as ax:
-        plot.scatter(*RNG.random((2, 80)), [f"a population, number {k % 40}" for k in range(80)], ax=ax)
+    def draw(ax):
+        drawn.append(plot.scatter(*RNG.random((2, 80)), [f"a population, number {k % 40}" for k in range(80)], ax=ax))
+
+    drawn = []
+    paint(Picture("", "", (5.8, 4.5), draw))
+    (ax,) = drawn
     assert ax.figure.bbox.contains(*ax.get_legend().get_window_extent().p1)

@@ -62,8 +62,7 @@ def test_a_table_gives_up_columns_then_views_then_its_least_sure_rows_and_says_s
 def test_figures_beyond_the_limit_are_linked(tmp_path, monkeypatch):
     monkeypatch.setattr("gpuexpr.report.page._MOST_PICTURE_BYTES", 10)
     page = Page("t")
-    with page.figure("At once", "caption", (2, 2)) as ax:
-        ax.plot([1, 2])
+    page.draw("At once", "caption", lambda ax: ax.plot([1, 2]), size=(2, 2))
     page.write(tmp_path)
     assert 'href="at_once.png"' in (tmp_path / "report.html").read_text()
     assert Image.open(tmp_path / "at_once.png").size == (220, 220)
@@ -73,7 +72,8 @@ def test_long_names_and_a_legend_stay_within_the_figure():
     page, groups = Page("t"), pd.Series(["a rather long name of a level", "b"] * 6, SHEET.index, name="factor")
     page.draw("boxes", "", plot.boxes, gx.describe(READS.T.add_prefix("a long name of ")), groups.to_numpy())
     page.draw("map", "", plot.factor_map, gx.pca(READS), groups)
-    paint(page.pictures)
+    for picture in page.pictures:
+        paint(picture)
     for picture in page.pictures:
         pixels = np.asarray(Image.open(io.BytesIO(picture.image.png)))
         assert pixels.min() < 100 and pixels[[0, -1]].min() == pixels[:, [0, -1]].min() == 255
@@ -92,7 +92,8 @@ def test_a_figure_with_a_fallback_font_lacks_no_glyph(monkeypatch):
     monkeypatch.setattr("matplotlib._text_helpers.warn_on_missing_glyph", lambda code, *_: lacking.append(code))
     page = Page("t")
     page.draw("bars", "", plot.bars, pd.Series(["\u210a", "遺伝子", "\u0378"]))
-    paint(page.pictures)
+    for picture in page.pictures:
+        paint(picture)
     assert lacking == [] and "\u0378" in page.pictures[0].image.marks
 
 
