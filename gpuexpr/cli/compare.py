@@ -1,5 +1,6 @@
 """`gpuexpr compare`."""
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -15,6 +16,71 @@ if TYPE_CHECKING:
     from gpuexpr.table.aliases import Frame
 
 
+@dataclass(frozen=True)
+class Comparing:
+    """The command's options that are `differential_binding`'s."""
+
+    columns: Annotated[
+        tuple[str, str] | None,
+        Option(
+            metavar="REFERENCE OTHER", help="Each a column or file, a comma-separated list of replicates, or a pattern."
+        ),
+    ] = None
+    samples: Annotated[list[Path] | None, Option(help="A sample sheet, whose factor of two levels is compared.")] = None
+    formula: Annotated[str | None, Option(help="With a sheet: a pairing or batches, as '~ donor + condition'.")] = None
+    reference: Annotated[str | None, Option(help="With a sheet: the factor and its baseline, as genotype=wt.")] = None
+    against_input: Annotated[
+        bool | None,
+        Option(
+            "--against-input/--no-against-input",
+            help="Call only enrichment over an input or IgG.  [default: if the reference is named like one]",
+        ),
+    ] = None
+    fdr: Annotated[
+        float,
+        Option(min=0, max=1, help="Rows with a q below this are enriched or depleted. The mixture method ignores it."),
+    ] = 0.05
+    groups: Annotated[int, Option(min=2, max=4, help="Call 4, 3 or 2 groups.")] = 4
+    threshold: Annotated[float, Option(min=0, max=1, help="The posterior below which a row is unclassified.")] = 0.7
+    hmm: Annotated[bool, Option("--hmm", help="Let neighbours along a chromosome inform each other.")] = False
+    trend: Annotated[bool, Option(help="Remove a bias that varies with the signal, as from a weaker IP.")] = True
+    scale_factors: Annotated[
+        str | None,
+        Option(help="What multiplies each sample, as from spike-ins: wt=1,ko=0.5; or 1,0.5 as the samples are given."),
+    ] = None
+    peaks: Annotated[
+        bool | None, Option("--peaks/--tiling", help="Whether the rows are peaks.  [default: recognised]")
+    ] = None
+    pool: Annotated[bool, Option("--pool", help="Pool replicates, and call by the paper's mixture alone.")] = False
+    transform: Annotated[
+        str, Option(help="counts, normalized (scaled coverage), log2 (raw intensities), none (logs), or auto.")
+    ] = "auto"
+    normalize: Annotated[bool, Option(help="Correct for sequencing depth or channel bias.")] = True
+    dye_swap: Annotated[bool, Option("--dye-swap", help="Columns come in pairs, every second pair exchanged.")] = False
+    variant: Annotated[
+        str,
+        Option(help="auto; or, as with --pool, full, mirror, no_enriched, no_depleted, no_background, no_difference."),
+    ] = "auto"
+    annotation: Annotated[
+        Path | None, Option(help="Features in BED, GFF3 or GTF: for the nearest genes, and to test the calls against.")
+    ] = None
+    models: Annotated[bool, Option("--models", help="Also fit EEV, VEV, EVV and VVV, as in the paper's table 1.")] = (
+        False
+    )
+    max_gap: Annotated[int | None, Option(help="Bases beyond which chains and regions break.")] = None
+    bin_size: Annotated[int | None, Option(help="Bases per bin, for BAM files and for tracks put on one grid.")] = None
+    regions: Annotated[
+        list[Path] | None, Option(help="Count BAM files in these peaks, BED or narrowPeak; may be repeated.")
+    ] = None
+    blacklist: Annotated[Path | None, Option(help="A BED file of places to leave out.")] = None
+    min_quality: Annotated[int, Option(min=0, help="The least mapping quality of a read that is counted.")] = 10
+    one_based: Annotated[bool | None, Option("--one-based/--zero-based", help="How the table counts positions.")] = None
+    n_starts: Starts = 11
+    checkpoint: Annotated[
+        Path | None, Option(help="A file from which a killed fit of the paper's mixture resumes.")
+    ] = None
+
+
 @with_options
 def command(
     run: "Run",
@@ -22,116 +88,31 @@ def command(
     files: Annotated[
         list[Path], Argument(metavar="FILE...", help="A table; or BAM files, tracks or scans, the reference first.")
     ],
-    columns: Annotated[
-        tuple[str, str] | None,
-        Option(
-            metavar="REFERENCE OTHER", help="Each a column or file, a comma-separated list of replicates, or a pattern."
-        ),
-    ] = None,
-    samples: Annotated[
-        list[Path] | None, Option(help="A sample sheet, whose factor of two levels is compared.")
-    ] = None,
-    formula: Annotated[str | None, Option(help="With a sheet: a pairing or batches, as '~ donor + condition'.")] = None,
-    reference: Annotated[str | None, Option(help="With a sheet: the factor and its baseline, as genotype=wt.")] = None,
-    against_input: Annotated[
-        bool | None,
-        Option(
-            "--against-input/--no-against-input",
-            help="Call only enrichment over an input or IgG.  [default: if the reference is named like one]",
-        ),
-    ] = None,
-    fdr: Annotated[
-        float,
-        Option(min=0, max=1, help="Rows with a q below this are enriched or depleted. The mixture method ignores it."),
-    ] = 0.05,
-    groups: Annotated[int, Option(min=2, max=4, help="Call 4, 3 or 2 groups.")] = 4,
-    threshold: Annotated[float, Option(min=0, max=1, help="The posterior below which a row is unclassified.")] = 0.7,
-    hmm: Annotated[bool, Option("--hmm", help="Let neighbours along a chromosome inform each other.")] = False,
-    trend: Annotated[bool, Option(help="Remove a bias that varies with the signal, as from a weaker IP.")] = True,
-    scale_factors: Annotated[
-        str | None,
-        Option(help="What multiplies each sample, as from spike-ins: wt=1,ko=0.5; or 1,0.5 as the samples are given."),
-    ] = None,
-    peaks: Annotated[
-        bool | None, Option("--peaks/--tiling", help="Whether the rows are peaks.  [default: recognised]")
-    ] = None,
-    pool: Annotated[bool, Option("--pool", help="Pool replicates, and call by the paper's mixture alone.")] = False,
-    transform: Annotated[
-        str, Option(help="counts, normalized (scaled coverage), log2 (raw intensities), none (logs), or auto.")
-    ] = "auto",
-    normalize: Annotated[bool, Option(help="Correct for sequencing depth or channel bias.")] = True,
-    dye_swap: Annotated[bool, Option("--dye-swap", help="Columns come in pairs, every second pair exchanged.")] = False,
-    variant: Annotated[
-        str,
-        Option(help="auto; or, as with --pool, full, mirror, no_enriched, no_depleted, no_background, no_difference."),
-    ] = "auto",
-    annotation: Annotated[
-        Path | None, Option(help="Features in BED, GFF3 or GTF: for the nearest genes, and to test the calls against.")
-    ] = None,
-    models: Annotated[
-        bool, Option("--models", help="Also fit EEV, VEV, EVV and VVV, as in the paper's table 1.")
-    ] = False,
-    max_gap: Annotated[int | None, Option(help="Bases beyond which chains and regions break.")] = None,
-    bin_size: Annotated[int | None, Option(help="Bases per bin, for BAM files and for tracks put on one grid.")] = None,
-    regions: Annotated[
-        list[Path] | None, Option(help="Count BAM files in these peaks, BED or narrowPeak; may be repeated.")
-    ] = None,
-    blacklist: Annotated[Path | None, Option(help="A BED file of places to leave out.")] = None,
-    min_quality: Annotated[int, Option(min=0, help="The least mapping quality of a read that is counted.")] = 10,
-    one_based: Annotated[
-        bool | None, Option("--one-based/--zero-based", help="How the table counts positions.")
-    ] = None,
-    n_starts: Starts = 11,
-    checkpoint: Annotated[
-        Path | None, Option(help="A file from which a killed fit of the paper's mixture resumes.")
-    ] = None,
+    comparing: Comparing,
 ) -> None:
     """Compare two ChIP samples: where the mark is absent, the same, gained or lost."""
     from gpuexpr.cli.run import read_options
     from gpuexpr.report import chip as report
 
-    if columns is not None:
+    if comparing.columns is not None:
         refuse_stray_words(files, "If it is a column, join replicates with commas: --columns a1,a2 b1,b2.")
     run.title(files)
+    options = vars(comparing) | {
+        "reference": pairs_of(
+            "--reference", [] if comparing.reference is None else [comparing.reference], "factor=level"
+        ),
+        "scale_factors": None if comparing.scale_factors is None else _scale_factors(comparing.scale_factors),
+        "regions": comparing.regions or None,
+        "options": read_options(reading),
+    }
+    common = run.common
     study = gx.differential_binding(
-        files,
-        columns,
-        samples=samples,
-        formula=formula,
-        reference=pairs_of("--reference", [] if reference is None else [reference], "factor=level"),
-        against_input=against_input,
-        fdr=fdr,
-        groups=groups,
-        threshold=threshold,
-        hmm=hmm,
-        pool=pool,
-        trend=trend,
-        scale_factors=None if scale_factors is None else _scale_factors(scale_factors),
-        peaks=peaks,
-        transform=transform,
-        normalize=normalize,
-        dye_swap=dye_swap,
-        variant=variant,
-        annotation=annotation,
-        models=models,
-        max_gap=max_gap,
-        bin_size=bin_size,
-        regions=regions or None,
-        blacklist=blacklist,
-        min_quality=min_quality,
-        one_based=one_based,
-        options=read_options(reading),
-        n_starts=n_starts,
-        seed=run.common.seed,
-        checkpoint=checkpoint,
-        dtype=run.common.dtype,
-        device=run.device,
-        client=run.client,
+        files, **options, seed=common.seed, dtype=common.dtype, device=run.device, client=run.client
     )
     run.add_inputs(study._sources)
     run.adopt(study)
     _write_tables(run, study)
-    report.study(run.page, study, groups, threshold, fdr)
+    report.study(run.page, study, comparing.groups, comparing.threshold, comparing.fdr)
     run.page.choices |= {"transform": study.channels.transform, "method": study.method}
     run.results = _results(study)
 
