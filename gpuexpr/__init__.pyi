@@ -23,6 +23,8 @@ from .cluster.pam import PAMResult as PAMResult
 from .cluster.pam import pam as pam
 from .cluster.silhouette import silhouette as silhouette
 from .cluster.tree import Hierarchy as Hierarchy
+from .counts.glm import glm as glm
+from .counts.glm_fit import GLMFit as GLMFit
 from .counts.size_factors import log_cpm as log_cpm
 from .counts.voom import Voom as Voom
 from .counts.voom import voom as voom

@@ -1,15 +1,14 @@
-"""Library sizes and log counts per million."""
+"""Library sizes, size factors and log counts per million."""
+
+import math
 
 import numpy as np
 
-from gpuexpr.backend.ops import positions, row_dots
+from gpuexpr.backend.ops import contiguous, fetch, positions, row_dots
 from gpuexpr.backend.rows import Rows
-from gpuexpr.backend.space import Array, namespace, space_of, to_host
-from gpuexpr.counts.reads import require_reads
+from gpuexpr.backend.space import Array, Host, namespace, space_of, to_host
 from gpuexpr.errors import InputError, check_between, check_choice
 from gpuexpr.stats.prepare import table_like
-from gpuexpr.stats.quantiles import row_quantiles
-from gpuexpr.stats.ranks import rank_rows
 from gpuexpr.table.aliases import Data, Frame
 from gpuexpr.table.containers import Table, computing
 
@@ -47,37 +46,94 @@ def library_sizes(table: Table, counts: Array, normalization: str) -> Array:
     xp = table.space.xp
     if (negative := positions(xp.any(counts < 0, axis=0))).size:
         raise InputError(f"Counts cannot be negative; see {table.name_columns(negative)}.")
-    totals = xp.sum(counts, axis=1)
-    require_reads(to_host(totals), table.name_rows)
     if normalization == "total":
-        return totals
-    reference = counts[_reference_sample(counts, totals), :]
-    logs = Rows(counts).stack(_trimmed_log_ratio, reference, cost=8 * counts.shape[1])
-    return totals * 2.0 ** (logs - xp.mean(logs))
+        return _checked_totals(table, xp.sum(counts, axis=1))
+    return space_of(counts).floats(tmm_sizes(table, of_genes(Rows(counts), positions(xp.any(counts > 0, axis=0)))))
 
 
-def _reference_sample(counts: Array, totals: Array) -> int:
-    """The sample whose upper quartile is the most ordinary. If most are zero, that with the largest sum of roots."""
-    xp = namespace(counts)
-    seen = xp.where(xp.any(counts > 0, axis=0), counts, xp.nan)
-    quartiles = to_host(Rows(seen).stack(row_quantiles, None, (0.75,))[:, 0] / totals)
-    if np.median(quartiles) == 0:
-        return int(np.argmax(to_host(xp.sum(xp.sqrt(counts), axis=1))))
-    return int(np.argmin(abs(quartiles - quartiles.mean())))
+def of_genes(samples: Rows, index: Host) -> Rows:
+    """The samples, with only the genes at increasing positions. If there are none, the samples stay whole."""
+    if len(index) in (0, samples.shape[1]):
+        return samples
+    return samples.derive(_take_genes, samples.space.index(index), width=len(index))
+
+
+def _take_genes(block: Array, index: Array) -> Array:
+    return namespace(block).take(block, index, axis=1)
+
+
+def _checked_totals(table: Table, totals: Array) -> Array:
+    if (empty := positions(totals == 0)).size:
+        raise InputError(f"No reads at all in {table.name_rows(empty)}; drop such samples.")
+    return totals
+
+
+def tmm_sizes(table: Table, samples: Rows) -> Host:
+    """(samples) totals, corrected by the trimmed mean of log ratios. Every gene must have a read in some sample.
+
+    The reference is the sample whose upper quartile is the most ordinary. If most are zero, it is that with the
+    largest sum of roots.
+    """
+    totals, quartiles, roots = fetch(*samples.stack(_depths))
+    quartiles = quartiles / _checked_totals(table, totals)
+    chosen = np.argmax(roots) if np.median(quartiles) == 0 else np.argmin(abs(quartiles - quartiles.mean()))
+    reference = samples.take(np.array([chosen]))[0, :]
+    logs = to_host(samples.stack(_trimmed_log_ratio, reference, cost=2 * samples.shape[1]))
+    return totals * 2.0 ** (logs - logs.mean())
+
+
+def median_ratios(samples: Rows, mean_logs: Host) -> Host:
+    """(samples) the median ratio to the genes' geometric means (Anders and Huber 2010). No count may be 0."""
+    return np.exp(to_host(samples.stack(_median_log_ratio, samples.space.wide.floats(mean_logs))).astype(np.float64))
+
+
+def _median_log_ratio(counts: Array, mean_logs: Array) -> Array:
+    space = space_of(counts).wide
+    return _quantile(space.xp.log(space.floats(counts)) - mean_logs, 0.5)
+
+
+def _quantile(values: Array, share: float) -> Array:
+    """Of each row, as R's type 7."""
+    ordered, place = namespace(values).sort(values, axis=1, stable=False), (values.shape[1] - 1) * share
+    below, above = ordered[:, math.floor(place)], ordered[:, math.ceil(place)]
+    return below + (place % 1) * (above - below)
+
+
+def _depths(counts: Array) -> tuple[Array, Array, Array]:
+    """Each sample's total, upper quartile and sum of roots."""
+    space = space_of(counts).wide
+    xp, counts = space.xp, contiguous(space.floats(counts))
+    return xp.sum(counts, axis=1), _quantile(counts, 0.75), xp.sum(xp.sqrt(counts), axis=1)
 
 
 def _trimmed_log_ratio(counts: Array, reference: Array) -> Array:
     """Per sample, the trimmed mean of its log2 ratios to the reference, weighted by their precision."""
-    space = space_of(counts)
-    xp = space.xp
+    space = space_of(counts).wide
+    xp, counts, reference = space.xp, contiguous(space.floats(counts)), space.floats(reference)
     totals, total = xp.sum(counts, axis=1, keepdims=True), xp.sum(reference)
     usable = (counts > 0) & (reference > 0)
-    ratios = xp.where(usable, xp.log2((counts / totals) / (reference / total)), xp.nan)
-    levels = xp.where(usable, (xp.log2(counts / totals) + xp.log2(reference / total)) / 2, xp.nan)
-    n = xp.sum(space.floats(usable), axis=1, keepdims=True)
-    for values, trim in ((ratios, _RATIO_TRIM), (levels, _LEVEL_TRIM)):
-        ranks, cut = rank_rows(values), xp.floor(n * trim)
-        usable = usable & (ranks >= cut + 1) & (ranks <= n - cut)
-    precisions = xp.where(usable, 1 / (1 / counts - 1 / totals + 1 / reference - 1 / total), 0.0)
-    mean = row_dots(precisions, xp.where(usable, ratios, 0.0)) / xp.sum(precisions, axis=1)
+    shares, reference_shares = counts / totals, reference / total
+    ratios, levels = xp.log2(shares / reference_shares), xp.log2(shares) + xp.log2(reference_shares)
+    kept = _untrimmed(ratios, usable, _RATIO_TRIM) & _untrimmed(levels, usable, _LEVEL_TRIM)
+    precisions = xp.where(kept, 1 / (1 / counts - 1 / totals + 1 / reference - 1 / total), 0.0)
+    mean = row_dots(precisions, xp.where(kept, ratios, 0.0)) / xp.sum(precisions, axis=1)
     return xp.where(xp.isfinite(mean), mean, 0.0)
+
+
+def _untrimmed(values: Array, usable: Array, trim: float) -> Array:
+    """Which usable values of each row are left when a share is cut from each end. Ties go by their mean rank."""
+    space = space_of(values)
+    xp = space.xp
+    values = xp.where(usable, values, xp.inf)
+    n = xp.count_nonzero(usable, axis=1, keepdims=True)
+    cut = xp.astype(xp.floor(space.floats(n) * trim), n.dtype)
+    ordered = xp.sort(values, axis=1, stable=False)
+    low, high = (xp.take_along_axis(ordered, place, axis=1) for place in (cut, xp.maximum(n - cut - 1, 0)))
+
+    def doubled_rank(edge: Array) -> Array:
+        below, up_to = (xp.count_nonzero(mask, axis=1, keepdims=True) for mask in (values < edge, values <= edge))
+        return below + up_to + 1
+
+    inside_low = (values > low) | ((values == low) & (doubled_rank(low) >= 2 * (cut + 1)))
+    inside_high = (values < high) | ((values == high) & (doubled_rank(high) <= 2 * (n - cut)))
+    return usable & inside_low & inside_high

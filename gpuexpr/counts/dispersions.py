@@ -1,0 +1,124 @@
+"""Cox and Reid's adjusted likelihood of the dispersion on a grid, and its maximum (McCarthy et al. 2012)."""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuexpr.backend.ops import column_sums, overwrite
+from gpuexpr.backend.space import Array, Host, namespace, space_of
+from gpuexpr.counts.information import AbsorbedDesign
+
+#: Added to each weight, well above the fitted means of a group of zeros, so that these add a constant and no more.
+_LEAST_WEIGHT = 1e-5
+#: From here on, two terms of Stieltjes' continued fraction give log gamma to 2e-5.
+_STIRLING_FROM = 2
+
+
+class DispersionGrid(NamedTuple):
+    """Dispersions that double from one to the next."""
+
+    least: float
+    count: int  # type: ignore[assignment]
+
+    @property
+    def logs(self) -> Host:
+        return math.log(self.least) + math.log(2) * np.arange(self.count)
+
+    @property
+    def sizes(self) -> list[float]:
+        return [float(size) for size in np.exp(-self.logs)]
+
+
+class CountModels(NamedTuple):
+    """What a way to estimate dispersions finds for each gene that has reads. All are on the host."""
+
+    #: (genes, K + q) finite even for a group of zeros.
+    coefficients: Host
+    converged: Host
+    dispersions: Host
+    trend: Host
+    #: The mean of the counts over their size factors.
+    means: Host
+    df_residual: Host
+    #: None unless the tests are of deviances.
+    deviances: Host | None = None
+    prior_df: float | None = None
+    #: For quasi-likelihood: each gene's moderated scale, its degrees of freedom, and if it undercuts Poisson's.
+    scales: Host | None = None
+    df: Host | None = None
+    below_poisson: Host | None = None
+    #: For Wald's test: the genes whose fit rests on one count.
+    outliers: Host | None = None
+
+
+def adjusted_likelihood(counts: Array, means: Array, design: AbsorbedDesign, size: float) -> Array:
+    """(genes) Cox and Reid's log-likelihood, but for ``sum(counts * log(means))`` and terms of the counts alone."""
+    xp = namespace(counts)
+    shifted, total = counts + size, means + size
+    weights = overwrite("add", means / total, _LEAST_WEIGHT / size)
+    adjustment = design.information(weights).log_determinant() + design.rank * math.log(size)
+    at_zero = _log_gamma(np.array([[size]]), size)[0] - size * math.log(size)
+    mixing = column_sums(overwrite("multiply", overwrite("log", total), shifted))
+    return _log_gamma(shifted, size) - mixing - (adjustment / 2 + counts.shape[0] * float(at_zero))
+
+
+def _log_gamma(values: Array, least: float) -> Array:
+    """(genes) the sums of log gamma over the samples, less a constant. The array API has no such function."""
+    xp = namespace(values)
+    lifted, terms = values, None
+    if least < _STIRLING_FROM:
+        lifted, terms = values + 2.0, overwrite("log", overwrite("multiply", values + 1.0, values))
+    main = overwrite("subtract", overwrite("multiply", xp.log(lifted), lifted - 0.5), lifted)
+    main = overwrite("add", main, overwrite("divide", lifted / 12, overwrite("add", lifted * lifted, 1 / 30)))
+    return column_sums(main if terms is None else overwrite("subtract", main, terms))
+
+
+@lru_cache(maxsize=8)
+def _spline_slopes(count: int) -> Host:
+    """(count, count) takes values at the points 0, 1, ... to the slopes of the cubic spline through them."""
+    left, right = np.zeros((count, count)), np.zeros((count, count))
+    for at in range(1, count - 1):
+        left[at, at - 1 : at + 2], right[at, at - 1 : at + 2] = (1, 4, 1), (-3, 0, 3)
+    # The first two pieces are one cubic, and so are the last two.
+    left[0, :2], right[0, :3] = (1, 2), (-2.5, 2, 0.5)
+    left[-1, -2:], right[-1, -3:] = (2, 1), (-0.5, -2, 2.5)
+    return np.linalg.solve(left, right).T
+
+
+def best_log_dispersions(curves: Array, grid: DispersionGrid) -> Array:
+    """(rows) where the spline through each row of (rows, grid) peaks, next to its highest point."""
+    space = space_of(curves)
+    xp = space.xp
+    top = xp.argmax(curves, axis=1, keepdims=True)
+    curves = curves - xp.take_along_axis(curves, top, axis=1)
+    slopes = curves @ space.floats(_spline_slopes(grid.count))
+    first = xp.where(xp.take_along_axis(slopes, top, axis=1) > 0, top, top - 1)
+    first = xp.minimum(xp.maximum(first, 0), grid.count - 2)
+    start, end, leaving, arriving = (
+        xp.take_along_axis(values, first + side, axis=1) for values in (curves, slopes) for side in (0, 1)
+    )
+    square, cube = 3 * (end - start) - 2 * leaving - arriving, leaving + arriving - 2 * (end - start)
+    # The root of the piece's slope at which it curves down, in the form that holds as the cubic term vanishes.
+    place = leaving / (xp.sqrt(square * square - 3 * cube * leaving) - square)
+    peak = xp.where((place >= 0) & (place <= 1), space.floats(first) + place, space.floats(top))
+    peak = xp.where(place * (leaving + place * (square + place * cube)) + start >= 0, peak, space.floats(top))
+    return math.log(grid.least) + math.log(2) * peak[:, 0]
+
+
+def evenly(count: int, most: int) -> Host:
+    """Up to `most` increasing positions among `count`, with no period that the order of a table could share."""
+    if count <= most:
+        return np.arange(count)
+    return np.sort(np.random.default_rng(0).choice(count, most, replace=False))
+
+
+def tricube_weights(anchors: Host, places: Host, masses: Host, span: float) -> Host:
+    """(anchors, places) weights that fall to 0 where a share `span` of the mass is nearer."""
+    gaps = np.abs(places - anchors[:, None])
+    order = np.argsort(gaps, axis=1)
+    last = np.argmax(np.cumsum(masses[order], axis=1) >= (span - 1e-9) * masses.sum(), axis=1)
+    rows = np.arange(len(anchors))
+    reach = gaps[rows, order[rows, last]][:, None] * (1 + 1e-6) + 1e-12
+    return (1 - np.minimum(gaps / reach, 1) ** 3) ** 3

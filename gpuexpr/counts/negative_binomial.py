@@ -1,0 +1,202 @@
+"""The negative binomial model with a log link, for a block of genes: its fit, deviance and likelihood.
+
+Arrays are (samples, genes). A count of mean mu has the variance ``mu + dispersion * mu^2``, and `size` is one over
+the dispersion: a number, or one per gene.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuexpr.backend.ops import contiguous, overwrite, positions
+from gpuexpr.backend.space import Array, map_arrays, namespace, space_of
+from gpuexpr.counts.information import AbsorbedDesign
+
+#: What a fit may leave of the deviance. A group of zeros, whose mean has no limit but 0, is fitted to below this.
+DEVIANCE_TOLERANCE = 1e-7
+#: The same where the coefficients are reported: they are then within 1e-5 of a standard error.
+ESTIMATE_TOLERANCE = 1e-10
+#: A zero that is fitted below this belongs to a group of zeros (Lun and Smyth 2017).
+FITTED_ZERO = 1e-4
+#: A group of zeros falls by one natural log a step, and needs some 20. Few other genes need 10.
+_MOST_STEPS = 100
+#: Most genes have settled by this step. Those left may have means that tend to 0, which should not slow the others.
+_USUAL_STEPS = 4
+#: The reads that a level without any is started from: already within the tolerance of none.
+_NO_READS = 1e-12
+#: Gives a zero a log, which it then multiplies.
+_TINY = 1e-150
+
+
+class Reads(NamedTuple):
+    """A block of genes."""
+
+    counts: Array
+    #: The exponentials of the offsets: (samples, 1) or (samples, genes).
+    exposures: Array
+
+    @classmethod
+    def of(cls, block: Array, offsets: Array | None, exposures: Array | None) -> "Reads":
+        """From (genes, samples) counts, with offsets of that shape or else (samples, 1) exposures."""
+        space = space_of(block).wide
+        counts = contiguous(space.floats(block).T)
+        return cls(counts, exposures if offsets is None else space.xp.exp(contiguous(offsets.T)))
+
+    def size_factors(self) -> Array:
+        """The exposures, scaled to a geometric mean of 1 for each gene."""
+        xp = namespace(self.exposures)
+        return self.exposures / xp.exp(xp.mean(xp.log(self.exposures), axis=0))
+
+    def with_prior_count(self, prior_count: float) -> "Reads":
+        """More reads in each sample, in proportion to its depth, so that they favour no sample."""
+        relative = self.exposures / namespace(self.counts).mean(self.exposures, axis=0)
+        return Reads(self.counts + prior_count * relative, self.exposures)
+
+
+class Fitted(NamedTuple):
+    coefficients: Array
+    #: (genes)
+    converged: Array
+
+
+def means_of(reads: Reads, design: AbsorbedDesign, coefficients: Array) -> Array:
+    xp = namespace(coefficients)
+    if design.n_columns:
+        return overwrite("multiply", overwrite("exp", design.predict(coefficients)), reads.exposures)
+    return overwrite("multiply", design.predict(xp.exp(coefficients)), reads.exposures)
+
+
+def starting_values(reads: Reads, design: AbsorbedDesign) -> Array:
+    """Slopes by least squares on the logs, and then the levels that a Poisson model would give."""
+    space = space_of(reads.counts)
+    xp, exposures = space.xp, reads.exposures
+    slopes = []
+    if design.n_columns:
+        slopes = [design.columns.T @ xp.log((reads.counts + 0.5) / exposures)]
+        exposures = exposures * xp.exp(design.columns @ slopes[0])
+    levels = xp.log((design.level_sums(reads.counts) + _NO_READS) / design.level_sums(exposures))
+    return xp.concat([levels * float(design.has_levels), *slopes])
+
+
+def without_empty_levels(reads: Reads, design: AbsorbedDesign, coefficients: Array, free: Array) -> Array:
+    """A start in which the levels with no reads, among the (K, 1) `free` ones, are already next to 0."""
+    space = space_of(coefficients)
+    fall = math.log(_NO_READS) * space.floats((design.level_sums(reads.counts) == 0) & free)
+    if design.n_columns:
+        fall = space.xp.concat([fall, space.zeros(design.n_columns, fall.shape[1])])
+    return coefficients + fall
+
+
+class _Newton(NamedTuple):
+    """All that one step needs besides the coefficients."""
+
+    reads: Reads
+    size: Array | float
+    #: Counts plus size.
+    shifted: Array
+
+    def scores(self, means: Array) -> tuple[Array, Array]:
+        """The log-likelihood's slope and observed curvature in each linear predictor. `means` is given up."""
+        total = means + self.size
+        expected = overwrite("multiply", overwrite("divide", means, total), self.shifted)
+        return self.reads.counts - expected, overwrite("multiply", overwrite("divide", expected, total), self.size)
+
+    def floored_scores(self, means: Array, floor: float) -> tuple[Array, Array]:
+        """The same for a log-likelihood that goes on as a parabola below the mean `floor`."""
+        xp = namespace(means)
+        raised = xp.maximum(means, floor)
+        depth = xp.log(raised / means)
+        slopes, curvatures = self.scores(raised)
+        at_floor = floor / (1 + floor / self.size)
+        return slopes + at_floor * depth, xp.where(depth > 0, at_floor, curvatures)
+
+
+def fit_coefficients(
+    reads: Reads,
+    design: AbsorbedDesign,
+    size: Array | float,
+    start: Array | None = None,
+    *,
+    tolerance: float = DEVIANCE_TOLERANCE,
+    held: Array | None = None,
+    floor: float = 0.0,
+    steps_taken: int = 0,
+) -> Fitted:
+    """Maximum likelihood by Newton's method. The (K + q, 1) contrast `held` keeps the value that it has at the start.
+
+    Each gene stops by its own progress, so its answer does not depend on the others in its block.
+    """
+    space = space_of(reads.counts)
+    xp = space.xp
+    coefficients = starting_values(reads, design) if start is None else start
+    newton = _Newton(reads, size, reads.counts + size)
+    n_genes = coefficients.shape[1]
+    moving = xp.ones(n_genes, dtype=xp.bool, device=space.device)
+    for number in range(steps_taken, _MOST_STEPS):
+        step, left = _step(newton, design, coefficients, held, floor, is_late=number >= _USUAL_STEPS)
+        coefficients = coefficients + (step if number == steps_taken else xp.where(moving, step, 0.0))
+        moving = moving & (left > tolerance)
+        if not (index := positions(moving)).size:
+            break
+        if 2 * index.size <= n_genes:
+            few_reads, few_size, few_start = _some_genes((reads, size, coefficients), space.index(index), n_genes)
+            rest = fit_coefficients(
+                few_reads, design, few_size, few_start, tolerance=tolerance, held=held, floor=floor, steps_taken=number + 1
+            )  # fmt: skip
+            source = np.arange(n_genes)
+            source[index] = n_genes + np.arange(index.size)
+            both = (xp.concat(pair, axis=-1) for pair in zip((coefficients, ~moving), rest, strict=True))
+            return Fitted(*(xp.take(joined, space.index(source), axis=joined.ndim - 1) for joined in both))
+    return Fitted(coefficients, ~moving)
+
+
+def _some_genes(tree: tuple[Reads, Array, Array], index: Array, n_genes: int) -> tuple[Reads, Array, Array]:
+    take = namespace(index).take
+    return map_arrays(lambda x: take(x, index, axis=x.ndim - 1) if x.shape[-1] == n_genes else x, tree)
+
+
+def _step(
+    newton: _Newton, design: AbsorbedDesign, coefficients: Array, held: Array | None, floor: float, *, is_late: bool
+) -> tuple[Array, Array]:
+    """A step that is sure to gain, and about how much deviance will be left after it.
+
+    A cell's curvature grows at most by the factor exp(d) when its predictor moves by d. So a step whose largest move
+    is d gains if it is cut to 1 + log(d), and no likelihood need be computed (as in Bach 2010, for logistic models).
+    """
+    xp = namespace(coefficients)
+    means = means_of(newton.reads, design, coefficients)
+    is_saturated = means > newton.size if is_late else None
+    slopes, curvatures = newton.floored_scores(means, floor) if floor else newton.scores(means)
+    gradient, information = design.project(slopes), design.information(curvatures)
+    step = information.solve(gradient)
+    if held is not None:
+        along = information.solve(held)
+        step = step - along * ((held.T @ step) / (held.T @ along))
+    moves = design.predict(step) if design.n_columns or is_late else step
+    reach = largest = xp.max(xp.abs(moves), axis=0)
+    if is_saturated is not None:
+        # Below the size, a falling mean only loses curvature.
+        reach = xp.max(xp.where(is_saturated, xp.abs(moves), moves), axis=0)
+    reach = xp.maximum(reach, 1.0)
+    left = xp.abs(xp.sum(step * gradient, axis=0)) * xp.minimum(largest, 1.0) ** 2
+    return step * ((1 + xp.log(reach)) / reach), left
+
+
+def fisher_weights(means: Array, size: Array | float) -> Array:
+    return overwrite("multiply", means / (means + size), size)
+
+
+def deviance(counts: Array, means: Array, size: Array | float) -> Array:
+    """(genes) twice the log-likelihood that the means lose against the counts themselves."""
+    xp = namespace(counts)
+    poisson = overwrite("multiply", overwrite("log", (counts + _TINY) / (means + _TINY)), counts)
+    excess = overwrite("multiply", overwrite("log1p", (counts - means) / (means + size)), counts + size)
+    return xp.maximum(2 * xp.sum(overwrite("subtract", poisson, excess), axis=0), 0.0)
+
+
+def residual_df(counts: Array, means: Array, design: AbsorbedDesign) -> Array:
+    """(genes) less those of the zeros that are fitted exactly, which cannot vary (Lun and Smyth 2017)."""
+    space = space_of(counts)
+    varies = space.floats((counts >= FITTED_ZERO) | (means >= FITTED_ZERO))
+    return space.xp.sum(varies, axis=0) - design.information(varies).rank()
