@@ -7,6 +7,7 @@ from ci.benchmarks import (  # noqa: F401
     accuracy,
     cells,
     commands,
+    counts,
     donors,
     geometry,
     kernels,

@@ -122,6 +122,10 @@ TRIALS: dict[str, _Trial] = {
     "voom": lambda d, on: [
         gx.voom(d.counts, "~ diet", d.sheet, sample_weights=weighted, device=on).weights for weighted in (False, True)
     ],
+    "glm": lambda d, on: [
+        gx.glm(d.counts, formula, d.sheet, test=test, device=on).contrast("diet", "b", "a")[["estimate", "se", "t"]]
+        for test, formula in (("ql", "~ diet"), ("lrt", "~ diet + day"), ("wald", "~ diet"))
+    ],
     "t_test": lambda d, on: gx.t_test(d.gappy, d.labels > 0, device=on)["t"],
     "box_cox": lambda d, on: gx.box_cox(d.counts, "~ diet", d.sheet, powers=[0, 1], device=on).log_likelihood,
     "adjust_pvalues": lambda d, on: gx.adjust_pvalues(_moved(d.p, on)),

@@ -14,17 +14,19 @@ from gpuexpr.counts.information import AbsorbedDesign
 _LEAST_WEIGHT = 1e-5
 #: From here on, two terms of Stieltjes' continued fraction give log gamma to 2e-5.
 _STIRLING_FROM = 2
+#: As a share of the bandwidth, from Loader's (1999) adaptive tree. Ties, whose bandwidth is 0, need the limit.
+_LONGEST_PIECE, _MOST_HALVINGS = 0.8, 8
 
 
 class DispersionGrid(NamedTuple):
     """Dispersions that double from one to the next."""
 
     least: float
-    count: int  # type: ignore[assignment]
+    points: int
 
     @property
     def logs(self) -> Host:
-        return math.log(self.least) + math.log(2) * np.arange(self.count)
+        return math.log(self.least) + math.log(2) * np.arange(self.points)
 
     @property
     def sizes(self) -> list[float]:
@@ -55,7 +57,6 @@ class CountModels(NamedTuple):
 
 def adjusted_likelihood(counts: Array, means: Array, design: AbsorbedDesign, size: float) -> Array:
     """(genes) Cox and Reid's log-likelihood, but for ``sum(counts * log(means))`` and terms of the counts alone."""
-    xp = namespace(counts)
     shifted, total = counts + size, means + size
     weights = overwrite("add", means / total, _LEAST_WEIGHT / size)
     adjustment = design.information(weights).log_determinant() + design.rank * math.log(size)
@@ -93,9 +94,9 @@ def best_log_dispersions(curves: Array, grid: DispersionGrid) -> Array:
     xp = space.xp
     top = xp.argmax(curves, axis=1, keepdims=True)
     curves = curves - xp.take_along_axis(curves, top, axis=1)
-    slopes = curves @ space.floats(_spline_slopes(grid.count))
+    slopes = curves @ space.floats(_spline_slopes(grid.points))
     first = xp.where(xp.take_along_axis(slopes, top, axis=1) > 0, top, top - 1)
-    first = xp.minimum(xp.maximum(first, 0), grid.count - 2)
+    first = xp.minimum(xp.maximum(first, 0), grid.points - 2)
     start, end, leaving, arriving = (
         xp.take_along_axis(values, first + side, axis=1) for values in (curves, slopes) for side in (0, 1)
     )
@@ -114,11 +115,27 @@ def evenly(count: int, most: int) -> Host:
     return np.sort(np.random.default_rng(0).choice(count, most, replace=False))
 
 
-def tricube_weights(anchors: Host, places: Host, masses: Host, span: float) -> Host:
-    """(anchors, places) weights that fall to 0 where a share `span` of the mass is nearer."""
-    gaps = np.abs(places - anchors[:, None])
-    order = np.argsort(gaps, axis=1)
-    last = np.argmax(np.cumsum(masses[order], axis=1) >= (span - 1e-9) * masses.sum(), axis=1)
-    rows = np.arange(len(anchors))
-    reach = gaps[rows, order[rows, last]][:, None] * (1 + 1e-6) + 1e-12
-    return (1 - np.minimum(gaps / reach, 1) ** 3) ** 3
+def bandwidth(anchor: float, places: Host, span: float) -> float:
+    """The distance within which a share `span` of the places lie."""
+    last = max(int(span * len(places) + 1e-9) - 1, 0)
+    return float(np.partition(np.abs(places - anchor), last)[last]) * (1 + 1e-9) + 1e-12
+
+
+def tricube_weights(anchor: float, places: Host, span: float) -> Host:
+    gaps = np.minimum(np.abs(places - anchor) / bandwidth(anchor, places, span), 1)
+    nearness = 1 - gaps * gaps * gaps
+    return nearness * nearness * nearness
+
+
+def vertices(places: Host, span: float) -> Host:
+    """Where a local fit is computed: the range is halved until each piece is short beside its ends' bandwidths."""
+    low, high = float(places.min()), float(places.max()) + 1e-9
+    widths = {end: bandwidth(end, places, span) for end in (low, high)}
+    pieces = [(low, high, 0)]
+    while pieces:
+        start, end, depth = pieces.pop()
+        if end - start > _LONGEST_PIECE * min(widths[start], widths[end]) and depth < _MOST_HALVINGS:
+            middle = (start + end) / 2
+            widths[middle] = bandwidth(middle, places, span)
+            pieces += [(start, middle, depth + 1), (middle, end, depth + 1)]
+    return np.array(sorted(widths))

@@ -179,7 +179,7 @@ class GLMFit(GeneModels):
         """The fitted genes' `columns`, then ``p, p_adjusted, status``."""
         status = np.full((len(self._status), len(terms)), NO_DATA)
         own = np.where(converged, self._status[self._fitted, None], NOT_CONVERGED)
-        status[self._fitted] = np.where(np.isnan(p), NOT_ESTIMABLE, own)
+        status[self._fitted] = np.where(np.isnan(p) & (own != NOT_CONVERGED), NOT_ESTIMABLE, own)
         p = self._for_all(p, tested_only=True)
         is_weak = np.zeros(p.shape, bool)
         if self.test == "wald":
@@ -195,13 +195,14 @@ class GLMFit(GeneModels):
 
     def _t_table(self, terms: list[str], weights: Host, testing: Testing) -> Frame:
         contrasts = self._design.contrasts(weights)
-        is_estimable = ~np.isnan(contrasts).any(axis=1)
+        is_estimable = ~np.isnan(contrasts.sum(axis=1))
         # Any contrast can stand in for one that is not estimable, whose results are then erased.
         contrasts = np.where(is_estimable[:, None], contrasts, 1.0)
         comparisons = comparisons_of(contrasts, self._design.basis, self._absorbed, self._groupings)
         with self._counts.space.active():
             estimate, se, has_reads = self._estimates(comparisons, is_estimable)
             t, tails, converged = self._tests(comparisons, estimate, se, has_reads, testing)
+            converged |= ~is_estimable
             df = np.broadcast_to(self._df, se.shape)
             columns = {"estimate": estimate, "se": se, "df": df, "t": t}
             table = self._table(terms, columns, tails.p, converged, testing)

@@ -18,7 +18,8 @@ def too_weak(p: Host, means: Host) -> Host:
 
     The threshold is the lowest whose findings are within one residual deviation of their smoothed peak.
     """
-    shares = np.linspace(np.mean(means == 0), 1.0 if np.mean(means == 0) >= _LAST_QUANTILE else _LAST_QUANTILE, _THRESHOLDS)
+    empty = np.mean(means == 0)
+    shares = np.linspace(empty, _LAST_QUANTILE if empty < _LAST_QUANTILE else 1, _THRESHOLDS)
     thresholds = np.quantile(means, shares)
     # How many of the thresholds each gene reaches.
     reached = np.searchsorted(thresholds, means, side="right")

@@ -136,7 +136,7 @@ class Information(NamedTuple):
 
 
 def _sweep(matrices: Array, scale: Array) -> tuple[Array, Array]:
-    """Generalised inverses and pivots of (q, q, genes), by Gauss-Jordan sweeps. `scale` has the diagonal to judge by."""
+    """Generalised inverses and pivots of (q, q, genes), by Gauss-Jordan sweeps. Pivots are judged against `scale`."""
     xp = namespace(matrices)
     pivots = []
     for j in range(matrices.shape[0]):

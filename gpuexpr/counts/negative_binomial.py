@@ -136,14 +136,14 @@ def fit_coefficients(
     for number in range(steps_taken, _MOST_STEPS):
         step, left = _step(newton, design, coefficients, held, floor, is_late=number >= _USUAL_STEPS)
         coefficients = coefficients + (step if number == steps_taken else xp.where(moving, step, 0.0))
-        moving = moving & (left > tolerance)
+        moving = moving & ~(left <= tolerance)
         if not (index := positions(moving)).size:
             break
         if 2 * index.size <= n_genes:
-            few_reads, few_size, few_start = _some_genes((reads, size, coefficients), space.index(index), n_genes)
+            few, sizes, starts = _some_genes((reads, size, coefficients), space.index(index), n_genes)
             rest = fit_coefficients(
-                few_reads, design, few_size, few_start, tolerance=tolerance, held=held, floor=floor, steps_taken=number + 1
-            )  # fmt: skip
+                few, design, sizes, starts, tolerance=tolerance, held=held, floor=floor, steps_taken=number + 1
+            )
             source = np.arange(n_genes)
             source[index] = n_genes + np.arange(index.size)
             both = (xp.concat(pair, axis=-1) for pair in zip((coefficients, ~moving), rest, strict=True))
@@ -162,7 +162,7 @@ def _step(
     """A step that is sure to gain, and about how much deviance will be left after it.
 
     A cell's curvature grows at most by the factor exp(d) when its predictor moves by d. So a step whose largest move
-    is d gains if it is cut to 1 + log(d), and no likelihood need be computed (as in Bach 2010, for logistic models).
+    is d gains if it is cut to 1 + log(d), and no likelihood need be computed.
     """
     xp = namespace(coefficients)
     means = means_of(newton.reads, design, coefficients)
@@ -191,7 +191,10 @@ def deviance(counts: Array, means: Array, size: Array | float) -> Array:
     """(genes) twice the log-likelihood that the means lose against the counts themselves."""
     xp = namespace(counts)
     poisson = overwrite("multiply", overwrite("log", (counts + _TINY) / (means + _TINY)), counts)
-    excess = overwrite("multiply", overwrite("log1p", (counts - means) / (means + size)), counts + size)
+    # The log of (count + size) / (mean + size), in a form that keeps its digits whichever of the three is huge.
+    gaps = counts - means
+    logs = overwrite("log1p", overwrite("divide", xp.abs(gaps), overwrite("add", xp.minimum(counts, means), size)))
+    excess = overwrite("multiply", overwrite("copysign", logs, gaps), counts + size)
     return xp.maximum(2 * xp.sum(overwrite("subtract", poisson, excess), axis=0), 0.0)
 
 

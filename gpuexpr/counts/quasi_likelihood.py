@@ -1,4 +1,4 @@
-"""Dispersions by weighted likelihood (Chen et al. 2014), and quasi-likelihood scales (Lund et al. 2012), as in edgeR."""
+"""Dispersions by weighted likelihood (Chen et al. 2014) and quasi-likelihood scales (Lund et al. 2012), as in edgeR."""
 
 from dataclasses import dataclass
 
@@ -15,6 +15,7 @@ from gpuexpr.counts.dispersions import (
     best_log_dispersions,
     evenly,
     tricube_weights,
+    vertices,
 )
 from gpuexpr.counts.information import AbsorbedDesign, absorb
 from gpuexpr.counts.negative_binomial import (
@@ -41,9 +42,8 @@ class _Tuning:
     estimate_prior_count: float = 0.125
     #: Each point of the trend then rests on 13,000 genes, which fixes it to about 1% even with 2 degrees of freedom.
     trend_genes: int = 50_000
-    #: The smoother spans a quarter of the genes or more, so bins and anchors this fine are not seen in it.
-    bins: int = 400
-    anchors: int = 64
+    #: The trend's peak is found at so many steps between two anchors. Straight lines join them to within 0.1%.
+    trend_steps: int = 32
     #: The deviance that a fit on the grid may leave. It moves a dispersion by under 0.1%.
     grid_tolerance: float = 1e-3
 
@@ -66,11 +66,12 @@ def estimate_by_deviance(genes: GeneCounts, design: AbsorbedDesign, totals: Host
     one_group = absorb(np.full((n, 1), n**-0.5), [])
     abundances, means = fetch(*genes.stack("Abundances", _abundances, one_group, 1 / common))
     anchors, shared = _shared_curves(abundances[informative[sampled]], sampled_curves, len(informative))
-    trend = np.exp(np.interp(abundances, anchors, best_log_dispersions(shared, _TUNING.grid)))
+    trend = _trend(abundances, anchors, shared)
 
     *found, start = genes.stack("Fitting", _deviances, design, beside=(1 / trend, None))
     deviances, df, least_means, converged = fetch(*found)
-    variances = np.where(df > 0, deviances / np.maximum(df, 1), 0.0)
+    df = np.where(np.isfinite(deviances), df, 0.0)
+    variances = np.where(df > 0, deviances / df, 0.0)
     if np.count_nonzero(df[informative] > 0) < 2:
         raise InputError("Dispersions need at least two genes with reads in samples that replicate each other.")
     dispersions, scales, df_total, below_poisson = trend, None, None, None
@@ -98,13 +99,15 @@ def _profiles(reads: Reads, design: AbsorbedDesign) -> Array:
     xp = namespace(reads.counts)
     sizes, sums = _TUNING.grid.sizes, design.project(reads.counts)
     coefficients = fit_coefficients(reads, design, sizes[0]).coefficients
-    curves = []
+    curves: list[Array] = []
     for size in sizes:
         if curves:
             coefficients = fit_coefficients(reads, design, size, coefficients, tolerance=_TUNING.grid_tolerance)[0]
         means = means_of(reads, design, coefficients)
         curves.append(adjusted_likelihood(reads.counts, means, design, size) + column_sums(sums * coefficients))
-    return xp.stack([curve - curves[0] for curve in curves], axis=1)
+    found = xp.stack([curve - curves[0] for curve in curves], axis=1)
+    # A gene whose fit broke down has no say in the trend.
+    return xp.where(xp.all(xp.isfinite(found), axis=1, keepdims=True), found, 0.0)
 
 
 def _abundances(reads: Reads, one_group: AbsorbedDesign, size: float) -> tuple[Array, Array]:
@@ -117,14 +120,18 @@ def _abundances(reads: Reads, one_group: AbsorbedDesign, size: float) -> tuple[A
 
 def _shared_curves(abundances: Host, curves: Host, n_genes: int) -> tuple[Host, Host]:
     """Anchors along the abundances, and (anchors, grid) the local mean of the genes' curves at each."""
-    order = np.argsort(abundances, kind="stable")
-    starts = np.unique(np.linspace(0, len(order), _TUNING.bins, endpoint=False).astype(int))
-    masses = np.diff(starts, append=len(order))
-    places = np.add.reduceat(abundances[order], starts) / masses
-    anchors = np.linspace(abundances.min(), abundances.max() + 1e-9, _TUNING.anchors)
     # The span is that of edgeR's estimateDisp, as it reports it.
-    weights = tricube_weights(anchors, places, masses, span=min(1.0, 0.25 + 0.75 * (50 / n_genes) ** 0.5))
-    return anchors, weights @ np.add.reduceat(curves[order], starts) / (weights @ masses)[:, None]
+    span = min(1.0, 0.25 + 0.75 * (50 / n_genes) ** 0.5)
+    anchors = vertices(abundances, span)
+    weights = np.stack([tricube_weights(anchor, abundances, span) for anchor in anchors])
+    return anchors, weights @ curves / weights.sum(axis=1, keepdims=True)
+
+
+def _trend(abundances: Host, anchors: Host, shared: Host) -> Host:
+    """The peaks of the shared curves, which are taken to change linearly from one anchor to the next."""
+    steps = np.linspace(0, len(anchors) - 1, _TUNING.trend_steps * (len(anchors) - 1) + 1)
+    logs = _best_with_prior(np.zeros((1, 1)), steps, shared)
+    return np.exp(np.interp(abundances, np.interp(steps, np.arange(len(anchors)), anchors), logs))
 
 
 def _shrunk(curves: Array, abundances: Host, anchors: Host, shared: Host) -> Host:

@@ -92,11 +92,8 @@ def _own_dispersions(reads: Reads, design: AbsorbedDesign, grid: DispersionGrid,
     variance = xp.sum((normalised - mean) ** 2, axis=0) / (n - 1)
     by_moments = (variance - mean * xp.mean(1 / factors, axis=0)) / mean**2
     rough = xp.minimum(xp.maximum(xp.minimum(by_residuals, by_moments), _TUNING.least_dispersion), float(largest))
-    if design.n_columns:
-        means = means_of(reads, design, fit_coefficients(reads, design, 1 / rough, floor=LEAST_MEAN).coefficients)
-    else:
-        means = linear * factors
-    means = xp.maximum(means, LEAST_MEAN)
+    first = fit_coefficients(reads, design, 1 / rough, floor=LEAST_MEAN).coefficients
+    means = xp.maximum(means_of(reads, design, first), LEAST_MEAN)
     curves = xp.stack([adjusted_likelihood(reads.counts, means, design, size) for size in grid.sizes], axis=1)
     own = xp.minimum(xp.exp(best_log_dispersions(curves, grid)), float(largest))
     return curves, xp.where(rough > _TUNING.least_dispersion, own, _TUNING.least_dispersion), mean
@@ -161,7 +158,7 @@ def _local_trend(log_means: Host, logs: Host, informative: Host) -> Host:
     anchors = np.linspace(x.min(), x.max() + 1e-9, 40)
     heights = []
     for anchor in anchors:
-        weights = tricube_weights(np.array([anchor]), x, np.ones(len(x)), _TUNING.local_span)[0] * np.exp(x)
+        weights = tricube_weights(anchor, x, _TUNING.local_span) * np.exp(x)
         # Each coefficient needs some ten genes.
         powers = np.vander(x - anchor, min(3, 1 + len(x) // 10), increasing=True).T
         heights.append(np.linalg.lstsq(powers * weights @ powers.T, powers @ (weights * y), rcond=1e-12)[0][0])
