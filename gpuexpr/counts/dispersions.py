@@ -12,8 +12,8 @@ from gpuexpr.counts.information import AbsorbedDesign
 
 #: Added to each weight, well above the fitted means of a group of zeros, so that these add a constant and no more.
 _LEAST_WEIGHT = 1e-5
-#: From here on, two terms of Stieltjes' continued fraction give log gamma to 2e-5.
-_STIRLING_FROM = 2
+#: From the first, two terms of Stieltjes' continued fraction give log gamma to 2e-5. From the second, one gives 1e-6.
+_STIRLING_FROM, _ONE_TERM_FROM = 2, 15
 #: As a share of the bandwidth, from Loader's (1999) adaptive tree. Ties, whose bandwidth is 0, need the limit.
 _LONGEST_PIECE, _MOST_HALVINGS = 0.8, 8
 
@@ -66,14 +66,17 @@ def adjusted_likelihood(counts: Array, means: Array, design: AbsorbedDesign, siz
 
 
 def _log_gamma(values: Array, least: float) -> Array:
-    """(genes) the sums of log gamma over the samples, less a constant. The array API has no such function."""
+    """(genes) the sums of ``log gamma(z) + z`` over the samples, less a constant. No z is under `least`.
+
+    The array API has no log gamma, and Stirling's series costs one log.
+    """
     xp = namespace(values)
-    lifted, terms = values, None
+    lifted, steps = values, 0.0
     if least < _STIRLING_FROM:
-        lifted, terms = values + 2.0, overwrite("log", overwrite("multiply", values + 1.0, values))
-    main = overwrite("subtract", overwrite("multiply", xp.log(lifted), lifted - 0.5), lifted)
-    main = overwrite("add", main, overwrite("divide", lifted / 12, overwrite("add", lifted * lifted, 1 / 30)))
-    return column_sums(main if terms is None else overwrite("subtract", main, terms))
+        lifted, steps = values + 2.0, column_sums(overwrite("log", overwrite("multiply", values + 1.0, values)))
+    main = column_sums(overwrite("multiply", xp.log(lifted), lifted - 0.5))
+    remainders = 1 / lifted if least > _ONE_TERM_FROM else lifted / overwrite("add", lifted * lifted, 1 / 30)
+    return main + column_sums(remainders) / 12 - steps
 
 
 @lru_cache(maxsize=8)

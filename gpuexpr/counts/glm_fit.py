@@ -1,6 +1,7 @@
 """The result of `glm`, and its tables."""
 
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -20,7 +21,7 @@ from gpuexpr.counts.information import AbsorbedDesign, absorb
 from gpuexpr.counts.passes import GeneCounts
 from gpuexpr.counts.shrinkage import shrunken
 from gpuexpr.counts.wald import LEAST_MEAN
-from gpuexpr.errors import InputError, check_choice
+from gpuexpr.errors import InputError, check_choice, name_some
 from gpuexpr.linear.contrasts import ContrastSpec, contrast_weights
 from gpuexpr.linear.hypotheses import nested_basis, term_order
 from gpuexpr.linear.inference import (
@@ -92,13 +93,25 @@ class GLMFit(GeneModels):
         confidence: float | None = None,
         log10: bool = False,
         min_log2_fold: float = 0.0,
+        terms: str | Sequence[str] | None = None,
     ) -> Frame:
         """``gene, term, estimate, se, df, t, p, p_adjusted, status``, and last ``estimate_shrunk``.
 
-        Under ``"ql"`` and ``"lrt"`` each coefficient costs a fit, so with many of them ask `contrast` for those wanted.
+        `terms` keeps the table to some coefficients, or to all those of some terms of the formula. Under ``"ql"`` and
+        ``"lrt"`` each coefficient costs a fit.
         """
         testing = Testing(adjust, family, log10, confidence, min_log2_fold)
-        return self._t_table(self.terms, np.eye(len(self.terms)), testing)
+        chosen = list(range(len(self.terms))) if terms is None else self._positions(terms)
+        return self._t_table([self._design.names[j] for j in chosen], np.eye(len(self.terms))[chosen], testing)
+
+    def _positions(self, terms: str | Sequence[str]) -> list[int]:
+        """Of the coefficients that these names stand for."""
+        known = {term.name: term.columns.tolist() for term in self._design.terms}
+        known |= {name: [j] for j, name in enumerate(self.terms)}
+        names = list(terms) if isinstance(terms, Iterable) and not isinstance(terms, str) else [terms]
+        if not names or not all(isinstance(name, str) and name in known for name in names):
+            raise InputError(f"terms is {terms!r}; name at least one of {name_some(known, 20)}, and nothing else.")
+        return list(dict.fromkeys(j for name in names for j in known[name]))
 
     def contrast(
         self,

@@ -54,7 +54,7 @@ class Reads(NamedTuple):
         return Reads(self.counts + prior_count * relative, self.exposures)
 
 
-class Fitted(NamedTuple):
+class NewtonFit(NamedTuple):
     coefficients: Array
     #: (genes)
     converged: Array
@@ -122,7 +122,7 @@ def fit_coefficients(
     held: Array | None = None,
     floor: float = 0.0,
     steps_taken: int = 0,
-) -> Fitted:
+) -> NewtonFit:
     """Maximum likelihood by Newton's method. The (K + q, 1) contrast `held` keeps the value that it has at the start.
 
     Each gene stops by its own progress, so its answer does not depend on the others in its block.
@@ -147,8 +147,8 @@ def fit_coefficients(
             source = np.arange(n_genes)
             source[index] = n_genes + np.arange(index.size)
             both = (xp.concat(pair, axis=-1) for pair in zip((coefficients, ~moving), rest, strict=True))
-            return Fitted(*(xp.take(joined, space.index(source), axis=joined.ndim - 1) for joined in both))
-    return Fitted(coefficients, ~moving)
+            return NewtonFit(*(xp.take(joined, space.index(source), axis=joined.ndim - 1) for joined in both))
+    return NewtonFit(coefficients, ~moving)
 
 
 def _some_genes(tree: tuple[Reads, Array, Array], index: Array, n_genes: int) -> tuple[Reads, Array, Array]:

@@ -193,9 +193,10 @@ def test_many_donors_need_no_matrix_for_each_gene():
     counts, sheet, _ = study(300, 400)
     gx.glm(COUNTS, "~ group", SHEET).contrast("group")
     tracemalloc.start()
-    table = gx.glm(counts, "~ donor + arm", sheet).contrast("arm")
+    table = gx.glm(counts, "~ donor + arm", sheet).coefficients(terms="arm")
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
+    assert set(table["term"]) == {"arm[T.treated]"}
     assert set(table["status"]) == {"ok"} and peak < 300 * 200**2 * 8 / 3
 
 
