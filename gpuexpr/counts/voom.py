@@ -12,10 +12,11 @@ from gpuexpr.counts.size_factors import library_sizes
 from gpuexpr.errors import InputError, check_between, check_choice, check_switch
 from gpuexpr.linear.design import Design, build_design
 from gpuexpr.linear.formula import split_formula
+from gpuexpr.linear.normal import Basis
 from gpuexpr.linear.quality import required_weights, span_for_weights
 from gpuexpr.linear.responses import Responses, take_responses
 from gpuexpr.linear.sheet import joined_sheet
-from gpuexpr.linear.squares import Basis, solve_block
+from gpuexpr.linear.squares import solve_block
 from gpuexpr.stats.lowess import lowess
 from gpuexpr.stats.normalize import BETWEEN_SAMPLES, normalize_samples
 from gpuexpr.stats.prepare import table_like

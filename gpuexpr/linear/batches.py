@@ -13,8 +13,9 @@ from gpuexpr.errors import InputError, name_some
 from gpuexpr.linear.design import Design, build_design, unit_columns
 from gpuexpr.linear.formula import split_formula
 from gpuexpr.linear.hypotheses import nested_basis
+from gpuexpr.linear.normal import Basis
 from gpuexpr.linear.sheet import check_variables, joined_sheet, with_factors
-from gpuexpr.linear.squares import Basis, solve_block
+from gpuexpr.linear.squares import solve_block
 from gpuexpr.stats.prepare import table_like
 from gpuexpr.table.aliases import Data, Frame, Sheet
 from gpuexpr.table.containers import Table, computing

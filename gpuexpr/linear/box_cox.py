@@ -10,9 +10,10 @@ from gpuexpr.backend.space import Array, Host, namespace, space_of, to_host
 from gpuexpr.errors import InputError
 from gpuexpr.linear.design import build_design
 from gpuexpr.linear.formula import fixed_only
+from gpuexpr.linear.normal import Basis
 from gpuexpr.linear.responses import take_responses
 from gpuexpr.linear.sheet import joined_sheet
-from gpuexpr.linear.squares import Basis, solve_block
+from gpuexpr.linear.squares import solve_block
 from gpuexpr.table.aliases import Data, Frame, Sheet
 from gpuexpr.table.containers import computing
 from gpuexpr.table.intake import finite_numbers

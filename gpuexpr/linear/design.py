@@ -14,7 +14,9 @@ import numpy as np
 from gpuexpr.backend.space import Host
 from gpuexpr.errors import InputError, check_choice, name_some
 from gpuexpr.linear import quoting
+from gpuexpr.linear.blocking import FEWEST_LEVELS, with_levels_first
 from gpuexpr.linear.formula import as_python, evaluate, variables_of
+from gpuexpr.linear.normal import Basis, absorbing
 from gpuexpr.linear.sheet import Level, check_variables, numeric_factor_notes, with_factors
 from gpuexpr.table.aliases import Frame, Sheet
 from gpuexpr.table.labels import as_sheet
@@ -145,6 +147,17 @@ class Design:
         return [term for term in self.terms if term.factors]
 
     @cached_property
+    def groupings(self) -> list[Host]:
+        """For each term that divides the samples into many groups, their (samples, groups) weighted indicators."""
+        found = []
+        for term in self.tested_terms:
+            variables = sorted({name for factor in term.factors for name in self.variables_in(factor)})
+            if variables and term.factors <= self.levels.keys():
+                found.append(self.sheet.reset_index(drop=True).groupby(variables, observed=True).ngroup().to_numpy())
+        many = (codes for codes in found if codes.max() + 1 >= FEWEST_LEVELS)
+        return [(codes[:, None] == np.arange(codes.max() + 1)) * self.roots[:, None] for codes in many]
+
+    @cached_property
     def _decomposition(self) -> _Decomposition:
         weighted = self.matrix * self.roots[:, None]
         lengths = np.linalg.norm(weighted, axis=0)
@@ -153,19 +166,26 @@ class Design:
         left, values, right = np.linalg.svd(weighted / lengths, full_matrices=len(lengths) > len(weighted))
         rank = int(np.count_nonzero(values > _DEPENDENT * values[0]))
         to_coefficients = right[:rank].T / values[:rank] / lengths[:, None]
-        return _Decomposition(left[:, :rank], to_coefficients, lengths, right[rank:].T)
+        span = left[:, :rank]
+        basis = with_levels_first(span, self.groupings)
+        if basis is not span:
+            to_coefficients = to_coefficients @ (span.T @ basis)
+        return _Decomposition(basis, to_coefficients, lengths, right[rank:].T)
 
     @property
     def basis(self) -> Host:
-        """(samples, rank) Q."""
+        """(samples, rank) Q. The levels of a blocking factor, if there is one, come first."""
         return self._decomposition.basis
 
     @cached_property
+    def absorbed(self) -> Basis:
+        """The basis for least squares, which absorbs a blocking factor."""
+        return absorbing(self.basis, self.roots)
+
+    @property
     def constant(self) -> Host | None:
         """The coordinates of a constant response, if the model can fit one."""
-        coordinates = self.roots @ self.basis
-        is_fitted = np.allclose(self.basis @ coordinates, self.roots, rtol=1e-9, atol=1e-9 * self.roots.max())
-        return coordinates if is_fitted else None
+        return self.absorbed.constant
 
     @cached_property
     def log_determinant(self) -> float:

@@ -8,7 +8,8 @@ import numpy as np
 from gpuexpr.backend.ops import row_dots
 from gpuexpr.backend.space import Array, Host, space_of, to_host
 from gpuexpr.errors import InputError
-from gpuexpr.linear.squares import Basis, quadratic_forms, rounding_share, solve_block
+from gpuexpr.linear.normal import Basis
+from gpuexpr.linear.squares import rounding_share, solve_block
 from gpuexpr.stats.describe import describe
 from gpuexpr.table.aliases import Frame
 from gpuexpr.table.containers import Labelled
@@ -56,14 +57,14 @@ class Diagnostics(Result):
 
 def diagnose(y: Array, weights: Array | None, basis: Basis) -> tuple[Array, ...]:
     """The fields of `Diagnostics` for a block of genes, with genes in rows."""
-    solved, scaled, weights = solve_block(y, weights, basis, separately=True)
+    solved, scaled, weights, normal = solve_block(y, weights, basis, separately=True)
     assert weights is not None
     space = space_of(scaled)
     xp = space.xp
     used = weights > 0
     residuals = xp.where(used, scaled / basis.roots, xp.nan)
     weighted = scaled * xp.sqrt(weights)
-    leverage = weights * quadratic_forms(solved.inverse, basis.q)
+    leverage = weights * normal.fitted_variances(basis)
     df = (solved.n - solved.rank)[:, None]
 
     has_residuals = solved.rss > rounding_share(space) * solved.tss

@@ -8,14 +8,13 @@ from gpuexpr.backend import linalg
 from gpuexpr.backend.ops import row_dots
 from gpuexpr.backend.space import Array, Host, space_of
 from gpuexpr.linear.design import Design, Term, columns_of, unit_columns
-from gpuexpr.linear.squares import inverse_of
+from gpuexpr.linear.normal import Basis, NormalEquations, inverse_of, project
+from gpuexpr.linear.squares import used_weights
 
 
 def estimable(contrasts: Array, gram: Array, inverse: Array) -> Array:
     """Which of (..., m, r) contrasts the samples of each gene determine."""
-    xp = space_of(gram).xp
-    leak = contrasts - contrasts @ inverse @ gram
-    return row_dots(leak, leak) <= max(1e-12, space_of(gram).eps) * xp.sum(contrasts * contrasts, axis=-1)
+    return NormalEquations(gram, inverse).determine(contrasts)
 
 
 def term_order(design: Design, term: Term, kind: int) -> tuple[Host, Host]:
@@ -41,11 +40,25 @@ def nested_basis(given: Host, added: Host) -> tuple[Host, int]:
     return np.hstack([first, span(added - first @ (first.T @ added))]), first.shape[1]
 
 
-def extra_squares(coordinates: Array, gram: Array, _: Array, basis: Array, first: int) -> tuple[Array, Array, Array]:
+def extra_squares(coordinates: Array, normal: NormalEquations, basis: Array, first: int) -> tuple[Array, Array, Array]:
     """The sum of squares and degrees of freedom that a basis's later columns add, and if none was lost."""
-    space = space_of(coordinates)
+    space, gram = space_of(coordinates), normal.gram
     xp = space.xp
     whitening, kept, _ = inverse_of(basis.T @ gram @ basis)
     directions = (whitening @ basis.T @ gram)[:, first:, :]
     effects = coordinates @ directions[0, ...].T if gram.shape[0] == 1 else linalg.matvec(directions, coordinates)
     return row_dots(effects, effects), xp.sum(space.floats(kept[:, first:]), axis=1), xp.all(kept, axis=1)
+
+
+def refitted_squares(
+    y: Array, weights: Array | None, coordinates: Array, basis: Basis, smaller: Basis | None, larger: Basis
+) -> tuple[Array, Array, Array]:
+    """`extra_squares` without the genes' matrices, from the fits of two models that each absorb what they can."""
+    weights = used_weights(y, weights, basis.roots)
+    fitted = basis.fitted(coordinates)
+    gain, rank = project(fitted, weights, larger)
+    df = rank
+    if smaller is not None:
+        given, given_rank = project(fitted, weights, smaller)
+        gain, df = gain - given, rank - given_rank
+    return row_dots(gain * weights, gain), df, rank == larger.q.shape[1]

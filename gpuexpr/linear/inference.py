@@ -1,6 +1,6 @@
 """The long tables of tests that ordinary and mixed fits share."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from gpuexpr.backend.space import Host
 from gpuexpr.backend.threads import parallel_map
-from gpuexpr.errors import InputError, check_between, check_choice, check_switch
+from gpuexpr.errors import InputError, check_between, check_choice, check_switch, name_some
 from gpuexpr.linear.contrasts import ContrastSpec, contrast_weights
 from gpuexpr.linear.design import Design
 from gpuexpr.stats.pvalues import METHODS, adjust_pvalues
@@ -201,11 +201,26 @@ class GeneModels(Result):
         confidence: float | None = None,
         log10: bool = False,
         min_log2_fold: float = 0.0,
+        terms: str | Sequence[str] | None = None,
     ) -> Frame:
-        """``gene, term, estimate, se, df, t, p, p_adjusted, status``."""
+        """``gene, term, estimate, se, df, t, p, p_adjusted, status``.
+
+        `terms` keeps the table to some coefficients, in the order given. The name of a term of the formula, such as
+        ``"diet"``, stands for all of its coefficients.
+        """
         testing = Testing(adjust, family, log10, confidence, min_log2_fold)
-        found = self._estimate(self._design.contrasts(np.eye(len(self.terms))), float(min_log2_fold))
-        return t_table(self.genes, self.terms, found, self._status, testing)
+        chosen = list(range(len(self.terms))) if terms is None else self._positions(terms)
+        found = self._estimate(self._design.contrasts(np.eye(len(self.terms))[chosen]), float(min_log2_fold))
+        return t_table(self.genes, [self._design.names[j] for j in chosen], found, self._status, testing)
+
+    def _positions(self, terms: str | Sequence[str]) -> list[int]:
+        """Of the coefficients that these names stand for."""
+        known = {term.name: term.columns.tolist() for term in self._design.terms}
+        known |= {name: [j] for j, name in enumerate(self.terms)}
+        names = list(terms) if isinstance(terms, Iterable) and not isinstance(terms, str) else [terms]
+        if not names or not all(isinstance(name, str) and name in known for name in names):
+            raise InputError(f"terms is {terms!r}; name at least one of {name_some(known, 20)}, and nothing else.")
+        return list(dict.fromkeys(j for name in names for j in known[name]))
 
     def contrast(
         self,

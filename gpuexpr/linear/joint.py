@@ -9,9 +9,10 @@ from gpuexpr.backend.space import Array, Host, namespace, to_host
 from gpuexpr.errors import InputError
 from gpuexpr.linear.design import build_design
 from gpuexpr.linear.formula import fixed_only
+from gpuexpr.linear.normal import Basis
 from gpuexpr.linear.responses import take_responses
 from gpuexpr.linear.sheet import joined_sheet
-from gpuexpr.linear.squares import Basis, solve_block
+from gpuexpr.linear.squares import solve_block
 from gpuexpr.table.aliases import Data, Sheet
 from gpuexpr.table.containers import computing
 from gpuexpr.table.result import Result

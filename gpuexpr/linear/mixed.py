@@ -8,11 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from gpuexpr.backend.blocks import stack_blocks
+from gpuexpr.backend.devices import require_memory
 from gpuexpr.backend.indexing import cut_each
 from gpuexpr.backend.ops import fetch
 from gpuexpr.backend.space import Array, Host, map_arrays, space_of, to_host
 from gpuexpr.errors import InputError, check_choice, check_switch
-from gpuexpr.linear.design import Term, build_design, unit_columns
+from gpuexpr.linear.design import Design, Term, build_design, unit_columns
 from gpuexpr.linear.exactness import lacks_residual
 from gpuexpr.linear.formula import split_formula
 from gpuexpr.linear.hypotheses import term_order
@@ -28,14 +29,15 @@ from gpuexpr.linear.inference import (
     long_table,
 )
 from gpuexpr.linear.mixed_moderation import Moderated, moderate_mixed
+from gpuexpr.linear.normal import Basis, absorbing, largest_block, weighted_gram
 from gpuexpr.linear.posterior import Posterior
 from gpuexpr.linear.profile import LARGEST_LOADING
-from gpuexpr.linear.random import Component, RandomDesign, build_random, cells
+from gpuexpr.linear.random import Component, RandomDesign, build_random, cells, joint_span
 from gpuexpr.linear.reml import Mixed, Plans, fit_block, make_plan
 from gpuexpr.linear.responses import Responses, log_weights, take_responses
 from gpuexpr.linear.satterthwaite import contrast_block, fixed_hypothesis, sequential_hypothesis
 from gpuexpr.linear.sheet import joined_sheet
-from gpuexpr.linear.squares import Basis, Solved, has_value, weighted_gram, with_mean
+from gpuexpr.linear.squares import Solved, has_value, with_mean
 from gpuexpr.linear.strata import Unshareable
 from gpuexpr.table.aliases import Data, Frame, Sheet
 from gpuexpr.table.containers import computing
@@ -87,14 +89,15 @@ def lmm(
         sheet = joined_sheet(table, samples, notes)
         design = build_design(fixed, sheet, notes, coding=coding, reference=reference, weights=sample_weights)
         random = build_random(terms, sheet, design)
-        solved = responses.solve(design)
+        _check_memory(responses, design, random)
+        solved = responses.solve(design, matrices=True)
         separately = responses.weights is not None or table.has_missing()
         own_plan = make_plan(random, design, shared=False) if separately else None
         plans = Plans(make_plan(random, design, shared=True), own_plan)
-        placed = map_arrays(responses.space.floats, plans)
+        placed = responses.place(plans)
         cost, least = _block_size(plans, design.basis.shape[1])
         mixed = Mixed(*responses.stack(fit_block, design, placed, method == "reml", cost=cost, least=least))
-        exact = lacks_residual(responses, design, random, separately)
+        exact = lacks_residual(responses, solved, absorbing(joint_span(design, random), design.roots))
         status = _status(responses.status(solved), exact, mixed, random)
         shared = None
         if moderated:
@@ -119,12 +122,25 @@ def lmm(
     )
 
 
+def _check_memory(responses: Responses, design: Design, random: RandomDesign) -> None:
+    """Each gene keeps its normal equations, and its covariance with the derivatives, twice if moderated."""
+    n_genes, rank = responses.genes.shape[0], design.basis.shape[1]
+    require_memory(
+        8 * n_genes * rank**2 * (4 + 2 * len(random.diagonal)),
+        responses.space,
+        f"A mixed model with {rank:,} fixed coefficients, for {n_genes:,} genes,",
+        "Write a factor of many levels as a random term, such as (1 | batch), or fit fewer genes at a time.",
+    )
+
+
 def _block_size(plans: Plans, rank: int) -> tuple[int, int]:
     """The working values per gene, and the fewest genes of a block."""
     n, q = plans.shared.z.shape
     separately = plans.own is not None
     if not separately and plans.shared.spectrum is not None:
         return 2 * q * rank, 1024
+    if len(plans.shared.diagonal) == 1:
+        return 2 * n * rank, 256
     cost = len(plans.shared.diagonal) * q * q
     if separately:
         cost = max(cost, n * q)
@@ -194,7 +210,7 @@ class MixedFit(GeneModels):
         coordinates = space.xp.where(space.adopt(self._status == CONSTANT)[:, None], 0.0, fit.coordinates)
         coordinates = with_mean(coordinates, solved.mean, self._responses.basis(self._design))
         mixed = fit._replace(coordinates=coordinates)
-        matrices = (solved.gram if gram is None else gram, solved.inverse)
+        matrices: tuple[Array, Array] = (solved.gram if gram is None else gram, solved.inverse)
 
         def block(span: slice) -> tuple[Array, ...]:
             own = (matrix if matrix.shape[0] == 1 else matrix[span, ...] for matrix in matrices)
@@ -203,7 +219,8 @@ class MixedFit(GeneModels):
         cost = 4 * math.prod(mixed.slopes.shape[1:])
         if isinstance(fit, Posterior):
             cost += 2 * fit.shares.shape[1] * coordinates.shape[1]
-        return fetch(*stack_blocks(block, len(self._status), space, cost=cost, least=256))
+        least = max(min(256, largest_block(space) // cost), 1)
+        return fetch(*stack_blocks(block, len(self._status), space, cost=cost, least=least))
 
     def _estimate(self, contrasts: Host, threshold: float = 0.0) -> Estimates:
         with self._responses.space.active():
@@ -311,7 +328,7 @@ class MixedFit(GeneModels):
         """Per gene: the (restricted) log-likelihood, AIC and BIC, as in lme4."""
         design, responses = self._design, self._responses
         with responses.space.active():
-            weighting = responses.stack(log_weights, design)
+            weighting = responses.stack(log_weights, design, shared=True)
             deviance, n, rank, weighting = fetch(self._mixed.deviance, self._solved.n, self._solved.rank, weighting)
             deviance = self._masked(deviance - weighting)
             if self.method == "reml":

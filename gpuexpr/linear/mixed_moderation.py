@@ -1,24 +1,26 @@
-"""Moderated mixed models: each gene's tests use the posterior of its variances under a prior fitted to all genes."""
+"""Moderated mixed models: each gene's tests use the posterior of its variances under a law fitted to all genes."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from gpuexpr.backend.ops import fetch, row_dots
-from gpuexpr.backend.space import Array, Host, map_arrays, space_of, to_host
+from gpuexpr.backend.space import Array, Host, space_of, to_host
 from gpuexpr.linear.design import Design
 from gpuexpr.linear.mixed_prior import LOWEST_LOG, MixedPrior, Surface, fit_mixed_prior, point_likelihoods
 from gpuexpr.linear.moderation import fit_prior
+from gpuexpr.linear.normal import Basis
 from gpuexpr.linear.posterior import Posterior
+from gpuexpr.linear.profile import Grouped
 from gpuexpr.linear.random import RandomDesign
 from gpuexpr.linear.reml import Plans, Reduced, at_entries, for_each_kind
 from gpuexpr.linear.responses import Responses
-from gpuexpr.linear.squares import Basis, Solved
-from gpuexpr.linear.strata import RatioGrid, Unshareable, make_grid, on_grid
+from gpuexpr.linear.squares import Solved
+from gpuexpr.linear.strata import Grid, Unshareable, make_grid, on_grid
 
 #: Fewer genes than this do not show how their variances are distributed.
 FEWEST_GENES = 100
-#: The distribution is fitted to as many genes as make this many values on the grid, within these limits.
+#: The law is fitted to as many genes as make this many values on the grid, within these limits.
 _PRIOR_VALUES, _PRIOR_GENES = 400_000, (1000, 8000)
 #: A gene with more of its posterior than this at the grid's far edge may lie beyond it.
 _AT_EDGE = 0.05
@@ -49,34 +51,36 @@ def moderate_mixed(
         raise Unshareable(f"fewer than {FEWEST_GENES} genes could be fitted")
     space = responses.space
     grid = make_grid(random, design)
-    placed = map_arrays(space.floats, grid)._replace(columns=tuple(map(space.index, grid.columns)))
+    placed = responses.place(grid)
     rss, df = fetch(solved.rss, solved.n - solved.rank)
     df = np.where(usable, df, 0)
     variance = rss / np.maximum(df, 1)
-    # The distribution is that of variances relative to limma's prior one, which takes up the trend.
+    # The law is that of variances relative to limma's prior one, which takes up the trend.
     scales = fit_prior(variance, df, responses.plain_means() if trend else None).variance
-    cost, least = _block_size(grid, plans)
+    cost, least = _block_size(grid, plans, design.basis.shape[1])
 
     chosen = _representatives(variance / scales, usable, len(grid.places))
     parts = responses.subset(chosen).stack(_surface_block, design, plans, placed, cost=cost, least=least)
     log_volume, squares, chosen_df = fetch(*parts)
     prior = fit_mixed_prior(Surface(log_volume, squares / scales[chosen, None], chosen_df), grid.places)
 
-    arguments = responses.basis(design), plans, placed, map_arrays(space.floats, prior)
-    beside = responses.weights, space.floats(scales)
-    *fields, at_edge = responses.genes.stack(_posterior_block, *arguments, beside=beside, cost=cost, least=least)
+    arguments = design, plans, placed, responses.place(prior)
+    beside = (space.floats(scales),)
+    *fields, at_edge = responses.stack(_posterior_block, *arguments, beside=beside, cost=cost, least=least)
     cut_short = to_host(at_edge > _AT_EDGE) & usable
     if cut_short.sum() > _MOST_CUT_SHORT * usable.sum():
         raise Unshareable("the random variances of many genes dwarf their residual one")
     return Moderated(Posterior(*fields), prior.df, cut_short)
 
 
-def _block_size(grid: RatioGrid, plans: Plans) -> tuple[int, int]:
+def _block_size(grid: Grid, plans: Plans, rank: int) -> tuple[int, int]:
     """The working values per gene, and the fewest genes of a block."""
     n, q = plans.shared.z.shape
     sizes = [len(own) for own in grid.columns]
     n_points, separately = len(grid.places), plans.own is not None
     cost = max(n_points * sizes[-1], q * n) if separately else max(4 * n_points, 8 * q)
+    if len(sizes) == 1 and separately:
+        cost = max(2 * n_points * q, 2 * (n_points + q) * rank**2, n * rank)
     if len(sizes) > 1:
         # Absorbing the first term leaves scores at each of its ratios, and a matrix too unless the genes share it.
         width = q - sizes[0] if separately else 1
@@ -91,23 +95,26 @@ def _representatives(variance: Host, usable: Host, n_points: int) -> Host:
     return ranked[((np.arange(count) + 0.5) * len(ranked) / count).astype(int)]
 
 
-def _surface(reduced: Reduced, grid: RatioGrid) -> Surface:
+def _surface(reduced: Reduced, grid: Grid) -> Surface:
     """The grid's ratios are to the residual variance of a value with the gene's mean weight."""
     xp = space_of(reduced.rss).xp
     profile, unit = reduced.profile, reduced.mean_weight
-    # A `cross` of two axes holds eigenvalues, which only genes without weights of their own have.
-    cross = profile.cross if profile.cross.ndim == 2 else profile.cross / unit[:, None, None]
-    log_volume, explained = on_grid(cross, profile.scores / xp.sqrt(unit)[:, None], grid)
+    if isinstance(profile, Grouped):
+        log_volume, explained = profile.along(grid.axes[0] / unit[:, None])
+    else:
+        # A `cross` of two axes holds eigenvalues, which only genes without weights of their own have.
+        cross = profile.cross if profile.cross.ndim == 2 else profile.cross / unit[:, None, None]
+        log_volume, explained = on_grid(cross, profile.scores / xp.sqrt(unit)[:, None], grid)
     squares = reduced.rss[:, None] * xp.maximum(1 - explained, 1e-12)
     return Surface(log_volume + xp.zeros_like(squares), squares, profile.df)
 
 
-def _surface_block(y: Array, weights: Array | None, basis: Basis, plans: Plans, grid: RatioGrid) -> tuple[Array, ...]:
+def _surface_block(y: Array, weights: Array | None, basis: Basis, plans: Plans, grid: Grid) -> tuple[Array, ...]:
     return for_each_kind(lambda reduced, _: _surface(reduced, grid), y, weights, basis, plans, reml=True)
 
 
 def _posterior_block(
-    y: Array, weights: Array | None, scales: Array, basis: Basis, plans: Plans, grid: RatioGrid, prior: MixedPrior
+    y: Array, weights: Array | None, scales: Array, basis: Basis, plans: Plans, grid: Grid, prior: MixedPrior
 ) -> tuple[Array, ...]:
     def step(reduced: Reduced, rows: Array | None) -> tuple[Array, ...]:
         own_scales = scales if rows is None else space_of(scales).xp.take(scales, rows)
@@ -116,7 +123,7 @@ def _posterior_block(
     return for_each_kind(step, y, weights, basis, plans, reml=True)
 
 
-def _posterior(reduced: Reduced, scales: Array, grid: RatioGrid, prior: MixedPrior) -> tuple[Array, ...]:
+def _posterior(reduced: Reduced, scales: Array, grid: Grid, prior: MixedPrior) -> tuple[Array, ...]:
     """The fields of `Posterior`, and then its share at the grid's edge."""
     space = space_of(scales)
     xp = space.xp

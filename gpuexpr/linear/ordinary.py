@@ -10,10 +10,11 @@ from gpuexpr.backend.indexing import cut_each
 from gpuexpr.backend.ops import fetch, row_dots
 from gpuexpr.backend.space import Array, Host, space_of, to_host
 from gpuexpr.errors import InputError, check_choice, check_switch
+from gpuexpr.linear.blocking import with_levels_first
 from gpuexpr.linear.design import build_design, columns_of
 from gpuexpr.linear.diagnostics import Diagnostics, diagnose, gene_positions
 from gpuexpr.linear.formula import fixed_only
-from gpuexpr.linear.hypotheses import estimable, extra_squares, nested_basis, term_order
+from gpuexpr.linear.hypotheses import extra_squares, nested_basis, refitted_squares, term_order
 from gpuexpr.linear.inference import (
     CONSTANT,
     EXACT,
@@ -26,9 +27,10 @@ from gpuexpr.linear.inference import (
     long_table,
 )
 from gpuexpr.linear.moderation import moderate
+from gpuexpr.linear.normal import Basis, NormalEquations, absorbing, gene_cost, largest_block, normal_equations
 from gpuexpr.linear.responses import Responses, log_weights, take_responses
 from gpuexpr.linear.sheet import joined_sheet
-from gpuexpr.linear.squares import Solved, quadratic_forms, with_mean
+from gpuexpr.linear.squares import Solved, used_weights, with_mean
 from gpuexpr.linear.variances import Variances, compare_variance_models, pooled, variance_groups
 from gpuexpr.stats.tails import f_tail
 from gpuexpr.table.aliases import Data, Frame, Sheet, Vector
@@ -77,7 +79,7 @@ def lm(
         responses, sample_weights = take_responses(table, weights)
         sheet = joined_sheet(table, samples, notes)
         design = build_design(fixed, sheet, notes, coding=coding, reference=reference, weights=sample_weights)
-        solved = responses.solve(design)
+        solved = responses.solve(design.absorbed)
         status = responses.status(solved)
         rss, df = fetch(solved.rss, solved.n - solved.rank)
         rss = np.where(np.isin(status, (CONSTANT, EXACT)) | (df == 0), 0.0, rss)
@@ -108,7 +110,8 @@ def lm(
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class LinearFit(GeneModels):
     """See `lm`, and `GeneModels` for the tables. `residual_variance` and `df_residual` (genes) are each
-    gene's own, on the host. `diagnostics` reads `y` again, so leave it unchanged until then."""
+    gene's own, on the host. `diagnostics`, and the tables of large models, read `y` and `weights` again,
+    so leave those unchanged until then."""
 
     residual_variance: Host
     df_residual: Host
@@ -122,27 +125,34 @@ class LinearFit(GeneModels):
     def _rss(self) -> Host:
         return np.nan_to_num(self.residual_variance) * self.df_residual
 
-    def _over_genes(
-        self, step: Callable[..., tuple[Array, ...]], *args: object, centred: bool = True
-    ) -> tuple[Array, ...]:
-        """``step(coordinates, gram, inverse, *args)``, by blocks if each gene has its own matrices."""
+    def _coordinates(self, *, centred: bool = True) -> Array:
         space, solved = self._responses.space, self._solved
         # A constant gene has exactly no effect, not one of rounding errors.
         coordinates = space.xp.where(space.adopt(self._status == CONSTANT)[:, None], 0.0, solved.coordinates)
-        if not centred:
-            coordinates = with_mean(coordinates, solved.mean, self._responses.basis(self._design))
-        parts = coordinates, solved.gram, solved.inverse
+        return coordinates if centred else with_mean(coordinates, solved.mean, self._responses.basis(self._design))
+
+    def _over_genes(
+        self, step: Callable[..., tuple[Array, ...]], coordinates: Array, *args: object, rows: int = 0
+    ) -> tuple[Array, ...]:
+        """``step(coordinates, normal equations, *args)``, for `rows` contrasts, by blocks if each gene has its own."""
+        responses, solved, basis = self._responses, self._solved, self._design.absorbed
+        k = basis.others.shape[1]
+        if solved.gram is None:
+            return tuple(responses.stack(_with_equations, basis, step, *args, beside=(coordinates,), cost=3 * rows * k))
+        parts = coordinates, NormalEquations(solved.gram, solved.inverse)
         if solved.gram.shape[0] == 1:
             return step(*parts, *args)
-        cost = 4 * solved.gram.shape[1] ** 2
+        space, cost = responses.space, k * max(4 * k, 3 * rows)
+        least = max(min(512, largest_block(space) // cost), 1)
         n_genes = len(self._status)
-        return stack_blocks(lambda span: step(*cut_each(parts, span), *args), n_genes, space, cost=cost, least=512)
+        return stack_blocks(lambda span: step(*cut_each(parts, span), *args), n_genes, space, cost=cost, least=least)
 
     def _estimate(self, contrasts: Host, threshold: float = 0.0) -> Estimates:
         space, solved = self._responses.space, self._solved
         with space.active():
             deficient = bool(to_host(space.xp.min(solved.rank)) < contrasts.shape[1])
-            estimate, spread = map(to_host, self._over_genes(_contrast_block, space.floats(contrasts), deficient))
+            arguments = self._coordinates(), space.floats(contrasts), deficient
+            estimate, spread = map(to_host, self._over_genes(_contrast_block, *arguments, rows=len(contrasts)))
             estimate = estimate + to_host(solved.mean)[:, None] * self._design.of_constant(contrasts)
             se = np.where(np.isnan(estimate), np.nan, np.sqrt(spread * self._used.variance[:, None]))
         return Estimates(estimate, se, np.broadcast_to(self._used.df[:, None], se.shape))
@@ -152,14 +162,30 @@ class LinearFit(GeneModels):
         design = self._design
         basis, first = nested_basis(design.in_basis(given), design.in_basis(added))
         # The mean was removed before fitting, which is harmless only if the given columns absorb it.
-        absorbed = not design.of_constant(basis[:, first:].T).any()
-        found = self._over_genes(extra_squares, self._responses.space.floats(basis), first, centred=absorbed)
+        coordinates = self._coordinates(centred=not design.of_constant(basis[:, first:].T).any())
+        if self._solved.gram is None:
+            found = self._refitted(coordinates, basis, first)
+        else:
+            found = self._over_genes(extra_squares, coordinates, self._responses.space.floats(basis), first)
         sum_sq, df, whole = map(to_host, found)
         usable = df > 0
         if complete:
             design_is_whole = basis.shape[1] == given.shape[1] + added.shape[1]
             usable = usable & whole & design_is_whole
         return np.where(usable, sum_sq, np.nan), np.broadcast_to(df, sum_sq.shape)
+
+    def _refitted(self, coordinates: Array, basis: Host, first: int) -> tuple[Array, ...]:
+        """`refitted_squares`, for the models of a nested basis's `first` columns and of all of them."""
+        design, responses = self._design, self._responses
+        smaller, larger = (
+            absorbing(with_levels_first(design.basis @ columns, design.groupings), design.roots)
+            if columns.size
+            else None
+            for columns in (basis[:, :first], basis)
+        )
+        cost = max(gene_cost(model, responses.space) for model in (smaller, larger) if model is not None)
+        models = responses.place((smaller, larger))
+        return tuple(responses.stack(refitted_squares, design.absorbed, *models, beside=(coordinates,), cost=cost))
 
     def _f_sums(self, parts: list[tuple[Host, Host]]) -> Sums:
         sum_sq, df = (np.stack(values, axis=1) for values in zip(*parts, strict=True))
@@ -230,7 +256,7 @@ class LinearFit(GeneModels):
         responses, df, rss = self._responses, self.df_residual, self._rss
         with responses.space.active():
             tss, n, rank = fetch(self._solved.tss, self._solved.n, self._solved.rank)
-            (weighting,) = fetch(responses.stack(log_weights, self._design))
+            (weighting,) = fetch(responses.stack(log_weights, self._design, shared=True))
             model_df = rank if self._design.constant is None else rank - 1
             tss = np.where(self._status == CONSTANT, np.nan, tss)
             deviance = n * (np.log(2 * np.pi * rss / n) + 1) - weighting
@@ -268,7 +294,7 @@ class LinearFit(GeneModels):
                 index = gene_positions(genes, self.genes, len(self._status))
                 names = index if names is None else names[index]
                 responses = responses.subset(index)
-            arrays = responses.stack(diagnose, self._design, cost=16 * len(self._design.roots))
+            arrays = responses.stack(diagnose, self._design.absorbed, cost=16 * len(self._design.roots))
             fields = [array.T if array.ndim == 2 else array for array in arrays]
             delivered = responses.table.deliver(Diagnostics(*fields))
             return replace(delivered, genes=names, samples=responses.table.row_names)
@@ -280,12 +306,18 @@ class LinearFit(GeneModels):
         return compare_variance_models(self._rss, self.df_residual, determinants, codes)
 
 
+def _with_equations(
+    y: Array, weights: Array | None, coordinates: Array, basis: Basis, step: Callable[..., Array], *args: object
+) -> Array:
+    return step(coordinates, normal_equations(used_weights(y, weights, basis.roots), basis)[0], *args)
+
+
 def _contrast_block(
-    coordinates: Array, gram: Array, inverse: Array, contrasts: Array, deficient: bool
+    coordinates: Array, normal: NormalEquations, contrasts: Array, deficient: bool
 ) -> tuple[Array, Array]:
     """(genes, m) estimates of (m, r) contrasts, and their variances per unit of residual variance."""
-    xp = space_of(gram).xp
+    xp = space_of(coordinates).xp
     estimate = coordinates @ contrasts.T
     if deficient:
-        estimate = xp.where(estimable(contrasts, gram, inverse), estimate, xp.nan)
-    return estimate, quadratic_forms(inverse, contrasts)
+        estimate = xp.where(normal.determine(contrasts), estimate, xp.nan)
+    return estimate, normal.variances(contrasts)

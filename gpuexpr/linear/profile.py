@@ -5,7 +5,8 @@ fit, and R = (I + S G)^-1, the REML deviance is ``-log det R + df log(r - u'G R 
 ML takes the determinant with Z'Z in place of S.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -49,7 +50,7 @@ class Profile:
         def taken(array: Array) -> Array:
             return array if array is None or array.shape[0] == 1 else take_rows(array, index)
 
-        by_gene = ("cross", "volume", "scores", "rss", "df")
+        by_gene = (field.name for field in fields(self) if field.name not in ("patterns", "quadratic"))
         return replace(self, **{name: taken(getattr(self, name)) for name in by_gene})
 
     def entries(self, loadings: Array) -> tuple[Array, Array]:
@@ -71,8 +72,14 @@ class Profile:
         raise NotImplementedError
 
     def start(self, diagonal: Array) -> Array:
-        """(genes, K) first loadings. `diagonal` (K) is 1 for those on a diagonal, and 0 for the others."""
-        raise NotImplementedError
+        """(genes, K) first loadings. `diagonal` (K) is 1 for those on a diagonal, and 0 for the others.
+
+        They are one scoring step from a point that all genes share, which is nearly exact for a balanced design.
+        """
+        xp = namespace(self.rss)
+        local, information = self._by_entries(diagonal[None, :] / 2)
+        entries = diagonal / 2 + _descent(local.gradient, information)
+        return diagonal * xp.sqrt(xp.minimum(xp.where(entries > 0.01, entries, 0.01), LARGEST_LOADING))
 
     def _by_entries(self, entries: Array) -> tuple[Local, Array]:
         """Derivatives by the covariance entries, in which the model is linear, and the expected Hessian."""
@@ -125,13 +132,6 @@ class Dense(Profile):
         curvature = xp.reshape(products, (-1, k, q * q)) @ xp.reshape(products.mT, (-1, k, q * q)).mT
         return log_volume, linalg.trace(products), curvature, damped, spread @ reduced @ spread.mT
 
-    def start(self, diagonal: Array) -> Array:
-        """One scoring step from a point that all genes share, which is nearly exact for a balanced design."""
-        xp = namespace(self.rss)
-        local, information = self._by_entries(diagonal[None, :] / 2)
-        entries = diagonal / 2 + _descent(local.gradient, information)
-        return diagonal * xp.sqrt(xp.minimum(xp.where(entries > 0.01, entries, 0.01), LARGEST_LOADING))
-
 
 class Diagonal(Profile):
     """One variance and a shared design. Z is rotated so that `cross` and `volume` are vectors (1, q)."""
@@ -166,6 +166,83 @@ class Diagonal(Profile):
         squares = self.rss[:, None] - self.scores**2 @ (grid / (1 + grid * self.cross)).T
         deviances = xp.sum(xp.log1p(grid * volume), axis=1) + self.df[:, None] * xp.log(xp.maximum(squares, space.tiny))
         return xp.sqrt(take_rows(grid, xp.argmin(deviances, axis=1)))
+
+
+@dataclass(frozen=True)
+class Grouped(Profile):
+    """One variance, and weights for each gene: an r x r inverse per gene and step, however many levels there are.
+
+    Z'WZ is diagonal, and `cross` (genes, q) holds it, as `volume` does for ML. S is that less ``links links'``, so with
+    ``D = I + entry Z'WZ``, Woodbury's identity inverts ``I + entry S`` through ``core = I - entry links' D^-1 links``.
+    """
+
+    #: (genes, q, r) Z'WX, for fixed effects that are orthonormal under the gene's weights.
+    links: Array
+
+    def patterned(self, columns: Array) -> Array:
+        return columns[:, None, :, :]
+
+    @cached_property
+    def _reciprocals(self) -> Array:
+        return namespace(self.cross).where(self.cross > 0, 1 / self.cross, 0.0)
+
+    def _summed(self, by_level: Array) -> Array:
+        """``links' diag(by_level) links``."""
+        return (self.links.mT * by_level[:, None, :]) @ self.links
+
+    @cached_property
+    def _within(self) -> Array:
+        """The core at an infinite entry. The rest is added to it, since a difference would lose the digits."""
+        return space_of(self.links).eye(self.links.shape[2]) - self._summed(self._reciprocals)
+
+    def _core(self, entries: Array) -> tuple[Array, Array, Array]:
+        """The diagonal of ``D^-1``, and the core's inverse and log-determinant."""
+        shrink = 1 / (1 + entries * self.cross)
+        whitening, log_determinant = _whitened(self._within + self._summed(shrink * self._reciprocals))
+        return shrink, whitening.mT @ whitening, log_determinant
+
+    def _damped(self, entries: Array, shrink: Array, inverse: Array, columns: Array) -> Array:
+        shrunk = shrink[..., None] * columns
+        return shrunk + (entries * shrink)[..., None] * (self.links @ (inverse @ (self.links.mT @ shrunk)))
+
+    def damped(self, entries: Array, columns: Array) -> Array:
+        return self._damped(entries, *self._core(entries)[:2], columns)
+
+    def _parts(self, entries: Array) -> tuple[Array, Array, Array, Array, Array]:
+        xp = namespace(entries)
+        shrink, inverse, log_core = self._core(entries)
+        traced = self.cross * shrink
+        log_volume, trace, curvature = -xp.sum(xp.log(shrink), axis=1), xp.sum(traced, axis=1), row_dots(traced, traced)
+        if self.volume is None:
+            squared = shrink * shrink
+            slope, bend = inverse @ self._summed(squared), inverse @ self._summed(squared * traced)
+            log_volume, trace = log_volume + log_core, trace - linalg.trace(slope)
+            curvature = curvature + linalg.trace(slope @ slope) - 2 * linalg.trace(bend)
+        damped = self._damped(entries, shrink, inverse, self.scores[..., None])
+        crossed = self.cross[..., None] * damped - self.links @ (self.links.mT @ damped)
+        bends = crossed.mT @ self._damped(entries, shrink, inverse, damped)
+        return log_volume, trace[:, None], curvature[:, None, None], damped[..., 0], bends
+
+    def along(self, ratios: Array) -> tuple[Array, Array]:
+        """At (genes, M) entries: ``log det(I + entry S)``, and the sum of squares that the random term explains."""
+        xp, (genes, q, r) = namespace(ratios), self.links.shape
+        growth = 1 + ratios[..., None] * self.cross[:, None, :]
+        pairs = xp.reshape(linalg.outer(self.links), (genes, q, r * r)) * self._reciprocals[..., None]
+        scores = self.scores[..., None]
+        sums = (1 / growth) @ xp.concat([pairs, self.links * scores, scores * scores], axis=2)
+        whitening, log_core = _whitened(self._within[:, None, ...] + xp.reshape(sums[..., : r * r], (genes, -1, r, r)))
+        through_fixed = linalg.matvec(whitening, sums[..., r * r : -1])
+        explained = ratios * (sums[..., -1] + ratios * row_dots(through_fixed, through_fixed))
+        return xp.sum(xp.log(growth), axis=2) + log_core, explained
+
+
+def _whitened(cores: Array) -> tuple[Array, Array]:
+    """Inverse Cholesky factors and log-determinants. On many tiny matrices, this is quicker than LAPACK."""
+    xp = namespace(cores)
+    factors = linalg.skipping_cholesky(cores)[0]
+    pivots = linalg.diagonal(factors)
+    # A core that rounding has made singular is beyond the largest loading, and must not pass for a minimum.
+    return linalg.invert_lower(factors), 2 * xp.sum(xp.log(xp.where(pivots > 0, pivots, 1.0)), axis=-1)
 
 
 def _descent(gradient: Array, hessian: Array) -> Array:

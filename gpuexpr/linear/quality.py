@@ -10,15 +10,16 @@ import numpy as np
 
 from gpuexpr.backend import linalg
 from gpuexpr.backend.ops import column_sums, fetch, row_dots
-from gpuexpr.backend.space import Array, Host, map_arrays, space_of, to_host
+from gpuexpr.backend.space import Array, Host, space_of, to_host
 from gpuexpr.errors import InputError, warn
+from gpuexpr.linear.blocking import leading_levels, with_levels_first
 from gpuexpr.linear.design import Design, build_design
 from gpuexpr.linear.formula import split_formula
-from gpuexpr.linear.hypotheses import nested_basis
-from gpuexpr.linear.random import build_random
+from gpuexpr.linear.normal import Basis, absorbing, gene_cost, largest_block
+from gpuexpr.linear.random import build_random, joint_span
 from gpuexpr.linear.responses import Responses, take_responses
 from gpuexpr.linear.sheet import joined_sheet
-from gpuexpr.linear.squares import Basis, Solved, has_value, quadratic_forms, rounding_share, solve_block
+from gpuexpr.linear.squares import Solved, has_value, rounding_share, solve_block
 from gpuexpr.table.aliases import Data, Frame, Sheet, Vector
 from gpuexpr.table.containers import computing
 
@@ -72,7 +73,7 @@ def span_for_weights(formula: str, sheet: Frame, design: Design) -> Host:
     terms = split_formula(formula)[1]
     if not terms:
         return design.basis
-    joint = nested_basis(design.basis, build_random(terms, sheet, design).z)[0]
+    joint = joint_span(design, build_random(terms, sheet, design))
     n, rank = joint.shape
     if n - rank >= FEWEST_DF and twins(joint).sum() == twins(design.basis).sum():
         return joint
@@ -112,7 +113,7 @@ def estimate_weights(responses: Responses, span: Host, *, tolerance: float | Non
     and so are these by default. The weights then stay nearer 1 than at the maximum, which is the safer side: on real
     replicates, whose genes are correlated, going all the way gives more false findings.
     """
-    n, rank = span.shape
+    n = len(span)
     separately = responses.weights is not None or responses.table.has_missing()
     fewest_values, informing, cost = 0, responses, 3 * n
     if separately:
@@ -120,18 +121,17 @@ def estimate_weights(responses: Responses, span: Host, *, tolerance: float | Non
         # The information only sets the pace of a search that goes to the end, so a rough one will do there.
         pairs = _PAIRS if tolerance is None else _PAIRS // 20
         informing = _spread_out(responses, pairs // n**2)
-        cost = max(cost, 4 * rank**2)
+        cost = gene_cost(absorbing(span, np.ones(n)), responses.space)
+    least = max(min(_GENES_PER_BLOCK, largest_block(responses.space) // cost), 1)
 
     log_weights, last_step = np.zeros(n), np.zeros(n)
     damping, converged = 1.0, False
     for steps_taken in range(_MOST_STEPS):
         weights = np.exp(log_weights)
-        basis = _weighted_basis(span, np.sqrt(weights))
-        placed = map_arrays(responses.space.floats, basis)
+        basis = weighted_basis(span, np.sqrt(weights))
+        placed = responses.place(basis)
         arguments = placed, separately, fewest_values
-        sums = responses.genes.sum(
-            _residual_sums, *arguments, beside=(responses.weights,), cost=cost, least=_GENES_PER_BLOCK
-        )
+        sums = responses.genes.sum(_residual_sums, *arguments, beside=(responses.weights,), cost=cost, least=least)
         observed, expected, counts = fetch(*sums)
         if steps_taken == 0 and not np.isfinite(observed).all():
             responses.reject_overflow()
@@ -176,10 +176,11 @@ def _fewest_values(responses: Responses) -> int:
     return n if n_complete >= max(_FEWEST_COMPLETE, n_measured / 2) else 0
 
 
-def _weighted_basis(span: Host, roots: Host) -> Basis:
-    q = np.linalg.qr(span * roots[:, None])[0]
-    fits_constant = np.allclose(span @ span.sum(axis=0), 1)
-    return Basis(q, roots, roots @ q if fits_constant else None, weighted=True)
+def weighted_basis(span: Host, roots: Host) -> Basis:
+    """Of a model's orthonormal columns, for samples whose weights have these square roots."""
+    weighted, levels = span * roots[:, None], leading_levels(span)
+    factors = [] if levels is None else [weighted[:, : levels.size]]
+    return absorbing(with_levels_first(np.linalg.qr(weighted)[0], factors), roots)
 
 
 def _is_telling(solved: Solved, y: Array, fewest_values: int) -> Array:
@@ -195,14 +196,14 @@ def _residual_sums(
     space = space_of(basis.q)
     xp = space.xp
     residuals: Array
-    solved, residuals, weights = solve_block(y, weights, basis, separately)
+    solved, residuals, weights, normal = solve_block(y, weights, basis, separately)
     telling = _is_telling(solved, y, fewest_values)
     precisions = xp.where(telling, (solved.n - solved.rank) / solved.rss, 0.0)
     # The count is repeated for each sample, so that all three sums leave the device in one read.
     counts = xp.sum(space.floats(telling)) * space.ones(y.shape[1])
     if weights is None:
         return precisions @ (residuals * residuals), counts * (1 - row_dots(basis.q, basis.q)), counts
-    leverages = weights * quadratic_forms(solved.inverse, basis.q)
+    leverages = weights * normal.fitted_variances(basis)
     expected = xp.where((weights > 0) & telling[:, None], 1 - leverages, 0.0)
     return precisions @ (weights * residuals * residuals), column_sums(expected), counts
 
@@ -223,9 +224,9 @@ def _information_block(y: Array, weights: Array | None, basis: Basis, fewest_val
     space = space_of(basis.q)
     block = solve_block(y, weights, basis, separately=True, residuals=False)
     used = space.xp.where(_is_telling(block.solved, y, fewest_values)[:, None], block.weights, 0.0)
-    scaled = space.xp.sqrt(used)[..., None] * basis.q
+    hats = linalg.outer(space.xp.sqrt(used)) * block.normal.fitted_covariances(basis)
     identities = space.floats(used > 0)[..., None] * space.eye(basis.q.shape[0])
-    return _from_residual_makers(identities - scaled @ block.solved.inverse @ scaled.mT)
+    return _from_residual_makers(identities - hats)
 
 
 def _spread_out(responses: Responses, count: int) -> Responses:

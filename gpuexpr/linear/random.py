@@ -13,8 +13,10 @@ import numpy as np
 
 from gpuexpr.backend.space import Host
 from gpuexpr.errors import InputError
+from gpuexpr.linear.blocking import with_levels_first
 from gpuexpr.linear.design import Design
 from gpuexpr.linear.formula import RandomTerm, as_python, evaluate, variables_of
+from gpuexpr.linear.hypotheses import nested_basis
 from gpuexpr.linear.sheet import check_variables, with_factors
 from gpuexpr.table.aliases import Frame
 
@@ -65,6 +67,12 @@ def build_random(terms: list[RandomTerm], sheet: Frame, design: Design) -> Rando
     random = RandomDesign(np.hstack(blocks), components, *_structure(components))
     _check_identifiable(random, design)
     return random
+
+
+def joint_span(design: Design, random: RandomDesign) -> Host:
+    """(samples, rank) orthonormal columns of the model with its random effects taken as fixed ones."""
+    factors = [random.z[:, columns] for component in random.components for columns in component.columns]
+    return with_levels_first(nested_basis(design.basis, random.z)[0], [*design.groupings, *factors])
 
 
 def _grouping(sheet: Frame, groups: tuple[str, ...]) -> tuple[list[str], Host]:

@@ -10,10 +10,12 @@ from gpuexpr.backend import linalg
 from gpuexpr.backend.indexing import take_rows
 from gpuexpr.backend.ops import contiguous
 from gpuexpr.backend.space import Array, Host, namespace, space_of, to_host
+from gpuexpr.linear.blocking import Levels, levels_of
 from gpuexpr.linear.design import Design
-from gpuexpr.linear.profile import Dense, Diagonal, Profile, minimise
+from gpuexpr.linear.normal import Basis, inverse_of
+from gpuexpr.linear.profile import Dense, Diagonal, Grouped, Profile, minimise
 from gpuexpr.linear.random import RandomDesign
-from gpuexpr.linear.squares import Basis, Solved, rounding_share, solve_block
+from gpuexpr.linear.squares import Solved, rounding_share, solve_block
 
 #: A loading below this is zero.
 _VANISHED = 1e-5
@@ -35,7 +37,9 @@ class Plan(NamedTuple):
     quadratic: Array
     diagonal: Array
     #: For one variance and a shared design.
-    spectrum: Spectrum | None
+    spectrum: Spectrum | None = None
+    #: For one variance and genes with weights of their own: `z`, whose columns then share no sample.
+    levels: Levels | None = None
 
 
 class Plans(NamedTuple):
@@ -78,14 +82,17 @@ class Mixed(NamedTuple):
 
 def make_plan(random: RandomDesign, design: Design, shared: bool) -> Plan:
     """On the host. Genes that share their design and have one variance are fitted in Z'PZ's eigenvectors."""
-    if not shared or len(random.diagonal) > 1:
-        return Plan(random.z, random.patterns, random.quadratic, random.diagonal, None)
+    structure = random.quadratic, random.diagonal.astype(float)
+    if len(random.diagonal) > 1:
+        return Plan(random.z, random.patterns, *structure)
+    if not shared:
+        return Plan(random.z, np.ones((1, 1, 1)), *structure, levels=levels_of(random.z))
     left = random.z - design.projected(random.z)
     values, rotation = np.linalg.eigh(left.T @ left)
     values = np.where(values > 1e-11 * values.max(), values, 0.0)
     whole: Host = np.sum(random.z**2, axis=0)
     spectrum = Spectrum(values[None], whole[None], rotation)
-    return Plan(random.z @ rotation, np.ones((1, 1, 1)), random.quadratic, random.diagonal, spectrum)
+    return Plan(random.z @ rotation, np.ones((1, 1, 1)), *structure, spectrum=spectrum)
 
 
 def fit_block(y: Array, weights: Array | None, basis: Basis, plans: Plans, reml: bool) -> tuple[Array, ...]:
@@ -120,20 +127,30 @@ def for_each_kind(
 
 
 def _reduce(y: Array, weights: Array | None, basis: Basis, plan: Plan, separately: bool, reml: bool) -> Reduced:
-    solved, residuals, weights = solve_block(y, weights, basis, separately)
+    solved, residuals, weights, _ = solve_block(y, weights, basis, separately)
     space = space_of(residuals)
     xp = space.xp
-    weighted_z = plan.z[None, ...] if weights is None else weights[..., None] * plan.z
-    overlap = basis.q.T @ weighted_z
+    overlap, whole = _products_with_z(plan, weights, basis)
     regression = solved.inverse @ overlap
     # A gene with nothing to fit is given a harmless problem, and its status later.
     sound = (solved.rss > rounding_share(space) * solved.tss) & (solved.n > solved.rank)
     rss = xp.where(sound, solved.rss, 1.0)
-    scores = xp.where(sound[:, None], (residuals if weights is None else residuals * weights) @ plan.z, 0.0)
+    weighted = residuals if weights is None else residuals * weights
+    scores = xp.where(sound[:, None], weighted @ plan.z if plan.levels is None else plan.levels.sums(weighted), 0.0)
     df = xp.maximum(solved.n - solved.rank if reml else solved.n, 1.0)
-    profile = _profile(plan, weighted_z, overlap, regression, scores / xp.sqrt(rss)[:, None], df, reml)
+    profile = _profile(plan, solved, whole, overlap, regression, scores / xp.sqrt(rss)[:, None], df, reml)
     mean_weight = space.ones(1) if weights is None else xp.where(sound, xp.sum(weights, axis=1) / solved.n, 1.0)
     return Reduced(solved, plan, profile, regression, scores, rss, mean_weight)
+
+
+def _products_with_z(plan: Plan, weights: Array | None, basis: Basis) -> tuple[Array, Array]:
+    """(genes or 1, r, q) Q'WZ, and Z'WZ: its diagonal alone if there is one variance."""
+    if plan.spectrum is not None:
+        return (basis.q.T @ plan.z)[None, ...], plan.spectrum.whole
+    if plan.levels is not None and weights is not None:
+        return plan.levels.sums(weights[:, None, :] * basis.q.T), plan.levels.sums(weights * plan.levels.values)
+    weighted_z = plan.z[None, ...] if weights is None else weights[..., None] * plan.z
+    return basis.q.T @ weighted_z, plan.z.T @ weighted_z
 
 
 def at_entries(reduced: Reduced, entries: Array, jacobian: Array, variance: Array) -> tuple[Array, Array, Array, Array]:
@@ -182,14 +199,12 @@ def _fit_genes(reduced: Reduced, reml: bool) -> Mixed:
 
 
 def _profile(
-    plan: Plan, weighted_z: Array, overlap: Array, regression: Array, scores: Array, df: Array, reml: bool
+    plan: Plan, solved: Solved, whole: Array, overlap: Array, regression: Array, scores: Array, df: Array, reml: bool
 ) -> Profile:
     """The deviance of responses scaled to a residual sum of squares of 1."""
-    if plan.spectrum is None:
-        whole = plan.z.T @ weighted_z
-        cross = whole - overlap.mT @ regression
-    else:
-        cross, whole, _ = plan.spectrum
-    kind = Dense if plan.spectrum is None else Diagonal
-    rss = namespace(df).ones_like(df)
-    return kind(cross, None if reml else whole, scores, rss, df, plan.patterns, plan.quadratic)
+    common = None if reml else whole, scores, namespace(df).ones_like(df), df, plan.patterns, plan.quadratic
+    if plan.spectrum is not None:
+        return Diagonal(plan.spectrum.cross, *common)
+    if plan.levels is not None:
+        return Grouped(whole, *common, links=(inverse_of(solved.gram)[0] @ overlap).mT)
+    return Dense(whole - overlap.mT @ regression, *common)

@@ -1,5 +1,6 @@
 """The genes to be fitted, with their weights, and passes over them for any design."""
 
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NoReturn
@@ -8,24 +9,28 @@ import numpy as np
 
 from gpuexpr.backend.indexing import take_rows
 from gpuexpr.backend.ops import fetch
+from gpuexpr.backend.progress import progress
 from gpuexpr.backend.rows import Rows
-from gpuexpr.backend.space import Array, Host, Space, map_arrays, space_of, to_host
+from gpuexpr.backend.space import Array, Host, Space, Tree, is_float, map_arrays, space_of, to_host
 from gpuexpr.errors import InputError
 from gpuexpr.linear.design import Design
 from gpuexpr.linear.inference import CONSTANT, EXACT, NO_DATA, NO_DF, OK
-from gpuexpr.linear.squares import Basis, Solved, has_value, rounding_share, solve_block
+from gpuexpr.linear.normal import Basis, gene_cost, largest_block
+from gpuexpr.linear.squares import Solved, has_value, rounding_share, solve_block
 from gpuexpr.table.aliases import Data
 from gpuexpr.table.containers import Table, take_in
 from gpuexpr.table.frames import with_named_rows
 from gpuexpr.table.labels import align, align_columns
 
 _GENES_PER_BLOCK = 400
+#: The genes' matrices are kept for their tests up to the size of this many blocks, and otherwise computed again.
+_KEPT_BLOCKS = 8
 
 
-def _solve(y: Array, weights: Array | None, basis: Basis, separately: bool) -> tuple[Array, ...]:
-    """The fields of `Solved`, less its last two where all genes share those matrices."""
+def _solve(y: Array, weights: Array | None, basis: Basis, separately: bool, matrices: bool) -> tuple[Array, ...]:
+    """The fields of `Solved`, with or without its `matrices`."""
     fields = tuple(solve_block(y, weights, basis, separately, residuals=False).solved)
-    return fields if separately else fields[:-2]
+    return fields if matrices else fields[:-2]
 
 
 def _plain_means(y: Array) -> Array:
@@ -47,16 +52,34 @@ class Responses:
     def space(self) -> Space:
         return self.table.space.wide
 
-    def basis(self, design: Design) -> Basis:
-        weighted = bool((design.roots != 1).any())
-        return map_arrays(self.space.floats, Basis(design.basis, design.roots, design.constant, weighted))
+    def place(self, tree: Tree) -> Tree:
+        """Arrays of the host, brought to where the genes are fitted."""
+        return map_arrays(lambda array: self.space.floats(array) if is_float(array) else self.space.adopt(array), tree)
+
+    def basis(self, model: Design | Basis) -> Basis:
+        """On the device. Of a `Design`, no column is absorbed."""
+        return self.place(model.absorbed._replace(levels=None) if isinstance(model, Design) else model)
 
     def stack(
-        self, step: Callable[..., Array], design: Design, *args: object, cost: int = 0, least: int = _GENES_PER_BLOCK
+        self,
+        step: Callable[..., Array],
+        model: Design | Basis,
+        *args: object,
+        beside: tuple[Array, ...] = (),
+        cost: int = 0,
+        least: int = _GENES_PER_BLOCK,
+        shared: bool = False,
     ) -> Array:
-        """``step(y, weights, basis, *args)`` over blocks of genes. Its array, or each of its tuple, is stacked."""
-        cost = max(cost, 3 * self.genes.shape[1], 4 * design.basis.shape[1] ** 2)
-        return self.genes.stack(step, self.basis(design), *args, beside=(self.weights,), cost=cost, least=least)
+        """``step(y, weights, *beside, basis, *args)`` over blocks of genes. Its arrays are stacked.
+
+        A step that is `shared` makes no normal equations for each gene.
+        """
+        basis = self.basis(model)
+        cost = max(cost, 3 * self.genes.shape[1] if shared else gene_cost(basis, self.space))
+        least = max(min(least, largest_block(self.space) // cost), 1)
+        with progress("Fitting", self.genes.shape[0]) as report:
+            counted = _reporting(step, report) if self.genes.in_memory else step
+            return self.genes.stack(counted, basis, *args, beside=(self.weights, *beside), cost=cost, least=least)
 
     def subset(self, index: Host) -> "Responses":
         """The genes at these positions, in any order and with repeats."""
@@ -64,16 +87,21 @@ class Responses:
         weights = None if self.weights is None else take_rows(self.weights, index)
         return Responses(self.table, Rows(take_rows(self.genes.take(distinct), back)), weights)
 
-    def solve(self, design: Design) -> Solved:
-        """A missing value shows as a NaN in the shared fit, and sends all genes to the separate one."""
-        xp, least = self.space.xp, 2 * _GENES_PER_BLOCK
+    def solve(self, model: Design | Basis, *, matrices: bool = False) -> Solved:
+        """A missing value shows as a NaN in the shared fit, and sends all genes to the separate one.
+
+        The genes' own matrices are kept if they are small and whole, or if `matrices` asks for them.
+        """
+        xp, least, basis = self.space.xp, 2 * _GENES_PER_BLOCK, self.basis(model)
+        rank = basis.q.shape[1]
         if self.weights is None:
-            parts = self.stack(_solve, design, False, least=least)
-            identity = self.space.eye(design.basis.shape[1])[None, ...]
+            parts = self.stack(_solve, basis, False, False, least=least, shared=True)
+            identity = self.space.eye(rank)[None, ...]
             solved = Solved._make((*parts, identity, identity))
             if to_host(xp.all(xp.isfinite(solved.rss))):
                 return solved
-        solved = Solved(*self.stack(_solve, design, True, least=least))
+        are_small = 2 * self.genes.shape[0] * rank**2 <= _KEPT_BLOCKS * largest_block(self.space)
+        solved = Solved(*self.stack(_solve, basis, True, matrices or (are_small and basis.levels is None), least=least))
         if not to_host(xp.all(xp.isfinite(solved.rss))):
             self.reject_overflow()
         return solved
@@ -95,19 +123,40 @@ class Responses:
         return np.select([n == 0, n <= rank, tss <= rounding, exact], [NO_DATA, NO_DF, CONSTANT, EXACT], OK)
 
 
+def _reporting(step: Callable[..., Array], report: Callable[[float], None]) -> Callable[..., Array]:
+    """The step, which then reports how many genes are done."""
+    lock, done = threading.Lock(), 0
+
+    def counted(y: Array, *args: object) -> Array:
+        nonlocal done
+        found = step(y, *args)
+        with lock:
+            done += y.shape[0]
+            report(done)
+        return found
+
+    return counted
+
+
 def take_responses(table: Table, weights: Data) -> tuple[Responses, Host | None]:
     """The responses, and the weights of whole samples if `weights` has one dimension."""
     weights = with_named_rows(weights)
     n_axes = weights.ndim if hasattr(weights, "ndim") else np.ndim(weights)
     if n_axes < 2:
         return Responses(table, table.rows.transposed(), None), table.weights(weights)
-    weights = align_columns(align(weights, table.row_names, "weights"), table.column_names, "weights")
-    values = table.space.wide.floats(take_in(weights, None, "weights").array())
-    if tuple(values.shape) != table.shape:
-        raise InputError(f"weights has shape {tuple(values.shape)}; give one per sample, or one per value of y.")
+    values = per_value(table, weights, "weights", "one per sample, or one per value of y")
     if not to_host(table.space.xp.all(table.space.xp.isfinite(values) & (values >= 0))):
         raise InputError("weights must be finite and not negative.")
-    return Responses(table, table.rows.transposed(), values.T), None
+    return Responses(table, table.rows.transposed(), values), None
+
+
+def per_value(table: Table, values: Data, argument: str, expected: str) -> Array:
+    """(genes, samples) an argument with an entry for each value of the table, matched by name."""
+    values = align_columns(align(with_named_rows(values), table.row_names, argument), table.column_names, argument)
+    values = table.space.wide.floats(take_in(values, None, argument).array())
+    if tuple(values.shape) != table.shape:
+        raise InputError(f"{argument} has shape {tuple(values.shape)}; give {expected}.")
+    return values.T
 
 
 def log_weights(y: Array, weights: Array | None, basis: Basis) -> Array:

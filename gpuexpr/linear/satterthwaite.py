@@ -4,9 +4,9 @@ from gpuexpr.backend import linalg
 from gpuexpr.backend.ops import row_dots
 from gpuexpr.backend.space import Array, namespace, space_of
 from gpuexpr.linear.hypotheses import estimable
+from gpuexpr.linear.normal import inverse_of
 from gpuexpr.linear.posterior import Posterior, contrast_variances, matched_t
 from gpuexpr.linear.reml import Mixed
-from gpuexpr.linear.squares import inverse_of
 
 
 def _satterthwaite(mixed: Mixed, rows: Array) -> tuple[Array, Array]:
