@@ -14,20 +14,25 @@ from gpuexpr.linear.design import Design, build_design, unit_columns
 from gpuexpr.linear.formula import split_formula
 from gpuexpr.linear.hypotheses import nested_basis
 from gpuexpr.linear.normal import Basis
-from gpuexpr.linear.sheet import check_variables, joined_sheet, with_factors
+from gpuexpr.linear.sheet import check_variables, could_be_levels, joined_sheet, with_factors
 from gpuexpr.linear.squares import solve_block
 from gpuexpr.stats.prepare import table_like
-from gpuexpr.table.aliases import Data, Frame, Sheet
+from gpuexpr.table.aliases import Data, Frame, Series, Sheet
 from gpuexpr.table.containers import Table, computing
 
 
 class BatchModel(NamedTuple):
-    """(samples, m) independent columns: first those that are kept, then the batches', which sum to 0 over levels."""
+    """(samples, m) independent columns: first those that are kept, then the batches'.
+
+    A factor's sum to 0 over its levels, and a slope's over the samples.
+    """
 
     columns: Array
     n_kept: int
     #: (batches' columns, samples) takes a complete gene to their coefficients.
     solver: Array
+    #: The columns of the sheet that were taken as measurements, and not as labels.
+    slopes: tuple[str, ...] = ()
 
 
 def remove_batch(
@@ -35,7 +40,8 @@ def remove_batch(
 ) -> Data:
     """Samples x genes `x`, on the log scale, without the effect of a batch, as limma's ``removeBatchEffect``.
 
-    `batch` names one or more columns of `samples`, which are factors even if they hold numbers. `protect`
+    `batch` names one or more columns of `samples`. Text and codes such as 1, 2, 3 are factors. A measurement, whose
+    numbers seldom repeat, gets a slope; make it categorical to have a factor. `protect`
     is a formula such as ``"~ condition"``: its effects are fitted with the batches', and stay. Missing
     values stay missing. The result is for pictures and clustering; to test genes, put the batch in the formula.
     """
@@ -51,7 +57,10 @@ def batch_model(sheet: Frame, batch: str | Sequence[str], protect: str | None) -
     constant = np.ones((len(sheet), 1))
     protected = constant if protect is None else _protected(protect, sheet).basis
     kept = nested_basis(constant, protected)[0]
-    effects = _independent(constant, np.hstack([_sum_coded(sheet, name) for name in names]))
+    slopes = tuple(name for name in names if _is_measured(sheet[name]))
+    effects = _independent(
+        constant, np.hstack([_centred(sheet, name) if name in slopes else _sum_coded(sheet, name) for name in names])
+    )
     if protect is not None and _independent(kept, effects).shape[1] < effects.shape[1]:
         raise InputError(
             f"The batches of {name_some(names)} are confounded with {protect!r}: some difference between them is "
@@ -65,7 +74,7 @@ def batch_model(sheet: Frame, batch: str | Sequence[str], protect: str | None) -
             "of freedom, so no variation would be left. A batch is a label that several samples share."
         )
     n_kept = kept.shape[1]
-    return BatchModel(columns, n_kept, np.linalg.pinv(columns)[n_kept:])
+    return BatchModel(columns, n_kept, np.linalg.pinv(columns)[n_kept:], slopes)
 
 
 def _batch_names(sheet: Frame, batch: str | Sequence[str]) -> list[str]:
@@ -90,6 +99,20 @@ def _protected(protect: str, sheet: Frame) -> Design:
     if random:
         raise InputError(f"Only fixed effects can be protected; leave the random term out of {protect!r}.")
     return build_design(fixed, sheet, [])
+
+
+def _is_measured(column: Series) -> bool:
+    """Whether these are numbers that neither repeat as codes do, nor count the batches one by one."""
+    if column.dtype.kind not in "fiu":
+        return False
+    values = np.unique(column.to_numpy(float))
+    return not (could_be_levels(column) or len(values) <= 2 or (np.diff(values) == 1).all())
+
+
+def _centred(sheet: Frame, name: str) -> Host:
+    """(samples, 1) a column of length 1. Removing its effect takes every sample to the covariate's mean."""
+    values = sheet[[name]].to_numpy(float)
+    return unit_columns(values - values.mean())[0]
 
 
 def _sum_coded(sheet: Frame, name: str) -> Host:

@@ -154,3 +154,19 @@ def test_weights_name_a_value_that_overflows(value, said, with_own):
     y[0, 0] = value
     with pytest.raises(gx.InputError, match=said):
         gx.sample_weights(y, "~ group", SHEET, weights=np.ones(y.shape) if with_own else None)
+
+
+@pytest.mark.parametrize("values", [[7.1, 8.4, 6.2, 9.0, 7.1, 6.6, 8.8, 9.3], [23, 61, 45, 38, 70, 52, 45, 29]])
+def test_a_measured_batch_is_removed_as_a_slope(values, backend):
+    rng, sheet = np.random.default_rng(0), SHEET.assign(measured=values)
+    wanted = 5 + np.outer(SHEET["group"] == "b", rng.normal(size=20))
+    y = wanted + np.outer(values - np.mean(values), rng.normal(size=20) / np.std(values))
+    y += np.outer(SHEET["day"] - 1.5, rng.normal(size=20))
+    y[1, 3] = wanted[1, 3] = np.nan
+    backend.close(gx.remove_batch(backend(y), ["measured", "day"], sheet, protect="~ group"), wanted)
+
+
+@pytest.mark.parametrize("codes", [[1, 1, 1, 1, 2, 3, 4, 5], [10, 10, 25, 25, 70, 70, 70, 99], [0.5, 1.5, 4, 4] * 2])
+def test_numbers_that_are_codes_are_removed_as_a_factor(codes):
+    y, sheet = noise(5), pd.DataFrame({"batch": codes})
+    assert_allclose(gx.remove_batch(y, "batch", sheet), gx.remove_batch(y, "batch", sheet.astype(str)), atol=1e-12)
