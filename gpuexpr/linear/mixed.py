@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -21,6 +21,7 @@ from gpuexpr.linear.inference import (
     BOUNDARY,
     CONSTANT,
     EXACT,
+    NO_DF,
     NOT_CONVERGED,
     OK,
     Estimates,
@@ -28,7 +29,7 @@ from gpuexpr.linear.inference import (
     Sums,
     long_table,
 )
-from gpuexpr.linear.mixed_moderation import Moderated, moderate_mixed
+from gpuexpr.linear.mixed_moderation import Moderated, moderate_mixed, posteriors
 from gpuexpr.linear.normal import Basis, absorbing, largest_block, weighted_gram
 from gpuexpr.linear.posterior import Posterior
 from gpuexpr.linear.profile import LARGEST_LOADING
@@ -37,8 +38,9 @@ from gpuexpr.linear.reml import Mixed, Plans, fit_block, make_plan
 from gpuexpr.linear.responses import Responses, log_weights, take_responses
 from gpuexpr.linear.satterthwaite import contrast_block, fixed_hypothesis, sequential_hypothesis
 from gpuexpr.linear.sheet import joined_sheet
-from gpuexpr.linear.squares import Solved, has_value, with_mean
+from gpuexpr.linear.squares import Solved, has_value, used_weights, with_mean
 from gpuexpr.linear.strata import Unshareable
+from gpuexpr.linear.zeros import ExactZeros, ZeroRule, exact_zeros, overlaid, take_zeros, term_hypotheses
 from gpuexpr.table.aliases import Data, Frame, Sheet
 from gpuexpr.table.containers import computing
 from gpuexpr.table.result import make_frame
@@ -60,6 +62,7 @@ def lmm(
     moderated: bool = False,
     trend: bool = False,
     weights: Data = None,
+    zeros: Data = None,
     coding: str = "treatment",
     reference: Mapping[str, object] | None = None,
     device: str | None = None,
@@ -90,36 +93,77 @@ def lmm(
         design = build_design(fixed, sheet, notes, coding=coding, reference=reference, weights=sample_weights)
         random = build_random(terms, sheet, design)
         _check_memory(responses, design, random)
-        solved = responses.solve(design, matrices=True)
-        separately = responses.weights is not None or table.has_missing()
-        own_plan = make_plan(random, design, shared=False) if separately else None
-        plans = Plans(make_plan(random, design, shared=True), own_plan)
-        placed = responses.place(plans)
-        cost, least = _block_size(plans, design.basis.shape[1])
-        mixed = Mixed(*responses.stack(fit_block, design, placed, method == "reml", cost=cost, least=least))
-        exact = lacks_residual(responses, solved, absorbing(joint_span(design, random), design.roots))
-        status = _status(responses.status(solved), exact, mixed, random)
-        shared = None
+        joint = absorbing(joint_span(design, random), design.roots)
+        of_groups = of_levels = None
+        if zeros is not None:
+            responses, marks = take_zeros(responses, zeros)
+            of_groups, of_levels = (exact_zeros(responses, marks, model) for model in (design.absorbed, joint))
+        fit = _own_fit(formula, method, responses, design, random, joint)
         if moderated:
-            usable = np.isin(status, _TESTED)
+            has_zeros = np.isin(np.arange(table.shape[1]), [] if of_levels is None else of_levels.genes)
             try:
-                shared = moderate_mixed(responses, design, random, placed, solved, usable, trend)
+                found = moderate_mixed(
+                    responses, design, random, fit._plans, fit._solved, fit._tested, has_zeros, trend
+                )
+                fit = replace(fit, prior_df=found.shared.df, _moderated=found)
             except Unshareable as reason:
                 notes.append(f"Variances were not moderated, since {reason}.")
+        fit = _minding_zeros(fit, of_groups, of_levels, joint)
+    return replace(fit, genes=table.column_names, notes=tuple(notes))
+
+
+def _own_fit(
+    formula: str, method: str, responses: Responses, design: Design, random: RandomDesign, joint: Basis
+) -> "MixedFit":
+    """Of genes without names, each alone. `joint` is the model with its random effects as fixed ones."""
+    solved = responses.solve(design, matrices=True)
+    separately = responses.weights is not None or responses.table.has_missing()
+    own_plan = make_plan(random, design, shared=False) if separately else None
+    plans = responses.place(Plans(make_plan(random, design, shared=True), own_plan))
+    cost, least = _block_size(plans, design.basis.shape[1])
+    mixed = Mixed(*responses.stack(fit_block, design, plans, method == "reml", cost=cost, least=least))
     return MixedFit(
         formula=formula,
-        genes=table.column_names,
-        notes=tuple(notes),
+        genes=None,
+        notes=(),
         method=method,
-        prior_df=shared.prior_df if shared else None,
         _design=design,
-        _status=status,
+        _status=_status(responses.status(solved), lacks_residual(responses, solved, joint), mixed, random),
         _random=random,
         _responses=responses,
+        _plans=plans,
         _solved=solved,
         _mixed=mixed,
-        _moderated=shared,
     )
+
+
+def _minding_zeros(
+    fit: "MixedFit", of_groups: ExactZeros | None, of_levels: ExactZeros | None, joint: Basis
+) -> "MixedFit":
+    """With fits that leave out the zeros of the fixed effects, and then those of the random term's levels too.
+
+    A donor with no read says nothing of an effect within donors, but is evidence on one between them.
+    """
+    design, refits = fit._design, []
+    for zeros, random in ((of_groups, None), (of_levels, fit._random.z)):
+        if zeros is None:
+            continue
+        reads = _own_fit(fit.formula, fit.method, zeros.left_out_of(fit._responses), design, fit._random, joint)
+        # With one value left for each level the variances cannot be told apart, except by a prior.
+        both = reads._responses.solve(joint)
+        is_flat = to_host(both.n == both.rank) & (reads._responses.status(reads._solved) == OK)
+        reads = replace(reads, _status=np.where(is_flat, NO_DF if fit._moderated is None else OK, reads._status))
+        if fit._moderated is not None:
+            shared = fit._moderated.shared.of_genes(zeros.genes)
+            reads = replace(reads, _moderated=posteriors(reads._responses, design, reads._plans, shared, reads._tested))
+        refits.append((ZeroRule.of(zeros, design, random), reads))
+    if of_groups is None:
+        return replace(fit, _without_zeros=tuple(refits))
+    # The zeros add next to nothing to the sum of squares, so only its divisor is wrong.
+    (df,), (fewer,) = (fetch(own._solved.n - own._solved.rank) for own in (fit, refits[0][1]))
+    prior_df = fit.prior_df or 0.0
+    inflation = np.maximum(df + prior_df, 1) / np.maximum(overlaid(df, of_groups.genes, fewer) + prior_df, 1)
+    return replace(fit, _without_zeros=tuple(refits), _inflation=inflation[:, None])
 
 
 def _check_memory(responses: Responses, design: Design, random: RandomDesign) -> None:
@@ -139,9 +183,9 @@ def _block_size(plans: Plans, rank: int) -> tuple[int, int]:
     separately = plans.own is not None
     if not separately and plans.shared.spectrum is not None:
         return 2 * q * rank, 1024
-    if len(plans.shared.diagonal) == 1:
+    if plans.shared.diagonal.shape[0] == 1:
         return 2 * n * rank, 256
-    cost = len(plans.shared.diagonal) * q * q
+    cost = plans.shared.diagonal.shape[0] * q * q
     if separately:
         cost = max(cost, n * q)
     return cost, int(np.clip(2**19 // cost, 1, 256))
@@ -164,18 +208,27 @@ class MixedFit(GeneModels):
     """See `lmm`, and `GeneModels` for the tables. A gene without a residual variance has no tests."""
 
     method: str
-    #: Of the residual variance, if the tests are moderated.
+    #: Of the residual variance, if the tests are moderated. With a prior for each band of weights, their median.
     prior_df: float | None = None
     _random: RandomDesign
     _responses: Responses
+    _plans: Plans
     _solved: Solved
     #: Each gene's own fit, and what its tests use instead if they are moderated.
     _mixed: Mixed
     _moderated: Moderated | None = None
+    #: Fits of the genes that have exact zeros, without those.
+    _without_zeros: "tuple[tuple[ZeroRule, MixedFit], ...]" = ()
+    #: (genes, 1) the degrees of freedom with the exact zeros, over those without: a factor on a test's variance.
+    _inflation: Host | float = 1.0
+
+    @property
+    def _tested(self) -> Host:
+        return np.isin(self._status, _TESTED)
 
     def _masked(self, values: Host) -> Host:
         """NaN for the genes whose fit cannot be tested."""
-        return np.where(_by_gene(np.isin(self._status, _TESTED), values), values, np.nan)
+        return np.where(_by_gene(self._tested, values), values, np.nan)
 
     @cached_property
     def _unweighted_gram(self) -> Array:
@@ -223,12 +276,18 @@ class MixedFit(GeneModels):
         return fetch(*stack_blocks(block, len(self._status), space, cost=cost, least=least))
 
     def _estimate(self, contrasts: Host, threshold: float = 0.0) -> Estimates:
+        found = self._estimate_from_all(contrasts, threshold)
+        for rule, reads in self._without_zeros:
+            found = rule.estimates(contrasts, found, reads._estimate(contrasts, threshold))
+        return found._replace(se=self._masked(found.se), df=self._masked(found.df))
+
+    def _estimate_from_all(self, contrasts: Host, threshold: float = 0.0) -> Estimates:
         with self._responses.space.active():
             placed = self._responses.space.floats(contrasts)
             estimate, variance, df = self._over_genes(contrast_block, placed, threshold, caution=_larger_variance)
+            variance, df = variance * self._inflation, df / self._inflation
             lost = np.isnan(estimate)
-            se, df = np.where(lost, np.nan, np.sqrt(variance)), np.where(lost, np.nan, df)
-            return Estimates(estimate, self._masked(se), self._masked(df))
+            return Estimates(estimate, np.where(lost, np.nan, np.sqrt(variance)), np.where(lost, np.nan, df))
 
     def _sums(self, kind: int) -> Sums:
         with self._responses.space.active():
@@ -237,7 +296,10 @@ class MixedFit(GeneModels):
             fit = self._mixed if self._moderated is None else self._moderated.posterior
             variance = to_host(fit.variance)
             sum_sq = np.where(self._status[:, None] > BOUNDARY, 0.0, f * df * variance[:, None])
-        return Sums(df, sum_sq, self._masked(f), self._masked(df_residual))
+        found = Sums(df, sum_sq, f / self._inflation, df_residual / self._inflation)
+        for rule, reads in self._without_zeros:
+            found = rule.sums(term_hypotheses(self._design, kind), found, reads._sums(kind), self._estimate_from_all)
+        return found._replace(f=self._masked(found.f), df_residual=self._masked(found.df_residual))
 
     def _test(self, term: Term, kind: int) -> list[Host]:
         """The degrees of freedom depend on how a hypothesis is written, so it is written as in lmerTest."""
@@ -269,33 +331,33 @@ class MixedFit(GeneModels):
         return self._masked(component.back @ fitted @ component.back.T)
 
     def variances(self) -> Frame:
-        """``gene, term, variance``, for each grouping factor, each slope (``x | group``), and ``residual``."""
+        """``gene, term, variance``, for each grouping factor, each slope (``x | group``), and ``residual``.
+
+        All are in the squared unit of `y`. With weights, the residual variance is therefore its mean over the
+        gene's samples, where lme4 gives its value at a weight of 1.
+        """
         names: list[str] = []
         columns = []
         for component in self._random.components:
             names += map(component.name, range(len(component.effects)))
             columns.append(np.diagonal(self._covariances(component), axis1=1, axis2=2))
-        columns.append(self._masked(to_host(self._mixed.variance))[:, None])
+        columns.append(self._masked(self._residual_variance())[:, None])
         return long_table(self.genes, [*names, "residual"], {"variance": np.hstack(columns)})
 
     def variance_shares(self) -> Frame:
-        """``gene, term, share``: what each grouping factor and the residual add to a sample's variance.
-
-        With weights, the residual's part is its mean over the samples, not its value at a weight of 1.
-        """
+        """``gene, term, share``: what each grouping factor and the residual add to a sample's variance."""
         parts: dict[str, Host] = {}
         for component in self._random.components:
             added = np.sum(self._covariances(component) * component.moments, axis=(1, 2))
             parts[component.group] = parts.get(component.group, 0) + added
-        values = np.column_stack([*parts.values(), to_host(self._mixed.variance) * self._mean_inverse_weight()])
+        values = np.column_stack([*parts.values(), self._residual_variance()])
         return long_table(self.genes, [*parts, "residual"], {"share": values / values.sum(axis=1, keepdims=True)})
 
-    def _mean_inverse_weight(self) -> Host:
-        weights = self._design.roots[None, :] ** 2
-        if self._responses.weights is not None:
-            weights = weights * to_host(self._responses.weights)
-        is_used = weights > 0
-        return np.sum(is_used / np.where(is_used, weights, 1.0), axis=1) / np.maximum(is_used.sum(axis=1), 1)
+    def _residual_variance(self) -> Host:
+        with self._responses.space.active():
+            return to_host(
+                self._mixed.variance * self._responses.stack(_mean_inverse_weight, self._design, shared=True)
+            )
 
     def correlations(self) -> Frame:
         """``gene, term, correlation`` between the random effects of one grouping factor."""
@@ -353,6 +415,13 @@ def _larger_variance(contrasts: list[Host]) -> Host:
 
 def _smaller_f(test: list[Host]) -> Host:
     return -test[0]
+
+
+def _mean_inverse_weight(y: Array, weights: Array | None, basis: Basis) -> Array:
+    space = space_of(basis.q)
+    xp, weights = space.xp, used_weights(y, weights, basis.roots) * basis.roots**2
+    count = xp.sum(space.floats(weights > 0), axis=1)
+    return xp.sum(xp.where(weights > 0, 1 / weights, 0.0), axis=1) / xp.maximum(count, 1.0)
 
 
 def _presence_gram(y: Array, weights: Array | None, basis: Basis) -> Array:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuexpr.backend.indexing import take_each
 from gpuexpr.backend.ops import fetch, row_dots
 from gpuexpr.backend.space import Array, Host, space_of, to_host
 from gpuexpr.linear.design import Design
@@ -28,11 +29,33 @@ _AT_EDGE = 0.05
 _MOST_CUT_SHORT = 0.2
 #: A posterior is kept as this many of its points for each variance.
 _KEPT_POINTS = 32
+#: Where the residual is more precise, as in strong genes under voom, the same donors make a larger ratio. So genes are
+#: banded by their mean weight, with a prior for each band: one for each step in its log2, of at least so many genes.
+#: These held tests between 6 to 60 donors at their level, in weak and strong genes of simulated counts.
+_BAND_WIDTH, _BAND_GENES = 0.5, 250
+
+
+class SharedVariances(NamedTuple):
+    """What all the genes say of any one's variances."""
+
+    grid: Grid
+    #: With a leading axis for the bands, which `edges` divide.
+    prior: MixedPrior
+    edges: Host
+    #: (genes) the prior is that of variances relative to these: limma's prior ones, which take up the trend.
+    scales: Host
+
+    @property
+    def df(self) -> float:
+        return float(np.median(self.prior.df))
+
+    def of_genes(self, index: Host) -> "SharedVariances":
+        return self._replace(scales=self.scales[index])
 
 
 class Moderated(NamedTuple):
     posterior: Posterior
-    prior_df: float
+    shared: SharedVariances
     #: (genes) whose random variance dwarfs the residual one, so that the posterior may reach beyond the grid.
     cut_short: Host
 
@@ -44,33 +67,60 @@ def moderate_mixed(
     plans: Plans,
     solved: Solved,
     usable: Host,
+    has_zeros: Host,
     trend: bool,
 ) -> Moderated:
-    """`usable` marks the genes whose separate fits have tests. Raises `Unshareable`."""
+    """`usable` marks the genes whose separate fits have tests. Raises `Unshareable`.
+
+    The prior is learnt without the genes that `has_zeros` marks, whose variances seem too small, if enough are left.
+    """
     if np.count_nonzero(usable) < FEWEST_GENES:
         raise Unshareable(f"fewer than {FEWEST_GENES} genes could be fitted")
-    space = responses.space
+    telling = usable & ~has_zeros if np.count_nonzero(usable & ~has_zeros) >= FEWEST_GENES else usable
     grid = make_grid(random, design)
-    placed = responses.place(grid)
     rss, df = fetch(solved.rss, solved.n - solved.rank)
-    df = np.where(usable, df, 0)
+    df = np.where(telling, df, 0)
     variance = rss / np.maximum(df, 1)
-    # The law is that of variances relative to limma's prior one, which takes up the trend.
     scales = fit_prior(variance, df, responses.plain_means() if trend else None).variance
     cost, least = _block_size(grid, plans, design.basis.shape[1])
 
-    chosen = _representatives(variance / scales, usable, len(grid.places))
-    parts = responses.subset(chosen).stack(_surface_block, design, plans, placed, cost=cost, least=least)
-    log_volume, squares, chosen_df = fetch(*parts)
-    prior = fit_mixed_prior(Surface(log_volume, squares / scales[chosen, None], chosen_df), grid.places)
-
-    arguments = design, plans, placed, responses.place(prior)
-    beside = (space.floats(scales),)
-    *fields, at_edge = responses.stack(_posterior_block, *arguments, beside=beside, cost=cost, least=least)
-    cut_short = to_host(at_edge > _AT_EDGE) & usable
-    if cut_short.sum() > _MOST_CUT_SHORT * usable.sum():
+    chosen = _representatives(variance / scales, telling, len(grid.places))
+    parts = responses.subset(chosen).stack(_surface_block, design, plans, responses.place(grid), cost=cost, least=least)
+    log_volume, squares, chosen_df, mean_weights = fetch(*parts)
+    surface, edges = Surface(log_volume, squares / scales[chosen, None], chosen_df), _band_edges(mean_weights)
+    bands = np.searchsorted(edges, mean_weights)
+    priors = [fit_mixed_prior(take_each(surface, np.flatnonzero(bands == b)), grid.places) for b in range(len(edges))]
+    prior = MixedPrior._make(np.stack(values) for values in zip(*priors, strict=True))
+    moderated = posteriors(responses, design, plans, SharedVariances(grid, prior, edges, scales), usable)
+    if moderated.cut_short.sum() > _MOST_CUT_SHORT * usable.sum():
         raise Unshareable("the random variances of many genes dwarf their residual one")
-    return Moderated(Posterior(*fields), prior.df, cut_short)
+    return moderated
+
+
+def posteriors(responses: Responses, design: Design, plans: Plans, shared: SharedVariances, usable: Host) -> Moderated:
+    """Each gene's, under a prior that has been learnt."""
+    cost, least = _block_size(shared.grid, plans, design.basis.shape[1])
+    grid, prior, edges, scales = responses.place(shared)
+    *fields, at_edge = responses.stack(
+        _posterior_block, design, plans, grid, prior, edges, beside=(scales,), cost=cost, least=least
+    )
+    return Moderated(Posterior(*fields), shared, to_host(at_edge > _AT_EDGE) & usable)
+
+
+def _band_edges(mean_weights: Host) -> Host:
+    """The upper limits of bands of about as many genes each. The last is infinite."""
+    ranked = np.sort(mean_weights)
+    spread = np.ptp(np.log2(np.quantile(ranked, [0.05, 0.95])))
+    count = max(min(int(spread / _BAND_WIDTH), len(ranked) // _BAND_GENES), 1)
+    # A band ends only at a clear gap, so that genes of one weight stay together whatever the rounding.
+    gaps = np.flatnonzero(ranked[1:] > ranked[:-1] * (1 + 1e-9)) + 1
+    edges, start = [], 0
+    for aim in np.arange(1, count) * len(ranked) // count:
+        later = gaps[(gaps >= np.maximum(aim, start + _BAND_GENES // 2)) & (gaps <= len(ranked) - _BAND_GENES // 2)]
+        if later.size:
+            start = later[0]
+            edges.append((ranked[start - 1] + ranked[start]) / 2)
+    return np.array([*edges, np.inf])
 
 
 def _block_size(grid: Grid, plans: Plans, rank: int) -> tuple[int, int]:
@@ -110,33 +160,47 @@ def _surface(reduced: Reduced, grid: Grid) -> Surface:
 
 
 def _surface_block(y: Array, weights: Array | None, basis: Basis, plans: Plans, grid: Grid) -> tuple[Array, ...]:
-    return for_each_kind(lambda reduced, _: _surface(reduced, grid), y, weights, basis, plans, reml=True)
+    """The fields of `Surface`, and the genes' mean weights."""
+
+    def step(reduced: Reduced, _: Array | None) -> tuple[Array, ...]:
+        return (*_surface(reduced, grid), reduced.mean_weight + space_of(reduced.rss).xp.zeros_like(reduced.rss))
+
+    return for_each_kind(step, y, weights, basis, plans, reml=True)
 
 
 def _posterior_block(
-    y: Array, weights: Array | None, scales: Array, basis: Basis, plans: Plans, grid: Grid, prior: MixedPrior
+    y: Array,
+    weights: Array | None,
+    scales: Array,
+    basis: Basis,
+    plans: Plans,
+    grid: Grid,
+    prior: MixedPrior,
+    edges: Array,
 ) -> tuple[Array, ...]:
     def step(reduced: Reduced, rows: Array | None) -> tuple[Array, ...]:
-        own_scales = scales if rows is None else space_of(scales).xp.take(scales, rows)
-        return _posterior(reduced, own_scales, grid, prior)
+        xp = space_of(scales).xp
+        own_scales = scales if rows is None else xp.take(scales, rows)
+        own_prior = prior if edges.shape[0] == 1 else take_each(prior, xp.searchsorted(edges[:-1], reduced.mean_weight))
+        return _posterior(reduced, own_scales, grid, own_prior)
 
     return for_each_kind(step, y, weights, basis, plans, reml=True)
 
 
 def _posterior(reduced: Reduced, scales: Array, grid: Grid, prior: MixedPrior) -> tuple[Array, ...]:
-    """The fields of `Posterior`, and then its share at the grid's edge."""
+    """The fields of `Posterior`, and then its share at the grid's edge. The `prior` is for each gene, or for all."""
     space = space_of(scales)
     xp = space.xp
     surface = _surface(reduced, grid)
     surface = surface._replace(squares=surface.squares / scales[:, None])
-    log_shares = prior.log_shares + point_likelihoods(surface, prior.variance, prior.df)
+    log_shares = prior.log_shares + point_likelihoods(surface, prior.variance, prior.df[:, None])
     shares = xp.exp(xp.maximum(log_shares - xp.max(log_shares, axis=1, keepdims=True), LOWEST_LOG))
     shares /= xp.sum(shares, axis=1, keepdims=True)
     is_edge = xp.any(grid.places == xp.max(grid.places), axis=1)
     at_edge = shares @ space.floats(is_edge)
 
     df = surface.df + prior.df
-    variances = (prior.df * prior.variance + surface.squares) / df[:, None]
+    variances = (prior.df[:, None] * prior.variance + surface.squares) / df[:, None]
     ratios = grid.to_ratios @ xp.expm1(grid.log_squares).T
     # Mean squares are averaged as logs, since their posterior has a long upper tail.
     central_ratios = xp.maximum(xp.expm1(shares @ grid.log_squares) @ grid.to_ratios.T, 0.0)

@@ -37,10 +37,10 @@ class MixedPrior(NamedTuple):
     #: (M) the log of each point's probability, and the prior residual variance there.
     log_shares: Array
     variance: Array
-    df: float
+    df: Array
 
 
-def point_likelihoods(surface: Surface, variance: Array, prior_df: float) -> Array:
+def point_likelihoods(surface: Surface, variance: Array, prior_df: Array | float) -> Array:
     """(genes, M) log-likelihoods with the residual variance integrated out, less a constant per gene."""
     xp, df = namespace(variance), surface.df[:, None]
     misfit = (prior_df + df) * xp.log1p(surface.squares / (prior_df * variance))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from operator import attrgetter
 
 import numpy as np
 
@@ -11,13 +12,14 @@ from gpuexpr.backend.ops import fetch, row_dots
 from gpuexpr.backend.space import Array, Host, space_of, to_host
 from gpuexpr.errors import InputError, check_choice, check_switch
 from gpuexpr.linear.blocking import with_levels_first
-from gpuexpr.linear.design import build_design, columns_of
+from gpuexpr.linear.design import Design, build_design, columns_of
 from gpuexpr.linear.diagnostics import Diagnostics, diagnose, gene_positions
 from gpuexpr.linear.formula import fixed_only
 from gpuexpr.linear.hypotheses import extra_squares, nested_basis, refitted_squares, term_order
 from gpuexpr.linear.inference import (
     CONSTANT,
     EXACT,
+    NO_DF,
     Estimates,
     GeneModels,
     Sums,
@@ -32,6 +34,7 @@ from gpuexpr.linear.responses import Responses, log_weights, take_responses
 from gpuexpr.linear.sheet import joined_sheet
 from gpuexpr.linear.squares import Solved, used_weights, with_mean
 from gpuexpr.linear.variances import Variances, compare_variance_models, pooled, variance_groups
+from gpuexpr.linear.zeros import ZeroRule, added_contrasts, exact_zeros, overlaid, take_zeros, term_hypotheses
 from gpuexpr.stats.tails import f_tail
 from gpuexpr.table.aliases import Data, Frame, Sheet, Vector
 from gpuexpr.table.containers import computing
@@ -51,6 +54,7 @@ def lm(
     groups: Vector = None,
     thresholds: Sequence[float] | None = None,
     weights: Data = None,
+    zeros: Data = None,
     coding: str = "treatment",
     reference: Mapping[str, object] | None = None,
     device: str | None = None,
@@ -59,6 +63,8 @@ def lm(
 
     `samples` is a DataFrame, joined by name when both sides have names. `weights` has one value per
     sample, or one per value of `y`. A gene with missing values is fitted on the samples it has.
+    For log counts, `zeros` marks the counts that were 0, as `voom` gives it. Those that the model fits
+    exactly then add no degrees of freedom, and two groups without reads do not differ.
     `coding` is ``"treatment"`` (R's), ``"sas"`` (last level as reference) or ``"sum"``; `reference`
     maps a factor to its baseline level.
 
@@ -79,10 +85,15 @@ def lm(
         responses, sample_weights = take_responses(table, weights)
         sheet = joined_sheet(table, samples, notes)
         design = build_design(fixed, sheet, notes, coding=coding, reference=reference, weights=sample_weights)
-        solved = responses.solve(design.absorbed)
-        status = responses.status(solved)
-        rss, df = fetch(solved.rss, solved.n - solved.rank)
-        rss = np.where(np.isin(status, (CONSTANT, EXACT)) | (df == 0), 0.0, rss)
+        exact = None
+        if zeros is not None:
+            responses, marks = take_zeros(responses, zeros)
+            exact = exact_zeros(responses, marks, design.absorbed)
+        fit = _own_fit(formula, responses, design)
+        rss, df = fit._rss, fit.df_residual
+        if exact is not None:
+            reads = _own_fit(formula, exact.left_out_of(responses), design)
+            rss, df = overlaid(rss, exact.genes, reads._rss), overlaid(df, exact.genes, reads.df_residual)
         own = np.where(df > 0, rss / df, np.nan)
         if moderated:
             used = moderate(own, df, responses.plain_means() if trend else None, robust=robust)
@@ -91,19 +102,43 @@ def lm(
         else:
             codes = variance_groups(own, table.column_names, groups, thresholds)
             used = Variances(own, df) if codes is None else pooled(rss, df, codes)
-    return LinearFit(
-        formula=formula,
+        if exact is not None:
+            reads = replace(reads, _used=Variances(used.variance[exact.genes], used.df[exact.genes]))
+            status = overlaid(
+                fit._status, exact.genes, np.where(reads._status == NO_DF, NO_DF, fit._status[exact.genes])
+            )
+            fit = replace(fit, _status=status, _without_zeros=(ZeroRule.of(exact, design), reads))
+    return replace(
+        fit,
         genes=table.column_names,
         notes=tuple(notes),
         residual_variance=own,
         df_residual=df,
         prior_df=used.prior_df,
         prior_variance=used.prior_variance,
+        _used=used,
+    )
+
+
+def _own_fit(formula: str, responses: Responses, design: Design) -> "LinearFit":
+    """Of genes without names, each with its own variance."""
+    solved = responses.solve(design.absorbed)
+    status = responses.status(solved)
+    rss, df = fetch(solved.rss, solved.n - solved.rank)
+    own = np.where(df > 0, np.where(np.isin(status, (CONSTANT, EXACT)), 0.0, rss) / df, np.nan)
+    return LinearFit(
+        formula=formula,
+        genes=None,
+        notes=(),
+        residual_variance=own,
+        df_residual=df,
+        prior_df=None,
+        prior_variance=None,
         _design=design,
         _status=status,
         _responses=responses,
         _solved=solved,
-        _used=used,
+        _used=Variances(own, df),
     )
 
 
@@ -120,6 +155,8 @@ class LinearFit(GeneModels):
     _responses: Responses
     _solved: Solved
     _used: Variances
+    #: The fit of the genes that have exact zeros, without those. The variances above are already its own.
+    _without_zeros: "tuple[ZeroRule, LinearFit] | None" = None
 
     @property
     def _rss(self) -> Host:
@@ -148,6 +185,13 @@ class LinearFit(GeneModels):
         return stack_blocks(lambda span: step(*cut_each(parts, span), *args), n_genes, space, cost=cost, least=least)
 
     def _estimate(self, contrasts: Host, threshold: float = 0.0) -> Estimates:
+        found = self._estimate_from_all(contrasts)
+        if self._without_zeros is None:
+            return found
+        rule, reads = self._without_zeros
+        return rule.estimates(contrasts, found, reads._estimate(contrasts))
+
+    def _estimate_from_all(self, contrasts: Host) -> Estimates:
         space, solved = self._responses.space, self._solved
         with space.active():
             deficient = bool(to_host(space.xp.min(solved.rank)) < contrasts.shape[1])
@@ -201,7 +245,30 @@ class LinearFit(GeneModels):
                 given, own = term_order(design, term, kind)
                 complete = kind == 3 and design.is_margin(term)
                 parts.append(self._extra(matrix[:, given], matrix[:, own], complete=complete))
-            return self._f_sums(parts)
+            found = self._f_sums(parts)
+        if self._without_zeros is None:
+            return found
+        rule, reads = self._without_zeros
+        return rule.sums(term_hypotheses(design, kind), found, reads._sums(kind), self._estimate_from_all)
+
+    def _sums_beyond(self, smaller: Host) -> Sums:
+        """The test of the model against some of its combinations of columns."""
+        design = self._design
+        with self._responses.space.active():
+            found = self._f_sums([self._extra(smaller, design.matrix)])
+        if self._without_zeros is None:
+            return found
+        rule, reads = self._without_zeros
+        hypothesis = added_contrasts(design.in_basis(smaller), design.in_basis(design.matrix))
+        return rule.sums([hypothesis], found, reads._sums_beyond(smaller), self._estimate_from_all)
+
+    def _of_reads(self, quantity: Callable[["LinearFit"], Array]) -> Host:
+        """(genes) a quantity of the fit that gave each gene's variance."""
+        values = fetch(quantity(self))[0]
+        if self._without_zeros is None:
+            return values
+        rule, reads = self._without_zeros
+        return overlaid(values, rule.genes, reads._of_reads(quantity))
 
     def _check_same_data(self, other: "LinearFit") -> None:
         check_same_names(other.genes, self.genes, "The other fit", "this one's genes")
@@ -225,8 +292,7 @@ class LinearFit(GeneModels):
         inside = np.allclose(design.projected(smaller.basis), smaller.basis, atol=1e-7)
         if not inside or smaller.basis.shape[1] == design.basis.shape[1]:
             raise InputError(f"{reduced.formula!r} is not a smaller model within {self.formula!r}.")
-        with self._responses.space.active():
-            sums = self._f_sums([self._extra(smaller.matrix, design.matrix)])
+        sums = self._sums_beyond(smaller.matrix)
         label = f"{self.formula} against {reduced.formula}"
         return f_table(self.genes, [label], sums, self._status, Testing(adjust, "term", log10))
 
@@ -255,8 +321,8 @@ class LinearFit(GeneModels):
             self._check_same_data(full)
         responses, df, rss = self._responses, self.df_residual, self._rss
         with responses.space.active():
-            tss, n, rank = fetch(self._solved.tss, self._solved.n, self._solved.rank)
-            (weighting,) = fetch(responses.stack(log_weights, self._design, shared=True))
+            tss, n, rank = (self._of_reads(attrgetter(f"_solved.{name}")) for name in ("tss", "n", "rank"))
+            weighting = self._of_reads(lambda fit: fit._responses.stack(log_weights, self._design, shared=True))
             model_df = rank if self._design.constant is None else rank - 1
             tss = np.where(self._status == CONSTANT, np.nan, tss)
             deviance = n * (np.log(2 * np.pi * rss / n) + 1) - weighting
@@ -302,7 +368,7 @@ class LinearFit(GeneModels):
     def variance_models(self, *, groups: Vector = None, thresholds: Sequence[float] | None = None) -> Frame:
         """REML AIC, BIC and likelihood ratio of one variance for all genes, one each, and one per group."""
         codes = variance_groups(self.residual_variance, self.genes, groups, thresholds)
-        determinants = to_host(self._solved.log_determinant) + self._design.log_determinant
+        determinants = self._of_reads(lambda fit: fit._solved.log_determinant) + self._design.log_determinant
         return compare_variance_models(self._rss, self.df_residual, determinants, codes)
 
 

@@ -139,7 +139,12 @@ def test_lmer_test(double, genes, name):
     assert list(fit.status) == ["boundary" if r["singular"] else "ok" for r in reference]
     check(fit.coefficients(), ["estimate", "se", "df", "t", "p"], [r["coefficients"] for r in reference], 1e-3)
     variances = fit.variances().variance.to_numpy().reshape(genes, -1)
-    assert_allclose(np.sort(variances), np.sort([r["variances"]["vcov"] for r in reference]), rtol=1e-3, atol=1e-8)
+    expected = np.array([r["variances"]["vcov"] for r in reference])
+    if "weights" in options:
+        # lme4's residual variance is that at a weight of 1.
+        present = ~np.isnan(Y[:, :genes])
+        expected[:, -1] *= (1 / np.asarray(options["weights"])) @ present / present.sum(axis=0)
+    assert_allclose(np.sort(variances), np.sort(expected), rtol=1e-3, atol=1e-8)
     assert_allclose(fit.correlations().correlation, np.ravel([r["correlations"] for r in reference]), rtol=1e-3)
     for kind in (1, 2, 3):
         tables = [np.array(r["anova"][kind - 1])[:, [0, 2, 4, 5]] for r in reference]
