@@ -11,10 +11,11 @@ _ANCHOR_STEP, _LEAST_DEVIATION = 0.01, 1e-3
 _OUTLYING = 6
 
 
-def lowess(x: Host, y: Host, *, span: float = 0.5) -> tuple[Host, Host]:
+def lowess(x: Host, y: Host, *, span: float = 0.5, weights: Host | None = None) -> tuple[Host, Host]:
     """Cleveland's (1979) robust local lines, fitted at anchors 1% of the range apart and linear between.
 
-    Returns the anchors and the heights at them, for `numpy.interp`. Each line rests on a share `span` of the points.
+    Returns the anchors and the heights at them, for `numpy.interp`. Each line rests on a share `span` of the points,
+    which count by their `weights`.
     """
     order = np.argsort(x, kind="stable")
     x, y = x[order], y[order]
@@ -23,6 +24,8 @@ def lowess(x: Host, y: Host, *, span: float = 0.5) -> tuple[Host, Host]:
     anchors = _anchors(x)
     gaps = x - anchors[:, None]
     kernel = _tricube(gaps, neighbours=max(2, int(span * len(x) + 1e-7)))
+    if weights is not None:
+        kernel *= weights[order]
     by_gap, by_squared_gap = kernel * gaps, kernel * gaps * gaps
     least_variance = (_LEAST_DEVIATION * (x[-1] - x[0])) ** 2
     trust = np.ones(len(x))

@@ -4,8 +4,7 @@ suppressMessages({library(edgeR); library(jsonlite)})
 shared <- function(name) file.path("../../../shared/data", name)
 
 voom_fit <- function(counts, design) {
-  y <- calcNormFactors(DGEList(counts))
-  eBayes(lmFit(voom(y[filterByExpr(y, design), ], design), design))
+  eBayes(voomLmFit(calcNormFactors(DGEList(counts[filterByExpr(counts, design), ])), design))
 }
 # The t statistics of every twentieth gene, by its 0-based row; a gene that was filtered out is left out.
 some_t <- function(counts, design) {
