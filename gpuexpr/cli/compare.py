@@ -8,8 +8,15 @@ from typer import Argument, Option
 
 import gpuexpr as gx
 from gpuexpr.cli.commands import with_options
-from gpuexpr.cli.options import MIXTURE_RESULTS, Reading, Starts, pairs_of, refuse_stray_words
-from gpuexpr.errors import InputError
+from gpuexpr.cli.options import (
+    MIXTURE_RESULTS,
+    Reading,
+    ScaleFactors,
+    Starts,
+    pairs_of,
+    refuse_stray_words,
+    scale_factors_of,
+)
 
 if TYPE_CHECKING:
     from gpuexpr.cli.run import Run
@@ -44,10 +51,7 @@ class Comparing:
     threshold: Annotated[float, Option(min=0, max=1, help="The posterior below which a row is unclassified.")] = 0.7
     hmm: Annotated[bool, Option("--hmm", help="Let neighbours along a chromosome inform each other.")] = False
     trend: Annotated[bool, Option(help="Remove a bias that varies with the signal, as from a weaker IP.")] = True
-    scale_factors: Annotated[
-        str | None,
-        Option(help="What multiplies each sample, as from spike-ins: wt=1,ko=0.5; or 1,0.5 as the samples are given."),
-    ] = None
+    scale_factors: ScaleFactors = None
     peaks: Annotated[
         bool | None, Option("--peaks/--tiling", help="Whether the rows are peaks.  [default: recognised]")
     ] = None
@@ -101,7 +105,7 @@ def command(
         "reference": pairs_of(
             "--reference", [] if comparing.reference is None else [comparing.reference], "factor=level"
         ),
-        "scale_factors": None if comparing.scale_factors is None else _scale_factors(comparing.scale_factors),
+        "scale_factors": scale_factors_of(comparing.scale_factors),
         "regions": comparing.regions or None,
         "options": read_options(reading),
     }
@@ -115,16 +119,6 @@ def command(
     report.study(run.page, study, comparing.groups, comparing.threshold, comparing.fdr)
     run.page.choices |= {"transform": study.channels.transform, "method": study.method}
     run.results = _results(study)
-
-
-def _scale_factors(text: str) -> list[float] | dict[str, float]:
-    try:
-        if "=" not in text:
-            return [float(part) for part in text.replace(",", " ").split()]
-        named = pairs_of("--scale-factors", text.split(","), "name=factor")
-        return {name: float(value) for name, value in named.items()}
-    except ValueError:
-        raise InputError(f"--scale-factors is {text!r}; write it like 1,0.5 or wt=1,ko=0.5.") from None
 
 
 def _results(study: "gx.DifferentialBinding") -> dict[str, object]:

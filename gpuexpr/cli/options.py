@@ -40,6 +40,9 @@ class Source:
     samples_in: Annotated[str, Option(help="rows, columns, or auto: columns unless the sheet says otherwise.")] = "auto"
     exclude: Annotated[list[str] | None, Option(help="A sample to leave out, or a pattern; may be repeated.")] = None
     tx2gene: Annotated[Path | None, Option(help="A table, GTF or GFF3 file by which to sum to genes.")] = None
+    three_prime: Annotated[
+        bool, Option("--three-prime", help="With --tx2gene: the reads tag 3' ends, so lengths do not matter.")
+    ] = False
     layer: Annotated[str | None, Option(help="An AnnData's layer, raw or X.  [default: X, or counts if needed]")] = None
     min_counts: Annotated[float, Option(min=0, help="Leave out single cells with fewer counts.")] = 0
 
@@ -47,7 +50,9 @@ class Source:
 Transform = Annotated[
     str, Option(help="none, log2, counts, normalized (TPM, FPKM), cells (single cells), or auto to recognise it.")
 ]
-Normalize = Annotated[str, Option(help="tmm, median, quantile, none, or auto: TMM for counts, and else none.")]
+Normalize = Annotated[
+    str, Option(help="tmm, median, quantile, none, or auto: TMM for counts, TPM and FPKM, and else none.")
+]
 Missing = Annotated[str, Option(help="Fill missing values by their gene's mean or by pca, or drop their genes.")]
 Of = Annotated[str, Option(help="samples or genes.")]
 Metric = Annotated[
@@ -66,6 +71,10 @@ RemoveBatch = Annotated[
     list[str] | None, Option(help="A column of the sheet whose effect is taken out, for pictures; may be repeated.")
 ]
 Protect = Annotated[str | None, Option(help="A formula, such as '~ genotype', whose effects --remove-batch leaves.")]
+ScaleFactors = Annotated[
+    str | None,
+    Option(help="What multiplies each sample, as from spike-ins: wt=1,ko=0.5; or 1,0.5 as the samples are given."),
+]
 Starts = Annotated[int, Option("--starts", min=1, help="How many starts to run.")]
 
 #: What summary.json records of any fitted mixture.
@@ -86,3 +95,15 @@ def refuse_stray_words(files: list[Path], advice: str) -> None:
         is_pattern = any(mark in str(path) for mark in "*?[")
         if not (path.suffix or is_pattern or path.expanduser().exists()):
             raise InputError(f"{path} does not exist. {advice}")
+
+
+def scale_factors_of(text: str | None) -> list[float] | dict[str, float] | None:
+    if text is None:
+        return None
+    try:
+        if "=" not in text:
+            return [float(part) for part in text.replace(",", " ").split()]
+        named = pairs_of("--scale-factors", text.split(","), "name=factor")
+        return {name: float(value) for name, value in named.items()}
+    except ValueError:
+        raise InputError(f"--scale-factors is {text!r}; write it like 1,0.5 or wt=1,ko=0.5.") from None

@@ -6,7 +6,7 @@ import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -105,6 +105,7 @@ class Run:
             "--layer": source.layer,
             "--min-counts": source.min_counts,
             "--tx2gene": source.tx2gene,
+            "--three-prime": source.three_prime,
             "--exclude": source.exclude,
             "A second file": source.file[1:],
         }
@@ -130,7 +131,7 @@ def read_source(source: Source, reading: Reading) -> Expression:
         samples_in=source.samples_in,
         exclude=source.exclude or (),
         tx2gene=source.tx2gene,
-        options=read_options(reading),
+        options=replace(read_options(reading), three_prime=source.three_prime),
         layer=source.layer,
     )
 

@@ -12,7 +12,7 @@ from typer import Option
 
 import gpuexpr as gx
 from gpuexpr.cli.commands import with_options
-from gpuexpr.cli.options import Common, Normalize, Reading, Source, pairs_of
+from gpuexpr.cli.options import Common, Normalize, Reading, ScaleFactors, Source, pairs_of, scale_factors_of
 from gpuexpr.errors import InputError
 
 if TYPE_CHECKING:
@@ -37,6 +37,15 @@ class Analysis:
         list[str] | None,
         Option(help="All pairs of a factor ('diet'), within another ('diet | genotype'), or a sum of coefficients."),
     ] = None
+    method: Annotated[
+        str, Option(help="For counts: voom, ql (edgeR's quasi-likelihood test), lrt, or wald (DESeq2's test).")
+    ] = "voom"
+    min_reads: Annotated[
+        float, Option(min=0, help="The reads that a gene needs in a group's worth of samples; 0 tests all.")
+    ] = 10
+    spike_ins: Annotated[str | None, Option(help="Scale the samples by these genes alone, as 'ERCC-*'.")] = None
+    scale_factors: ScaleFactors = None
+    all_terms: Annotated[bool, Option("--all-terms", help="Rank each level of a blocking factor too.")] = False
     genes: Annotated[Path | None, Option(help="A table, GTF or GFF3 file with the genes' symbols and more.")] = None
     pseudobulk: Annotated[
         str | None, Option(help="For single cells, such as donor,cell_type: sum by these columns, and test each type.")
@@ -49,7 +58,7 @@ class Analysis:
     robust: Annotated[bool, Option("--robust", help="Guard the moderation against genes of outlying variance.")] = False
     transform: Annotated[
         str,
-        Option(help="counts (TMM and voom), normalized (TPM, FPKM), log2, none (logs), or auto to recognise it."),
+        Option(help="counts, normalized (TPM, FPKM), log2, none (logs), or auto to recognise it."),
     ] = "auto"
     normalize: Normalize = "auto"
     anova_type: Annotated[int, Option("--type", min=1, max=3, help="Type of the sums of squares.")] = 2
@@ -61,6 +70,7 @@ class Analysis:
     def keywords(self) -> dict[str, Any]:
         given = {field.name: getattr(self, field.name) for field in fields(self)}
         given["type"] = given.pop("anova_type")
+        given["scale_factors"] = scale_factors_of(self.scale_factors)
         return given | {"reference": pairs_of("--reference", self.reference or [], "factor=level")}
 
 
@@ -151,7 +161,11 @@ def _finish(run: "Run", study: "gx.DifferentialExpression", alpha: float) -> Non
     _write_tables(run, study)
     report.study(run.page, study)
     prior_df = study.fit.prior_df
-    run.page.choices |= {"formula": study.formula, "transform": study.transform, "moderated": prior_df is not None}
+    run.page.choices |= {
+        "formula": study.formula,
+        "transform": study.transform,
+        "moderated": prior_df is not None or isinstance(study.fit, gx.GLMFit),
+    }
     run.results = {
         "prior_df": prior_df,
         "significant": _count_by_term(study.anova, alpha),
@@ -217,6 +231,11 @@ def _write_tables(run: "Run", study: "gx.DifferentialExpression") -> None:
         run.write("sample_weights.tsv", study.sample_weights.to_frame(), index=True)
     if isinstance(study.fit, gx.MixedFit):
         run.write("variances.tsv", study.fit.variances())
+    if isinstance(fit := study.fit, gx.GLMFit):
+        import pandas as pd
+
+        columns = {"mean": fit.means, "dispersion": fit.dispersions, "trend": fit.dispersion_trend}
+        run.write("dispersions.tsv", pd.DataFrame(columns, study.genes.index.rename("gene")), index=True)
     if study.pvalue_map is not None:
         run.write("pvalue_pca.tsv", study.pvalue_map.row_table(), index=True)
 

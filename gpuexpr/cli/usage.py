@@ -16,12 +16,12 @@ _COMMON, _OTHER = "Common options", "Method"
 GROUPS = {
     _COMMON: "--samples --columns --formula --reference --contrast --of --k --components --alpha --fdr "
     "--min-log2-fold --genes --annotation --out --report --help",
-    "Preparing the values": "--exclude --transform --normalize --scale-factors --min-counts --missing --top --scale "
-    "--pseudobulk --min-cells --remove-batch --protect --blacklist",
+    "Preparing the values": "--exclude --transform --normalize --spike-ins --scale-factors --min-reads --min-counts "
+    "--missing --top --scale --pseudobulk --min-cells --remove-batch --protect --blacklist",
     _OTHER: "--method --metric --sample-weights --robust --neighbors",
-    "More output": "--h5ad --log10-p --samples-out",
-    "Reading the files": "--samples-in --layer --tx2gene --sheet --header --ids --encoding --decimal --dye-swap "
-    "--one-based --peaks --bin-size --regions --min-quality",
+    "More output": "--h5ad --all-terms --log10-p --samples-out",
+    "Reading the files": "--samples-in --layer --tx2gene --three-prime --sheet --header --ids --encoding --decimal "
+    "--dye-swap --one-based --peaks --bin-size --regions --min-quality",
     "Computing": "--device --seed --dtype --memory --checkpoint --workers --scheduler",
 }
 

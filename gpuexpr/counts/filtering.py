@@ -6,9 +6,11 @@ import numpy as np
 
 from gpuexpr.backend.ops import fetch
 from gpuexpr.backend.space import Array, Host, space_of, to_host
+from gpuexpr.counts.reads import require_reads
 from gpuexpr.errors import InputError, check_between
 from gpuexpr.linear.design import Design
 from gpuexpr.table.containers import Table
+from gpuexpr.table.steps import Step
 
 #: edgeR's defaults. A gene needs this many reads in enough samples, at the median depth, and this many in all.
 MIN_COUNT, MIN_TOTAL = 10, 15
@@ -52,8 +54,7 @@ def _checked_totals(table: Table) -> Host:
     if (least < 0).any():
         negative = np.flatnonzero(to_host(table.rows.sum(_count_negative)))
         raise InputError(f"Counts cannot be negative; see {table.name_columns(negative)}.")
-    if (empty := np.flatnonzero(totals == 0)).size:
-        raise InputError(f"No reads at all in {table.name_rows(empty)}; drop such samples.")
+    require_reads(totals, table.name_rows)
     return totals
 
 
@@ -71,3 +72,24 @@ def _samples_and_reads(counts: Array, least_reads: Array) -> tuple[Array, Array]
     space = space_of(counts).wide
     counts = space.floats(counts)
     return space.xp.sum(space.floats(counts >= least_reads[:, None]), axis=0), space.xp.sum(counts, axis=0)
+
+
+class WeakGenesLeftOut(Step):
+    count: int
+    min_count: float
+    n_samples: int
+    NOTE = (
+        "{count:#gene} with too few reads (under {min_count:g}) were not tested: a gene needs that many, at the median "
+        f"depth, in {{n_samples:#sample}}, and {MIN_TOTAL} in all."
+    )
+    METHOD = (
+        "We left out {count:#gene} that did not reach {min_count:g} reads, at the median depth, in {n_samples:#sample} "
+        "(Chen et al. 2016)."
+    )
+    OPTION = "--min-reads"
+
+
+def filter_steps(kept: Host, left_out: Host | None, design: Design, min_count: float) -> list[WeakGenesLeftOut]:
+    """Of the genes that were neither `kept` nor `left_out` for another reason, if there are any."""
+    count = int(np.count_nonzero(~kept if left_out is None else ~kept & ~left_out))
+    return [WeakGenesLeftOut(count, min_count, samples_needed(design))] if count else []

@@ -1,7 +1,7 @@
 """The result of `glm`, and its tables."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -21,7 +21,7 @@ from gpuexpr.counts.information import AbsorbedDesign, absorb
 from gpuexpr.counts.passes import GeneCounts
 from gpuexpr.counts.shrinkage import shrunken
 from gpuexpr.counts.wald import LEAST_MEAN
-from gpuexpr.errors import InputError, check_choice, name_some
+from gpuexpr.errors import InputError, check_choice
 from gpuexpr.linear.contrasts import ContrastSpec, contrast_weights
 from gpuexpr.linear.hypotheses import nested_basis, term_order
 from gpuexpr.linear.inference import (
@@ -103,15 +103,6 @@ class GLMFit(GeneModels):
         testing = Testing(adjust, family, log10, confidence, min_log2_fold)
         chosen = list(range(len(self.terms))) if terms is None else self._positions(terms)
         return self._t_table([self._design.names[j] for j in chosen], np.eye(len(self.terms))[chosen], testing)
-
-    def _positions(self, terms: str | Sequence[str]) -> list[int]:
-        """Of the coefficients that these names stand for."""
-        known = {term.name: term.columns.tolist() for term in self._design.terms}
-        known |= {name: [j] for j, name in enumerate(self.terms)}
-        names = list(terms) if isinstance(terms, Iterable) and not isinstance(terms, str) else [terms]
-        if not names or not all(isinstance(name, str) and name in known for name in names):
-            raise InputError(f"terms is {terms!r}; name at least one of {name_some(known, 20)}, and nothing else.")
-        return list(dict.fromkeys(j for name in names for j in known[name]))
 
     def contrast(
         self,

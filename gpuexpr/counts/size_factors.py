@@ -7,7 +7,9 @@ import numpy as np
 from gpuexpr.backend.ops import contiguous, fetch, positions, row_dots
 from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import Array, Host, namespace, space_of, to_host
+from gpuexpr.counts.reads import require_reads
 from gpuexpr.errors import InputError, check_between, check_choice
+from gpuexpr.stats.filtering import with_columns
 from gpuexpr.stats.prepare import table_like
 from gpuexpr.table.aliases import Data, Frame
 from gpuexpr.table.containers import Table, computing
@@ -47,25 +49,15 @@ def library_sizes(table: Table, counts: Array, normalization: str) -> Array:
     if (negative := positions(xp.any(counts < 0, axis=0))).size:
         raise InputError(f"Counts cannot be negative; see {table.name_columns(negative)}.")
     if normalization == "total":
-        return _checked_totals(table, xp.sum(counts, axis=1))
+        totals = xp.sum(counts, axis=1)
+        require_reads(to_host(totals), table.name_rows)
+        return totals
     return space_of(counts).floats(tmm_sizes(table, of_genes(Rows(counts), positions(xp.any(counts > 0, axis=0)))))
 
 
 def of_genes(samples: Rows, index: Host) -> Rows:
     """The samples, with only the genes at increasing positions. If there are none, the samples stay whole."""
-    if len(index) in (0, samples.shape[1]):
-        return samples
-    return samples.derive(_take_genes, samples.space.index(index), width=len(index))
-
-
-def _take_genes(block: Array, index: Array) -> Array:
-    return namespace(block).take(block, index, axis=1)
-
-
-def _checked_totals(table: Table, totals: Array) -> Array:
-    if (empty := positions(totals == 0)).size:
-        raise InputError(f"No reads at all in {table.name_rows(empty)}; drop such samples.")
-    return totals
+    return samples if len(index) in (0, samples.shape[1]) else with_columns(samples, index)
 
 
 def tmm_sizes(table: Table, samples: Rows) -> Host:
@@ -75,7 +67,8 @@ def tmm_sizes(table: Table, samples: Rows) -> Host:
     largest sum of roots.
     """
     totals, quartiles, roots = fetch(*samples.stack(_depths))
-    quartiles = quartiles / _checked_totals(table, totals)
+    require_reads(totals, table.name_rows)
+    quartiles = quartiles / totals
     chosen = np.argmax(roots) if np.median(quartiles) == 0 else np.argmin(abs(quartiles - quartiles.mean()))
     reference = samples.take(np.array([chosen]))[0, :]
     logs = to_host(samples.stack(_trimmed_log_ratio, reference, cost=2 * samples.shape[1]))

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuexpr.backend.ops import fetch, interpolate, positions
+from gpuexpr.backend.ops import fetch, interpolate
 from gpuexpr.backend.space import Array, Host, space_of, to_host
-from gpuexpr.counts.filtering import expressed_genes, samples_needed
+from gpuexpr.counts.filtering import expressed_genes, filter_steps, samples_needed
 from gpuexpr.counts.size_factors import library_sizes
 from gpuexpr.errors import InputError, check_choice, check_switch
 from gpuexpr.linear.design import Design, build_design
@@ -26,6 +26,7 @@ from gpuexpr.stats.prepare import table_like
 from gpuexpr.table.aliases import Data, Frame, Sheet
 from gpuexpr.table.containers import Table, computing
 from gpuexpr.table.result import Result
+from gpuexpr.table.steps import notes_of
 
 #: A trend is not drawn through fewer genes than this.
 _FEWEST_GENES = 10
@@ -112,17 +113,19 @@ def weigh_counts(
     *,
     model: Host | None = None,
     libraries: Array | None = None,
+    left_out: Host | None = None,
 ) -> Voom:
     """`voom`, with its arrays left on the device.
 
     Samples are weighted if there is a `span` to judge their residuals by. Counts in the mask `missing` were filled
     in, and say nothing of their samples' quality. `model` is from `span_for_trend`; by default, the design's own.
-    Effective `libraries` (samples), in reads, take the place of any `normalization`.
+    Effective `libraries` (samples), in reads, take the place of any `normalization`. The genes in the mask `left_out`
+    are not kept, whatever their reads.
     """
     check_choice("normalization", normalization, ("tmm", "total", *BETWEEN_SAMPLES))
     wide = table.space.wide
     xp = wide.xp
-    kept = expressed_genes(table, design, min_count)
+    kept = expressed_genes(table, design, min_count) & (True if left_out is None else ~left_out)
     _check_enough(int(kept.sum()))
     raw, tested = wide.floats(table.array()), wide.adopt(kept)
     equalised = libraries is None and normalization in BETWEEN_SAMPLES
@@ -157,6 +160,7 @@ def weigh_counts(
         zeros=zeros,
         kept=kept,
         samples_needed=samples_needed(design),
+        notes=notes_of(filter_steps(kept, left_out, design, min_count)),
         sample_weights=quality,
     )
 
@@ -171,8 +175,6 @@ def _libraries(table: Table, counts: Array, kept: Host, normalization: str, give
     space = space_of(counts)
     if not kept.all():
         counts = space.xp.take(counts, space.index(np.flatnonzero(kept)), axis=1)
-        if (empty := positions(space.xp.all(counts == 0, axis=1))).size:
-            raise InputError(f"No reads of any expressed gene in {table.name_rows(empty)}; drop such samples.")
     # Totals are taken even beside given sizes, since that checks the counts.
     found = library_sizes(table, counts, "tmm" if normalization == "tmm" and given is None else "total")
     if given is None:
@@ -192,7 +194,7 @@ class _LogCounts(NamedTuple):
     exact: ExactZeros | None
 
 
-class _Trend(NamedTuple):
+class _VarianceTrend(NamedTuple):
     #: (genes, samples) on the device.
     weights: Array
     levels: Host
@@ -201,8 +203,8 @@ class _Trend(NamedTuple):
 
 
 def _with_sample_weights(
-    counts: _LogCounts, trend: _Trend, judged: Array, model: Host, span: Host
-) -> tuple[_Trend, Host]:
+    counts: _LogCounts, trend: _VarianceTrend, judged: Array, model: Host, span: Host
+) -> tuple[_VarianceTrend, Host]:
     """The trend and the samples' weights each depend on the other; two rounds settle both (Liu et al. 2015)."""
     responses = counts.responses
     if counts.exact is not None:
@@ -212,7 +214,7 @@ def _with_sample_weights(
     return trend, required_weights(replace(responses, weights=trend.weights * judged), span)
 
 
-def _fit_trend(counts: _LogCounts, model: Basis) -> _Trend:
+def _fit_trend(counts: _LogCounts, model: Basis) -> _VarianceTrend:
     responses, offsets, seen, exact = counts
     n, rank = model.q.shape
     if n <= rank:
@@ -230,7 +232,7 @@ def _fit_trend(counts: _LogCounts, model: Basis) -> _Trend:
     if not heights.min() > 0:
         raise InputError("The mean-variance trend reaches zero; raise min_count to leave out genes with few reads.")
     weights = responses.stack(_weights, model, offsets, tuple(places.tolist()), tuple(heights.tolist()), shared=True)
-    return _Trend(weights, levels, variances, np.column_stack([places, heights]))
+    return _VarianceTrend(weights, levels, variances, np.column_stack([places, heights]))
 
 
 def _level_and_scatter(responses: Responses, model: Basis) -> Host:

@@ -1,4 +1,4 @@
-"""Moderated mixed models: each gene's tests use the posterior of its variances under a law fitted to all genes."""
+"""Moderated mixed models: each gene's tests use the posterior of its variances under a prior fitted to all genes."""
 
 from typing import NamedTuple
 
@@ -17,11 +17,11 @@ from gpuexpr.linear.random import RandomDesign
 from gpuexpr.linear.reml import Plans, Reduced, at_entries, for_each_kind
 from gpuexpr.linear.responses import Responses
 from gpuexpr.linear.squares import Solved
-from gpuexpr.linear.strata import Grid, Unshareable, make_grid, on_grid
+from gpuexpr.linear.strata import RatioGrid, Unshareable, make_grid, on_grid
 
 #: Fewer genes than this do not show how their variances are distributed.
 FEWEST_GENES = 100
-#: The law is fitted to as many genes as make this many values on the grid, within these limits.
+#: The prior is fitted to as many genes as make this many values on the grid, within these limits.
 _PRIOR_VALUES, _PRIOR_GENES = 400_000, (1000, 8000)
 #: A gene with more of its posterior than this at the grid's far edge may lie beyond it.
 _AT_EDGE = 0.05
@@ -38,7 +38,7 @@ _BAND_WIDTH, _BAND_GENES = 0.5, 250
 class SharedVariances(NamedTuple):
     """What all the genes say of any one's variances."""
 
-    grid: Grid
+    grid: RatioGrid
     #: With a leading axis for the bands, which `edges` divide.
     prior: MixedPrior
     edges: Host
@@ -123,7 +123,7 @@ def _band_edges(mean_weights: Host) -> Host:
     return np.array([*edges, np.inf])
 
 
-def _block_size(grid: Grid, plans: Plans, rank: int) -> tuple[int, int]:
+def _block_size(grid: RatioGrid, plans: Plans, rank: int) -> tuple[int, int]:
     """The working values per gene, and the fewest genes of a block."""
     n, q = plans.shared.z.shape
     sizes = [len(own) for own in grid.columns]
@@ -145,7 +145,7 @@ def _representatives(variance: Host, usable: Host, n_points: int) -> Host:
     return ranked[((np.arange(count) + 0.5) * len(ranked) / count).astype(int)]
 
 
-def _surface(reduced: Reduced, grid: Grid) -> Surface:
+def _surface(reduced: Reduced, grid: RatioGrid) -> Surface:
     """The grid's ratios are to the residual variance of a value with the gene's mean weight."""
     xp = space_of(reduced.rss).xp
     profile, unit = reduced.profile, reduced.mean_weight
@@ -159,7 +159,7 @@ def _surface(reduced: Reduced, grid: Grid) -> Surface:
     return Surface(log_volume + xp.zeros_like(squares), squares, profile.df)
 
 
-def _surface_block(y: Array, weights: Array | None, basis: Basis, plans: Plans, grid: Grid) -> tuple[Array, ...]:
+def _surface_block(y: Array, weights: Array | None, basis: Basis, plans: Plans, grid: RatioGrid) -> tuple[Array, ...]:
     """The fields of `Surface`, and the genes' mean weights."""
 
     def step(reduced: Reduced, _: Array | None) -> tuple[Array, ...]:
@@ -174,7 +174,7 @@ def _posterior_block(
     scales: Array,
     basis: Basis,
     plans: Plans,
-    grid: Grid,
+    grid: RatioGrid,
     prior: MixedPrior,
     edges: Array,
 ) -> tuple[Array, ...]:
@@ -187,7 +187,7 @@ def _posterior_block(
     return for_each_kind(step, y, weights, basis, plans, reml=True)
 
 
-def _posterior(reduced: Reduced, scales: Array, grid: Grid, prior: MixedPrior) -> tuple[Array, ...]:
+def _posterior(reduced: Reduced, scales: Array, grid: RatioGrid, prior: MixedPrior) -> tuple[Array, ...]:
     """The fields of `Posterior`, and then its share at the grid's edge. The `prior` is for each gene, or for all."""
     space = space_of(scales)
     xp = space.xp

@@ -79,3 +79,14 @@ def values_along(
     ax.set(xlabel=title_of(covariate), ylabel="value")
     legend(ax, genes, shapes=True)
     return ax
+
+
+def dispersion_trend(means: Host, dispersions: Host, trend: Host, *, ax: Axes | None = None) -> Axes:
+    """The genes' dispersions against their mean counts, both as log10. Genes that were not fitted are NaN."""
+    ax = canvas(ax)
+    order = np.argsort(means)[: np.count_nonzero(~np.isnan(means))]
+    levels = np.log10(means[order])
+    cloud(ax, np.column_stack([levels, np.log10(dispersions[order])]), np.zeros(len(order), int), [colour(0)])
+    ax.plot(levels, np.log10(trend[order]), color=INK)
+    ax.set(xlabel="log10 mean count", ylabel="log10 dispersion")
+    return ax

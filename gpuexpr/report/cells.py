@@ -59,6 +59,10 @@ def _findings(page: Page, effects: dict[str, GeneEffects]) -> None:
     if silent:
         rule = models.rule(effects[silent[0]])
         page.findings.append(f"No gene is up or down{rule} in {name_some(silent, 20)}.")
+    if len(silent) == len(effects):
+        page.findings += [
+            f"{name}: {said}" for name in silent[:_MOST_SAID] for said in models.near_misses(effects[name])[:1]
+        ]
 
 
 def _counts(effects: dict[str, GeneEffects]) -> Frame:

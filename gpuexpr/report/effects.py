@@ -79,24 +79,36 @@ class GeneEffects:
         ranks = np.argsort(np.argsort(positions))
         return to_host(loaded.values)[ranks]
 
-    def meaning(self, term: str, *, briefly: bool = False) -> str:
-        """``class[T.b]`` as ``b against a (class)``; other terms as they are."""
-        design, terms = self.study.fit._design, self.study.fit.terms
-        for factor, levels in design.levels.items():
-            named = {f"{factor}[T.{level}]": level for level in levels}
-            baselines = [level for name, level in named.items() if name not in terms]
-            if term in named and len(baselines) == 1:
-                context = ", ".join(design.variables_in(factor))
-                if not briefly and (crossed := self._crossed_with(term)):
-                    context += f", at the baseline of {' and '.join(crossed)}"
-                return f"{named[term]} against {baselines[0]} ({context})"
-        return term
+    def meaning(self, term: str) -> str:
+        """``class[T.b]`` as ``b against a (class)``. Under an interaction, it also says where the effect holds."""
+        design = self.study.fit._design
+        at = next((own for own in design.terms if term in [design.names[j] for j in own.columns]), None)
+        if at is None or len(at.factors) != 1:
+            return term
+        (factor,) = at.factors
+        crossed = sorted(
+            {other for own in design.terms if at.factors < own.factors for other in own.factors} - {factor}
+        )
+        where = [f"at {self._baseline(other)}" for other in crossed if self._baseline(other)]
+        levels = {f"{factor}[T.{level}]": level for level in design.levels.get(factor, ())}
+        if term in levels and (baseline := self._left_out(factor)) is not None:
+            return f"{levels[term]} against {baseline} ({', '.join([*design.variables_in(factor), *where])})"
+        return f"{term} ({', '.join(where)})" if where else term
 
-    def _crossed_with(self, term: str) -> list[str]:
-        """The variables that share an interaction with a coefficient."""
-        products = [other.split(":") for other in self.study.fit.terms]
-        partners = [part for parts in products if term in parts for part in parts if part != term]
-        return list(dict.fromkeys(part.partition("[")[0] for part in partners))
+    def _left_out(self, factor: str) -> object:
+        """The one level of a factor that has no coefficient, if it is coded so."""
+        design = self.study.fit._design
+        lacking = [level for level in design.levels[factor] if f"{factor}[T.{level}]" not in design.names]
+        return lacking[0] if len(lacking) == 1 else None
+
+    def _baseline(self, factor: str) -> str:
+        design = self.study.fit._design
+        if factor not in design.levels:
+            return f"{factor} 0"
+        if design.coding == "sum":
+            return ""
+        level = self._left_out(factor)
+        return f"{', '.join(design.variables_in(factor))} {design.levels[factor][0] if level is None else level}"
 
     def covariate(self, term: str) -> Series | None:
         """The numeric column of the sheet, if the term is its slope."""

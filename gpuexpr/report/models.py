@@ -9,21 +9,31 @@ import pandas as pd
 
 from gpuexpr import plot
 from gpuexpr.backend.space import Host
+from gpuexpr.counts.glm_fit import GLMFit
 from gpuexpr.errors import counted, name_some
 from gpuexpr.factor.pca import PCAResult
 from gpuexpr.linear.mixed import MixedFit
-from gpuexpr.plot.genes import fold_limits, mean_difference, values_along, values_by_group, volcano_beyond
+from gpuexpr.plot.genes import (
+    dispersion_trend,
+    fold_limits,
+    mean_difference,
+    values_along,
+    values_by_group,
+    volcano_beyond,
+)
 from gpuexpr.plot.style import CHANGE_COLOURS, Axes, literal
 from gpuexpr.report.effects import GeneEffects
 from gpuexpr.report.listings import Axis, Chart, Listing, with_text_columns
 from gpuexpr.report.page import Page
 from gpuexpr.study.expression.annotation import symbols_of
 from gpuexpr.study.expression.result import DifferentialExpression
+from gpuexpr.study.expression.steps import NothingFound
 from gpuexpr.table.aliases import Frame
 
 #: How many effects get figures, and how many a sentence.
 _MOST_PLOTS = 9
 _MOST_SAID = 12
+_MOST_MISSES = 3
 _MOST_ANNOTATIONS = 6
 #: How many of an effect's surest genes are drawn, and how many its sentence names.
 _GENES_DRAWN = 8
@@ -100,9 +110,31 @@ def _findings(page: Page, effects: GeneEffects) -> None:
     page.findings += [finding(effects, term) for term in effects.with_findings[:_MOST_SAID]]
     if unsaid := effects.with_findings[_MOST_SAID:]:
         page.findings.append(f"top.tsv has {counted(len(unsaid), 'more effect')} with findings.")
-    silent = [effects.meaning(term, briefly=True) for term in effects.by_term if term not in effects.with_findings]
+    silent = [effects.meaning(term) for term in effects.by_term if term not in effects.with_findings]
     if silent:
         page.findings.append(f"No gene is up or down{rule(effects)} for {name_some(silent)}.")
+    if not effects.with_findings:
+        page.findings += near_misses(effects)
+        if effects.study.transform == "counts" and effects.tested.test in ("voom", "ql"):
+            page.findings.append(
+                "DESeq2's test, --method wald, takes the dispersions as known, and so finds more in a small study, "
+                "true or false. Choose a method before you see its findings."
+            )
+
+
+def near_misses(effects: GeneEffects) -> list[str]:
+    """How near the first effects without a finding came, and what they could have detected."""
+    said = []
+    for missed in effects.study._all(NothingFound)[:_MOST_MISSES]:
+        size = f"a log2 fold change of {missed.detectable:.2g}"
+        if effects.study.transform == "none" or effects.covariate(missed.term) is not None:
+            size = f"an estimate of {missed.detectable:.2g}"
+        said.append(
+            f"{effects.meaning(missed.term)}: the nearest were {', '.join(effects.symbols[list(missed.nearest)])}, "
+            f"from an adjusted p of {missed.p_adjusted:.2g}. Alone, a gene of typical noise needs {size} to be found "
+            "four times in five."
+        )
+    return said
 
 
 def _whole_terms(page: Page, effects: GeneEffects) -> None:
@@ -148,7 +180,7 @@ def draw_volcano(page: Page, effects: GeneEffects, term: str, unit: str, within:
         f"{where}Volcano plot of {effects.meaning(term)}. "
         f"Coloured genes have an adjusted p-value below {effects.alpha:g}.{_dashes(effects)}"
     )
-    volcano = _titled(volcano_beyond, xlabel=unit, title=where + effects.meaning(term, briefly=True))
+    volcano = _titled(volcano_beyond, xlabel=unit, title=where + effects.meaning(term))
     page.draw(f"volcano {within} {term}", caption, volcano, effects.by_term[term], effects.fold, alpha=effects.alpha)
 
 
@@ -158,7 +190,7 @@ def _dashes(effects: GeneEffects) -> str:
 
 def _draw_ma(page: Page, effects: GeneEffects, term: str, unit: str, level: str) -> None:
     caption = "MA plot: each gene's change against its mean. The cloud should be centred on 0 at every level."
-    ma = _titled(mean_difference, xlabel=f"mean {level}", ylabel=unit, title=effects.meaning(term, briefly=True))
+    ma = _titled(mean_difference, xlabel=f"mean {level}", ylabel=unit, title=effects.meaning(term))
     page.draw(f"ma {term}", caption + _dashes(effects), ma, effects.by_term[term], effects.fold, alpha=effects.alpha)
 
 
@@ -250,6 +282,12 @@ def _diagnostics(page: Page, effects: GeneEffects) -> None:
     if (voom := found.voom) is not None:
         caption = "The genes' variability against their mean log2 count, and the trend that sets the weights."
         page.draw("voom", caption, plot.mean_variance, voom.levels, voom.variances, trend=voom.trend)
+    if isinstance(fit := found.fit, GLMFit):
+        caption = "The genes' dispersions against their mean counts, and their trend."
+        own = fit.dispersions
+        if fit.quasi_dispersions is not None:
+            own, caption = own * fit.quasi_dispersions, f"{caption} Each is the trend's, times the gene's own scale."
+        page.draw("dispersions", caption, dispersion_trend, fit.means, own, fit.dispersion_trend)
     if found.pvalue_map is not None:
         symbols = dict(zip(effects.identifiers, effects.symbols, strict=True))
         names = pd.Index(found.pvalue_map.row_names).map(symbols)
@@ -268,12 +306,16 @@ def _statuses(page: Page, status: Host) -> None:
         page.notes.append(
             f"{counted(count, 'gene')} {verb} a random variance of zero ('boundary'); {whose} tests stand."
         )
+    if count := int(np.count_nonzero(status == "outlier")):
+        page.notes.append(f"The status is 'outlier' for {counted(count, 'gene')}, in which one count decides the fit.")
     page.warnings += troubled_fits(status)
 
 
 def troubled_fits(status: Host) -> list[str]:
     """A sentence for each status that a sound study does not give."""
-    counts = pd.Series(status).value_counts().drop(["ok", "boundary", "constant", "no data"], errors="ignore")
+    counts = (
+        pd.Series(status).value_counts().drop(["ok", "boundary", "constant", "no data", "outlier"], errors="ignore")
+    )
     return [f"The status is '{name}' for {counted(count, 'gene')}." for name, count in counts.items()]
 
 

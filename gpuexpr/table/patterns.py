@@ -40,17 +40,17 @@ def _listed(text: str, names: Collection[str]) -> list[str]:
     return [text] if text in names else [part.strip() for part in text.split(",")]
 
 
-def excluded(texts: str | Sequence[str], labels: Sequence[Sequence[str]], known: str) -> Host:
-    """A mask of the rows that ``--exclude`` names by any of their `labels`. `known` is for the error."""
+def named_by(option: str, texts: str | Sequence[str], labels: Sequence[Sequence[str]], known: str) -> Host:
+    """A mask of the rows that an `option` names by any of their `labels`. `known` is for the error."""
     names = {name for column in labels for name in column}
-    unwanted: set[str] = set()
+    named: set[str] = set()
     for text in [texts] if isinstance(texts, str) else map(str, texts):
         for part in _listed(text, names):
             found = [part] if part in names else [name for name in names if fnmatch.fnmatchcase(name, part)]
             if not found:
-                raise InputError(f"--exclude names {part!r}, but {known}.")
-            unwanted.update(found)
-    return np.any([[name in unwanted for name in column] for column in labels], axis=0)
+                raise InputError(f"{option} names {part!r}, but {known}.")
+            named.update(found)
+    return np.any([[name in named for name in column] for column in labels], axis=0)
 
 
 def expand(pattern: str, names: Sequence[str], annotation: Sequence[str] = ()) -> list[str]:

@@ -21,6 +21,8 @@ def read_table(
 ) -> Matrix:
     """Formats are recognised by content. `tx2gene` is a table or GTF file by which transcripts are summed to genes."""
     gene_map = None if tx2gene is None else existing(tx2gene)
+    if options.three_prime and gene_map is None:
+        raise InputError("--three-prime says how transcripts are summed to genes, and so needs --tx2gene.")
     notes: list[str] = []
     files = find_files(paths, options, gene_map is not None, notes)
     first = Opened(files[0], options)

@@ -14,7 +14,7 @@ from gpuexpr.table.aliases import Data
 from gpuexpr.table.containers import Labelled, load_rows
 from gpuexpr.table.labels import Names
 from gpuexpr.table.matching import SampleSheet, match_names
-from gpuexpr.table.patterns import excluded
+from gpuexpr.table.patterns import named_by
 
 #: About this many genes, evenly spaced, are enough to judge a column by.
 _MOST_GENES = 5000
@@ -33,7 +33,7 @@ def without_excluded(
     if matrix.row_names is None:
         raise InputError("--exclude needs samples that have names.")
     names = [str(name) for name in matrix.row_names]
-    left_out = excluded(patterns, [names], f"the samples are {name_some(names, 20)}")
+    left_out = named_by("--exclude", patterns, [names], f"the samples are {name_some(names, 20)}")
     if left_out.all():
         raise InputError("--exclude leaves no sample.")
     kept = np.flatnonzero(~left_out)

@@ -25,11 +25,13 @@ class TranscriptsSummed(Step):
     _WHAT = "{n_transcripts:#transcript} to {n_genes:#gene}"
     _SCALED = "as counts scaled from TPM by each gene's mean length (tximport's lengthScaledTPM)"
     NOTE = by_how(
-        scaled=f"Summed {_WHAT}, {_SCALED}.",
+        scaled=f"Summed {_WHAT}, {_SCALED}. For reads that tag 3' ends, as QuantSeq's do, add {{OPTION}}.",
+        tags=f"Summed {_WHAT}, as they are, since the reads tag 3' ends.",
         plain=f"Summed {_WHAT}, as they are, with no lengths to correct for a change of isoform; that suits counts and "
         "TPM, not logs.",
     )
-    METHOD = by_how(scaled=f"We summed {_WHAT}, {_SCALED}.", plain=f"We summed {_WHAT}.")
+    METHOD = by_how(scaled=f"We summed {_WHAT}, {_SCALED}.", **dict.fromkeys(("tags", "plain"), f"We summed {_WHAT}."))
+    OPTION = "--three-prime"
 
 
 def are_transcripts(matrix: Matrix) -> bool:
@@ -46,12 +48,12 @@ def sum_to_genes(matrix: Matrix, path: Path, options: ReadOptions) -> Matrix:
     covered = _covered_share(matrix, mapped, path, notes)
     found = found[mapped]
     genes, first_rows, gene_of = np.unique(found["gene"].to_numpy(), return_index=True, return_inverse=True)
-    if isinstance(matrix, Quantification):
+    if isinstance(matrix, Quantification) and not options.three_prime:
         values = length_scaled_counts(matrix.values[mapped], matrix.tpm[mapped], matrix.lengths[mapped], gene_of)
         how = "scaled"
     else:
         values = _sums(matrix.values[mapped], gene_of)
-        how = "plain"
+        how = "tags" if options.three_prime else "plain"
     return Matrix(
         values=values,
         row_names=text_index(genes, "gene"),

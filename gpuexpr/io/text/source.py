@@ -58,7 +58,8 @@ class ReadOptions:
     """Answers for what a file may leave ambiguous. None means that it is recognised.
 
     `decimal` is ``"."`` or ``","``. `header` says whether the first row names the columns, and
-    `ids` whether the first column names the rows. `sheet` names a workbook's sheet.
+    `ids` whether the first column names the rows. `sheet` names a workbook's sheet. `three_prime` says that the reads
+    tag the 3' ends of transcripts, whose counts are then summed to genes with no regard to their lengths.
     """
 
     encoding: str | None = None
@@ -66,11 +67,12 @@ class ReadOptions:
     header: bool | None = None
     ids: bool | None = None
     sheet: str | None = None
+    three_prime: bool = False
 
     def __post_init__(self) -> None:
         if self.decimal is not None:
             check_choice("decimal", self.decimal, (".", ","))
-        for name in ("header", "ids"):
+        for name in ("header", "ids", "three_prime"):
             if getattr(self, name) is not None:
                 check_switch(name, getattr(self, name))
 

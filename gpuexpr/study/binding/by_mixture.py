@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from gpuexpr.study.binding.result import NO_REPLICATES, ChipOutcome, RowCalls, R
 from gpuexpr.study.binding.size_factors import SidesBalanced
 from gpuexpr.study.inputs import on_workers
 from gpuexpr.study.record import Record
+from gpuexpr.study.scale.outside_factors import multiplied
 from gpuexpr.study.subsample import evenly
 from gpuexpr.table.containers import Labelled, Table
 from gpuexpr.table.steps import Step
@@ -43,7 +45,9 @@ def call_by_mixture(tables: tuple[Table, Table], plan: ChipPlan, how: CallOption
     if plan.factors is None:
         record.add(SidesBalanced("depth" if plan.transform == "counts" else "bias"))
     elif (plan.factors != 1).any():
-        tables = _multiplied(tables, plan.transform, plan.factors)
+        own = np.split(plan.factors, [tables[0].shape[1]])
+        first, second = map(partial(multiplied, are_logs=plan.transform == "none"), tables, own)
+        tables = first, second
     channels = balance(tables, plan.transform, plan.factors is None, [])
     called = _calls_of_mixture(channels, plan.chains, how)
     assert called.fit is not None
@@ -62,17 +66,6 @@ def call_by_mixture(tables: tuple[Table, Table], plan: ChipPlan, how: CallOption
     change = np.log2((balanced[:, 1] + prior) / (balanced[:, 0] + prior))
     means = balanced / np.sqrt(tables[0].shape[1] * tables[1].shape[1])
     return ChipOutcome("mixture", called, channels, means, change)
-
-
-def _multiplied(tables: tuple[Table, Table], transform: str, factors: Host) -> tuple[Table, Table]:
-    def scaled(table: Table, own: Host) -> Table:
-        with table.space.active():
-            placed = table.space.floats(np.log2(own) if transform == "none" else own)
-            values = table.array() + placed if transform == "none" else table.array() * placed
-        return table.holding(values)
-
-    n_reference = tables[0].shape[1]
-    return scaled(tables[0], factors[:n_reference]), scaled(tables[1], factors[n_reference:])
 
 
 def _calls_of_mixture(channels: Channels, chains: ChainArguments | None, how: CallOptions) -> RowCalls:

@@ -9,33 +9,14 @@ from gpuexpr.backend.space import Host
 from gpuexpr.chip.differential.contrast import UNLIKE, slide_partners, without_trend
 from gpuexpr.chip.differential.offsets import Offsets, Samples, fit_offsets, fit_slides
 from gpuexpr.chip.differential.trend import Trend, fit_trend
-from gpuexpr.errors import InputError, name_some
 from gpuexpr.study.binding.options import ChipPlan
 from gpuexpr.study.binding.table import ChipTable
 from gpuexpr.study.record import Record
+from gpuexpr.study.scale.outside_factors import FactorsApplied, checked_factors
 from gpuexpr.table.aliases import Vector
-from gpuexpr.table.intake import finite_numbers
 from gpuexpr.table.steps import Step, by_how
 
 _FEWEST_OUTSIDE = 1000
-
-
-class FactorsApplied(Step):
-    how: str
-    factors: dict[str, float]
-    NOTE = by_how(
-        given="The samples were multiplied, {listed}, and not corrected otherwise.",
-        outside="The samples were scaled to have equally many reads outside the regions.",
-    )
-    METHOD = by_how(
-        given="Samples were scaled by given factors ({listed}).",
-        outside="Samples were scaled by their reads outside the regions.",
-    )
-    OPTION = "--scale-factors"
-
-    @property
-    def listed(self) -> str:
-        return ", ".join(f"{name} by {factor:g}" for name, factor in self.factors.items())
 
 
 class SidesBalanced(Step):
@@ -61,17 +42,7 @@ def given_factors(
     names = [*table.reference, *table.other]
     if given is None:
         return None if normalize else np.ones(len(names))
-    if hasattr(given, "keys"):
-        if absent := [name for name in in_order if name not in given]:
-            raise InputError(f"--scale-factors has none for {name_some(absent)}; it names {name_some(given.keys())}.")
-        given = [given[name] for name in in_order]
-    factors = finite_numbers(given, "scale_factors")
-    if len(factors) != len(names) or not (factors > 0).all():
-        raise InputError(
-            f"--scale-factors needs a positive number for each of {name_some(in_order, 20)}, in that order."
-        )
-    record.add(FactorsApplied("given", dict(zip(in_order, factors.tolist(), strict=True))))
-    return factors[[in_order.index(name) for name in names]]
+    return checked_factors(given, in_order, record)[[in_order.index(name) for name in names]]
 
 
 def factors_from_outside(table: ChipTable, record: Record) -> Host | None:

@@ -14,12 +14,12 @@ from gpuexpr.errors import InputError, check_between, check_count, check_switch,
 from gpuexpr.study.cells.layers import ShallowCellsLeftOut, rna_features, with_counts
 from gpuexpr.study.inputs import as_expression
 from gpuexpr.study.record import Record
-from gpuexpr.study.scale.kinds import COUNTS, NORMALIZED
-from gpuexpr.study.scale.of_cells import CELL_NOUNS, SCALED, kind_of, log_base_of
+from gpuexpr.study.scale.kinds import COUNTS
+from gpuexpr.study.scale.of_cells import CELL_NOUNS, SCALED, could_be_estimated_counts, kind_of, log_base_of
 from gpuexpr.table.aliases import Data, Frame, Sheets
 from gpuexpr.table.containers import Stated, Table, computing
 from gpuexpr.table.labels import Names, as_sheet
-from gpuexpr.table.patterns import excluded
+from gpuexpr.table.patterns import named_by
 from gpuexpr.table.spellings import as_text
 from gpuexpr.table.steps import Step, history
 
@@ -132,7 +132,7 @@ def summed(
 def _require_counts(data: "Expression", as_counts: bool) -> None:
     kind = kind_of(data)
     # Fractions pass for counts only if the user, or the name of their layer, says so.
-    if kind == COUNTS or (kind == NORMALIZED and data._layer):
+    if kind == COUNTS or (data._layer and could_be_estimated_counts(data)):
         return
     if as_counts and kind != SCALED and log_base_of(data) is None:
         return
@@ -167,7 +167,9 @@ def _usable_cells(table: Table, labels: Frame, min_counts: float, record: Record
 
 def _excluded_cells(labels: Frame, names: Names, exclude: str | Sequence[str]) -> Host:
     texts = [labels[column].astype(object).map(as_text, na_action="ignore").fillna("").tolist() for column in labels]
-    return excluded(exclude, [names.astype(str).tolist(), *texts], f"it is no cell and no level of {name_some(labels)}")
+    return named_by(
+        "--exclude", exclude, [names.astype(str).tolist(), *texts], f"it is no cell and no level of {name_some(labels)}"
+    )
 
 
 def _groups(cells: Frame, by: list[str], usable: Host, min_cells: int, record: Record) -> tuple[Host, Frame]:

@@ -51,6 +51,12 @@ def check_effects(effects: Frame, design: Design, alpha: float, transform: str, 
     record.check("direction", [fault] if one_way else [], "The findings are few, or go both ways.")
 
 
+def note_typical_changes(effects: Frame, design: Design, record: Record) -> None:
+    medians = [f"{genes['estimate'].median():+.2f} for {name}" for name, genes in _changes(effects, design)]
+    if medians:
+        record.add(f"On that scale, the median gene's estimate is {', '.join(medians[:5])}.")
+
+
 def _changes(effects: Frame, design: Design) -> Iterator[tuple[str, Frame]]:
     """Each term that measures a change in enough genes, with its rows that were tested."""
     has_intercept = any(not term.factors for term in design.terms)

@@ -1,18 +1,24 @@
 """Checks that the samples are on one scale: neither apart as wholes, nor along the level of signal."""
 
+import re
+import shlex
+
 import numpy as np
 
 from gpuexpr.backend.space import Host
 from gpuexpr.chip.differential.contrast import UNLIKE, SideContrast
-from gpuexpr.errors import name_some
+from gpuexpr.errors import counted, name_some
 from gpuexpr.study.design.layout import SampleLayout
 from gpuexpr.study.record import Record
 from gpuexpr.study.scale.evidence import sample_offsets
 from gpuexpr.study.subsample import FEWEST_GENES, HostSubsample
+from gpuexpr.table.containers import Labelled
 
 #: How far a sample, and a group, may lie from the others: in log2, or in standard errors if that is more.
 _SAMPLE_SHIFT, _SAMPLE_ERRORS = 0.5, 5
 _GROUP_SHIFT, _GROUP_ERRORS = 0.2, 3
+#: The names of the two standard mixes. ERCC1 to ERCC8 are genes.
+_SPIKE_IN = re.compile(r"(g?(?:Spike[Ii]n)?[_-]?ERCC[-_.]|SIRV)\d{1,5}", re.IGNORECASE)
 #: In log2: by how much a trend must exceed its span for the span alone to mislead.
 _BENT = 0.1
 
@@ -106,3 +112,18 @@ def check_efficiency(contrast: SideContrast, names: tuple[str, str], expects_a_t
         faults = []
         record.add("The samples are too unlike to tell a trend from their biology, so only depth was corrected.")
     record.check("efficiency", faults, "The samples are too unlike for their efficiencies to be compared.")
+
+
+def check_spike_ins(logs: Labelled, tested: Host, symbols: Host, record: Record) -> None:
+    """The table has no spike-ins with reads that were taken for genes. `tested` are the genes' positions."""
+    names = zip(logs.columns[tested].astype(str), symbols[tested], strict=True)
+    found = [(match := _SPIKE_IN.match(name) or _SPIKE_IN.match(symbol)) and match[1] for name, symbol in names]
+    if not (prefixes := sorted(set(filter(None, found)))):
+        return
+    patterns = ",".join(f"{prefix}*" for prefix in prefixes)
+    fault = (
+        f"{counted(sum(map(bool, found)), 'row')} are spike-ins, but were tested as genes, and the samples were scaled "
+        "as if most genes did not change. A rise or fall of all genes would be missed. If equal amounts were added per "
+        f"cell, give --spike-ins {shlex.quote(patterns)}."
+    )
+    record.check("spike_ins", [fault], "")

@@ -10,8 +10,12 @@ from gpuexpr.linear.formula import as_python, split_formula, variables_of
 from gpuexpr.study.design.baseline import with_baseline_first
 from gpuexpr.study.design.factors import FactorChosen, only_factor
 from gpuexpr.study.design.spelling import with_one_spelling
+from gpuexpr.study.design.vocabulary import names_a_condition, names_a_nuisance
 from gpuexpr.study.record import Record
 from gpuexpr.table.aliases import Frame
+
+#: A reader looks at each level of a factor with no more than this.
+_FEW_LEVELS = 10
 
 
 @dataclass(frozen=True)
@@ -23,6 +27,8 @@ class StudyDesign:
     fixed: Design
     is_mixed: bool
     reference: Mapping[str, object]
+    #: On numbers that were fitted as slopes, and on what is not estimable.
+    notes: list[str]
 
     def variables_of(self, term: Term) -> list[str]:
         return [name for factor in sorted(term.factors) for name in self.fixed.variables_in(factor)]
@@ -31,6 +37,19 @@ class StudyDesign:
         """Whether all its factors were given a reference level. The others are often batches."""
         names = factors_behind(coefficient, self.fixed)
         return bool(names) and set(names) <= set(self.reference)
+
+    def blocks(self) -> list[Term]:
+        """Factors of many levels that are only adjusted for: named so, or else not last and not like a condition."""
+        terms, found = self.fixed.tested_terms, []
+        for term in terms:
+            names = self.variables_of(term)
+            if len(names) != 1 or self.fixed.is_margin(term) or names[0] in self.reference:
+                continue
+            levels = self.fixed.categorical.get(names[0], [])
+            is_unasked = term is not terms[-1] and not names_a_condition(names[0], self.sheet[names[0]])
+            if len(levels) > _FEW_LEVELS and (names_a_nuisance(names[0]) or is_unasked):
+                found.append(term)
+        return found if len(found) < len(terms) else []
 
     def contrast(self, text: str) -> tuple[str, str | None]:
         """``diet | genotype`` in two. A bar within the name of a factor or a coefficient divides nothing."""
@@ -63,8 +82,9 @@ def design_of(
     else:
         sheet = with_one_spelling(sheet, columns_in(formula, sheet), record)
     fixed, random = split_formula(formula)
-    design = build_design(fixed, sheet, [], coding=coding, reference=reference)
-    return StudyDesign(formula, sheet, design, bool(random), reference)
+    notes: list[str] = []
+    design = build_design(fixed, sheet, notes, coding=coding, reference=reference)
+    return StudyDesign(formula, sheet, design, bool(random), reference, notes)
 
 
 def columns_in(formula: str, sheet: Frame) -> list[str]:

@@ -28,6 +28,7 @@ def differential_expression(
     samples: Sheets = None,
     formula: str | None = None,
     *,
+    method: str = "voom",
     reference: Mapping[str, object] | None = None,
     contrast: str | Sequence[str] | None = None,
     moderated: bool = True,
@@ -37,6 +38,10 @@ def differential_expression(
     min_log2_fold: float = 0.0,
     transform: str = "auto",
     normalize: str = "auto",
+    spike_ins: str | Sequence[str] | None = None,
+    scale_factors: Sequence[float] | Mapping[str, float] | None = None,
+    min_reads: float = 10,
+    all_terms: bool = False,
     type: int = 2,
     coding: str = "treatment",
     adjust: str = "bh",
@@ -62,6 +67,9 @@ def differential_expression(
     only factor is tested. `contrast` names factors (``"diet"``, ``"diet | genotype"``) or sums of
     coefficients, and `type` is that of the sums of squares.
 
+    Counts are tested by `method`: ``"voom"``, or one of `glm`'s tests. Genes are kept as by edgeR's ``filterByExpr``,
+    with `min_reads` as its least count. A blocking factor of many levels is in ``top()`` only with `all_terms`.
+
     Variances are `moderated`, in mixed models too; `robust` guards that against genes of outlying
     variance. `sample_weights` makes noisy samples count for less. With `min_log2_fold`, coefficients
     and contrasts are tested against that size. `genes` is a table, GTF or GFF3 file that annotates the genes.
@@ -71,7 +79,8 @@ def differential_expression(
     of the function `pseudobulk`. A sheet may then have a row for each donor, and `exclude` name donors or types.
 
     `transform` is ``"auto"``, ``"counts"``, ``"normalized"``, ``"log2"`` or ``"none"``. `normalize` is
-    ``"tmm"``, ``"median"``, ``"quantile"``, ``"none"``, or ``"auto"``: TMM for counts, and else none.
+    ``"tmm"``, ``"median"``, ``"quantile"``, ``"none"``, or ``"auto"``: TMM for counts and abundances, and else none.
+    In its place, `spike_ins` names the genes to scale by, as ``"ERCC-*"``, or `scale_factors` multiply the samples.
     `exclude` names samples to leave out, `options` settle how files are read, and `client` is a Dask
     client to fit on. A check that fails is also issued as a `DataWarning`.
     """

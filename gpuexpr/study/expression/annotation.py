@@ -64,7 +64,9 @@ def _named_by(column: Series, otherwise: Host) -> Host:
     return np.where(np.isin(texts, _NO_NAME), otherwise, texts)
 
 
-def ranked_lists(effects: Frame, annotation: Frame, means: Host, by: str | None) -> dict[str, Series]:
+def ranked_lists(
+    effects: Frame, annotation: Frame, means: Host, by: str | None, *, has_threshold: bool
+) -> dict[str, Series]:
     """For each term, the tested genes' t statistics in decreasing order, under names that do not repeat.
 
     `effects` has each row's gene as a ``position``. Names are from the column `by` where it has one.
@@ -77,9 +79,8 @@ def ranked_lists(effects: Frame, annotation: Frame, means: Host, by: str | None)
     if by is not None:
         names = _named_by(annotation[by].iloc[positions], names)
     # Against a threshold most t are 0, which would tie them, so the test against 0 is used.
-    rows = pd.DataFrame(
-        {"gene": names, "t": (effects["estimate"] / effects["se"]).to_numpy(), "mean": means[positions]}
-    )
+    t = effects["estimate"] / effects["se"] if has_threshold or "estimate_shrunk" not in effects else effects["t"]
+    rows = pd.DataFrame({"gene": names, "t": t.to_numpy(), "mean": means[positions]})
     lists = {}
     for term, own in rows.groupby(effects["term"].to_numpy(), sort=False):
         # Of rows with one name, the most significant would be a biased choice; the most expressed is not.

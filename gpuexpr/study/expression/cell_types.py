@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from gpuexpr.counts.glm_fit import GLMFit
 from gpuexpr.errors import DataWarning, InputError, name_some, warn
 from gpuexpr.linear.design import Design
 from gpuexpr.linear.mixed import MixedFit
@@ -66,7 +67,7 @@ class ByCellType(Checked):
     sums: "Expression"
 
     @property
-    def fit(self) -> dict[str, LinearFit | MixedFit]:
+    def fit(self) -> dict[str, LinearFit | MixedFit | GLMFit]:
         return {name: study.fit for name, study in self.studies.items()}
 
     def top(self) -> Frame:

@@ -7,33 +7,45 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from gpuexpr.backend.space import Host
+from gpuexpr.counts.glm_fit import GLMFit
 from gpuexpr.errors import InputError
 from gpuexpr.factor.pca import PCAResult, pca
+from gpuexpr.linear.design import columns_of
 from gpuexpr.linear.inference import NOT_ESTIMABLE, GeneModels
 from gpuexpr.linear.mixed import MixedFit, lmm
 from gpuexpr.linear.ordinary import LinearFit, lm
 from gpuexpr.linear.quality import span_for_weights
 from gpuexpr.stats.pvalues import adjust_pvalues
 from gpuexpr.study.checks.files import check_expression_files
-from gpuexpr.study.checks.findings import check_effects, check_p_values
+from gpuexpr.study.checks.findings import check_effects, check_p_values, note_typical_changes
 from gpuexpr.study.checks.model import check_replicates, check_slopes
-from gpuexpr.study.checks.normalization import check_levels_of_samples
+from gpuexpr.study.checks.normalization import check_levels_of_samples, check_spike_ins
 from gpuexpr.study.checks.samples import VERY_LOW, check_samples
 from gpuexpr.study.checks.weights import check_weights
 from gpuexpr.study.design.baseline import point_out_other_controls
 from gpuexpr.study.design.layout import SampleLayout
 from gpuexpr.study.design.model import StudyDesign
-from gpuexpr.study.expression.annotation import annotated_genes
+from gpuexpr.study.expression.annotation import annotated_genes, names_of_genes
+from gpuexpr.study.expression.negative_binomial import fit_negative_binomial
 from gpuexpr.study.expression.options import ExpressionOptions
+from gpuexpr.study.expression.power import nothing_found
 from gpuexpr.study.expression.responses import GeneValues, prepare_responses
 from gpuexpr.study.expression.result import DifferentialExpression
-from gpuexpr.study.expression.steps import EffectsTested, ModelFitted, SamplesWeighted, VariancesModerated
+from gpuexpr.study.expression.steps import (
+    BlocksLeftOut,
+    EffectsTested,
+    ModelFitted,
+    SamplesWeighted,
+    VariancesModerated,
+)
 from gpuexpr.study.inputs import on_workers
 from gpuexpr.study.record import Record
 from gpuexpr.study.scale.choice import choose_transform
 from gpuexpr.study.scale.kinds import CELLS
+from gpuexpr.study.scale.outside_factors import OutsideFactors, checked_factors, factors_of_spike_ins
 from gpuexpr.study.subsample import subsample_of
 from gpuexpr.table.aliases import Frame, Series
+from gpuexpr.table.containers import Labelled
 from gpuexpr.table.labels import Names
 
 if TYPE_CHECKING:
@@ -42,6 +54,8 @@ if TYPE_CHECKING:
 _CONFIDENCE = 0.95
 #: With fewer residual degrees of freedom, samples' weights are unsure.
 _FEW_DF = 8
+#: More rows of coefficients than this take longer to write than the model takes to fit.
+_MOST_ROWS_OF_BLOCKS = 1_000_000
 
 
 def fit_and_test(
@@ -50,19 +64,20 @@ def fit_and_test(
     """The `rows` are ``"samples"``, ``"sums"`` of cells, or the logs of ``"cells"``."""
     _check_input(data, design, rows, record)
     genes = annotated_genes(data, testing.genes, testing.options, record)
-    y, transform = (
-        (data, "none") if rows == "cells" else choose_transform(data, data._stated, testing.transform, record)
-    )
-    span = span_for_weights(design.formula, design.sheet, design.fixed)
-    values = prepare_responses(
-        y, design.fixed, transform, testing.normalize, span if testing.sample_weights else None, record, testing.device
-    )
-    values = values._replace(transform=CELLS) if rows == "cells" else values
-    weights = _named_weights(values, design.sheet, span, record)
-    fit = _fit(values, design, testing, record)
+    y, transform = (data, CELLS) if rows == "cells" else choose_transform(data, data._stated, testing.transform, record)
+    symbols = names_of_genes(genes, data.columns)
+    outside = _outside_factors(y, transform, symbols, testing, record)
+    fit: LinearFit | MixedFit | GLMFit
+    if testing.method == "voom":
+        values = prepare_responses(y, "none" if rows == "cells" else transform, design, outside, testing, record)
+        values = values._replace(transform=transform)
+        weights = _named_weights(values, design, record)
+        fit = _fit(values, design, testing, record)
+    else:
+        (values, fit), weights = fit_negative_binomial(y, transform, design, outside, testing, record), None
     tests = _test(fit, design, testing, record)
     if rows != "cells":
-        _check_outcome(values, design, span, tests, testing.alpha, record)
+        _check_outcome(values, design, tests, symbols, testing, record)
     added = ["position", "lower", "upper"]
     return DifferentialExpression(
         fit=fit,
@@ -93,17 +108,30 @@ def _check_input(data: "Expression", design: StudyDesign, rows: str, record: Rec
     point_out_other_controls(design.fixed, design.reference, record)
 
 
-def _named_weights(values: GeneValues, sheet: Frame, span: Host, record: Record) -> Series | None:
+def _outside_factors(
+    y: Labelled, transform: str, symbols: Host, testing: ExpressionOptions, record: Record
+) -> OutsideFactors | None:
+    if transform == CELLS and testing.is_scaled_from_outside:
+        raise InputError("--spike-ins and --scale-factors are for samples; sum single cells with --pseudobulk.")
+    if testing.spike_ins is not None:
+        return factors_of_spike_ins(y, transform, testing.spike_ins, symbols, record)
+    if testing.scale_factors is None:
+        return None
+    return OutsideFactors(checked_factors(testing.scale_factors, list(y.index), record), np.zeros(y.shape[1], bool))
+
+
+def _named_weights(values: GeneValues, design: StudyDesign, record: Record) -> Series | None:
     import pandas as pd
 
     if values.sample_weights is None:
         return None
-    weights = pd.Series(values.sample_weights, sheet.index, name="weight").rename_axis("sample")
+    weights = pd.Series(values.sample_weights, design.sheet.index, name="weight").rename_axis("sample")
     relative = (weights / weights.median()).sort_values()
     record.add(
         SamplesWeighted(weights.min(), weights.max(), tuple(relative.index[relative < VERY_LOW]), relative.min())
     )
-    if len(span) - span.shape[1] < _FEW_DF:
+    n, rank = span_for_weights(design.formula, design.sheet, design.fixed).shape
+    if n - rank < _FEW_DF:
         record.add(
             "With so few samples, weights also favour replicates that agree by chance, which can give false findings. "
             "Use them when a sample is poor."
@@ -129,6 +157,7 @@ def _fit(values: GeneValues, design: StudyDesign, testing: ExpressionOptions, re
         moderated=moderated,
         trend=trend,
         weights=values.weights,
+        zeros=None if values.voom is None else values.voom.zeros,
         coding=testing.coding,
         reference=design.reference,
         device=testing.device,
@@ -144,7 +173,7 @@ def _fit(values: GeneValues, design: StudyDesign, testing: ExpressionOptions, re
 
 
 class _Tests(NamedTuple):
-    """Long tables. `slopes` are the coefficients but the intercept, and `effects` the contrasts and then those."""
+    """Long tables. `slopes` are the coefficients but the intercept and blocks; `effects` adds the contrasts."""
 
     anova: Frame
     coefficients: Frame
@@ -159,8 +188,15 @@ def _test(fit: GeneModels, design: StudyDesign, testing: ExpressionOptions, reco
     how: dict[str, Any] = {"adjust": testing.adjust, "family": testing.family, "log10": True}
     anova = fit.anova(testing.type, **how)
     how |= {"min_log2_fold": testing.min_log2_fold, "confidence": _CONFIDENCE}
-    coefficients = _with_positions(fit.coefficients(**how), len(fit.status))
-    slopes = coefficients[coefficients["term"] != "Intercept"]
+    blocks = [] if testing.all_terms else design.blocks()
+    of_blocks = [fit.terms[j] for j in columns_of(blocks)]
+    # A negative binomial model is fitted again for each coefficient that is tested.
+    are_listed = testing.method == "voom" and len(of_blocks) * len(fit.status) <= _MOST_ROWS_OF_BLOCKS
+    terms = [name for name in fit.terms if are_listed or name not in of_blocks]
+    coefficients = _with_positions(fit.coefficients(terms=terms, **how), len(fit.status))
+    if blocks:
+        record.add(BlocksLeftOut("unranked" if are_listed else "unlisted", tuple(term.name for term in blocks)))
+    slopes = coefficients[~coefficients["term"].isin(["Intercept", *of_blocks])]
     comes_first = slopes["term"].isin(filter(design.is_of_interest, slopes["term"].unique()))
     texts = [testing.contrast] if isinstance(testing.contrast, str) else testing.contrast or ()
     parts = [fit.contrast(spec, within=within, **how) for spec, within in map(design.contrast, texts)]
@@ -170,8 +206,13 @@ def _test(fit: GeneModels, design: StudyDesign, testing: ExpressionOptions, reco
         contrasts = contrasts.sort_values("position", kind="stable", ignore_index=True)
         if testing.family == "all":
             contrasts["p_adjusted"] = adjust_pvalues(contrasts["p"], testing.adjust)
-    record.add(EffectsTested(testing.min_log2_fold, testing.type, testing.adjust, testing.family, testing.alpha))
+    record.add(
+        EffectsTested(
+            testing.min_log2_fold, testing.type, testing.adjust, testing.family, testing.alpha, testing.method
+        )
+    )
     effects = pd.concat([contrasts, slopes[comes_first], slopes[~comes_first]], ignore_index=True)
+    record.add(*nothing_found(effects, testing.alpha, testing.adjust, testing.min_log2_fold))
     return _Tests(anova, coefficients, slopes, contrasts, effects)
 
 
@@ -182,15 +223,21 @@ def _with_positions(table: Frame, n_genes: int) -> Frame:
 
 
 def _check_outcome(
-    values: GeneValues, design: StudyDesign, span: Host, tests: _Tests, alpha: float, record: Record
+    values: GeneValues, design: StudyDesign, tests: _Tests, symbols: Host, testing: ExpressionOptions, record: Record
 ) -> None:
     has_test = tests.anova["p"].notna().to_numpy().reshape(values.logs.shape[1], -1)
     tested = np.flatnonzero(has_test.any(axis=1))
     subsample, layout = subsample_of(values.logs, tested), SampleLayout.of_design(design.fixed)
-    check_levels_of_samples(subsample, layout, values.transform, record)
-    check_effects(tests.effects, design.fixed, alpha, values.transform, record)
+    if testing.is_scaled_from_outside:
+        # A shift of all genes is then the finding, and no fault.
+        note_typical_changes(tests.effects, design.fixed, record)
+    else:
+        check_spike_ins(values.logs, tested, symbols, record)
+        check_levels_of_samples(subsample, layout, values.transform, record)
+        check_effects(tests.effects, design.fixed, testing.alpha, values.transform, record)
     check_p_values(tests.anova, record)
-    if values.sample_weights is None:
+    if values.sample_weights is None and testing.method == "voom":
+        span = span_for_weights(design.formula, design.sheet, design.fixed)
         check_weights(values.logs, values.weights, tested, span, record)
     check_samples(subsample, layout, values.sample_weights, record)
 

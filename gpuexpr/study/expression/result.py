@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gpuexpr.backend.space import Host
+from gpuexpr.counts.glm_fit import GLMFit
 from gpuexpr.counts.voom import Voom
 from gpuexpr.errors import InputError, name_some
 from gpuexpr.factor.pca import PCAResult
 from gpuexpr.linear.mixed import MixedFit
 from gpuexpr.linear.ordinary import LinearFit
 from gpuexpr.study.expression.annotation import ranked_lists, symbols_of
+from gpuexpr.study.expression.steps import EffectsTested
 from gpuexpr.study.record import Checked
 from gpuexpr.table.aliases import Frame, Series
 from gpuexpr.table.containers import Labelled
@@ -19,7 +21,7 @@ from gpuexpr.table.containers import Labelled
 if TYPE_CHECKING:
     from gpuexpr.io.expression.reading import Expression
 
-_TOP_COLUMNS = ("term", "estimate", "ci_low", "ci_high", "mean", "t", "p", "p_adjusted", "status")
+_TOP_COLUMNS = ("term", "estimate", "ci_low", "ci_high", "mean", "t", "p", "p_adjusted", "status", "estimate_shrunk")
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -27,7 +29,7 @@ class DifferentialExpression(Checked):
     """See `differential_expression`. `coefficients`, `anova` and `contrasts` are the command's tables, with
     ``log10_p``. `values` is samples x genes on the scale that was fitted, and `genes` their annotation."""
 
-    fit: LinearFit | MixedFit
+    fit: LinearFit | MixedFit | GLMFit
     formula: str
     transform: str
     coefficients: Frame
@@ -52,7 +54,7 @@ class DifferentialExpression(Checked):
         """The effects by term, then by p-value: ``gene``, its annotation, ``term, estimate, ci_low, ci_high, mean,
         t, p, p_adjusted, status``. The limits are of a 95% interval, and ``mean`` is on the fitted scale.
 
-        Contrasts come first, then the factors that were given a `reference`.
+        With `glm`'s tests, ``estimate_shrunk`` follows. Contrasts come first, then the factors that were given a `reference`.
         """
         import pandas as pd
 
@@ -61,8 +63,9 @@ class DifferentialExpression(Checked):
         positions = ranked["position"].to_numpy()
         ranked = ranked.assign(ci_low=ranked["lower"], ci_high=ranked["upper"], mean=self._means[positions])
         facts = self.genes.iloc[positions].reset_index(drop=True)
-        facts = facts.rename(columns={name: f"input_{name}" for name in ("gene", *_TOP_COLUMNS)})
-        return pd.concat([ranked[["gene"]], facts, ranked[list(_TOP_COLUMNS)]], axis=1)
+        columns = [name for name in _TOP_COLUMNS if name in ranked]
+        facts = facts.rename(columns={name: f"input_{name}" for name in ("gene", *columns)})
+        return pd.concat([ranked[["gene"]], facts, ranked[columns]], axis=1)
 
     def ranks(self, *, by: str = "auto") -> dict[str, Series]:
         """For each term of `top`, a Series of the tested genes' t statistics in decreasing order: a ``.rnk`` file.
@@ -75,7 +78,13 @@ class DifferentialExpression(Checked):
         column = None if by == "gene" else by
         if by == "auto":
             column = symbols_of(self.genes)
-        return ranked_lists(self._effects, self.genes, self._means, column)
+        return ranked_lists(
+            self._effects,
+            self.genes,
+            self._means,
+            column,
+            has_threshold=bool(self._all(EffectsTested)[0].min_log2_fold),
+        )
 
     def _headline(self) -> str:
         return f"of {len(self.genes):,} genes by {self.formula!r}"

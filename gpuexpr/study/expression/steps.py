@@ -67,6 +67,7 @@ class EffectsTested(Step):
     adjust: str
     family: str
     alpha: float
+    test: str
 
     def note(self) -> str:
         beyond = f"Coefficients and contrasts were tested for a size above {self.min_log2_fold:g}."
@@ -78,8 +79,30 @@ class EffectsTested(Step):
         family = "across all terms" if self.family == "all" else "within each term"
         how = _ADJUSTMENTS.get(self.adjust, f"by the method {self.adjust}")
         adjusted = "not adjusted for multiple testing;" if self.adjust == "none" else f"adjusted {family} {how}, and"
+        kind = _ANOVA_TYPES[self.anova_type]
+        tests = f"by t tests, and terms by type {kind} F tests"
+        if self.test != "voom":
+            tests = f"in that way, and terms by a type {kind} analysis of deviance"
         return (
-            f"Coefficients were tested against {against} by t tests, and terms by type "
-            f"{_ANOVA_TYPES[self.anova_type]} F tests. P-values were {adjusted} those below {self.alpha:g} were "
+            f"Coefficients were tested against {against} {tests}. P-values were {adjusted} those below {self.alpha:g} were "
             "called significant."
         )
+
+
+class BlocksLeftOut(Step):
+    how: str
+    factors: tuple[str, ...]
+    NOTE = by_how(
+        unranked="The levels of {factors:some} were adjusted for, and are not ranked; see {OPTION}.",
+        unlisted="The levels of {factors:some} were adjusted for, and their coefficients are in no table; see {OPTION}.",
+    )
+    OPTION = "--all-terms"
+
+
+class NothingFound(Step):
+    """For one effect: the positions of its surest genes, their lowest adjusted p, and the size that it could detect."""
+
+    term: str
+    nearest: tuple[int, ...]
+    p_adjusted: float
+    detectable: float

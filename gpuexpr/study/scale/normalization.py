@@ -10,9 +10,11 @@ from gpuexpr.backend.space import Array, namespace, to_host
 from gpuexpr.counts.size_factors import PRIOR_COUNT, library_sizes, with_prior
 from gpuexpr.errors import InputError, check_choice, counted
 from gpuexpr.stats.changes import Joint, Log2
+from gpuexpr.stats.filtering import take_columns
 from gpuexpr.stats.normalize import BETWEEN_SAMPLES, normalize_samples
 from gpuexpr.study.record import Record
 from gpuexpr.study.scale.evidence import Evidence
+from gpuexpr.study.scale.from_values import PLENTY_OF_GENES
 from gpuexpr.study.scale.kinds import CELLS, CLEAR_OF_ZERO
 from gpuexpr.study.subsample import spread_values
 from gpuexpr.table.containers import Labelled, Table, computing
@@ -94,6 +96,9 @@ def on_log_scale(x: Labelled, transform: str, normalize: str, record: Record, de
     check_normalization(normalize, transform)
     if transform == "none" and normalize not in BETWEEN_SAMPLES:
         return x
+    if normalize == "auto" and transform == "normalized" and x.shape[1] >= PLENTY_OF_GENES:
+        # Shares of a total all fall when a few strong genes rise. In a panel, most genes may truly change.
+        normalize = "tmm"
     recipe = record.recipe
     if normalize not in ("auto", "none"):
         recipe.add(Joint(f"--normalize {normalize}"))
@@ -143,8 +148,13 @@ def _log_counts(table: Table, counts: Array, normalize: str, record: Record) -> 
 
 def _by_tmm(table: Table, values: Array, record: Record) -> Array:
     xp = table.space.xp
-    filled = with_expected_counts(table)
-    sizes = library_sizes(filled, filled.array(), "tmm")
+    filled = with_expected_counts(table.holding(xp.where(values < 0, xp.nan, values)))
+    # The weaker half holds the zeros and the ratios of one read to two, whose number follows each sample's depth.
+    levels = to_host(xp.mean(filled.array(), axis=0))
+    strong = take_columns(
+        filled, np.flatnonzero(levels >= np.median(levels[levels > 0]) if levels.any() else levels == 0)
+    )
+    sizes = library_sizes(filled, strong, "tmm")
     record.add(SamplesScaled("tmm"))
     return values * (xp.exp(xp.mean(xp.log(sizes))) / sizes)[:, None]
 

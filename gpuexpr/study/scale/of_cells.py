@@ -64,6 +64,11 @@ class CellEvidence:
         could_be_logs = self._positive.max() <= LARGEST_LOG and not self._are_evenly_deep()
         return LOGS if could_be_logs and not self._doubles(lambda values: values) else NORMALIZED
 
+    @property
+    def were_scaled(self) -> bool:
+        """Fractions that are counts times a factor for each cell, unlike estimated or decontaminated counts."""
+        return self.kind == NORMALIZED and (self._are_evenly_deep() or self._doubles(lambda values: values))
+
     def _are_evenly_deep(self) -> bool:
         totals = self._values.sum(axis=1)
         return bool(np.ptp(totals[totals > 0]) < 1e-3 * totals.max())
@@ -134,6 +139,10 @@ def kind_of(x: Labelled) -> str:
     return _evidence_of(x).kind
 
 
+def could_be_estimated_counts(x: Labelled) -> bool:
+    return kind_of(x) == NORMALIZED and not _evidence_of(x).were_scaled
+
+
 def log_base_of(x: Labelled) -> float | None:
     return _evidence_of(x).log_base
 
@@ -154,10 +163,11 @@ def why_cells(x: Labelled) -> str:
 def layer_of_counts(data: "Expression", *, or_logs: bool = False) -> tuple[str, str] | None:
     """The name and kind of the best layer that is named like counts, or is ``raw``. With `or_logs`, logs will do."""
     named = sorted(filter(_COUNT_LAYER.fullmatch, data._layers), key=lambda name: name.lower() != "counts")
-    kinds = {name: kind_of(Labelled(data._layers[name].values, None, None)) for name in named}
+    layers = {name: Labelled(data._layers[name].values, None, None) for name in named}
     for wanted in (COUNTS, NORMALIZED, LOGS) if or_logs else (COUNTS,):
         for name in named:
-            if kinds[name] == wanted:
+            if kind_of(layers[name]) == wanted:
                 return name, wanted
     # Counts that were corrected for ambient RNA may all be fractional.
-    return next(((name, COUNTS) for name in named if kinds[name] == NORMALIZED and "count" in name.lower()), None)
+    fractional = (name for name in named if "count" in name.lower() and could_be_estimated_counts(layers[name]))
+    return next(((name, COUNTS) for name in fractional), None)
