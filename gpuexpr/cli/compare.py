@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
@@ -101,7 +101,7 @@ def command(
     if comparing.columns is not None:
         refuse_stray_words(files, "If it is a column, join replicates with commas: --columns a1,a2 b1,b2.")
     run.title(files)
-    options = vars(comparing) | {
+    options: dict[str, Any] = vars(comparing) | {
         "reference": pairs_of(
             "--reference", [] if comparing.reference is None else [comparing.reference], "factor=level"
         ),

@@ -35,7 +35,7 @@ def write(run: "Run", x: Labelled, samples: Frame, genes: Frame, fit: "gx.PCARes
 
 
 def _annotation_of(kept: Index, genes: Frame) -> Frame:
-    """The rows of the genes that were kept. It has no columns if names that repeat leave those in doubt."""
+    """The rows of the genes that were kept. It has no columns if names that repeat leave those uncertain."""
     if genes.index.equals(kept):
         return genes
     return genes.loc[kept] if genes.index.is_unique else kept.to_frame().iloc[:, :0]

@@ -42,13 +42,13 @@ OUTLIER, LOW_COUNT = "outlier", "low count"
 _TINY_P = 1e-250
 
 
-class _Tails(NamedTuple):
+class _PValues(NamedTuple):
     """(genes, terms) p-values, and their log10 if that is wanted."""
 
     p: Host
     log10_p: Host | None
 
-    def no_less_than(self, other: "_Tails", index: Host) -> None:
+    def no_less_than(self, other: "_PValues", index: Host) -> None:
         """In place, for the genes at `index`."""
         for own, bound in zip(self, other, strict=True):
             if own is not None and bound is not None:
@@ -234,7 +234,7 @@ class GLMFit(GeneModels):
 
     def _tests(
         self, comparisons: Comparisons, estimate: Host, se: Host, has_reads: Host, testing: Testing
-    ) -> tuple[Host, _Tails, Host]:
+    ) -> tuple[Host, _PValues, Host]:
         """(fitted genes, contrasts) t, its tails, and convergence."""
         threshold, models = float(testing.min_log2_fold), self._models
         beyond = np.abs(estimate) - threshold
@@ -279,25 +279,25 @@ class GLMFit(GeneModels):
         return tuple(models.values()), smaller, larger, np.array(df, float)
 
 
-def _t_tails(near: Host, far: Host | None, df: Host, log10: bool) -> _Tails:
+def _t_tails(near: Host, far: Host | None, df: Host, log10: bool) -> _PValues:
     """Two-sided; or for a threshold, the chance of lying beyond it on either side (McCarthy and Smyth 2009)."""
     df = np.broadcast_to(df, near.shape)
     if far is None:
-        return _Tails(t_tail(near, df), log10_pvalues(near, df) if log10 else None)
+        return _PValues(t_tail(near, df), log10_pvalues(near, df) if log10 else None)
     near_tail, far_tail = t_tail(np.stack([near, far]), df) / 2
     p = np.minimum(np.where(near > 0, near_tail, 1 - near_tail) + far_tail, 1)
     if not log10:
-        return _Tails(p, None)
+        return _PValues(p, None)
     log10_p = np.log10(p)
     if (tiny := p < _TINY_P).any():
         both = log10_pvalues(np.stack([near[tiny], far[tiny]]), df[tiny]) * math.log(10)
         log10_p[tiny] = (np.logaddexp(*both) - math.log(2)) / math.log(10)
-    return _Tails(p, log10_p)
+    return _PValues(p, log10_p)
 
 
-def _f_tails(f: Host, df: Host, df_denominator: Host | float, log10: bool) -> _Tails:
+def _f_tails(f: Host, df: Host, df_denominator: Host | float, log10: bool) -> _PValues:
     from scipy.special import chdtrc
 
     denominator = np.asarray(df_denominator)
     p = chdtrc(df, f * df) if np.isinf(denominator).all() else f_tail(f, df, denominator)
-    return _Tails(p, log10_f_tail(f, df, denominator) if log10 else None)
+    return _PValues(p, log10_f_tail(f, df, denominator) if log10 else None)

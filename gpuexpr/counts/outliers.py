@@ -18,7 +18,7 @@ _TRIMS = ((3, 1 / 3), (23, 1 / 4), (np.inf, 1 / 8))
 _LARGER_COUNTS = 3
 
 
-class _Cells(NamedTuple):
+class _ReplicateCells(NamedTuple):
     """The cells of the design that have one number of replicates."""
 
     #: (cells, replicates) positions of samples.
@@ -29,7 +29,7 @@ class _Cells(NamedTuple):
 
 
 class Replicates(NamedTuple):
-    cells: tuple[_Cells, ...]
+    cells: tuple[_ReplicateCells, ...]
     #: (samples, 1) which are in those cells.
     judged: Array
     cutoff: float
@@ -47,7 +47,7 @@ def replicates_of(codes: Host, rank: int) -> Replicates:
         trim = next(share for most, share in _TRIMS if size <= most)
         # The mean of a chi-squared with 1 degree of freedom between two quantiles comes from that with 3.
         inner_mean = np.diff(chdtr(3, chdtri(1, [1 - trim, trim])))[0] / (1 - 2 * trim)
-        cells.append(_Cells(members, int(size * trim + 1e-9), float(1 / inner_mean)))
+        cells.append(_ReplicateCells(members, int(size * trim + 1e-9), float(1 / inner_mean)))
     cutoff = float(fdtri(rank, len(codes) - rank, _QUANTILE))
     return Replicates(tuple(cells), (sizes[codes] >= _LEAST_REPLICATES)[:, None], cutoff, len(sizes) == rank == 2)
 

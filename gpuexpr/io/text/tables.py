@@ -113,7 +113,7 @@ def grid_of_frame(frame: Frame, source: str) -> Grid:
 
 
 def _typed_grid(source: str, names: list[str], columns: list[Column], *, names_rows: bool) -> Grid:
-    """For a table that never was text: rows stand for lines, and no mark is in doubt."""
+    """For a table that never was text: rows stand for lines, and no mark is ambiguous."""
     return Grid(
         source,
         names,

@@ -48,15 +48,15 @@ class NegativeBinomialFitted(Step):
 
     def note(self) -> str:
         return (
-            f"The counts were normalised {self.scaled}, and fitted by a negative binomial model (--method {self.test}). "
-            f"Beyond counting, a typical gene varies by {self.variation:.0%} between replicates."
+            f"The counts were normalised {self.scaled}, and fitted by a negative binomial model "
+            f"({self.OPTION} {self.test}). Beyond counting, a typical gene varies by {self.variation:.0%} in a group."
         )
 
     def method(self) -> str:
         return (
             f"Counts were normalised {f'by {TMM}' if self.how == 'tmm' else self.scaled}. The negative binomial model "
-            f"{self.formula} was fitted to {self.n_genes:,} genes in {self.n_samples} samples, with Cox-Reid dispersions "
-            f"moderated across genes, for {_TESTS[self.test]}."
+            f"{self.formula} was fitted to {self.n_genes:,} genes in {self.n_samples} samples, with Cox-Reid "
+            f"dispersions moderated across genes, for {_TESTS[self.test]}."
         )
 
 

@@ -54,7 +54,8 @@ class DifferentialExpression(Checked):
         """The effects by term, then by p-value: ``gene``, its annotation, ``term, estimate, ci_low, ci_high, mean,
         t, p, p_adjusted, status``. The limits are of a 95% interval, and ``mean`` is on the fitted scale.
 
-        With `glm`'s tests, ``estimate_shrunk`` follows. Contrasts come first, then the factors that were given a `reference`.
+        With `glm`'s tests, ``estimate_shrunk`` follows.
+        Contrasts come first, then the factors that were given a `reference`.
         """
         import pandas as pd
 

@@ -84,8 +84,8 @@ class EffectsTested(Step):
         if self.test != "voom":
             tests = f"in that way, and terms by a type {kind} analysis of deviance"
         return (
-            f"Coefficients were tested against {against} {tests}. P-values were {adjusted} those below {self.alpha:g} were "
-            "called significant."
+            f"Coefficients were tested against {against} {tests}. P-values were {adjusted} those below "
+            f"{self.alpha:g} were called significant."
         )
 
 
@@ -94,7 +94,7 @@ class BlocksLeftOut(Step):
     factors: tuple[str, ...]
     NOTE = by_how(
         unranked="The levels of {factors:some} were adjusted for, and are not ranked; see {OPTION}.",
-        unlisted="The levels of {factors:some} were adjusted for, and their coefficients are in no table; see {OPTION}.",
+        unlisted="The levels of {factors:some} were adjusted for, and are in no table; see {OPTION}.",
     )
     OPTION = "--all-terms"
 
