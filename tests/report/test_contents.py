@@ -115,7 +115,7 @@ def test_the_top_genes_are_drawn_with_their_own_values_and_groups():
     top = effects.surest("g[T.b]", 5)
     assert list(effects.symbols[top]) == study.top().query("term == 'g[T.b]'").gene[:5].tolist()
     assert np.array_equal(effects.values_of(top), np.asarray(study.values.values).T[top])
-    assert effects.meaning("g[T.b]") == "b against a (g, at the baseline of h)"
+    assert effects.meaning("g[T.b]") == "b against a (g, at h x)"
     assert effects.groups("y - x").tolist() == (SHEET.g + ", " + SHEET.h).tolist()
     assert effects.covariate("age").tolist() == SHEET.age.tolist() and effects.covariate("g[T.b]") is None
 
@@ -183,9 +183,9 @@ def test_cell_types_without_findings_say_what_they_were_tested_against():
     counts = np.random.default_rng(0).poisson(5, (240, 100))
     study = gx.differential_expression(counts, sheet, "~ g", pseudobulk="donor,cell_type", min_log2_fold=1)
     cells.cell_types(page := Page("t"), study)
-    assert page.findings == [
-        "No gene is up or down, beyond a log2 fold change of 1, at 0.05 (bh adjustment) in 'B', 'T'."
-    ]
+    silent, *nearest = page.findings
+    assert silent == "No gene is up or down, beyond a log2 fold change of 1, at 0.05 (bh adjustment) in 'B', 'T'."
+    assert [line.partition(": the nearest")[0] for line in nearest] == ["B: b against a (g)", "T: b against a (g)"]
     assert dashes_of(page.pictures[0], 0)[0] == [-1, 1]
 
 

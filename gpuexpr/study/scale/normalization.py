@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from gpuexpr.backend.devices import require_memory
+from gpuexpr.backend.ops import fetch
 from gpuexpr.backend.space import Array, namespace, to_host
 from gpuexpr.counts.size_factors import PRIOR_COUNT, library_sizes, with_prior
 from gpuexpr.errors import InputError, check_choice, counted
@@ -149,12 +150,10 @@ def _log_counts(table: Table, counts: Array, normalize: str, record: Record) -> 
 def _by_tmm(table: Table, values: Array, record: Record) -> Array:
     xp = table.space.xp
     filled = with_expected_counts(table.holding(xp.where(values < 0, xp.nan, values)))
-    # The weaker half holds the zeros and the ratios of one read to two, whose number follows each sample's depth.
-    levels = to_host(xp.mean(filled.array(), axis=0))
-    strong = take_columns(
-        filled, np.flatnonzero(levels >= np.median(levels[levels > 0]) if levels.any() else levels == 0)
-    )
-    sizes = library_sizes(filled, strong, "tmm")
+    # Weak genes with zeros have ratios of one read to two, whose number follows each sample's depth.
+    levels, lowest = fetch(xp.mean(filled.array(), axis=0), xp.min(filled.array(), axis=0))
+    is_measured = (lowest > 0) | (levels >= (np.median(levels[levels > 0]) if levels.any() else 0))
+    sizes = library_sizes(filled, take_columns(filled, np.flatnonzero(is_measured)), "tmm")
     record.add(SamplesScaled("tmm"))
     return values * (xp.exp(xp.mean(xp.log(sizes))) / sizes)[:, None]
 

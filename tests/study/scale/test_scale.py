@@ -171,7 +171,7 @@ def test_fold_changes_come_out_in_log2_whatever_the_unit(table, transform):
 def test_abundances_get_a_stated_offset_and_a_trend_but_no_weights():
     table = 2 ** logs(2000, level=3)
     table.iloc[:, 100:400], table.iloc[:, 0] = 0.0, [0.05] * 4 + [0.8] * 4
-    study = gx.differential_expression(table, SHEET)
+    study = gx.differential_expression(table, SHEET, normalize="none")
     assert study.transform == "normalized" and study.voom is None and np.ndim(study.fit.prior_variance) == 1
     assert Log2Taken("offset", offset=1) in study._steps and set(study.fit.status[100:400]) == {"no data"}
     assert study.coefficients["estimate"][1] == pytest.approx(np.log2(1.8 / 1.05))
