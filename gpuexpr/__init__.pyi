@@ -47,6 +47,8 @@ from .factor.impute import Imputed as Imputed
 from .factor.impute import impute as impute
 from .factor.mds import MDSResult as MDSResult
 from .factor.mds import mds as mds
+from .factor.parallel import ParallelAnalysis as ParallelAnalysis
+from .factor.parallel import parallel_analysis as parallel_analysis
 from .factor.pca import PCAResult as PCAResult
 from .factor.pca import pca as pca
 from .factor.validation import CrossValidation as CrossValidation
@@ -62,6 +64,7 @@ from .linear.mixed import MixedFit as MixedFit
 from .linear.ordinary import LinearFit as LinearFit
 from .linear.quality import sample_weights as sample_weights
 from .linear.student import t_test as t_test
+from .mixture.bootstrap import MixtureBootstrap as MixtureBootstrap
 from .mixture.fit import fit_mixture as fit_mixture
 from .mixture.hmm import HMMFit as HMMFit
 from .mixture.hmm import fit_hmm as fit_hmm
@@ -69,6 +72,10 @@ from .mixture.result import MixtureFit as MixtureFit
 from .mixture.result import load_mixture as load_mixture
 from .mixture.selection import MixtureSelection as MixtureSelection
 from .mixture.selection import select_mixture as select_mixture
+from .resampling.likelihood_ratio import BootstrapLRT as BootstrapLRT
+from .resampling.likelihood_ratio import bootstrap_lrt as bootstrap_lrt
+from .resampling.stability import Stability as Stability
+from .resampling.stability import stability as stability
 from .stats.association import correlation as correlation
 from .stats.association import correlation_ratio as correlation_ratio
 from .stats.association import covariance as covariance

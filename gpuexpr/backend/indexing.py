@@ -28,3 +28,8 @@ def cut_each(tree: Tree, span: slice) -> Tree:
 def on_host(tree: Tree) -> Tree:
     """Every array in a tuple or dataclass, brought to the host."""
     return map_arrays(host_space().adopt, tree)
+
+
+def weights_of_starts(weights: Array | None, starts: Array) -> Array | None:
+    """Of (rows, starts) weights, some starts' own, each of which stays in one piece. Others are shared by all."""
+    return weights if weights is None or weights.ndim == 1 else take_rows(weights.T, starts).T

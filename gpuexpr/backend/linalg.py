@@ -140,6 +140,12 @@ def eigh(matrices: Array) -> tuple[Array, Array]:
     return xp.where(finite[..., None], xp.flip(values, axis=-1), xp.nan), xp.flip(vectors, axis=-1)
 
 
+def eigenvalues(matrix: Array) -> Array:
+    """Of one finite symmetric matrix, in increasing order."""
+    with _threads_for(matrix):
+        return namespace(matrix).linalg.eigvalsh(matrix)
+
+
 def leading_eigh(matrix: Array, count: int) -> tuple[Array, Array]:
     """The first `count` pairs of `eigh`, for one matrix and as exactly."""
     size = matrix.shape[0]

@@ -106,17 +106,19 @@ def one_hot(codes: Array, count: int, like: Array) -> Array:
     return space.xp.astype(codes[..., None] == space.arange(count), space.dtype)
 
 
-def group_sums(codes: Array, count: int, values: Array) -> Array:
-    """(s, count, p) sums of the rows of (n, p) under each of the s groupings in `codes` (n, s)."""
+def group_sums(codes: Array, count: int, values: Array, weights: Array | None = None) -> Array:
+    """(s, count, p) sums of the rows of (n, p) under each of the s groupings in `codes` and `weights` (n, s)."""
     n, groupings = codes.shape
     if isinstance(values, np.ndarray):
         from scipy.sparse import csc_array
 
         cells = (codes + count * np.arange(groupings)).ravel()
         starts = np.arange(0, n * groupings + 1, groupings)
-        members = csc_array((np.ones(cells.size, values.dtype), cells, starts), shape=(groupings * count, n))
+        entries = np.ones(cells.size, values.dtype) if weights is None else weights.ravel()
+        members = csc_array((entries, cells, starts), shape=(groupings * count, n))
     else:
-        members = namespace(values).reshape(one_hot(codes, count, values), (n, -1)).T
+        members = one_hot(codes, count, values)
+        members = namespace(values).reshape(members if weights is None else members * weights[..., None], (n, -1)).T
     return namespace(values).reshape(members @ values, (groupings, count, values.shape[1]))
 
 

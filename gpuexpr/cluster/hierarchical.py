@@ -56,6 +56,11 @@ def hclust(x: Data, method: str = "ward", metric: str = "euclidean", *, device: 
         )
 
 
+def merges_by_roots(method: str, metric: str) -> bool:
+    """Whether the method needs Euclidean distances, and the metric is the square of one."""
+    return method in _GEOMETRIC and metric in METRICS and METRICS[metric].geometry == "squared"
+
+
 def _coordinates(table: Table, name: str) -> Array:
     """Rows whose Euclidean distance is the metric, or its root if that is squared."""
     if name in ("euclidean", "sqeuclidean"):
@@ -77,7 +82,7 @@ def _from_table(table: Table, method: str, name: str) -> tuple[Host, Names]:
         n, ceiling = table.shape[0], METRICS[name].ceiling
         condensed = _allocate_distances(n)
         reject_undefined(fill_condensed(table.holding(table.array()), name, condensed))
-        if method in _GEOMETRIC and METRICS[name].geometry == "squared":
+        if merges_by_roots(method, name):
             np.sqrt(condensed, out=condensed)
     largest = condensed.max(initial=0.0) if ceiling is None else ceiling
     power = 2 if method in _GEOMETRIC else 1

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuexpr.backend.indexing import weights_of_starts
 from gpuexpr.backend.kernels import assignment
 from gpuexpr.backend.ops import fetch, row_dots
 from gpuexpr.backend.progress import progress
@@ -49,7 +50,7 @@ def loss_of(sums: Array, means: Array) -> Array:
 def lloyd(rows: Rows, weights: Array | None, centres: Host, *, shift: float, max_iter: int) -> Centres:
     """Iterate on rows from `with_ones` until a start's centres move by at most `shift`, squared.
 
-    An empty class keeps its centre.
+    `weights` is (rows), or (rows, starts). An empty class keeps its centre.
     """
     space, wide = rows.space, rows.space.wide
     xp = space.xp
@@ -59,10 +60,10 @@ def lloyd(rows: Rows, weights: Array | None, centres: Host, *, shift: float, max
         while (active := np.flatnonzero(~state.converged & (state.iterations < max_iter))).size:
             current = wide.floats(state.centres[active])
             steps = min(ITERATIONS_PER_READ, max_iter - int(state.iterations[active].max()))
-            cost = len(active) * k
+            cost, beside = len(active) * k, (weights_of_starts(weights, active),)
             for _ in range(steps):
                 coefficients = space.floats(linear_scores(current))
-                sums = rows.sum(assignment.class_sums, coefficients, beside=(weights,), cost=cost, least=2048)
+                sums = rows.sum(assignment.class_sums, coefficients, beside=beside, cost=cost, least=2048)
                 previous, current = current, class_means(sums, current)
             moved = xp.sum((current - previous) ** 2, axis=(1, 2))
             state.centres[active], state.loss[active], moved = fetch(current, loss_of(sums, current), moved)

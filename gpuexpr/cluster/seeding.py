@@ -28,6 +28,7 @@ def spread_draws(k: int, n_starts: int, rng: np.random.Generator) -> Host:
 
 
 def greedy_rows(points: Array, weights: Array, draws: Host) -> Host:
+    """`weights` is (n), or (n_starts, n)."""
     space, (k, n_starts, trials) = space_of(points), draws.shape
     xp, n = space.xp, points.shape[0]
     squares, uniforms = row_dots(points, points), space.floats(draws)
@@ -44,7 +45,7 @@ def greedy_rows(points: Array, weights: Array, draws: Host) -> Host:
         if not is_first:
             gaps = xp.minimum(gaps, nearest[:, None, :])
         # Each start keeps the candidate that leaves the least inertia.
-        best = xp.argmin(gaps @ weights, axis=1)
+        best = xp.argmin(gaps @ weights if weights.ndim == 1 else row_dots(gaps, weights[:, None, :]), axis=1)
         picked = best + gaps.shape[1] * space.arange(n_starts)
         nearest = take_rows(xp.reshape(gaps, (-1, n)), picked)
         chosen.append(take_rows(candidates, picked))

@@ -11,6 +11,7 @@ from gpuexpr.errors import InputError, check_choice, check_count, check_switch
 from gpuexpr.factor import implicit
 from gpuexpr.factor.aids import FactorMap, squared_cosines
 from gpuexpr.factor.decomposition import SOLVERS, choose_solver, require_gram_memory
+from gpuexpr.factor.parallel import parallel_analysis
 from gpuexpr.factor.triple import Triple, apply_root, in_metric, solve_tall, solve_wide
 from gpuexpr.stats.moments import ColumnMoments, column_covariance, column_moments, is_flat
 from gpuexpr.table.aliases import Data, Vector
@@ -44,6 +45,20 @@ class PCAResult(FactorMap):
             scaled = (table.array() - space.floats(self.mean)) / space.floats(self.scale)
             rooted = apply_root(scaled, None if self._root is None else space.floats(self._root))
             return table.deliver(squared_cosines(scaled @ space.floats(self.factors), row_dots(rooted, rooted)))
+
+    def choose_dimension(self, rule: str = "elbow", *, share: float = 0.8, x: Data = None) -> int:
+        """As for any map; or by ``"parallel"``, the count of `parallel_analysis` on `x`, the table that was fitted."""
+        check_choice("rule", rule, ("inertia", "kaiser", "elbow", "parallel"))
+        if rule != "parallel":
+            return super().choose_dimension(rule, share=share)
+        if x is None:
+            raise InputError("The parallel rule permutes the table itself; give it as x.")
+        found = parallel_analysis(x, scale=bool((to_host(self.scale) != 1).any()))
+        if not np.isclose(found.table["eigenvalue"].iloc[0], to_host(self.eigenvalues)[0], rtol=1e-3):
+            raise InputError(
+                "The parallel rule needs the table that was fitted, and a fit without weights or a metric."
+            )
+        return found.n_axes
 
     def _dimension(self) -> int:
         return int(np.count_nonzero(to_host(self.deviations)))

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
+from gpuexpr.backend.indexing import weights_of_starts
 from gpuexpr.backend.kernels import softmax
 from gpuexpr.backend.kernels.whitened import Densities, weighted_products
 from gpuexpr.backend.ops import fetch, long_product, row_dots
@@ -94,7 +95,7 @@ class Sample:
     def for_starts(self, starts: Host) -> "Sample":
         if not self.has_own_weights:
             return self
-        return replace(self, weights=self.space.xp.take(self.weights, self.space.index(starts), axis=1))
+        return replace(self, weights=weights_of_starts(self.weights, starts))
 
     def fastest_form(self, parameters: Parameters, amplification: float = 1.0) -> int:
         """The cheapest form of the pass whose rounding stays far below the stopping rule."""

@@ -5,7 +5,8 @@ from gpuexpr.backend.storage import PathLike
 from gpuexpr.errors import CollapseError, check_count, check_path, warn
 from gpuexpr.mixture import families
 from gpuexpr.mixture.given import Init
-from gpuexpr.mixture.problem import Options, Problem, Regularize
+from gpuexpr.mixture.options import Options, Regularize
+from gpuexpr.mixture.problem import Problem
 from gpuexpr.mixture.result import MixtureFit
 from gpuexpr.mixture.runs import Effort
 from gpuexpr.mixture.stopping import USUAL_TOL, Stopping

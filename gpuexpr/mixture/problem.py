@@ -1,82 +1,33 @@
 """What `fit_mixture` and `select_mixture` share: from their options to runs, and from a run to a fit."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
-from numbers import Real
-from typing import TypeAlias
+from functools import cache, partial
 
 import numpy as np
 
 from gpuexpr.backend.indexing import take_each
-from gpuexpr.backend.space import Host, to_host
+from gpuexpr.backend.space import Host
 from gpuexpr.backend.storage import PathLike
-from gpuexpr.errors import InputError, check_choice, check_switch, warn
+from gpuexpr.errors import InputError, warn
 from gpuexpr.mixture import layouts, student
 from gpuexpr.mixture.checkpoint import Checkpoint
-from gpuexpr.mixture.distributions import DISTRIBUTIONS
 from gpuexpr.mixture.evaluation import Exact, shares
 from gpuexpr.mixture.gaussians import Family, component_order
 from gpuexpr.mixture.given import Init, user_start
-from gpuexpr.mixture.missing import zero_filled
+from gpuexpr.mixture.options import Options
 from gpuexpr.mixture.parameters import Moments, Parameters
-from gpuexpr.mixture.regularizers import NONE, ConjugatePrior, Regularizer, Ridge, automatic_ridge
+from gpuexpr.mixture.regularizers import Regularizer, automatic_ridge
 from gpuexpr.mixture.result import MixtureFit, shown_fields
 from gpuexpr.mixture.runs import Effort, FamilyRun, run_families, shared_fields
-from gpuexpr.mixture.samples import Needs, Prepared, prepare
+from gpuexpr.mixture.samples import Prepared, prepare
 from gpuexpr.mixture.starts import Starts, combine, general_partitions
-from gpuexpr.stats.moments import column_covariance
 from gpuexpr.table.aliases import Vector
 from gpuexpr.table.containers import Table
 from gpuexpr.table.deferred import Deferred
-from gpuexpr.table.intake import as_numbers
-
-Regularize: TypeAlias = str | float | Sequence[float] | Host | None
 
 #: Up to this many dimensions, several families gain more from sharing their passes than from layouts of their own.
 _MOST_SHARING = 4
 _FIRST_NOISE = 0.05
-
-
-@dataclass(frozen=True)
-class Options:
-    """What the components are, beyond their family."""
-
-    regularize: Regularize
-    noise: bool
-    distribution: str
-
-    def __post_init__(self) -> None:
-        check_switch("noise", self.noise)
-        check_choice("distribution", self.distribution, DISTRIBUTIONS)
-        given = self.regularize
-        if given is None or (isinstance(given, str) and given in ("auto", "prior")):
-            return
-        is_numeric = not isinstance(given, bool | str) and (isinstance(given, Real) or np.ndim(given) == 1)
-        if not is_numeric or not np.all((self.ridge >= 0) & np.isfinite(self.ridge)):
-            raise InputError(
-                f"regularize is {given!r}; give 'auto', 'prior', None, or a variance of at least 0 to add."
-            )
-
-    @cached_property
-    def ridge(self) -> Host:
-        """The number or numbers that were given, or else 0."""
-        has_none = self.regularize is None or isinstance(self.regularize, str)
-        return np.zeros(()) if has_none else as_numbers(self.regularize, "regularize").astype(np.float64)
-
-    def asks(self, word: str) -> bool:
-        return isinstance(self.regularize, str) and self.regularize == word
-
-    @property
-    def identity(self) -> tuple[object, ...]:
-        """For a checkpoint. It is empty for what every release can fit."""
-        found = (
-            self.asks("prior"),
-            self.ridge.any() and self.ridge.tolist(),
-            bool(self.noise),
-            self.distribution == "t",
-        )
-        return found if any(found) else ()
 
 
 class Problem:
@@ -106,32 +57,10 @@ class Problem:
                 "If the observations are in the columns, transpose it; or else use a diagonal model or principal axes."
             )
         self._layouts = _layouts_for(families, d)
-        needs = Needs(
-            n_components=max(counts),
-            n_starts=effort.n_starts * len(families) * len(counts),
-            layouts=tuple(dict.fromkeys(self._layouts.values())),
-            student=options.distribution == "t",
-            noise=bool(options.noise),
-            takes_missing=True,
-            takes_constant=bool(options.ridge.all()),
-        )
+        n_starts = effort.n_starts * len(families) * len(counts)
+        needs = options.needs(max(counts), n_starts, tuple(dict.fromkeys(self._layouts.values())))
         self.data: Prepared = prepare(table, table.weights(weights), needs, rng)
-        self._regularizer = self._asked_regularizer()
-
-    def _asked_regularizer(self) -> Regularizer:
-        data, ridge = self.data, self.options.ridge
-        if ridge.any():
-            return Ridge(ridge if ridge.ndim else float(ridge), len(data.centre))
-        if not self.options.asks("prior"):
-            return NONE
-        covariance = data.variances
-        if any(family.layout != layouts.DIAGONAL for family in self.families):
-            filled = replace(self.table, rows=data.ordered.rows.derive(zero_filled))
-            covariance = to_host(column_covariance(filled, data.ordered.weights)[1]).astype(np.float64)
-            # Filling with the mean shrinks the variances, which are known.
-            np.fill_diagonal(covariance, data.variances)
-        # As in mclust, it is the unbiased estimate.
-        return ConjugatePrior(covariance * (data.total / (data.total - 1) if data.total > 1 else 1.0), data.mean)
+        self._regularizer = options.regularizer(table, self.data, families)
 
     def run(
         self,

@@ -13,11 +13,15 @@ from gpuexpr.backend.space import Array, Host, host_space, map_arrays, space_of,
 from gpuexpr.backend.storage import PathLike, load_archive, save_archive
 from gpuexpr.errors import InputError, check_count
 from gpuexpr.mixture import layouts
+from gpuexpr.mixture.bootstrap import MixtureBootstrap, bootstrap
 from gpuexpr.mixture.evaluation import Exact, Step, draw_rows, labels_of, likeliest, log_densities, shares
+from gpuexpr.mixture.families import family
+from gpuexpr.mixture.options import Options
 from gpuexpr.mixture.parameters import Parameters, each
 from gpuexpr.mixture.projection import Projection, take_projection
-from gpuexpr.table.aliases import AnnData, Data, Frame
-from gpuexpr.table.containers import computing_like
+from gpuexpr.mixture.refits import Refits
+from gpuexpr.table.aliases import AnnData, Data, Frame, Vector
+from gpuexpr.table.containers import Table, computing_like
 from gpuexpr.table.deferred import Deferred
 from gpuexpr.table.labels import Names, check_same_rows, has_names, is_pandas
 from gpuexpr.table.result import Result, make_frame
@@ -155,6 +159,37 @@ class MixtureFit(Fit):
         labels = rng.choice(len(proportions), check_count("n", n), p=proportions / proportions.sum())
         space = space_of(self.means)
         return space.floats(draw_rows(means, covariances, labels, rng, df)), space.index(labels)
+
+    def bootstrap(
+        self,
+        x: Data,
+        n_resamples: int = 200,
+        *,
+        weights: Vector | None = None,
+        confidence: float = 0.95,
+        seed: int = 0,
+        device: str | None = None,
+    ) -> MixtureBootstrap:
+        """Standard errors and percentile intervals, from resamples of the rows, and `weights`, that were fitted.
+
+        Each resample starts from this fit, with its options, and its components are matched to these.
+        One that collapses is left out, counted, and warned of.
+        """
+        if self._projection is not None:
+            x = self._projection.onto(x, self.column_names, device)
+        with computing_like(x, self.column_names, self.means.shape[1], device, allow_missing=True) as table:
+            refits = self._refits(table, table.weights(weights), n_resamples)
+            if not math.isclose(refits.log_likelihood, self.log_likelihood, abs_tol=1e-3 * self.n_observations):
+                raise InputError(
+                    f"x is not the table that was fitted: its log-likelihood is {refits.log_likelihood:,.1f}, and the "
+                    f"fit's {self.log_likelihood:,.1f}. Give the same rows and weights, or fit these first."
+                )
+            return table.deliver(bootstrap(refits, n_resamples, confidence, seed))
+
+    def _refits(self, table: Table, weights: Host | None, count: int) -> Refits:
+        parameters = self._exact.parameters
+        options = Options(self.regularization, parameters.noise is not None, "gaussian" if self.df is None else "t")
+        return Refits(table, weights, family(self.model), options, parameters, check_count("n_resamples", count, 2))
 
     def row_table(self) -> Frame:
         """Each row's ``label`` and posteriors ``p0``, ``p1``... and perhaps ``p_noise``, under the rows' names."""

@@ -9,7 +9,8 @@ from gpuexpr.backend.progress import progress
 from gpuexpr.backend.storage import PathLike
 from gpuexpr.errors import InputError, check_choice, check_count, check_path, warn
 from gpuexpr.mixture.families import family, usual_models
-from gpuexpr.mixture.problem import Options, Problem, Regularize
+from gpuexpr.mixture.options import Options, Regularize
+from gpuexpr.mixture.problem import Problem
 from gpuexpr.mixture.result import MixtureFit
 from gpuexpr.mixture.runs import Effort, FamilyRun, score_row
 from gpuexpr.mixture.stopping import USUAL_TOL, Stopping

@@ -23,7 +23,12 @@ def lowest_score(block: Array, coefficients: Array) -> Array:
 
 @Primitive
 def class_sums(block: Array, weights: Array | None, coefficients: Array) -> Array:
-    """(starts, k, p) weighted sums of the rows that each score wins. Work is counted in scores."""
+    """(starts, k, p) weighted sums of the rows that each score wins. Work is counted in scores.
+
+    `weights` is (rows), or (rows, starts).
+    """
+    if weights is not None and weights.ndim == 2:
+        return group_sums(lowest_score(block, coefficients), coefficients.shape[1], block, weights)
     weighted = block if weights is None else block * weights[:, None]
     return group_sums(lowest_score(block, coefficients), coefficients.shape[1], weighted)
 
@@ -35,5 +40,10 @@ def _on_cpu(kernel: Loaded, block: Host, weights: Host | None, coefficients: Hos
     sums = kernel.lanes(starts, k, pieces)
     sums.fill(0)
     buffers = kernel.lanes(width), kernel.lanes(kernel.width, pieces), kernel.lanes()
-    kernel(packed(block), row_weights(weights, block), packed(coefficients), sums, *buffers)
+    block, coefficients = packed(block), packed(coefficients)
+    if weights is None or weights.ndim == 1:
+        kernel(block, row_weights(weights, block), coefficients, sums, *buffers)
+    else:
+        for start, own in enumerate(packed(weights.T)):
+            kernel(block, own, coefficients[start : start + 1], sums[start : start + 1], *buffers)
     return sums.reshape(starts, k, -1)[..., :width]
