@@ -73,7 +73,7 @@ RemoveBatch = Annotated[
 Protect = Annotated[str | None, Option(help="A formula, such as '~ genotype', whose effects --remove-batch leaves.")]
 ScaleFactors = Annotated[
     str | None,
-    Option(help="What multiplies each sample, as from spike-ins: wt=1,ko=0.5; or 1,0.5 as the samples are given."),
+    Option(help="What multiplies each raw sample, so 1 / its size factor: wt=1,ko=0.5; or 1,0.5 in their order."),
 ]
 Starts = Annotated[int, Option("--starts", min=1, help="How many starts to run.")]
 

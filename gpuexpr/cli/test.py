@@ -41,11 +41,11 @@ class Analysis:
         str, Option(help="For counts: voom, ql (edgeR's quasi-likelihood test), lrt, or wald (DESeq2's test).")
     ] = "voom"
     min_reads: Annotated[
-        float, Option(min=0, help="The reads that a gene needs in a group's worth of samples; 0 tests all.")
+        float, Option(min=0, help="For counts: the reads that a gene needs in a group's samples; 0 tests all.")
     ] = 10
     spike_ins: Annotated[str | None, Option(help="Scale the samples by these genes alone, as 'ERCC-*'.")] = None
     scale_factors: ScaleFactors = None
-    all_terms: Annotated[bool, Option("--all-terms", help="Rank each level of a blocking factor too.")] = False
+    all_terms: Annotated[bool, Option("--all-terms", help="Rank a blocking factor of over ten levels too.")] = False
     genes: Annotated[Path | None, Option(help="A table, GTF or GFF3 file with the genes' symbols and more.")] = None
     pseudobulk: Annotated[
         str | None, Option(help="For single cells, such as donor,cell_type: sum by these columns, and test each type.")

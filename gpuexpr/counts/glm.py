@@ -78,14 +78,14 @@ def fit_counts(
     if n <= rank:
         raise InputError(
             f"Dispersions need replicates, but the model has a coefficient for each of the {n} samples. "
-            "Drop a term; for paired samples, write + in place of *."
+            "Give replicates, or drop a term, such as the interaction of a paired design."
         )
     left_out = np.zeros(n_genes, bool) if left_out is None else left_out
     genes = table.rows.transposed()
     totals, mean_logs = _checked_totals(table, genes, left_out)
     fitted = np.flatnonzero(~left_out & (totals > 0))
     if len(fitted) < 2:
-        raise InputError("glm needs at least two genes with reads, and does better with hundreds.")
+        raise InputError("Fewer than two genes have enough reads for a negative binomial model, which wants hundreds.")
     if offsets is None:
         offsets = np.log(_depths(table, fitted, mean_logs[fitted], test, notes))
     else:

@@ -215,11 +215,14 @@ class GLMFit(GeneModels):
                 table["lower"], table["upper"] = table["estimate"] - margin, table["estimate"] + margin
             if tails.log10_p is not None:
                 table["log10_p"] = self._for_all(tails.log10_p, tested_only=True).ravel()
+            # Where one side has no reads `se` is vast, though the test is sure. Its own evidence then gives the error.
+            beyond = np.abs(estimate) - testing.min_log2_fold
+            errors = np.where(np.abs(t) > 1, np.minimum(se, beyond / np.maximum(np.abs(t), 1)), se)
             shrunk = estimate.copy()
             # A level, such as the intercept, has no reason to be near 0.
             for j in np.flatnonzero(self._design.of_constant(contrasts) == 0):
                 rows = has_reads[:, j]
-                shrunk[rows, j] = shrunken(estimate[rows, j], se[rows, j])
+                shrunk[rows, j] = shrunken(estimate[rows, j], errors[rows, j])
         table["estimate_shrunk"] = self._for_all(shrunk).ravel()
         return table
 

@@ -146,7 +146,8 @@ def _whole_terms(page: Page, effects: GeneEffects) -> None:
         if (term, count) not in said or own["df"].max() > 1:
             share = f"{count:,} of {counted(own['p'].count(), 'gene')}"
             best = f", led by {effects.symbols[np.nanargmin(own['log10_p'].to_numpy())]}" if count else ""
-            page.findings.append(f"{term}, as a whole: {share} respond {_significance(effects)}{best}.")
+            by = " (by a likelihood ratio test, not Wald's)" if effects.tested.test == "wald" else ""
+            page.findings.append(f"{term}, as a whole{by}: {share} respond {_significance(effects)}{best}.")
 
 
 def _without_levels(coefficient: str) -> str:

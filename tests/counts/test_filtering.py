@@ -60,7 +60,7 @@ def test_a_file_and_a_sparse_table_are_streamed(tmp_path):
 
 @pytest.mark.parametrize(
     ("cells", "value", "said"),
-    [((1, 2), -1, "negative; see column 2"), ((1, 2), np.nan, "missing value in row 1"), (4, 0, "at all in row 4")],
+    [((1, 2), -1, "negative; see column 2"), ((1, 2), np.nan, "missing value in row 1"), (4, 0, "no reads in row 4")],
 )
 def test_what_is_no_table_of_counts_is_named(cells, value, said):
     counts = np.full((6, 5), 20.0)

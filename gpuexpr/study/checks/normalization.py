@@ -127,3 +127,20 @@ def check_spike_ins(logs: Labelled, tested: Host, symbols: Host, record: Record)
         f"cell, give --spike-ins {shlex.quote(patterns)}."
     )
     record.check("spike_ins", [fault], "")
+
+
+def check_outside_scaling(subsample: HostSubsample, layout: SampleLayout, by_spike_ins: bool, record: Record) -> None:
+    """Under spike-ins or given factors groups may differ as wholes, but replicates should not."""
+    if subsample.values.shape[1] < FEWEST_GENES:
+        return
+    offsets, error = sample_offsets(subsample.values)
+    offsets, matrix = np.nan_to_num(offsets), np.column_stack([np.ones(len(offsets)), layout.matrix[subsample.rows]])
+    span = float(np.ptp(offsets - matrix @ np.linalg.lstsq(matrix, offsets, rcond=1e-9)[0]))
+    cause = (
+        "The amounts of spike-in were probably unequal, so a shift of all genes is as uncertain."
+        if by_spike_ins
+        else "--scale-factors multiply the raw values, depth included: of DESeq2's size factors, give the reciprocals."
+    )
+    fault = f"After the scaling, replicates differ as wholes by up to {2**span:.2g}-fold, which hides changes. {cause}"
+    is_apart = span > max(_SAMPLE_SHIFT, _SAMPLE_ERRORS * error)
+    record.check("factors", [fault] if is_apart else [], "After the scaling, replicates are level with one another.")

@@ -19,7 +19,7 @@ from gpuexpr.stats.pvalues import adjust_pvalues
 from gpuexpr.study.checks.files import check_expression_files
 from gpuexpr.study.checks.findings import check_effects, check_p_values, note_typical_changes
 from gpuexpr.study.checks.model import check_replicates, check_slopes
-from gpuexpr.study.checks.normalization import check_levels_of_samples, check_spike_ins
+from gpuexpr.study.checks.normalization import check_levels_of_samples, check_outside_scaling, check_spike_ins
 from gpuexpr.study.checks.samples import VERY_LOW, check_samples
 from gpuexpr.study.checks.weights import check_weights
 from gpuexpr.study.design.baseline import point_out_other_controls
@@ -231,6 +231,7 @@ def _check_outcome(
     if testing.is_scaled_from_outside:
         # A shift of all genes is then the finding, and no fault.
         note_typical_changes(tests.effects, design.fixed, record)
+        check_outside_scaling(subsample, layout, testing.spike_ins is not None, record)
     else:
         check_spike_ins(values.logs, tested, symbols, record)
         check_levels_of_samples(subsample, layout, values.transform, record)

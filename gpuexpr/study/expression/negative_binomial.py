@@ -75,7 +75,7 @@ def fit_negative_binomial(
         left_out = np.zeros(y.shape[1], bool) if outside is None else outside.spike_ins.copy()
         is_incomplete = to_host(table.space.xp.any(table.space.xp.isnan(table.array()), axis=0))
         if is_incomplete.any():
-            record.add(f"{counted(int(is_incomplete.sum()), 'gene')} with a missing count were not tested; voom would.")
+            record.add(f"Left out for a missing count, which voom allows: {counted(int(is_incomplete.sum()), 'gene')}.")
         left_out |= is_incomplete
         kept = expressed_genes(filled, design.fixed, testing.min_reads) & ~left_out
         record.add(*filter_steps(kept, left_out, design.fixed, testing.min_reads))

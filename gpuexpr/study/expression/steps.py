@@ -82,7 +82,7 @@ class EffectsTested(Step):
         kind = _ANOVA_TYPES[self.anova_type]
         tests = f"by t tests, and terms by type {kind} F tests"
         if self.test != "voom":
-            tests = f"in that way, and terms by a type {kind} analysis of deviance"
+            tests = f"by those tests, and terms by a type {kind} analysis of deviance"
         return (
             f"Coefficients were tested against {against} {tests}. P-values were {adjusted} those below "
             f"{self.alpha:g} were called significant."

@@ -42,7 +42,7 @@ class FactorsApplied(Step):
 class ScaledBySpikeIns(Step):
     n_rows: int
     n_used: int
-    NOTE = "The samples were scaled by {n_used:,} of the {n_rows:#spike-in}, and not otherwise. These were not tested."
+    NOTE = "The samples were scaled by spike-ins alone ({n_used:,} of {n_rows:,}), which were not tested."
     METHOD = "Samples were scaled by the median of their ratios over {n_used:#spike-in}."
     OPTION = "--spike-ins"
 
@@ -72,7 +72,7 @@ def factors_of_spike_ins(
 ) -> OutsideFactors:
     """By the median of each sample's ratios to the mean, as DESeq2 does with control genes."""
     names = [str(name) for name in x.columns]
-    known = f"no gene is named so; they are like {name_some(names, 3)}"
+    known = f"no gene is named so; they are like {name_some(names, 3)}. A pattern ends in a star, as in 'ERCC-*'"
     is_spike_in = named_by("--spike-ins", patterns, [names, list(symbols)], known)
     if is_spike_in.all():
         raise InputError("--spike-ins names every gene, and leaves none to test.")

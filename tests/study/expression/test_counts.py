@@ -179,3 +179,18 @@ def test_under_an_interaction_an_effect_says_where_it_holds(run):
     assert "trt against ctl (group, at diet chow)" in run(
         responding(), "--formula", "~ group * diet", "--no-report", sheet=sheet
     )
+
+
+@pytest.mark.parametrize("factors", [DEPTHS, np.ones(8)])
+def test_factors_that_leave_replicates_apart_fail_a_check(factors):
+    sheet = pd.DataFrame({"group": ["ctl", "trt"] * 4}, SHEET.index)
+    assert "reciprocals" in failed(gx.differential_expression(counts(), sheet, scale_factors=factors))["factors"]
+    assert not failed(gx.differential_expression(counts(), sheet, scale_factors=1 / DEPTHS))
+
+
+@pytest.mark.parametrize("method", ["ql", "lrt"])
+def test_a_gene_that_is_switched_on_is_not_shrunk_away(method):
+    table = responding()
+    table.iloc[:4, -1] = 0
+    top = gx.differential_expression(table, SHEET, method=method).top().set_index("gene")
+    assert top["estimate_shrunk"]["g799"] > 0.8 * top["estimate"]["g799"] > 5
