@@ -193,7 +193,7 @@ def test_a_merged_table_is_summed_and_a_wrong_map_refused(tmp_path):
     table = write(tmp_path / "t", lines("tx|a|b", "AT1.1|1|2", "AT1.2|10|20", "AT2.1|5|6"))
     gene_map = write(tmp_path / "map", lines("AT1|AT1.1", "AT1|AT1.2", "AT2|AT2.1"))
     matrix = read(table, tx2gene=gene_map)
-    assert matrix.values.tolist() == [[11, 22], [5, 6]] and "no lengths" in said(matrix)
+    assert matrix.values.tolist() == [[11, 22], [5, 6]] and matrix.steps[0].how == "plain"
     with pytest.raises(InputError, match="leave out --tx2gene"):
         read(write(tmp_path / "genes", lines("gene|a|b", "AT1|1|2", "AT2|3|4")), tx2gene=gene_map)
     for text, message in (("x1\ty1\nx2\ty2\n", "No transcript"), ("AT2.1\tAT2\nx2\ty2\n", "75.0% of the signal")):
@@ -204,6 +204,14 @@ def test_a_merged_table_is_summed_and_a_wrong_map_refused(tmp_path):
 def test_real_sailfish_folder():
     matrix = read(data("rnaseq/geuvadis"), tx2gene=data("rnaseq/geuvadis/tx2gene.csv"))
     assert matrix.values.shape == (25_343, 6) and matrix.column_names[0] == "ERR188021"
+
+
+def test_reads_that_tag_ends_are_summed_without_their_lengths():
+    folder, gene_map = data("rnaseq/geuvadis"), data("rnaseq/geuvadis/tx2gene.csv")
+    summed = read_expression(folder, tx2gene=gene_map, options=ReadOptions(three_prime=True)).to_frame()
+    genes = pd.read_csv(gene_map, index_col=0).iloc[:, 0]
+    expected = read_expression(folder).to_frame().T.groupby(genes).sum().T
+    np.testing.assert_allclose(summed, expected[summed.columns])
 
 
 def test_files_in_a_folder_may_begin_with_a_blank_line(tmp_path):
