@@ -14,6 +14,7 @@ from ci.benchmarks import (  # noqa: F401
     mixtures,
     models,
     real_mixtures,
+    resampling,
     scale,
     starting,
 )

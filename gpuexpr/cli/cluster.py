@@ -6,7 +6,7 @@ from typer import Option
 
 import gpuexpr as gx
 from gpuexpr.cli.commands import with_options
-from gpuexpr.cli.options import Metric, Missing, Of, Reading, Source, Top, Transform
+from gpuexpr.cli.options import Metric, Missing, Of, Reading, Resampled, Source, Top, Transform
 from gpuexpr.errors import InputError, check_choice
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ def command(
     method: Annotated[str, Option(help="ward, single, complete, average, centroid, kmeans, pam or mixed.")] = "ward",
     metric: Metric = "euclidean",
     k: Annotated[
-        int | None, Option("--k", "-k", min=1, help="How many classes.  [default: suggested by the tree]")
+        int | None, Option("--k", "-k", min=1, help="How many classes.  [default: by the tree, or --stability]")
     ] = None,
     n_starts: Annotated[
         int | None, Option("--starts", min=1, help="How many starts.  [default: 11 for kmeans, 1 for pam]")
@@ -38,32 +38,51 @@ def command(
     transform: Transform = "none",
     missing: Missing = "mean",
     top: Top = None,
+    stability: Resampled = False,
 ) -> None:
     """Group samples, genes or a table of distances into classes."""
     from gpuexpr.cluster.hierarchical import METHODS
     from gpuexpr.report import methods
+    from gpuexpr.report.stability import annotation_tracks, groups
 
     check_choice("--method", method, (*METHODS, *_PARTITIONS))
     if method in ("kmeans", "mixed") and metric != "euclidean":
         raise InputError(f"{method} works on Euclidean distances only; for {metric}, use pam or a tree.")
-    if k is None and method in ("kmeans", "pam"):
-        raise InputError(f"{method} needs the number of classes: give --k, or let --method ward suggest one.")
+    if k is None and method in ("kmeans", "pam") and not stability:
+        raise InputError(f"{method} needs the number of classes: give --k, or let --stability or --method ward choose.")
     if metric == "precomputed":
         x = run.distances(source, reading, transform=transform, top=top)
-        noun = "items"
+        noun, sheet = "items", None
     else:
-        x = run.prepared(run.expression(source, reading), source, transform=transform, missing=missing, top=top, of=of)
-        noun = of
+        data = run.expression(source, reading)
+        x = run.prepared(data, source, transform=transform, missing=missing, top=top, of=of)
+        noun, sheet = of, data.samples if of == "samples" else None
+    resampled = _resampled(run, x, method, metric, k) if stability else None
+    k = k or (None if resampled is None else resampled.best)
     if method in METHODS:
         table = _by_tree(run, x, method, metric, k, noun)
     else:
         table = _partition(run, x, method, metric, k, n_starts)
+    labels, n_classes = table["label"].to_numpy(), int(table["label"].max()) + 1
+    if resampled is not None:
+        table["confidence"] = run.write_stability(resampled, n_classes, labels)
     run.write("labels.tsv", table, index=True)
-    n_classes = int(table["label"].max()) + 1
     run.results["k"] = run.page.choices["k"] = n_classes
-    _draw(run, x, table["label"].to_numpy(), metric, noun)
+    _draw(run, x, labels, metric, noun)
     run.page.table("Classes", table, index=True, file="labels.tsv")
     run.page.methods += methods.clustering(method, metric, n_classes, noun)
+    if resampled is not None:
+        groups(run.page, resampled, n_classes, labels, annotation_tracks(sheet, x.index), noun)
+
+
+def _resampled(run: "Run", x: "Labelled", method: str, metric: str, k: int | None) -> "gx.Stability":
+    from gpuexpr.study.explore.groups import resampled_groups, usual_counts
+
+    options = {"metric": metric, "seed": run.common.seed, "device": run.device}
+    if method not in _PARTITIONS:
+        method, options["linkage"] = "hclust", method
+    method = "kmeans" if method == "mixed" else method
+    return resampled_groups(x, usual_counts(x.shape[0], k), method, run.record, **options)
 
 
 def _by_tree(run: "Run", x: "Labelled", method: str, metric: str, k: int | None, noun: str) -> "Frame":

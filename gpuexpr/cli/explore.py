@@ -6,7 +6,18 @@ from typer import Option
 
 import gpuexpr as gx
 from gpuexpr.cli.commands import with_options
-from gpuexpr.cli.options import Metric, Missing, Normalize, Protect, Reading, RemoveBatch, Scale, Source, Transform
+from gpuexpr.cli.options import (
+    Metric,
+    Missing,
+    Normalize,
+    Protect,
+    Reading,
+    RemoveBatch,
+    Resampled,
+    Scale,
+    Source,
+    Transform,
+)
 
 if TYPE_CHECKING:
     from gpuexpr.cli.run import Run
@@ -28,6 +39,7 @@ def command(
     factor: Annotated[list[str] | None, Option(help="A column of the sheet to discriminate; may be repeated.")] = None,
     remove_batch: RemoveBatch = None,
     protect: Protect = None,
+    stability: Resampled = False,
 ) -> None:
     """The whole exploratory study: screen, PCA, MDS, double clustering and discriminant analysis."""
     from gpuexpr.report import explore as report
@@ -48,6 +60,7 @@ def command(
         remove_batch=remove_batch or (),
         protect=protect,
         min_counts=source.min_counts,
+        stability=stability,
         seed=run.common.seed,
         device=run.device,
     )
@@ -55,7 +68,7 @@ def command(
     run.adopt(study)
     run.page.choices["transform"] = study.transform
     report.study(run.page, study)
-    run.results = {
+    run.results |= {
         "transform": study.transform,
         "screen": study.screen.findings,
         "explained": study.pca.explained,
@@ -65,16 +78,24 @@ def command(
 
 
 def _write_tables(run: "Run", study: "gx.Study") -> None:
+    import numpy as np
     import pandas as pd
 
     run.write("screen_genes.tsv", study.screen.genes, index=True)
     run.write("screen_samples.tsv", study.screen.samples, index=True)
     run.write("eigenvalues.tsv", study.pca.eigenvalue_table())
-    run.write("samples.tsv", study.pca.row_table().assign(label=study.sample_classes), index=True)
+    samples = study.pca.row_table().assign(label=study.sample_classes)
+    if study.stability is not None and study.parallel is not None:
+        confidence = np.full(len(samples), np.nan)
+        classes = study.sample_classes[study.drawn]
+        confidence[study.drawn] = run.write_stability(study.stability, study.stability.best, classes)
+        samples["confidence"] = confidence
+        run.write("parallel.tsv", study.parallel.table)
+    run.write("samples.tsv", samples, index=True)
     run.write("genes.tsv", study.pca.column_table(), index=True)
     maps = {f"{name}_axis{k + 1}": axis for name, fit in study.gene_maps.items() for k, axis in enumerate(fit.scores.T)}
-    classes = pd.DataFrame({"label": study.gene_classes, **maps}, study.heat_map.columns.row_names)
-    run.write("gene_classes.tsv", classes, index=True)
+    genes = pd.DataFrame({"label": study.gene_classes, **maps}, study.heat_map.columns.row_names)
+    run.write("gene_classes.tsv", genes, index=True)
     held_out = [
         {"sample": study.pca.row_names[d.rows], "factor": name, "level": d.labels, "predicted": d.validation.predicted}
         for name, d in study.discriminations.items()

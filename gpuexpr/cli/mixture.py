@@ -10,7 +10,7 @@ from typer import Option
 
 import gpuexpr as gx
 from gpuexpr.cli.commands import with_options
-from gpuexpr.cli.options import MIXTURE_RESULTS, Reading, Source, Starts, Top, Transform
+from gpuexpr.cli.options import MIXTURE_RESULTS, Reading, Resampled, Source, Starts, Top, Transform
 from gpuexpr.errors import InputError, check_choice
 
 if TYPE_CHECKING:
@@ -49,6 +49,7 @@ def command(
     ] = "mean",
     top: Top = None,
     checkpoint: Annotated[Path | None, Option(help="Files with this prefix let a killed run resume.")] = None,
+    stability: Resampled = False,
 ) -> None:
     """Fit mixtures, and choose the model and the number of components."""
     import numpy as np
@@ -56,12 +57,16 @@ def command(
     from gpuexpr.io.expression.reading import is_panel
     from gpuexpr.mixture.projection import Projection
     from gpuexpr.report import mixtures as report
+    from gpuexpr.report.stability import annotation_tracks, groups
     from gpuexpr.stats.changes import MeanFill, RowMeanFill
     from gpuexpr.study.explore.components import component_table, measured_profiles
+    from gpuexpr.study.explore.groups import resampled_groups
     from gpuexpr.table.containers import computing, load_rows
 
     counts, regularization = _counts(components), _regularization(regularize)
     check_choice("--distribution", distribution, ("gaussian", "t"))
+    if stability and (noise or distribution == "t" or missing == "keep"):
+        raise InputError("--stability is for Gaussian components, without --noise, --distribution t or --missing keep.")
     data = run.expression(source, reading)
     of = of or ("samples" if data.shape[0] > data.shape[1] else "genes")
     noun = of
@@ -93,7 +98,12 @@ def command(
         device=run.device,
     )
     best = selection.best
-    labels = best.row_table().round(8)
+    run.results, labels, resampled = _results(best), best.row_table().round(8), None
+    if stability:
+        tried = [k for k in counts if 1 < k <= best.n_components + 1] or [2]
+        options = {"model": best.model, "regularize": regularization, "seed": run.common.seed, "device": run.device}
+        resampled = resampled_groups(x, tried, "mixture", run.record, **options)
+        labels["confidence"] = run.write_stability(resampled, best.n_components, labels["label"].to_numpy())
     run.write("labels.tsv", labels, index=True)
     run.write("models.tsv", selection.table)
     run.write("starts.tsv", best.starts)
@@ -114,8 +124,10 @@ def command(
         components=described,
         has_missing=has_missing,
     )
+    if resampled is not None:
+        tracks = annotation_tracks(data.samples if of == "samples" else None, x.index)
+        groups(run.page, resampled, best.n_components, labels["label"].to_numpy(), tracks, noun)
     run.page.choices["of"] = of
-    run.results = _results(best)
 
 
 def _results(best: "MixtureFit") -> dict[str, object]:

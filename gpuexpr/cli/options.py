@@ -75,6 +75,9 @@ ScaleFactors = Annotated[
     str | None,
     Option(help="What multiplies each raw sample, so 1 / its size factor: wt=1,ko=0.5; or 1,0.5 in their order."),
 ]
+Resampled = Annotated[
+    bool, Option("--stability", help="Resample, to say how many groups there are, if any, and which are firm.")
+]
 Starts = Annotated[int, Option("--starts", min=1, help="How many starts to run.")]
 
 #: What summary.json records of any fitted mixture.

@@ -40,6 +40,9 @@ from gpuexpr.table.steps import Remark, notes_of
 if TYPE_CHECKING:
     from distributed import Client
 
+    from gpuexpr.backend.space import Host
+    from gpuexpr.resampling.stability import Stability
+
 _FILES_IN_TITLE = 4
 
 
@@ -66,6 +69,13 @@ class Run:
     def add_inputs(self, paths: Sequence[Path]) -> None:
         self.inputs += paths
         self.checksums.begin(paths)
+
+    def write_stability(self, found: "Stability", k: int, labels: "Host") -> "Host":
+        """Of the `k` classes in `labels`. Returns each row's confidence."""
+        self.write("stability.tsv", found.table)
+        self.write("stability_classes.tsv", found.clusters(k, labels))
+        self.results["n_groups"] = found.best
+        return found.confidence(k, labels)
 
     def adopt(self, study: Checked) -> None:
         """Take over what a study says of itself, which may begin with how its table was read."""

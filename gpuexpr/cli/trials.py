@@ -104,6 +104,13 @@ TRIALS: dict[str, _Trial] = {
     "kmeans": lambda d, on: [gx.kmeans(d.blobs, 4, method=method, device=on).centers for method in ("lloyd", "clouds")],
     "mixed_clustering": lambda d, on: gx.mixed_clustering(d.blobs, 4, device=on).centers,
     "pam": lambda d, on: gx.pam(d.blobs, 4, device=on).cost,
+    "stability": lambda d, on: [
+        gx.stability(d.few, 3, method, 2, n_null=0, device=on).consensus() for method in ("kmeans", "hclust")
+    ],
+    "bootstrap_lrt": lambda d, on: gx.bootstrap_lrt(d.few, 2, "EII", 1, alpha=0.5, n_starts=1, device=on).table[
+        "statistic"
+    ],
+    "parallel_analysis": lambda d, on: gx.parallel_analysis(d.few, n_permutations=19, device=on).table["threshold"],
     "silhouette": lambda d, on: gx.silhouette(d.y, d.labels, device=on),
     "differential_expression": lambda d, on: [
         gx.differential_expression(y, d.sheet, "~ diet", normalize=normalize, device=on).anova["f"]

@@ -18,7 +18,7 @@ GROUPS = {
     "--min-log2-fold --genes --annotation --out --report --help",
     "Preparing the values": "--exclude --transform --normalize --spike-ins --scale-factors --min-reads --min-counts "
     "--missing --top --scale --pseudobulk --min-cells --remove-batch --protect --blacklist",
-    _OTHER: "--method --metric --sample-weights --robust --neighbors",
+    _OTHER: "--method --metric --stability --sample-weights --robust --neighbors",
     "More output": "--h5ad --all-terms --log10-p --samples-out",
     "Reading the files": "--samples-in --layer --tx2gene --three-prime --sheet --header --ids --encoding --decimal "
     "--dye-swap --one-based --peaks --bin-size --regions --min-quality",

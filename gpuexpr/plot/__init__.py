@@ -21,11 +21,12 @@ from gpuexpr.plot.linear import (
     volcano,
 )
 from gpuexpr.plot.mixtures import criteria, mixture
+from gpuexpr.plot.resampled import consensus, stability
 
 __all__ = [
     "bars", "biplot", "box_cox", "boxes", "boxes_by_group", "calls", "calls_along", "component_boxes",
-    "component_means", "cook", "correlation_circle", "criteria", "dendrogram", "distance_map", "factor_map", "heat_map",
-    "histogram", "interaction", "ma", "mean_variance", "mixture", "overlaps", "profiles", "pvalue_histogram", "qq",
-    "regression", "residuals", "scatter", "scatter_matrix", "scree", "sides", "silhouettes", "uncertainty",
-    "variance_curve", "volcano",
+    "component_means", "consensus", "cook", "correlation_circle", "criteria", "dendrogram", "distance_map",
+    "factor_map", "heat_map", "histogram", "interaction", "ma", "mean_variance", "mixture", "overlaps", "profiles",
+    "pvalue_histogram", "qq", "regression", "residuals", "scatter", "scatter_matrix", "scree", "sides", "silhouettes",
+    "stability", "uncertainty", "variance_curve", "volcano",
 ]  # fmt: skip

@@ -5,10 +5,10 @@ import numpy as np
 from gpuexpr.backend.space import Host, to_host
 from gpuexpr.cluster.double import DoubleClustering
 from gpuexpr.cluster.tree import Hierarchy
-from gpuexpr.plot.colouring import colouring
 from gpuexpr.plot.names import name_points, name_ticks, names_of
 from gpuexpr.plot.style import COLOURS, INK, Axes, canvas, colour, groups_of, index_of, legend
-from gpuexpr.table.aliases import Data, Vector
+from gpuexpr.plot.tracks import TRACK_HEIGHT, draw_tracks, tracks_of
+from gpuexpr.table.aliases import Data, Frame, Vector
 from gpuexpr.table.frames import with_named_rows
 from gpuexpr.table.intake import as_numbers
 from gpuexpr.table.labels import align, align_columns
@@ -73,16 +73,19 @@ def variance_curve(tree: Hierarchy, *, max_classes: int = 15, ax: Axes | None = 
 
 
 def heat_map(
-    both: DoubleClustering, groups: Vector | None = None, *, k: int | None = None, ax: Axes | None = None
+    both: DoubleClustering, groups: Vector | Frame | None = None, *, k: int | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Genes in rows and samples in columns, each in its tree's order, with the samples' `groups` above."""
-    from matplotlib.colors import to_rgb
+    """Genes in rows and samples in columns, each in its tree's order, with the samples' `groups` above.
 
+    A table of `groups` gives a track for each column. Numbers with many values are drawn as a quantity.
+    """
     ax = canvas(ax)
     ax.set_axis_off()
     samples, genes = to_host(both.rows.order), to_host(both.columns.order)
 
-    cells = ax.inset_axes((0.14, 0.0, 0.72, 0.83))
+    tracks = tracks_of(groups, len(samples), both.rows.row_names)
+    top = 0.864 - TRACK_HEIGHT * max(len(tracks), 1)
+    cells = ax.inset_axes((0.14, 0.0, 0.72, top - 0.006))
     values = to_host(both.values)[samples][:, genes].T
     palette, low, high = shading(values)
     image = cells.imshow(values, cmap=palette, vmin=low, vmax=high, aspect="auto", interpolation="nearest")
@@ -92,20 +95,14 @@ def heat_map(
 
     above = ax.inset_axes((0.14, 0.87, 0.72, 0.13))
     _draw_tree(above, both.rows, None)
-    beside = ax.inset_axes((0.0, 0.0, 0.135, 0.83))
+    beside = ax.inset_axes((0.0, 0.0, 0.135, top - 0.006))
     _draw_tree(beside, both.columns, k, sideways=True)
 
-    by = colouring(groups, len(samples), both.rows.row_names)
-    band = ax.inset_axes((0.14, 0.838, 0.72, 0.026))
-    colours = ["white"] if groups is None else by.colours
-    shades = [to_rgb(colours[code]) for code in by.codes[samples]]
-    band.imshow([shades], aspect="auto", interpolation="nearest")
-
-    for part in (above, beside, band):
+    draw_tracks(ax.inset_axes((0.14, top, 0.72, 0.864 - top)), tracks, samples, above)
+    for part in (above, beside):
         part.set_axis_off()
     key = ax.figure.colorbar(image, cax=ax.inset_axes((0.01, 0.87, 0.02, 0.12)))
     key.ax.tick_params(labelsize=7)
-    by.key(above, shapes=False)
     return ax
 
 

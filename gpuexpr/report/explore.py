@@ -13,7 +13,7 @@ from gpuexpr.errors import counted, name_some
 from gpuexpr.factor.aids import RowMap
 from gpuexpr.factor.mds import MDSResult
 from gpuexpr.factor.pca import PCAResult
-from gpuexpr.report import methods
+from gpuexpr.report import methods, stability
 from gpuexpr.report.listings import Axis, Chart
 from gpuexpr.report.page import Page
 from gpuexpr.report.symbols import symbols_for
@@ -142,6 +142,9 @@ def tree(page: Page, hierarchy: Hierarchy, k: int, noun: str) -> None:
 
 
 def class_sizes(page: Page, labels: Host, noun: str) -> None:
+    if labels.max() == 0:
+        page.findings.append(f"All {len(labels):,} {noun} are in one class.")
+        return
     page.findings.append(f"The {noun} fall into {labels.max() + 1} classes, of sizes {_sizes(labels)}.")
 
 
@@ -187,6 +190,9 @@ def study(page: Page, found: Study) -> None:
     noun = "samples" if found.cells is None else "cells"
     groups = _colourings(found.samples)[0]
     components(page, found.pca, found.samples, found.n_axes, noun)
+    if found.parallel is not None:
+        page.findings.append(f"Axes that stand above those of permuted data: {found.parallel.n_axes}.")
+        page.methods.append("Axes were also counted by parallel analysis (Horn 1965), with each gene permuted.")
     if found.cells is None:
         _sample_values(page, found.sample_summaries, groups)
     else:
@@ -196,7 +202,7 @@ def study(page: Page, found: Study) -> None:
     shown, total = len(found.gene_classes), found.pca.axes.shape[0]
     genes = f"all {shown:,} genes" if shown == total else f"the {shown:,} most variable of {total:,} genes"
     _classes_of_samples(page, found, noun, groups)
-    _classes_of_genes(page, found, noun, genes, groups)
+    _classes_of_genes(page, found, noun, genes)
     _discriminant_analyses(page, found, genes)
 
 
@@ -213,15 +219,19 @@ def _contents_of_classes(classes: Host, groups: Series) -> str:
 def _classes_of_samples(page: Page, found: Study, noun: str, groups: Series | None) -> None:
     page.section(f"Classes of {noun}")
     k = int(found.sample_classes.max()) + 1
-    page.findings.append(f"The tree of the {noun} suggests {k} classes, of sizes {_sizes(found.sample_classes)}.")
-    if groups is not None and k * groups.nunique() <= _MOST_CELLS_TOLD:
+    if k > 1:
+        page.findings.append(f"The tree of the {noun} suggests {k} classes, of sizes {_sizes(found.sample_classes)}.")
+    if groups is not None and k > 1 and k * groups.nunique() <= _MOST_CELLS_TOLD:
         page.findings.append(f"By the sheet's {groups.name!r}, {_contents_of_classes(found.sample_classes, groups)}.")
     drawn = _drawn(found, noun)
     tree(page, found.sample_tree, k, drawn)
     page.methods += methods.clustering(found.sample_tree.method, found.sample_tree.metric, k, drawn)
+    if found.stability is not None:
+        tracks = stability.annotation_tracks(found.samples.iloc[found.drawn])
+        stability.groups(page, found.stability, k, found.sample_classes[found.drawn], tracks, noun)
 
 
-def _classes_of_genes(page: Page, found: Study, noun: str, genes: str, groups: Series | None) -> None:
+def _classes_of_genes(page: Page, found: Study, noun: str, genes: str) -> None:
     """`genes` says in words which were used."""
     gene_tree, n_classes = found.heat_map.columns, int(found.gene_classes.max()) + 1
     page.methods.append(f"Maps and classes of genes used {genes}, each centred; the maps are by classical scaling.")
@@ -239,8 +249,8 @@ def _classes_of_genes(page: Page, found: Study, noun: str, genes: str, groups: S
     caption = f"Double clustering of the {_drawn(found, noun)} and {genes}, each centred: red is above the gene's mean."
     if len(found.gene_classes) < found.pca.axes.shape[0]:
         caption += f" Its tree of the {noun} is of these genes alone, so it may differ from the one above."
-    drawn_groups = None if groups is None else groups.iloc[found.drawn]
-    page.draw("heat map", caption, plot.heat_map, found.heat_map, drawn_groups, k=n_classes, size=(10.5, 8.0))
+    tracks = stability.annotation_tracks(found.samples.iloc[found.drawn])
+    page.draw("heat map", caption, plot.heat_map, found.heat_map, tracks, k=n_classes, size=(10.5, 8.0))
 
 
 def _discriminant_analyses(page: Page, found: Study, genes: str) -> None:

@@ -30,13 +30,13 @@ def _signed_qr(matrix: Host) -> tuple[Host, Host]:
     return q * signs, r * signs[:, None]
 
 
-def gaps_and_p_values(spreads: Host) -> tuple[Host, Host]:
+def gaps_and_p_values(spreads: Host) -> tuple[Host, Host, Host]:
     """(counts) each, from (1 + nulls, counts) log spreads within groups, the data's first. NaN is a failed fit.
 
-    The gap is Tibshirani's (2001). A p allows for having tried every count: it is the share of the tables whose
-    largest standardised gap reaches this one (Westfall and Young 1993).
+    The gap and its error are Tibshirani's (2001). A p allows for having tried every count: it is the share of the
+    tables whose largest standardised gap reaches this one (Westfall and Young 1993).
     """
     values = np.ma.masked_invalid(spreads)
     scores = ((values.mean(axis=0) - values) / np.maximum(values.std(axis=0), 1e-9)).filled(-np.inf)
     gaps = (values[1:].mean(axis=0) - values[0]).filled(np.nan)
-    return gaps, (scores.max(axis=1)[:, None] >= scores[0]).mean(axis=0)
+    return gaps, values[1:].std(axis=0).filled(np.nan), (scores.max(axis=1)[:, None] >= scores[0]).mean(axis=0)

@@ -28,20 +28,21 @@ from gpuexpr.table.result import Result, make_frame
 #: Mean Jaccard indices from which Hennig (2008) calls a cluster stable, and highly stable.
 STABLE, FIRM = 0.75, 0.85
 FEWEST_ROWS = 6
-_ALPHA, _FEWEST_NULLS = 0.05, 19
+ALPHA, _FEWEST_NULLS = 0.05, 19
 #: The null is compared with this many rows. With far more, any real cloud differs from a Gaussian.
 _MOST_JUDGED = 2000
 #: Rows for each component and variable, from which a mixture has full covariances.
 _AMPLE_ROWS = 10
+_NEAR_ERRORS = 2
 _STREAM = 1004
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Stability(Result):
-    """`best` is 1 where no k is both tighter than data without groups and stable. Arrays are on the host.
+    """`best` is 1 where no k is tighter than data without groups, and stable in every cluster.
 
-    `table` has a row per ``k``: the ``gap`` to those data and its ``p``, the ``jaccard`` index of its clusters on
-    average and at its ``lowest``, the rows' mean ``confidence``, and ``n_collapsed`` resamples.
+    `table` has a row per ``k``: the ``gap`` to those data, with its ``gap_error`` and ``p``; the ``jaccard`` index of
+    its clusters, on average and at its ``lowest``; the rows' mean ``confidence``; and ``n_collapsed`` resamples.
     """
 
     best: int
@@ -133,7 +134,7 @@ def stability(
     check_between("share", share, 0.1, 0.95)
     n_resamples, n_starts = check_count("n_resamples", n_resamples, 2), check_count("n_starts", n_starts)
     if 0 < check_count("n_null", n_null, 0) < _FEWEST_NULLS:
-        raise InputError(f"n_null is {n_null}, too few for a p of {_ALPHA}; give at least {_FEWEST_NULLS}, or 0.")
+        raise InputError(f"n_null is {n_null}, too few for a p of {ALPHA}; give at least {_FEWEST_NULLS}, or 0.")
     if n_null and metric == "precomputed":
         raise InputError("A table of distances has no covariance to draw data without groups from; give n_null=0.")
     asked: Iterable[object] = [k] if isinstance(k, Real | str) else k  # type: ignore[assignment]
@@ -163,14 +164,15 @@ def stability(
             _check_rows(n, share, counts[-1])
         labels = {count: partitioner.labels(count).astype(np.int64) for count in counts}
         resampled = _resample(partitioner, n, counts, n_resamples, share, n_starts, seed)
-        gaps, p_values = np.full((2, len(counts)), np.nan)
+        gaps, errors, p_values = np.full((3, len(counts)), np.nan)
         if n_null:
-            gaps, p_values = _against_null(table, ready, counts, n_null, seed)
+            gaps, errors, p_values = _against_null(table, ready, counts, n_null, seed)
 
     found = [agreement.agreement(labels[count], resampled[count], count) for count in counts]
     scores = {
         "k": np.array(counts),
         "gap": gaps,
+        "gap_error": errors,
         "p": p_values,
         "jaccard": np.array([np.nanmean(own.jaccard) for own in found]),
         "lowest": np.array([np.nanmin(own.jaccard) for own in found]),
@@ -227,7 +229,7 @@ def _resample(
 
 def _against_null(
     table: Table, ready: Callable[[Table], Partitioner], counts: list[int], n_null: int, seed: int
-) -> tuple[Host, Host]:
+) -> tuple[Host, Host, Host]:
     judged = np.sort(generator(seed, _STREAM).permutation(table.shape[0])[: max(_MOST_JUDGED, 20 * counts[-1])])
     rows, spreads = to_host(table.rows.take(judged)).astype(np.float64), []
     with progress("Without groups", n_null + 1) as report:
@@ -245,11 +247,14 @@ def _choose(scores: dict[str, Host], *, has_null: bool) -> tuple[int, tuple[str,
         notes.append(f"Some resamples collapsed, and were left out, for k = {name_some(collapsed)}; see n_collapsed.")
     if not has_null:
         return int(counts[scores["jaccard"].round(2) == scores["jaccard"].round(2).max()][-1]), tuple(notes)
-    is_tighter = scores["p"] <= _ALPHA
-    holds = is_tighter & (scores["jaccard"] >= STABLE)
-    best = int(counts[np.argmax(np.where(holds, scores["gap"], -np.inf))]) if holds.any() else 1
+    is_tighter = scores["p"] <= ALPHA
+    holds = is_tighter & (scores["lowest"] >= STABLE)
+    gaps = np.where(holds, scores["gap"], -np.inf)
+    # Past the true k the gap may stay level, so the fewest groups that come near the widest are taken.
+    is_near = gaps >= gaps.max() - _NEAR_ERRORS * scores["gap_error"][gaps.argmax()]
+    best = int(counts[is_near][0]) if holds.any() else 1
     if best == 1 and is_tighter.any():
-        notes.append("The rows are not one Gaussian cloud, but none of the partitions comes back in the resamples.")
+        notes.append("The rows are not one Gaussian cloud, but every partition has a cluster that is not stable.")
     if best == counts[-1] > counts[0]:
         notes.append(f"{best} groups are the most that were tried, so more may hold.")
     return best, tuple(notes)

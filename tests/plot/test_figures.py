@@ -53,6 +53,8 @@ DRAWINGS = {
     "dendrogram": lambda: (gx.hclust(X),),
     "distance_map": lambda: (gx.squareform(gx.pdist(X)), gx.hclust(X)),
     "factor_map": lambda: (gx.discriminant(X, SHEET.g), SHEET.g),
+    "consensus": lambda: (gx.stability(X, 2, n_resamples=5, n_null=0), SHEET.assign(level=np.arange(len(X)) / 7)),
+    "stability": lambda: (gx.stability(X, [2, 3], "hclust", 5, n_null=19),),
     "heat_map": lambda: (gx.double_clustering(X), SHEET.g),
     "histogram": lambda: (X[NAME],),
     "interaction": lambda: (X[NAME], SHEET.g, SHEET.h),

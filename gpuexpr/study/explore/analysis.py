@@ -12,13 +12,16 @@ from gpuexpr.backend.space import Array, Host, namespace, to_host
 from gpuexpr.cluster.double import DoubleClustering, double_clustering
 from gpuexpr.cluster.hierarchical import hclust
 from gpuexpr.cluster.tree import Hierarchy
-from gpuexpr.errors import InputError, check_choice, check_count, counted, name_some
+from gpuexpr.errors import InputError, check_choice, check_count, check_switch, counted, name_some
 from gpuexpr.factor.discriminant import DiscriminantResult, discriminant
 from gpuexpr.factor.mds import MDSResult, mds
+from gpuexpr.factor.parallel import ParallelAnalysis, parallel_analysis
 from gpuexpr.factor.pca import PCAResult, pca
 from gpuexpr.factor.validation import CrossValidation, cross_validate_discriminant
+from gpuexpr.resampling.stability import Stability
 from gpuexpr.study.cells.variable_genes import USUAL_TOP, Cells
 from gpuexpr.study.design.factors import factors_of
+from gpuexpr.study.explore.groups import resampled_groups, usual_counts
 from gpuexpr.study.explore.preparation import Preparation, PreparedTable, filtered, prepare
 from gpuexpr.study.explore.screen import Screen, screen
 from gpuexpr.study.inputs import as_expression, options_among
@@ -76,6 +79,9 @@ class Study(Checked):
     drawn: Host = field(default_factory=lambda: np.empty(0, int))
     #: For single cells, their table as `prepare_cells` gives it.
     cells: Cells | None = None
+    #: If asked for: the tree's stability, and the parallel analysis, of the rows at `drawn`.
+    stability: Stability | None = None
+    parallel: ParallelAnalysis | None = None
 
 
 def explore(
@@ -95,6 +101,7 @@ def explore(
     protect: str | None = None,
     min_counts: float = 0,
     layer: str | None = None,
+    stability: bool = False,
     seed: int = 0,
     device: str | None = None,
 ) -> Study:
@@ -108,9 +115,10 @@ def explore(
     Without `samples`, an AnnData's ``obs`` is the sheet.
     `remove_batch` names columns of the sheet whose effects are taken out first, but for those of the formula `protect`.
     Single cells go through `prepare_cells`, with `min_counts` and `layer`, and their tree is of their axes.
+    With `stability`, resampling says where to cut the samples' tree, and `parallel_analysis` counts the axes.
     """
     check_choice("missing", missing, ("mean", "pca", "drop"))
-    top, k = check_count("top", top, 3), check_count("k", k)
+    top, k, stability = check_count("top", top, 3), check_count("k", k), check_switch("stability", stability)
     record = Record()
     data, sheet = _with_sheet(x, samples, layer, record)
     wanted = options_among(Preparation, locals() | {"top": max(top, USUAL_TOP), "is_whole_study": True})
@@ -124,7 +132,13 @@ def explore(
         components = pca(logs, min(_MOST_AXES, logs.shape[0] - 1, logs.shape[1]), scale=scale, seed=seed)
         # One cell's genes are mostly noise, which the first axes leave out.
         profiles = logs if cells is None else Labelled(components.scores, logs.index, None)
-        tree = hclust(load_rows(profiles, drawn) if len(drawn) < logs.shape[0] else profiles, method, metric)
+        leaves = load_rows(profiles, drawn) if len(drawn) < logs.shape[0] else profiles
+        tree, resampled, parallel = hclust(leaves, method, metric), None, None
+        if stability:
+            counts = usual_counts(len(drawn))
+            resampled = resampled_groups(leaves, counts, "hclust", record, linkage=method, metric=metric, seed=seed)
+            parallel = parallel_analysis(part, scale, seed=seed)
+        n_classes = tree.suggest_k() if resampled is None else resampled.best
         shown = _most_variable(part, top, cells is not None, record)
         centred = Labelled(shown.values - table.space.xp.mean(shown.values, axis=0), shown.index, shown.columns)
         heat_map = double_clustering(centred, method=method, metric=metric)
@@ -138,7 +152,7 @@ def explore(
             pca=components,
             n_axes=components.choose_dimension("elbow"),
             sample_tree=tree,
-            sample_classes=_classes_of_all(profiles, drawn, to_host(tree.cut(tree.suggest_k()))),
+            sample_classes=_classes_of_all(profiles, drawn, to_host(tree.cut(n_classes))),
             gene_maps={name: mds(centred.transposed(), metric=name, seed=seed) for name in _GENE_DISTANCES},
             heat_map=heat_map,
             gene_classes=heat_map.columns.cut(min(k, centred.shape[1])),
@@ -147,7 +161,7 @@ def explore(
             drawn=drawn,
         )
         found = on_host(found)
-    return replace(found, cells=cells, **record.close())
+    return replace(found, cells=cells, stability=resampled, parallel=parallel, **record.close())
 
 
 def _with_sheet(x: Data, samples: Frame | None, layer: str | None, record: Record) -> tuple["Expression", Frame]:

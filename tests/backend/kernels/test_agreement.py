@@ -234,9 +234,9 @@ def test_assignment_gives_ties_to_the_first(cpu):
     rng = np.random.default_rng(0)
     for n in LENGTHS:
         rows, coefficients = cpu(rng.integers(3, size=(n, 9))), cpu(rng.integers(2, size=(3, 20, 9)))
-        weights = cpu(rng.integers(4, size=n)) if n % 2 else None
-        found = assignment.class_sums(rows, weights, coefficients)
-        assert np.array_equal(found, assignment.class_sums.definition(rows, weights, coefficients))
+        for weights in (None, cpu(rng.integers(4, size=n)), cpu(rng.integers(4, size=(n, 3)))):
+            found = assignment.class_sums(rows, weights, coefficients)
+            assert np.array_equal(found, assignment.class_sums.definition(rows, weights, coefficients))
 
 
 @pytest.mark.parametrize("method", ["single", "complete", "average", "ward", "centroid"])
