@@ -1,6 +1,7 @@
 """Runs the notebooks and stores them with their outputs: ``python -m ci.notebooks [NOTEBOOK...]``."""
 
 import base64
+import shutil
 import sys
 import tempfile
 from pathlib import Path
@@ -11,10 +12,15 @@ from nbclient import NotebookClient
 from ci.picture import with_palette
 
 NOTEBOOKS = sorted((Path(__file__).resolve().parents[1] / "notebooks").glob("*.ipynb"))
+#: The files, in ../shared/data, that a notebook expects beside it.
+FILES = {"5_how_many_groups": ["expression/brca_expr.tsv.gz", "expression/brca_samples.tsv"]}
+_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
 def executed(path: Path, folder: Path) -> nbformat.NotebookNode:
     """The notebook as it is after a run in `folder`."""
+    for name in FILES.get(path.stem, ()):
+        shutil.copy(_DATA / name, folder)
     notebook = nbformat.read(path, as_version=4)
     return NotebookClient(
         notebook, timeout=300, record_timing=False, resources={"metadata": {"path": folder}}

@@ -151,6 +151,8 @@ def test_notebooks_run_and_are_stored_small_with_their_outputs(path, tmp_path):
         outputs = ([output.get("data", {}) for output in cell.get("outputs", [])] for cell in notebook.cells)
         return [["image/png" in shown for shown in cell if shown] for cell in outputs]
 
+    for name in notebooks.FILES.get(path.stem, ()):
+        data(name)
     stored = figures_and_values(nbformat.read(path, as_version=4))
     assert any(stored) and stored == figures_and_values(notebooks.executed(path, tmp_path)), "python -m ci.notebooks"
     assert path.stat().st_size < 150_000

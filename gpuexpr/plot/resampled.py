@@ -31,7 +31,7 @@ def consensus(
     confidence = result.confidence(k, labels)
     classes, n = result.labels(k) if labels is None else to_host(labels), len(confidence)
     order = np.lexsort([-confidence, classes])[:: -(-n // _MOST_ROWS)]
-    own = pd.Series(classes, result.row_names, "category", name="cluster")
+    own = pd.Series(classes, result.row_names, "category", name="label")
     tracks = [*tracks_of(own, n, result.row_names), *tracks_of(groups, n, result.row_names)]
     top = 1 - TRACK_HEIGHT * len(tracks)
     cells, band = ax.inset_axes((0.1, 0, 0.9, top - 0.01)), ax.inset_axes((0.1, top, 0.9, 1 - top))

@@ -55,9 +55,9 @@ def test_each_resample_is_a_fit_under_its_weights(options):
 
 def test_intervals_cover_the_truth_as_often_as_they_say():
     covered = []
-    for seed in range(60):
+    for seed in range(150):
         x = two_groups(400, seed)
-        intervals = gx.fit_mixture(x, 2, n_starts=1).bootstrap(x, 120).intervals
+        intervals = gx.fit_mixture(x, 2, n_starts=1).bootstrap(x).intervals
         truths = [0.6, 0.4], [[0, 0], [4, 2]], [np.eye(2)] * 2
         covered.append(
             [((low <= true) & (true <= high)).mean() for (low, high), true in zip(intervals, truths, strict=True)]
