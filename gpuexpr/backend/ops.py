@@ -114,8 +114,10 @@ def group_sums(codes: Array, count: int, values: Array, weights: Array | None = 
 
         cells = (codes + count * np.arange(groupings)).ravel()
         starts = np.arange(0, n * groupings + 1, groupings)
-        entries = np.ones(cells.size, values.dtype) if weights is None else weights.ravel()
+        entries = np.ones(cells.size, values.dtype) if weights is None else weights.flatten()
         members = csc_array((entries, cells, starts), shape=(groupings * count, n))
+        if weights is not None:
+            members.eliminate_zeros()
     else:
         members = one_hot(codes, count, values)
         members = namespace(values).reshape(members if weights is None else members * weights[..., None], (n, -1)).T

@@ -34,13 +34,18 @@ def greedy_rows(points: Array, weights: Array, draws: Host) -> Host:
     squares, uniforms = row_dots(points, points), space.floats(draws)
     # Squared distances to the nearest row chosen. Ones make the first draw follow the weights alone.
     nearest = space.ones(n_starts, n)
+    # Where the candidates outnumber the rows, each row's distances are worked out once.
+    all_gaps = squared_gaps(points, squares, points, squares) if n_starts * trials >= n else None
     chosen = []
     for step in range(k):
         is_first = step == 0
         mass = xp.cumulative_sum(nearest * weights, axis=1)
         draws = uniforms[step, :, : 1 if is_first else trials] * mass[:, -1:]
         candidates = xp.reshape(xp.count_nonzero(mass[:, None, :-1] <= draws[..., None], axis=2), (-1,))
-        gaps = squared_gaps(take_rows(points, candidates), take_rows(squares, candidates), points, squares)
+        if all_gaps is None:
+            gaps = squared_gaps(take_rows(points, candidates), take_rows(squares, candidates), points, squares)
+        else:
+            gaps = take_rows(all_gaps, candidates)
         gaps = xp.reshape(xp.maximum(gaps, 0.0), (n_starts, -1, n))
         if not is_first:
             gaps = xp.minimum(gaps, nearest[:, None, :])

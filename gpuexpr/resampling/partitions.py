@@ -11,6 +11,7 @@ from gpuexpr.backend.draws import generator
 from gpuexpr.backend.indexing import take_each, take_rows
 from gpuexpr.backend.kernels.assignment import class_sums, lowest_score
 from gpuexpr.backend.space import Host, to_host
+from gpuexpr.backend.threads import parallel_map
 from gpuexpr.cluster.hierarchical import hclust, merges_by_roots
 from gpuexpr.cluster.kmeans import KMeansProblem
 from gpuexpr.cluster.lloyd import Centres, lloyd
@@ -30,6 +31,8 @@ LEFT_OUT = -1
 _N_STARTS, _SEEDING_ROWS, _MOST_ITERATIONS, _TOL = 11, 2048, 100, 1e-4
 #: Candidates for each centre. With k-means++'s usual three or four, a start often misses a group in many variables.
 _TRIALS = 8
+#: Of 100 resamples, several k and some iterations, for judging whether a kernel will pay.
+_USUAL_SCORES_PER_ROW = 50_000
 _STREAM = 1003
 
 
@@ -52,6 +55,7 @@ class ByMeans:
         n = table.shape[0]
         self.seeding = np.sort(generator(seed, _STREAM).permutation(n)[:_SEEDING_ROWS])
         self.points = self.problem.rows.take(self.seeding)[:, :-1]
+        class_sums.expect(table.space, _USUAL_SCORES_PER_ROW * n, table.shape[1] + 1)
 
     def _draws(self, k: int, n_starts: int, number: int) -> Host:
         return generator(self.seed, _STREAM, k, number).random((k, n_starts, _TRIALS))
@@ -64,8 +68,7 @@ class ByMeans:
         return self._seeds(np.ones(self.problem.rows.shape[0]), self._draws(k, _N_STARTS, 0))
 
     def _lloyd(self, weights: Host | None, centres: Host) -> Centres:
-        problem, (n, width) = self.problem, self.problem.rows.shape
-        class_sums.expect(problem.space, _MOST_ITERATIONS * n * centres[..., 0].size, width)
+        problem = self.problem
         placed = None if weights is None else problem.space.floats(weights).T
         return lloyd(problem.rows, placed, centres, shift=_TOL * problem.variance, max_iter=_MOST_ITERATIONS)
 
@@ -73,8 +76,9 @@ class ByMeans:
         return to_host(self.problem.by_lloyd(self._own_seeds(k), _TOL, 3 * _MOST_ITERATIONS).labels)
 
     def resampled(self, weights: Host, numbers: range, counts: Sequence[int]) -> list[Host]:
-        problem, own, found = self.problem, np.repeat(weights, self.n_starts, axis=0), []
-        for k in counts:
+        problem, own = self.problem, np.repeat(weights, self.n_starts, axis=0)
+
+        def classes(k: int) -> Host:
             draws = np.concatenate([self._draws(k, self.n_starts, number + 1) for number in numbers], axis=1)
             ended = self._lloyd(own, self._seeds(own, draws))
             losses = ended.loss.reshape(-1, self.n_starts)
@@ -82,8 +86,10 @@ class ByMeans:
             ties = losses <= losses.min(axis=1, keepdims=True) + 64 * problem.space.eps * problem.total
             best = ended.centres[ties.argmax(axis=1) + self.n_starts * np.arange(len(numbers))]
             labels = problem.rows.stack(lowest_score, problem.coefficients(best), cost=len(best) * k, least=1024)
-            found.append(to_host(labels).T)
-        return found
+            return to_host(labels).T
+
+        # The largest k first, so that the threads end together.
+        return parallel_map(classes, counts[::-1])[::-1] if problem.space.on_host else list(map(classes, counts))
 
     def log_spread(self, k: int) -> float:
         within = self.problem.total + self._lloyd(None, self._own_seeds(k)).loss.min()
