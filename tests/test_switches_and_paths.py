@@ -22,6 +22,7 @@ ARGUMENTS |= {"n_components": 2, "frame": SHEET, "path": "x.tsv", "paths": "x.ts
 ARGUMENTS |= {"other": X[:, 1] ** 2, "counts": np.round(X**2), "by": "g"}
 MAKERS = {
     "LinearFit": lambda: gx.lm(X, "~ g", SHEET),
+    "GLMFit": lambda: gx.glm(np.round(X**2), "~ g", SHEET),
     "MixedFit": lambda: gx.lmm(X, "~ g + (1 | mouse)", SHEET),
     "MixtureFit": lambda: gx.fit_mixture(X, 1),
     "fit": lambda: gx.fit_mixture(X, 1),

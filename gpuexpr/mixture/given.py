@@ -1,16 +1,18 @@
 """A start that the user gives: labels, posteriors, parameters or an earlier fit."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TypeAlias
 
 import numpy as np
 
 from gpuexpr.backend import linalg
+from gpuexpr.backend.aliases import Array
 from gpuexpr.backend.indexing import on_host
+from gpuexpr.backend.kernels.whitened import Densities
 from gpuexpr.backend.space import Host, is_array, map_arrays, to_host
 from gpuexpr.errors import InputError
 from gpuexpr.mixture import layouts
-from gpuexpr.mixture.distributions import with_noise
+from gpuexpr.mixture.distributions import densities, with_noise
 from gpuexpr.mixture.evaluation import NOISE_LABEL
 from gpuexpr.mixture.expectation import WHITENED
 from gpuexpr.mixture.gaussians import Gaussians
@@ -25,10 +27,13 @@ from gpuexpr.table.labels import Names, check_same_names, encode_labels
 
 #: Labels or posteriors; parameters by name or in the order of `Gaussians`; or a fit.
 Init: TypeAlias = Data | Mapping[str, Data] | tuple[Data, Data, Data] | Fit
+Blur: TypeAlias = Callable[[Densities, Array], tuple[Array, Array]]
 
 
-def user_start(table: Table, data: Prepared, init: Init, k: int, layout: str = layouts.FULL) -> Starts:
-    """A start from labels (n), posteriors (n, K), parameters, or an earlier fit."""
+def user_start(
+    table: Table, data: Prepared, init: Init, k: int, layout: str = layouts.FULL, blur: Blur | None = None
+) -> Starts:
+    """A start from labels (n), posteriors (n, K), parameters, or an earlier fit. `blur` is the regularizer's."""
     has_noise = data.ordered.log_sides is not None
     if (named := as_parameters(init, table.column_names)) is not None:
         noise, df = getattr(init, "noise_proportion", 0.0), getattr(init, "df", None)
@@ -37,7 +42,9 @@ def user_start(table: Table, data: Prepared, init: Init, k: int, layout: str = l
             noise=np.array([noise]) if noise and has_noise else None,
             df=None if df is None else to_host(df)[None].astype(np.float64),
         )
-        found = data.ordered.expect(map_arrays(data.ordered.space.wide.floats, parameters), WHITENED)
+        placed = map_arrays(data.ordered.space.wide.floats, parameters)
+        blurred = None if blur is None or df is None else blur(densities(placed)[0], placed.proportions * data.total)
+        found = data.ordered.expect(placed, WHITENED, blur=blurred)
         if not to_host(found.valid)[0]:
             raise InputError("init's covariances are too small beside the data's; start from wider ones.")
         return Starts((f"{GIVEN} parameters",), on_host(found.moments).reduced(layout))

@@ -149,7 +149,8 @@ class Problem:
 
         @cache
         def starts(layout: str) -> Starts:
-            parts = [] if init is None else [user_start(self.table, self.data, init, k, layout)]
+            blur = partial(self._regularizer.blur, self.families[0])
+            parts = [] if init is None else [user_start(self.table, self.data, init, k, layout, blur)]
             parts += [] if partitions is None else [partitions.starts(self.data, layout)]
             return combine([part._replace(moments=self._with_extras(part.moments)) for part in parts])
 

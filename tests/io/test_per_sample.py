@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from gpuexpr import InputError
-from gpuexpr.io import read_expression
+from gpuexpr.io import ReadOptions, read_expression
 from gpuexpr.io.expression.naming import sample_names
 from gpuexpr.io.text import source
 from tests.io import specimens as sp
