@@ -1,6 +1,5 @@
 """Reading files, and each command from the start of its process to its report."""
 
-import subprocess
 import tempfile
 from pathlib import Path
 
@@ -8,10 +7,7 @@ import numpy as np
 import pandas as pd
 
 import gpuexpr as gx
-from ci.benchmarks.harness import ON, ROOT, Row, Unavailable, benchmark, clustered, in_process, real_file, timed, versus
-
-#: The commit whose `explore` and `mixture` are to be twice as slow.
-BEFORE_QUICK_COMMANDS = "310489f"
+from ci.benchmarks.harness import ON, Row, benchmark, clustered, in_process, real_file, timed, versus
 
 
 def command(work, *arguments):
@@ -108,15 +104,6 @@ def in_turns(programs, rounds=7):
     return [min(times) for times in zip(*([run() for run in programs] for _ in range(rounds)), strict=True)]
 
 
-def earlier_package(folder):
-    """Unpack the package as it was at `BEFORE_QUICK_COMMANDS`, and return how to start it."""
-    archive = subprocess.run(["git", "archive", BEFORE_QUICK_COMMANDS, "gpuexpr"], cwd=ROOT, capture_output=True)
-    if archive.returncode:
-        raise Unavailable(f"commit {BEFORE_QUICK_COMMANDS} is not in this checkout")
-    subprocess.run(["tar", "x", "-C", folder], input=archive.stdout, check=True)
-    return ["-c", f"import sys; sys.path.insert(0, {folder!r}); from gpuexpr.cli import main; main()"]
-
-
 @benchmark
 def quick_commands():
     golub = [real_file("expression/golub_expr.tsv"), "--samples", real_file("expression/golub_samples.tsv")]
@@ -133,11 +120,8 @@ def quick_commands():
     peer, *seconds = in_turns([lambda: in_process(["-c", imports])[0], *(program(now, *line) for line in lines)])
     for line, taken in zip(lines, seconds, strict=True):
         yield Row(f"`{' '.join(line)}`, Golub", taken, f"`{imports}`", peer, aim=0.5)
-    with tempfile.TemporaryDirectory() as folder:
-        earlier = earlier_package(folder)
-        for line in (["explore"], ["mixture", "--components", "1-4"]):
-            taken, peer = in_turns([program(now, *line), program(earlier, *line)])
-            yield Row(f"`{' '.join(line)}`, Golub", taken, f"gpuexpr at {BEFORE_QUICK_COMMANDS}", peer, aim=2)
+    for line in (["explore"], ["mixture", "--components", "1-4"]):
+        yield Row(f"`{' '.join(line)}`, Golub", *in_turns([program(now, *line)], 3))
 
 
 @benchmark

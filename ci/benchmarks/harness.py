@@ -66,7 +66,7 @@ class Row:
             self.peer,
             "" if ratio is None else duration(self.peer_seconds),
             "" if ratio is None else speed_up(ratio),
-            "" if self.aim is None else f"{self.aim:,g}x" + " (missed)" * (ratio < self.aim),
+            "" if self.aim is None else f"{self.aim:,g}x" + " (missed)" * bool(ratio < self.aim),
             "" if self.floor is None else f"{self.seconds / self.floor:.1f}x",
             "" if self.megabytes is None else f"{self.megabytes:,.0f}",
             self.remark + ("" if self.agrees else " **CHECK FAILED**"),
