@@ -76,7 +76,8 @@ def command(
 
 
 def _resampled(run: "Run", x: "Labelled", method: str, metric: str, k: int | None) -> "gx.Stability":
-    from gpuexpr.study.explore.groups import resampled_groups, usual_counts
+    from gpuexpr.resampling.stability import usual_counts
+    from gpuexpr.study.explore.groups import resampled_groups
 
     options = {"metric": metric, "seed": run.common.seed, "device": run.device}
     if method not in _PARTITIONS:

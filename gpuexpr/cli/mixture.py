@@ -100,7 +100,7 @@ def command(
     best = selection.best
     run.results, labels, resampled = _results(best), best.row_table().round(8), None
     if stability:
-        tried = [k for k in counts if 1 < k <= best.n_components + 1] or [2]
+        tried = [k for k in counts if k > 1 and abs(k - best.n_components) <= 1] or [2]
         options = {"model": best.model, "regularize": regularization, "seed": run.common.seed, "device": run.device}
         resampled = resampled_groups(x, tried, "mixture", run.record, **options)
         labels["confidence"] = run.write_stability(resampled, best.n_components, labels["label"].to_numpy())

@@ -3,8 +3,9 @@
 import numpy as np
 
 from gpuexpr.backend.space import to_host
+from gpuexpr.errors import InputError
 from gpuexpr.plot.names import name_ticks, names_of
-from gpuexpr.plot.style import COLOURS, GREY, Axes, canvas, legend
+from gpuexpr.plot.style import COLOURS, GREY, INK, Axes, canvas, legend
 from gpuexpr.plot.tracks import TRACK_HEIGHT, draw_tracks, tracks_of
 from gpuexpr.resampling.stability import ALPHA, STABLE, Stability
 from gpuexpr.table.aliases import Frame, Vector
@@ -23,11 +24,15 @@ def consensus(
     """How often rows were put together, by cluster and the surest first. Of over 1,000 rows, evenly spaced ones.
 
     The clusters, which `labels` may replace, and `groups` or each of its columns are drawn above.
+    `k` is by default the best, or the smallest that was tried if the best is 1.
     """
     import pandas as pd
 
     ax = canvas(ax)
     ax.set_axis_off()
+    if isinstance(groups, int):
+        raise InputError(f"groups is {groups}; for the number of clusters, write k={groups}.")
+    k = k or max(result.best, int(result.table["k"].iloc[0]))
     confidence = result.confidence(k, labels)
     classes, n = result.labels(k) if labels is None else to_host(labels), len(confidence)
     order = np.lexsort([-confidence, classes])[:: -(-n // _MOST_ROWS)]
@@ -45,14 +50,15 @@ def consensus(
 
 
 def stability(result: Stability, *, ax: Axes | None = None) -> Axes:
-    """Each cluster's Jaccard index by k, and their mean. A k that data without groups could give is grey."""
+    """Each cluster's Jaccard index by k, with a line through the lowest. A k that chance could give is grey."""
     ax, table = canvas(ax), result.table
     for k, p in zip(table["k"], table["p"], strict=True):
         jaccard = result.clusters(k)["jaccard"]
         shade = COLOURS[1] if k == result.best else GREY if p > ALPHA else COLOURS[0]
         ax.plot(np.full(len(jaccard), k), jaccard, "o", color=shade, alpha=0.8, ms=5)
-    ax.plot(table["k"], table["jaccard"], color=GREY, lw=1, zorder=0)
+    ax.plot(table["k"], table["lowest"], color=INK, lw=0.8, zorder=0)
     ax.axhline(STABLE, color=GREY, ls="--", lw=0.8, zorder=0)
+    ax.text(0.01, STABLE, "stable", transform=ax.get_yaxis_transform(), va="bottom", fontsize=8, color=GREY)
     ax.set(xlabel="groups", ylabel="Jaccard index of each cluster", xticks=table["k"], ylim=(0, 1.03))
     if result.n_null:
         legend(ax, ["best", "tighter than no groups", "no tighter"], [COLOURS[1], COLOURS[0], GREY])

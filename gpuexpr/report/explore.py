@@ -220,7 +220,8 @@ def _classes_of_samples(page: Page, found: Study, noun: str, groups: Series | No
     page.section(f"Classes of {noun}")
     k = int(found.sample_classes.max()) + 1
     if k > 1:
-        page.findings.append(f"The tree of the {noun} suggests {k} classes, of sizes {_sizes(found.sample_classes)}.")
+        verb = "suggests" if found.stability is None else "is cut, by resampling, into"
+        page.findings.append(f"The tree of the {noun} {verb} {k} classes, of sizes {_sizes(found.sample_classes)}.")
     if groups is not None and k > 1 and k * groups.nunique() <= _MOST_CELLS_TOLD:
         page.findings.append(f"By the sheet's {groups.name!r}, {_contents_of_classes(found.sample_classes, groups)}.")
     drawn = _drawn(found, noun)

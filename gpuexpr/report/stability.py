@@ -16,7 +16,8 @@ def groups(page: Page, found: Stability, k: int, labels: Host, tracks: Frame | N
     """`labels` are the `k` classes that the command wrote."""
     page.findings.append(f"{_how_many(found, noun)} {_which_are_firm(found, k, labels)}".strip())
     page.section("How many groups")
-    caption = "How well each cluster comes back in the resamples; above the dashes it counts as stable."
+    caption = "How well each cluster comes back in the resamples. "
+    caption += "Among the stable k, the gap in the table below decides."
     page.draw("stability", caption, plot.stability, found, size=(7.0, 4.5))
     shown, classes = (k, labels) if k > 1 else (int(found.table["k"].iloc[0]), None)
     caption = f"How often two {noun} were put in one of {shown} classes. Firm groups are solid squares on white."
@@ -33,9 +34,9 @@ def _how_many(found: Stability, noun: str) -> str:
     if not found.n_null:
         return f"The most stable number of groups is {found.best}, of {tried}; one group could not be tested."
     if found.best == 1 and (found.table["p"] <= ALPHA).any():
-        return f"The {noun} are not one Gaussian cloud, but no division into {tried} groups is stable."
+        return f"The {noun} are not one Gaussian cloud, but no division into {tried} gives stable groups."
     if found.best == 1:
-        return f"The {noun} show one group: no division into {tried} is tighter than in data without groups."
+        return f"As far as so many {noun} can show, they are one group: no division ({tried} tried) beats chance."
     p = found.table.set_index("k")["p"][found.best]
     return f"The {noun} form {found.best} groups, of {tried} tried (p = {p:.2g} against data without groups)."
 
@@ -47,10 +48,9 @@ def _which_are_firm(found: Stability, k: int, labels: Host) -> str:
         return f"So the {k} classes are cuts through one cloud."
     classes = found.clusters(k, labels)
     firm, loose = (classes["label"][classes["firm"] == wanted].tolist() for wanted in (True, False))
-    rule = f"with a Jaccard index of {FIRM} or more"
-    if firm and loose:
-        return f"Firm classes, {rule}: {name_some(firm, 20)}. Not firm: {name_some(loose, 20)}."
-    return f"All {k} classes are firm, {rule}." if firm else f"None of the {k} classes is firm, {rule}."
+    which = "all" if not loose else "none" if not firm else f"only those labelled {name_some(firm, 20)}"
+    whose = "these" if k == found.best else f"the {k} classes that were written instead"
+    return f"Of {whose}, {which} are firm: several rows, with a Jaccard index of {FIRM} or more."
 
 
 def annotation_tracks(sheet: Frame | None, rows: Names = None) -> Frame | None:

@@ -19,6 +19,8 @@ from gpuexpr.table.result import Result, from_records
 
 #: The data and every sample stop alike, so the test holds its level whatever these leave ungained.
 _STOPPING = Stopping(1e-3, 200)
+#: A poor fit of K would pass for evidence of K + 1. A poor fit of K + 1 only costs power.
+_NULL_STARTS = 11
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -49,7 +51,8 @@ def bootstrap_lrt(
     """Test K components of (n, d) against K + 1, from K = 1 until a p exceeds `alpha`. That K is `best`.
 
     The statistic is twice the gain in log-likelihood. It is compared with that of samples from the fit of K, which
-    are fitted just as the data are, from `n_starts`. Samples on which every start collapses are counted and left out.
+    are fitted just as the data are: K + 1 from `n_starts`, and K from at least 11. Samples on which every start
+    collapses are counted and left out.
     """
     max_components, n_resamples = (
         check_count("max_components", max_components, 2),
@@ -107,9 +110,10 @@ class _Test:
         effort = replace(self.effort, n_starts=self.effort.n_starts * n_to_come)
         rng = generator(self.seed)
         problem = Problem(table, None, [family(self.model)], [k, k + 1], self.options, effort, self.seed, rng)
+        null_starts = max(self.effort.n_starts, _NULL_STARTS) if k > 1 else 1
         null, wider = (
-            problem.run(count, rng, None, rescues=False, n_starts=self.effort.n_starts if count > 1 else 1)[0]
-            for count in (k, k + 1)
+            problem.run(count, generator(self.seed, count), None, rescues=False, n_starts=n_starts)[0]
+            for count, n_starts in {k: null_starts, k + 1: self.effort.n_starts}.items()
         )
         if null.best is None or wider.best is None:
             return np.nan, null

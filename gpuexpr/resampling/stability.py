@@ -10,6 +10,7 @@ import numpy as np
 
 from gpuexpr.backend.devices import require_memory
 from gpuexpr.backend.draws import generator, resample_batches, resample_weights
+from gpuexpr.backend.ops import row_keys
 from gpuexpr.backend.progress import progress
 from gpuexpr.backend.space import Host, host_space, to_host
 from gpuexpr.cluster.hierarchical import METHODS
@@ -33,7 +34,9 @@ ALPHA, _FEWEST_NULLS = 0.05, 19
 _MOST_JUDGED = 2000
 #: Rows for each component and variable, from which a mixture has full covariances.
 _AMPLE_ROWS = 10
-_NEAR_ERRORS = 2
+_NEAR_ERRORS, _USUAL_MOST, _ROWS_PER_GROUP = 2, 8, 3
+#: Of the rows, the share of copies from which they are pointed out.
+_MANY_COPIES = 0.2
 _STREAM = 1004
 
 
@@ -106,7 +109,7 @@ class Stability(Result):
 
 def stability(
     x: Data,
-    k: int | Iterable[int] = range(2, 9),
+    k: int | Iterable[int] | None = None,
     method: str = "kmeans",
     n_resamples: int = 100,
     *,
@@ -125,25 +128,26 @@ def stability(
     `method` is ``"kmeans"``, with `n_starts` per resample; ``"hclust"``, with a `linkage`; ``"pam"``; or ``"mixture"``,
     with a `model` that is by default VVV where the rows are ample, and else EII. Trees and PAM take a `metric`.
 
+    `k` is by default 2 to 8, or to a third of the rows.
     A resample is a `share` of the rows, without replacement. The `n_null` tables without groups are Gaussian. With
     ``n_null=0``, which a table of distances needs, `best` is the largest of the most stable k, and never 1.
     """
     check_choice("method", method, ("kmeans", "hclust", "pam", "mixture"))
     check_choice("linkage", linkage, METHODS)
     check_choice("metric", metric, (*METRICS, "precomputed") if method in ("hclust", "pam") else ("euclidean",))
+    if linkage != "ward" and method != "hclust":
+        raise InputError(f"linkage is for method='hclust', not {method!r}.")
     check_between("share", share, 0.1, 0.95)
     n_resamples, n_starts = check_count("n_resamples", n_resamples, 2), check_count("n_starts", n_starts)
     if 0 < check_count("n_null", n_null, 0) < _FEWEST_NULLS:
         raise InputError(f"n_null is {n_null}, too few for a p of {ALPHA}; give at least {_FEWEST_NULLS}, or 0.")
     if n_null and metric == "precomputed":
         raise InputError("A table of distances has no covariance to draw data without groups from; give n_null=0.")
-    asked: Iterable[object] = [k] if isinstance(k, Real | str) else k  # type: ignore[assignment]
-    if not (counts := sorted({check_count("k", count) for count in asked} - {1})):
-        raise InputError("k must hold a number of groups above 1, as range(2, 9) does.")
 
     with computing(x, device) as table:
         table.reject_non_finite()
         n, p = table.shape
+        counts = _counts(usual_counts(n) if k is None else k)
         if model is None:
             model = "VVV" if n >= _AMPLE_ROWS * counts[-1] * (p + 1) else "EII"
         ready: Callable[[Table], Partitioner] = {
@@ -154,6 +158,7 @@ def stability(
         }[method]  # type: ignore[assignment]
         if metric != "precomputed":
             _check_rows(n, share, counts[-1])
+        has_copies = metric != "precomputed" and _has_copies(table)
         if p > n and metric == "euclidean" and method != "mixture":
             # All the axes keep every distance, in fewer columns.
             table = replace(table.holding(decompose(table).scores), column_names=None)
@@ -180,6 +185,11 @@ def stability(
         "n_collapsed": np.array([(resampled[count] == LEFT_OUT).all(axis=1).sum() for count in counts]),
     }
     best, notes = _choose(scores, has_null=n_null > 0)
+    if (lone := np.flatnonzero(np.bincount(labels[best])[labels[best]] == 1) if best > 1 else np.empty(0)).size:
+        notes += (f"Alone in a cluster, and so no group: {table.name_rows(lone)}. Leave out outliers, and run again.",)
+        best = best if best - lone.size > 1 else 1
+    if has_copies:
+        notes += ("Many rows are copies of others. Copies stay together in resamples, and may pass for groups.",)
     for note in notes:
         warn(note)
     return Stability(
@@ -195,18 +205,36 @@ def stability(
     )
 
 
-def most_groups(n: int, share: float = 0.8) -> int:
+def _counts(k: int | Iterable[int]) -> list[int]:
+    asked: Iterable[object] = [k] if isinstance(k, Real | str) else k  # type: ignore[assignment]
+    if not (counts := sorted({check_count("k", count) for count in asked} - {1})):
+        raise InputError("k must hold a number of groups above 1, as range(2, 9) does.")
+    return counts
+
+
+def usual_counts(n: int, given: int | None = None) -> range:
+    """The numbers of groups to try for n rows, which go past one that is `given` if the rows allow."""
+    most = min(max(_USUAL_MOST, (given or 0) + 2), n // _ROWS_PER_GROUP)
+    return range(2, max(most, given or 0, 2) + 1)
+
+
+def _most_groups(n: int, share: float) -> int:
     """A resample must have two rows for each."""
     return round(share * n) // 2
+
+
+def _has_copies(table: Table) -> bool:
+    keys = to_host(row_keys(table.rows.take(np.arange(min(table.shape[0], _MOST_JUDGED)))))
+    return len(np.unique(keys)) < (1 - _MANY_COPIES) * len(keys)
 
 
 def _check_rows(n: int, share: float, k: int) -> None:
     if n < FEWEST_ROWS:
         raise InputError(f"{counted(n, 'row')} are too few to resample; stability needs {FEWEST_ROWS}.")
-    if k > most_groups(n, share):
+    if k > _most_groups(n, share):
         raise InputError(
-            f"A resample has {round(share * n):,} of the {n:,} rows, too few for {k} groups; "
-            f"keep k within {most_groups(n, share):,}."
+            f"A resample has {round(share * n):,} of the {n:,} rows, too few for the stability of {k} groups; "
+            f"keep k within {_most_groups(n, share):,}."
         )
 
 

@@ -105,7 +105,7 @@ def test_a_table_of_distances_has_no_null():
     ("x", "options", "cause"),
     [
         (cloud(3)[:5], {"k": 2}, "too few to resample"),
-        (cloud(3)[:12], {}, "keep k within 5"),
+        (cloud(3)[:12], {"k": 6}, "keep k within 5"),
         (cloud(3), {"k": 1}, "above 1"),
         (cloud(3), {"metric": "correlation"}, "metric"),
         (cloud(3), {"n_null": 5}, "at least 19"),
@@ -135,6 +135,13 @@ def test_the_commands_say_how_many_groups(command, table, k, cli, tmp_path):
     pd.DataFrame({"sex": ["f", "m"] * 15, "age": np.arange(30) * 1.7}, names).to_csv(tmp_path / "sheet.csv")
     status, said = cli(command[0], "x.csv", *command[1:], "--samples", "sheet.csv", "--stability", "--out", "out")
     assert status == 0, said
-    assert ("show one group" if k == 1 else "form 2 groups") in " ".join(said.split())
+    assert ("they are one group" if k == 1 else "form 2 groups") in " ".join(said.split())
     assert pd.read_csv(tmp_path / f"out/{table}.tsv", sep="\t").columns[-1] == "confidence"
     assert (tmp_path / "out/consensus.png").exists() == ("--no-report" not in command)
+
+
+def test_an_outlier_is_no_group_and_copies_are_pointed_out():
+    with pytest.warns(gx.DataWarning, match="Alone in a cluster.* row 50"):
+        assert gx.stability(np.vstack([cloud(4), np.full(4, 200)]), [2, 3], "hclust", 10).best == 1
+    with pytest.warns(gx.DataWarning, match="copies"):
+        gx.stability(cloud(4)[:10].repeat(3, axis=0), method="hclust", n_resamples=5)

@@ -18,10 +18,10 @@ from gpuexpr.factor.mds import MDSResult, mds
 from gpuexpr.factor.parallel import ParallelAnalysis, parallel_analysis
 from gpuexpr.factor.pca import PCAResult, pca
 from gpuexpr.factor.validation import CrossValidation, cross_validate_discriminant
-from gpuexpr.resampling.stability import Stability
+from gpuexpr.resampling.stability import Stability, usual_counts
 from gpuexpr.study.cells.variable_genes import USUAL_TOP, Cells
 from gpuexpr.study.design.factors import factors_of
-from gpuexpr.study.explore.groups import resampled_groups, usual_counts
+from gpuexpr.study.explore.groups import resampled_groups
 from gpuexpr.study.explore.preparation import Preparation, PreparedTable, filtered, prepare
 from gpuexpr.study.explore.screen import Screen, screen
 from gpuexpr.study.inputs import as_expression, options_among

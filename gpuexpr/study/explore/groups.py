@@ -8,8 +8,6 @@ from gpuexpr.study.record import Record
 from gpuexpr.table.containers import Labelled
 from gpuexpr.table.steps import Step, by_how
 
-_USUAL_MOST, _ROWS_PER_GROUP = 8, 3
-
 
 class GroupsResampled(Step):
     how: str
@@ -26,12 +24,6 @@ class GroupsResampled(Step):
         distances=_RESAMPLED,
     )
     OPTION = "--stability"
-
-
-def usual_counts(n: int, given: int | None = None) -> range:
-    """The numbers of groups to try for n rows, which go past one that is `given` if the rows allow."""
-    most = min(max(_USUAL_MOST, (given or 0) + 2), n // _ROWS_PER_GROUP)
-    return range(2, max(most, given or 0, 2) + 1)
 
 
 def resampled_groups(x: Labelled, counts: Sequence[int], method: str, record: Record, **options: Any) -> Stability:
