@@ -78,6 +78,15 @@ class Comparing:
     ] = None
     blacklist: Annotated[Path | None, Option(help="A BED file of places to leave out.")] = None
     min_quality: Annotated[int, Option(min=0, help="The least mapping quality of a read that is counted.")] = 10
+    spike_ins: Annotated[
+        list[str] | None,
+        Option(help="To scale by: contigs such as 'dm6_*', a BAM file for each sample, or control peaks."),
+    ] = None
+    min_overlap: Annotated[int, Option(min=1, help="With a sheet: the samples that must have a consensus peak.")] = 2
+    shift: Annotated[
+        int | None, Option(min=0, help="Bases from a single read's 5' end to where it counts.  [default: estimated]")
+    ] = None
+    keep_duplicates: Annotated[bool, Option("--keep-duplicates", help="Count reads marked as duplicates.")] = False
     one_based: Annotated[bool | None, Option("--one-based/--zero-based", help="How the table counts positions.")] = None
     n_starts: Starts = 11
     checkpoint: Annotated[
@@ -107,6 +116,7 @@ def command(
         ),
         "scale_factors": scale_factors_of(comparing.scale_factors),
         "regions": comparing.regions or None,
+        "spike_ins": comparing.spike_ins or None,
         "options": read_options(reading),
     }
     common = run.common

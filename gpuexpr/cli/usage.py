@@ -21,7 +21,7 @@ GROUPS = {
     _OTHER: "--method --metric --sample-weights --robust --neighbors",
     "More output": "--h5ad --all-terms --log10-p --samples-out",
     "Reading the files": "--samples-in --layer --tx2gene --three-prime --sheet --header --ids --encoding --decimal "
-    "--dye-swap --one-based --peaks --bin-size --regions --min-quality",
+    "--dye-swap --one-based --peaks --bin-size --regions --min-overlap --min-quality --shift --keep-duplicates",
     "Computing": "--device --seed --dtype --memory --checkpoint --workers --scheduler",
 }
 

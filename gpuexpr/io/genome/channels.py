@@ -1,6 +1,6 @@
 """What every ChIP reader gives: named columns of numbers, before two sides are chosen among them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +10,7 @@ from gpuexpr.backend.space import Host
 from gpuexpr.errors import InputError
 from gpuexpr.table.aliases import Frame
 from gpuexpr.table.containers import Stated
+from gpuexpr.table.matching import SampleSheet
 
 #: The names of the reference's channels, and those of the other sample's.
 Sides = tuple[list[str], list[str]]
@@ -30,6 +31,15 @@ class ChipChannels:
     outside_reads: dict[str, int] | None = None
     #: The channels of several two-colour slides, by dye.
     by_dye: Sides | None = None
+    #: The sheet that named the files, if one did.
+    sheet: SampleSheet | None = None
+    #: By sample, the name of its input or IgG; and by that name, its counts in the same rows.
+    control_of: dict[str, str] = field(default_factory=dict)
+    controls: dict[str, Host] = field(default_factory=dict)
+    #: By sample, its counts in the same spike-in bins or control peaks.
+    spike_ins: dict[str, Host] | None = None
+    #: Contigs that seem to be of a spike-in genome, and were read like the others.
+    foreign_contigs: tuple[str, ...] = ()
 
 
 def numbered_rows(count: int) -> Frame:

@@ -35,6 +35,10 @@ def read_channels(
     regions: Paths | None = None,
     blacklist: PathLike | None = None,
     min_quality: int = MIN_QUALITY,
+    spike_ins: str | PathLike | Sequence[PathLike] | None = None,
+    min_overlap: int = 2,
+    shift: int | None = None,
+    keep_duplicates: bool = False,
     options: ReadOptions | None = None,
 ) -> ChipChannels:
     """Every column or file that could be a sample. The options are `read_chip`'s.

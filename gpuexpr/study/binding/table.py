@@ -39,6 +39,10 @@ class ChipReading:
     regions: PathLike | Sequence[PathLike] | None
     blacklist: PathLike | None
     min_quality: int
+    spike_ins: str | PathLike | Sequence[PathLike] | None
+    min_overlap: int
+    shift: int | None
+    keep_duplicates: bool
     options: "ReadOptions | None"
 
     def __post_init__(self) -> None:
@@ -99,6 +103,10 @@ def read_chip(
     regions: PathLike | Sequence[PathLike] | None = None,
     blacklist: PathLike | None = None,
     min_quality: int = 10,
+    spike_ins: str | PathLike | Sequence[PathLike] | None = None,
+    min_overlap: int = 2,
+    shift: int | None = None,
+    keep_duplicates: bool = False,
     options: "ReadOptions | None" = None,
 ) -> ChipTable:
     """Read a table, BAM files, bedGraph or bigWig tracks, GenePix scans, or NimbleGen .pair files with their .pos.
