@@ -1,6 +1,7 @@
 """`gpuexpr compare`."""
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -22,6 +23,9 @@ if TYPE_CHECKING:
     from gpuexpr.cli.run import Run
     from gpuexpr.table.aliases import Frame
 
+#: Of a level's folder. File systems allow 255 bytes, which are 63 of the widest characters.
+_LONGEST_NAME = 60
+
 
 @dataclass(frozen=True)
 class Comparing:
@@ -33,8 +37,8 @@ class Comparing:
             metavar="REFERENCE OTHER", help="Each a column or file, a comma-separated list of replicates, or a pattern."
         ),
     ] = None
-    samples: Annotated[list[Path] | None, Option(help="A sample sheet, whose factor of two levels is compared.")] = None
-    formula: Annotated[str | None, Option(help="With a sheet: a pairing or batches, as '~ donor + condition'.")] = None
+    samples: Annotated[list[Path] | None, Option(help="A sample sheet, whose conditions are compared.")] = None
+    formula: Annotated[str | None, Option(help="With a sheet: pairs, batches or interactions, as '~ donor + condition'.")] = None
     reference: Annotated[str | None, Option(help="With a sheet: the factor and its baseline, as genotype=wt.")] = None
     against_input: Annotated[
         bool | None,
@@ -50,7 +54,10 @@ class Comparing:
     groups: Annotated[int, Option(min=2, max=4, help="Call 4, 3 or 2 groups.")] = 4
     threshold: Annotated[float, Option(min=0, max=1, help="The posterior below which a row is unclassified.")] = 0.7
     hmm: Annotated[bool, Option("--hmm", help="Let neighbours along a chromosome inform each other.")] = False
-    trend: Annotated[bool, Option(help="Remove a bias that varies with the signal, as from a weaker IP.")] = True
+    trend: Annotated[bool, Option(help="Correct a bias that varies with the signal; see --scaling.")] = True
+    scaling: Annotated[
+        str, Option(help="spike_ins, background, peaks, trend (which removes one between the conditions), or auto.")
+    ] = "auto"
     scale_factors: ScaleFactors = None
     peaks: Annotated[
         bool | None, Option("--peaks/--tiling", help="Whether the rows are peaks.  [default: recognised]")
@@ -99,11 +106,11 @@ def command(
     run: "Run",
     reading: Reading,
     files: Annotated[
-        list[Path], Argument(metavar="FILE...", help="A table; or BAM files, tracks or scans, the reference first.")
+        list[Path], Argument(metavar="FILE...", help="A table or a sheet; or BAM files, tracks or scans, the reference first.")
     ],
     comparing: Comparing,
 ) -> None:
-    """Compare two ChIP samples: where the mark is absent, the same, gained or lost."""
+    """Compare ChIP or ATAC samples: where the mark is absent, the same, gained or lost."""
     from gpuexpr.cli.run import read_options
     from gpuexpr.report import chip as report
 
@@ -125,10 +132,12 @@ def command(
     )
     run.add_inputs(study._sources)
     run.adopt(study)
-    _write_tables(run, study)
+    _write_results(run, study)
     report.study(run.page, study, comparing.groups, comparing.threshold, comparing.fdr)
     run.page.choices |= {"transform": study.channels.transform, "method": study.method}
     run.results = _results(study)
+    if study.by_level is not None:
+        run.results["by_level"] = {key: _results(own) for key, own in study.by_level.items()}
 
 
 def _results(study: "gx.DifferentialBinding") -> dict[str, object]:
@@ -143,11 +152,29 @@ def _results(study: "gx.DifferentialBinding") -> dict[str, object]:
         "variant": getattr(study.fit, "model", None),
         "transitions": study.transitions,
         "calls": study.calls["call"].value_counts(sort=False).to_dict(),
+        "conditions": study.conditions,
+        "scalings": None if study.scalings is None else study.scalings.to_dict("records"),
     }
     if study.method != "mixture":
-        posteriors = study.calls[["p_background", "p_identical", "p_enriched", "p_depleted"]]
-        results["proportions"] = posteriors.mean().tolist()
+        groups = ("p_background", "p_identical", "p_enriched", "p_depleted")
+        results["proportions"] = [study.calls[name].mean() for name in groups]
     return results
+
+
+def _write_results(run: "Run", study: "gx.DifferentialBinding") -> None:
+    """With several contrasts, each has a folder that is named after it."""
+    from gpuexpr.report.page import free_name
+
+    if study.by_level is None:
+        _write_tables(run, study)
+        return
+    if study.patterns is not None:
+        run.write("patterns.tsv", study.patterns)
+    taken = ["report.html", "summary.json", "patterns.tsv"]
+    for key, own in study.by_level.items():
+        taken.append(free_name(re.sub(r"[^\w.+-]+", "_", key).strip("._")[:_LONGEST_NAME] or "level", taken))
+        (run.folder / taken[-1]).mkdir()
+        _write_tables(replace(run, folder=run.folder / taken[-1]), own)
 
 
 def _write_tables(run: "Run", study: "gx.DifferentialBinding") -> None:

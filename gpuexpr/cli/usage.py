@@ -16,7 +16,7 @@ _COMMON, _OTHER = "Common options", "Method"
 GROUPS = {
     _COMMON: "--samples --columns --formula --reference --contrast --of --k --components --alpha --fdr "
     "--min-log2-fold --genes --annotation --out --report --help",
-    "Preparing the values": "--exclude --transform --normalize --spike-ins --scale-factors --min-reads --min-counts "
+    "Preparing the values": "--exclude --transform --normalize --scaling --spike-ins --scale-factors --min-reads --min-counts "
     "--missing --top --scale --pseudobulk --min-cells --remove-batch --protect --blacklist",
     _OTHER: "--method --metric --sample-weights --robust --neighbors",
     "More output": "--h5ad --all-terms --log10-p --samples-out",

@@ -62,13 +62,15 @@ def contrast_deviances(
     sizes: Array | None,
     coefficients: Array,
     full: Array | None,
+    centres: Array | None,
     design: AbsorbedDesign,
     comparisons: Comparisons,
     threshold: float,
 ) -> tuple[Array, Array]:
     """(genes, contrasts, bounds) the deviance that is lost by holding each contrast at a bound, and convergence.
 
-    The bound is 0; or with a `threshold` in log2, that on the estimate's side and then that on the other.
+    The bound is 0; or with a `threshold` in log2, that on the estimate's side and then that on the other. Both are
+    measured from the (genes, contrasts) `centres` in log2, if there are any.
     Without `sizes` the counts are Poisson's, and without the `full` deviances these are found first.
     """
     xp = namespace(coefficients)
@@ -81,6 +83,8 @@ def contrast_deviances(
         held = comparisons.weights[:, j : j + 1]
         along, estimate = information.solve(held), held.T @ start
         along = along / (held.T @ along)
+        if centres is not None:
+            estimate = estimate - math.log(2) * centres[:, j]
         free = (held[: design.n_levels, :] == 0) & design.has_levels
         base = without_empty_levels(reads, design, start, free)
         near = threshold * math.log(2) * (2 * space_of(start).floats(estimate >= 0) - 1)

@@ -28,6 +28,7 @@ from gpuexpr.linear.inference import (
     NO_DATA,
     NOT_CONVERGED,
     NOT_ESTIMABLE,
+    Estimates,
     GeneModels,
     Testing,
     critical_t,
@@ -40,6 +41,13 @@ from gpuexpr.table.aliases import Frame
 OUTLIER, LOW_COUNT = "outlier", "low count"
 #: A p-value below this is near enough to underflow for its log to be computed directly.
 _TINY_P = 1e-250
+
+
+class NullValues(NamedTuple):
+    """(fitted genes, contrasts) in log2: what each contrast is if nothing changes, and the variance of that."""
+
+    centres: Host
+    variances: Host
 
 
 class _PValues(NamedTuple):
@@ -223,6 +231,15 @@ class GLMFit(GeneModels):
         table["estimate_shrunk"] = self._for_all(shrunk).ravel()
         return table
 
+    def _against(self, contrasts: Host, null: NullValues) -> tuple[Estimates, Host, Host]:
+        """Of (contrasts, rank) coordinates: how far they lie from their null values, then t and p."""
+        comparisons = comparisons_of(contrasts, self._design.basis, self._absorbed, self._groupings)
+        with self._counts.space.active():
+            estimate, se, has_reads = self._estimates(comparisons, np.ones(len(contrasts), bool))
+            estimate = np.where(has_reads, estimate - null.centres, 0.0)
+            t, tails, _ = self._tests(comparisons, estimate, se, has_reads, Testing("none", "term", False), null)
+        return Estimates(estimate, np.sqrt(se**2 + null.variances), np.broadcast_to(self._df, se.shape)), t, tails.p
+
     def _estimates(self, comparisons: Comparisons, is_estimable: Host) -> tuple[Host, Host, Host]:
         """(fitted genes, contrasts) in log2: estimates and errors; and whether the compared groups have reads."""
         beside = 1 / self._models.dispersions, self._models.coefficients
@@ -233,14 +250,20 @@ class GLMFit(GeneModels):
         return np.where(has_reads, estimate, 0.0) * to_log2, np.sqrt(variances * self._scales) * to_log2, has_reads
 
     def _tests(
-        self, comparisons: Comparisons, estimate: Host, se: Host, has_reads: Host, testing: Testing
+        self,
+        comparisons: Comparisons,
+        estimate: Host,
+        se: Host,
+        has_reads: Host,
+        testing: Testing,
+        null: NullValues | None = None,
     ) -> tuple[Host, _PValues, Host]:
         """(fitted genes, contrasts) t, its tails, and convergence."""
         threshold, models = float(testing.min_log2_fold), self._models
         beyond = np.abs(estimate) - threshold
 
         def signed_roots(index: Host, sizes: Host | None, full: Host | None) -> tuple[Host, Host, Host]:
-            beside = sizes, models.coefficients[index], full
+            beside = sizes, models.coefficients[index], full, None if null is None else null.centres[index]
             counts = self._counts.pick(index)
             found = counts.stack("Testing", contrast_deviances, self._absorbed, comparisons, threshold, beside=beside)
             lost, converged = map(to_host, found)
@@ -251,7 +274,8 @@ class GLMFit(GeneModels):
             near, far, converged = beyond / se, (beyond + 2 * threshold) / se, np.ones(se.shape, bool)
         else:
             near, far, converged = signed_roots(np.arange(len(se)), 1 / models.dispersions, models.deviances)
-            near, far = near / np.sqrt(self._scales), far / np.sqrt(self._scales)
+            scales = self._scales if null is None else self._scales * (1 + null.variances / se**2)
+            near, far = near / np.sqrt(scales), far / np.sqrt(scales)
         tails = _t_tails(near, far if threshold else None, self._df, testing.log10)
         if (index := self._below_poisson).size:
             poisson_near, poisson_far, _ = signed_roots(index, None, None)

@@ -4,26 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuexpr.backend.space import Host, to_host
-from gpuexpr.chip.differential.contrast import SideContrast
-from gpuexpr.chip.differential.differences import ESTIMATE, Differences, statistics
-from gpuexpr.chip.differential.effects import (
-    DOWN,
-    DRIFT_DOWN,
-    DRIFT_UP,
-    UP,
-    bayesian_q,
-    chained_effects,
-    independent_effects,
-)
+from gpuexpr.backend.indexing import take_rows
+from gpuexpr.backend.rows import Rows
+from gpuexpr.backend.space import Host, space_of, to_host
+from gpuexpr.chip.differential import effects
+from gpuexpr.chip.differential.differences import DF, ESTIMATE, Differences
+from gpuexpr.chip.differential.effects import DOWN, DRIFT_DOWN, DRIFT_UP, UP
 from gpuexpr.chip.ipip.calls import CALLS, MERGES
 from gpuexpr.chip.ipip.model import BACKGROUND, DEPLETED, ENRICHED, IDENTICAL
 from gpuexpr.mixture.chains import Chains
-from gpuexpr.stats.pvalues import adjust_pvalues
-from gpuexpr.stats.tails import t_tail
 
-#: A row whose fold change is known no better than this, in log2, cannot be significant, and is not counted as a test.
-_UNTESTABLE = 1.3
+#: Identical rows exclude a two-fold change, the least that is more than drift, by two one-sided tests at the usual 5%.
+_REAL_CHANGE, _SURENESS = 1.0, 0.95
 
 
 class Changes(NamedTuple):
@@ -38,68 +30,87 @@ class Changes(NamedTuple):
     transitions: Host | None = None
 
 
-def find_changes(
-    contrast: SideContrast, chains: Chains | None, *, by_test: bool, one_sided: bool, fdr: float, threshold: float
-) -> Changes:
-    """With `by_test`, q is Benjamini and Hochberg's. Otherwise it is the expected false share under the posteriors."""
-    differences = contrast.differences
-    if chains is None:
-        effects = independent_effects(differences, contrast.level)
-    else:
-        effects = chained_effects(differences, chains, contrast.blurred)
-    posterior, estimate = to_host(effects.posterior), to_host(differences.table[:, ESTIMATE])
-    is_told = ~np.isnan(estimate)
-    may_fall = is_told & (not one_sided)
-    up, down = posterior[:, UP] * is_told, posterior[:, DOWN] * may_fall
-    if by_test:
-        q = _tested(differences, is_told)
-        direction = np.where(q < fdr, np.sign(estimate), 0).astype(np.int8)
+class Calling(NamedTuple):
+    """`level` (n) is each row's signal. With `chains`, neighbours inform each other."""
+
+    level: Host
+    chains: Chains | None
+    fdr: float
+    threshold: float
+    one_sided: bool = False
+
+    def tested(self, differences: Differences, q: Host) -> Changes:
+        """By the (n) adjusted p-values of a test."""
+        estimate = to_host(differences.table[:, ESTIMATE])
+        direction = np.where(q < self.fdr, np.sign(estimate), 0).astype(np.int8)
+        told, posterior = self._alone(differences, estimate)
+        up, down = np.zeros((2, len(q)))
         # A small shift is no change, unless the replicates show it to be one.
-        up = up + posterior[:, DRIFT_UP] * (direction > 0)
-        down = down + posterior[:, DRIFT_DOWN] * (direction < 0)
+        up[told] = posterior[:, UP] + posterior[:, DRIFT_UP] * (direction[told] > 0)
+        down[told] = posterior[:, DOWN] + posterior[:, DRIFT_DOWN] * (direction[told] < 0)
         return Changes(up, down, q, direction)
-    sure = np.maximum(up, down)
-    if chains is None:
-        # Where nearly all rows change one way, the prior alone would call a row that went the other.
-        sure = sure * ((up - down) * estimate > 0)
-    # A uncertain row must not pass on the strength of the sure ones before it.
-    q = np.where(sure >= threshold, bayesian_q(1 - sure), 1 - sure)
-    direction = np.where((q < fdr) & (sure >= threshold), np.sign(up - down), 0).astype(np.int8)
-    if effects.path is None:
-        return Changes(up, down, q, direction)
-    path = to_host(effects.path)
-    moved = ((path == UP) & is_told).astype(np.int8) - ((path == DOWN) & may_fall)
-    return Changes(up, down, q, direction, moved, effects.transitions)
+
+    def bayesian(self, differences: Differences, unheard: Host | None = None) -> Changes:
+        """q is the expected false share under the posteriors. Rows in the mask `unheard` only pass a chain on."""
+        estimate = to_host(differences.table[:, ESTIMATE])
+        is_told, path, transitions = ~np.isnan(estimate), None, None
+        if self.chains is None or not is_told.any():
+            up, down = np.zeros((2, len(estimate)))
+            told, posterior = self._alone(differences, estimate)
+            up[told], down[told] = posterior[:, UP], posterior[:, DOWN] * (not self.one_sided)
+            # Where nearly all rows change one way, the prior alone would call a row that went the other.
+            sure = np.maximum(up, down) * ((up - down) * estimate > 0)
+        else:
+            found = effects.chained_effects(differences, self.chains, is_told if unheard is None else is_told & ~unheard)
+            may_fall, states, transitions = is_told & (not self.one_sided), to_host(found.path), found.transitions
+            up, down = to_host(found.posterior[:, UP]) * is_told, to_host(found.posterior[:, DOWN]) * may_fall
+            path = ((states == UP) & is_told).astype(np.int8) - ((states == DOWN) & may_fall)
+            sure = np.maximum(up, down)
+        # An uncertain row must not pass on the strength of the sure ones before it.
+        q, is_sure = 1 - sure, sure >= self.threshold
+        q[is_sure] = effects.bayesian_q(q[is_sure])
+        direction = np.where((q < self.fdr) & is_sure, np.sign(up - down), 0).astype(np.int8)
+        return Changes(up, down, q, direction, path, transitions)
+
+    def _alone(self, differences: Differences, estimate: Host) -> tuple[Host, Host]:
+        """The positions of the rows that have an estimate, and their posteriors over the five states."""
+        if not (told := np.flatnonzero(~np.isnan(estimate))).size:
+            return told, np.zeros((0, 5))
+        own = differences._replace(table=take_rows(differences.table, told))
+        return told, to_host(effects.independent_effects(own, self.level[told]))
 
 
-def _tested(differences: Differences, is_told: Host) -> Host:
-    t, error, df = statistics(differences)
-    tested = is_told & (error < max(_UNTESTABLE, np.nanquantile(error[is_told], 0.02)))
-    q = np.ones(len(t))
-    q[tested] = adjust_pvalues(t_tail(t[tested], df[tested]))
-    return q
+def excludes_a_change(differences: Differences) -> Host:
+    """(n) whether the row's own data rule out a real change in both directions."""
+    from scipy.special import stdtrit
+
+    bounds = space_of(differences.table).floats(np.array([-1, 1]) * _REAL_CHANGE * differences.compression)
+    t = to_host(Rows(differences.table).stack(differences.residuals, bounds))
+    # The limit is smooth in one over the degrees of freedom.
+    knots = np.linspace(1e-9, 1, 101)
+    limit = np.interp(1 / to_host(differences.table[:, DF]), knots, stdtrit(1 / knots, _SURENESS))
+    return (t[:, 0] > limit) & (t[:, 1] < -limit)
 
 
 def group_posteriors(changes: Changes, background: Host, missing: Host) -> Host:
     """(n, 4), with what is not a change shared out by each row's probability of being `background`."""
     unchanged = np.maximum(1 - changes.up - changes.down, 0)
-    posterior = np.column_stack([unchanged * background, unchanged * (1 - background), changes.up, changes.down])
+    posterior = np.stack([unchanged * background, unchanged * (1 - background), changes.up, changes.down]).T
     posterior[missing] = np.nan
     return posterior
 
 
-def call_rows(posterior: Host, direction: Host, groups: int, threshold: float) -> Host:
-    """Positions in `CALLS`. A row that is not called changed needs the `threshold` to be called unchanged."""
-    merge = MERGES[groups]
+def call_rows(posterior: Host, direction: Host, is_settled: Host, groups: int, threshold: float) -> Host:
+    """Positions in `CALLS`. An unchanged row needs the `threshold`, and is identical only if it `is_settled`."""
     codes = np.full(len(direction), CALLS.index("unclassified"), np.int8)
+    absent, shared = posterior[:, BACKGROUND], posterior[:, IDENTICAL]
     if groups == 4:
-        leading = np.where(posterior[:, BACKGROUND] > posterior[:, IDENTICAL], BACKGROUND, IDENTICAL)
-        is_sure = posterior[:, : IDENTICAL + 1].max(axis=1) >= threshold
-        codes[is_sure] = leading[is_sure]
+        codes[(absent >= threshold) & (absent > shared)] = BACKGROUND
+        codes[(shared >= threshold) & (shared >= absent) & is_settled] = IDENTICAL
     else:
-        codes[posterior[:, : IDENTICAL + 1].sum(axis=1) >= threshold] = IDENTICAL
-    codes[direction > 0] = merge[ENRICHED]
-    codes[direction < 0] = merge[DEPLETED]
+        codes[(absent + shared >= threshold) & (is_settled | (absent > shared))] = IDENTICAL
+    codes[direction > 0] = MERGES[groups][ENRICHED]
+    codes[direction < 0] = MERGES[groups][DEPLETED]
     return codes
 
 

@@ -10,10 +10,12 @@ from gpuexpr.backend.space import Array, Host, namespace, space_of, to_host
 LN2 = math.log(2)
 #: The first columns of `Differences.table`.
 ESTIMATE, ERROR, DF = range(3)
-#: Rows differ in their dispersion, which gives the noise beyond counting the tails of this t distribution.
+#: Rows differ in their dispersion, which gives the noise beyond counting the tails of this t distribution. It kept
+#: true replicates of H3K27ac peaks and of HeLa bins quiet.
 UNREPLICATED_DF = 24.0
 MOST_DF = 1e4
-_ARRAY_COMPRESSION = 0.65
+#: An array's background shrinks its ratios to about this share. It held on the Oct4 and swirl arrays.
+ARRAY_COMPRESSION = 0.65
 #: From a block of `Differences.table` and (K) supposed changes, to (rows, K) t statistics.
 Residuals = Callable[[Array, Array], Array]
 
@@ -27,11 +29,8 @@ class Differences(NamedTuple):
 
     table: Array
     residuals: Residuals
-
-    @property
-    def compression(self) -> float:
-        """What is left of a change: an array's background shrinks its ratios."""
-        return _ARRAY_COMPRESSION if self.residuals is log_residuals else 1.0
+    #: What is left of a change in the values.
+    compression: float = 1.0
 
 
 class CountPair(NamedTuple):
@@ -71,10 +70,6 @@ class CountPair(NamedTuple):
         counting = 1 / (xp.maximum(total, 1.0) * share * (1 - share))
         return counting, self.first_dispersion + self.second_dispersion
 
-    def dispersed_share(self) -> Array:
-        counting, dispersed = self.variances()
-        return dispersed / (counting + dispersed)
-
     def log_ratio(self) -> Array:
         """With half a read added at the mean depth, so that equal signals give 0 whatever the depths."""
         prior = 1 / (self.first_depth + self.second_depth)
@@ -88,31 +83,25 @@ def _deviance(reads: Array, mean: Array, dispersion: Array) -> Array:
     return 2 * (own - (reads + 1 / dispersion) * xp.log1p(dispersion * (reads - mean) / (1 + dispersion * mean)))
 
 
-def tail_df(df: float, share: Array) -> Array:
-    """Degrees of freedom of a variance of which only this `share` is uncertain: counting noise is known."""
-    return df / namespace(share).maximum(share * share, df / MOST_DF)
-
-
-def count_table(pair: CountPair, scale: Array, df: Array) -> Array:
-    """The table of `Differences` for counts whose variance is `scale` times the negative binomial's."""
+def count_table(pair: CountPair) -> Array:
+    """The table of `Differences` for two samples of counts."""
     xp = namespace(pair.first)
     estimate = xp.where(pair.first + pair.second > 0, pair.log_ratio(), xp.nan)
-    error = xp.sqrt(scale * sum(pair.variances())) / LN2
-    return xp.stack(xp.broadcast_arrays(estimate, error, df, xp.sqrt(scale), *pair), axis=1)
+    counting, dispersed = pair.variances()
+    # Only the dispersion's share of the variance is uncertain: counting noise is known.
+    df = UNREPLICATED_DF / xp.maximum((dispersed / (counting + dispersed)) ** 2, UNREPLICATED_DF / MOST_DF)
+    return xp.stack(xp.broadcast_arrays(estimate, xp.sqrt(counting + dispersed) / LN2, df, *pair), axis=1)
 
 
 def count_residuals(block: Array, changes: Array) -> Array:
-    deviation, *columns = (block[:, j : j + 1] for j in range(DF + 1, block.shape[1]))
-    pair = CountPair(*columns)
-    return pair._replace(second_depth=pair.second_depth * 2.0**changes).residuals() / deviation
+    pair = CountPair(*(block[:, j : j + 1] for j in range(DF + 1, block.shape[1])))
+    return pair._replace(second_depth=pair.second_depth * 2.0**changes).residuals()
 
 
 def log_residuals(block: Array, changes: Array) -> Array:
     return (block[:, ESTIMATE : ESTIMATE + 1] - changes) / block[:, ERROR : ERROR + 1]
 
 
-def statistics(differences: Differences) -> tuple[Host, Host, Host]:
-    """Each row's t statistic against no change, its standard error and its df, on the host."""
-    table, no_change = differences.table, space_of(differences.table).zeros(1)
-    t = Rows(table).stack(differences.residuals, no_change)
-    return to_host(t[:, 0]), to_host(table[:, ERROR]), to_host(table[:, DF])
+def statistics(differences: Differences) -> Host:
+    """Each row's t statistic against no change, on the host."""
+    return to_host(Rows(differences.table).stack(differences.residuals, space_of(differences.table).zeros(1))[:, 0])

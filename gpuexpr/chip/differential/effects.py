@@ -19,7 +19,8 @@ from gpuexpr.mixture.chains import Chains
 from gpuexpr.mixture.scan import Scan
 
 STEADY, DRIFT_UP, DRIFT_DOWN, UP, DOWN = range(5)
-#: The grid's sizes in log2, the state of each, and the same as a (sizes, states) table of 0 and 1.
+#: The grid's sizes in log2, the state of each, and the same as a (sizes, states) table of 0 and 1. This module's
+#: numbers were tuned together on the benchmarks' H3K27ac, HeLa and rat trials, with true replicates as the null.
 _DRIFTS = (0.25, 0.48, 0.68)
 _CHANGES = (1.0, 1.27, 1.6, 2.0, 2.6, 3.4, 4.5)
 _SIZES = np.array([0, *_DRIFTS, *(-size for size in _DRIFTS), *_CHANGES, *(-size for size in _CHANGES)])
@@ -38,14 +39,18 @@ _PRIOR_ROWS = 100
 _LEAST_WEIGHT = 1e-6
 #: Rows that cannot tell sizes apart leave the fit where it starts, so it starts from next to no change.
 _FIRST_WEIGHTS = np.array([0.8, 0.09, 0.09, 0.01, 0.01])
+#: The chain starts from runs of ten rows, and from sizes that are four times rarer with each doubling.
+_FIRST_STAY, _FIRST_SIZES = 0.9, 1e-2 / 4 ** np.abs(_SIZES)
+#: Small counts that keep every move and every size possible; and the log below which a likelihood is as good as 0.
+_ADDED_MOVES, _ADDED_ROWS, _LEAST_LOG = 1e-3, 0.1, -60.0
 
 
 class Effects(NamedTuple):
-    """`posterior` is (n, 5) over the states. With an HMM, also its transitions, and each row's Viterbi state."""
+    """Under the HMM: the (n, 5) `posterior` over the states, its transitions, and each row's Viterbi state."""
 
     posterior: Array
-    transitions: Host | None = None
-    path: Array | None = None
+    transitions: Host
+    path: Array
 
 
 class _SizeGrid(NamedTuple):
@@ -65,7 +70,7 @@ def _likelihoods(block: Array, residuals: Residuals, sizes: Array, widths: Array
     widened = 1 + (widths / block[:, ERROR : ERROR + 1]) ** 2
     logs = -(df + 1) / 2 * xp.log1p(t * t / (widened * df)) - xp.log(widened) / 2
     logs = xp.where(xp.isnan(block[:, ESTIMATE : ESTIMATE + 1]) | xp.isnan(logs), 0.0, logs)
-    return overwrite("exp", xp.maximum(logs - xp.max(logs, axis=1, keepdims=True), -60.0))
+    return overwrite("exp", xp.maximum(logs - xp.max(logs, axis=1, keepdims=True), _LEAST_LOG))
 
 
 def _by_state(block: Array, strata: Array | None, grid: _SizeGrid, weights: Array, members: Array) -> Array:
@@ -102,42 +107,34 @@ def _fit_weights(likelihoods: Array, prior: Host | None = None) -> Host:
     return to_host(weights).astype(np.float64)
 
 
-def _informative(differences: Differences) -> Host:
-    return ~np.isnan(to_host(differences.table[:, ESTIMATE]))
-
-
 def _thinned(mask: Host, most: int = _MOST_FITTED) -> Host:
     rows = np.flatnonzero(mask)
     return rows[at_most(len(rows), most)]
 
 
 def _fitted_weights(differences: Differences) -> Host:
-    return _fit_weights(_of_sizes(differences, _thinned(_informative(differences))))
+    return _fit_weights(_of_sizes(differences, _thinned(~np.isnan(to_host(differences.table[:, ESTIMATE])))))
 
 
-def independent_effects(differences: Differences, level: Host) -> Effects:
-    """Each row on its own evidence, under the distribution of changes among the rows of about its `level` of signal."""
-    told = _informative(differences)
+def independent_effects(differences: Differences, level: Host) -> Array:
+    """(n, 5) posteriors of rows with an estimate, by the distribution of changes among those of about their `level`."""
     overall = _fitted_weights(differences)
-    edges = np.unique(np.quantile(level[_thinned(told)], _STRATA))
-    strata = np.searchsorted(edges, np.nan_to_num(level))
+    edges = np.unique(np.quantile(level[at_most(len(level), _MOST_FITTED)], _STRATA))
+    strata = np.searchsorted(edges, level)
     weights = np.tile(overall, (len(edges) + 1, 1))
-    for stratum in np.unique(strata[told]):
-        rows = _thinned(told & (strata == stratum), _MOST_FITTED // 4)
-        weights[stratum] = _fit_weights(_of_sizes(differences, rows), overall)
+    for stratum in np.unique(strata):
+        weights[stratum] = _fit_weights(_of_sizes(differences, _thinned(strata == stratum, _MOST_FITTED // 4)), overall)
     joint = _of_states(differences, weights, strata)
-    joint /= namespace(joint).sum(joint, axis=1, keepdims=True)
-    return Effects(joint)
+    return joint / namespace(joint).sum(joint, axis=1, keepdims=True)
 
 
-def chained_effects(differences: Differences, chains: Chains, unheard: Host) -> Effects:
+def chained_effects(differences: Differences, chains: Chains, seen: Host) -> Effects:
     """States follow a Markov chain. It is fitted on stretches spread over the genome, and run along all of it.
 
-    The rows of the mask `unheard` only pass the chain on.
+    Rows outside the mask `seen` only pass the chain on.
     """
     space = space_of(differences.table)
     xp = space.xp
-    seen = _informative(differences) & ~unheard
     model, transitions, within = _fit_chain(differences, chains, seen)
     scan = Scan.of(overwrite("log", _of_states(differences, within.sum(axis=1))), seen, chains)
     path = xp.astype(xp.argmax(scan.posterior(model, best=True), axis=1), xp.int8)
@@ -152,19 +149,18 @@ def _fit_chain(differences: Differences, chains: Chains, seen: Host) -> tuple[Ma
     likelihoods = _of_sizes(differences, rows)
     # Blocks of change that no single row shows must be able to emerge, whatever the rows alone said.
     shares = (weights @ _MEMBERS + _FIRST_WEIGHTS) / 2
-    within = _within_states(weights + 1e-2 / 4 ** np.abs(_SIZES))
-    transitions = 0.9 * np.eye(5) + 0.1 * shares
+    within = _within_states(weights + _FIRST_SIZES)
+    transitions = _FIRST_STAY * np.eye(5) + (1 - _FIRST_STAY) * shares
     for _ in range(_HMM_ROUNDS):
         emissions = likelihoods @ space.floats(within)
         scan = Scan.of(space.xp.log(emissions), seen[rows], stretches)
-        # The small counts added to moves and to sizes keep each of them possible.
         for _step in range(_HMM_STEPS):
-            moves = to_host(scan.totals(_markov(space, shares, transitions)).moves) + 1e-3 * _FIRST_WEIGHTS
+            moves = to_host(scan.totals(_markov(space, shares, transitions)).moves) + _ADDED_MOVES * _FIRST_WEIGHTS
             shares = moves.sum(axis=1) / moves.sum()
             transitions = moves / moves.sum(axis=1, keepdims=True)
         owed = scan.posterior(_markov(space, shares, transitions)) / emissions
         rows_by_size = to_host(space.floats(seen[rows]) @ (likelihoods * (owed @ space.floats(within.T))))
-        within = _within_states(rows_by_size + 0.1)
+        within = _within_states(rows_by_size + _ADDED_ROWS)
     return _markov(space, shares, transitions), transitions, within
 
 

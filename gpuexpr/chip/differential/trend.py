@@ -18,7 +18,8 @@ from gpuexpr.counts.reads import require_reads
 from gpuexpr.errors import InputError
 from gpuexpr.stats.moments import SD_PER_MAD
 
-_FEWEST_ROWS = 20
+# Unless a line says otherwise, these were tuned on the benchmarks' H3K27ac, HeLa and rat trials.
+FEWEST_ROWS = 20
 #: The range of levels is cut into this many bands, which are widened or thinned to hold a fit number of rows.
 _BANDS, _FEWEST_PER_BAND, _MOST_PER_BAND = 24, 80, 2500
 _ROUNDS = 40
@@ -34,9 +35,21 @@ _LEVEL_ERROR = 0.25
 _STEEP = 0.45
 #: Another ruler must leave less than this share of the plain one's misfit.
 _BETTER = 0.85
-LEAST_DISPERSION, _MOST_DISPERSION = 1e-4, 4.0
+_LEAST_DISPERSION, _MOST_DISPERSION = 1e-4, 4.0
 #: The log of a count's share is not informative of the dispersion below this many reads.
 _TELLING_READS = 12
+#: In log2. Samples that scatter more than this about their trend differ in biology, and so does the trend.
+UNLIKE = 0.85
+#: A steep trend also spans this many times its scatter, which the wandering of unlike samples does not.
+_TIMES_SCATTER = 1.3
+#: Rulers are compared on so many rows, at this dispersion, by residuals cut at this size.
+_MOST_COMPARED, _SLIGHT_DISPERSION, _LARGEST_RESIDUAL = 50_000, 0.01, 4
+#: A round moves an offset by at most this in log2, and a variance by this factor; it ends the fit below the last two.
+_LONGEST_STEP, _LARGEST_FACTOR, _SETTLED_OFFSET, _SETTLED_NOISE = 0.5, 4, 2e-3, 0.02
+#: Below this many reads in a typical row, ratios take too few values for their median to tell the depth.
+_LATTICE_READS = 8
+#: However many rows a band has, its dispersion is known to no better than one over the root of this.
+_MOST_INFORMATION = 200
 
 
 class Ruler(NamedTuple):
@@ -111,7 +124,7 @@ class Trend:
     @property
     def is_steep(self) -> bool:
         """Whether the trend is one that a weaker IP makes, and not the wandering of samples that differ."""
-        return abs(self.span) > max(_STEEP, 1.3 * self.scatter)
+        return abs(self.span) > max(_STEEP, _TIMES_SCATTER * self.scatter)
 
     @property
     def scatter(self) -> float:
@@ -123,7 +136,7 @@ class Trend:
         return replace(self, offsets=np.full(len(self.levels), offset))
 
 
-def level_bands(level: Host) -> tuple[Host, Host, Host]:
+def _level_bands(level: Host) -> tuple[Host, Host, Host]:
     """Positions of the rows to fit on, the band of each, and each band's share of all rows."""
     order = np.argsort(level, kind="stable")
     ordered, n = level[order], len(level)
@@ -150,8 +163,8 @@ def fit_trend(first: Host, second: Host, are_counts: bool, *, flat: bool = False
     usable = np.isfinite(first + second)
     if are_counts:
         usable &= first + second > 0
-    if np.count_nonzero(usable) < _FEWEST_ROWS:
-        raise InputError(f"Only {np.count_nonzero(usable)} rows have a signal; at least {_FEWEST_ROWS} are needed.")
+    if np.count_nonzero(usable) < FEWEST_ROWS:
+        raise InputError(f"Only {np.count_nonzero(usable)} rows have a signal; at least {FEWEST_ROWS} are needed.")
     first, second = first[usable], second[usable]
     if are_counts:
         require_reads(np.array([first.sum(), second.sum()]))
@@ -168,18 +181,18 @@ def fit_trend(first: Host, second: Host, are_counts: bool, *, flat: bool = False
 
 def _misfit(trend: Trend, first: Host, second: Host, widths: Host | None) -> float:
     """The typical residual, in units of counting noise and a little more."""
-    rows = at_most(len(first), 50_000)
+    rows = at_most(len(first), _MOST_COMPARED)
     first, second = first[rows], second[rows]
     widths = None if widths is None else widths[rows]
-    slight = np.full(1, 0.01)
+    slight = np.full(1, _SLIGHT_DISPERSION)
     depth = 2.0 ** trend.offset_at(trend.level(first, second, widths))
     residuals = CountPair(first, second, np.ones(1), depth, slight, slight).residuals()
-    return float(np.mean(np.minimum(np.abs(residuals), 4)))
+    return float(np.mean(np.minimum(np.abs(residuals), _LARGEST_RESIDUAL)))
 
 
 def _fit(first: Host, second: Host, widths: Host | None, ruler: Ruler, flat: bool) -> Trend:
     level = ruler.level(first, second, widths)
-    rows, bands, shares = level_bands(level)
+    rows, bands, shares = _level_bands(level)
     first, second, level = first[rows], second[rows], level[rows]
     levels = np.bincount(bands, level) / np.bincount(bands)
     offset, noise = _first_guess(first, second, ruler.are_counts)
@@ -190,7 +203,7 @@ def _fit(first: Host, second: Host, widths: Host | None, ruler: Ruler, flat: boo
         offset_change = np.abs(updated.offsets - trend.offsets).max()
         noise_change = np.abs(np.log((updated.noise + negligible) / (trend.noise + negligible))).max()
         trend = updated
-        if offset_change < 2e-3 and noise_change < 0.02:
+        if offset_change < _SETTLED_OFFSET and noise_change < _SETTLED_NOISE:
             break
     return trend
 
@@ -204,8 +217,7 @@ def _first_guess(first: Host, second: Host, are_counts: bool) -> tuple[float, fl
         raise InputError("The two samples are copies of each other. Check the columns that were chosen.")
     if not are_counts:
         return offset, spread**2
-    # The ratios of a few reads take too few values for their median to tell the depth.
-    if np.median(first + second) < 8:
+    if np.median(first + second) < _LATTICE_READS:
         offset = np.log2(second.sum() / first.sum())
     return offset, np.clip(spread**2 * LN2**2 / 2, 0.01, 1.0)
 
@@ -249,39 +261,39 @@ def _improved(trend: Trend, first: Host, second: Host, level: Host, bands: Host,
 
     precisions = summed(shown / variance)
     steps = np.bincount(bands, near * gaps / variance) / precisions
-    targets = trend.offsets + np.clip(steps, -0.5, 0.5)
+    targets = trend.offsets + np.clip(steps, -_LONGEST_STEP, _LONGEST_STEP)
     if flat:
         # Bands were thinned, so each is given back its share of all rows.
         band_weights = precisions * trend.shares / np.bincount(bands)
         offsets = np.full(len(targets), np.average(targets, weights=band_weights))
     else:
         trust = 1 / (1 / precisions + _BEST_KNOWN**2)
-        offsets = smoothed(trend.levels, targets, trust, _SLOPE, _BEND)
+        offsets = _smoothed(trend.levels, targets, trust, _SLOPE, _BEND)
 
     squares = gaps**2 / variance if trend.are_counts else standard**2
-    excess = np.clip(summed(squares) / summed(shown), 0.25, 4)
+    excess = np.clip(summed(squares) / summed(shown), 1 / _LARGEST_FACTOR, _LARGEST_FACTOR)
     information = np.bincount(bands, near) / 4
     if trend.are_counts:
         # One sample's relative variance, from counting and dispersion together.
         totals = summed(1.0) / summed(1 / variance) * LN2**2 / 2
-        noise = dispersions(trend.levels, trend.noise + (excess - 1) * totals, totals, information)
+        noise = _dispersions(trend.levels, trend.noise + (excess - 1) * totals, totals, information)
     else:
         logs = np.log(np.maximum(trend.noise * excess, 1e-4 * np.median(trend.noise)))
-        noise = np.exp(smoothed(trend.levels, logs, information, _NOISE_SLOPE, _NOISE_BEND))
+        noise = np.exp(_smoothed(trend.levels, logs, information, _NOISE_SLOPE, _NOISE_BEND))
     return replace(trend, offsets=offsets, noise=noise)
 
 
-def dispersions(levels: Host, estimates: Host, totals: Host, information: Host) -> Host:
+def _dispersions(levels: Host, estimates: Host, totals: Host, information: Host) -> Host:
     """Smooth estimates of a dispersion, each known to a share of the `totals` of counting noise and itself."""
     # This scale is logarithmic where the dispersion matters, and linear where counting drowns it.
-    floor = np.maximum(totals - np.maximum(estimates, 0), 0) / 10 + 10 * LEAST_DISPERSION
+    floor = np.maximum(totals - np.maximum(estimates, 0), 0) / 10 + 10 * _LEAST_DISPERSION
     shifted = np.clip(estimates, 0, _MOST_DISPERSION) + floor
-    trust = information / (1 + information / 200) * (shifted / np.maximum(totals, shifted)) ** 2
-    found = np.exp(smoothed(levels, np.log(shifted), trust, _NOISE_SLOPE, _NOISE_BEND)) - floor
-    return np.clip(found, LEAST_DISPERSION, _MOST_DISPERSION)
+    trust = information / (1 + information / _MOST_INFORMATION) * (shifted / np.maximum(totals, shifted)) ** 2
+    found = np.exp(_smoothed(levels, np.log(shifted), trust, _NOISE_SLOPE, _NOISE_BEND)) - floor
+    return np.clip(found, _LEAST_DISPERSION, _MOST_DISPERSION)
 
 
-def smoothed(levels: Host, targets: Host, trust: Host, slope: float, bend: float) -> Host:
+def _smoothed(levels: Host, targets: Host, trust: Host, slope: float, bend: float) -> Host:
     """The curve nearest to `targets` of these precisions, given the slope and the bending that are expected."""
     if len(levels) < 2:
         return targets

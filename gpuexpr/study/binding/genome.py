@@ -53,6 +53,15 @@ def placed(table: ChipTable, calls: Frame) -> tuple[Frame, Frame]:
     return (table.intervals, calls) if has_place.all() else (table.intervals[has_place], calls[has_place])
 
 
+def _naming_columns(rows: Frame, calls: Frame) -> list[str]:
+    """The input's columns of text, such as a peak's name and its gene, as `calls` has them."""
+    from gpuexpr.io.genome.columns import position_columns
+
+    places = position_columns([str(name) for name in rows])
+    own = calls.iloc[:0, : rows.shape[1]]
+    return [name for j, name in enumerate(own) if j not in places and own[name].dtype.kind == "O"]
+
+
 def ranked_regions(table: ChipTable, calls: Frame, max_gap: int | None, genes: Frame | None) -> Frame:
     """Runs of one differential call, or single peaks, the surest first; see `DifferentialBinding`."""
     intervals, calls = placed(table, calls)
@@ -74,5 +83,9 @@ def ranked_regions(table: ChipTable, calls: Frame, max_gap: int | None, genes: F
     regions["confidence"] = regions["confidence"].round(8)
     if genes is not None:
         regions = regions.join(nearest_genes(regions, genes))
+    regions["stable"] = members["stable"].any().to_numpy()
+    if table.are_peaks:
+        for name in _naming_columns(table.rows, calls):
+            regions[f"input_{name}" if name in regions else name] = calls[name].to_numpy()[rows]
     surest_first = np.lexsort((-regions["log2_fold_change"].abs(), -scores))
     return regions.iloc[surest_first].reset_index(drop=True)

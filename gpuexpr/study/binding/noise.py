@@ -1,27 +1,43 @@
-"""The choice of what the differences between two sides are judged against."""
+"""The model of a ChIP experiment with replicates: `fit_counts` for reads, and `lm` for arrays."""
+
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from gpuexpr.backend.space import Host
-from gpuexpr.chip.differential import noise
-from gpuexpr.chip.differential.differences import Differences
-from gpuexpr.chip.differential.offsets import Samples
+from gpuexpr.backend.space import Host, space_of, to_host
+from gpuexpr.chip.differential.differences import LN2, MOST_DF
+from gpuexpr.chip.differential.offsets import Offsets, Samples
+from gpuexpr.counts.glm import fit_counts
+from gpuexpr.counts.glm_fit import NullValues
+from gpuexpr.linear.ordinary import lm
+from gpuexpr.stats.tails import t_tail
 from gpuexpr.study.binding.options import ChipPlan
-from gpuexpr.study.binding.size_factors import Balance
+from gpuexpr.study.binding.samples import Measured, slide_partners
+from gpuexpr.study.design.experiment import Experiment
 from gpuexpr.study.design.sample_names import have_both_dyes
-from gpuexpr.study.design.sides import Adjustment, adjusted_for
 from gpuexpr.study.record import Record
+from gpuexpr.table.containers import take_in
 from gpuexpr.table.steps import Step, by_how
+
+#: Errors of arrays are widened if most probes exceed them this many times. A dye swap has no bias of the dyes to guard
+#: against, so more of its spread is taken to be real. These held on the Oct4 and swirl arrays.
+_TOLERATED, _TOLERATED_IN_A_SWAP = 1.4, 2.0
+#: The smallest of the statistics, up to this share, are taken to be those of unchanged rows.
+_UNCHANGED = 0.4
+#: Nearer to 0, the ratio of an estimate to its statistic is mostly rounding and prior counts.
+_LEAST_T = 0.5
 
 
 class NoiseModelled(Step):
     how: str
     METHOD = by_how(
         input="Only enrichment over the input was tested, with differences centred on the background.",
+        over_input="Each row was tested for more reads than its input and its neighbourhood predict.",
         single="Without replicates, the noise was estimated from the main mode of the differences at each level of "
         "signal.",
-        counts="Differences were tested against the replicates by a negative binomial model with moderated "
-        "dispersions.",
+        counts="Differences were tested against the replicates by quasi-likelihood F tests in a negative binomial "
+        "model (Lund et al. 2012).",
         logs="Differences were tested against the replicates by moderated t tests (Smyth 2004).",
     )
 
@@ -40,49 +56,78 @@ class ComparisonAdjusted(Step):
     OPTION = "--formula"
 
 
-def differences_of(samples: Samples, seen: Samples, balance: Balance, plan: ChipPlan, record: Record) -> Differences:
-    """`seen` are the complete rows that the noise is estimated from."""
-    offsets, adjustment, count = balance.offsets, plan.comparison.adjustment, samples.values.shape[1]
-    if count == 2:
-        record.add(NoiseModelled("input" if plan.against_input else "single"))
-        return noise.unreplicated(samples, offsets)
-    dispersion = noise.fit_dispersion(seen, offsets) if samples.are_counts else None
+class RowTests(NamedTuple):
+    """(rows, tests) on the host: each estimate less its null value, its error, df, t and p."""
+
+    estimate: Host
+    error: Host
+    df: Host
+    t: Host
+    p: Host
+
+
+def model_of(plan: ChipPlan, partners: Host | None, record: Record) -> Experiment:
+    """The experiment, with a term for the slides if there are `partners` and it has no other."""
+    experiment = plan.experiment
+    if experiment.covariates:
+        record.add(ComparisonAdjusted("formula", " + ".join(experiment.covariates)))
+    elif partners is not None:
+        record.add(ComparisonAdjusted("slides"))
+        sheet = experiment.sheet.assign(_slide=np.append(np.arange(len(partners)), partners))
+        return replace(experiment, sheet=sheet, formula=f"{experiment.formula} + C(_slide)")
+    return experiment
+
+
+def tests_of_counts(
+    samples: Samples, offsets: Offsets, model: Experiment, weights: Host, null: NullValues, record: Record
+) -> RowTests:
+    """Of rows that all have reads. `weights` is (samples, tests)."""
+    logs = offsets.of(samples) * LN2
+    logs = to_host(logs)[0] if logs.shape[0] == 1 else logs.T
+    fit = fit_counts(take_in(samples.values.T), model.design, [], offsets=logs)
+    strong = float(np.median(fit.dispersions[fit.means >= np.median(fit.means)]))
+    record.add(f"The replicates' dispersion is {strong:.3g} in strong rows (0 would be pure counting noise).")
+    (estimate, error, df), t, p = fit._against(weights.T @ model.design.basis, null)
+    return RowTests(estimate, errors_by_test(estimate, t, error), np.minimum(df, MOST_DF), t, p)
+
+
+def errors_by_test(estimate: Host, t: Host, otherwise: Host) -> Host:
+    """Those under which the estimates have these statistics. Unlike Wald's, they hold for a side without reads."""
+    is_telling = (np.abs(t) > _LEAST_T) & (estimate * t > 0)
+    return np.where(is_telling, estimate / np.where(is_telling, t, 1), otherwise)
+
+
+def tests_of_logs(samples: Samples, offsets: Offsets, model: Experiment, weights: Host, null: NullValues) -> RowTests:
+    """`weights` is (samples, tests)."""
+    logs = samples.values - offsets.of(samples)
+    fit = lm(logs.T, f"{model.formula} + 1", model.sheet.reset_index(drop=True), moderated=True, trend=True)
+    estimate, error, df = fit._estimate(weights.T @ fit._design.basis)
+    estimate, error = np.where(error > 0, estimate - null.centres, np.nan), np.sqrt(error**2 + null.variances)
+    df = np.minimum(df, MOST_DF)
+    return RowTests(estimate, error, df, estimate / error, t_tail(estimate / error, df))
+
+
+def with_empirical_null(tests: RowTests, plan: ChipPlan, record: Record) -> RowTests:
+    """The errors of arrays, widened until most rows fit them in the test where they differ least."""
+    from scipy.special import stdtrit
+
+    sizes = np.abs(tests.t) / stdtrit(np.nanmedian(tests.df), (1 + _UNCHANGED) / 2)
+    factor = float(np.nanquantile(sizes, _UNCHANGED, axis=0).min())
+    swaps_dyes = plan.dye_swap or have_both_dyes(*plan.experiment.conditions.values())
+    if factor < (_TOLERATED_IN_A_SWAP if swaps_dyes else _TOLERATED):
+        return tests
     record.add(
-        f"Differences were judged against the variance among replicates ({seen.n_reference} and "
-        f"{count - seen.n_reference} samples); --pool would pool them."
+        f"Most probes differ between the sides {factor:.1f} times as much as the replicates predict, as when a "
+        "slide or a dye goes with the sides. The noise was widened by as much."
     )
-    if dispersion is not None and adjustment is None:
-        strong = float(np.median(dispersion.values[len(dispersion.values) // 2 :]))
-        record.add(f"Their dispersion is {strong:.3g} in strong rows (0 would be pure counting noise).")
-        record.add(NoiseModelled("input" if plan.against_input else "counts"))
-        return noise.replicated_counts(samples, offsets, dispersion)
-    design, contrast, _, _ = _model(plan, balance.partners, record)
-    record.add(NoiseModelled("input" if plan.against_input else "logs"))
-    differences = noise.replicated_logs(samples, offsets, dispersion, design.formula, design.sheet, contrast)
-    if samples.are_counts or plan.factors is not None:
-        return differences
-    if plan.against_input:
-        return noise.at_least_as_noisy(noise.unreplicated(samples, offsets), differences)
-    # A dye swap has no bias of the dyes to guard against, so more of its spread is taken to be real.
-    swaps_dyes = plan.dye_swap or have_both_dyes(plan.comparison.reference, plan.comparison.other)
-    differences, factor = noise.with_empirical_null(differences, 2.0 if swaps_dyes else 1.4)
-    if factor > 1:
-        record.add(
-            f"Most probes differ between the sides {factor:.1f} times as much as the replicates predict, as when a "
-            "slide or a dye goes with the sides. The noise was widened by as much."
-        )
-    return differences
+    t = tests.t / factor
+    return tests._replace(error=tests.error * factor, t=t, p=t_tail(t, tests.df))
 
 
-def _model(plan: ChipPlan, partners: Host | None, record: Record) -> Adjustment:
-    import pandas as pd
-
-    reference, other, adjustment = plan.comparison
-    if adjustment is not None:
-        record.add(ComparisonAdjusted("formula", " + ".join(adjustment.covariates)))
-        return adjustment
-    sheet = pd.DataFrame(index=[*reference, *other])
-    if partners is None:
-        return adjusted_for("~ 1", sheet, len(reference))
-    record.add(ComparisonAdjusted("slides"))
-    return adjusted_for("~ C(slide)", sheet.assign(slide=np.append(np.arange(len(partners)), partners)), len(reference))
+def errors_of_arrays(measured: Measured, plan: ChipPlan, record: Record) -> Host:
+    """(n) of the difference between two sides, from their replicates."""
+    model = model_of(plan, slide_partners(measured.seen, plan), record)
+    offsets, nothing = Offsets(np.median(measured.seen.values, axis=0)), np.zeros((1, 1))
+    with space_of(measured.samples.values).active():
+        weights = model.contrasts[0].weights[:, None]
+        return tests_of_logs(measured.samples, offsets, model, weights, NullValues(nothing, nothing)).error[:, 0]

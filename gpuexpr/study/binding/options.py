@@ -3,13 +3,15 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
+
 from gpuexpr.backend.space import Host
 from gpuexpr.backend.storage import PathLike
 from gpuexpr.chip.ipip.calls import MERGES
 from gpuexpr.errors import check_between, check_choice, check_path
 from gpuexpr.study.binding.genome import ChainArguments
 from gpuexpr.study.binding.table import ChipTable
-from gpuexpr.study.design.sides import Comparison
+from gpuexpr.study.design.experiment import Experiment, LevelContrast, of_conditions
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -24,6 +26,7 @@ class CallOptions:
     n_starts: int
     seed: int
     checkpoint: PathLike | None
+    dtype: str | None
     device: str | None
     client: "Client | None"
 
@@ -36,18 +39,28 @@ class CallOptions:
 
 
 class ChipPlan(NamedTuple):
-    """What was settled before the fit. `factors` multiply the samples to one scale, and `chains` are the HMM's."""
+    """What was settled before the fit. `chains` are the HMM's."""
 
     table: ChipTable
-    comparison: Comparison
+    experiment: Experiment
     transform: str
     against_input: bool
+    #: The name of the scaling to call by, and by the name of each that does not come from the rows, its factors.
+    scaling: str
+    factors: dict[str, dict[str, float]]
     follow_trend: bool
     dye_swap: bool
-    factors: Host | None
     chains: ChainArguments | None
 
     @property
-    def expects_a_trend(self) -> bool:
-        """Over an input, or on a scale that was given, a difference that follows the level is the finding itself."""
-        return self.against_input or self.factors is not None
+    def are_counts(self) -> bool:
+        return self.transform == "counts"
+
+    def factors_of(self, scaling: str) -> Host:
+        """What multiplies each sample to one scale."""
+        return np.array([self.factors[scaling][name] for name in self.experiment.samples])
+
+    def of_contrast(self, contrast: LevelContrast) -> "ChipPlan":
+        """For its samples alone."""
+        sides = dict(zip(contrast.names, (contrast.reference, contrast.other), strict=True))
+        return self._replace(table=self.table.of_sides(*sides.values()), experiment=of_conditions(sides))

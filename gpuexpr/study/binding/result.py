@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuexpr.backend.space import Host
+from gpuexpr.chip.differential.patterns import Patterns
 from gpuexpr.chip.ipip.calls import CALLS, IPComparison
 from gpuexpr.chip.ipip.channels import Channels
 from gpuexpr.chip.ipip.model import GROUPS
@@ -14,6 +15,7 @@ from gpuexpr.study.binding.genome import placed
 from gpuexpr.study.binding.table import ChipTable, side_names
 from gpuexpr.study.record import Checked
 from gpuexpr.table.aliases import Frame
+from gpuexpr.table.result import from_records
 from gpuexpr.table.steps import Step, by_how
 
 NO_REPLICATES = (
@@ -58,6 +60,11 @@ class ChipOutcome(NamedTuple):
     means: Host
     change: Host
     trend: Frame | None = None
+    #: By scaling, the one called by first: each row's call as 1, -1 or 0. None where only one applies.
+    directions: dict[str, Host] | None = None
+    #: The standard error of `change`, and its degrees of freedom.
+    error: Host | None = None
+    df: Host | None = None
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -83,11 +90,23 @@ class DifferentialBinding(Checked):
     features: Frame | None
     overlaps: Frame | None
     models: Frame | None
+    #: The names of the reference's condition and of the other.
+    conditions: tuple[str, str]
+    #: A row for each scaling that applies, the one used first: ``scaling``, ``enriched`` and ``depleted``.
+    scalings: Frame | None = None
+    #: With several contrasts, the result of each. The fields above are then those of the first.
+    by_level: dict[str, "DifferentialBinding"] | None = None
+    #: The table of ``patterns.tsv``.
+    patterns: Frame | None = None
+    _patterns: Patterns | None = None
+    #: Every sample of the experiment, and its condition.
+    _samples: tuple[ChipTable, dict[str, list[str]]]
+    _directions: dict[str, Host] | None = None
     _sources: tuple[Path, ...]
 
     @property
     def names(self) -> tuple[str, str]:
-        """Of the reference and of the other side."""
+        """Of the samples of the reference and of the other side."""
         return side_names(self.table)
 
     def placed(self) -> tuple[Frame, Frame]:
@@ -110,8 +129,22 @@ def calls_table(table: ChipTable, outcome: ChipOutcome, transform: str) -> Frame
     columns |= {"mean_reference": _shortened(means[:, 0]), "mean_other": _shortened(means[:, 1])}
     # Adding 0 turns -0.0 into 0.0.
     columns |= {"log2_fold_change": outcome.change.round(4) + 0.0, "q": _shortened(called.q)}
+    columns["stable"] = stable_rows(outcome.directions or {"": np.zeros(len(called.q), np.int8)})
     carried = table.rows.rename(columns={name: f"input_{name}" for name in columns}, copy=False)
     return pd.DataFrame({**dict(carried.items()), **columns}, copy=False)
+
+
+def stable_rows(directions: dict[str, Host]) -> Host:
+    """Whether each row is called the same way under every scaling."""
+    first, *others = directions.values()
+    return np.logical_and.reduce([np.ones(len(first), bool), *(other == first for other in others)])
+
+
+def scalings_table(directions: dict[str, Host]) -> Frame:
+    return from_records(
+        {"scaling": name, "enriched": np.count_nonzero(own > 0), "depleted": np.count_nonzero(own < 0)}
+        for name, own in directions.items()
+    )
 
 
 def _shortened(values: Host) -> Host:

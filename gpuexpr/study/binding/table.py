@@ -1,23 +1,33 @@
 """What a ChIP comparison is of: the two sides of a table, and whether its rows are peaks."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from gpuexpr.backend.space import to_host
+from gpuexpr.backend.space import Host, to_host
 from gpuexpr.backend.storage import PathLike
-from gpuexpr.errors import InputError, check_path, check_switch
+from gpuexpr.errors import InputError, check_path, check_switch, name_some
 from gpuexpr.study.design.baseline import is_an_input
-from gpuexpr.study.design.sides import Comparison, sides_by_names, sides_by_sheet
+from gpuexpr.study.design.controls import controls_matched, inputs_among
+from gpuexpr.study.design.experiment import Experiment
+from gpuexpr.study.design.factors import conditions_of
+from gpuexpr.study.design.sides import (
+    Comparison,
+    SidesUnknown,
+    conditions_by_names,
+    conditions_by_sheet,
+    sides_by_names,
+)
 from gpuexpr.study.inputs import are_paths, options_among
 from gpuexpr.study.record import Record
 from gpuexpr.table.aliases import Data, Frame, Sheets
 from gpuexpr.table.containers import Stated
 from gpuexpr.table.frames import as_pandas
 from gpuexpr.table.labels import is_pandas
+from gpuexpr.table.matching import SampleSheet
 from gpuexpr.table.steps import Recorded, Remark, Step, history, notes_of
 
 if TYPE_CHECKING:
@@ -29,7 +39,10 @@ _NARROWEST_PEAK, _APART, _SMALLEST_LATTICE = 100, 0.25, 50
 #: One side of a comparison: a sample's name or number, a pattern, or a list of replicates.
 Side: TypeAlias = str | int | Sequence[str | int]
 #: What a `ChipTable` takes over from the channels that were read.
-_CARRIED = "rows", "intervals", "stated", "sources", "shared_share", "are_peaks", "outside_reads"
+_CARRIED = (
+    "rows", "intervals", "stated", "sources", "shared_share", "are_peaks", "outside_reads", "spike_ins",
+    "foreign_contigs",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -55,11 +68,33 @@ class ChipReading:
             check_path("blacklist", self.blacklist)
 
 
+@dataclass(frozen=True)
+class AskedDesign:
+    """The options that say which samples are compared."""
+
+    columns: tuple[Side, Side] | None
+    dye_swap: bool
+    samples: Sheets = None
+    formula: str | None = None
+    reference: Mapping[str, object] | None = None
+    against_input: bool | None = None
+
+
 class SidesRead(Step):
     n_rows: int
     reference: str
     other: str
     NOTE = "Read {n_rows:,} rows. Reference: {reference}. Other sample: {other}."
+
+
+class ConditionsRead(Step):
+    n_rows: int
+    conditions: dict[str, list[str]]
+    NOTE = "Read {n_rows:,} rows. The conditions, the reference first: {listed}."
+
+    @property
+    def listed(self) -> str:
+        return "; ".join(f"{name} ({', '.join(samples)})" for name, samples in self.conditions.items())
 
 
 class PeaksRecognised(Step):
@@ -91,6 +126,20 @@ class ChipTable(Recorded):
     are_peaks: bool | None = None
     #: For BAM files counted in regions, each file's fragments that lie in none.
     outside_reads: dict[str, int] | None = None
+    #: By sample, its counts in the spike-in's bins or in the control peaks.
+    spike_ins: dict[str, Host] | None = None
+    #: Contigs that seem to be of a spike-in genome, and were read like the others.
+    foreign_contigs: tuple[str, ...] = ()
+    #: By sample, the name of its input or IgG; and by that name, its values in the same rows.
+    control_of: dict[str, str] = field(default_factory=dict)
+    controls: dict[str, Host] = field(default_factory=dict)
+
+    def of_sides(self, reference: list[str], other: list[str]) -> "ChipTable":
+        """With these of its samples."""
+        if (reference, other) == (list(self.reference), list(self.other)):
+            return self
+        values = dict(self.reference.items()) | dict(self.other.items())
+        return replace(self, reference=_side(values, reference), other=_side(values, other))
 
 
 def read_chip(
@@ -122,54 +171,101 @@ def read_chip(
     """
     reading = options_among(ChipReading, locals())
     channels = _as_channels(paths, columns, reading, are_files=True)
-    return take_table(channels, columns, dye_swap, None, None, {}, reading, Record())[0]
+    table, experiment, _ = take_table(channels, AskedDesign(columns, dye_swap), reading, Record())
+    if len(experiment.conditions) > 2:
+        raise InputError(
+            f"There are {len(experiment.conditions)} conditions: {name_some(experiment.conditions)}. Choose two with "
+            "--columns, or give the files themselves to differential_binding."
+        )
+    return table
 
 
 def take_table(
-    x: Data,
-    columns: tuple[Side, Side] | None,
-    dye_swap: bool,
-    samples: Sheets,
-    formula: str | None,
-    reference: Mapping[str, object],
-    reading: ChipReading,
-    record: Record,
-) -> tuple[ChipTable, Comparison, list[str]]:
-    """The two sides of files, of a table in memory, or of a `ChipTable`.
+    x: Data, asked: AskedDesign, reading: ChipReading, record: Record
+) -> tuple[ChipTable, Experiment, list[str]]:
+    """The samples of files, of a table in memory, or of a `ChipTable`. All conditions but the first are `other`.
 
     Last come the samples in the order that the user sees: that of `columns`, or else that of the input.
     """
-    import pandas as pd
-
     from gpuexpr.io.expression.reading import take_sheets
     from gpuexpr.io.text.source import ReadOptions
 
-    named = None if columns is None else _as_texts(columns)
-    sheets, paths = take_sheets(samples, reading.options or ReadOptions())
-    if not sheets and (formula is not None or (reference and not isinstance(x, ChipTable))):
-        raise InputError("--formula and --reference need a sample sheet; give one with --samples.")
-    if isinstance(x, ChipTable) and named is None and not sheets:
+    named = None if asked.columns is None else _as_texts(asked.columns)
+    sheets, paths = take_sheets(asked.samples, reading.options or ReadOptions())
+    if isinstance(x, ChipTable) and named is None and not sheets and asked.formula is None:
         record.add(*x._steps)
-        return x, Comparison(list(x.reference), list(x.other)), [*x.reference, *x.other]
+        return x, Comparison(list(x.reference), list(x.other)).as_experiment(), [*x.reference, *x.other]
     channels = _as_channels(x, named, reading, are_files=are_paths(x))
-    names, choosing = list(channels.values), Record(checks=record.checks)
-    sides = None
-    if named is not None or check_switch("dye_swap", dye_swap) or not sheets:
-        sides = sides_by_names(names, channels.by_dye, named, dye_swap, choosing)
-    if sides is None or sheets:
-        sides = sides_by_sheet(names, sides, sheets, formula, reference, choosing)
-    read = SidesRead(len(channels.rows), ", ".join(sides.reference), ", ".join(sides.other))
+    sheets = sheets or ([] if channels.sheet is None else [channels.sheet])
+    choosing = Record(checks=record.checks)
+    experiment = _experiment(channels, named, sheets, asked, choosing)
+    reference = next(iter(experiment.conditions.values()))
+    other, values = experiment.samples[len(reference) :], channels.values | channels.controls
+    read: Step = SidesRead(len(channels.rows), ", ".join(reference), ", ".join(other))
+    if len(experiment.conditions) > 2:
+        read = ConditionsRead(len(channels.rows), experiment.conditions)
     record.add(read, *choosing.steps, *channels.notes)
+    control_of = _controls_of(experiment, channels) if asked.against_input is not False else {}
     table = ChipTable(
-        reference=pd.DataFrame({name: channels.values[name] for name in sides.reference}),
-        other=pd.DataFrame({name: channels.values[name] for name in sides.other}),
-        reference_is_input=is_an_input(sides.reference, sides.other),
+        reference=_side(values, reference),
+        other=_side(values, other),
+        reference_is_input=is_an_input(reference, other) or set(reference) <= set(channels.controls),
+        control_of=control_of,
+        controls={name: values[name] for name in control_of.values()},
         **{name: getattr(channels, name) for name in _CARRIED},
         **history(record.steps),
     )
-    chosen = [*sides.reference, *sides.other]
-    in_order = chosen if columns is not None else [name for name in names if name in chosen]
-    return replace(table, sources=(*table.sources, *paths)), sides, in_order
+    in_order = experiment.samples if named else [name for name in values if name in experiment.sheet.index]
+    return replace(table, sources=(*table.sources, *paths)), experiment, in_order
+
+
+def _side(values: Mapping[str, Host], names: list[str]) -> Frame:
+    import pandas as pd
+
+    return pd.DataFrame({name: values[name] for name in names})
+
+
+def _experiment(
+    channels: "ChipChannels", named: tuple[str, str] | None, sheets: list[SampleSheet], asked: AskedDesign, record: Record
+) -> Experiment:
+    names, reference = list(channels.values), asked.reference or {}
+    is_given = named is not None or check_switch("dye_swap", asked.dye_swap)
+    if channels.control_of and not is_given and (asked.against_input or _is_one_condition(channels, sheets)):
+        controls = list(dict.fromkeys(channels.control_of.values()))
+        return Comparison(controls, [name for name in names if name not in controls]).as_experiment()
+    if sheets:
+        sides = sides_by_names(names, channels.by_dye, named, asked.dye_swap, record) if is_given else None
+        return conditions_by_sheet(names, sides, sheets, asked.formula, reference, record)
+    needs_sheet = InputError("--formula and --reference need a sample sheet; give one with --samples.")
+    if asked.formula is not None:
+        raise needs_sheet
+    try:
+        sides = sides_by_names(names, channels.by_dye, named, asked.dye_swap, record)
+    except SidesUnknown:
+        if is_given or (found := conditions_by_names(names, reference, record)) is None:
+            raise
+        return found
+    if reference:
+        raise needs_sheet
+    return sides.as_experiment()
+
+
+def _is_one_condition(channels: "ChipChannels", sheets: list[SampleSheet]) -> bool:
+    """Whether the sheet that named the files only lists replicates."""
+    if channels.sheet is None or sheets[0] is not channels.sheet:
+        return False
+    return not conditions_of(channels.sheet.typed.drop(columns=channels.sheet.name_column or []))
+
+
+def _controls_of(experiment: Experiment, channels: "ChipChannels") -> dict[str, str]:
+    """By sample, its input, if all have one and not the same: the reader's, the sheet's, or the one named like it."""
+    samples = experiment.samples
+    inputs = inputs_among(list(channels.values))
+    found = channels.control_of or experiment.control_of
+    if not found and inputs and not set(inputs) & set(samples):
+        found = controls_matched(samples, inputs)
+    known = {name: found[name] for name in samples if found.get(name) in channels.values | channels.controls}
+    return known if len(known) == len(samples) and len(set(known.values()) - set(samples)) > 1 else {}
 
 
 def _as_texts(columns: tuple[Side, Side]) -> tuple[str, str]:
@@ -194,6 +290,7 @@ def _as_channels(x: Data, columns: tuple[str, str] | None, reading: ChipReading,
         values = {name: column.to_numpy() for side in (x.reference, x.other) for name, column in side.items()}
         # Its sides are chosen anew, so only the reader's remarks still hold.
         carried = {name: getattr(x, name) for name in _CARRIED}
+        carried |= {"control_of": x.control_of, "controls": x.controls}
         return ChipChannels(values=values, notes=notes_of(x._all(Remark)), **carried)
     if given := [name for name in ("bin_size", "regions", "blacklist") if getattr(reading, name) is not None]:
         raise InputError(f"{given[0]} is for files, and cannot be used with a table in memory.")

@@ -1,18 +1,19 @@
 """Checks on the noise of a ChIP comparison: that replicates agree, or without them that most rows do."""
 
 from itertools import combinations
+from functools import cache
 
 import numpy as np
 
 from gpuexpr.backend.space import Host
-from gpuexpr.chip.differential.contrast import UNLIKE, SideContrast
 from gpuexpr.chip.differential.differences import LN2
-from gpuexpr.chip.differential.trend import fit_trend
+from gpuexpr.chip.differential.offsets import Samples
+from gpuexpr.chip.differential.trend import UNLIKE, fit_trend
 from gpuexpr.chip.robust import at_most
 from gpuexpr.errors import InputError
 from gpuexpr.study.checks.samples import misplaced_samples
+from gpuexpr.study.design.experiment import Experiment
 from gpuexpr.study.design.layout import SampleLayout
-from gpuexpr.study.design.sides import Adjustment, Comparison, adjusted_for
 from gpuexpr.study.record import Record
 from gpuexpr.study.subsample import HostSubsample, evenly
 
@@ -35,61 +36,65 @@ def check_likeness(scatter: float, record: Record) -> None:
     record.check("likeness", [fault] if scatter >= UNLIKE else [], "Most rows are alike in the two samples.")
 
 
-def check_chip_replicates(contrast: SideContrast, comparison: Comparison, record: Record) -> None:
+def refuse_copies(seen: Samples, names: list[str]) -> None:
+    """A copy would pass for a replicate without noise."""
+    first_with: dict[bytes, str] = {}
+    for name, column in zip(names, seen.values[at_most(len(seen.values), _MOST_ROWS)].T, strict=True):
+        if (twin := first_with.setdefault(column.tobytes(), name)) != name:
+            raise InputError(f"{twin} and {name} are copies of each other. Check the files, or leave one of them out.")
+
+
+def check_chip_replicates(seen: Samples, experiment: Experiment, record: Record) -> None:
     """Each sample is nearer its fellows than the other side, and about as near as other samples are to theirs."""
-    names = [*comparison.reference, *comparison.other]
     # Under a pairing or batches, a sample is rightly nearer one of the other side.
-    faults = _unlike_their_fellows(contrast, names) if comparison.adjustment is None else []
+    faults = [] if experiment.covariates else _unlike_their_fellows(seen, experiment)
     advice = "A sample may be mislabelled or have failed, which hides changes. Check the labels, or leave it out."
-    if len(faults) > 0.75 * len(names):
+    if len(faults) > 0.75 * len(experiment.samples):
         advice += " If the samples come in pairs or batches, say so with --samples and --formula."
-    faults = faults or _on_the_wrong_side(contrast, names, comparison.adjustment)
+    faults = faults or _on_the_wrong_side(seen, experiment)
     record.check("replicates", faults and [*faults, advice], "The replicates agree with one another.")
 
 
-def _on_the_wrong_side(contrast: SideContrast, names: list[str], adjustment: Adjustment | None) -> list[str]:
+def _on_the_wrong_side(seen: Samples, experiment: Experiment) -> list[str]:
     """Judged on the rows that vary most, since a change in a few of them hardly shows in the scatter of all."""
-    import pandas as pd
-
-    seen = contrast.seen
-    totals = seen.values.sum(axis=1)
+    totals, names = seen.values.sum(axis=1), experiment.sheet.index
     least = max(np.median(totals), _FEWEST_READS * len(names)) if seen.are_counts else -np.inf
     strong = np.flatnonzero(totals >= least)
     if not strong.size:
         return []
-    strong = strong[evenly(len(strong), _MOST_ROWS)]
-    seen = seen._replace(values=seen.values[strong], widths=None if seen.widths is None else seen.widths[strong])
-    logs = np.log2(seen.values + 0.5) if seen.are_counts else seen.values
-    subsample = HostSubsample((logs - contrast.offsets.of(seen)).T, np.arange(len(names)), pd.Index(names))
-    model = adjustment or adjusted_for("~ 1", pd.DataFrame(index=names), seen.n_reference)
+    values = seen.values[strong[evenly(len(strong), _MOST_ROWS)]]
+    subsample = HostSubsample((np.log2(values + 0.5) if seen.are_counts else values).T, np.arange(len(names)), names)
     centred = subsample.centred()
     if centred is None:
         return []
-    misplaced = misplaced_samples(centred, subsample, SampleLayout.of_design(model.design.fixed))
-    return [said if factor in model.side_columns else f"By {factor}: {said}" for factor, said in misplaced.items()]
+    misplaced = misplaced_samples(centred, subsample, SampleLayout.of_design(experiment.design))
+    return [said if factor in experiment.factors else f"By {factor}: {said}" for factor, said in misplaced.items()]
 
 
-def _unlike_their_fellows(contrast: SideContrast, names: list[str]) -> list[str]:
-    seen = contrast.seen
-    reference, other = (side[:_MOST_PER_SIDE] for side in seen.columns)
+def _unlike_their_fellows(seen: Samples, experiment: Experiment) -> list[str]:
+    """The other side is the reference, and for the reference it is the second condition."""
+    names, groups = experiment.samples, [group[:_MOST_PER_SIDE] for group in experiment.groups]
     values = seen.values[at_most(len(seen.values), _MOST_ROWS)]
-    scatter = np.full((len(names), len(names)), np.nan)
-    for first, second in combinations([*reference, *other], 2):
-        scatter[first, second] = scatter[second, first] = _scatter(values[:, first], values[:, second], seen.are_counts)
-    best_pair = min(scatter[pair] for side in (reference, other) for pair in combinations(side, 2))
+
+    @cache
+    def scatter(pair: frozenset[int]) -> float:
+        return _scatter(values[:, min(pair)], values[:, max(pair)], seen.are_counts)
+
+    best_pair = min(scatter(frozenset(pair)) for side in groups for pair in combinations(side, 2))
     faults = []
-    for side, opposite in ((reference, other), (other, reference)):
-        if len(side) == 1:
-            continue
+    for side in (side for side in groups if len(side) > 1):
+        opposite = groups[1] if side is groups[0] else groups[0]
         for column in side:
-            to_fellows = np.nanmedian(scatter[column, side])
-            to_others = scatter[column, opposite]
-            if to_fellows > max(_TIMES_OTHER_SIDE * np.nanmin(to_others), _FAIR_SCATTER):
-                nearest = names[opposite[int(np.nanargmin(to_others))]]
+            to_fellows = np.median([scatter(frozenset((column, other))) for other in side if other != column])
+            if to_fellows <= _FAIR_SCATTER:
+                continue
+            to_others = [scatter(frozenset((column, other))) for other in opposite]
+            if to_fellows > _TIMES_OTHER_SIDE * min(to_others):
+                nearest = names[opposite[int(np.argmin(to_others))]]
                 faults.append(
                     f"{names[column]} is far more like {nearest}, of the other side, than like its replicates."
                 )
-            elif to_fellows > max(_TIMES_BEST_PAIR * best_pair, _FAIR_SCATTER):
+            elif to_fellows > _TIMES_BEST_PAIR * best_pair:
                 faults.append(
                     f"{names[column]} differs from its replicates {2**to_fellows:.1f}-fold at a typical strong row."
                 )

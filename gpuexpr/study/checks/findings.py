@@ -4,8 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gpuexpr.backend.space import space_of
-from gpuexpr.chip.differential.differences import Differences, statistics
+from gpuexpr.backend.space import Host
 from gpuexpr.intervals.regions import DIFFERENTIAL
 from gpuexpr.linear.design import Design
 from gpuexpr.study.checks.normalization import how_to_normalize
@@ -101,7 +100,7 @@ def check_global_shift(calls: Frame, method: str, record: Record) -> None:
     """Under the user's own scale, a shift of all rows is one that only replicates can judge."""
     level = calls["mean_reference"] + calls["mean_other"]
     shift = float(calls["log2_fold_change"][level >= level.median()].median())
-    seen = f"On the scale that was given, a typical row has {2**shift:.2f} times as much in the second sample."
+    seen = f"On the scale that was used, a typical row has {2**shift:.2f} times as much in the second sample."
     limit = (
         "The paper's mixture takes the largest group as unchanged, so it cannot show that; leave out --pool."
         if method == "mixture"
@@ -113,10 +112,8 @@ def check_global_shift(calls: Frame, method: str, record: Record) -> None:
     record.add(seen)
 
 
-def check_order_of_input(differences: Differences, record: Record) -> None:
+def check_order_of_input(t: Host, record: Record) -> None:
     """An IP rises above its input. Only rises are called, so with the two exchanged nothing would be found."""
-    with space_of(differences.table).active():
-        t, _, _ = statistics(differences)
     in_input, in_ip = int(np.count_nonzero(t < -_FAR)), int(np.count_nonzero(t > _FAR))
     fault = (
         f"The sample taken for the input stands far above the IP in {in_input:,} rows, and far below it in {in_ip:,}. "

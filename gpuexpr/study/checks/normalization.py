@@ -6,7 +6,6 @@ import shlex
 import numpy as np
 
 from gpuexpr.backend.space import Host
-from gpuexpr.chip.differential.contrast import UNLIKE, SideContrast
 from gpuexpr.errors import counted, name_some
 from gpuexpr.study.design.layout import SampleLayout
 from gpuexpr.study.record import Record
@@ -19,8 +18,6 @@ _SAMPLE_SHIFT, _SAMPLE_ERRORS = 0.5, 5
 _GROUP_SHIFT, _GROUP_ERRORS = 0.2, 3
 #: The names of the two standard mixes. ERCC1 to ERCC8 are genes.
 _SPIKE_IN = re.compile(r"(g?(?:Spike[Ii]n)?[_-]?ERCC[-_.]|SIRV)\d{1,5}", re.IGNORECASE)
-#: In log2: by how much a trend must exceed its span for the span alone to mislead.
-_BENT = 0.1
 
 
 def how_to_normalize(transform: str) -> str:
@@ -85,33 +82,6 @@ def _is_beyond_chance(squares: float, term_df: int, df: int) -> bool:
     from scipy.special import fdtrc
 
     return bool(fdtrc(term_df, df, squares / term_df) < 0.05)
-
-
-def check_efficiency(contrast: SideContrast, names: tuple[str, str], expects_a_trend: bool, record: Record) -> None:
-    """The difference of two ChIP samples does not follow the level of signal, as it does under a weaker IP."""
-    trend, span = contrast.trend, contrast.trend.span
-    if expects_a_trend or not trend.is_steep:
-        record.check("efficiency", [], f"The difference moves by {span:+.2f} in log2 from weak rows to strong ones.")
-        removed = f"A trend of {span:+.2f} in log2 along the level of signal was removed; see --no-trend."
-        if trend.swing > abs(span) + _BENT:
-            removed += f" It is not straight: its highest and lowest points are {trend.swing:.2f} apart."
-        if contrast.removed_trend:
-            record.add(removed)
-        return
-    weaker = names[1] if span < 0 else names[0]
-    cause = "its IP was less efficient" if contrast.seen.are_counts else "its IP was less efficient, or by a dye's bias"
-    seen = f"From weak rows to strong ones, {weaker} falls {2 ** abs(span):.1f}-fold behind the other, as if {cause}."
-    faults = [seen, "The trend was kept, as asked, so it may account for many of the calls; see --no-trend."]
-    if contrast.removed_trend:
-        faults[1] = (
-            "This trend was removed, so a loss of the mark at every site would be hidden. If you expect one, give "
-            "spike-in factors with --scale-factors, or keep the trend with --no-trend."
-        )
-    elif trend.scatter >= UNLIKE:
-        # Samples so unlike have a trend of their own, which is no fault.
-        faults = []
-        record.add("The samples are too unlike to tell a trend from their biology, so only depth was corrected.")
-    record.check("efficiency", faults, "The samples are too unlike for their efficiencies to be compared.")
 
 
 def check_spike_ins(logs: Labelled, tested: Host, symbols: Host, record: Record) -> None:

@@ -12,10 +12,12 @@ from gpuexpr.study.design.baseline import other_controls
 from gpuexpr.study.design.units import people_within
 from gpuexpr.study.design.vocabulary import (
     CONDITION_TITLE,
+    lists_files,
     names_a_block,
     names_a_condition,
     names_a_nuisance,
     names_a_person,
+    names_a_series,
     numbers_replicates,
 )
 from gpuexpr.study.record import Record
@@ -93,31 +95,60 @@ def only_factor(sheet: Frame) -> str:
     return factors[0]
 
 
-def compared_factor(sheet: Frame, in_formula: list[str], reference: Mapping[str, object], record: Record) -> str:
-    """The factor of two levels that a comparison of two sides is about. Checks ``factor``."""
+def conditions_of(sheet: Frame) -> list[str]:
+    """The columns that could hold the conditions of a ChIP experiment. Those that group the samples alike are one."""
+    found: dict[tuple[int, ...], str] = {}
+    for name in sorted(sheet, key=lambda name: not CONDITION_TITLE.fullmatch(str(name))):
+        count, is_named = sheet[name].nunique(), names_a_condition(name, sheet[name]) or names_a_series(name)
+        is_a_factor = count == 2 or name in factors_of(sheet[[name]]) or (is_named and 2 < count <= MOST_LEVELS)
+        if is_a_factor and sheet[name].notna().all() and not (numbers_replicates(name) or lists_files(name)):
+            found.setdefault(tuple(sheet[name].factorize()[0]), name)
+    # A column of numbers that repeats one of text is the poorer name for it.
+    for codes, name in found.items():
+        twins = (other for other in sheet if tuple(sheet[other].factorize()[0]) == codes and names_a_series(other))
+        found[codes] = next(twins, name) if sheet[name].dtype.kind in "fiu" else name
+    return [name for name in sheet if name in found.values()]
+
+
+def compared_factors(
+    sheet: Frame, terms: list[list[str]], reference: Mapping[str, object], record: Record
+) -> list[str]:
+    """The factor whose levels are compared, among the variables of a formula's `terms`. Checks ``factor``.
+
+    Without a formula, several that are all named like conditions are taken together.
+    """
     if len(reference) > 1 or not set(reference) <= set(sheet):
         raise InputError(f"--reference must name one column of the sheet, which has {name_some(sheet.columns, 20)}.")
-    candidates = list(reference) or in_formula or [name for name in sheet if not numbers_replicates(name)]
-    candidates = [name for name in candidates if sheet[name].nunique() == 2 and sheet[name].notna().all()]
+    candidates = list(reference) or list(dict.fromkeys(name for names in terms for name in names))
+    candidates = [name for name in candidates if sheet[name].nunique() > 1 and sheet[name].notna().all()]
+    if not reference:
+        grouping = [name for name in candidates if sheet[name].nunique() == 2 or conditions_of(sheet[[name]])]
+        candidates = grouping if terms else conditions_of(sheet)
     telling = [name for name in candidates if names_a_condition(name, sheet[name])]
+    series = [name for name in candidates if names_a_series(name) and sheet[name].nunique() > 2]
     plain = [name for name in candidates if not names_a_nuisance(name)]
     no_blocks = [name for name in candidates if not names_a_block(name)]
-    chosen = telling or plain or no_blocks or candidates
-    if not chosen or (len(chosen) > 1 and not in_formula):
+    chosen = telling or series or plain or no_blocks or candidates
+    if terms or telling:
+        chosen = [name for name in chosen if sheet[name].nunique() == 2] or chosen
+    if not chosen or (len(chosen) > 1 and not (terms or telling)):
         raise InputError(
-            f"Which factor of two levels is to be compared? The sheet has {name_some(sheet.columns, 20)}. "
+            f"Which factor is to be compared? The sheet has {name_some(sheet.columns, 20)}. "
             "Name it with --reference factor=level, or name the samples with --columns."
         )
     # Without a better sign, the factor of interest comes last in a formula, as in DESeq2.
-    *rivals, factor = chosen
-    record.add(FactorChosen("compared", factor))
+    rivals, chosen = (chosen[:-1], chosen[-1:]) if terms else ([], chosen)
+    record.add(*(FactorChosen("compared", name) for name in chosen))
+    if not terms and (unused := [name for name in conditions_of(sheet) if name not in chosen]):
+        record.add(f"The model leaves out the sheet's {name_some(unused)}; see --formula.")
+    rivals = [rival for rival in rivals if not any({rival, *chosen} <= set(names) for names in terms)]
     faults = [
-        f"The formula does not say whether {rival!r} or {factor!r} is to be compared, so the last was taken, and "
+        f"The formula does not say whether {rival!r} or {chosen[0]!r} is to be compared, so the last was taken, and "
         f"{rival!r} only adjusted for. Say which, as with --reference {shlex.quote(f'{rival}={sheet[rival].iloc[0]}')}."
         for rival in rivals[:1]
     ]
     record.check("factor", faults, "One factor of the sheet is plainly the one to compare.")
-    return factor
+    return chosen
 
 
 def _example_formula(sheet: Frame, factors: list[str]) -> str:

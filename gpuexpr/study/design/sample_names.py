@@ -1,5 +1,6 @@
 """What samples' names say where there is no sheet: which are replicates of one another, and of which dye."""
 
+import os
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -14,6 +15,8 @@ _TIME_OR_DOSE = r"\b(?:day|week|hour|time) ?\d+|\d+(?:h|hr|min|d|wk|ng|ug|[num] 
 _WAVELENGTH = r"\bcy ?[35]|\bf?(?:532|635)\b"
 #: Only the last branch captures: a number that may count replicates, unlike the 3 of H3K4me3 or Cy3.
 _NUMBER = re.compile(rf"{_HISTONE}|{_TIME_OR_DOSE}|{_WAVELENGTH}|(\d+)")
+#: What is left of a replicate's mark at the end of the part that names share.
+_LAST_MARK = re.compile(r"(?i)([_. -]+(rep(licate)?|r)?[_. -]*\d?|rep)$")
 _DYE = re.compile(rf"{_WAVELENGTH}|\b(red|green)\b")
 
 
@@ -28,15 +31,31 @@ def words_of_samples(names: Sequence[str]) -> list[str]:
     return [words_of(name) for name in telling]
 
 
-def replicate_groups(names: Sequence[str]) -> tuple[list[str], list[str]] | None:
-    """The two groups into which the names fall once replicates' numbers are ignored, if there are just two."""
+def replicate_groups(names: Sequence[str], *, many: bool = False) -> list[list[str]] | None:
+    """The groups into which the names fall once replicates' numbers are ignored, if there are just two.
+
+    With `many`, if there are more, and most of them have replicates.
+    """
     words = [_SERIAL.sub("", name).strip() for name in words_of_samples(names)]
-    for stems in _possible_stems(words):
-        stems = ["".join(stem.split()) for stem in stems]
-        if len(set(stems)) == 2 and all(stems):
-            first = [name for name, stem in zip(names, stems, strict=True) if stem == stems[0]]
-            return first, [name for name in names if name not in first]
+    for stems in _possible_stems(words) if names else ():
+        groups: dict[str, list[str]] = {}
+        for name, stem in zip(names, stems, strict=True):
+            groups.setdefault("".join(stem.split()), []).append(name)
+        are_replicated = 2 * sum(len(group) > 1 for group in groups.values()) > len(groups) > 2
+        if all(groups) and (are_replicated if many else len(groups) == 2):
+            return list(groups.values())
     return None
+
+
+def condition_names(groups: list[list[str]]) -> list[str]:
+    """What each group's names begin with, less the words that all begin with; failing that, the names themselves."""
+    stems = [os.path.commonprefix([short_name(name) for name in group]) for group in groups]
+    stems = [_LAST_MARK.sub("", stem) for stem in stems]
+    shared = re.match(r"(.*[\W_])?", os.path.commonprefix(stems))
+    stems = [stem[shared.end() if shared else 0 :] for stem in stems]
+    if all(stems) and len(set(stems)) == len(stems) < sum(map(len, groups)):
+        return stems
+    return ["+".join(group) for group in groups]
 
 
 def _possible_stems(words: list[str]) -> Iterator[list[str]]:

@@ -1,28 +1,26 @@
-"""The design of a comparison of two sides: from the columns asked for, else a sheet, else the samples' names."""
+"""The design of a ChIP experiment: from the columns asked for, else a sheet, else the samples' names."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from gpuexpr.backend.space import Host
 from gpuexpr.errors import InputError, name_some
 from gpuexpr.linear import quoting
-from gpuexpr.linear.design import columns_of
 from gpuexpr.linear.formula import split_formula
 from gpuexpr.study.design.baseline import control_side_first, with_baseline_first
-from gpuexpr.study.design.factors import compared_factor, factors_of
-from gpuexpr.study.design.model import StudyDesign, columns_in, design_of
-from gpuexpr.study.design.sample_names import replicate_groups
+from gpuexpr.study.design.controls import controls_listed, controls_matched, inputs_among, inputs_in
+from gpuexpr.study.design.experiment import SIDE, Experiment, by_label, combined, of_conditions, of_formula
+from gpuexpr.study.design.factors import compared_factors, conditions_of, factors_of
+from gpuexpr.study.design.model import columns_in, design_of
+from gpuexpr.study.design.sample_names import condition_names, replicate_groups
 from gpuexpr.study.design.spelling import with_one_spelling
 from gpuexpr.study.record import Record
 from gpuexpr.table.aliases import Frame
 from gpuexpr.table.matching import SampleSheet, join, match_names
 from gpuexpr.table.patterns import expand
 from gpuexpr.table.steps import Step, by_how
-
-#: The column that tells the sides apart, in a model that has none of the sheet's for it.
-_SIDE = "the comparison"
 
 
 class SidesGrouped(Step):
@@ -34,21 +32,16 @@ class SidesGrouped(Step):
     OPTION = "--columns"
 
 
-class Adjustment(NamedTuple):
-    """A model with more than the sides, whose rows are the reference's samples and then the other's."""
-
-    design: StudyDesign
-    #: The weights of its coefficients that give the other side less the reference.
-    contrast: Host
-    #: The names of its other terms, and the sheet's columns that are the sides.
-    covariates: list[str]
-    side_columns: list[str]
+class SidesUnknown(InputError):
+    """The names do not fall into two groups."""
 
 
 class Comparison(NamedTuple):
     reference: list[str]
     other: list[str]
-    adjustment: Adjustment | None = None
+
+    def as_experiment(self) -> Experiment:
+        return of_conditions(dict(zip(condition_names(list(self)), self, strict=True)))
 
 
 def sides_by_names(
@@ -77,66 +70,93 @@ def sides_by_names(
     if by_dye and not dye_swap:
         record.add(SidesGrouped("dyes"))
         return Comparison(*by_dye)
-    groups = (names[:1], names[1:]) if len(names) == 2 else replicate_groups(names)
+    groups = [names[:1], names[1:]] if len(names) == 2 else replicate_groups(names)
     if groups is None or dye_swap:
-        raise InputError(
+        raise SidesUnknown(
             f"Which of {name_some(names, 12)} are the two samples? Use --columns REFERENCE OTHER, with commas between "
-            "replicates. For an even number of slides in a dye swap, each a pair of columns, use --dye-swap."
+            "replicates. For an even number of slides in a dye swap, each a pair of columns, use --dye-swap. "
+            "For more conditions, give a sheet with --samples."
         )
     if len(names) > 2:
         record.add(SidesGrouped("names"))
-    return Comparison(*control_side_first(*groups, record))
+    return Comparison(*control_side_first(groups[0], groups[1], record))
 
 
-def sides_by_sheet(
+def conditions_by_names(names: list[str], reference: Mapping[str, object], record: Record) -> Experiment | None:
+    """For names that are not just two sides: three conditions or more, or IPs that each have an input."""
+    import pandas as pd
+
+    inputs = inputs_among(names)
+    ips = [name for name in names if name not in inputs]
+    control_of = controls_matched(ips, inputs) if inputs else {}
+    groups = [ips[:1], ips[1:]] if len(ips) == 2 else replicate_groups(ips) or replicate_groups(ips, many=True)
+    # With one input for all, each IP may as well be meant to be compared with it.
+    if groups is None or (inputs and len(set(control_of.values())) < 2 and len(groups) == len(ips)):
+        return None
+    record.add(SidesGrouped("names"))
+    labels = {name: label for label, own in zip(condition_names(groups), groups, strict=True) for name in own}
+    column = pd.Series(labels, name=next(iter(reference), "condition"))
+    levels = with_baseline_first(column, reference, record).cat.categories
+    return replace(of_conditions(by_label(labels, list(levels))), control_of=control_of)
+
+
+def conditions_by_sheet(
     names: list[str],
     given: Comparison | None,
     sheets: list[SampleSheet],
     formula: str | None,
     reference: Mapping[str, object],
     record: Record,
-) -> Comparison:
-    """Unless the sides are `given`, they are the two levels of a factor. A formula may add a pairing or batches."""
+) -> Experiment:
+    """Unless the sides are `given`, the conditions are the levels of a factor. A formula may add other terms."""
     sheet = _joined(sheets, names if given is None else [*given.reference, *given.other], record, leave_out=not given)
-    used: list[str] = []
-    if formula is None:
-        sheet = with_one_spelling(sheet, factors_of(sheet), record)
-    else:
-        design = _additive_design(sheet, formula, record)
-        sheet = design.sheet
-        used = list(dict.fromkeys(name for term in design.fixed.terms for name in design.variables_of(term)))
+    control_of = controls_listed(sheet, names)
     if given is None:
-        factor = compared_factor(sheet, used, reference, record)
-        is_other = with_baseline_first(sheet[factor], reference, record).cat.codes.to_numpy() > 0
-        given = Comparison(list(sheet.index[~is_other]), list(sheet.index[is_other]))
+        inputs = list(dict.fromkeys([*control_of.values(), *inputs_in(sheet)]))
+        ips = sheet.drop(index=inputs, errors="ignore")
+        # Where the inputs are one of the conditions, they are what the IPs are compared with.
+        if inputs and all(ips[name].nunique() > 1 for name in reference if name in ips) and conditions_of(ips):
+            control_of, sheet = control_of or controls_matched(list(ips.index), inputs, sheet), ips
+    return replace(_of_sheet(sheet, given, formula, reference, record), control_of=control_of)
+
+
+def _of_sheet(
+    sheet: Frame, given: Comparison | None, formula: str | None, reference: Mapping[str, object], record: Record
+) -> Experiment:
     if formula is None:
-        return given
-    found = adjusted_for(formula, sheet.loc[[*given.reference, *given.other]], len(given.reference))
-    return given._replace(adjustment=found if found.covariates else None)
-
-
-def _additive_design(sheet: Frame, formula: str, record: Record) -> StudyDesign:
+        if given is not None:
+            return given.as_experiment()
+        sheet = with_one_spelling(sheet, factors_of(sheet), record)
+        factors = compared_factors(sheet, [], reference, record)
+        cells = combined([with_baseline_first(sheet[name], reference, record) for name in factors])
+        return of_conditions(by_label(cells, list(cells.cat.categories)))
     if split_formula(formula)[1]:
         raise InputError("compare takes no random term. Add a pairing or a batch as it is: '~ donor + condition'.")
-    design = design_of(sheet, formula, {}, record)
-    if any(len(term.factors) > 1 for term in design.fixed.terms):
-        raise InputError("compare tests one difference between two sides, so its formula may only add terms with +.")
-    return design
+    model = design_of(sheet, formula, {}, record)
+    sheet = model.sheet
+    if given is not None:
+        return _between(given, sheet, formula, record)
+    terms = [model.variables_of(term) for term in model.fixed.tested_terms]
+    (factor,) = compared_factors(sheet, terms, reference, record)
+    levels = with_baseline_first(sheet[factor], reference, record)
+    if len(levels.cat.categories) > 2 and any(factor in term.factors for term in model.fixed.terms):
+        # Times and doses are called level by level, and not as a slope.
+        sheet = sheet.assign(**{factor: levels})
+    if not any(factor in names for names in terms):
+        formula = f"{formula} + {quoting.term(factor)}"
+    return of_formula(sheet, formula, factor, levels, record)
 
 
-def adjusted_for(formula: str, sheet: Frame, n_reference: int) -> Adjustment:
-    """An additive formula, given an intercept and a term for the sides if it lacks them."""
-    is_other = np.arange(len(sheet)) >= n_reference
-    sides = [name for name in columns_in(formula, sheet) if np.array_equal(sheet[name].factorize()[0], is_other)]
-    if not sides:
-        sheet = sheet.assign(**{_SIDE: np.where(is_other, "the other side", "the reference")})
-        sides, formula = [_SIDE], f"{formula} + {quoting.term(_SIDE)}"
-    design = design_of(sheet, f"{formula} + 1", {}, Record())
-    terms, matrix = design.fixed.tested_terms, design.fixed.matrix
-    covariates = [term for term in terms if not set(design.variables_of(term)) <= set(sides)]
-    contrast = matrix[-1] - matrix[0]
-    contrast[columns_of(covariates)] = 0
-    return Adjustment(design, contrast, [term.name for term in covariates], sides)
+def _between(sides: Comparison, sheet: Frame, formula: str, record: Record) -> Experiment:
+    """The formula is given a term for the sides, if it lacks one."""
+    import pandas as pd
+
+    is_other = np.arange(len(sheet)) >= len(sides.reference)
+    alike = (name for name in columns_in(formula, sheet) if np.array_equal(sheet[name].factorize()[0], is_other))
+    if (factor := next(alike, SIDE)) == SIDE:
+        sheet, formula = sheet.assign(**sides.as_experiment().sheet), f"{formula} + {quoting.term(SIDE)}"
+    levels = pd.Series(pd.Categorical(sheet[factor], list(sheet[factor].unique())), sheet.index)
+    return of_formula(sheet, formula, factor, levels, record)
 
 
 def _joined(samples: list[SampleSheet], names: list[str], record: Record, *, leave_out: bool) -> Frame:

@@ -28,6 +28,9 @@ _REPLICATE_TITLE = re.compile(
     r"((bio|tech)\w*?[ _.]?)?rep(licate)?s?([ _.]?(id|no|number))?|sample[ _.]?(no|number)", re.I
 )
 CONDITION_TITLE = re.compile(r"condition|group|treatment|genotype|strain|class|status", re.IGNORECASE)
+_SERIES_TITLE = re.compile(r"(?i)time[ _.]?(point)?|dose|stage|tissue|hours?|cell[ _.]?type")
+#: The columns by which the sheets of DiffBind and nf-core name a sample's files and its input.
+_FILE_TITLE = re.compile(r"(?i)bam.*|fastq.*|peak(s|caller|format)|spikein|control_?(id|replicate)")
 _BLOCKS = (
     "patient|subject|donor|individual|participant|animal|mouse|rat|pair|batch|block|plate|litter|cage|lane|run|"
     "rep|replicate|slide"
@@ -85,6 +88,15 @@ def _has_word(name: str, words: str) -> bool:
 def names_a_person(name: str) -> bool:
     """Whether a column is named like the individuals that samples are taken from."""
     return _PERSON.fullmatch(str(name)) is not None
+
+
+def names_a_series(name: str) -> bool:
+    """Whether a column is named like times, doses or tissues."""
+    return _SERIES_TITLE.fullmatch(str(name)) is not None
+
+
+def lists_files(name: str) -> bool:
+    return _FILE_TITLE.fullmatch(str(name)) is not None
 
 
 def names_a_condition(name: str, column: Series) -> bool:

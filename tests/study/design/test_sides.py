@@ -11,7 +11,7 @@ from tests.io.genome.samples import COUNTS, written
 
 
 def chosen(names):
-    reference, other, _ = sides_by_names(names.split(), None, None, False, record := Record())
+    reference, other = sides_by_names(names.split(), None, None, False, record := Record())
     return reference, other, record.steps
 
 

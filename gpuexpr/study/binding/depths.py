@@ -1,0 +1,104 @@
+"""With replicates: the offsets that the model is fitted with, and how far each scaling departs from them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuexpr.backend.rows import Rows
+from gpuexpr.backend.space import Array, Host, namespace, space_of
+from gpuexpr.chip.differential.offsets import Curve, Offsets, Samples, among_replicates
+from gpuexpr.chip.differential.trend import FEWEST_ROWS, UNLIKE, fit_trend
+from gpuexpr.study.binding.options import ChipPlan
+from gpuexpr.study.binding.samples import Measured
+from gpuexpr.study.binding.scalings import is_tiled, tmm_depths
+
+
+class Depths(NamedTuple):
+    """The model's `fitted` offsets, and by each scaling that applies its own, the one to call by first."""
+
+    fitted: Offsets
+    scalings: dict[str, Offsets]
+    #: By the columns of its two sides, the trend of each simple contrast.
+    trends: dict[tuple[int, ...], Curve]
+
+
+def depths_of(measured: Measured, strong: Host, partners: Host | None, plan: ChipPlan) -> Depths:
+    """`strong` has the reads of the rows that pass the filter. `partners` are those of arrays that share slides."""
+    seen, experiment = measured.seen, plan.experiment
+    groups = experiment.groups
+    sides = [(experiment.columns_of(c.reference), experiment.columns_of(c.other)) for c in experiment.contrasts if c.is_simple]
+    has_rows = all(_has_signal(seen, group) for group in groups)
+    trends = {(*first, *second): Curve.fit(seen, first, second) for first, second in sides if has_rows}
+    scalings = {name: measured.under(plan.factors_of(name)) for name in plan.factors}
+    if is_tiled(plan.table, plan.transform):
+        scalings.setdefault("background", Offsets(tmm_depths(seen.values)))
+    scalings["peaks"] = fitted = Offsets(_by_the_rows(seen, strong, partners))
+    if partners is not None:
+        slides = (Curve.fit(seen, [int(partner)], [j]) for partner, j in zip(partners, groups[1], strict=True))
+        scalings["trend"] = Offsets(fitted.flat, between=tuple(slides))
+        fitted = scalings["trend"] if plan.follow_trend else fitted
+    elif has_rows:
+        within = tuple(among_replicates(seen, group) for group in groups if len(group) > 1)
+        # Conditions so unlike have a trend of their own.
+        between = [curve for curve in trends.values() if curve.trend.scatter < UNLIKE or plan.scaling == "trend"]
+        if between:
+            scalings["trend"] = Offsets(fitted.flat, within, tuple(between))
+        fitted = Offsets(fitted.flat, within if plan.follow_trend else ())
+    used = plan.scaling
+    if used not in scalings:
+        # On one slide, a trend is the dyes' and not the conditions'.
+        on_slides = partners is not None and plan.follow_trend
+        used = "trend" if on_slides else "background" if "background" in scalings else "peaks"
+    return Depths(scalings[used] if used == "given" else fitted, {used: scalings[used]} | scalings, trends)
+
+
+def _has_signal(seen: Samples, group: list[int]) -> bool:
+    """In enough rows for a curve."""
+    return (np.count_nonzero(seen.pooled(group)) if seen.are_counts else len(seen.values)) >= FEWEST_ROWS
+
+
+def _by_the_rows(seen: Samples, strong: Host, partners: Host | None) -> Host:
+    """(samples) log2 offsets: TMM's for reads, and for arrays the main mode of the difference from a fellow."""
+    if seen.are_counts:
+        return tmm_depths(strong if len(strong) >= FEWEST_ROWS and strong.any(axis=0).all() else seen.values)
+    count = seen.values.shape[1]
+    fellows = np.zeros(count, int) if partners is None else np.append(np.zeros(len(partners), int), partners)
+    flat = np.zeros(count)
+    for j in range(1, count):
+        flat[j] = flat[fellows[j]] + fit_trend(*seen.values[:, [fellows[j], j]].T, False, flat=True).typical_offset
+    return flat
+
+
+def null_values(samples: Samples, depths: Depths, weights: Host, basis: Host) -> tuple[Array, Array]:
+    """(n, scalings x contrasts) in log2: what a contrast is under a scaling if nothing changes, and its variance.
+
+    `weights` is (samples, contrasts), and `basis` the design's. A scaling that fits replicates less well than their
+    own trend does is as unsure between the conditions, and the model does not see that once the trend is corrected.
+    """
+    residuals = np.eye(len(basis)) - basis @ basis.T
+    scaled = residuals / np.sqrt(len(basis) - basis.shape[1])
+    placed = (space_of(samples.values).floats(part) for part in (weights, scaled))
+    moved = [weights[curve.second].sum(axis=0) ** 2 for curve in depths.scalings.get("trend", depths.fitted).between]
+    arguments = samples.are_counts, depths, *placed, [space_of(samples.values).floats(part) for part in moved]
+    return Rows(samples.values).stack(_null_values, *arguments, beside=(samples.widths,), cost=8 * len(basis))
+
+
+def _null_values(
+    block: Array,
+    widths: Array | None,
+    are_counts: bool,
+    depths: Depths,
+    weights: Array,
+    residuals: Array,
+    moved: list[Array],
+) -> tuple[Array, Array]:
+    xp, samples = namespace(block), Samples(block, are_counts, widths)
+    fitted, centres, variances = depths.fitted.of(samples), [], []
+    for offsets in depths.scalings.values():
+        gaps = xp.broadcast_to(offsets.of(samples) - fitted, block.shape)
+        centres.append(gaps @ weights)
+        variances.append(xp.sum((gaps @ residuals) ** 2, axis=1, keepdims=True) * xp.sum(weights**2, axis=0))
+        # A row's reads tell its place on a trend only roughly.
+        for curve, squares in zip(offsets.between, moved, strict=False) if are_counts else ():
+            variances[-1] = variances[-1] + curve.trend.blur_at(curve.level(samples))[:, None] ** 2 * squares
+    return xp.concat(centres, axis=1), xp.concat(variances, axis=1)
