@@ -51,5 +51,5 @@ def patterns(bands: dict[str, Host], levels: list[str], *, ax: Axes | None = Non
     names = [f"{literal(name, _LONGEST_PATTERN)} ({len(rows):,})" for name, rows in bands.items()]
     ax.set_yticks((edges[:-1] + edges[1:]) / 2, names, fontsize=8)
     name_ticks(ax.xaxis, levels, rotation=0 if sum(map(len, levels)) < 30 else 90)
-    ax.figure.colorbar(image, ax=ax, shrink=0.7, label="log2 fold change")
+    ax.figure.colorbar(image, cax=ax.inset_axes((1.04, 0.15, 0.035, 0.7)), label="log2 fold change")
     return ax
