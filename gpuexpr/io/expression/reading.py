@@ -19,6 +19,7 @@ from gpuexpr.io.expression.annotated import loaded_if_small
 from gpuexpr.io.expression.formats import read_table
 from gpuexpr.io.expression.leaving_out import without_annotation, without_excluded
 from gpuexpr.io.expression.matrix import Layer, Matrix, keep_columns, remarks_on_names, text_index
+from gpuexpr.io.expression.nf_core import by_library
 from gpuexpr.io.expression.own_sheet import own_sheet
 from gpuexpr.io.expression.samples import read_sheet
 from gpuexpr.io.text.source import ReadOptions, existing
@@ -234,9 +235,9 @@ def take_sheets(samples: Sheets, options: ReadOptions) -> tuple[list[SampleSheet
     if isinstance(samples, str | os.PathLike):
         samples = [samples]
     if not (isinstance(samples, list | tuple) and all(isinstance(path, str | os.PathLike) for path in samples)):
-        return [sheet_of(samples)], []
+        return [by_library(sheet_of(samples))], []
     paths = [existing(path, "samples") for path in samples]
-    return [read_sheet(path, ReadOptions(encoding=options.encoding)) for path in paths], paths
+    return [by_library(read_sheet(path, ReadOptions(encoding=options.encoding))) for path in paths], paths
 
 
 def read_samples(path: PathLike, *, options: ReadOptions | None = None) -> Frame:

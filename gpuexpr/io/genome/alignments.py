@@ -14,8 +14,6 @@ from typing import TYPE_CHECKING, NamedTuple
 if TYPE_CHECKING:
     import pysam
 
-#: A single read is counted this many bases on from its 5' end: the middle of a usual fragment.
-SINGLE_READ_SHIFT = 100
 _BATCH = 2**17
 _PAIRED, _PROPER, _UNMAPPED, _MATE_UNMAPPED, _REVERSE, _SECOND_MATE = 0x1, 0x2, 0x4, 0x8, 0x10, 0x80
 _SECONDARY, _FAILED, _DUPLICATE, _SUPPLEMENTARY = 0x100, 0x200, 0x400, 0x800
@@ -34,8 +32,9 @@ class Tally(NamedTuple):
     low_quality: int
 
 
-#: The contig and the position of each fragment, and a `Tally`'s numbers: plain types, which any process can load.
-Batch = tuple["array[int]", "array[int]", tuple[int, ...]]
+#: The contig, position and direction of each fragment, and a `Tally`'s numbers: plain types, which any process loads.
+#: A pair is placed at its middle, with direction 0. A single read is placed at its 5' end, and points along +1 or -1.
+Batch = tuple["array[int]", "array[int]", "array[int]", tuple[int, ...]]
 
 
 @contextmanager
@@ -57,19 +56,19 @@ def opened(path: str) -> Iterator["pysam.AlignmentFile"]:
         pysam.set_verbosity(verbosity)
 
 
-def fragment_batches(path: str, min_quality: int) -> Iterator[Batch]:
+def fragment_batches(path: str, min_quality: int, keep_duplicates: bool) -> Iterator[Batch]:
     """Each fragment once, whatever the order of the file."""
     with opened(path) as file:
         reads = file.fetch(until_eof=True)
         while True:
-            contigs, positions, tally = _fragments(islice(reads, _BATCH), min_quality)
-            if not Tally(*tally).alignments:
+            batch = _fragments(islice(reads, _BATCH), min_quality, 0 if keep_duplicates else _DUPLICATE)
+            if not Tally(*batch[-1]).alignments:
                 return
-            yield contigs, positions, tally
+            yield batch
 
 
-def _fragments(reads: Iterator["pysam.AlignedSegment"], min_quality: int) -> Batch:
-    contigs, positions = array("q"), array("q")
+def _fragments(reads: Iterator["pysam.AlignedSegment"], min_quality: int, duplicate_flag: int) -> Batch:
+    contigs, positions, directions = array("q"), array("q"), array("b")
     second_mates = pairs = unusable = duplicates = low_quality = 0
     for read in reads:
         flag = read.flag
@@ -77,7 +76,7 @@ def _fragments(reads: Iterator["pysam.AlignedSegment"], min_quality: int) -> Bat
             unusable += 1
         elif flag & _PAIRING == _PAIRED | _SECOND_MATE:
             second_mates += 1
-        elif flag & _DUPLICATE:
+        elif flag & duplicate_flag:
             duplicates += 1
         elif read.mapping_quality < min_quality:
             low_quality += 1
@@ -87,19 +86,23 @@ def _fragments(reads: Iterator["pysam.AlignedSegment"], min_quality: int) -> Bat
                 pairs += 1
                 left = read.reference_start if length > 0 else read.next_reference_start
                 positions.append(left + abs(length) // 2)
+                directions.append(0)
             elif flag & _REVERSE:
-                positions.append((read.reference_end or read.reference_start + 1) - 1 - SINGLE_READ_SHIFT)
+                positions.append((read.reference_end or read.reference_start + 1) - 1)
+                directions.append(-1)
             else:
-                positions.append(read.reference_start + SINGLE_READ_SHIFT)
+                positions.append(read.reference_start)
+                directions.append(1)
     total = len(contigs) + second_mates + unusable + duplicates + low_quality
-    return contigs, positions, tuple(Tally(total, pairs, len(contigs) - pairs, unusable, duplicates, low_quality))
+    tally = Tally(total, pairs, len(contigs) - pairs, unusable, duplicates, low_quality)
+    return contigs, positions, directions, tuple(tally)
 
 
-def _serve(path: str, min_quality: str) -> None:
+def _serve(path: str, min_quality: str, keep_duplicates: str) -> None:
     """Write each batch to the parent, then None, or the text of the error that ended the reading."""
     ending = None
     try:
-        for batch in fragment_batches(path, int(min_quality)):
+        for batch in fragment_batches(path, int(min_quality), keep_duplicates == "True"):
             pickle.dump(batch, sys.stdout.buffer)
     except (OSError, ValueError) as error:
         ending = str(error)

@@ -15,7 +15,8 @@ from gpuexpr.errors import InputError, first_line, missing_extra
 from gpuexpr.io.genome import alignments
 from gpuexpr.io.genome.alignments import Batch
 
-_KINDS = {b"BAM\1": "bam", b"BAI\1": "index", b"CSI\1": "index", b"CRAM": "CRAM", b"@HD\t": "SAM", b"@SQ\t": "SAM"}
+_KINDS = {b"BAM\1": "bam", b"CRAM": "CRAM", b"@HD\t": "SAM", b"@SQ\t": "SAM"}
+_KINDS |= dict.fromkeys((b"BAI\1", b"CSI\1", b"TBI\1"), "index")
 #: The most that one block of a BAM file holds.
 _BLOCK = 2**16
 _HEADER_BYTES = 2**22
@@ -64,20 +65,20 @@ def contig_lengths(path: Path) -> dict[str, int]:
     return lengths
 
 
-def fragments(path: Path, min_quality: int, *, in_worker: bool) -> Generator[Batch, None, None]:
+def fragments(path: Path, min_quality: int, keep_duplicates: bool, *, in_worker: bool) -> Generator[Batch, None, None]:
     """The loop over reads holds the interpreter's lock, so files are read side by side in processes."""
     can_start = bool(sys.executable) and not getattr(sys, "frozen", False) and Path(alignments.__file__).is_file()
     if in_worker and can_start:
-        yield from _from_worker(path, min_quality)
+        yield from _from_worker(path, min_quality, keep_duplicates)
     else:
         with _reading(path):
-            yield from alignments.fragment_batches(str(path), min_quality)
+            yield from alignments.fragment_batches(str(path), min_quality, keep_duplicates)
 
 
-def _from_worker(path: Path, min_quality: int) -> Iterator[Batch]:
+def _from_worker(path: Path, min_quality: int, keep_duplicates: bool) -> Iterator[Batch]:
     # Unlike multiprocessing, this neither forks a process that has threads nor imports the user's script again.
     with subprocess.Popen(
-        [sys.executable, "-P", alignments.__file__, str(path), str(min_quality)],
+        [sys.executable, "-P", alignments.__file__, str(path), str(min_quality), str(keep_duplicates)],
         env=os.environ | {"PYTHONPATH": os.pathsep.join(str(folder) for folder in sys.path if folder)},
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,

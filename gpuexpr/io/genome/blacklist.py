@@ -31,4 +31,5 @@ def without_blacklisted(
         return replace(channels, values=values)
     kept = intervals[~listed].reset_index(drop=True)
     values = {name: column[~listed] for name, column in channels.values.items()}
-    return replace(channels, rows=kept, intervals=kept, values=values)
+    controls = {name: column[~listed] for name, column in channels.controls.items()}
+    return replace(channels, rows=kept, intervals=kept, values=values, controls=controls)

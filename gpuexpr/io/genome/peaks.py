@@ -18,7 +18,7 @@ def holds_strands(grid: Grid, column: int) -> bool:
     return column < len(grid.columns) and set(grid.categories(column).categories) <= _STRANDS
 
 
-def _holds_numbers(grid: Grid, column: int) -> bool:
+def holds_numbers(grid: Grid, column: int) -> bool:
     parsed = grid.guess(column)
     return bool(2 * parsed.resembles.sum() > (~parsed.missing).sum())
 
@@ -31,15 +31,15 @@ def bed_annotation(grid: Grid) -> set[int]:
     return {_NAME} if len(numbers) >= 10 and (np.diff(numbers) == 1).all() else set()
 
 
-def _peak_format(grid: Grid) -> str | None:
+def peak_format(grid: Grid) -> str | None:
     width = len(grid.columns)
     could_be_gff = width == _GFF_WIDTH and not grid.has_header
-    if could_be_gff and holds_strands(grid, _GFF_STRAND) and not _holds_numbers(grid, _GFF_TYPE):
+    if could_be_gff and holds_strands(grid, _GFF_STRAND) and not holds_numbers(grid, _GFF_TYPE):
         return "GFF"
-    is_bedgraph = width == 4 and _holds_numbers(grid, _NAME)
+    is_bedgraph = width == 4 and holds_numbers(grid, _NAME)
     if is_bedgraph or not starts_like_bed(grid, least_columns=3):
         return None
-    if width == 3 or (width <= 5 and (bed_annotation(grid) or not _holds_numbers(grid, _NAME))):
+    if width == 3 or (width <= 5 and (bed_annotation(grid) or not holds_numbers(grid, _NAME))):
         return "BED"
     # SEACR ends with the place of the highest signal, as chr1:100-200.
     if width == 6 and str(grid.text(5)[0]).startswith(f"{grid.text(0)[0]}:"):
@@ -56,7 +56,7 @@ def _peak_format(grid: Grid) -> str | None:
 
 def refuse_peak_list(grid: Grid) -> None:
     """Raise if a file without a header is in a format whose numbers are scores and coordinates."""
-    if (kind := _peak_format(grid)) is not None:
+    if (kind := peak_format(grid)) is not None:
         otherwise = " If its last columns are counts, name them with --columns." if kind in _BY_WIDTH.values() else ""
         raise InputError(
             f"{grid.source} looks like a {kind} file: it lists regions, but not the signal of two samples. "

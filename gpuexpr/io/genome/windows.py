@@ -1,6 +1,6 @@
 """The bins or regions in which fragments are counted."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 import numpy as np
@@ -13,6 +13,16 @@ from gpuexpr.table.aliases import Frame
 
 #: A fragment is counted at one base, so a region narrower than this gets next to none.
 _NARROWEST = 20
+
+
+@dataclass(frozen=True)
+class PeakSets:
+    """Regions by their file. A merged region is kept if the files of `min_overlap` samples have it."""
+
+    regions: dict[str, Frame]
+    #: By file, how many samples name it, if not one.
+    n_samples: dict[str, int] = field(default_factory=dict)
+    min_overlap: int = 1
 
 
 @dataclass(frozen=True)
@@ -36,6 +46,13 @@ class Windows:
     def contig_codes(self) -> Host:
         return np.repeat(np.arange(len(self.contigs)), np.diff(np.searchsorted(self.starts, self.offsets)))
 
+    def on(self, contigs: Host) -> "Windows":
+        """Those on the contigs that are marked."""
+        if contigs.all():
+            return self
+        chosen = contigs[self.contig_codes()]
+        return replace(self, starts=self.starts[chosen], ends=self.ends[chosen])
+
     def intervals(self, chosen: Host) -> Frame:
         codes = self.contig_codes()[chosen]
         chrom = pd.Categorical.from_codes(codes, self.contigs).remove_unused_categories()
@@ -53,9 +70,9 @@ def tiled(lengths: dict[str, int], bin_size: int) -> Windows:
     return Windows(list(lengths), offsets, starts, np.append(starts[1:], offsets[-1]))
 
 
-def merged(lengths: dict[str, int], files: dict[str, Frame], notes: list[str]) -> tuple[Windows, float]:
+def merged(lengths: dict[str, int], peaks: PeakSets, notes: list[str]) -> tuple[Windows, float]:
     """The regions of all the files, those that overlap as one, and the least share of a file that is on the contigs."""
-    offsets = _offsets(lengths)
+    offsets, files = _offsets(lengths), peaks.regions
     placed = [_placed(source, regions, list(lengths), offsets, notes) for source, regions in files.items()]
     share = min(len(starts) / len(regions) for (starts, _), regions in zip(placed, files.values(), strict=True))
     starts, ends = (np.concatenate(parts) for parts in zip(*placed, strict=True))
@@ -69,11 +86,18 @@ def merged(lengths: dict[str, int], files: dict[str, Frame], notes: list[str]) -
             f"Most regions of {name_some(files)} are under {_NARROWEST} bases wide, as summits are. Give the peaks "
             "themselves, or widen the summits."
         )
+    support = np.zeros(len(first), np.int64)
+    for source, (own, _) in zip(files, placed, strict=True):
+        support[np.unique(np.searchsorted(windows.starts, own, side="right") - 1)] += peaks.n_samples.get(source, 1)
+    kept = support >= peaks.min_overlap
+    if not kept.any():
+        raise InputError(f"No peak of {name_some(files)} is in {peaks.min_overlap} samples; lower --min-overlap.")
+    rare = f", less {(~kept).sum():,} that under {peaks.min_overlap} samples have; see --min-overlap"
     notes.append(
-        f"Fragments were counted in {counted(len(first), 'region')}: the {len(starts):,} of {name_some(files)}, "
-        "with those that overlap merged."
+        f"Fragments were counted in {counted(int(kept.sum()), 'region')}: the {len(starts):,} of {name_some(files)}, "
+        f"with those that overlap merged{'' if kept.all() else rare}."
     )
-    return windows, share
+    return replace(windows, starts=windows.starts[kept], ends=windows.ends[kept]), share
 
 
 def _placed(source: str, regions: Frame, contigs: list[str], offsets: Host, notes: list[str]) -> tuple[Host, Host]:

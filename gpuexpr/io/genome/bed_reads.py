@@ -1,0 +1,162 @@
+"""Reads and fragments as text: BED, tagAlign and 10x's fragment files. They are streamed, whatever their size."""
+
+import re
+from collections.abc import Iterator
+from itertools import takewhile
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv
+
+from gpuexpr.backend.space import Host
+from gpuexpr.errors import InputError, first_line
+from gpuexpr.io.text.numbers import looks_numeric
+from gpuexpr.io.text.source import ReadOptions, file_kind, read_start, unpacked
+
+_PREAMBLE = re.compile(r"#|track\b|browser\b|\s*$|(?i:\W?(chr|chrom|seqnames)\W+(chrom)?start\W+(chrom)?end\W*$)")
+_BARCODE, _SEQUENCE = re.compile(r"(.*[_#:])?[ACGTN]{8,}([-_+.]\w+)*"), re.compile(r"[ACGTN]+")
+_NAME, _SUPPORT, _STRAND = 3, 4, 5
+#: A sequencer's reads are within these lengths, and even after trimming this share is within 5 bases of the commonest.
+_SHORTEST_READ, _LONGEST_READ, _FULL_LENGTH = 20, 305, 0.3
+#: Most fragments are shorter than this. One caller's peaks never overlap, and at least this share of fragments do.
+_LONGEST_FRAGMENT, _OVERLAPPING = 1000, 0.2
+#: Fewer lines tell nothing by their shape. No list of peaks takes more bytes.
+_FEWEST_LINES, _LARGEST_PEAK_FILE = 100, 2**25
+#: Windows start on multiples of a step at least this long.
+_SMALLEST_STEP = 10
+_BLOCK = 2**22
+
+
+class BedLayout(NamedTuple):
+    #: ``reads``, with a strand; ``fragments``; or ``cells``, whose fragments have a barcode and a number of reads.
+    kind: str
+    #: ``format`` if only reads are written so, ``shape`` if the intervals lie as reads do, and else ``none``.
+    evidence: str
+    separator: str
+    width: int
+    lines_above: int
+
+
+class BedBlock(NamedTuple):
+    """`codes` point into `contigs`. `directions` are as in `alignments.Batch`."""
+
+    contigs: list[str]
+    codes: Host
+    starts: Host
+    ends: Host
+    directions: Host
+    copies: Host
+    are_second_mates: Host
+
+
+def bed_layout(path: Path) -> BedLayout | None:
+    """How to read the file's lines as reads or fragments. None if they cannot be, or are plainly peaks or a track."""
+    try:
+        lines = read_start(path, ReadOptions()).decode().split("\n") if file_kind(path) == "text" else []
+    except InputError:
+        return None
+    above = len(list(takewhile(_PREAMBLE.match, lines)))
+    # The last line may have been cut.
+    lines = [line for line in lines[above:-1] or lines[above:] if line]
+    if not lines:
+        return None
+    separator = next((mark for mark in "\t,; " if mark in lines[0]), "\t")
+    rows = [[cell.strip('" ') for cell in line.split(separator)] for line in lines]
+    width = len(rows[0])
+    placed = [row for row in rows if len(row) == width >= 3 and re.fullmatch(r"\d{1,12} \d{1,12}", " ".join(row[1:3]))]
+    if width > 6 or 2 * len(placed) <= len(rows) or placed[0] is not rows[0]:
+        return None
+    found = _kind(pd.DataFrame(placed).astype({1: np.int64, 2: np.int64}), path.stat().st_size)
+    return None if found is None else BedLayout(*found, separator, width, above)
+
+
+def _kind(head: pd.DataFrame, size: int) -> tuple[str, str] | None:
+    width, lengths = head.shape[1], head[2] - head[1]
+    names = head[_NAME] if width > _NAME else pd.Series(["."])
+    strands = set(head[_STRAND]) if width > _STRAND else set()
+    if names.str.contains("peak", case=False).all() or not strands <= {"+", "-", ".", "*"}:
+        return None
+    has_barcodes = width > _SUPPORT and all(map(_BARCODE.fullmatch, names))
+    are_sequences = all(map(_SEQUENCE.fullmatch, names))
+    if has_barcodes and not (strands and are_sequences and (names.str.len() >= lengths - 5).mean() > 0.5):
+        return "cells", "format"
+    if lengths.median() > _LONGEST_FRAGMENT or (width == 4 and looks_numeric(names[0])):
+        return None
+    usual = lengths.mode()[0]
+    is_read_long = _SHORTEST_READ <= usual <= _LONGEST_READ and ((lengths - usual).abs() <= 5).mean() >= _FULL_LENGTH
+    if strands and strands <= {"+", "-"} and is_read_long and are_sequences:
+        return "reads", "format"
+    can_tell = len(head) >= _FEWEST_LINES and np.gcd.reduce(np.diff(head[1])) < _SMALLEST_STEP
+    if strands == {"+", "-"} and is_read_long:
+        return "reads", "shape" if can_tell else "none"
+    ordered = head.sort_values([0, 1])
+    overlapping = (ordered[1] < ordered.groupby(0)[2].shift()).mean()
+    are_many = size > _LARGEST_PEAK_FILE
+    if len(head) >= _FEWEST_LINES and not are_many and overlapping == 0 and _is_sorted(head):
+        return None
+    could_be_counts = width == 5 and looks_numeric(names[0])
+    is_telling = can_tell and not could_be_counts and (are_many or overlapping >= _OVERLAPPING)
+    return "fragments", "shape" if is_telling else "none"
+
+
+def _is_sorted(head: pd.DataFrame) -> bool:
+    return bool((head[1] < head.groupby(0)[1].shift()).sum() == 0)
+
+
+def bed_blocks(path: Path, layout: BedLayout) -> Iterator[BedBlock]:
+    names = [str(j) for j in range(layout.width)]
+    types = {"0": pa.dictionary(pa.int32(), pa.string()), "1": pa.int64(), "2": pa.int64()}
+    if layout.kind == "cells":
+        types[str(_SUPPORT)] = pa.int64()
+    elif layout.kind == "reads":
+        types |= {str(_NAME): pa.string(), str(_STRAND): pa.string()}
+    reading = csv.ReadOptions(column_names=names, skip_rows=layout.lines_above, block_size=_BLOCK, use_threads=False)
+    converting = csv.ConvertOptions(column_types=types, include_columns=list(types), null_values=[])
+    with unpacked(path) as (_, file):
+        try:
+            for batch in csv.open_csv(file, reading, csv.ParseOptions(delimiter=layout.separator), converting):
+                yield _block(batch, path, layout.kind)
+        except pa.ArrowInvalid as error:
+            raise InputError(
+                f"{path} starts as a BED file of reads or fragments, but a line does not fit ({first_line(error)}). "
+                "It may be cut short, or made of several files."
+            ) from None
+
+
+def _block(batch: pa.RecordBatch, path: Path, kind: str) -> BedBlock:
+    contigs, codes = batch["0"].dictionary.to_pylist(), batch["0"].indices.to_numpy()
+    starts, ends = batch["1"].to_numpy(), batch["2"].to_numpy()
+    directions, copies, second = (
+        np.zeros(len(codes), np.int8),
+        np.ones(len(codes), np.int64),
+        np.zeros(len(codes), bool),
+    )
+    faults = {"is no interval": (starts < 0) | (ends < starts)}
+    if kind == "cells":
+        copies = batch[str(_SUPPORT)].to_numpy()
+        faults["has no read"] = copies < 1
+    elif kind == "reads":
+        forward, reverse = (pc.equal(batch[str(_STRAND)], sign).to_numpy(zero_copy_only=False) for sign in "+-")
+        directions = forward.astype(np.int8) - reverse
+        faults["has no strand"] = directions == 0
+        second = pc.ends_with(batch[str(_NAME)], "/2").to_numpy(zero_copy_only=False)
+    for fault, rows in faults.items():
+        if rows.any():
+            row = int(np.argmax(rows))
+            raise InputError(f"In {path}, the line of {contigs[codes[row]]}:{starts[row]}-{ends[row]} {fault}.")
+    return BedBlock(contigs, codes, starts, ends, directions, copies, second)
+
+
+def bed_extents(path: Path, layout: BedLayout) -> dict[str, int]:
+    """How far the reads reach on each contig, since no header gives its length."""
+    extents: dict[str, int] = {}
+    for block in bed_blocks(path, layout):
+        furthest = np.ones(len(block.contigs), np.int64)
+        np.maximum.at(furthest, block.codes, block.ends)
+        for name, end in zip(block.contigs, furthest.tolist(), strict=True):
+            extents[name] = max(end, extents.get(name, 0))
+    return extents
