@@ -119,7 +119,7 @@ def common_genome(libraries: list[Library], regions: Iterable[Frame], notes: lis
         for library, names in zip(libraries, spellings, strict=True)
     }
     stated = {library.path: genomes[library.path] for library in libraries if library.layout is None}
-    in_all = set(shared_chromosomes({path.name: list(genome) for path, genome in genomes.items()}, []))
+    in_all = set(shared_chromosomes({str(path): list(genome) for path, genome in genomes.items()}, []))
     lengths = _stated_lengths(stated, notes) if stated else _reached_lengths(genomes.values(), regions)
     for path, genome in genomes.items():
         if beyond := [name for name, end in genome.items() if end > lengths.get(name, end) + _OVERHANG]:

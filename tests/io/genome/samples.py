@@ -93,3 +93,17 @@ def bam(path, rows, contigs=CONTIGS, order="name"):
         for read in reads:
             file.write(read)
     return path
+
+
+def reads_bam(path, contigs, reads):
+    """Single reads of 36 bases, from rows of contig, 5' end and flag."""
+    header = pysam.AlignmentHeader.from_references(list(contigs), list(contigs.values()))
+    with pysam.AlignmentFile(path, "wb", header=header) as file:
+        for contig, end, flag in reads:
+            line = f"r\t{flag}\t{contig}\t{end + 1 - 35 * bool(flag & 16)}\t40\t36M\t*\t0\t0\t*\t*"
+            file.write(pysam.AlignedSegment.fromstring(line, header))
+    return path
+
+
+def rows_text(rows):
+    return "".join("\t".join(map(str, row)) + "\n" for row in rows)
