@@ -25,7 +25,7 @@ class Trial:
 
 
 def unchanged(table, reference, other):
-    kept = [name for name in ("chrom", "chr", "start", "end", "position") if name in table]
+    kept = [name for name in table if name.lower() in ("chrom", "chr", "seqnames", "start", "end", "position")]
     return Trial(table[[*kept, *reference, *other]].copy(), list(reference), list(other), np.zeros(len(table), int))
 
 

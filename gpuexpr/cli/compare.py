@@ -38,7 +38,9 @@ class Comparing:
         ),
     ] = None
     samples: Annotated[list[Path] | None, Option(help="A sample sheet, whose conditions are compared.")] = None
-    formula: Annotated[str | None, Option(help="With a sheet: pairs, batches or interactions, as '~ donor + condition'.")] = None
+    formula: Annotated[
+        str | None, Option(help="With a sheet: pairs, batches or interactions, as '~ donor + group'.")
+    ] = None
     reference: Annotated[str | None, Option(help="With a sheet: the factor and its baseline, as genotype=wt.")] = None
     against_input: Annotated[
         bool | None,
@@ -106,7 +108,8 @@ def command(
     run: "Run",
     reading: Reading,
     files: Annotated[
-        list[Path], Argument(metavar="FILE...", help="A table or a sheet; or BAM files, tracks or scans, the reference first.")
+        list[Path],
+        Argument(metavar="FILE...", help="A table or a sheet; or BAM files, tracks or scans, the reference first."),
     ],
     comparing: Comparing,
 ) -> None:

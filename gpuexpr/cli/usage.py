@@ -16,8 +16,8 @@ _COMMON, _OTHER = "Common options", "Method"
 GROUPS = {
     _COMMON: "--samples --columns --formula --reference --contrast --of --k --components --alpha --fdr "
     "--min-log2-fold --genes --annotation --out --report --help",
-    "Preparing the values": "--exclude --transform --normalize --scaling --spike-ins --scale-factors --min-reads --min-counts "
-    "--missing --top --scale --pseudobulk --min-cells --remove-batch --protect --blacklist",
+    "Preparing the values": "--exclude --transform --normalize --scaling --spike-ins --scale-factors --min-reads "
+    "--min-counts --missing --top --scale --pseudobulk --min-cells --remove-batch --protect --blacklist",
     _OTHER: "--method --metric --sample-weights --robust --neighbors",
     "More output": "--h5ad --all-terms --log10-p --samples-out",
     "Reading the files": "--samples-in --layer --tx2gene --three-prime --sheet --header --ids --encoding --decimal "

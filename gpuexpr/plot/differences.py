@@ -7,6 +7,7 @@ import numpy as np
 from gpuexpr.backend.space import Host
 from gpuexpr.plot.chip import call_codes, call_legend, paired_cloud
 from gpuexpr.plot.clouds import cloud
+from gpuexpr.plot.names import name_ticks
 from gpuexpr.plot.style import CALL_COLOURS, INK, Axes, canvas, literal
 
 if TYPE_CHECKING:
@@ -73,7 +74,31 @@ def sides(study: "DifferentialBinding", *, ax: Axes | None = None) -> Axes:
     ax = canvas(ax)
     scale = _LogAxis(study)
     paired_cloud(ax, scale(scale.means), call_codes(study.calls["call"]))
-    for axis, name in zip((ax.xaxis, ax.yaxis), study.names, strict=True):
+    for axis, name in zip((ax.xaxis, ax.yaxis), study.conditions, strict=True):
         axis.set_label_text(f"{literal(name)} ({scale.unit})")
         scale.label(axis)
+    return ax
+
+
+def scalings(study: "DifferentialBinding", *, ax: Axes | None = None) -> Axes:
+    """Bars of the depleted and the enriched rows under each scaling, darker for those that all scalings call."""
+    ax = canvas(ax)
+    directions, is_stable = study._directions or {}, study.calls["stable"].to_numpy()
+    places = np.arange(len(directions))
+    for sign, call in ((-1, "depleted"), (1, "enriched")):
+        called = [own == sign for own in directions.values()]
+        counts = np.array([np.count_nonzero(own) for own in called])
+        ax.barh(places, sign * counts, color=CALL_COLOURS[call], alpha=0.35)
+        ax.barh(places, sign * np.count_nonzero(called[0] & is_stable), color=CALL_COLOURS[call])
+        for place, count in zip(places, counts, strict=True):
+            side = "left" if sign > 0 else "right"
+            ax.annotate(
+                f"{count:,}", (sign * count, place), (4 * sign, 0), textcoords="offset points", ha=side, va="center"
+            )
+    reach = 1.3 * max(1, *(np.count_nonzero(own == sign) for own in directions.values() for sign in (-1, 1)))
+    ax.axvline(0, color=INK, lw=0.7)
+    name_ticks(ax.yaxis, list(directions), rotation=0)
+    ax.set_xticks([-reach / 2, reach / 2], ["depleted", "enriched"])
+    ax.tick_params(axis="x", length=0)
+    ax.set(xlim=(-reach, reach), ylim=(len(places) - 0.5, -0.5))
     return ax

@@ -12,14 +12,17 @@ from gpuexpr.chip.ipip.calls import IPComparison
 from gpuexpr.chip.ipip.channels import Channels
 from gpuexpr.chip.ipip.model import GROUPS
 from gpuexpr.errors import counted
+from gpuexpr.intervals.regions import DIFFERENTIAL
+from gpuexpr.plot.differences import scalings
 from gpuexpr.plot.style import CALL_COLOURS, Axes
+from gpuexpr.report.chip_samples import patterns_section, samples_section
 from gpuexpr.report.listings import MOST_ROWS, Axis, Chart, Details, Listing, with_text_columns
 from gpuexpr.report.page import Page
 from gpuexpr.study.binding.result import DifferentialBinding
 from gpuexpr.table.aliases import Frame, Vector
 from gpuexpr.table.labels import natural_order
 
-_MOST_CHROMOSOMES = 25
+_MOST_CHROMOSOMES, _MOST_LEVELS = 25, 12
 #: How many of the input's own columns are listed.
 _MOST_OWN_COLUMNS = 6
 #: The overlaps with the annotation that get a sentence.
@@ -30,6 +33,11 @@ _SCALES = {"counts": "stabilised counts", "log2": "log2 intensity", "none": "as 
 
 
 def study(page: Page, found: DifferentialBinding, groups: int, threshold: float, fdr: float) -> None:
+    if page.is_drawn:
+        _samples(page, found)
+    if found.by_level is not None:
+        _levels(page, found, found.by_level, groups, fdr)
+        return
     page.findings += _count_calls(found, groups, threshold, fdr)
     if found.regions is not None:
         page.findings.append(_count_regions(found.regions))
@@ -38,6 +46,7 @@ def study(page: Page, found: DifferentialBinding, groups: int, threshold: float,
     # The mixture has a figure of its own by the name of "calls".
     name = "sides" if found.method == "mixture" else "calls"
     page.draw(name, "Each row's two means, corrected, by call.", plot.sides, found, size=(6.2, 4.8))
+    _scalings(page, {"": found})
     if page.is_drawn:
         _every_row(page, found)
     if page.is_drawn and found.regions is not None:
@@ -45,9 +54,56 @@ def study(page: Page, found: DifferentialBinding, groups: int, threshold: float,
     if found.overlaps is not None:
         _annotation(page, found.overlaps)
     if found.method == "mixture" and found.fit is not None:
-        _mixture(page, found.channels, found.fit, found.names, groups, threshold)
+        _mixture(page, found.channels, found.fit, found.conditions, groups, threshold)
     if found.models is not None:
         _free_models(page, found.models)
+
+
+def _samples(page: Page, found: DifferentialBinding) -> None:
+    table, conditions = found._samples
+    values, transform = pd.concat([table.reference, table.other], axis=1, copy=False), found.channels.transform
+    labels = pd.Series({name: condition for condition, names in conditions.items() for name in names})
+    values = np.log2(values.where(values > 0)) if transform == "log2" else values
+    samples_section(page, values, labels[values.columns], table.outside_reads, transform == "counts")
+
+
+def _levels(
+    page: Page, found: DifferentialBinding, by_level: dict[str, DifferentialBinding], groups: int, fdr: float
+) -> None:
+    """Each contrast in brief. Its rows are in its folder."""
+    page.findings += [_count_calls(own, groups, 0, fdr)[0] for own in by_level.values()]
+    if found._patterns is not None:
+        levels = list(found._patterns.profiles.columns)
+        changes = np.column_stack([by_level[level].calls["log2_fold_change"] for level in levels[1:]])
+        patterns_section(page, found._patterns, changes, levels)
+    page.section("What changed")
+    for key, own in list(by_level.items())[:_MOST_LEVELS]:
+        page.draw(f"ma {key}", f"{own.conditions[1]} against {own.conditions[0]}. {_ma_caption(own)}", plot.ma, own)
+    counts = {key: own.calls["call"].value_counts(sort=False) for key, own in by_level.items()}
+    table = pd.DataFrame(counts).T.rename_axis(index="contrast", columns=None)
+    page.table("Calls by contrast", table.loc[:, table.any()], index=True)
+    _scalings(page, by_level)
+    regions = {key: own.regions for key, own in by_level.items() if own.regions is not None and len(own.regions)}
+    if page.is_drawn and regions:
+        page.section("The surest regions")
+        surest = pd.concat(
+            {key: own.head(MOST_ROWS // len(regions)) for key, own in regions.items()}, names=["contrast"]
+        )
+        title = "Regions, surest first within each contrast (0-based starts)"
+        page.listing(_on_ma_plot(title, surest.reset_index(level=0).reset_index(drop=True), found, names=[]))
+
+
+def _scalings(page: Page, results: dict[str, DifferentialBinding]) -> None:
+    """Side by side, where more than one applies."""
+    shown = {key: own for key, own in results.items() if own.scalings is not None and len(own.scalings) > 1}
+    if not shown:
+        return
+    page.section("What depends on the scaling")
+    caption = "The calls under each scaling, the one used first. The dark part is called under all of them."
+    for key, own in list(shown.items())[:_MOST_LEVELS]:
+        page.draw(f"scalings {key}", f"{key}. {caption}" if key else caption, scalings, own, size=(5.8, 2.6))
+    table = pd.concat({key: own.scalings for key, own in shown.items()}, names=["contrast"])
+    page.table("Calls by scaling", table.reset_index(level=0, drop=len(results) == 1))
 
 
 def _every_row(page: Page, found: DifferentialBinding) -> None:
@@ -61,7 +117,7 @@ def _every_row(page: Page, found: DifferentialBinding) -> None:
         page.notes.append(f"The page lists the regions; calls.tsv has each of the {len(found.calls):,} rows.")
         return
     own = _own_columns(found.calls, has_places=has_regions)
-    rows = found.calls[[*own, "call", "log2_fold_change", "q", "mean_reference", "mean_other"]]
+    rows = found.calls[[*own, "call", "log2_fold_change", "q", "mean_reference", "mean_other", "stable"]]
     names = []
     if own:
         # Beside a position, only text that differs from row to row is a better name.
@@ -95,7 +151,7 @@ def _on_ma_plot(title: str, rows: Frame, found: DifferentialBinding, **details: 
 
 
 def _count_calls(found: DifferentialBinding, groups: int, threshold: float, fdr: float) -> list[str]:
-    reference, other = found.names
+    reference, other = found.conditions
     counts = found.calls["call"].value_counts()
     total = len(found.calls)
     shares = {name: f"{count:,} ({count / total:.1%})" for name, count in counts.items()}
@@ -110,8 +166,12 @@ def _count_calls(found: DifferentialBinding, groups: int, threshold: float, fdr:
         )
     others = [f"{shares[name]} are {name}" for name in ("identical", "background") if counts[name]]
     unclassified = f"{shares['unclassified']} unclassified at a threshold of {threshold:g}"
+    is_changed = found.calls["call"].isin(DIFFERENTIAL)
+    sure = ""
+    if found.scalings is not None and len(found.scalings) > 1 and is_changed.any():
+        sure = f" Of these calls, {(is_changed & found.calls['stable']).sum():,} hold under every scaling."
     return [
-        f"Of {total:,} rows, {changed}{rate}.",
+        f"Of {total:,} rows, {changed}{rate}.{sure}",
         f"{', '.join(others)}, and {unclassified}." if others else f"{unclassified}.",
     ]
 

@@ -50,8 +50,11 @@ class Calling(NamedTuple):
         down[told] = posterior[:, DOWN] + posterior[:, DRIFT_DOWN] * (direction[told] < 0)
         return Changes(up, down, q, direction)
 
-    def bayesian(self, differences: Differences, unheard: Host | None = None) -> Changes:
-        """q is the expected false share under the posteriors. Rows in the mask `unheard` only pass a chain on."""
+    def bayesian(self, differences: Differences, unheard: Host | None = None, proven: Host | None = None) -> Changes:
+        """q is the expected false share under the posteriors.
+
+        Rows in the mask `unheard` only pass a chain on. Where `proven` is 1 or -1, a drift that way is a change.
+        """
         estimate = to_host(differences.table[:, ESTIMATE])
         is_told, path, transitions = ~np.isnan(estimate), None, None
         if self.chains is None or not is_told.any():
@@ -61,9 +64,14 @@ class Calling(NamedTuple):
             # Where nearly all rows change one way, the prior alone would call a row that went the other.
             sure = np.maximum(up, down) * ((up - down) * estimate > 0)
         else:
-            found = effects.chained_effects(differences, self.chains, is_told if unheard is None else is_told & ~unheard)
+            found = effects.chained_effects(
+                differences, self.chains, is_told if unheard is None else is_told & ~unheard
+            )
             may_fall, states, transitions = is_told & (not self.one_sided), to_host(found.path), found.transitions
             up, down = to_host(found.posterior[:, UP]) * is_told, to_host(found.posterior[:, DOWN]) * may_fall
+            if proven is not None:
+                up += to_host(found.posterior[:, DRIFT_UP]) * (proven > 0)
+                down += to_host(found.posterior[:, DRIFT_DOWN]) * (proven < 0)
             path = ((states == UP) & is_told).astype(np.int8) - ((states == DOWN) & may_fall)
             sure = np.maximum(up, down)
         # An uncertain row must not pass on the strength of the sure ones before it.

@@ -70,7 +70,9 @@ class Offsets:
             gaps = {curve.second[0]: curve.at(samples) for curve in curves}
             if len(curves) == 1:
                 gaps[curves[0].first[0]] = -gaps[curves[0].second[0]]
-            parts = [-xp.log2(1 + 2.0**-gap) if samples.are_counts else gap * (1 - 1 / len(gaps)) for gap in gaps.values()]
+            parts = [
+                -xp.log2(1 + 2.0**-gap) if samples.are_counts else gap * (1 - 1 / len(gaps)) for gap in gaps.values()
+            ]
             rest = pooled([own[j] for j in gaps]) - pooled(parts)
             for j, part in zip(gaps, parts, strict=True):
                 own[j] = part + rest

@@ -16,18 +16,25 @@ from gpuexpr.study.binding.by_differences import call_by_differences
 from gpuexpr.study.binding.by_input import call_over_input
 from gpuexpr.study.binding.by_mixture import call_by_mixture
 from gpuexpr.study.binding.by_model import call_by_model
-from gpuexpr.study.binding.copy_number import InputsAllowedFor
-from gpuexpr.study.binding.levels import gather, patterns_of
-from gpuexpr.study.checks.chip_scaling import check_foreign_contigs, check_scalings
-from gpuexpr.study.design.experiment import Experiment, LevelContrast
 from gpuexpr.study.binding.channels import choose_chip_transform, take_sides
+from gpuexpr.study.binding.copy_number import InputsAllowedFor
 from gpuexpr.study.binding.genome import chain_arguments, placed, ranked_regions
+from gpuexpr.study.binding.levels import gather, patterns_of
 from gpuexpr.study.binding.options import CallOptions, ChipPlan
 from gpuexpr.study.binding.result import ChipOutcome, DifferentialBinding, calls_table, scalings_table
-from gpuexpr.study.binding.scalings import FROM_OUTSIDE, SCALINGS, check_background, choose_scaling, is_tiled, known_factors
-from gpuexpr.study.binding.table import AskedDesign, ChipReading, ChipTable, Side, side_names, take_table, with_layout
+from gpuexpr.study.binding.scalings import (
+    FROM_OUTSIDE,
+    SCALINGS,
+    check_background,
+    choose_scaling,
+    is_tiled,
+    known_factors,
+)
+from gpuexpr.study.binding.table import AskedDesign, ChipReading, ChipTable, Side, take_table, with_layout
+from gpuexpr.study.checks.chip_scaling import check_foreign_contigs, check_scalings
 from gpuexpr.study.checks.files import check_chip_files
 from gpuexpr.study.checks.findings import check_direction_of_calls, check_global_shift
+from gpuexpr.study.design.experiment import Experiment, LevelContrast
 from gpuexpr.study.inputs import options_among
 from gpuexpr.study.record import Record
 from gpuexpr.table.aliases import Data, Frame, Sheets
@@ -190,7 +197,13 @@ def _call(
     if plan.experiment.has_replicates and not (pool or plan.against_input):
         found = call_by_model(tables, plan, how, record, parts)
     else:
-        call = call_by_mixture if pool else call_over_input if plan.against_input and plan.are_counts else call_by_differences
+        call = (
+            call_by_mixture
+            if pool
+            else call_over_input
+            if plan.against_input and plan.are_counts
+            else call_by_differences
+        )
         if len(contrasts) == 1:
             found = [call(tables, plan, how, parts[0])]
         elif how.checkpoint is not None:
@@ -213,7 +226,11 @@ def _result(
     record: Record,
 ) -> DifferentialBinding:
     """Of one contrast. Its own steps and checks go to `record`, and follow those that all have `shared`."""
-    table, features, channels = plan.table.of_sides(contrast.reference, contrast.other), extras.features, outcome.channels
+    table, features, channels = (
+        plan.table.of_sides(contrast.reference, contrast.other),
+        extras.features,
+        outcome.channels,
+    )
     calls = calls_table(table, outcome, plan.transform)
     _check_calls(calls, outcome, plan, record)
     return DifferentialBinding(
@@ -227,7 +244,9 @@ def _result(
         transitions=outcome.called.transitions,
         features=features,
         overlaps=None if features is None else _overlaps(table, calls, features, how.seed, record),
-        models=compare_ip_models(channels, n_starts=how.n_starts, seed=how.seed, device=how.device) if extras.models else None,
+        models=compare_ip_models(channels, n_starts=how.n_starts, seed=how.seed, device=how.device)
+        if extras.models
+        else None,
         conditions=contrast.names,
         scalings=None if outcome.directions is None else scalings_table(outcome.directions),
         _samples=(plan.table, plan.experiment.conditions),

@@ -34,10 +34,16 @@ def call_over_input(tables: tuple[Table, Table], plan: ChipPlan, how: CallOption
             depths = 2.0 ** measured.under(plan.factors_of(used)).flat
             scale = float(depths[ips].sum() / depths[inputs].sum())
         found = enrichment_over_input(
-            reads[:, : len(inputs)], reads[:, len(inputs) :], chains=chains, scale=scale, are_peaks=bool(plan.table.are_peaks)
+            reads[:, : len(inputs)],
+            reads[:, len(inputs) :],
+            chains=chains,
+            scale=scale,
+            are_peaks=bool(plan.table.are_peaks),
         )
         fold, error, z = fetch(found.log2_fold, found.error, found.z)
-        changes = Changes(np.nan_to_num(found.probability), np.zeros(len(z)), found.q, (found.q < how.fdr).astype(np.int8))
+        changes = Changes(
+            np.nan_to_num(found.probability), np.zeros(len(z)), found.q, (found.q < how.fdr).astype(np.int8)
+        )
         if plan.chains is not None:
             table = np.column_stack([fold, errors_by_test(fold, z, error), np.full(len(z), MOST_DF)])
             differences = Differences(space_of(reads).floats(table), log_residuals)
@@ -45,8 +51,12 @@ def call_over_input(tables: tuple[Table, Table], plan: ChipPlan, how: CallOption
         flat = np.log2([1 / len(inputs)] * len(inputs) + [found.scale / len(ips)] * len(ips))
         sides = outcome.TwoSides((inputs, ips), Offsets(flat), None)
         means = sides.means(measured.samples)
-    record.add(*step_of_scaling(used, plan.factors, "") if used else [SidesBalanced("depth")], NoiseModelled("over_input"))
-    record.add(RowsCalled("tested" if plan.chains is None else "bayesian", how.threshold, how.fdr, plan.chains is not None))
+    record.add(
+        *step_of_scaling(used, plan.factors, "") if used else [SidesBalanced("depth")], NoiseModelled("over_input")
+    )
+    record.add(
+        RowsCalled("tested" if plan.chains is None else "bayesian", how.threshold, how.fdr, plan.chains is not None)
+    )
     channels = outcome.corrected_channels(means, sides, measured.units, plan.transform, found.dispersion)
     called = outcome.row_calls(changes, np.zeros(len(z), bool), channels, plan, how, record)
     if not used:

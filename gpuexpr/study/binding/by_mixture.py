@@ -61,7 +61,9 @@ def call_by_mixture(tables: tuple[Table, Table], plan: ChipPlan, how: CallOption
         means = to_host(channels.values).astype(float)
         change = means[:, 1] - means[:, 0]
         if plan.table.are_peaks:
-            called = _as_peaks(called, change, np.full(len(change), np.sqrt(2 * called.fit.noise)), ARRAY_COMPRESSION, how)
+            called = _as_peaks(
+                called, change, np.full(len(change), np.sqrt(2 * called.fit.noise)), ARRAY_COMPRESSION, how
+            )
         return ChipOutcome("mixture", called, channels, means, change)
     with tables[0].space.active():
         reads = np.column_stack([to_host(table.space.xp.sum(table.array(), axis=1)) for table in tables])

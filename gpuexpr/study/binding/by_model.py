@@ -76,7 +76,7 @@ class _Modelled:
         """And the mask of the rows that exclude a change."""
         differences = self.differences(column)
         if self.calling.chains is not None:
-            return self.calling.bayesian(differences), excludes_a_change(differences)
+            return self.calling.bayesian(differences, proven=self._by_test(column)), excludes_a_change(differences)
         tested = self.calling._replace(level=self.calling.level[self.rows])
         up, down, q, direction, _, _ = tested.tested(differences, self._q(column))
         is_settled = excludes_a_change(differences) if len(self.rows) else np.zeros(0, bool)
@@ -84,8 +84,11 @@ class _Modelled:
         return changes, self.spread(is_settled, False)
 
     def direction(self, column: int) -> Host:
-        if self.calling.chains is not None:
-            return self.calling.bayesian(self.differences(column)).direction
+        if self.calling.chains is None:
+            return self._by_test(column)
+        return self.calling.bayesian(self.differences(column), proven=self._by_test(column)).direction
+
+    def _by_test(self, column: int) -> Host:
         signs = np.where(self._q(column) < self.calling.fdr, np.sign(self.tests.estimate[:, column]), 0)
         return self.spread(signs.astype(np.int8), 0)
 

@@ -26,7 +26,11 @@ def depths_of(measured: Measured, strong: Host, partners: Host | None, plan: Chi
     """`strong` has the reads of the rows that pass the filter. `partners` are those of arrays that share slides."""
     seen, experiment = measured.seen, plan.experiment
     groups = experiment.groups
-    sides = [(experiment.columns_of(c.reference), experiment.columns_of(c.other)) for c in experiment.contrasts if c.is_simple]
+    sides = [
+        (experiment.columns_of(c.reference), experiment.columns_of(c.other))
+        for c in experiment.contrasts
+        if c.is_simple
+    ]
     has_rows = all(_has_signal(seen, group) for group in groups)
     trends = {(*first, *second): Curve.fit(seen, first, second) for first, second in sides if has_rows}
     scalings = {name: measured.under(plan.factors_of(name)) for name in plan.factors}

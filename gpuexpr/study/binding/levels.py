@@ -39,18 +39,24 @@ def gather(parts: dict[str, Record], record: Record) -> None:
         record.check(name, [f"For {faults[0][0]}: {faults[0][1]}{others}"], "")
 
 
-def patterns_of(outcomes: list[ChipOutcome], experiment: Experiment, how: CallOptions, record: Record) -> Patterns | None:
+def patterns_of(
+    outcomes: list[ChipOutcome], experiment: Experiment, how: CallOptions, record: Record
+) -> Patterns | None:
     """Over the simple contrasts, if there are several and they have errors."""
     pairs = [pair for pair in zip(experiment.contrasts, outcomes, strict=True) if pair[0].is_simple]
     if len(pairs) < 2 or any(found.error is None for _, found in pairs):
         return None
-    changes, errors, df = (np.column_stack([getattr(found, name) for _, found in pairs]) for name in ("change", "error", "df"))
+    changes, errors, df = (
+        np.column_stack([getattr(found, name) for _, found in pairs]) for name in ("change", "error", "df")
+    )
     q_any = _as_a_whole(changes / errors, df.min(axis=1), np.array([contrast.weights for contrast, _ in pairs]))
     is_absent = np.all([found.called.codes == CALLS.index("background") for _, found in pairs], axis=0)
     levels = [experiment.contrasts[0].names[0], *(contrast.key for contrast, _ in pairs)]
     absent = np.repeat(is_absent[:, None], len(levels), axis=1)
     record.add(PatternsClassed())
-    return classify_patterns(changes, errors, q_any, levels, absent=absent, fdr=how.fdr, seed=how.seed, device=how.device)
+    return classify_patterns(
+        changes, errors, q_any, levels, absent=absent, fdr=how.fdr, seed=how.seed, device=how.device
+    )
 
 
 def _as_a_whole(t: Host, df: Host, weights: Host) -> Host:

@@ -43,7 +43,9 @@ class TwoSides(NamedTuple):
         if self.offsets.between and self.trend is not None:
             return self.trend.typical_offset
         flat = self.offsets.flat[None, :]
-        first, second = (Samples(2.0**flat if are_counts else flat, are_counts).pooled(side)[0] for side in self.columns)
+        first, second = (
+            Samples(2.0**flat if are_counts else flat, are_counts).pooled(side)[0] for side in self.columns
+        )
         return float(np.log2(second / first) if are_counts else second - first)
 
 
@@ -68,7 +70,7 @@ def plain_change(means: Host, are_counts: bool) -> Host:
 
 
 def corrected_channels(means: Host, sides: TwoSides, units: Host, transform: str, dispersion: float = 0.0) -> Channels:
-    """The sides' corrected means on the mixture's scale, where counting has variance 1. A trend tells the dispersion."""
+    """The sides' corrected means on the mixture's scale, where counting has variance 1. A trend tells `dispersion`."""
     reference, other = sides.columns
     ratio = 2.0 ** sides.log_ratio(transform == "counts")
     if transform != "counts":

@@ -116,4 +116,6 @@ def check_background(factors: Mapping[str, object], record: Record) -> None:
         "it, and many true ones will be missed. Give the BAM files with --regions, or --scale-factors of one over "
         "each library's size."
     )
-    record.check("background", [] if "background" in factors else [fault], "The reads outside the regions set the scale.")
+    record.check(
+        "background", [] if "background" in factors else [fault], "The reads outside the regions set the scale."
+    )

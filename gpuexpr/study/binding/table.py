@@ -226,7 +226,11 @@ def _side(values: Mapping[str, Host], names: list[str]) -> Frame:
 
 
 def _experiment(
-    channels: "ChipChannels", named: tuple[str, str] | None, sheets: list[SampleSheet], asked: AskedDesign, record: Record
+    channels: "ChipChannels",
+    named: tuple[str, str] | None,
+    sheets: list[SampleSheet],
+    asked: AskedDesign,
+    record: Record,
 ) -> Experiment:
     names, reference = list(channels.values), asked.reference or {}
     is_given = named is not None or check_switch("dye_swap", asked.dye_swap)

@@ -1,7 +1,7 @@
 """Checks on the noise of a ChIP comparison: that replicates agree, or without them that most rows do."""
 
-from itertools import combinations
 from functools import cache
+from itertools import combinations
 
 import numpy as np
 
