@@ -60,11 +60,11 @@ def test_the_summary_holds_the_steps_with_their_facts(cli):
     assert [step["kind"] for step in steps if step["step"] == "ScaleRecognised"] == ["counts"]
 
 
-@pytest.mark.parametrize(("formula", "how"), [(None, "counts"), ("~ group", "counts"), ("~ day + group", "logs")])
-def test_the_step_names_the_test_that_was_run(formula, how):
+@pytest.mark.parametrize("formula", [None, "~ group", "~ day + group"])
+def test_the_step_names_the_test_that_was_run(formula):
     sheet = SHEET.assign(day=list("xy") * 4)
     study = gx.differential_binding(counts().T, samples=sheet, formula=formula, n_starts=1)
-    assert study._all(NoiseModelled) == [NoiseModelled(how)]
+    assert study._all(NoiseModelled) == [NoiseModelled("counts")]
 
 
 def test_the_methods_of_cell_types_give_the_first_types_figures():

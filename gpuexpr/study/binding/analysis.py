@@ -23,7 +23,6 @@ from gpuexpr.study.binding.levels import gather, patterns_of
 from gpuexpr.study.binding.options import CallOptions, ChipPlan
 from gpuexpr.study.binding.result import ChipOutcome, DifferentialBinding, calls_table, scalings_table
 from gpuexpr.study.binding.scalings import (
-    FROM_OUTSIDE,
     SCALINGS,
     check_background,
     choose_scaling,
@@ -34,7 +33,7 @@ from gpuexpr.study.binding.table import AskedDesign, ChipReading, ChipTable, Sid
 from gpuexpr.study.checks.chip_scaling import check_foreign_contigs, check_scalings
 from gpuexpr.study.checks.files import check_chip_files
 from gpuexpr.study.checks.findings import check_direction_of_calls, check_global_shift
-from gpuexpr.study.design.experiment import Experiment, LevelContrast
+from gpuexpr.study.design.experiment import ChipExperiment, LevelContrast
 from gpuexpr.study.inputs import options_among
 from gpuexpr.study.record import Record
 from gpuexpr.table.aliases import Data, Frame, Sheets
@@ -163,7 +162,7 @@ class _Extras(NamedTuple):
 
 
 def _plan(
-    table: ChipTable, experiment: Experiment, in_order: list[str], given: dict[str, Any], record: Record
+    table: ChipTable, experiment: ChipExperiment, in_order: list[str], given: dict[str, Any], record: Record
 ) -> tuple[tuple[Table, Table], ChipPlan]:
     against_input, pool = given["against_input"], given["pool"]
     if against_input is None and table.reference_is_input and not pool and given["scale_factors"] is None:
@@ -282,7 +281,7 @@ def _check_calls(calls: Frame, outcome: ChipOutcome, plan: ChipPlan, record: Rec
     directions = outcome.directions or {}
     if len(directions) > 1:
         check_scalings(directions, calls["stable"].to_numpy(), record)
-    if next(iter(directions), plan.scaling) in FROM_OUTSIDE:
+    if next(iter(directions), plan.scaling) in plan.factors:
         check_global_shift(calls, outcome.method, record)
     else:
         check_direction_of_calls(calls, record)

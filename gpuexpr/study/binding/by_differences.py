@@ -18,7 +18,7 @@ from gpuexpr.study.binding.noise import NoiseModelled, errors_of_arrays
 from gpuexpr.study.binding.options import CallOptions, ChipPlan
 from gpuexpr.study.binding.result import NO_REPLICATES, ChipOutcome, RowsCalled
 from gpuexpr.study.binding.samples import Measured, measure
-from gpuexpr.study.binding.scalings import FROM_OUTSIDE, step_of_scaling, tmm_depths
+from gpuexpr.study.binding.scalings import step_of_scaling, tmm_depths
 from gpuexpr.study.checks.chip_replicates import check_chip_replicates, check_likeness
 from gpuexpr.study.checks.chip_scaling import check_efficiency
 from gpuexpr.study.checks.findings import check_order_of_input
@@ -134,7 +134,7 @@ def _blurred(pair: Samples, trend: Trend) -> Host | None:
 def _check(
     differences: Differences, measured: Measured, trend: Trend, used: str, plan: ChipPlan, record: Record
 ) -> None:
-    expects_a_trend = plan.against_input or used in FROM_OUTSIDE
+    expects_a_trend = plan.against_input or used in plan.factors
     check_efficiency(trend, plan.experiment.contrasts[0].names, None if expects_a_trend else used, record)
     if plan.experiment.has_replicates:
         check_chip_replicates(measured.seen, plan.experiment, record)

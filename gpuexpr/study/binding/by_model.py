@@ -20,10 +20,10 @@ from gpuexpr.study.binding.depths import Depths, depths_of, null_values
 from gpuexpr.study.binding.options import CallOptions, ChipPlan
 from gpuexpr.study.binding.result import ChipOutcome, RowsCalled
 from gpuexpr.study.binding.samples import Measured, measure, slide_partners
-from gpuexpr.study.binding.scalings import FROM_OUTSIDE, step_of_scaling
+from gpuexpr.study.binding.scalings import step_of_scaling
 from gpuexpr.study.checks.chip_replicates import check_chip_replicates, refuse_copies
 from gpuexpr.study.checks.chip_scaling import check_efficiency
-from gpuexpr.study.design.experiment import Experiment
+from gpuexpr.study.design.experiment import ChipExperiment
 from gpuexpr.study.record import Record
 from gpuexpr.table.containers import Table, take_in
 from gpuexpr.table.steps import Step
@@ -138,7 +138,7 @@ def _fit(measured: Measured, plan: ChipPlan, how: CallOptions, record: Record) -
     return _Modelled(measured, depths, rows, tests, calling)
 
 
-def _tested_rows(samples: Samples, calling: Calling, model: Experiment, record: Record) -> tuple[Host, Host]:
+def _tested_rows(samples: Samples, calling: Calling, model: ChipExperiment, record: Record) -> tuple[Host, Host]:
     """Their positions, and the reads of those that pass the filter. Neighbours can make up for a row's few reads."""
     if not samples.are_counts:
         return np.flatnonzero(~np.isnan(calling.level)), np.zeros(0)
@@ -170,7 +170,7 @@ def _outcome(modelled: _Modelled, k: int, plan: ChipPlan, how: CallOptions, reco
     if len(experiment.contrasts) == 1 and used not in plan.factors:
         outcome.note_ratio(channels, sides, "a typical row", record)
     if curve is not None:
-        check_efficiency(curve.trend, contrast.names, None if used in FROM_OUTSIDE else used, record)
+        check_efficiency(curve.trend, contrast.names, None if used in plan.factors else used, record)
     means *= measured.unit
     trend = outcome.trend_table(sides, measured, used == "trend")
     return ChipOutcome("replicates", called, channels, means, change, trend, directions, error, df)

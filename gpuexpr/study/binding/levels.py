@@ -9,7 +9,7 @@ from gpuexpr.stats.pvalues import adjust_pvalues
 from gpuexpr.stats.tails import f_tail
 from gpuexpr.study.binding.options import CallOptions
 from gpuexpr.study.binding.result import ChipOutcome
-from gpuexpr.study.design.experiment import Experiment
+from gpuexpr.study.design.experiment import ChipExperiment
 from gpuexpr.study.record import Check, Record
 from gpuexpr.table.steps import Remark, Step
 
@@ -40,7 +40,7 @@ def gather(parts: dict[str, Record], record: Record) -> None:
 
 
 def patterns_of(
-    outcomes: list[ChipOutcome], experiment: Experiment, how: CallOptions, record: Record
+    outcomes: list[ChipOutcome], experiment: ChipExperiment, how: CallOptions, record: Record
 ) -> Patterns | None:
     """Over the simple contrasts, if there are several and they have errors."""
     pairs = [pair for pair in zip(experiment.contrasts, outcomes, strict=True) if pair[0].is_simple]

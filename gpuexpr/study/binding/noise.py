@@ -14,7 +14,7 @@ from gpuexpr.linear.ordinary import lm
 from gpuexpr.stats.tails import t_tail
 from gpuexpr.study.binding.options import ChipPlan
 from gpuexpr.study.binding.samples import Measured, slide_partners
-from gpuexpr.study.design.experiment import Experiment
+from gpuexpr.study.design.experiment import ChipExperiment
 from gpuexpr.study.design.sample_names import have_both_dyes
 from gpuexpr.study.record import Record
 from gpuexpr.table.containers import take_in
@@ -66,7 +66,7 @@ class RowTests(NamedTuple):
     p: Host
 
 
-def model_of(plan: ChipPlan, partners: Host | None, record: Record) -> Experiment:
+def model_of(plan: ChipPlan, partners: Host | None, record: Record) -> ChipExperiment:
     """The experiment, with a term for the slides if there are `partners` and it has no other."""
     experiment = plan.experiment
     if experiment.covariates:
@@ -79,7 +79,7 @@ def model_of(plan: ChipPlan, partners: Host | None, record: Record) -> Experimen
 
 
 def tests_of_counts(
-    samples: Samples, offsets: Offsets, model: Experiment, weights: Host, null: NullValues, record: Record
+    samples: Samples, offsets: Offsets, model: ChipExperiment, weights: Host, null: NullValues, record: Record
 ) -> RowTests:
     """Of rows that all have reads. `weights` is (samples, tests)."""
     logs = offsets.of(samples) * LN2
@@ -97,7 +97,9 @@ def errors_by_test(estimate: Host, t: Host, otherwise: Host) -> Host:
     return np.where(is_telling, estimate / np.where(is_telling, t, 1), otherwise)
 
 
-def tests_of_logs(samples: Samples, offsets: Offsets, model: Experiment, weights: Host, null: NullValues) -> RowTests:
+def tests_of_logs(
+    samples: Samples, offsets: Offsets, model: ChipExperiment, weights: Host, null: NullValues
+) -> RowTests:
     """`weights` is (samples, tests)."""
     logs = samples.values - offsets.of(samples)
     fit = lm(logs.T, f"{model.formula} + 1", model.sheet.reset_index(drop=True), moderated=True, trend=True)

@@ -11,7 +11,7 @@ from gpuexpr.chip.ipip.calls import MERGES
 from gpuexpr.errors import check_between, check_choice, check_path
 from gpuexpr.study.binding.genome import ChainArguments
 from gpuexpr.study.binding.table import ChipTable
-from gpuexpr.study.design.experiment import Experiment, LevelContrast, of_conditions
+from gpuexpr.study.design.experiment import ChipExperiment, LevelContrast, of_conditions
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -42,7 +42,7 @@ class ChipPlan(NamedTuple):
     """What was settled before the fit. `chains` are the HMM's."""
 
     table: ChipTable
-    experiment: Experiment
+    experiment: ChipExperiment
     transform: str
     against_input: bool
     #: The name of the scaling to call by, and by the name of each that does not come from the rows, its factors.

@@ -17,8 +17,6 @@ from gpuexpr.table.steps import Step, by_how
 
 #: From the best evidence to the weakest. The user's own factors, ``"given"``, come before all.
 SCALINGS = ("spike_ins", "background", "peaks", "trend")
-#: Those under which a change of every row can show.
-FROM_OUTSIDE = ("given", "spike_ins", "background")
 #: So many reads tell a depth to 3%, and so many to 10%.
 _FEWEST_OUTSIDE, _FEWEST_SPIKED = 1000, 100
 #: TMM needs some rows to trim, each with enough reads for a ratio, and gains nothing from more than the last.

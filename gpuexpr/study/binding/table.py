@@ -12,7 +12,7 @@ from gpuexpr.backend.storage import PathLike
 from gpuexpr.errors import InputError, check_path, check_switch, name_some
 from gpuexpr.study.design.baseline import is_an_input
 from gpuexpr.study.design.controls import controls_matched, inputs_among
-from gpuexpr.study.design.experiment import Experiment
+from gpuexpr.study.design.experiment import ChipExperiment
 from gpuexpr.study.design.factors import conditions_of
 from gpuexpr.study.design.sides import (
     Comparison,
@@ -182,7 +182,7 @@ def read_chip(
 
 def take_table(
     x: Data, asked: AskedDesign, reading: ChipReading, record: Record
-) -> tuple[ChipTable, Experiment, list[str]]:
+) -> tuple[ChipTable, ChipExperiment, list[str]]:
     """The samples of files, of a table in memory, or of a `ChipTable`. All conditions but the first are `other`.
 
     Last come the samples in the order that the user sees: that of `columns`, or else that of the input.
@@ -231,7 +231,7 @@ def _experiment(
     sheets: list[SampleSheet],
     asked: AskedDesign,
     record: Record,
-) -> Experiment:
+) -> ChipExperiment:
     names, reference = list(channels.values), asked.reference or {}
     is_given = named is not None or check_switch("dye_swap", asked.dye_swap)
     if channels.control_of and not is_given and (asked.against_input or _is_one_condition(channels, sheets)):
@@ -261,7 +261,7 @@ def _is_one_condition(channels: "ChipChannels", sheets: list[SampleSheet]) -> bo
     return not conditions_of(channels.sheet.typed.drop(columns=channels.sheet.name_column or []))
 
 
-def _controls_of(experiment: Experiment, channels: "ChipChannels") -> dict[str, str]:
+def _controls_of(experiment: ChipExperiment, channels: "ChipChannels") -> dict[str, str]:
     """By sample, its input, if all have one and not the same: the reader's, the sheet's, or the one named like it."""
     samples = experiment.samples
     inputs = inputs_among(list(channels.values))

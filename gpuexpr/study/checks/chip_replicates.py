@@ -12,7 +12,7 @@ from gpuexpr.chip.differential.trend import UNLIKE, fit_trend
 from gpuexpr.chip.robust import at_most
 from gpuexpr.errors import InputError
 from gpuexpr.study.checks.samples import misplaced_samples
-from gpuexpr.study.design.experiment import Experiment
+from gpuexpr.study.design.experiment import ChipExperiment
 from gpuexpr.study.design.layout import SampleLayout
 from gpuexpr.study.record import Record
 from gpuexpr.study.subsample import HostSubsample, evenly
@@ -44,7 +44,7 @@ def refuse_copies(seen: Samples, names: list[str]) -> None:
             raise InputError(f"{twin} and {name} are copies of each other. Check the files, or leave one of them out.")
 
 
-def check_chip_replicates(seen: Samples, experiment: Experiment, record: Record) -> None:
+def check_chip_replicates(seen: Samples, experiment: ChipExperiment, record: Record) -> None:
     """Each sample is nearer its fellows than the other side, and about as near as other samples are to theirs."""
     # Under a pairing or batches, a sample is rightly nearer one of the other side.
     faults = [] if experiment.covariates else _unlike_their_fellows(seen, experiment)
@@ -55,7 +55,7 @@ def check_chip_replicates(seen: Samples, experiment: Experiment, record: Record)
     record.check("replicates", faults and [*faults, advice], "The replicates agree with one another.")
 
 
-def _on_the_wrong_side(seen: Samples, experiment: Experiment) -> list[str]:
+def _on_the_wrong_side(seen: Samples, experiment: ChipExperiment) -> list[str]:
     """Judged on the rows that vary most, since a change in a few of them hardly shows in the scatter of all."""
     totals, names = seen.values.sum(axis=1), experiment.sheet.index
     least = max(np.median(totals), _FEWEST_READS * len(names)) if seen.are_counts else -np.inf
@@ -71,7 +71,7 @@ def _on_the_wrong_side(seen: Samples, experiment: Experiment) -> list[str]:
     return [said if factor in experiment.factors else f"By {factor}: {said}" for factor, said in misplaced.items()]
 
 
-def _unlike_their_fellows(seen: Samples, experiment: Experiment) -> list[str]:
+def _unlike_their_fellows(seen: Samples, experiment: ChipExperiment) -> list[str]:
     """The other side is the reference, and for the reference it is the second condition."""
     names, groups = experiment.samples, [group[:_MOST_PER_SIDE] for group in experiment.groups]
     values = seen.values[at_most(len(seen.values), _MOST_ROWS)]

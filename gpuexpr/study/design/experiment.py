@@ -35,7 +35,7 @@ class LevelContrast(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Experiment:
+class ChipExperiment:
     """`conditions` has each one's samples, the reference first. The rows of `sheet` are in that order."""
 
     conditions: dict[str, list[str]]
@@ -69,7 +69,7 @@ class Experiment:
         return self.sheet.index.get_indexer(names).tolist()
 
 
-def of_conditions(conditions: dict[str, list[str]]) -> Experiment:
+def of_conditions(conditions: dict[str, list[str]]) -> ChipExperiment:
     """Each condition against the first, with nothing else in the model."""
     import pandas as pd
 
@@ -81,10 +81,10 @@ def of_conditions(conditions: dict[str, list[str]]) -> Experiment:
         LevelContrast(level, (first, level), conditions[first], conditions[level], means[level] - means[first])
         for level in others
     ]
-    return Experiment(conditions, contrasts, sheet, f"~ {quoting.term(SIDE)}", [SIDE])
+    return ChipExperiment(conditions, contrasts, sheet, f"~ {quoting.term(SIDE)}", [SIDE])
 
 
-def of_formula(sheet: Frame, formula: str, factor: str, levels: Series, record: Record) -> Experiment:
+def of_formula(sheet: Frame, formula: str, factor: str, levels: Series, record: Record) -> ChipExperiment:
     """The `levels` of a factor against their first: also within each group of the factors that it interacts with."""
     import pandas as pd
 
@@ -97,7 +97,7 @@ def of_formula(sheet: Frame, formula: str, factor: str, levels: Series, record: 
     order = np.argsort(cells.cat.codes.to_numpy(), kind="stable")
     conditions = {str(cell): list(sheet.index[cells == cell]) for cell in cells.cat.categories}
     covariates = [name for name, names in terms.items() if not set(names) <= {factor, *partners}]
-    found = Experiment(conditions, [], sheet.iloc[order], formula, [factor, *partners], covariates)
+    found = ChipExperiment(conditions, [], sheet.iloc[order], formula, [factor, *partners], covariates)
     everywhere = pd.Series(pd.Categorical([""] * len(sheet)), sheet.index)
     levels, strata = levels.iloc[order], (everywhere if strata is None else strata).iloc[order]
     for level in levels.cat.categories[1:]:

@@ -11,7 +11,7 @@ from gpuexpr.linear import quoting
 from gpuexpr.linear.formula import split_formula
 from gpuexpr.study.design.baseline import control_side_first, with_baseline_first
 from gpuexpr.study.design.controls import controls_listed, controls_matched, inputs_among, inputs_in
-from gpuexpr.study.design.experiment import SIDE, Experiment, by_label, combined, of_conditions, of_formula
+from gpuexpr.study.design.experiment import SIDE, ChipExperiment, by_label, combined, of_conditions, of_formula
 from gpuexpr.study.design.factors import compared_factors, conditions_of, factors_of
 from gpuexpr.study.design.model import columns_in, design_of
 from gpuexpr.study.design.sample_names import condition_names, replicate_groups
@@ -40,7 +40,7 @@ class Comparison(NamedTuple):
     reference: list[str]
     other: list[str]
 
-    def as_experiment(self) -> Experiment:
+    def as_experiment(self) -> ChipExperiment:
         return of_conditions(dict(zip(condition_names(list(self)), self, strict=True)))
 
 
@@ -82,7 +82,7 @@ def sides_by_names(
     return Comparison(*control_side_first(groups[0], groups[1], record))
 
 
-def conditions_by_names(names: list[str], reference: Mapping[str, object], record: Record) -> Experiment | None:
+def conditions_by_names(names: list[str], reference: Mapping[str, object], record: Record) -> ChipExperiment | None:
     """For names that are not just two sides: three conditions or more, or IPs that each have an input."""
     import pandas as pd
 
@@ -107,7 +107,7 @@ def conditions_by_sheet(
     formula: str | None,
     reference: Mapping[str, object],
     record: Record,
-) -> Experiment:
+) -> ChipExperiment:
     """Unless the sides are `given`, the conditions are the levels of a factor. A formula may add other terms."""
     sheet = _joined(sheets, names if given is None else [*given.reference, *given.other], record, leave_out=not given)
     control_of = controls_listed(sheet, names)
@@ -122,7 +122,7 @@ def conditions_by_sheet(
 
 def _of_sheet(
     sheet: Frame, given: Comparison | None, formula: str | None, reference: Mapping[str, object], record: Record
-) -> Experiment:
+) -> ChipExperiment:
     if formula is None:
         if given is not None:
             return given.as_experiment()
@@ -147,7 +147,7 @@ def _of_sheet(
     return of_formula(sheet, formula, factor, levels, record)
 
 
-def _between(sides: Comparison, sheet: Frame, formula: str, record: Record) -> Experiment:
+def _between(sides: Comparison, sheet: Frame, formula: str, record: Record) -> ChipExperiment:
     """The formula is given a term for the sides, if it lacks one."""
     import pandas as pd
 

@@ -104,7 +104,10 @@ def test_true_replicates_give_no_calls_and_a_weaker_ip_gives_a_failed_check(name
     for hmm in (False, True) if "bins" in name else (False,):
         alike, weak = run(null, hmm=hmm), run(trials.weaker(null), hmm=hmm)
         assert called(alike) <= 0.002 and not failed(alike)
-        assert called(weak) <= 0.01 and f"{weak.names[1]} falls" in failed(weak)["efficiency"]
+        # Replicates keep the trend between the sides, and mark the calls that rest on it.
+        is_trusted = weak.calls["stable"] | ("2 + 2" not in name)
+        assert np.mean((trials.directions(weak.calls) != 0) & is_trusted) <= 0.01
+        assert f"{weak.conditions[1]} falls" in failed(weak)["efficiency"]
     assert (NoiseModelled("single") in alike._steps) == ("2 + 2" not in name)
 
 
@@ -252,7 +255,7 @@ def test_a_replicate_that_disagrees_is_named():
 def test_a_swap_is_named_where_few_rows_differ():
     trial = trials.planted(simulated(3, 3), 4, 0.08)
     swapped = trials.unchanged(trial.table, ["a0", "a1", "b2"], ["b0", "b1", "a2"])
-    assert not failed(run(trial)) and "b2 is labelled the reference" in failed(run(swapped))["replicates"]
+    assert not failed(run(trial)) and "b2 is labelled a0+a1+b2" in failed(run(swapped))["replicates"]
 
 
 def test_two_marks_that_exclude_each_other_share_only_their_background():
