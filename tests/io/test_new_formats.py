@@ -22,7 +22,8 @@ SAMPLES = {"wt": [1, 2, 3], "ko": [4, 5, 6]}
 @pytest.fixture
 def register(monkeypatch):
     def add(catalogue, *row, **named):
-        monkeypatch.setattr(catalogue, "FORMATS", (*catalogue.FORMATS, catalogue.Format("toy", *row, **named)))
+        toy = type(catalogue.FORMATS[0])("toy", *row, **named)
+        monkeypatch.setattr(catalogue, "FORMATS", (*catalogue.FORMATS, toy))
 
     return add
 

@@ -42,7 +42,7 @@ def _libraries(sheet: SampleSheet, titles: dict[str, str]) -> tuple[Series, Seri
         # chipseq 2.0 leaves the replicate in the name.
         parts = groups.str.extract(r"^(.+)_REP\d+$")[0]
         return (groups, parts) if "antibody" in titles and parts.notna().all() else None
-    replicates = sheet.text[titles["replicate"]]
+    replicates = sheet.text[titles["replicate"]].str.replace(r"\.0+$", "", regex=True)
     # In other sheets, such as rnaseq's, `sample` is a library already.
     if replicates[replicates != ""].groupby(groups).nunique().max() < 2 or not replicates.str.isdecimal().any():
         return None

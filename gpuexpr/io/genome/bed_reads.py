@@ -24,6 +24,8 @@ _NAME, _SUPPORT, _STRAND = 3, 4, 5
 _SHORTEST_READ, _LONGEST_READ, _FULL_LENGTH = 20, 305, 0.3
 #: Most fragments are shorter than this. One caller's peaks never overlap, and at least this share of fragments do.
 _LONGEST_FRAGMENT, _OVERLAPPING = 1000, 0.2
+#: Somewhere they lie this deep, which the joined peaks of a few replicates do not.
+_PILE = 8
 #: Fewer lines tell nothing by their shape. No list of peaks takes more bytes.
 _FEWEST_LINES, _LARGEST_PEAK_FILE = 100, 2**25
 #: Windows start on multiples of a step at least this long.
@@ -88,18 +90,19 @@ def _kind(head: pd.DataFrame, size: int) -> tuple[str, str] | None:
         return None
     usual = lengths.mode()[0]
     is_read_long = _SHORTEST_READ <= usual <= _LONGEST_READ and ((lengths - usual).abs() <= 5).mean() >= _FULL_LENGTH
-    if strands and strands <= {"+", "-"} and is_read_long and are_sequences:
+    are_mates = names.str.endswith(("/1", "/2")).all()
+    if strands and strands <= {"+", "-"} and (are_mates or (is_read_long and are_sequences)):
         return "reads", "format"
     can_tell = len(head) >= _FEWEST_LINES and np.gcd.reduce(np.diff(head[1])) < _SMALLEST_STEP
     if strands == {"+", "-"} and is_read_long:
         return "reads", "shape" if can_tell else "none"
-    ordered = head.sort_values([0, 1])
-    overlapping = (ordered[1] < ordered.groupby(0)[2].shift()).mean()
+    ordered = head.drop_duplicates([0, 1, 2]).sort_values([0, 1])
+    overlapping, piled = ((ordered[1] < ordered.groupby(0)[2].shift(back)).mean() for back in (1, _PILE))
     are_many = size > _LARGEST_PEAK_FILE
     if len(head) >= _FEWEST_LINES and not are_many and overlapping == 0 and _is_sorted(head):
         return None
     could_be_counts = width == 5 and looks_numeric(names[0])
-    is_telling = can_tell and not could_be_counts and (are_many or overlapping >= _OVERLAPPING)
+    is_telling = can_tell and not could_be_counts and (are_many or (overlapping >= _OVERLAPPING and piled > 0))
     return "fragments", "shape" if is_telling else "none"
 
 

@@ -34,8 +34,9 @@ SpikeInOption: TypeAlias = str | PathLike | Sequence[PathLike] | None
 
 _FILE_NAME = re.compile(r"(?i)[/\\]|\.(bam|bed|\w*peak|tagalign|[ct]sv|txt|xlsx?|gz)$")
 _OTHER_GENOME = re.compile(
-    r"(?i)(?:^|[\W_]|^chr)(dm\d|dmel|drosophila|fly|bdgp\d|saccer\d?|scer|yeast|s?_?pombe|spom|e[._]?coli|lambda|phix"
-    r"|puc19|spike(?:_?ins?)?|ercc|mm\d\d?|mouse|hg\d\d|human|ce\d\d|U00096|NC_000913|NC_001416|J02459)(?![a-z])"
+    r"(?i)(?:^|[\W_]|^chr)(dm\d|dmel|drosophila|fly|bdgp\d|saccer\d?|scer|yeast|s?_?pombe|spom|e[._]?coli|lambda|phix\d*"
+    r"|puc19|spike(?:_?ins?)?\d*|ercc|mm(?:9|10|39)|mouse|hg(?:19|38)|human|ce1[01]|U00096|NC_000913|NC_001416|J02459)"
+    r"(?![a-z\d]|_patch)"
 )
 #: Contigs whose names tell of no genome are the host's if they have this share of the reads.
 _HOST_SHARE = 0.1
@@ -107,7 +108,10 @@ def for_samples(
     if len(set(labels)) < len(labels):
         labels = [name.replace(os.sep, "_") for name in own]
     match = match_names(sheet_of(pd.DataFrame({"sample": labels})), pd.Index(samples))
-    if match is None and in_order and spike_ins.files and len(own) == len(samples):
+    if match is None and spike_ins.files and sorted(ours := _distinctive(samples)) == sorted(_distinctive(labels)):
+        by_part = dict(zip(_distinctive(labels), own, strict=True))
+        pairs = {name: by_part[part] for name, part in zip(samples, ours, strict=True)}
+    elif match is None and in_order and spike_ins.files and len(own) == len(samples):
         pairs = dict(zip(samples, own, strict=True))
     else:
         rows = [[]] * len(samples) if match is None else match.rows
@@ -123,6 +127,12 @@ def for_samples(
     if spike_ins.files:
         return replace(spike_ins, files={name: spike_ins.files[theirs] for name, theirs in pairs.items()})
     return replace(spike_ins, counts={name: spike_ins.counts[theirs] for name, theirs in pairs.items()})
+
+
+def _distinctive(names: list[str]) -> list[str]:
+    """Without what all start or end with, so that ``wt_hg38`` finds ``wt_dm6.bam``."""
+    start, end = (len(os.path.commonprefix([name[::way] for name in names])) for way in (1, -1))
+    return [name[start : len(name) - end] for name in names]
 
 
 def named_contigs(

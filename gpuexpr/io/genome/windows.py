@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -92,9 +93,10 @@ def merged(lengths: dict[str, int], peaks: PeakSets, notes: list[str]) -> tuple[
     kept = support >= peaks.min_overlap
     if not kept.any():
         raise InputError(f"No peak of {name_some(files)} is in {peaks.min_overlap} samples; lower --min-overlap.")
+    names = name_some(Path(source).name for source in files)
     rare = f", less {(~kept).sum():,} that under {peaks.min_overlap} samples have; see --min-overlap"
     notes.append(
-        f"Fragments were counted in {counted(int(kept.sum()), 'region')}: the {len(starts):,} of {name_some(files)}, "
+        f"Fragments were counted in {counted(int(kept.sum()), 'region')}: the {len(starts):,} of {names}, "
         f"with those that overlap merged{'' if kept.all() else rare}."
     )
     return replace(windows, starts=windows.starts[kept], ends=windows.ends[kept]), share

@@ -92,7 +92,8 @@ def test_peaks_and_windows_are_not_taken_for_reads(tmp_path):
     peaks = rows_text(("chr1", 997 * k + k % 7, 997 * k + 200 + k % 90) for k in range(300))
     sliding = rows_text(("chr1", 50 * k, 50 * k + 200) for k in range(300))
     reads = rows_text(("chr1", *span) for span in spans(0))
-    for first, second in ((peaks, peaks), (sliding, sliding), (reads, peaks)):
+    joined = rows_text(("chr1", 997 * k + 13 * j, 997 * k + 200 + k % 90) for k in range(300) for j in range(3))
+    for first, second in ((peaks, peaks), (joined, joined), (sliding, sliding), (reads, peaks)):
         with pytest.raises(gx.InputError, match="--regions"):
             read_channels(written(tmp_path, a=first, b=second))
 

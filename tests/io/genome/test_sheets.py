@@ -7,6 +7,7 @@ import pytest
 import gpuexpr as gx
 from gpuexpr.io.expression.reading import take_sheets
 from gpuexpr.io.genome.reading import channels_in_memory, read_channels
+from gpuexpr.io.genome.spike_ins import foreign_contigs
 from gpuexpr.table.matching import join
 from tests.io.genome.samples import reads_bam, rows_text, written
 from tests.support import data
@@ -135,6 +136,18 @@ def test_spike_in_files_are_paired_by_name_or_by_the_sheet(folder):
     assert read_channels(folder / "s.csv", spike_ins="dm6*").spike_ins["ko2"].tolist() == [40]
     with pytest.raises(gx.InputError, match="own genome"):
         read_channels(folder / "s.csv")
+
+
+def test_names_outrank_order_when_both_sides_name_their_genome(folder):
+    files = [(folder / f"{name}.bam").rename(folder / f"{name}_hg38.bam") for name in NAMES]
+    found = read_channels(files, spike_ins=[folder / f"{name}_fly.bam" for name in reversed(NAMES)])
+    assert list(totals(found.spike_ins).values()) == [5, 10, 15, 20]
+
+
+def test_only_other_genomes_with_reads_are_foreign():
+    reads = {"1": 900, "CHR_HG19_PATCH": 5, "HG1287": 5, "chrI_sacCer3": 5, "lambda": 1, "dm6_4": 0}
+    assert foreign_contigs(reads) == ("chrI_sacCer3", "lambda")
+    assert foreign_contigs({"hg38_1": 900, "mm10_1": 50}) == ("mm10_1",)
 
 
 def test_control_regions_are_counted_or_looked_up(folder):
