@@ -85,6 +85,6 @@ class Offsets:
 
 
 def among_replicates(seen: Samples, columns: list[int]) -> tuple[Curve, ...]:
-    """An entry of `Offsets.within`."""
+    """An entry of `Offsets.within`. Widths are left aside, so that all of a row's replicates have about one level."""
     fitted = columns[1:] if len(columns) == 2 else columns
-    return tuple(Curve.fit(seen, [k for k in columns if k != j], [j]) for j in fitted)
+    return tuple(Curve.fit(seen._replace(widths=None), [k for k in columns if k != j], [j]) for j in fitted)

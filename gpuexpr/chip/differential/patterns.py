@@ -42,7 +42,7 @@ class Patterns:
 
 
 @dataclass(frozen=True)
-class _Prior:
+class _TrueChanges:
     """A mixture of true changes: proportions (K), means (K, d) and covariances (K, d, d)."""
 
     proportions: Host
@@ -117,7 +117,7 @@ def _error_correlation(scores: Host) -> Host:
 
 def _learn_prior(
     changes: Host, errors: Host, changed: Host, correlation: Host, seed: int, device: str | None
-) -> _Prior:
+) -> _TrueChanges:
     """One component for the rows that do not change, those of the mixture, and a wide one for what is seen once."""
     n, d = changes.shape
     wide = (np.abs(changes[changed]).max(initial=1.0) ** 2) * np.eye(d)
@@ -143,7 +143,7 @@ def _learn_prior(
             moments = _deconvolved(changes[rows], errors[rows], shares, correlation)
             components.append((shares.mean() * changed.sum(), *moments))
     counts, means, covariances = (np.array(part) for part in zip(*components, strict=True))
-    return _Prior(counts / counts.sum(), means, covariances)
+    return _TrueChanges(counts / counts.sum(), means, covariances)
 
 
 def _deconvolved(changes: Host, errors: Host, weights: Host, correlation: Host) -> tuple[Host, Host]:
@@ -155,7 +155,7 @@ def _deconvolved(changes: Host, errors: Host, weights: Host, correlation: Host) 
     return mean, axes * np.maximum(variances, _LEAST_SPREAD**2) @ axes.T
 
 
-def _likeliest(changes: Host, errors: Host, changed: Host, correlation: Host, prior: _Prior) -> tuple[Host, Host]:
+def _likeliest(changes: Host, errors: Host, changed: Host, correlation: Host, prior: _TrueChanges) -> tuple[Host, Host]:
     """Each level's state (n, d), and the posterior (n) of all, as if levels were independent in a component."""
     from scipy.special import ndtr, softmax
 

@@ -5,13 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuexpr.backend.indexing import take_rows
-from gpuexpr.backend.ops import fetch
 from gpuexpr.backend.space import Host, namespace, space_of, to_host
 from gpuexpr.chip.differential.calls import Calling, Changes, excludes_a_change
 from gpuexpr.chip.differential.differences import ARRAY_COMPRESSION, Differences, log_residuals
 from gpuexpr.chip.differential.offsets import Samples
 from gpuexpr.counts.filtering import MIN_COUNT, MIN_TOTAL, expressed_genes, samples_needed
-from gpuexpr.counts.glm_fit import NullValues
 from gpuexpr.errors import InputError
 from gpuexpr.stats.pvalues import adjust_pvalues
 from gpuexpr.study.binding import noise, outcome
@@ -126,7 +124,7 @@ def _fit(measured: Measured, plan: ChipPlan, how: CallOptions, record: Record) -
     if not len(rows):
         return _Modelled(measured, depths, rows, noise.RowTests(*np.zeros((5, 0, count * n_scalings))), calling)
     samples = measured.samples.take(rows)
-    null = NullValues(*map(np.array, fetch(*null_values(samples, depths, weights, model.design.basis))))
+    null = null_values(samples, depths, model)
     for k, contrast in enumerate(model.contrasts):
         if (expected := input_differences(plan, contrast)) is not None:
             null.centres[:, k::count] += expected[rows, :1]

@@ -4,13 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuexpr.backend.ops import fetch
 from gpuexpr.backend.rows import Rows
-from gpuexpr.backend.space import Array, Host, namespace, space_of
+from gpuexpr.backend.space import Array, Host, map_arrays, namespace, space_of
 from gpuexpr.chip.differential.offsets import Curve, Offsets, Samples, among_replicates
 from gpuexpr.chip.differential.trend import FEWEST_ROWS, UNLIKE, fit_trend
+from gpuexpr.counts.glm_fit import NullValues
 from gpuexpr.study.binding.options import ChipPlan
 from gpuexpr.study.binding.samples import Measured
 from gpuexpr.study.binding.scalings import is_tiled, tmm_depths
+from gpuexpr.study.design.experiment import ChipExperiment
 
 
 class Depths(NamedTuple):
@@ -73,36 +76,60 @@ def _by_the_rows(seen: Samples, strong: Host, partners: Host | None) -> Host:
     return flat
 
 
-def null_values(samples: Samples, depths: Depths, weights: Host, basis: Host) -> tuple[Array, Array]:
+class _SampleMaps(NamedTuple):
+    """Matrices that act on a row's samples."""
+
+    #: (samples, contrasts); and (contrasts) for each curve between conditions, the square of its weight in them.
+    weights: Array
+    moved: list[Array]
+    #: (samples, samples) to residuals whose squares sum to their variance, and to the means of their conditions.
+    residuals: Array
+    averages: Array
+
+
+def null_values(samples: Samples, depths: Depths, model: ChipExperiment) -> NullValues:
     """(n, scalings x contrasts) in log2: what a contrast is under a scaling if nothing changes, and its variance.
 
-    `weights` is (samples, contrasts), and `basis` the design's. A scaling that fits replicates less well than their
-    own trend does is as unsure between the conditions, and the model does not see that once the trend is corrected.
+    A scaling that fits replicates less well than their own trend does is as unsure between the conditions. The model
+    does not see that once the trend is corrected, so the variance that the correction took away is given back here.
     """
-    residuals = np.eye(len(basis)) - basis @ basis.T
-    scaled = residuals / np.sqrt(len(basis) - basis.shape[1])
-    placed = (space_of(samples.values).floats(part) for part in (weights, scaled))
+    space, basis = space_of(samples.values), model.design.basis
+    weights, n = np.column_stack([contrast.weights for contrast in model.contrasts]), len(basis)
+    averages = np.zeros((n, n))
+    for group in model.groups:
+        averages[np.ix_(group, group)] = 1 / len(group)
     moved = [weights[curve.second].sum(axis=0) ** 2 for curve in depths.scalings.get("trend", depths.fitted).between]
-    arguments = samples.are_counts, depths, *placed, [space_of(samples.values).floats(part) for part in moved]
-    return Rows(samples.values).stack(_null_values, *arguments, beside=(samples.widths,), cost=8 * len(basis))
+    layout = _SampleMaps(weights, moved, (np.eye(n) - basis @ basis.T) / np.sqrt(n - basis.shape[1]), averages)
+    arguments = samples.are_counts, depths, map_arrays(space.floats, layout)
+    centres, blurs, squares, products = fetch(
+        *Rows(samples.values).stack(_null_values, *arguments, beside=(samples.widths,), cost=8 * n)
+    )
+    # Rows that follow the curves with a slope b lose 2b - 1 of the curves' variance. A depth has no such slope.
+    slopes = products.sum(axis=0) / np.maximum(squares.sum(axis=0), np.finfo(float).tiny)
+    shares = np.where([name == "peaks" for name in depths.scalings], np.clip(2 * slopes - 1, 0, 1), 1)
+    return NullValues(np.array(centres), blurs + np.kron(squares * shares, np.sum(weights**2, axis=0)))
 
 
 def _null_values(
-    block: Array,
-    widths: Array | None,
-    are_counts: bool,
-    depths: Depths,
-    weights: Array,
-    residuals: Array,
-    moved: list[Array],
-) -> tuple[Array, Array]:
+    block: Array, widths: Array | None, are_counts: bool, depths: Depths, layout: _SampleMaps
+) -> tuple[Array, ...]:
+    """Per scaling and contrast, the centres and the blur of a trend. Per scaling, the residuals of its departure from
+    the fitted offsets: their squares, and their products with those of the row."""
     xp, samples = namespace(block), Samples(block, are_counts, widths)
-    fitted, centres, variances = depths.fitted.of(samples), [], []
+    fitted, logs, found = depths.fitted.of(samples), xp.log2(block + 0.5) if are_counts else block, []
     for offsets in depths.scalings.values():
-        gaps = xp.broadcast_to(offsets.of(samples) - fitted, block.shape)
-        centres.append(gaps @ weights)
-        variances.append(xp.sum((gaps @ residuals) ** 2, axis=1, keepdims=True) * xp.sum(weights**2, axis=0))
-        # A row's reads tell its place on a trend only roughly.
-        for curve, squares in zip(offsets.between, moved, strict=False) if are_counts else ():
-            variances[-1] = variances[-1] + curve.trend.blur_at(curve.level(samples))[:, None] ** 2 * squares
-    return xp.concat(centres, axis=1), xp.concat(variances, axis=1)
+        own = offsets.of(samples)
+        gaps = xp.broadcast_to(fitted - own, block.shape)
+        residuals = gaps @ layout.residuals
+        if are_counts:
+            # The negative binomial averages reads, and not their logs.
+            gaps = gaps + xp.log2(2.0**gaps @ layout.averages) - gaps @ layout.averages
+        centres = -gaps @ layout.weights
+        blur = xp.zeros_like(centres)
+        for curve, square in zip(offsets.between, layout.moved, strict=False) if are_counts else ():
+            blur = blur + curve.trend.blur_at(curve.level(samples))[:, None] ** 2 * square
+        sums = (
+            xp.sum(residuals * other, axis=1, keepdims=True) for other in (residuals, (logs - own) @ layout.residuals)
+        )
+        found.append((centres, blur, *sums))
+    return tuple(xp.concat(parts, axis=1) for parts in zip(*found, strict=True))

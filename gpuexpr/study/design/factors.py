@@ -99,8 +99,11 @@ def conditions_of(sheet: Frame) -> list[str]:
     """The columns that could hold the conditions of a ChIP experiment. Those that group the samples alike are one."""
     found: dict[tuple[int, ...], str] = {}
     for name in sorted(sheet, key=lambda name: not CONDITION_TITLE.fullmatch(str(name))):
-        count, is_named = sheet[name].nunique(), names_a_condition(name, sheet[name]) or names_a_series(name)
-        is_a_factor = count == 2 or name in factors_of(sheet[[name]]) or (is_named and 2 < count <= MOST_LEVELS)
+        count, is_named = sheet[name].nunique(), CONDITION_TITLE.fullmatch(str(name)) or names_a_series(name)
+        is_repeated = sheet[name].dtype.kind not in "fiu" and sheet[name].value_counts().median() > 1 < count
+        is_a_factor = (
+            count == 2 or is_repeated or name in factors_of(sheet[[name]]) or (is_named and 2 < count <= MOST_LEVELS)
+        )
         if is_a_factor and sheet[name].notna().all() and not (numbers_replicates(name) or lists_files(name)):
             found.setdefault(tuple(sheet[name].factorize()[0]), name)
     # A column of numbers that repeats one of text is the poorer name for it.

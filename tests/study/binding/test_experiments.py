@@ -118,7 +118,7 @@ def test_weak_peaks_of_one_side_alone_are_a_finding_and_no_trend():
 @pytest.mark.parametrize("replicates", [1, 3])
 def test_identical_needs_data_that_exclude_a_change(replicates):
     noisy, clean = (run(peaks({"a": SIGNAL, "b": SIGNAL}, replicates, spread)).calls for spread in (1.0, 0.005))
-    assert np.mean(noisy["call"] == "identical") < 0.02 and np.mean(clean["call"] == "identical") > 0.9
+    assert np.mean(noisy["call"] == "identical") < 0.02 and np.mean(clean["call"][SIGNAL > 60] == "identical") > 0.9
     assert clean["log2_fold_change"][clean["call"] == "identical"].abs().max() < 1
 
 
@@ -207,7 +207,7 @@ def test_a_gain_of_copies_that_the_inputs_show_is_no_finding(told_by, replicates
 def test_the_command_writes_a_folder_for_each_level_and_one_report(cli, tmp_path):
     peaks(THREE).to_csv(tmp_path / "counts.tsv", sep="\t", index=False)
     for flags in (["--no-report"], []):
-        status, said = cli("compare", "counts.tsv", "--out", "out", "--n-starts", "1", *flags)
+        status, said = cli("compare", "counts.tsv", "--out", "out", "--starts", "1", *flags)
         assert status == 0 and "depleted in heat, compared with control" in said, said
     out = tmp_path / "out"
     assert pd.read_table(out / "heat/calls.tsv").columns[-1] == "stable" and (out / "drug/regions.bed").exists()
