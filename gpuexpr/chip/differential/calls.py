@@ -102,8 +102,9 @@ def excludes_a_change(differences: Differences) -> Host:
 
 def group_posteriors(changes: Changes, background: Host, missing: Host) -> Host:
     """(n, 4), with what is not a change shared out by each row's probability of being `background`."""
-    unchanged = np.maximum(1 - changes.up - changes.down, 0)
-    posterior = np.stack([unchanged * background, unchanged * (1 - background), changes.up, changes.down]).T
+    posterior = np.stack([background, np.maximum(1 - changes.up - changes.down, 0), changes.up, changes.down]).T
+    posterior[:, BACKGROUND] *= posterior[:, IDENTICAL]
+    posterior[:, IDENTICAL] -= posterior[:, BACKGROUND]
     posterior[missing] = np.nan
     return posterior
 

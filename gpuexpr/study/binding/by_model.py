@@ -161,8 +161,8 @@ def _outcome(modelled: _Modelled, k: int, plan: ChipPlan, how: CallOptions, reco
     curve = depths.trends.get((*columns[0], *columns[1]))
     sides = outcome.TwoSides(columns, depths.scalings[used], curve and curve.trend)
     means = sides.means(measured.samples)
-    estimate, error, df = (modelled.spread(part[:, k]) for part in modelled.tests[:3])
-    change = np.where(np.isnan(estimate), outcome.plain_change(means, plan.are_counts), estimate)
+    change, estimate = outcome.plain_change(means, plan.are_counts), modelled.tests.estimate[:, k]
+    change[modelled.rows] = np.where(np.isnan(estimate), change[modelled.rows], estimate)
     channels = outcome.corrected_channels(means, sides, measured.units, plan.transform)
     called = outcome.row_calls(changes, is_settled, channels, plan, how, record)
     if len(experiment.contrasts) == 1 and used not in plan.factors:
@@ -171,4 +171,6 @@ def _outcome(modelled: _Modelled, k: int, plan: ChipPlan, how: CallOptions, reco
         check_efficiency(curve.trend, contrast.names, None if used in plan.factors else used, record)
     means *= measured.unit
     trend = outcome.trend_table(sides, measured, used == "trend")
-    return ChipOutcome("replicates", called, channels, means, change, trend, directions, error, df)
+    # Only patterns across several contrasts need the errors.
+    errors = (modelled.spread(part[:, k]) if experiment.contrasts[1:] else None for part in modelled.tests[1:3])
+    return ChipOutcome("replicates", called, channels, means, change, trend, directions, *errors)

@@ -78,7 +78,8 @@ def corrected_channels(means: Host, sides: TwoSides, units: Host, transform: str
     if sides.trend is not None:
         dispersion = float(np.median(sides.trend.noise[len(sides.trend.noise) // 2 :]))
     # A mean of replicates is as sure as their sum, so it is scaled by the harmonic mean of their numbers.
-    values = stabilise(means * (2 / (1 / len(reference) + 1 / len(other))), dispersion)
+    count = 2 / (1 / len(reference) + 1 / len(other))
+    values = Rows(means).stack(lambda block: stabilise(block * count, dispersion))
     ratio *= units[other].mean() / units[reference].mean()
     return Channels(values=values, transform=transform, ratio=ratio, dispersion=dispersion, min_noise=1.0, notes=())
 

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuexpr.backend.space import Host
+from gpuexpr.backend.blocks import stack_blocks
+from gpuexpr.backend.space import Host, host_space
 from gpuexpr.chip.differential.patterns import Patterns
 from gpuexpr.chip.ipip.calls import CALLS, IPComparison
 from gpuexpr.chip.ipip.channels import Channels
@@ -121,8 +122,10 @@ def calls_table(table: ChipTable, outcome: ChipOutcome, transform: str) -> Frame
     import pandas as pd
 
     called = outcome.called
+    # The mixture's own posteriors are its fit's too. The others are rounded in place, which spares a genome a copy.
+    posterior = called.posterior.round(8, None if outcome.method == "mixture" else called.posterior)
     columns = {"call": pd.Categorical.from_codes(called.codes, CALLS)}
-    columns |= {f"p_{group}": called.posterior[:, k].round(8) for k, group in enumerate(GROUPS)}
+    columns |= {f"p_{group}": posterior[:, k] for k, group in enumerate(GROUPS)}
     if called.path is not None:
         columns["viterbi"] = pd.Categorical.from_codes(called.path, GROUPS)
     means = np.exp2(outcome.means) if transform == "log2" else outcome.means
@@ -149,7 +152,11 @@ def scalings_table(directions: dict[str, Host]) -> Frame:
 
 def _shortened(values: Host) -> Host:
     """To six significant digits, which is more than is known."""
-    with np.errstate(all="ignore"):
-        exponents = np.floor(np.log10(np.abs(np.where(values == 0, 1, values))))
-        unit = 10.0 ** np.clip(5 - exponents, 0, 300)
-        return np.round(values * unit) / unit
+
+    def block(span: slice) -> Host:
+        with np.errstate(all="ignore"):
+            exponents = np.floor(np.log10(np.abs(np.where(values[span] == 0, 1, values[span]))))
+            unit = 10.0 ** np.clip(5 - exponents, 0, 300)
+            return np.round(values[span] * unit) / unit
+
+    return stack_blocks(block, len(values), host_space(), cost=4)
