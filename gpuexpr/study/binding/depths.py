@@ -92,6 +92,7 @@ def null_values(samples: Samples, depths: Depths, model: ChipExperiment) -> Null
 
     A scaling that fits replicates less well than their own trend does is as unsure between the conditions. The model
     does not see that once the trend is corrected, so the variance that the correction took away is given back here.
+    It is no more than the square of the shift that is seen between them: IPs that differ alike on both sides cancel.
     """
     space, basis = space_of(samples.values), model.design.basis
     weights, n = np.column_stack([contrast.weights for contrast in model.contrasts]), len(basis)
@@ -101,35 +102,29 @@ def null_values(samples: Samples, depths: Depths, model: ChipExperiment) -> Null
     moved = [weights[curve.second].sum(axis=0) ** 2 for curve in depths.scalings.get("trend", depths.fitted).between]
     layout = _SampleMaps(weights, moved, (np.eye(n) - basis @ basis.T) / np.sqrt(n - basis.shape[1]), averages)
     arguments = samples.are_counts, depths, map_arrays(space.floats, layout)
-    centres, blurs, squares, products = fetch(
-        *Rows(samples.values).stack(_null_values, *arguments, beside=(samples.widths,), cost=8 * n)
+    return NullValues(
+        *map(
+            np.array, fetch(*Rows(samples.values).stack(_null_values, *arguments, beside=(samples.widths,), cost=8 * n))
+        )
     )
-    # Rows that follow the curves with a slope b lose 2b - 1 of the curves' variance. A depth has no such slope.
-    slopes = products.sum(axis=0) / np.maximum(squares.sum(axis=0), np.finfo(float).tiny)
-    shares = np.where([name == "peaks" for name in depths.scalings], np.clip(2 * slopes - 1, 0, 1), 1)
-    return NullValues(np.array(centres), blurs + np.kron(squares * shares, np.sum(weights**2, axis=0)))
 
 
 def _null_values(
-    block: Array, widths: Array | None, are_counts: bool, depths: Depths, layout: _SampleMaps
-) -> tuple[Array, ...]:
-    """Per scaling and contrast, the centres and the blur of a trend. Per scaling, the residuals of its departure from
-    the fitted offsets: their squares, and their products with those of the row."""
+    block: Array, widths: Array | None, are_counts: bool, depths: Depths, maps: _SampleMaps
+) -> tuple[Array, Array]:
     xp, samples = namespace(block), Samples(block, are_counts, widths)
-    fitted, logs, found = depths.fitted.of(samples), xp.log2(block + 0.5) if are_counts else block, []
-    for offsets in depths.scalings.values():
-        own = offsets.of(samples)
-        gaps = xp.broadcast_to(fitted - own, block.shape)
-        residuals = gaps @ layout.residuals
+    fitted, centres, variances = depths.fitted.of(samples), {}, {}
+    for name, offsets in depths.scalings.items():
+        gaps = xp.broadcast_to(fitted - offsets.of(samples), block.shape)
+        variances[name] = xp.sum((gaps @ maps.residuals) ** 2, axis=1, keepdims=True) * xp.sum(maps.weights**2, axis=0)
         if are_counts:
             # The negative binomial averages reads, and not their logs.
-            gaps = gaps + xp.log2(2.0**gaps @ layout.averages) - gaps @ layout.averages
-        centres = -gaps @ layout.weights
-        blur = xp.zeros_like(centres)
-        for curve, square in zip(offsets.between, layout.moved, strict=False) if are_counts else ():
-            blur = blur + curve.trend.blur_at(curve.level(samples))[:, None] ** 2 * square
-        sums = (
-            xp.sum(residuals * other, axis=1, keepdims=True) for other in (residuals, (logs - own) @ layout.residuals)
-        )
-        found.append((centres, blur, *sums))
-    return tuple(xp.concat(parts, axis=1) for parts in zip(*found, strict=True))
+            gaps = gaps + xp.log2(2.0**gaps @ maps.averages) - gaps @ maps.averages
+        centres[name] = -gaps @ maps.weights
+    between = depths.scalings.get("trend", depths.fitted).between
+    for curve, square in zip(between, maps.moved, strict=True) if are_counts else ():
+        variances["trend"] = variances["trend"] + curve.trend.blur_at(curve.level(samples))[:, None] ** 2 * square
+    if between and len(between) >= len(depths.trends):
+        for name in variances:
+            variances[name] = xp.minimum(variances[name], (centres[name] - centres["trend"]) ** 2 + variances["trend"])
+    return xp.concat(list(centres.values()), axis=1), xp.concat(list(variances.values()), axis=1)
