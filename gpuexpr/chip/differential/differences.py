@@ -4,8 +4,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from gpuexpr.backend.rows import Rows
-from gpuexpr.backend.space import Array, Host, namespace, space_of, to_host
+from gpuexpr.backend.space import Array, namespace
 
 LN2 = math.log(2)
 #: The first columns of `Differences.table`.
@@ -100,8 +99,3 @@ def count_residuals(block: Array, changes: Array) -> Array:
 
 def log_residuals(block: Array, changes: Array) -> Array:
     return (block[:, ESTIMATE : ESTIMATE + 1] - changes) / block[:, ERROR : ERROR + 1]
-
-
-def statistics(differences: Differences) -> Host:
-    """Each row's t statistic against no change, on the host."""
-    return to_host(Rows(differences.table).stack(differences.residuals, space_of(differences.table).zeros(1))[:, 0])

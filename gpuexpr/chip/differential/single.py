@@ -2,16 +2,8 @@
 
 from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import Array, namespace
-from gpuexpr.chip.differential.differences import (
-    ARRAY_COMPRESSION,
-    LN2,
-    UNREPLICATED_DF,
-    CountPair,
-    Differences,
-    count_residuals,
-    count_table,
-    log_residuals,
-)
+from gpuexpr.chip.differential import differences
+from gpuexpr.chip.differential.differences import LN2, UNREPLICATED_DF, CountPair, Differences, count_table
 from gpuexpr.chip.differential.offsets import Offsets, Samples
 from gpuexpr.chip.differential.trend import Trend
 
@@ -21,8 +13,8 @@ def unreplicated(samples: Samples, offsets: Offsets, noise: Trend, expected: Arr
     beside = samples.widths, expected
     table = Rows(samples.values).stack(_table, samples.are_counts, offsets, noise, beside=beside, cost=12)
     if samples.are_counts:
-        return Differences(table, count_residuals)
-    return Differences(table, log_residuals, ARRAY_COMPRESSION)
+        return Differences(table, differences.count_residuals)
+    return Differences(table, differences.log_residuals, differences.ARRAY_COMPRESSION)
 
 
 def _table(

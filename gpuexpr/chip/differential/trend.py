@@ -116,12 +116,6 @@ class Trend:
         return float(strong - weak)
 
     @property
-    def swing(self) -> float:
-        """How far apart its highest and lowest offsets are, the extreme hundredths of the rows aside."""
-        places = np.cumsum(self.shares) - self.shares / 2
-        return float(np.ptp(np.interp(np.linspace(0.01, 0.99, 99), places, self.offsets)))
-
-    @property
     def is_steep(self) -> bool:
         """Whether the trend is one that a weaker IP makes, and not the wandering of samples that differ."""
         return abs(self.span) > max(_STEEP, _TIMES_SCATTER * self.scatter)

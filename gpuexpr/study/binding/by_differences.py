@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuexpr.backend.space import Host, namespace, space_of, to_host
-from gpuexpr.chip.differential.calls import excludes_a_change
-from gpuexpr.chip.differential.differences import DF, ERROR, ESTIMATE, Differences, statistics
+from gpuexpr.chip.differential.differences import DF, ERROR, ESTIMATE, Differences
 from gpuexpr.chip.differential.offsets import Curve, Offsets, Samples
 from gpuexpr.chip.differential.single import unreplicated
 from gpuexpr.chip.differential.trend import UNLIKE, Trend, fit_trend
@@ -19,6 +18,7 @@ from gpuexpr.study.binding.options import CallOptions, ChipPlan
 from gpuexpr.study.binding.result import NO_REPLICATES, ChipOutcome, RowsCalled
 from gpuexpr.study.binding.samples import Measured, measure
 from gpuexpr.study.binding.scalings import step_of_scaling, tmm_depths
+from gpuexpr.study.binding.verdicts import excludes_a_change
 from gpuexpr.study.checks.chip_replicates import check_chip_replicates, check_likeness
 from gpuexpr.study.checks.chip_scaling import check_efficiency
 from gpuexpr.study.checks.findings import check_order_of_input
@@ -141,6 +141,6 @@ def _check(
     else:
         record.add(NO_REPLICATES)
     if plan.against_input:
-        check_order_of_input(statistics(differences), record)
+        check_order_of_input(to_host(differences.table[:, ESTIMATE] / differences.table[:, ERROR]), record)
     else:
         check_likeness(trend.scatter, record)

@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 
 from gpuexpr.backend.space import Host, to_host
-from gpuexpr.chip.differential.calls import excludes_a_change
 from gpuexpr.chip.differential.differences import ARRAY_COMPRESSION, ESTIMATE, LN2, MOST_DF, Differences, log_residuals
 from gpuexpr.chip.differential.effects import bayesian_q, log_density_of_logs
 from gpuexpr.chip.ipip.calls import CALLS, IPComparison
@@ -20,6 +19,7 @@ from gpuexpr.study.binding.genome import ChainArguments
 from gpuexpr.study.binding.options import CallOptions, ChipPlan
 from gpuexpr.study.binding.result import NO_REPLICATES, ChipOutcome, RowCalls, RowsCalled
 from gpuexpr.study.binding.scalings import SidesBalanced, step_of_scaling
+from gpuexpr.study.binding.verdicts import excludes_a_change
 from gpuexpr.study.inputs import on_workers
 from gpuexpr.study.record import Record
 from gpuexpr.study.scale.outside_factors import multiplied

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpuexpr.backend.indexing import take_rows
 from gpuexpr.backend.space import Host, namespace, space_of, to_host
-from gpuexpr.chip.differential.calls import Calling, Changes, excludes_a_change
+from gpuexpr.chip.differential.calls import Calling, Changes
 from gpuexpr.chip.differential.differences import ARRAY_COMPRESSION, Differences, log_residuals
 from gpuexpr.chip.differential.offsets import Samples
 from gpuexpr.counts.filtering import MIN_COUNT, MIN_TOTAL, expressed_genes, samples_needed
@@ -19,6 +19,7 @@ from gpuexpr.study.binding.options import CallOptions, ChipPlan
 from gpuexpr.study.binding.result import ChipOutcome, RowsCalled
 from gpuexpr.study.binding.samples import Measured, measure, slide_partners
 from gpuexpr.study.binding.scalings import step_of_scaling
+from gpuexpr.study.binding.verdicts import excludes_a_change
 from gpuexpr.study.checks.chip_replicates import check_chip_replicates, refuse_copies
 from gpuexpr.study.checks.chip_scaling import check_efficiency
 from gpuexpr.study.design.experiment import ChipExperiment

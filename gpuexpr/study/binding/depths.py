@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuexpr.backend.indexing import on_host
 from gpuexpr.backend.ops import fetch
 from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import Array, Host, map_arrays, namespace, space_of
@@ -14,6 +15,10 @@ from gpuexpr.study.binding.options import ChipPlan
 from gpuexpr.study.binding.samples import Measured
 from gpuexpr.study.binding.scalings import is_tiled, tmm_depths
 from gpuexpr.study.design.experiment import ChipExperiment
+from gpuexpr.study.subsample import evenly
+
+#: Enough rows to tell a slope to about 1%.
+_MOST_FOR_SLOPE = 20_000
 
 
 class Depths(NamedTuple):
@@ -85,6 +90,8 @@ class _SampleMaps(NamedTuple):
     #: (samples, samples) to residuals whose squares sum to their variance, and to the means of their conditions.
     residuals: Array
     averages: Array
+    #: Of the curves' variance about flat offsets, the share that the rows lost by their correction.
+    share: float
 
 
 def null_values(samples: Samples, depths: Depths, model: ChipExperiment) -> NullValues:
@@ -100,13 +107,24 @@ def null_values(samples: Samples, depths: Depths, model: ChipExperiment) -> Null
     for group in model.groups:
         averages[np.ix_(group, group)] = 1 / len(group)
     moved = [weights[curve.second].sum(axis=0) ** 2 for curve in depths.scalings.get("trend", depths.fitted).between]
-    layout = _SampleMaps(weights, moved, (np.eye(n) - basis @ basis.T) / np.sqrt(n - basis.shape[1]), averages)
+    residuals = (np.eye(n) - basis @ basis.T) / np.sqrt(n - basis.shape[1])
+    layout = _SampleMaps(weights, moved, residuals, averages, _share_lost(samples, depths, residuals))
     arguments = samples.are_counts, depths, map_arrays(space.floats, layout)
     return NullValues(
         *map(
             np.array, fetch(*Rows(samples.values).stack(_null_values, *arguments, beside=(samples.widths,), cost=8 * n))
         )
     )
+
+
+def _share_lost(samples: Samples, depths: Depths, residuals: Host) -> float:
+    """Rows that follow the curves with a slope b, which is 1 if those are right, lose 2b - 1 of their variance."""
+    seen = on_host(samples.take(evenly(samples.values.shape[0], _MOST_FOR_SLOPE)))
+    flat = depths.scalings["peaks"].of(seen)
+    logs = (np.log2(seen.values + 0.5) if seen.are_counts else seen.values) - flat
+    curves = np.broadcast_to(depths.fitted.of(seen) - flat, logs.shape) @ residuals
+    squares = np.sum(curves**2)
+    return float(np.clip(2 * np.sum(curves * (logs @ residuals)) / squares - 1, 0, 1)) if squares else 1.0
 
 
 def _null_values(
@@ -121,6 +139,7 @@ def _null_values(
             # The negative binomial averages reads, and not their logs.
             gaps = gaps + xp.log2(2.0**gaps @ maps.averages) - gaps @ maps.averages
         centres[name] = -gaps @ maps.weights
+    variances["peaks"] = variances["peaks"] * maps.share
     between = depths.scalings.get("trend", depths.fitted).between
     for curve, square in zip(between, maps.moved, strict=True) if are_counts else ():
         variances["trend"] = variances["trend"] + curve.trend.blur_at(curve.level(samples))[:, None] ** 2 * square

@@ -7,7 +7,7 @@ import numpy as np
 from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import Array, Host, namespace, to_host
 from gpuexpr.chip.counts import stabilise
-from gpuexpr.chip.differential.calls import Calling, Changes, call_rows, group_posteriors, viterbi_groups
+from gpuexpr.chip.differential.calls import Calling, Changes
 from gpuexpr.chip.differential.offsets import Offsets, Samples
 from gpuexpr.chip.differential.trend import Trend
 from gpuexpr.chip.ipip.channels import Channels
@@ -17,6 +17,7 @@ from gpuexpr.study.binding.by_mixture import fit_quietly
 from gpuexpr.study.binding.options import CallOptions, ChipPlan
 from gpuexpr.study.binding.result import RowCalls
 from gpuexpr.study.binding.samples import Measured
+from gpuexpr.study.binding.verdicts import call_rows, group_posteriors, viterbi_groups
 from gpuexpr.study.record import Record
 from gpuexpr.study.subsample import evenly
 from gpuexpr.table.aliases import Frame
