@@ -77,9 +77,9 @@ def compare_genome():
         calls = pd.read_csv(out / "calls.tsv", sep="\t")
         found = calls["call"].isin(["enriched", "depleted"])
         peer = timed(lambda: (pd.read_csv(path, sep="\t"), calls.to_csv(out / "again.tsv", sep="\t", index=False)))[0]
-        is_right = np.mean(change[found] != 1) > 0.9 and megabytes < 2000
+        is_right = np.mean(change[found] != 1) > 0.9 and megabytes < 1500
         work, theirs = "`gpuexpr compare`, 3 million bins, 2 + 2", "pandas reading it and writing the calls"
-        yield Row(work, seconds, theirs, peer, aim=0.5, agrees=is_right, megabytes=megabytes, remark="limit 2,000 MB")
+        yield Row(work, seconds, theirs, peer, aim=1, agrees=is_right, megabytes=megabytes, remark="limit 1,500 MB")
         seconds, megabytes, _ = in_process([*line, "--hmm"])
         yield Row("The same with `--hmm`", seconds, megabytes=megabytes)
 

@@ -95,7 +95,7 @@ def scalings(study: "DifferentialBinding", *, ax: Axes | None = None) -> Axes:
             ax.annotate(
                 f"{count:,}", (sign * count, place), (4 * sign, 0), textcoords="offset points", ha=side, va="center"
             )
-    reach = 1.3 * max(1, *(np.count_nonzero(own == sign) for own in directions.values() for sign in (-1, 1)))
+    reach = 1.3 * max(1, *(int(np.sum(own == sign)) for own in directions.values() for sign in (-1, 1)))
     ax.axvline(0, color=INK, lw=0.7)
     name_ticks(ax.yaxis, list(directions), rotation=0)
     ax.set_xticks([-reach / 2, reach / 2], ["depleted", "enriched"])

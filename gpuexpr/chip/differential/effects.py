@@ -80,8 +80,7 @@ def _by_state(block: Array, strata: Array | None, grid: _SizeGrid, weights: Arra
 
 
 def _grid(differences: Differences) -> _SizeGrid:
-    space = space_of(differences.table)
-    sizes, widths = (space.floats(part * differences.compression) for part in (_SIZES, _WIDTHS))
+    sizes, widths = (space_of(differences.table).floats(part * differences.compression) for part in (_SIZES, _WIDTHS))
     return _SizeGrid(differences.residuals, sizes, widths)
 
 

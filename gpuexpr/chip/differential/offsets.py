@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from gpuexpr.backend.indexing import take_rows
-from gpuexpr.backend.space import Array, Host, namespace, space_of
+from gpuexpr.backend.space import Array, Host, space_of
 from gpuexpr.chip.differential.trend import Trend, fit_trend
 
 
@@ -39,7 +39,7 @@ class Curve(NamedTuple):
         return cls(first, second, trend)
 
     def level(self, samples: Samples) -> Array:
-        return self.trend.level(samples.pooled(self.first), samples.pooled(self.second), samples.widths)
+        return self.trend.ruler.level(samples.pooled(self.first), samples.pooled(self.second), samples.widths)
 
     def at(self, samples: Samples) -> Array:
         return self.trend.offset_at(self.level(samples))
@@ -81,7 +81,7 @@ class Offsets:
             for j in curve.second:
                 own[j] = own[j] + move
         offsets = xp.stack(xp.broadcast_arrays(*own), axis=1)
-        return offsets - namespace(offsets).mean(offsets, axis=1, keepdims=True)
+        return offsets - xp.mean(offsets, axis=1, keepdims=True)
 
 
 def among_replicates(seen: Samples, columns: list[int]) -> tuple[Curve, ...]:

@@ -23,7 +23,9 @@ def _table(
     xp, first, second = namespace(block), block[:, 0], block[:, 1]
     own = offsets.of(Samples(block, are_counts, widths))
     shift, variance = (0.0, 0.0) if expected is None else (expected[:, 0], expected[:, 1])
-    noise = trend.noise_at(trend.level(first, second, widths)) + (variance * LN2**2 / 2 if are_counts else variance)
+    noise = trend.noise_at(trend.ruler.level(first, second, widths)) + (
+        variance * LN2**2 / 2 if are_counts else variance
+    )
     if are_counts:
         return count_table(CountPair(first, second, 2.0 ** own[:, 0], 2.0 ** (own[:, 1] + shift), noise, noise))
     estimate = second - first - (own[:, 1] - own[:, 0]) - shift

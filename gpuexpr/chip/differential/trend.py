@@ -90,9 +90,6 @@ class Trend:
     def are_counts(self) -> bool:
         return self.ruler.are_counts
 
-    def level(self, first: Array, second: Array, widths: Array | None = None) -> Array:
-        return self.ruler.level(first, second, widths)
-
     def offset_at(self, level: Array) -> Array:
         return interpolate(level, self.levels, self.offsets)
 
@@ -179,7 +176,7 @@ def _misfit(trend: Trend, first: Host, second: Host, widths: Host | None) -> flo
     first, second = first[rows], second[rows]
     widths = None if widths is None else widths[rows]
     slight = np.full(1, _SLIGHT_DISPERSION)
-    depth = 2.0 ** trend.offset_at(trend.level(first, second, widths))
+    depth = 2.0 ** trend.offset_at(trend.ruler.level(first, second, widths))
     residuals = CountPair(first, second, np.ones(1), depth, slight, slight).residuals()
     return float(np.mean(np.minimum(np.abs(residuals), _LARGEST_RESIDUAL)))
 

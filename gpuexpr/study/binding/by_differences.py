@@ -44,7 +44,7 @@ def call_by_differences(tables: tuple[Table, Table], plan: ChipPlan, how: CallOp
         pair, seen = _pooled(measured.samples, plan), _pooled(measured.seen, plan)
         trend = Curve.fit(seen, [0], [1]).trend
         (used, scale), *others = _scales(seen, trend, measured, plan).items()
-        expected = input_differences(plan, plan.experiment.contrasts[0])
+        expected = input_differences(plan, plan.experiment.contrasts[0], record)
         expected = None if expected is None else space_of(pair.values).floats(expected)
         differences = unreplicated(pair, *scale, expected)
         is_plain = not (plan.are_counts or plan.table.are_peaks or plan.against_input) and expected is None
@@ -97,7 +97,7 @@ def _scales(seen: Samples, trend: Trend, measured: Measured, plan: ChipPlan) -> 
     if by_tmm and plan.scaling == "background":
         found.setdefault("background", by_tmm)
     # Unlike samples have no main mode. The noise about the trend stays: a trend that is kept is a change and no noise.
-    mode = fit_trend(*seen.values.T, seen.are_counts, flat=True).typical_offset
+    mode = fit_trend(seen.values[:, 0], seen.values[:, 1], seen.are_counts, flat=True).typical_offset
     found["peaks"] = by_tmm if by_tmm and not are_alike else _flat(trend.flat(mode))
     used = plan.scaling if plan.scaling != "auto" else "trend" if "trend" in found else "peaks"
     return {used: found[used]} | found

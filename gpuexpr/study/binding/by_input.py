@@ -28,8 +28,9 @@ def call_over_input(tables: tuple[Table, Table], plan: ChipPlan, how: CallOption
     with tables[0].space.wide.active():
         measured = measure(tables, plan, record)
         reads, chains, scale = measured.samples.values, None, None
-        if plan.table.intervals is not None and not plan.table.are_peaks:
-            chains = find_chains(take_in(reads), **plan.chains or chain_arguments(plan.table, None, record) or {})
+        is_tiled = plan.table.intervals is not None and not plan.table.are_peaks
+        if is_tiled and (places := plan.chains or chain_arguments(plan.table, None, record)):
+            chains = find_chains(take_in(reads), **places)
         if used := next((name for name in plan.factors if plan.scaling in (name, "auto")), None):
             depths = 2.0 ** measured.under(plan.factors_of(used)).flat
             scale = float(depths[ips].sum() / depths[inputs].sum())

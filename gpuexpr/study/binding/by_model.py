@@ -127,7 +127,7 @@ def _fit(measured: Measured, plan: ChipPlan, how: CallOptions, record: Record) -
     samples = measured.samples.take(rows)
     null = null_values(samples, depths, model)
     for k, contrast in enumerate(model.contrasts):
-        if (expected := input_differences(plan, contrast)) is not None:
+        if (expected := input_differences(plan, contrast, record)) is not None:
             null.centres[:, k::count] += expected[rows, :1]
             null.variances[:, k::count] += expected[rows, 1:]
     arguments = samples, depths.fitted, model, np.tile(weights, n_scalings), null

@@ -9,12 +9,15 @@ from gpuexpr.intervals.sorting import sort_rows
 from gpuexpr.stats.moments import SD_PER_MAD
 from gpuexpr.study.binding.options import ChipPlan
 from gpuexpr.study.design.experiment import LevelContrast
+from gpuexpr.study.record import Record
 from gpuexpr.table.steps import Step
 
 #: A change of copy number spans many rows. The median of this many, at ten reads each, shows a two-fold one.
 _NEIGHBOURS = 25
 #: The variance of a median of normal values, over that of their mean.
 _OF_A_MEDIAN = np.pi / 2
+#: Inputs that differ two-fold in more of the rows than this decide the result, and the user must know. A choice.
+_MOST_ALTERED = 0.25
 
 
 class InputsAllowedFor(Step):
@@ -28,8 +31,8 @@ class InputsAllowedFor(Step):
         return ", ".join(f"{control} for {name}" for name, control in self.control_of.items())
 
 
-def input_differences(plan: ChipPlan, contrast: LevelContrast) -> Host | None:
-    """(n, 2) in log2: the difference that the inputs show, where it is more than noise, and its variance."""
+def input_differences(plan: ChipPlan, contrast: LevelContrast, record: Record) -> Host | None:
+    """(n, 2) in log2: the difference that the inputs show beyond noise, and its variance. Checks ``inputs``."""
     from scipy.ndimage import median_filter, uniform_filter1d
 
     if (found := _log_ratios(plan, contrast)) is None:
@@ -46,7 +49,22 @@ def input_differences(plan: ChipPlan, contrast: LevelContrast) -> Host | None:
             unsure[rows] = uniform_filter1d(variances[rows], size) * _OF_A_MEDIAN / size
         shift, spread = _posterior(around, unsure)
     own, own_spread = _posterior(ratios - shift, variances)
-    return np.column_stack([shift + own, spread + own_spread])
+    shift += own
+    _check_inputs(shift, contrast, record)
+    # However unsure the neighbourhood, a row's own input bounds the error.
+    return np.column_stack([shift, np.minimum(spread + own_spread, variances + (ratios - shift) ** 2)])
+
+
+def _check_inputs(shift: Host, contrast: LevelContrast, record: Record) -> None:
+    if (share := np.mean(np.abs(shift) > 1)) > _MOST_ALTERED and "inputs" not in (
+        check.name for check in record.checks
+    ):
+        fault = (
+            f"The inputs of {' and '.join(contrast.names)} differ over two-fold in {share:.0%} of the rows, and that "
+            "much was not counted as a change. If it is open chromatin and not copy number, true changes are hidden; "
+            "--no-against-input leaves the inputs out."
+        )
+        record.check("inputs", [fault], "")
 
 
 def _log_ratios(plan: ChipPlan, contrast: LevelContrast) -> tuple[Host, Host] | None:

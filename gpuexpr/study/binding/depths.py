@@ -66,7 +66,7 @@ def depths_of(measured: Measured, strong: Host, partners: Host | None, plan: Chi
 
 def _has_signal(seen: Samples, group: list[int]) -> bool:
     """In enough rows for a curve."""
-    return (np.count_nonzero(seen.pooled(group)) if seen.are_counts else len(seen.values)) >= FEWEST_ROWS
+    return (int(np.count_nonzero(seen.pooled(group))) if seen.are_counts else len(seen.values)) >= FEWEST_ROWS
 
 
 def _by_the_rows(seen: Samples, strong: Host, partners: Host | None) -> Host:
@@ -77,7 +77,8 @@ def _by_the_rows(seen: Samples, strong: Host, partners: Host | None) -> Host:
     fellows = np.zeros(count, int) if partners is None else np.append(np.zeros(len(partners), int), partners)
     flat = np.zeros(count)
     for j in range(1, count):
-        flat[j] = flat[fellows[j]] + fit_trend(*seen.values[:, [fellows[j], j]].T, False, flat=True).typical_offset
+        mode = fit_trend(seen.values[:, fellows[j]], seen.values[:, j], False, flat=True)
+        flat[j] = flat[fellows[j]] + mode.typical_offset
     return flat
 
 

@@ -282,16 +282,12 @@ def _as_texts(columns: tuple[Side, Side]) -> tuple[str, str]:
 
 def _as_channels(x: Data, columns: tuple[str, str] | None, reading: ChipReading, *, are_files: bool) -> "ChipChannels":
     import pandas as pd
-    import pyarrow as pa
 
     from gpuexpr.io.genome.channels import ChipChannels
     from gpuexpr.io.genome.reading import channels_in_memory, read_channels
 
     if are_files:
-        channels = read_channels(x, columns=columns, **vars(reading))
-        # Arrow keeps the memory of the parsed text for its next file, which would add to the peak of the fit.
-        pa.default_memory_pool().release_unused()
-        return channels
+        return read_channels(x, columns=columns, **vars(reading))
     if isinstance(x, ChipChannels):
         return x
     if isinstance(x, ChipTable):

@@ -115,5 +115,5 @@ def _scatter(first: Host, second: Host, are_counts: bool) -> float:
     first, second = first[strong], second[strong]
     gaps = np.log2((second + 0.5) / (first + 0.5)) if are_counts else second - first
     counting = (1 / (first + 2) + 1 / (second + 2)) / LN2**2 if are_counts else 0.0
-    squares = np.minimum((gaps - trend.offset_at(trend.level(first, second))) ** 2, _LARGEST_GAP**2)
+    squares = np.minimum((gaps - trend.offset_at(trend.ruler.level(first, second, None))) ** 2, _LARGEST_GAP**2)
     return float(np.sqrt(max(np.mean(squares - counting), _GOOD_SCATTER**2)))

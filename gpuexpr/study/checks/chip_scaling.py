@@ -10,6 +10,8 @@ from gpuexpr.study.record import Record
 #: Calls depend on the scaling if they do in this share of all rows, and in this share of those that any scaling calls.
 #: The first is twice what a weaker IP may cause unnoticed; below the second, rows merely cross the limit of q.
 _OF_ROWS, _OF_CALLS = 0.02, 0.25
+#: In a short table, so many rows may cross that limit by chance.
+_FEWEST = 5
 #: In log2: by how much a trend must exceed its span for the span alone to mislead.
 _BENT = 0.1
 _WORDING = {
@@ -45,7 +47,7 @@ def check_scalings(directions: dict[str, Host], stable: Host, record: Record) ->
         _WOULD_SETTLE.get(used, _OTHERWISE),
         "The column 'stable' marks the calls that hold under all, and --scaling chooses.",
     ]
-    are_many = unstable >= max(_OF_ROWS * len(stable), _OF_CALLS * n_called)
+    are_many = unstable >= max(_OF_ROWS * len(stable), _OF_CALLS * n_called, _FEWEST)
     record.check("scaling", faults if are_many else [], f"The calls of {unstable:,} rows depend on the scaling.")
 
 

@@ -132,7 +132,8 @@ def _contrasts_of(design: Design, factor: str, levels: Series, level: object, st
     simple = [contrast for contrast in within.values() if np.isfinite(contrast.weights).all()]
     if not simple:
         return []
-    reference, other = ([name for own in simple for name in own[side]] for side in (2, 3))
+    reference = [sample for own in simple for sample in own.reference]
+    other = [sample for own in simple for sample in own.other]
     average = LevelContrast(name, (first, name), reference, other, np.mean([own.weights for own in simple], axis=0))
     if len(strata.cat.categories) == 1:
         return [average]
