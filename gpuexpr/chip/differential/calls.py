@@ -45,10 +45,7 @@ class Calling(NamedTuple):
         return Changes(up, down, q, direction)
 
     def bayesian(self, differences: Differences, unheard: Host | None = None, proven: Host | None = None) -> Changes:
-        """q is the expected false share under the posteriors.
-
-        Rows in the mask `unheard` only pass a chain on. Where `proven` is 1 or -1, a drift that way is a change.
-        """
+        """By the posteriors. Rows `unheard` only pass a chain on, and a drift of the sign `proven` is a change."""
         estimate = to_host(differences.table[:, ESTIMATE])
         is_told, path, transitions = ~np.isnan(estimate), None, None
         if self.chains is None or not is_told.any():
