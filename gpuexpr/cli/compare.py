@@ -114,16 +114,12 @@ def command(
     comparing: Comparing,
 ) -> None:
     """Compare ChIP or ATAC samples: where the mark is absent, the same, gained or lost."""
-    import pyarrow as pa
-
     from gpuexpr.cli.run import read_options
     from gpuexpr.report import chip as report
 
     if comparing.columns is not None:
         refuse_stray_words(files, "If it is a column, join replicates with commas: --columns a1,a2 b1,b2.")
     run.title(files)
-    # What the parsed text took is then free for the fit. Arrow's own pool would keep 400 MB of a genome's.
-    pa.set_memory_pool(pa.system_memory_pool())
     options: dict[str, Any] = vars(comparing) | {
         "reference": pairs_of(
             "--reference", [] if comparing.reference is None else [comparing.reference], "factor=level"

@@ -102,7 +102,8 @@ def calls_along(
     """A track per call along one chromosome, darker where more of its rows have that call, and the features."""
     intervals, features, calls = as_pandas(intervals), as_pandas(features), unmasked(as_pandas(calls))
     ax = canvas(ax)
-    here = (intervals["chrom"].astype(str) == str(chromosome)).to_numpy()
+    here = intervals["chrom"].isin([name for name in intervals["chrom"].unique() if str(name) == str(chromosome)])
+    here = here.to_numpy()
     if not here.any():
         raise InputError(
             f"There is no chromosome {chromosome!r}; there are {name_some(intervals['chrom'].unique().tolist())}."
@@ -122,8 +123,8 @@ def calls_along(
 
 def _bin_count(starts: Host) -> int:
     """A bin spans about two usual steps between rows: tiles then leave no gaps, and scattered peaks stay narrow."""
-    steps = np.diff(np.unique(starts))
-    if not steps.size:
+    steps = np.diff(np.sort(starts, kind="stable"))
+    if not (steps := steps[steps > 0]).size:
         return 1
     return int(np.clip((steps.sum() / np.median(steps) + 1) / 2, 1, _TRACK_BINS))
 

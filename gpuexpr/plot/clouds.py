@@ -26,8 +26,9 @@ def cloud(
     Later groups are on top, as findings should be. Those that get `shapes` are peers, and many are interleaved.
     In an image, a few peers mix their colours, as do the steps of a quantity, which are `blended`.
     """
-    kept = np.isfinite(points).all(axis=1)
-    points, codes = points[kept], codes[kept]
+    kept = np.isfinite(points[:, 0]) & np.isfinite(points[:, 1])
+    if not kept.all():
+        points, codes = points[kept], codes[kept]
     colours = colours or [colour(code) for code in range(codes.max(initial=0) + 1)]
     if len(points) > DENSE:
         _density_image(ax, points, codes, colours, blended=blended or (shapes and len(colours) <= _MOST_BLENDED))
@@ -51,12 +52,13 @@ def _density_image(ax: Axes, points: Host, codes: Host, colours: Sequence[str], 
     """A pixel has the colour of its commonest group, or if `blended` the mean of its points' colours."""
     from matplotlib.colors import to_rgb
 
-    low, high = points.min(axis=0), points.max(axis=0)
+    # NumPy reduces one column many times faster than two at once.
+    low, high = np.array([(column.min(), column.max()) for column in points.T]).T
     if ax.get_aspect() != "auto":
         high = low + (high - low).max()
     margin = np.where(high > low, 0.02 * (high - low), 1.0)
     low, high = low - margin, high + margin
-    counts = _pixel_counts((points - low) / (high - low), codes, len(colours))
+    counts = _pixel_counts(points, low, high, codes, len(colours))
     total = counts.sum(axis=0)
     opacity = np.where(total > 0, 0.5 + 0.5 * np.log1p(total) / np.log1p(total.max()), 0)
     inks = np.array([to_rgb(shade) for shade in colours])
@@ -71,10 +73,10 @@ def _density_image(ax: Axes, points: Host, codes: Host, colours: Sequence[str], 
     )
 
 
-def _pixel_counts(places: Host, codes: Host, n_groups: int) -> Host:
-    """Groups x rows x columns, from n x 2 `places` in the unit square."""
-    columns, rows = (places * _PIXELS).astype(int).T
-    flat = (codes.astype(int) * _PIXELS + rows) * _PIXELS + columns
+def _pixel_counts(points: Host, low: Host, high: Host, codes: Host, n_groups: int) -> Host:
+    """Groups x rows x columns, from n x 2 `points` between two corners."""
+    columns, rows = (((points[:, j] - low[j]) / (high[j] - low[j]) * _PIXELS).astype(np.int32) for j in (0, 1))
+    flat = (codes.astype(np.int32) * _PIXELS + rows) * _PIXELS + columns
     counts = np.bincount(flat, minlength=n_groups * _PIXELS**2).reshape(-1, _PIXELS, _PIXELS)
     # Each point covers four pixels, so that a lone one can be seen.
     counts[:, 1:] = np.maximum(counts[:, 1:], counts[:, :-1])

@@ -27,7 +27,7 @@ class _LogAxis:
         self.transform = study.channels.transform
         self.unit = _UNITS[self.transform]
         self.means = study.calls[["mean_reference", "mean_other"]].to_numpy()
-        self.floor = float(self.means[self.means > 0].min(initial=1.0)) if self.transform == "counts" else 0.0
+        self.floor = float(self.means.min(initial=1.0, where=self.means > 0)) if self.transform == "counts" else 0.0
 
     def __call__(self, values: Host) -> Host:
         return values if self.transform == "none" else np.log2(values + self.floor)

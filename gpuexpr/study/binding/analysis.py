@@ -29,7 +29,15 @@ from gpuexpr.study.binding.scalings import (
     is_tiled,
     known_factors,
 )
-from gpuexpr.study.binding.table import AskedDesign, ChipReading, ChipTable, Side, take_table, with_layout
+from gpuexpr.study.binding.table import (
+    AskedDesign,
+    ChipReading,
+    ChipTable,
+    Side,
+    release_parser_memory,
+    take_table,
+    with_layout,
+)
 from gpuexpr.study.checks.chip_scaling import check_foreign_contigs, check_scalings
 from gpuexpr.study.checks.files import check_chip_files
 from gpuexpr.study.checks.findings import check_direction_of_calls, check_global_shift
@@ -127,6 +135,7 @@ def differential_binding(
     reading, how, record = options_among(ChipReading, given), options_among(CallOptions, given), Record()
 
     table, experiment, in_order = take_table(x, options_among(AskedDesign, given), reading, record)
+    release_parser_memory()
     table = with_layout(table, peaks, record)
     features, genes = _read_annotation(annotation, table, record)
     check_chip_files(table.shared_share, table.intervals, features, record)

@@ -307,6 +307,13 @@ def _as_channels(x: Data, columns: tuple[str, str] | None, reading: ChipReading,
     return channels_in_memory(pd.DataFrame(table), columns, reading.one_based)
 
 
+def release_parser_memory() -> None:
+    """Arrow keeps that of the parsed text for its next file, which would add 400 MB to the fit of a genome."""
+    import pyarrow as pa
+
+    pa.default_memory_pool().release_unused()
+
+
 def side_names(table: ChipTable) -> tuple[str, str]:
     return "+".join(table.reference), "+".join(table.other)
 
