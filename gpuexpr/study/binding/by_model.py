@@ -71,7 +71,7 @@ class _Modelled:
         compression = 1.0 if samples.are_counts else ARRAY_COMPRESSION
         return Differences(space_of(samples.values).floats(table), log_residuals, compression)
 
-    def changes(self, column: int) -> tuple[Changes, Host]:
+    def changes(self, column: int, are_peaks: bool) -> tuple[Changes, Host]:
         """And the mask of the rows that exclude a change."""
         differences = self.differences(column)
         if self.calling.chains is not None:
@@ -79,7 +79,11 @@ class _Modelled:
         tested = self.calling._replace(level=self.calling.level[self.rows])
         up, down, q, direction, _, _ = tested.tested(differences, self._q(column))
         is_settled = excludes_a_change(differences) if len(self.rows) else np.zeros(0, bool)
-        changes = Changes(self.spread(up, 0), self.spread(down, 0), self.spread(q, 1), self.spread(direction, 0))
+        # A peak that was not tested is as likely to have changed as any other. Such a bin is background.
+        prior = np.mean(up + down) / 2 if are_peaks and len(up) else 0
+        changes = Changes(
+            self.spread(up, prior), self.spread(down, prior), self.spread(q, 1), self.spread(direction, 0)
+        )
         return changes, self.spread(is_settled, False)
 
     def direction(self, column: int) -> Host:
@@ -155,7 +159,7 @@ def _outcome(modelled: _Modelled, k: int, plan: ChipPlan, how: CallOptions, reco
     """Of the contrast at position `k`."""
     measured, depths, experiment = modelled.measured, modelled.depths, plan.experiment
     contrast, (used, *others) = experiment.contrasts[k], depths.scalings
-    changes, is_settled = modelled.changes(k)
+    changes, is_settled = modelled.changes(k, bool(plan.table.are_peaks))
     directions = {used: changes.direction}
     directions |= {name: modelled.direction(k + j * len(experiment.contrasts)) for j, name in enumerate(others, 1)}
     columns = experiment.columns_of(contrast.reference), experiment.columns_of(contrast.other)

@@ -13,7 +13,7 @@ from gpuexpr.errors import InputError, check_path, check_switch, name_some
 from gpuexpr.study.design.baseline import is_an_input
 from gpuexpr.study.design.controls import controls_matched, inputs_among
 from gpuexpr.study.design.experiment import ChipExperiment
-from gpuexpr.study.design.factors import conditions_of
+from gpuexpr.study.design.factors import has_conditions
 from gpuexpr.study.design.sides import (
     Comparison,
     SidesUnknown,
@@ -239,7 +239,9 @@ def _experiment(
         return Comparison(controls, [name for name in names if name not in controls]).as_experiment()
     if sheets:
         sides = sides_by_names(names, channels.by_dye, named, asked.dye_swap, record) if is_given else None
-        return conditions_by_sheet(names, sides, sheets, asked.formula, reference, record)
+        return conditions_by_sheet(
+            names, sides, sheets, asked.formula, reference, record, against_input=bool(asked.against_input)
+        )
     needs_sheet = InputError("--formula and --reference need a sample sheet; give one with --samples.")
     if asked.formula is not None:
         raise needs_sheet
@@ -258,7 +260,7 @@ def _is_one_condition(channels: "ChipChannels", sheets: list[SampleSheet]) -> bo
     """Whether the sheet that named the files only lists replicates."""
     if channels.sheet is None or sheets[0] is not channels.sheet:
         return False
-    return not conditions_of(channels.sheet.typed.drop(columns=channels.sheet.name_column or []))
+    return not has_conditions(channels.sheet.typed)
 
 
 def _controls_of(experiment: ChipExperiment, channels: "ChipChannels") -> dict[str, str]:

@@ -113,6 +113,16 @@ def conditions_of(sheet: Frame) -> list[str]:
     return [name for name in sheet if name in found.values()]
 
 
+def has_conditions(sheet: Frame) -> bool:
+    """Whether the samples are more than replicates, each with its own name, batch or donor."""
+    return any(
+        CONDITION_TITLE.fullmatch(str(name))
+        or names_a_series(name)
+        or not (sheet[name].is_unique or names_a_block(name))
+        for name in conditions_of(sheet)
+    )
+
+
 def compared_factors(
     sheet: Frame, terms: list[list[str]], reference: Mapping[str, object], record: Record
 ) -> list[str]:
@@ -142,7 +152,9 @@ def compared_factors(
     # Without a better sign, the factor of interest comes last in a formula, as in DESeq2.
     rivals, chosen = (chosen[:-1], chosen[-1:]) if terms else ([], chosen)
     record.add(*(FactorChosen("compared", name) for name in chosen))
-    if not terms and (unused := [name for name in conditions_of(sheet) if name not in chosen]):
+    if not terms and (
+        unused := [name for name in conditions_of(sheet) if name not in chosen and not sheet[name].is_unique]
+    ):
         record.add(f"The model leaves out the sheet's {name_some(unused)}; see --formula.")
     rivals = [rival for rival in rivals if not any({rival, *chosen} <= set(names) for names in terms)]
     faults = [

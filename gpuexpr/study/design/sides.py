@@ -12,10 +12,11 @@ from gpuexpr.linear.formula import split_formula
 from gpuexpr.study.design.baseline import control_side_first, with_baseline_first
 from gpuexpr.study.design.controls import controls_listed, controls_matched, inputs_among, inputs_in
 from gpuexpr.study.design.experiment import SIDE, ChipExperiment, by_label, combined, of_conditions, of_formula
-from gpuexpr.study.design.factors import compared_factors, conditions_of, factors_of
+from gpuexpr.study.design.factors import compared_factors, factors_of, has_conditions
 from gpuexpr.study.design.model import columns_in, design_of
 from gpuexpr.study.design.sample_names import condition_names, replicate_groups
 from gpuexpr.study.design.spelling import with_one_spelling
+from gpuexpr.study.design.vocabulary import names_an_input, words_of
 from gpuexpr.study.record import Record
 from gpuexpr.table.aliases import Frame
 from gpuexpr.table.matching import SampleSheet, join, match_names
@@ -107,6 +108,8 @@ def conditions_by_sheet(
     formula: str | None,
     reference: Mapping[str, object],
     record: Record,
+    *,
+    against_input: bool,
 ) -> ChipExperiment:
     """Unless the sides are `given`, the conditions are the levels of a factor. A formula may add other terms."""
     sheet = _joined(sheets, names if given is None else [*given.reference, *given.other], record, leave_out=not given)
@@ -114,10 +117,19 @@ def conditions_by_sheet(
     if given is None:
         inputs = list(dict.fromkeys([*control_of.values(), *inputs_in(sheet)]))
         ips = sheet.drop(index=inputs, errors="ignore")
-        # Where the inputs are one of the conditions, they are what the IPs are compared with.
-        if inputs and all(ips[name].nunique() > 1 for name in reference if name in ips) and conditions_of(ips):
+        if inputs and not against_input and _differ_among_themselves(ips, sheet, formula, reference):
             control_of, sheet = control_of or controls_matched(list(ips.index), inputs, sheet), ips
     return replace(_of_sheet(sheet, given, formula, reference, record), control_of=control_of)
+
+
+def _differ_among_themselves(ips: Frame, sheet: Frame, formula: str | None, reference: Mapping[str, object]) -> bool:
+    """Whether the IPs are to be compared with one another. Otherwise the inputs are one of the conditions."""
+    if any(names_an_input(words_of(str(level))) for level in reference.values()):
+        return False
+    named = [*reference, *([] if formula is None else columns_in(formula, sheet))]
+    if any(ips[name].nunique() < 2 for name in named if name in ips):
+        return False
+    return bool(reference) or has_conditions(ips)
 
 
 def _of_sheet(

@@ -204,6 +204,16 @@ def test_a_gain_of_copies_that_the_inputs_show_is_no_finding(told_by, replicates
     assert np.mean(found(run(x, **options, against_input=False), FIRST) > 0) > 0.7
 
 
+@pytest.mark.parametrize("options", [{}, {"formula": "~ batch + antibody"}, {"reference": {"antibody": "input"}}])
+def test_replicates_of_one_ip_are_compared_with_their_inputs(options):
+    table = peaks({"x": np.full(N, 20), "y": 20 * 8.0**FIRST}).assign(start=400 * ROWS, end=400 * ROWS + 400)
+    sheet = pd.DataFrame(
+        {"sample": table.columns[4:], "antibody": np.repeat(["input", "CTCF"], 2), "batch": list("uvuv")}
+    )
+    study = run(table, samples=sheet, **options)
+    assert study.method == "input" and np.mean(found(study, FIRST) > 0) > 0.9
+
+
 def test_the_command_writes_a_folder_for_each_level_and_one_report(cli, tmp_path):
     peaks(THREE).to_csv(tmp_path / "counts.tsv", sep="\t", index=False)
     for flags in (["--no-report"], []):
