@@ -33,7 +33,7 @@ def test_compare_the_rat(cli):
     status, text = cli("compare", path, "--columns", "BN", "SHR", "--annotation", "genes.bed", "--pool", "--out", "o")
     assert status == 0 and "read counts" in text and "1.064 times the depth" in text and "not, so its p-values" in text
     calls, rat = table("o/calls.tsv"), table(path)
-    assert list(calls)[-9:-4] == ["call", "p_background", "p_identical", "p_enriched", "p_depleted"]
+    assert list(calls)[-10:-5] == ["call", "p_background", "p_identical", "p_enriched", "p_depleted"]
     assert list(calls)[-4:] == ["mean_reference", "mean_other", "log2_fold_change", "q"]
     assert calls[["chrom", "start", "end"]].equals(rat[["chrom", "start", "end"]]) and len(table("o/starts.tsv")) == 11
     regions, first = table("o/regions.bed", header=None), calls[calls.call.isin(["enriched", "depleted"])]

@@ -151,10 +151,10 @@ def test_a_genome_lists_its_regions_and_its_rows_only_if_they_are_few(monkeypatc
     table = pd.DataFrame({"chrom": "chr1", "start": start, "end": start + 100, **reads})
     study = gx.differential_binding(table, ("wt*", "ko*"), n_starts=2)
     chip.study(page := Page("t"), study, 4, 0.7, 0.05)
-    assert [len(listing.views[""]) for listing in page.listings] == [len(study.regions), 3000]
+    assert [len(listing.views[""]) for listing in page.listings] == [4, len(study.scalings), len(study.regions), 3000]
     monkeypatch.setattr(chip, "MOST_ROWS", 1000)
     chip.study(page := Page("t"), study, 4, 0.7, 0.05)
-    assert len(page.listings) == 1 and "calls.tsv has each of the 3,000 rows" in page.notes[0]
+    assert len(page.listings) == 3 and "calls.tsv has each of the 3,000 rows" in page.notes[0]
 
 
 def dashes_of(picture, along):

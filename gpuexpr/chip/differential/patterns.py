@@ -9,13 +9,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from gpuexpr.backend.draws import generator
 from gpuexpr.backend.space import Host, to_host
 from gpuexpr.errors import DataWarning
 from gpuexpr.mixture.selection import select_mixture
-from gpuexpr.table.aliases import Frame
+from gpuexpr.table.aliases import Frame, Series
 
 #: In log2. A level is shared while its true change is under 1.5-fold, the usual least change of interest.
 MARGIN = float(np.log2(1.5))
@@ -38,7 +37,7 @@ class Patterns:
 
     table: Frame
     profiles: Frame
-    sizes: "pd.Series[int]"
+    sizes: Series
 
 
 @dataclass(frozen=True)
@@ -67,6 +66,8 @@ def classify_patterns(
     reference. Only a row with `q_any` (n) within `fdr` can be other than ``shared``. `absent` (n, L) is true where a
     row has no signal. A row that is absent everywhere, or was not tested, has no posterior.
     """
+    import pandas as pd
+
     absent = np.zeros((len(changes), len(levels)), bool) if absent is None else absent
     changed = q_any <= fdr
     nowhere = absent.all(axis=1) & ~changed

@@ -61,9 +61,11 @@ class ChipReading:
     def __post_init__(self) -> None:
         if self.one_based is not None:
             check_switch("one_based", self.one_based)
-        for path in self.regions if isinstance(self.regions, list | tuple) else [self.regions]:
-            if path is not None:
-                check_path("regions", path)
+        check_switch("keep_duplicates", self.keep_duplicates)
+        for name, paths in (("regions", self.regions), ("spike_ins", self.spike_ins)):
+            for path in paths if isinstance(paths, list | tuple) else [paths]:
+                if path is not None:
+                    check_path(name, path)
         if self.blacklist is not None:
             check_path("blacklist", self.blacklist)
 
@@ -192,7 +194,7 @@ def take_table(
 
     named = None if asked.columns is None else _as_texts(asked.columns)
     sheets, paths = take_sheets(asked.samples, reading.options or ReadOptions())
-    if isinstance(x, ChipTable) and named is None and not sheets and asked.formula is None:
+    if isinstance(x, ChipTable) and named is None and not sheets and asked.formula is reading.spike_ins is None:
         record.add(*x._steps)
         return x, Comparison(list(x.reference), list(x.other)).as_experiment(), [*x.reference, *x.other]
     channels = _as_channels(x, named, reading, are_files=are_paths(x))
@@ -206,10 +208,12 @@ def take_table(
         read = ConditionsRead(len(channels.rows), experiment.conditions)
     record.add(read, *choosing.steps, *channels.notes)
     control_of = _controls_of(experiment, channels) if asked.against_input is not False else {}
+    first, *others = experiment.conditions
+    is_input = is_an_input(reference, other) or (bool(sheets) and named is None and is_an_input([first], others))
     table = ChipTable(
         reference=_side(values, reference),
         other=_side(values, other),
-        reference_is_input=is_an_input(reference, other) or set(reference) <= set(channels.controls),
+        reference_is_input=is_input or set(reference) <= set(channels.controls),
         control_of=control_of,
         controls={name: values[name] for name in control_of.values()},
         **{name: getattr(channels, name) for name in _CARRIED},
@@ -290,6 +294,8 @@ def _as_channels(x: Data, columns: tuple[str, str] | None, reading: ChipReading,
 
     if are_files:
         return read_channels(x, columns=columns, **vars(reading))
+    if isinstance(x, ChipChannels | ChipTable) and reading.spike_ins is not None:
+        raise InputError("These samples have been read already; give spike_ins to read_chip.")
     if isinstance(x, ChipChannels):
         return x
     if isinstance(x, ChipTable):
@@ -298,7 +304,9 @@ def _as_channels(x: Data, columns: tuple[str, str] | None, reading: ChipReading,
         carried = {name: getattr(x, name) for name in _CARRIED}
         carried |= {"control_of": x.control_of, "controls": x.controls}
         return ChipChannels(values=values, notes=notes_of(x._all(Remark)), **carried)
-    if given := [name for name in ("bin_size", "regions", "blacklist") if getattr(reading, name) is not None]:
+    if given := [
+        name for name in ("bin_size", "regions", "blacklist", "spike_ins") if getattr(reading, name) is not None
+    ]:
         raise InputError(f"{given[0]} is for files, and cannot be used with a table in memory.")
     table = as_pandas(x)
     if not is_pandas(table):
