@@ -34,7 +34,7 @@ def test_compare_the_rat(cli):
     assert status == 0 and "read counts" in text and "1.064 times the depth" in text and "not, so its p-values" in text
     calls, rat = table("o/calls.tsv"), table(path)
     assert list(calls)[-10:-5] == ["call", "p_background", "p_identical", "p_enriched", "p_depleted"]
-    assert list(calls)[-4:] == ["mean_reference", "mean_other", "log2_fold_change", "q"]
+    assert list(calls)[-5:] == ["mean_reference", "mean_other", "log2_fold_change", "q", "stable"]
     assert calls[["chrom", "start", "end"]].equals(rat[["chrom", "start", "end"]]) and len(table("o/starts.tsv")) == 11
     regions, first = table("o/regions.bed", header=None), calls[calls.call.isin(["enriched", "depleted"])]
     assert (regions[2] - regions[1]).sum() == 1000 * len(first) and regions[1][0] == first.start.iloc[0] - 1
