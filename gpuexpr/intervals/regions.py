@@ -77,10 +77,13 @@ def _furthest_ends(ends: Host, begins: Host) -> Host:
 
 def signal_track(intervals: Frame, values: Host) -> Frame:
     """Sorted rows with a value, trimmed so that none overlaps the next, as bedGraph requires."""
+    import pandas as pd
+
     rows = sort_rows(intervals)
-    has_next = np.append(rows.codes[1:] == rows.codes[:-1], False)
-    end = np.where(has_next, np.minimum(rows.end, np.roll(rows.start, -1)), rows.end)
-    values = values[rows.order]
-    kept = (end > rows.start) & ~np.isnan(values)
-    chromosomes = intervals["chrom"].array[rows.order[kept]]
-    return make_frame({"chrom": chromosomes, "start": rows.start[kept], "end": end[kept], "value": values[kept]})
+    end = np.array(rows.end)
+    np.minimum(end[:-1], rows.start[1:], out=end[:-1], where=rows.codes[1:] == rows.codes[:-1])
+    columns = {"chrom": intervals["chrom"].array[rows.order], "start": rows.start, "end": end}
+    # A genome's track is among the largest things in memory, so it is not copied unless it must be.
+    track = pd.DataFrame(columns | {"value": values[rows.order]}, copy=False)
+    kept = (end > rows.start) & ~np.isnan(track["value"].to_numpy())
+    return track if kept.all() else track[kept].reset_index(drop=True)
