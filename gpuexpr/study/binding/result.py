@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuexpr.backend.space import Host
+from gpuexpr.backend.blocks import stack_blocks
+from gpuexpr.backend.space import Host, host_space
+from gpuexpr.chip.differential.patterns import Patterns
 from gpuexpr.chip.ipip.calls import CALLS, IPComparison
 from gpuexpr.chip.ipip.channels import Channels
 from gpuexpr.chip.ipip.model import GROUPS
@@ -14,6 +16,7 @@ from gpuexpr.study.binding.genome import placed
 from gpuexpr.study.binding.table import ChipTable, side_names
 from gpuexpr.study.record import Checked
 from gpuexpr.table.aliases import Frame
+from gpuexpr.table.result import from_records
 from gpuexpr.table.steps import Step, by_how
 
 NO_REPLICATES = (
@@ -58,6 +61,11 @@ class ChipOutcome(NamedTuple):
     means: Host
     change: Host
     trend: Frame | None = None
+    #: By scaling, the one called by first: each row's call as 1, -1 or 0. None where only one applies.
+    directions: dict[str, Host] | None = None
+    #: The standard error of `change`, and its degrees of freedom.
+    error: Host | None = None
+    df: Host | None = None
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -83,11 +91,23 @@ class DifferentialBinding(Checked):
     features: Frame | None
     overlaps: Frame | None
     models: Frame | None
+    #: The names of the reference's condition and of the other.
+    conditions: tuple[str, str]
+    #: A row for each scaling that applies, the one used first: ``scaling``, ``enriched`` and ``depleted``.
+    scalings: Frame | None = None
+    #: With several contrasts, the result of each. The fields above are then those of the first.
+    by_level: dict[str, "DifferentialBinding"] | None = None
+    #: The table of ``patterns.tsv``.
+    patterns: Frame | None = None
+    _patterns: Patterns | None = None
+    #: Every sample of the experiment, and its condition.
+    _samples: tuple[ChipTable, dict[str, list[str]]]
+    _directions: dict[str, Host] | None = None
     _sources: tuple[Path, ...]
 
     @property
     def names(self) -> tuple[str, str]:
-        """Of the reference and of the other side."""
+        """Of the samples of the reference and of the other side."""
         return side_names(self.table)
 
     def placed(self) -> tuple[Frame, Frame]:
@@ -102,21 +122,41 @@ def calls_table(table: ChipTable, outcome: ChipOutcome, transform: str) -> Frame
     import pandas as pd
 
     called = outcome.called
+    # The mixture's own posteriors are its fit's too. The others are rounded in place, which spares a genome a copy.
+    posterior = called.posterior.round(8, None if outcome.method == "mixture" else called.posterior)
     columns = {"call": pd.Categorical.from_codes(called.codes, CALLS)}
-    columns |= {f"p_{group}": called.posterior[:, k].round(8) for k, group in enumerate(GROUPS)}
+    columns |= {f"p_{group}": posterior[:, k] for k, group in enumerate(GROUPS)}
     if called.path is not None:
         columns["viterbi"] = pd.Categorical.from_codes(called.path, GROUPS)
     means = np.exp2(outcome.means) if transform == "log2" else outcome.means
     columns |= {"mean_reference": _shortened(means[:, 0]), "mean_other": _shortened(means[:, 1])}
     # Adding 0 turns -0.0 into 0.0.
     columns |= {"log2_fold_change": outcome.change.round(4) + 0.0, "q": _shortened(called.q)}
+    columns["stable"] = stable_rows(outcome.directions or {"": np.zeros(len(called.q), np.int8)})
     carried = table.rows.rename(columns={name: f"input_{name}" for name in columns}, copy=False)
     return pd.DataFrame({**dict(carried.items()), **columns}, copy=False)
 
 
+def stable_rows(directions: dict[str, Host]) -> Host:
+    """Whether each row is called the same way under every scaling."""
+    first, *others = directions.values()
+    return np.logical_and.reduce([np.ones(len(first), bool), *(other == first for other in others)])
+
+
+def scalings_table(directions: dict[str, Host]) -> Frame:
+    return from_records(
+        {"scaling": name, "enriched": np.count_nonzero(own > 0), "depleted": np.count_nonzero(own < 0)}
+        for name, own in directions.items()
+    )
+
+
 def _shortened(values: Host) -> Host:
     """To six significant digits, which is more than is known."""
-    with np.errstate(all="ignore"):
-        exponents = np.floor(np.log10(np.abs(np.where(values == 0, 1, values))))
-        unit = 10.0 ** np.clip(5 - exponents, 0, 300)
-        return np.round(values * unit) / unit
+
+    def block(span: slice) -> Host:
+        with np.errstate(all="ignore"):
+            exponents = np.floor(np.log10(np.abs(np.where(values[span] == 0, 1, values[span]))))
+            unit = 10.0 ** np.clip(5 - exponents, 0, 300)
+            return np.round(values[span] * unit) / unit
+
+    return stack_blocks(block, len(values), host_space(), cost=4)
