@@ -18,7 +18,7 @@ from gpuexpr.study.binding.options import CallOptions, ChipPlan
 from gpuexpr.study.binding.result import NO_REPLICATES, ChipOutcome, RowsCalled
 from gpuexpr.study.binding.samples import Measured, measure
 from gpuexpr.study.binding.scalings import step_of_scaling, tmm_depths
-from gpuexpr.study.binding.verdicts import excludes_a_change
+from gpuexpr.study.binding.unchanged import excludes_a_change
 from gpuexpr.study.checks.chip_replicates import check_chip_replicates, check_likeness
 from gpuexpr.study.checks.chip_scaling import check_efficiency
 from gpuexpr.study.checks.findings import check_order_of_input

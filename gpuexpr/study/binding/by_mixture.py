@@ -19,7 +19,7 @@ from gpuexpr.study.binding.genome import ChainArguments
 from gpuexpr.study.binding.options import CallOptions, ChipPlan
 from gpuexpr.study.binding.result import NO_REPLICATES, ChipOutcome, RowCalls, RowsCalled
 from gpuexpr.study.binding.scalings import SidesBalanced, step_of_scaling
-from gpuexpr.study.binding.verdicts import excludes_a_change
+from gpuexpr.study.binding.unchanged import excludes_a_change
 from gpuexpr.study.inputs import on_workers
 from gpuexpr.study.record import Record
 from gpuexpr.study.scale.outside_factors import multiplied

@@ -9,6 +9,7 @@ from gpuexpr.backend.space import Host, namespace, space_of, to_host
 from gpuexpr.chip.differential.calls import Calling, Changes
 from gpuexpr.chip.differential.differences import ARRAY_COMPRESSION, Differences, log_residuals
 from gpuexpr.chip.differential.offsets import Samples
+from gpuexpr.chip.differential.trend import UNLIKE
 from gpuexpr.counts.filtering import MIN_COUNT, MIN_TOTAL, expressed_genes, samples_needed
 from gpuexpr.errors import InputError
 from gpuexpr.stats.pvalues import adjust_pvalues
@@ -19,7 +20,7 @@ from gpuexpr.study.binding.options import CallOptions, ChipPlan
 from gpuexpr.study.binding.result import ChipOutcome, RowsCalled
 from gpuexpr.study.binding.samples import Measured, measure, slide_partners
 from gpuexpr.study.binding.scalings import step_of_scaling
-from gpuexpr.study.binding.verdicts import excludes_a_change
+from gpuexpr.study.binding.unchanged import excludes_a_change
 from gpuexpr.study.checks.chip_replicates import check_chip_replicates, refuse_copies
 from gpuexpr.study.checks.chip_scaling import check_efficiency
 from gpuexpr.study.design.experiment import ChipExperiment
@@ -80,10 +81,8 @@ class _Modelled:
         up, down, q, direction, _, _ = tested.tested(differences, self._q(column))
         is_settled = excludes_a_change(differences) if len(self.rows) else np.zeros(0, bool)
         # A peak that was not tested is as likely to have changed as any other. Such a bin is background.
-        prior = np.mean(up + down) / 2 if are_peaks and len(up) else 0
-        changes = Changes(
-            self.spread(up, prior), self.spread(down, prior), self.spread(q, 1), self.spread(direction, 0)
-        )
+        up, down = (self.spread(side, side.mean() if are_peaks and len(side) else 0) for side in (up, down))
+        changes = Changes(up, down, self.spread(q, 1), self.spread(direction, 0))
         return changes, self.spread(is_settled, False)
 
     def direction(self, column: int) -> Host:
@@ -118,7 +117,7 @@ def _fit(measured: Measured, plan: ChipPlan, how: CallOptions, record: Record) -
     if model.design.basis.shape[1] == len(model.sheet):
         raise InputError("The model has a coefficient for each sample, so no replicates are left. Drop a term.")
     calling = outcome.calling_of(measured.samples, plan, how)
-    rows, strong = _tested_rows(measured.samples, calling, model, record)
+    rows, strong = _tested_rows(measured.samples, calling, model, bool(plan.factors), record)
     depths = depths_of(measured, strong, partners, plan)
     used = next(iter(depths.scalings))
     record.add(*step_of_scaling(used, plan.factors, "peaks" if plan.are_counts else "bias"))
@@ -141,18 +140,25 @@ def _fit(measured: Measured, plan: ChipPlan, how: CallOptions, record: Record) -
     return _Modelled(measured, depths, rows, tests, calling)
 
 
-def _tested_rows(samples: Samples, calling: Calling, model: ChipExperiment, record: Record) -> tuple[Host, Host]:
+def _tested_rows(
+    samples: Samples, calling: Calling, model: ChipExperiment, has_factors: bool, record: Record
+) -> tuple[Host, Host]:
     """Their positions, and the reads of those that pass the filter. Neighbours can make up for a row's few reads."""
     if not samples.are_counts:
         return np.flatnonzero(~np.isnan(calling.level)), np.zeros(0)
     xp, is_complete = namespace(samples.values), ~np.isnan(calling.level)
     reads = samples.values if is_complete.all() else xp.where(xp.isnan(samples.values), 0.0, samples.values)
-    passing = np.flatnonzero(expressed_genes(take_in(reads.T), model.design) & is_complete)
+    is_strong = expressed_genes(take_in(reads.T), model.design) & is_complete
+    passing = strong = np.flatnonzero(is_strong)
+    if has_factors:
+        # After a global gain the totals of the rows are no depths, and would ask most of the side that gained.
+        has_reads = to_host(xp.count_nonzero(reads >= MIN_COUNT, axis=1)) >= samples_needed(model.design)
+        passing = np.flatnonzero(is_strong | (has_reads & is_complete))
     # No dispersion can be estimated from one row.
     rows = passing[:0] if len(passing) < 2 else passing if calling.chains is None else np.flatnonzero(calling.level > 0)
     if weak := int(np.count_nonzero(calling.level > 0)) - len(rows):
         record.add(WeakRowsLeftOut(weak, samples_needed(model.design)))
-    return rows, to_host(take_rows(reads, passing))
+    return rows, to_host(take_rows(reads, strong))
 
 
 def _outcome(modelled: _Modelled, k: int, plan: ChipPlan, how: CallOptions, record: Record) -> ChipOutcome:
@@ -164,6 +170,9 @@ def _outcome(modelled: _Modelled, k: int, plan: ChipPlan, how: CallOptions, reco
     directions |= {name: modelled.direction(k + j * len(experiment.contrasts)) for j, name in enumerate(others, 1)}
     columns = experiment.columns_of(contrast.reference), experiment.columns_of(contrast.other)
     curve = depths.trends.get((*columns[0], *columns[1]))
+    if curve is not None and "trend" in others and curve.trend.scatter >= UNLIKE and depths.scalings["trend"].within:
+        # That scaling holds the trends of the other contrasts, and none for these sides, which are too unlike.
+        del directions["trend"]
     sides = outcome.TwoSides(columns, depths.scalings[used], curve and curve.trend)
     means = sides.means(measured.samples)
     change, estimate = outcome.plain_change(means, plan.are_counts), modelled.tests.estimate[:, k]

@@ -17,7 +17,7 @@ from gpuexpr.study.binding.by_mixture import fit_quietly
 from gpuexpr.study.binding.options import CallOptions, ChipPlan
 from gpuexpr.study.binding.result import RowCalls
 from gpuexpr.study.binding.samples import Measured
-from gpuexpr.study.binding.verdicts import call_rows, group_posteriors, viterbi_groups
+from gpuexpr.study.binding.unchanged import call_rows, group_posteriors, viterbi_groups
 from gpuexpr.study.record import Record
 from gpuexpr.study.subsample import evenly
 from gpuexpr.table.aliases import Frame

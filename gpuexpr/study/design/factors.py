@@ -133,6 +133,7 @@ def compared_factors(
     if len(reference) > 1 or not set(reference) <= set(sheet):
         raise InputError(f"--reference must name one column of the sheet, which has {name_some(sheet.columns, 20)}.")
     candidates = list(reference) or list(dict.fromkeys(name for names in terms for name in names))
+    gappy = [name for name in candidates or sheet if sheet[name].nunique() > 1 and sheet[name].isna().any()]
     candidates = [name for name in candidates if sheet[name].nunique() > 1 and sheet[name].notna().all()]
     if not reference:
         grouping = [name for name in candidates if sheet[name].nunique() == 2 or conditions_of(sheet[[name]])]
@@ -144,6 +145,9 @@ def compared_factors(
     chosen = telling or series or plain or no_blocks or candidates
     if terms or telling:
         chosen = [name for name in chosen if sheet[name].nunique() == 2] or chosen
+    if not chosen and gappy:
+        blank = sheet.index[sheet[gappy[0]].isna()]
+        raise InputError(f"The sheet's {gappy[0]!r} is blank for {name_some(blank)}. Fill it in, or leave those out.")
     if not chosen or (len(chosen) > 1 and not (terms or telling)):
         raise InputError(
             f"Which factor is to be compared? The sheet has {name_some(sheet.columns, 20)}. "
