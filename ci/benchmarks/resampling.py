@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 from sklearn.cluster import KMeans
+from threadpoolctl import threadpool_limits
 
 import gpuexpr as gx
 from ci.benchmarks.harness import ON, Row, benchmark, clustered, in_process, in_r, real_file, timed
@@ -37,6 +38,10 @@ def stability():
     work = "Stability of k-means, tumours, 348 x 645, k = 2 to 8, 100 resamples of 2 starts"
     remark = f"the consensus at k = 4 correlates at {r[0, 1]:.3f}"
     yield Row(work, seconds, "a loop of scikit-learn", peer_seconds, 10, r[0, 1] > 0.95, remark=remark)
+    with threadpool_limits(1):
+        yield Row(
+            "The same", seconds, "that loop on one thread", timed(lambda: consensus_by_a_loop(x, range(2, 9), 2))[0], 10
+        )
     yield Row("The same with the null", timed(lambda: gx.stability(x, range(2, 9), **ON), most=2)[0])
 
 

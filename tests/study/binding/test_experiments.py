@@ -53,7 +53,8 @@ def test_the_calls_are_those_of_glm_on_the_rows_that_pass_its_filter(backend):
     table = peaks({"wt": SIGNAL / 8, "ko": SIGNAL / 8 * 5.0**FIRST})
     counts = table.iloc[:, 4:].to_numpy(float)
     study = run(backend(counts), "1,2", "3,4", scale_factors=[1, 1.1, 0.9, 1])
-    tested = ((counts >= 10 * counts.sum(axis=0) / np.median(counts.sum(axis=0))).sum(axis=1) >= 2).nonzero()[0]
+    least = 10 * counts.sum(axis=0) / np.median(counts.sum(axis=0))
+    tested = np.flatnonzero(((counts >= least).sum(axis=1) >= 2) | ((counts >= 10).sum(axis=1) >= 2))
     fit = gx.glm(counts[tested].T, "~ side", {"side": list("aabb")}, offsets=-np.log([1, 1.1, 0.9, 1]))
     expected = fit.contrast("side", "b", "a")
     assert_allclose(study.calls["q"][tested], expected["p_adjusted"], rtol=1e-4)
@@ -70,6 +71,19 @@ def test_a_global_loss_shows_against_the_background_and_is_said_to_rest_on_it():
     assert study.scalings["scaling"].tolist() == ["background", "peaks", "trend"]
     assert f"{np.sum(found(study) < 0):,} depleted" in failed(study)["scaling"]
     assert "--spike-ins" in failed(study)["scaling"] and study.calls["stable"].mean() < 0.5
+
+
+def test_a_global_gain_is_tested_though_most_samples_have_few_reads():
+    table = peaks({"wt": SIGNAL / 60, "ko": SIGNAL}, 3).drop(columns="ko_3")
+    study = run(with_facts(table, outside_reads=dict.fromkeys(table.columns[4:], 10**6)))
+    assert np.mean(found(study) > 0) > 0.95
+
+
+def test_a_trend_that_does_not_apply_to_a_contrast_is_not_counted_for_it():
+    unlike = SIGNAL * np.random.default_rng(2).lognormal(0, 1.5, N)
+    study = run(peaks({"wt": SIGNAL, "ko": SIGNAL * 3.0**FIRST, "liver": unlike}))
+    counted = {level: "trend" in set(own.scalings["scaling"]) for level, own in study.by_level.items()}
+    assert counted == {"ko": True, "liver": False}
 
 
 def test_each_scaling_of_the_batch_gives_what_it_gives_when_asked_for():
