@@ -105,7 +105,7 @@ TRIALS: dict[str, _Trial] = {
     "mixed_clustering": lambda d, on: gx.mixed_clustering(d.blobs, 4, device=on).centers,
     "pam": lambda d, on: gx.pam(d.blobs, 4, device=on).cost,
     "stability": lambda d, on: [
-        gx.stability(d.few, 3, method, 2, n_null=0, device=on).consensus() for method in ("kmeans", "hclust")
+        gx.stability(d.few, 3, method, 2, n_null=0, device=on).table["jaccard"] for method in ("kmeans", "hclust")
     ],
     "bootstrap_lrt": lambda d, on: gx.bootstrap_lrt(d.few, 2, "EII", 1, alpha=0.5, n_starts=1, device=on).table[
         "statistic"
