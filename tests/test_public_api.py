@@ -62,6 +62,11 @@ def test_nothing_becomes_public_by_accident():
     assert lacking(surface(), json.loads(RECORD.read_text())) == []
 
 
+def test_a_voom_is_built_from_the_fields_that_were_released_in_their_order():
+    built = gx.Voom(*range(6), ("a note",), [1.0])
+    assert (built.trend, built.notes, built.sample_weights) == (5, ("a note",), [1.0])
+
+
 def test_importing_the_package_loads_no_library_and_a_star_import_no_extra():
     script = "import sys, gpuexpr; assert 'numpy' not in sys.modules; from gpuexpr import *; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()

@@ -1,7 +1,7 @@
 """Log counts per million with precision weights from their mean-variance trend (Law et al. 2014)."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -49,11 +49,12 @@ class Voom(Result):
     levels: Host
     variances: Host
     trend: Host
-    zeros: Data
-    kept: Host
-    samples_needed: int
     notes: tuple[str, ...] = ()
     sample_weights: Array | None = None
+    #: `voom` always gives these. They come last, with defaults, for programs that build a `Voom` themselves.
+    zeros: Data = None
+    kept: Host = field(default_factory=lambda: np.empty(0, bool))
+    samples_needed: int = 0
 
 
 def voom(
