@@ -172,7 +172,7 @@ class KMeansProblem:
         starts, k, p = centres.shape
         class_sums.expect(self.space, _USUAL_ITERATIONS * self.table.shape[0] * starts * k, p + 1)
         found = lloyd(self.rows, self.weights, centres, shift=tol * self.variance, max_iter=max_iter)
-        best = self._best(found)
+        best = int(self.best_starts(found.loss))
         final = self._settled(found.centres[best : best + 1], max_iter)
         found.centres[best] = final.centres[0]
         found.converged[best] = final.converged[0]
@@ -201,15 +201,15 @@ class KMeansProblem:
         rounded = (centres / (self.variance**0.5 or 1.0)).round(4)
         return np.lexsort(rounded.T[::-1])
 
-    def _best(self, found: Centres) -> int:
-        """Of starts that tie within rounding the first, so that every device keeps the same one."""
-        return int(np.argmax(found.loss <= found.loss.min() + 64 * self.space.eps * self.total))
+    def best_starts(self, losses: Host) -> Host:
+        """Along the last axis. Of those that tie within rounding the first, so that every device keeps the same."""
+        return np.argmax(losses <= losses.min(axis=-1, keepdims=True) + 64 * self.space.eps * self.total, axis=-1)
 
     def result(self, found: Centres, coefficients: Array) -> KMeansResult:
         """The best start's partition. `coefficients` (starts, k, p + 1) assign the rows of every start."""
         table, rows = self.table, self.rows
         n_starts, k, _ = found.centres.shape
-        best = self._best(found)
+        best = int(self.best_starts(found.loss))
         order = self._in_order(found.centres[best])
         centres = self.space.floats(found.centres[best][order])
         kept = take_rows(coefficients[best, ...], order)[None, ...]

@@ -111,7 +111,7 @@ def best_log_dispersions(curves: Array, grid: DispersionGrid) -> Array:
     return math.log(grid.least) + math.log(2) * peak[:, 0]
 
 
-def evenly(count: int, most: int) -> Host:
+def fixed_sample(count: int, most: int) -> Host:
     """Up to `most` increasing positions among `count`, with no period that the order of a table could share."""
     if count <= most:
         return np.arange(count)

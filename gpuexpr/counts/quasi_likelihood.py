@@ -13,7 +13,7 @@ from gpuexpr.counts.dispersions import (
     DispersionGrid,
     adjusted_likelihood,
     best_log_dispersions,
-    evenly,
+    fixed_sample,
     tricube_weights,
     vertices,
 )
@@ -56,7 +56,7 @@ def estimate_by_deviance(genes: GeneCounts, design: AbsorbedDesign, totals: Host
     informative = np.flatnonzero(totals >= _TUNING.least_total)
     if not informative.size:
         raise InputError(f"No gene has {_TUNING.least_total:g} reads in all, so no dispersion can be estimated.")
-    sampled = evenly(len(informative), _TUNING.trend_genes)
+    sampled = fixed_sample(len(informative), _TUNING.trend_genes)
     profiled = informative[sampled] if quasi else informative
     curves = genes.pick(profiled).stack("Dispersions", _profiles, design)
     sampled_curves = to_host(curves if len(sampled) == len(profiled) else take_rows(curves, sampled))

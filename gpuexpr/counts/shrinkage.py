@@ -4,7 +4,7 @@ import numpy as np
 
 from gpuexpr.backend.blocks import stack_blocks
 from gpuexpr.backend.space import Host, host_space
-from gpuexpr.counts.dispersions import evenly
+from gpuexpr.counts.dispersions import fixed_sample
 
 #: The prior's standard deviations in log2: 0, and then doubling from a change of 1% to one of 65,000-fold.
 _DEVIATIONS = np.append(0, 2.0 ** np.arange(-6, 5))
@@ -47,7 +47,7 @@ def _prior_weights(estimates: Host, variances: Host) -> Host:
         is_other[np.argpartition(-(estimates**2) / variances, _CLEAREST)[:_CLEAREST]] = False
         others = np.flatnonzero(is_other)
         masses[others] = 0
-        masses[others[evenly(len(others), _OTHERS)]] = len(others) / _OTHERS
+        masses[others[fixed_sample(len(others), _OTHERS)]] = len(others) / _OTHERS
     used = masses > 0
     densities, masses = _densities(estimates[used], variances[used])[0], masses[used]
     weights = np.full(len(_DEVIATIONS), 1 / len(_DEVIATIONS))

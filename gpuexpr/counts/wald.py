@@ -13,7 +13,7 @@ from gpuexpr.counts.dispersions import (
     DispersionGrid,
     adjusted_likelihood,
     best_log_dispersions,
-    evenly,
+    fixed_sample,
     tricube_weights,
 )
 from gpuexpr.counts.information import AbsorbedDesign
@@ -61,7 +61,7 @@ def estimate_for_wald(
     curves, own, means = genes.stack("Dispersions", _own_dispersions, design, grid, largest)
     own, means = fetch(own, means)
     informative = np.flatnonzero(own >= _TUNING.least_informative)
-    informative = informative[evenly(len(informative), _TUNING.trend_genes)]
+    informative = informative[fixed_sample(len(informative), _TUNING.trend_genes)]
     if informative.size:
         trend = _trend(means, own, informative, notes)
         residuals = np.log(own / trend)[informative]

@@ -9,8 +9,9 @@ from gpuexpr.backend.draws import generator
 from gpuexpr.backend.indexing import take_rows
 from gpuexpr.backend.progress import progress
 from gpuexpr.backend.space import Array, Host, to_host
-from gpuexpr.errors import InputError, check_between, check_count, check_switch, counted
+from gpuexpr.errors import InputError, check_count, check_switch
 from gpuexpr.stats.moments import column_moments, is_flat
+from gpuexpr.stats.pvalues import rejecting_ranks
 from gpuexpr.table.aliases import Data, Frame
 from gpuexpr.table.containers import computing
 from gpuexpr.table.result import Result, make_frame
@@ -42,9 +43,7 @@ def parallel_analysis(
     variances: a very strong axis raises the threshold, and may hide a weak one.
     """
     scale, n_permutations = check_switch("scale", scale), check_count("n_permutations", n_permutations)
-    check_between("alpha", alpha, 1e-9, 0.5)
-    if (n_above := int(alpha * (n_permutations + 1) + 1e-9)) < 1:
-        raise InputError(f"{counted(n_permutations, 'permutation')} cannot give a p of {alpha:g}; ask for more.")
+    n_above = rejecting_ranks(n_permutations, "permutation", alpha)
     with computing(x, device) as table:
         space, xp, n = table.space, table.space.xp, table.shape[0]
         mean, variance = column_moments(table, None)

@@ -6,13 +6,14 @@ import numpy as np
 
 from gpuexpr.backend.draws import generator
 from gpuexpr.backend.progress import progress
-from gpuexpr.errors import CollapseError, InputError, check_between, check_count, counted, warn
+from gpuexpr.errors import CollapseError, check_count, counted, warn
 from gpuexpr.mixture.evaluation import draw_rows
 from gpuexpr.mixture.families import family
 from gpuexpr.mixture.options import Options, Regularize
 from gpuexpr.mixture.problem import Problem
 from gpuexpr.mixture.runs import Effort, FamilyRun
 from gpuexpr.mixture.stopping import Stopping
+from gpuexpr.stats.pvalues import rejecting_ranks
 from gpuexpr.table.aliases import Data, Frame
 from gpuexpr.table.containers import Table, computing
 from gpuexpr.table.result import Result, from_records
@@ -58,9 +59,7 @@ def bootstrap_lrt(
         check_count("max_components", max_components, 2),
         check_count("n_resamples", n_resamples),
     )
-    check_between("alpha", alpha, 1e-9, 0.5)
-    if alpha * (n_resamples + 1) < 1 - 1e-9:
-        raise InputError(f"{counted(n_resamples, 'resample')} cannot give a p of {alpha:g}; ask for more.")
+    rejecting_ranks(n_resamples, "resample", alpha)
     test = _Test(model, Options(regularize, False, "gaussian"), Effort(n_starts, _STOPPING), seed)
     rows, notes, best = [], [], 1
     with computing(x, device) as table:

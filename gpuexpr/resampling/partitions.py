@@ -81,10 +81,8 @@ class ByMeans:
         def classes(k: int) -> Host:
             draws = np.concatenate([self._draws(k, self.n_starts, number + 1) for number in numbers], axis=1)
             ended = self._lloyd(own, self._seeds(own, draws))
-            losses = ended.loss.reshape(-1, self.n_starts)
-            # Of starts that tie within rounding the first is kept, so that every device keeps the same one.
-            ties = losses <= losses.min(axis=1, keepdims=True) + 64 * problem.space.eps * problem.total
-            best = ended.centres[ties.argmax(axis=1) + self.n_starts * np.arange(len(numbers))]
+            kept = problem.best_starts(ended.loss.reshape(-1, self.n_starts))
+            best = ended.centres[kept + self.n_starts * np.arange(len(numbers))]
             labels = problem.rows.stack(lowest_score, problem.coefficients(best), cost=len(best) * k, least=1024)
             return to_host(labels).T
 
@@ -105,10 +103,11 @@ class ByDistances:
     """A tree by some `linkage`, or without one PAM. The distances are computed once."""
 
     def __init__(self, table: Table, linkage: str | None, metric: str, seed: int) -> None:
-        self.linkage, self.seed, self.xp = linkage, seed, table.space.xp
+        self.linkage, self.seed = linkage, seed
         self.distances, self.names = square_distances(table, metric)
         if linkage is not None:
-            self.distances = self.xp.sqrt(self.distances) if merges_by_roots(linkage, metric) else self.distances
+            if merges_by_roots(linkage, metric):
+                self.distances = table.space.xp.sqrt(self.distances)
             self.tree = hclust(self.distances, linkage, "precomputed")
 
     def labels(self, k: int) -> Host:

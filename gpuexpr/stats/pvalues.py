@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpuexpr.backend.space import Array, Host, is_array, space_of
-from gpuexpr.errors import InputError, check_choice
+from gpuexpr.errors import InputError, check_between, check_choice, counted
 from gpuexpr.table.aliases import Data, Frame, Series
 from gpuexpr.table.frames import with_named_rows
 from gpuexpr.table.intake import as_numbers
@@ -12,6 +12,14 @@ from gpuexpr.table.labels import is_pandas
 METHODS = ("bh", "by", "holm", "bonferroni", "storey", "none")
 #: Storey's tuning value: p-values above it are taken to be null.
 _NULL_FROM = 0.5
+
+
+def rejecting_ranks(n_draws: int, noun: str, alpha: float) -> int:
+    """In how many of the highest places, among itself and `n_draws` others, a statistic has a p within `alpha`."""
+    check_between("alpha", alpha, 1e-9, 0.5)
+    if (ranks := int(alpha * (n_draws + 1) + 1e-9)) < 1:
+        raise InputError(f"{counted(n_draws, noun)} cannot give a p of {alpha:g}; ask for more.")
+    return ranks
 
 
 def adjust_pvalues(p: Data, method: str = "bh") -> Array | Series | Frame:

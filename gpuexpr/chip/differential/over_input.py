@@ -121,13 +121,13 @@ def _input_level(control: Array, around: Array, raggedness: float) -> tuple[Arra
     return shape / (1 + 1 / (raggedness * prior)), 1 / shape
 
 
-def _fit_background(ip: Host, near_ratio: Host, level: Host, doubt: Host) -> tuple[float, float]:
+def _fit_background(ip: Host, near_ratio: Host, level: Host, input_noise: Host) -> tuple[float, float]:
     """The scale and dispersion of a negative binomial that is cut off on both sides, afresh until it settles."""
     from scipy.optimize import minimize
     from scipy.special import betainc, betaln
 
-    def loss(logs: Host, y: Host, level: Host, doubt: Host, low: Host, high: Host) -> float:
-        size = 1 / (np.exp(logs[1]) + doubt)
+    def loss(logs: Host, y: Host, level: Host, input_noise: Host, low: Host, high: Host) -> float:
+        size = 1 / (np.exp(logs[1]) + input_noise)
         share = size / (size + np.exp(logs[0]) * level)
         inside = betainc(size, high + 1, share) - np.where(low > 0, betainc(size, np.maximum(low, 1), share), 0)
         density = size * np.log(share) + y * np.log1p(-share) - betaln(size, y + 1) - np.log(size + y)
@@ -137,12 +137,12 @@ def _fit_background(ip: Host, near_ratio: Host, level: Host, doubt: Host) -> tup
     for _ in range(_MOST_ROUNDS):
         mean = np.exp(logs[0]) * level
         # Deviations are taken on the scale of roots, where counts are about symmetric.
-        step = np.sqrt(1 / mean + np.exp(logs[1]) + doubt) / 2
+        step = np.sqrt(1 / mean + np.exp(logs[1]) + input_noise) / 2
         low, high = np.floor(mean * np.maximum(1 - _BELOW * step, 0) ** 2), np.ceil(mean * (1 + _ABOVE * step) ** 2)
         if not (kept := (low <= ip) & (ip <= high) & (near_ratio <= _DOMAIN * np.exp(logs[0]))).any():
             break
         limits = (logs[0] - 1, logs[0] + 1), np.log([_LEAST_DISPERSION, _MOST_DISPERSION])
-        rows = tuple(values[kept] for values in (ip, level, doubt, low, high))
+        rows = tuple(values[kept] for values in (ip, level, input_noise, low, high))
         before, logs = logs, minimize(loss, logs, rows, method="L-BFGS-B", bounds=limits, tol=1e-7).x
         if abs(logs[0] - before[0]) < _SETTLED and np.ptp(np.exp([logs[1], before[1]])) < _SETTLED:
             break
@@ -164,12 +164,12 @@ def _judge(
     reads: Array, around: Array, totals: Array, n_inputs: int, raggedness: float, scale: float, dispersion: float
 ) -> tuple[Array, Array, Array]:
     xp, inputs, ips = namespace(reads), reads[:, :n_inputs], reads[:, n_inputs:]
-    level, doubt = _input_level(xp.sum(inputs, axis=1), around, raggedness)
+    level, input_noise = _input_level(xp.sum(inputs, axis=1), around, raggedness)
     y, mean = xp.sum(ips, axis=1), scale * level
     between = _disagreement(inputs, totals[:n_inputs]) + _disagreement(ips, totals[n_inputs:])
     # Half of the noise is the IP's, a gamma. The rest is log-normal: a second gamma's tail is too short for q to hold.
     own = xp.maximum(between, dispersion) / 2
-    variance = doubt + own
+    variance = input_noise + own
     # Newton's steps to the likeliest log factor on the background, were there no enrichment.
     shift = xp.log((y + 0.5) / (mean + 0.5)) * variance / (variance + own + 1 / (y + 0.5))
     for _ in range(_NEWTON_STEPS):
