@@ -36,10 +36,14 @@ def double(request) -> Backend:
 
 
 @pytest.fixture
-def gpu():
+def gpu(monkeypatch):
     """The real CuPy on two emulated cards, with counters. See tests/emulator/control.py."""
+    from gpuexpr.backend.kernels.cuda import CudaKernel
+    from tests.emulator.activity import unrecorded
     from tests.emulator.control import EmulatedGPU
 
+    # A kernel's trial is made once in a process, so counting it would make counts depend on the order of the tests.
+    monkeypatch.setattr(CudaKernel, "_compile_and_try", unrecorded()(CudaKernel._compile_and_try))
     yield (emulated := EmulatedGPU())
     emulated.restore()
 

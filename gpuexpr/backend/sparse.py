@@ -9,6 +9,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
+from gpuexpr.backend.kernels.segments import added_at, row_sums, rows_of_entries
 from gpuexpr.backend.ops import group_sums, long_product
 from gpuexpr.backend.space import Array, Space, namespace, space_of, to_host
 
@@ -35,7 +36,8 @@ class Sparse:
         return isinstance(self.values, np.ndarray)
 
     def to(self, space: Space) -> "Sparse":
-        return Sparse(space.floats(self.values), space.adopt(self.columns), space.adopt(self.offsets), self.width)
+        values = space.floats(space.adopt(self.values))
+        return Sparse(values, space.adopt(self.columns), space.adopt(self.offsets), self.width)
 
     def as_scipy(self, *, transposed: bool = False) -> SciPyMatrix:
         from scipy.sparse import csc_matrix, csr_matrix
@@ -49,10 +51,9 @@ class Sparse:
         return matrix
 
     def row_of_entries(self) -> Array:
-        space = space_of(self.values)
         if self.on_host:
             return np.repeat(np.arange(self.shape[0]), np.diff(self.offsets))
-        return space.xp.searchsorted(self.offsets[1:], space.arange(self.values.shape[0]), side="right")
+        return rows_of_entries(self.values, self.offsets)
 
 
 Block: TypeAlias = Array | Sparse
@@ -98,7 +99,7 @@ def row_totals(block: Block, values: Array) -> Array:
     if not isinstance(block, Sparse):
         return namespace(block).sum(values, axis=1)
     if not block.on_host:
-        return _added_at(block.row_of_entries(), values, block.shape[0])
+        return row_sums(values, block.offsets)
     totals = np.zeros(block.shape[0], values.dtype)
     filled = np.flatnonzero(np.diff(block.offsets))
     totals[filled] = np.add.reduceat(values, block.offsets[filled])
@@ -111,7 +112,7 @@ def column_totals(block: Block, values: Array, weights: Array | None = None) -> 
     if not isinstance(block, Sparse):
         return long_product(weights, values)
     if not block.on_host:
-        return _added_at(block.columns, values * by_row(block, weights), block.width)
+        return added_at(block.columns, values * by_row(block, weights), block.width)
     return replace(block, values=values).as_scipy(transposed=True) @ weights
 
 
@@ -122,15 +123,7 @@ def group_totals(block: Block, codes: Array, count: int) -> Array:
     if not isinstance(block, Sparse):
         return group_sums(codes[:, None], count, values)[0, ...]
     cells = by_row(block, codes * block.width) + block.columns
-    return _added_at(cells, values, count * block.width).reshape(count, block.width)
-
-
-def _added_at(places: Array, values: Array, length: int) -> Array:
-    """On a GPU the order of the additions varies, so they are made in float64."""
-    space = space_of(values)
-    totals = space.wide.zeros(length)
-    space.xp.add.at(totals, places, space.wide.floats(values))
-    return space.floats(totals)
+    return added_at(cells, values, count * block.width).reshape(count, block.width)
 
 
 @takes_sparse
@@ -150,7 +143,10 @@ def keep_columns(block: Block, index: Array) -> Block:
 
 
 def times(block: Block, matrix: Array) -> Array:
-    """``block @ matrix``. A GPU expands the block and uses its dense product."""
+    """``block @ matrix``. A GPU expands the block and uses its dense product.
+
+    At the density of single cells, that moves no more bytes than fetching a row of the matrix for each entry would.
+    """
     if isinstance(block, Sparse) and block.on_host:
         return block.as_scipy() @ matrix
     return expanded(block) @ matrix

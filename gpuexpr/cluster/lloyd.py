@@ -6,13 +6,13 @@ import numpy as np
 
 from gpuexpr.backend.indexing import weights_of_starts
 from gpuexpr.backend.kernels import assignment
-from gpuexpr.backend.ops import fetch, row_dots
+from gpuexpr.backend.ops import row_dots
 from gpuexpr.backend.progress import progress
 from gpuexpr.backend.rows import Rows
-from gpuexpr.backend.space import Array, Host, namespace, space_of
+from gpuexpr.backend.space import Array, Host, namespace, space_of, to_host
 
-#: A read from a GPU waits for it, so convergence is looked at only this often.
-ITERATIONS_PER_READ = 3
+#: Convergence is looked at only this often.
+ITERATIONS_PER_CHECK = 3
 
 
 class Centres(NamedTuple):
@@ -50,23 +50,22 @@ def loss_of(sums: Array, means: Array) -> Array:
 def lloyd(rows: Rows, weights: Array | None, centres: Host, *, shift: float, max_iter: int) -> Centres:
     """Iterate on rows from `with_ones` until a start's centres move by at most `shift`, squared.
 
-    `weights` is (rows), or (rows, starts). An empty class keeps its centre.
+    `weights` is (rows), or (rows, starts). An empty class keeps its centre. The centres are moved on the host, which
+    is sooner done than a GPU could be told to.
     """
-    space, wide = rows.space, rows.space.wide
-    xp = space.xp
     starts, k, _ = centres.shape
     state = Centres(centres.copy(), np.zeros(starts), np.zeros(starts, int), np.zeros(starts, bool))
     with progress("k-means", starts) as report:
         while (active := np.flatnonzero(~state.converged & (state.iterations < max_iter))).size:
-            current = wide.floats(state.centres[active])
-            steps = min(ITERATIONS_PER_READ, max_iter - int(state.iterations[active].max()))
+            current = state.centres[active]
+            steps = min(ITERATIONS_PER_CHECK, max_iter - int(state.iterations[active].max()))
             cost, beside = len(active) * k, (weights_of_starts(weights, active),)
             for _ in range(steps):
-                coefficients = space.floats(linear_scores(current))
-                sums = rows.sum(assignment.class_sums, coefficients, beside=beside, cost=cost, least=2048)
+                coefficients = rows.space.floats(linear_scores(current))
+                sums = to_host(rows.sum(assignment.class_sums, coefficients, beside=beside, cost=cost, least=2048))
                 previous, current = current, class_means(sums, current)
-            moved = xp.sum((current - previous) ** 2, axis=(1, 2))
-            state.centres[active], state.loss[active], moved = fetch(current, loss_of(sums, current), moved)
+            moved = np.sum((current - previous) ** 2, axis=(1, 2))
+            state.centres[active], state.loss[active] = current, loss_of(sums, current)
             state.iterations[active] += steps
             state.converged[active] = moved <= shift
             report(int(state.converged.sum()))

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from gpuexpr.backend.indexing import take_rows
-from gpuexpr.backend.ops import row_dots
+from gpuexpr.backend.kernels.assignment import drawn_rows
+from gpuexpr.backend.ops import overwrite, row_dots
 from gpuexpr.backend.space import Array, Host, space_of, to_host
-from gpuexpr.distance.metrics import squared_gaps
 
 
 def random_rows(weights: Host, k: int, n_starts: int, rng: np.random.Generator) -> Host:
@@ -31,27 +31,24 @@ def greedy_rows(points: Array, weights: Array, draws: Host) -> Host:
     """`weights` is (n), or (n_starts, n)."""
     space, (k, n_starts, trials) = space_of(points), draws.shape
     xp, n = space.xp, points.shape[0]
-    squares, uniforms = row_dots(points, points), space.floats(draws)
+    squares, ones, uniforms = row_dots(points, points)[:, None], space.ones(n, 1), space.floats(draws)
+    # One product of these gives squared distances.
+    left, right = xp.concat([-2 * points, squares, ones], axis=1), xp.concat([points, ones, squares], axis=1).T
     # Squared distances to the nearest row chosen. Ones make the first draw follow the weights alone.
     nearest = space.ones(n_starts, n)
     # Where the candidates outnumber the rows, each row's distances are worked out once.
-    all_gaps = squared_gaps(points, squares, points, squares) if n_starts * trials >= n else None
-    chosen = []
+    all_gaps = left @ right if n_starts * trials >= n else None
+    chosen, first_trials = [], trials * space.arange(n_starts)
     for step in range(k):
-        is_first = step == 0
-        mass = xp.cumulative_sum(nearest * weights, axis=1)
-        draws = uniforms[step, :, : 1 if is_first else trials] * mass[:, -1:]
-        candidates = xp.reshape(xp.count_nonzero(mass[:, None, :-1] <= draws[..., None], axis=2), (-1,))
-        if all_gaps is None:
-            gaps = squared_gaps(take_rows(points, candidates), take_rows(squares, candidates), points, squares)
-        else:
-            gaps = take_rows(all_gaps, candidates)
-        gaps = xp.reshape(xp.maximum(gaps, 0.0), (n_starts, -1, n))
-        if not is_first:
-            gaps = xp.minimum(gaps, nearest[:, None, :])
-        # Each start keeps the candidate that leaves the least inertia.
-        best = xp.argmin(gaps @ weights if weights.ndim == 1 else row_dots(gaps, weights[:, None, :]), axis=1)
-        picked = best + gaps.shape[1] * space.arange(n_starts)
-        nearest = take_rows(xp.reshape(gaps, (-1, n)), picked)
-        chosen.append(take_rows(candidates, picked))
+        candidates = xp.reshape(drawn_rows(nearest, weights, uniforms[step, :, : trials if step else 1]), (-1,))
+        gaps = take_rows(left, candidates) @ right if all_gaps is None else take_rows(all_gaps, candidates)
+        gaps = overwrite("maximum", gaps, 0.0)
+        if step:
+            # Each start keeps the candidate that leaves the least inertia.
+            gaps = overwrite("minimum", xp.reshape(gaps, (n_starts, trials, n)), nearest[:, None, :])
+            inertias = xp.reshape(gaps, (-1, n)) @ weights if weights.ndim == 1 else row_dots(gaps, weights[:, None, :])
+            picked = first_trials + xp.argmin(xp.reshape(inertias, (n_starts, trials)), axis=1)
+            gaps, candidates = take_rows(xp.reshape(gaps, (-1, n)), picked), take_rows(candidates, picked)
+        nearest = gaps
+        chosen.append(candidates)
     return to_host(xp.stack(chosen, axis=1))

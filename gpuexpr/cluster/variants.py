@@ -6,7 +6,7 @@ from gpuexpr.backend.indexing import take_rows
 from gpuexpr.backend.kernels.assignment import lowest_score
 from gpuexpr.backend.ops import fetch, group_sums, one_hot, row_dots
 from gpuexpr.backend.space import Array, Host, space_of, to_host
-from gpuexpr.cluster.lloyd import ITERATIONS_PER_READ, Centres, class_means, linear_scores, loss_of
+from gpuexpr.cluster.lloyd import ITERATIONS_PER_CHECK, Centres, class_means, linear_scores, loss_of
 
 
 def macqueen(extended: Array, centres: Host, max_iter: int) -> Centres:
@@ -66,12 +66,12 @@ def dynamic_clouds(extended: Array, centres: Host, core_size: int, max_iter: int
     coefficients = linear_scores(current)
     iterations, converged = np.zeros(starts, int), np.zeros(starts, bool)
     while not converged.all() and iterations.max() < max_iter:
-        for _step in range(ITERATIONS_PER_READ):
+        for _step in range(ITERATIONS_PER_CHECK):
             labels = lowest_score(extended, coefficients)
             sums = group_sums(labels, k, extended)
             previous, current = current, class_means(sums, current)
             coefficients = xp.where(sums[..., -1:] > 0, core_coefficients(labels, current), coefficients)
-        iterations[~converged] += ITERATIONS_PER_READ
+        iterations[~converged] += ITERATIONS_PER_CHECK
         moved = xp.max(xp.abs(current - previous), axis=(1, 2))
         centres, loss, moved = fetch(current, loss_of(sums, current), moved)
         converged = moved == 0

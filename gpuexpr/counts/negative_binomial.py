@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuexpr.backend.kernels.scores import Cells, count_scores
 from gpuexpr.backend.ops import contiguous, overwrite, positions
 from gpuexpr.backend.space import Array, map_arrays, namespace, space_of
 from gpuexpr.counts.information import AbsorbedDesign
@@ -60,11 +61,15 @@ class NewtonFit(NamedTuple):
     converged: Array
 
 
+def _predicted(design: AbsorbedDesign, coefficients: Array) -> tuple[Array, bool]:
+    """The rates, and whether they are still logs. Plain groups need only one exponential for each level."""
+    are_logs = design.n_columns > 0
+    return design.predict(coefficients if are_logs else namespace(coefficients).exp(coefficients)), are_logs
+
+
 def means_of(reads: Reads, design: AbsorbedDesign, coefficients: Array) -> Array:
-    xp = namespace(coefficients)
-    if design.n_columns:
-        return overwrite("multiply", overwrite("exp", design.predict(coefficients)), reads.exposures)
-    return overwrite("multiply", design.predict(xp.exp(coefficients)), reads.exposures)
+    rates, are_logs = _predicted(design, coefficients)
+    return overwrite("multiply", overwrite("exp", rates) if are_logs else rates, reads.exposures)
 
 
 def starting_values(reads: Reads, design: AbsorbedDesign) -> Array:
@@ -88,30 +93,6 @@ def without_empty_levels(reads: Reads, design: AbsorbedDesign, coefficients: Arr
     return coefficients + fall
 
 
-class _Newton(NamedTuple):
-    """All that one step needs besides the coefficients."""
-
-    reads: Reads
-    size: Array | float
-    #: Counts plus size.
-    shifted: Array
-
-    def scores(self, means: Array) -> tuple[Array, Array]:
-        """The log-likelihood's slope and observed curvature in each linear predictor. `means` is given up."""
-        total = means + self.size
-        expected = overwrite("multiply", overwrite("divide", means, total), self.shifted)
-        return self.reads.counts - expected, overwrite("multiply", overwrite("divide", expected, total), self.size)
-
-    def floored_scores(self, means: Array, floor: float) -> tuple[Array, Array]:
-        """The same for a log-likelihood that goes on as a parabola below the mean `floor`."""
-        xp = namespace(means)
-        raised = xp.maximum(means, floor)
-        depth = xp.log(raised / means)
-        slopes, curvatures = self.scores(raised)
-        at_floor = floor / (1 + floor / self.size)
-        return slopes + at_floor * depth, xp.where(depth > 0, at_floor, curvatures)
-
-
 def fit_coefficients(
     reads: Reads,
     design: AbsorbedDesign,
@@ -125,16 +106,17 @@ def fit_coefficients(
 ) -> NewtonFit:
     """Maximum likelihood by Newton's method. The (K + q, 1) contrast `held` keeps the value that it has at the start.
 
+    Below the mean `floor`, the log-likelihood goes on as a parabola.
     Each gene stops by its own progress, so its answer does not depend on the others in its block.
     """
     space = space_of(reads.counts)
     xp = space.xp
     coefficients = starting_values(reads, design) if start is None else start
-    newton = _Newton(reads, size, reads.counts + size)
+    cells = Cells(*reads, size, reads.counts + size, floor)
     n_genes = coefficients.shape[1]
     moving = xp.ones(n_genes, dtype=xp.bool, device=space.device)
     for number in range(steps_taken, _MOST_STEPS):
-        step, left = _step(newton, design, coefficients, held, floor, is_late=number >= _USUAL_STEPS)
+        step, left = _step(cells, design, coefficients, held, is_late=number >= _USUAL_STEPS)
         coefficients = coefficients + (step if number == steps_taken else xp.where(moving, step, 0.0))
         moving = moving & ~(left <= tolerance)
         if not (index := positions(moving)).size:
@@ -157,7 +139,7 @@ def _some_genes(tree: tuple[Reads, Array, Array], index: Array, n_genes: int) ->
 
 
 def _step(
-    newton: _Newton, design: AbsorbedDesign, coefficients: Array, held: Array | None, floor: float, *, is_late: bool
+    cells: Cells, design: AbsorbedDesign, coefficients: Array, held: Array | None, *, is_late: bool
 ) -> tuple[Array, Array]:
     """A step that is sure to gain, and about how much deviance will be left after it.
 
@@ -165,9 +147,7 @@ def _step(
     is d gains if it is cut to 1 + log(d), and no likelihood need be computed.
     """
     xp = namespace(coefficients)
-    means = means_of(newton.reads, design, coefficients)
-    is_saturated = means > newton.size if is_late else None
-    slopes, curvatures = newton.floored_scores(means, floor) if floor else newton.scores(means)
+    slopes, curvatures, is_saturated = count_scores(*_predicted(design, coefficients), cells, is_late)
     gradient, information = design.project(slopes), design.information(curvatures)
     step = information.solve(gradient)
     if held is not None:

@@ -2,18 +2,21 @@
 
 A sample of the columns bounds each row's k-th distance. All the columns are then scored roughly, and the few that
 come within the bound, give or take the rounding, are measured exactly.
+
+A GPU would wait to learn how many those are. It keeps a fixed number of each row's lowest scores instead, and only the
+rows for which ties make that too few are searched as above.
 """
 
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from gpuexpr.backend.blocks import block_values, spans, stack_blocks
 from gpuexpr.backend.draws import generator
 from gpuexpr.backend.indexing import cut_each, take_each, take_rows
 from gpuexpr.backend.kernels import selection
-from gpuexpr.backend.ops import contiguous, kth_smallest, put_cells
+from gpuexpr.backend.ops import contiguous, kth_smallest, positions, put, put_cells
 from gpuexpr.backend.space import Array, Space, space_of, to_host
 from gpuexpr.distance import tiles
 from gpuexpr.distance.metrics import Metric, Points
@@ -27,6 +30,11 @@ _SAMPLED = 1 / 16
 _CROWDED = 4
 #: For each neighbour wanted: the fewest columns in the sample, and how many groups they are dealt into.
 _SAMPLED_PER_NEIGHBOUR, _GROUPS_PER_NEIGHBOUR = 16, 8
+#: Scores that a GPU keeps beyond the k wanted, for the row itself and for rounding; and the columns of its tiles.
+_SPARE, _CARD_TILE_WIDTH = 9, 2**14
+
+#: Some rows: a run of them, or on a GPU their positions.
+_Some: TypeAlias = slice | Array
 
 
 @dataclass(frozen=True)
@@ -38,10 +46,10 @@ class Scorer(ABC):
         """The same rows, against these columns only."""
 
     @abstractmethod
-    def rough(self, rows: slice, columns: slice) -> Array:
+    def rough(self, rows: _Some, columns: slice) -> Array:
         """A tile of scores. NaN where no distance exists."""
 
-    def within(self, rows: slice, columns: slice, bounds: Array) -> tuple[Array, Array, Array]:
+    def within(self, rows: _Some, columns: slice, bounds: Array) -> tuple[Array, Array, Array]:
         """The rows, columns and scores of a tile's cells that are at most their row's bound."""
         return selection.cells_within(self.rough(rows, columns), bounds)
 
@@ -49,7 +57,7 @@ class Scorer(ABC):
         """How many columns to give `within` at once."""
         return tile_width
 
-    def widened(self, rows: slice, scores: Array) -> Array:
+    def widened(self, rows: _Some, scores: Array) -> Array:
         """Per row, the highest score that may belong to a column as near as the one that has this score."""
         return scores * (1 + space_of(scores).eps ** 0.5)
 
@@ -82,16 +90,16 @@ class ProductScorer(Scorer):
     def among(self, columns: Array) -> "ProductScorer":
         return replace(self, right=take_rows(self.right, columns))
 
-    def rough(self, rows: slice, columns: slice) -> Array:
+    def rough(self, rows: _Some, columns: slice) -> Array:
         return self.left[rows, :] @ self.right[columns, :].T
 
-    def within(self, rows: slice, columns: slice, bounds: Array) -> tuple[Array, Array, Array]:
+    def within(self, rows: _Some, columns: slice, bounds: Array) -> tuple[Array, Array, Array]:
         return selection.products_within(self.left[rows, :], self.right[columns, :], bounds)
 
     def scan_width(self, tile_width: int) -> int:
         return selection.products_within.block_size(tile_width, space_of(self.left), self.left.shape[1])
 
-    def widened(self, rows: slice, scores: Array) -> Array:
+    def widened(self, rows: _Some, scores: Array) -> Array:
         # A product errs by eps per term of the squared lengths, and a column is no longer than its row and distance.
         space = space_of(scores)
         lengths = 3 * self.points.squares[rows] + 2 * space.xp.abs(scores + self.row_terms[rows])
@@ -112,7 +120,7 @@ class TileScorer(Scorer):
     def among(self, columns: Array) -> "TileScorer":
         return replace(self, others=take_each(self.others, columns))
 
-    def rough(self, rows: slice, columns: slice) -> Array:
+    def rough(self, rows: _Some, columns: slice) -> Array:
         return tiles.strip(self.metric, cut_each(self.points, rows), cut_each(self.others, columns))
 
 
@@ -125,7 +133,7 @@ class GivenScorer(Scorer):
     def among(self, columns: Array) -> "GivenScorer":
         return GivenScorer(take_rows(self.square, columns).T)
 
-    def rough(self, rows: slice, columns: slice) -> Array:
+    def rough(self, rows: _Some, columns: slice) -> Array:
         return self.square[rows, columns]
 
 
@@ -143,27 +151,65 @@ class _Pairs(NamedTuple):
 
 def nearest(scorer: Scorer, n: int, k: int, space: Space) -> tuple[Array, Array]:
     """(n, k) columns and distances, nearest first and the lower column on a tie. Infinite where too few exist."""
+    count = min(k + _SPARE, n)
+    if not selection.keep_lowest.has_kernel(space, count):
+        return _by_bounds(scorer, n, k, space)
+    order = space.index(generator(0).permutation(n))
+    shuffled, width = scorer.among(order), min(n, _CARD_TILE_WIDTH, math.isqrt(8 * block_values(space)))
+
+    def step(rows: slice) -> tuple[Array, Array, Array]:
+        scores = space.full(math.inf, rows.stop - rows.start, count)
+        kept = scores, space.xp.zeros(scores.shape, dtype=space.xp.int64, device=space.device)
+        for span in spans(0, n, width):
+            kept = selection.keep_lowest(*kept, shuffled.rough(rows, span), span.start)
+        return _best_of(scorer, rows, kept[0], order[kept[1]], k)
+
+    columns, distances, is_sure = stack_blocks(step, n, space, cost=max(width, 8 * count))
+    if count < n and (unsure := space.index(positions(~is_sure))).shape[0]:
+        again = _by_bounds(scorer, n, k, space, unsure)
+        columns, distances = put(columns, unsure, again[0]), put(distances, unsure, again[1])
+    return columns, distances
+
+
+def _best_of(scorer: Scorer, rows: slice, scores: Array, columns: Array, k: int) -> tuple[Array, Array, Array]:
+    """The k nearest among each row's lowest scores, and whether every column that could be as near is among those."""
+    space, xp = space_of(scores), space_of(scores).xp
+    own = xp.broadcast_to(space.arange(rows.start, rows.stop)[:, None], scores.shape)
+    # Of the k + 1 lowest, at most one is the row's own.
+    is_sure = scores[:, -1] > scorer.widened(rows, scores[:, k])
+    measured = xp.reshape(scorer.exact(*(xp.reshape(part, (-1,)) for part in (own, columns, scores))), scores.shape)
+    measured = xp.where((columns == own) | (scores == math.inf), math.inf, measured)
+    order = xp.argsort(columns, axis=1)
+    by_distance = xp.argsort(xp.take_along_axis(measured, order, axis=1), axis=1, stable=True)[:, :k]
+    order = xp.take_along_axis(order, by_distance, axis=1)
+    return xp.take_along_axis(columns, order, axis=1), xp.take_along_axis(measured, order, axis=1), is_sure
+
+
+def _by_bounds(scorer: Scorer, n: int, k: int, space: Space, only: Array | None = None) -> tuple[Array, Array]:
+    """`nearest`, for all the rows or `only` those at some positions."""
     sample_size = min(n, max(math.ceil(_SAMPLED * n), _SAMPLED_PER_NEIGHBOUR * (k + 1)))
     sample = scorer.among(space.index(generator(0).choice(n, sample_size, replace=False)))
     usual_candidates = k * n // sample_size + k
 
     def step(rows: slice) -> tuple[Array, Array]:
-        strip = _Strip(scorer, rows, k, space)
+        strip = _Strip(scorer, rows if only is None else only[rows], k, space)
         strip.bound_by(sample, sample_size)
         strip.scan(n, _CROWDED * usual_candidates)
         return strip.columns, strip.distances
 
     cost = max(8 * usual_candidates, 2048)
-    found: tuple[Array, Array] = stack_blocks(step, n, space, cost=cost, least=_STRIP_ROWS)
+    height = n if only is None else only.shape[0]
+    found: tuple[Array, Array] = stack_blocks(step, height, space, cost=cost, least=_STRIP_ROWS)
     return found
 
 
 class _Strip:
     """The search for some rows. `columns` and `distances` are the best that have been measured."""
 
-    def __init__(self, scorer: Scorer, rows: slice, k: int, space: Space) -> None:
+    def __init__(self, scorer: Scorer, rows: _Some, k: int, space: Space) -> None:
         self.scorer, self.rows, self.k, self.space = scorer, rows, k, space
-        self.height = rows.stop - rows.start
+        self.own = space.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
+        self.height = self.own.shape[0]
         tile_cells = (_TILE if space.on_host else 1) * block_values(space)
         self.tile_width = max(tile_cells // self.height, 4 * (k + 1))
         self.columns = space.xp.zeros((self.height, k), dtype=space.xp.int64, device=space.device)
@@ -202,17 +248,17 @@ class _Strip:
 
     def _measure(self, pairs: _Pairs) -> None:
         """Merge candidates, which come after every column that was measured before, into the best."""
-        xp, first = self.space.xp, self.rows.start
+        xp = self.space.xp
         # NumPy sorts short integers by their digits, in linear time.
         short = xp.int16 if self.height < 2**15 else xp.int32
         pairs = take_each(pairs, xp.argsort(xp.astype(pairs.rows, short), stable=True))
         # A row is not its own neighbour.
-        scores = xp.where(pairs.columns == pairs.rows + first, math.inf, pairs.scores)
+        scores = xp.where(pairs.columns == take_rows(self.own, pairs.rows), math.inf, pairs.scores)
         self._tighten(kth_smallest(self._beside(self.scores, pairs.rows, scores, math.inf), self.k))
         pairs = pairs.where((scores <= xp.take(self.bounds, pairs.rows)) & (scores < math.inf))
         if not pairs.rows.shape[0]:
             return
-        measured = self.scorer.exact(pairs.rows + first, pairs.columns, pairs.scores)
+        measured = self.scorer.exact(take_rows(self.own, pairs.rows), pairs.columns, pairs.scores)
         distances = self._beside(self.distances, pairs.rows, measured, math.inf)
         best = xp.argsort(distances, axis=1, stable=True)[:, : self.k]
         self.distances = xp.take_along_axis(distances, best, axis=1)

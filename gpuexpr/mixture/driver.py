@@ -22,7 +22,7 @@ from gpuexpr.mixture.regularizers import NONE, Regularizer, Subsampled
 from gpuexpr.mixture.singular import has_singular_component
 from gpuexpr.mixture.stopping import Stopping
 
-#: Up to this many covariances' cells, the host makes an M-step sooner than a GPU could be told to.
+#: Up to this many cells in a start's covariances, its M-step is the host's: a GPU would need 100 launches for it.
 _SMALL_M_STEP = 2**16
 #: From this many products in a start's pass, it outweighs the calls that make it, and each start takes a thread.
 _LARGE_PASS = 2**22
@@ -238,7 +238,7 @@ class Driver:
             sample.for_starts(starts), [self.families[start] for start in starts], self._regularizer(sample), form, how
         )
         state = batch.state(starts)
-        if state.parameters.covariances.size > _SMALL_M_STEP:
+        if state.parameters.covariances[0].size > _SMALL_M_STEP:
             state = map_arrays(sample.space.wide.floats, state)
         if batch.iterations[starts[0]] == 0:
             state = state._replace(parameters=steps.maximise(state.source, None))

@@ -110,7 +110,8 @@ class Sample:
         if not (expands and is_plain) or amplification > _MOST_AMPLIFICATION[self.space.itemsize]:
             return WHITENED
         takes_odds = layout == layouts.FULL and k > 1 and not has_noise and self.space.itemsize == 8
-        return RELATIVE if takes_odds and softmax.stores_features(self.space, softmax.feature_count(d), k) else GUARDED
+        takes_odds = takes_odds and softmax.stores_features(self.space, d, softmax.feature_count(d), k)
+        return RELATIVE if takes_odds else GUARDED
 
     def moments_of(self, posteriors: Array, layout: str) -> Moments:
         """A batch of one, under (rows, K) given posteriors. The second pass is about the first's means."""

@@ -16,7 +16,7 @@ import numpy as np
 from gpuexpr.backend.blocks import add_up, block_values, ceil_div, each_block, run_blocks
 from gpuexpr.backend.indexing import take_rows
 from gpuexpr.backend.kernels import recursions
-from gpuexpr.backend.kernels.recursions import Chunks, Markov, Recursions, Totals, fold
+from gpuexpr.backend.kernels.recursions import Chunks, Markov, Recursions, Totals
 from gpuexpr.backend.ops import contiguous
 from gpuexpr.backend.space import Array, Host, Space, space_of
 from gpuexpr.mixture.chains import Chains
@@ -82,7 +82,8 @@ class Scan:
             return span, recursions.begin(self.chunks.cut(span), model, best)
 
         blocks = list(run_blocks(start, count, space, cost=8 * steps * model.initial.shape[0] * d, least=least))
-        incoming, outgoing = _messages(space.xp.concat([block.transfer for _, block in blocks], axis=2), best)
+        transfers = space.xp.concat([block.transfer for _, block in blocks], axis=2)
+        incoming, outgoing = recursions.messages.route(space, size=transfers.shape[0])(transfers, best)
 
         def finish(some: slice) -> None:
             for span, block in blocks[some]:
@@ -96,25 +97,3 @@ def _chunk_length(n: int, chunks_wanted: int) -> int:
     shortest = min(max(ceil_div(n, chunks_wanted), _SHORTEST), _LONGEST)
     # The one that needs least padding: a step at which any chain starts costs more, and each pad row is such a start.
     return min(range(shortest, shortest + shortest // 4 + 1), key=lambda length: -n % length)
-
-
-def _messages(transfers: Array, best: bool) -> tuple[Array, Array]:
-    """From (K to, K from, chunks) transfers, the (K, chunks) messages into each chunk's two ends."""
-    space, (k, _, chunks) = space_of(transfers), transfers.shape
-    xp = space.xp
-    if chunks == 1:
-        # The first row starts a chain, so only the total of its message counts.
-        return space.full(1.0 if best else 1 / k, k, 1), space.ones(k, 1)
-    if chunks % 2:
-        transfers = xp.concat([transfers, space.eye(k)[..., None]], axis=2)
-    earlier, later = contiguous(transfers[..., 0::2]), contiguous(transfers[..., 1::2])
-    both = fold(later[:, :, None, :] * earlier, 1, best)
-    into_pair, out_of_pair = _messages(both / xp.max(both, axis=(0, 1)), best)
-    into_later = fold(earlier * into_pair, 1, best)
-    out_of_earlier = fold(later * out_of_pair[:, None, :], 0, best)
-
-    def in_turn(first: Array, second: Array) -> Array:
-        messages = xp.reshape(xp.stack([first, second], axis=2), (k, -1))[:, :chunks]
-        return messages / fold(messages, 0, best)
-
-    return in_turn(into_pair, into_later), in_turn(out_of_earlier, out_of_pair)

@@ -52,6 +52,15 @@ def recording():
         _recordings.pop()
 
 
+@contextmanager
+def unrecorded():
+    paused, _recordings[:] = list(_recordings), []
+    try:
+        yield
+    finally:
+        _recordings[:] = paused
+
+
 def _queue():
     global _queued
     _queued = True

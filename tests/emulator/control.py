@@ -6,6 +6,7 @@ import numpy as np
 
 from tests.emulator import activity
 from tests.emulator.cards import DEFAULT_MEMORY, cards
+from tests.emulator.kernels import FORWARDS, Kernel
 
 
 class EmulatedGPU:
@@ -34,7 +35,12 @@ class EmulatedGPU:
         with self.cupy.cuda.Device(card):
             self.cupy.get_default_memory_pool().set_limit(self._held(card) + int(size))
 
+    def set_order(self, order):
+        """Run blocks and threads FORWARDS, BACKWARDS or shuffled by a larger seed, until the test ends."""
+        Kernel.order = order
+
     def restore(self):
+        Kernel.order = FORWARDS
         for card in cards if self._limited else ():
             card.memory = DEFAULT_MEMORY
             with self.cupy.cuda.Device(card.number):

@@ -12,6 +12,7 @@ _CUPY = _DEVICE + "".join(f"#include <cupy/{name}>\n" for name in ("complex.cuh"
 _CUPY_INCLUDE = re.compile(r'#include [<"]cupy/(complex|carray|atomics)\.cuh[>"]')
 _DYNAMIC_SHARED = re.compile(r"extern\s+__shared__\s+(?:__align__\(.*?\)\s+)?([\w\s:<>]+?)\s+(\w+)\s*\[\s*\]\s*;")
 _BARRIER = re.compile(r"__sync|__shfl")
+FORWARDS, BACKWARDS = 0, 1
 _ENTRY = """
 extern "C" EXPORT void emulated_entry(void** arguments) {{ emulator::call(&{name}, arguments); }}
 extern "C" EXPORT const char* emulated_parameters() {{ return emulator::describe(&{name}); }}
@@ -23,7 +24,7 @@ def _run_grid():
     """It keeps the GIL, because the indices and shared memory are global."""
     path = toolchain.build_library((toolchain.HERE / "threads.cpp").read_text())
     run = ctypes.PyDLL(path, mode=ctypes.RTLD_GLOBAL).run_grid
-    run.argtypes, run.restype = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_bool, *[ctypes.c_uint] * 7], ctypes.c_bool
+    run.argtypes, run.restype = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_bool, *[ctypes.c_uint] * 8], ctypes.c_bool
     return run
 
 
@@ -42,6 +43,9 @@ class Program:
 
 
 class Kernel:
+    #: In which the blocks run, and the threads of each: FORWARDS, BACKWARDS, or any larger number as a seed.
+    order = FORWARDS
+
     def __init__(self, program, name):
         self.program, self.name = program, name
         self.is_reduction = program.from_cupy and "_block_stride)" in program.source
@@ -57,4 +61,5 @@ class Kernel:
 
     def run(self, arguments, shared, grid, block):
         """Returns whether the kernel kept within its dynamic shared memory."""
-        return self._run_grid(self._entry, arguments, self.has_barriers, shared, *grid, *block)
+        order = BACKWARDS if self.is_reduction else self.order
+        return self._run_grid(self._entry, arguments, self.has_barriers, order, shared, *grid, *block)

@@ -11,7 +11,10 @@ from gpuexpr.backend.space import Space, host_space
 from gpuexpr.errors import first_line
 
 #: The modules beside this one that define primitives, in the order in which their kernels are compiled.
-MODULES = ("softmax", "whitened", "small", "recursions", "cityblock", "products", "assignment", "selection", "merging")
+MODULES = (
+    *("softmax", "whitened", "small", "recursions", "cityblock", "products", "assignment", "selection", "merging"),
+    *("segments", "scores"),
+)
 
 _MEMBERS = (member for name in MODULES for member in vars(import_module(f"{__package__}.{name}")).values())
 _PRIMITIVES = [member for member in _MEMBERS if isinstance(member, Primitive)]
@@ -65,8 +68,14 @@ def describe_cpu(itemsize: int, *, compiled: bool = False) -> str:
     )
 
 
-def describe_cuda_kernels(space: Space) -> str:
+def describe_cuda_kernels(space: Space, *, every_size: bool = False) -> str:
+    """Compiles and tries them. CuPy keeps the code on disk."""
     if settings.kernels is False:
         return _OFF
-    failures = [f"{kernel.name} {kernel.failure(space)}" for kernel in CUDA_KERNELS if kernel.loaded(space) is None]
+    failures = [
+        f"{kernel.file} {kernel.failure(space, size)}"
+        for kernel in CUDA_KERNELS
+        for size in (kernel.sizes if every_size else kernel.sizes[-1:])
+        if kernel.loaded(space, size) is None
+    ]
     return f"{'; '.join(failures)}; array calls take the place" if failures else "in use, and checked on this card"

@@ -1,18 +1,20 @@
 """Sums of absolute differences between two sets of rows, which no matrix product gives."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from gpuexpr.backend.blocks import block_values, ceil_div, spans
 from gpuexpr.backend.kernels.cpu import CpuKernel, Loaded, packed
-from gpuexpr.backend.kernels.cuda import CudaKernel, RawKernel
+from gpuexpr.backend.kernels.cuda import Compiled, CudaKernel
 from gpuexpr.backend.kernels.primitive import Primitive
 from gpuexpr.backend.ops import contiguous, overwrite
-from gpuexpr.backend.space import Array, Host, Space, space_of
+from gpuexpr.backend.space import Array, Host, space_of
 
 #: Variables per panel, which then stays in the first cache.
 _PANEL_DEPTH = 64
 #: As in cityblock.cu.
-_SIDE, _SQUARE = 16, 64
+_SQUARE = 64
 
 
 @Primitive
@@ -37,19 +39,16 @@ def _on_cpu(kernel: Loaded, a: Host, b: Host, incomplete: bool) -> Host:
     return tile
 
 
-def _trial(kernel: RawKernel, space: Space) -> tuple[list[Array], list[Host]]:
-    a, b = np.split(np.random.default_rng(0).normal(size=(137, 21)), [70])
+def _trial(kernel: Compiled) -> Iterator[tuple[Array, Host]]:
+    a, b = np.split(np.random.default_rng(0).normal(size=(137, 37)), [70])
     a[3, 5] = np.nan
-    found = [_on_card(kernel, space.floats(a), space.floats(b), incomplete) for incomplete in (False, True)]
-    return found, [absolute_gaps.definition(a, b, incomplete) for incomplete in (False, True)]
+    for incomplete in (False, True):
+        yield kernel.beside(_on_card, absolute_gaps.definition, a, b, incomplete)
 
 
-@absolute_gaps.on_card(CudaKernel("cityblock.cu", "cityblock", _trial))
-def _on_card(kernel: RawKernel, a: Array, b: Array, incomplete: bool) -> Array:
-    n, p = a.shape
-    m = b.shape[0]
-    tile = space_of(a).empty(n, m)
-    squares = ceil_div(n, _SQUARE) * ceil_div(m, _SQUARE)
-    sizes = np.int64(n), np.int64(m), np.int64(p)
-    kernel((squares,), (_SIDE, _SIDE), (contiguous(a), contiguous(b), tile, *sizes, np.int32(incomplete)))
+@absolute_gaps.on_card(CudaKernel("cityblock.cu", _trial))
+def _on_card(kernel: Compiled, a: Array, b: Array, incomplete: bool) -> Array:
+    (n, p), m = a.shape, b.shape[0]
+    tile = kernel.space.empty(n, m)
+    kernel.launch("cityblock", ceil_div(n, _SQUARE) * ceil_div(m, _SQUARE), a, b, tile, n, m, p, incomplete)
     return tile

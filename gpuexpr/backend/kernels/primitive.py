@@ -27,6 +27,7 @@ class Primitive(Generic[_Arguments, _Output]):
         self.cpu: tuple[CpuKernel, ...] = ()
         self.cuda: CudaKernel | None = None
         self._launchers: dict[str, _Launcher] = {}
+        self._widest = self._widest_on_card = -math.inf
 
     def __reduce__(self) -> str:
         return self.definition.__name__
@@ -45,8 +46,8 @@ class Primitive(Generic[_Arguments, _Output]):
         self.cpu, self._saves, self._widest, self._blocks, self._follows = kernels, saves, widest, blocks, follows
         return partial(self._launchers.setdefault, "cpu")
 
-    def on_card(self, kernel: CudaKernel) -> Callable[[_Launcher], _Launcher]:
-        self.cuda = kernel
+    def on_card(self, kernel: CudaKernel, *, widest: float = math.inf) -> Callable[[_Launcher], _Launcher]:
+        self.cuda, self._widest_on_card = kernel, widest
         return partial(self._launchers.setdefault, "cuda")
 
     def expect(self, space: Space, work: float, width: int = 0) -> None:
@@ -58,11 +59,14 @@ class Primitive(Generic[_Arguments, _Output]):
                 if kernel.name not in routes:
                     routes[kernel.name] = kernel.loaded(space, saving) is not None
 
-    def route(self, space: Space, width: int = 0) -> Callable[_Arguments, _Output]:
-        """A kernel if one is allowed, suits the width and loads here, and otherwise the definition."""
+    def route(self, space: Space, width: int = 0, size: int = 0) -> Callable[_Arguments, _Output]:
+        """A kernel if one is allowed, suits the width and loads here, and otherwise the definition.
+
+        `size` is for a CUDA kernel that is compiled for each of its `sizes`.
+        """
         if not space.on_host:
-            if self.cuda is not None and (raw := self.cuda.loaded(space)) is not None:
-                return partial(self._launchers["cuda"], raw)
+            if self.cuda and width <= self._widest_on_card and (compiled := self.cuda.loaded(space, size)):
+                return partial(self._launchers["cuda"], compiled)
         elif width <= self._widest:
             routes, is_forced = current_routes(), settings.kernels is True
             loaded = [kernel.loaded(space) if is_forced or routes.get(kernel.name) else None for kernel in self.cpu]

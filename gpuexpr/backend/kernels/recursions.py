@@ -4,19 +4,26 @@ With `best`, maxima take the place of sums.
 """
 
 import math
+from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from gpuexpr.backend.blocks import add_up, block_values, spans
 from gpuexpr.backend.kernels.cpu import CpuKernel, Loaded, packed
+from gpuexpr.backend.kernels.cuda import Compiled, CudaKernel
 from gpuexpr.backend.kernels.primitive import Primitive
-from gpuexpr.backend.kernels.whitened import Densities, log_terms, sums_about
-from gpuexpr.backend.ops import overwrite
+from gpuexpr.backend.kernels.whitened import Densities, log_terms, squared_lengths, sums_about, weighted_products
+from gpuexpr.backend.ops import contiguous, overwrite
 from gpuexpr.backend.space import Array, Host, Space, namespace, space_of
 
 #: Beyond this many dimensions the matrix products are most of the work, and BLAS does them better.
 MOST_DIMENSIONS = 24
+#: A card's thread holds a matrix of so many states in its registers.
+_MOST_STATES = 8
+#: The threads of `messages` in recursions.cu.
+_RUNS = 256
 
 
 class Chunks(NamedTuple):
@@ -158,12 +165,35 @@ class Recursions:
         return sums_about(gaps, self.space.xp.reshape(weights, (1, weights.shape[0], -1)))
 
 
+@Primitive
+def messages(transfers: Array, best: bool) -> tuple[Array, Array]:
+    """From (K to, K from, chunks) transfers, the (K, chunks) messages into each chunk's two ends."""
+    space, (k, _, chunks) = space_of(transfers), transfers.shape
+    xp = space.xp
+    if chunks == 1:
+        # The first row starts a chain, so only the total of its message counts.
+        return space.full(1.0 if best else 1 / k, k, 1), space.ones(k, 1)
+    if chunks % 2:
+        transfers = xp.concat([transfers, space.eye(k)[..., None]], axis=2)
+    earlier, later = contiguous(transfers[..., 0::2]), contiguous(transfers[..., 1::2])
+    both = fold(later[:, :, None, :] * earlier, 1, best)
+    into_pair, out_of_pair = messages.definition(both / xp.max(both, axis=(0, 1)), best)
+    into_later = fold(earlier * into_pair, 1, best)
+    out_of_earlier = fold(later * out_of_pair[:, None, :], 0, best)
+
+    def in_turn(first: Array, second: Array) -> Array:
+        messages = xp.reshape(xp.stack([first, second], axis=2), (k, -1))[:, :chunks]
+        return messages / fold(messages, 0, best)
+
+    return in_turn(into_pair, into_later), in_turn(out_of_earlier, out_of_pair)
+
+
 #: Work is counted in rows, over all the sweeps.
 sweeps = Primitive(Recursions)
 
 
 def begin(chunks: Chunks, model: Markov, best: bool) -> Recursions:
-    return sweeps.route(space_of(chunks.values), chunks.values.shape[0])(chunks, model, best)
+    return sweeps.route(space_of(chunks.values), chunks.values.shape[0], model.initial.shape[0])(chunks, model, best)
 
 
 @sweeps.on_cpu(
@@ -200,3 +230,67 @@ class _CompiledRecursions(Recursions):
         moments = products[None, :, -1, -1], products[None, :, -1, :-1], products[None, :, :-1, :-1]
         sums = (products[:, 0, 0],) * 3 if self.model.emissions is None else moments
         self.totals = (*sums, moves[:k] * self.model.transitions, moves[k, :1])
+
+
+def _trial(kernel: Compiled) -> Iterator[tuple[object, object]]:
+    rng, k, shape = np.random.default_rng(0), kernel.size, (5, 70)
+    observed, continues = (rng.random((2, *shape)) < 0.9) / 1
+    chunks = Chunks(rng.normal(size=(k, *shape)), observed, continues, np.ones(shape[0], bool))
+    model = Markov(np.full(k, 1 / k), rng.dirichlet(np.ones(k), k), None)
+
+    def swept(begin: type[Recursions], chunks: Chunks, model: Markov, ends: Array, best: bool) -> tuple[Array, ...]:
+        sweep = begin(chunks, model, best)
+        sweep.finish(ends[0], ends[1], keep=best)
+        return sweep.transfer, *((sweep.posterior,) if best else sweep.totals)
+
+    def on_card(kernel: Compiled, *arguments: Array) -> tuple[Array, ...]:
+        return swept(partial(_CardRecursions, kernel), *arguments)  # type: ignore[arg-type]
+
+    for best in (False, True):
+        yield kernel.beside(on_card, partial(swept, Recursions), chunks, model, rng.random((2, k, shape[1])), best)
+        yield kernel.beside(_messages_on_card, messages.definition, rng.random((k, k, 2 * _RUNS + 9)), best)
+
+
+_KERNEL = CudaKernel("recursions.cu", _trial, sizes=range(1, _MOST_STATES + 1))
+
+
+@messages.on_card(_KERNEL)
+def _messages_on_card(kernel: Compiled, transfers: Array, best: bool) -> tuple[Array, Array]:
+    space, (k, _, chunks) = kernel.space, transfers.shape
+    incoming, outgoing = space.empty(2, k, chunks)
+    buffers = space.empty(_RUNS, k, k), space.empty(2, _RUNS, k)
+    kernel.launch("messages", 1, transfers, *buffers, incoming, outgoing, chunks, best)
+    return incoming, outgoing
+
+
+@sweeps.on_card(_KERNEL)
+class _CardRecursions(Recursions):
+    """The emissions and their sums are left to the kernels of `whitened`."""
+
+    def __init__(self, kernel: Compiled, chunks: Chunks, model: Markov, best: bool) -> None:
+        self._kernel, self.model, self.best = kernel, model, best
+        space, k, (steps, count) = kernel.space, kernel.size, chunks.observed.shape
+        terms, peaks, factor = chunks.values, None, 1.0
+        if model.emissions is not None:
+            self._points = contiguous(chunks.values.reshape(-1, steps * count).T)
+            terms, peaks, factor = squared_lengths(self._points, model.emissions, None), model.emissions.peaks, -0.5
+        self._chain = *map(contiguous, (chunks.observed, chunks.continues)), model.initial, model.transitions
+        self.emissions, self.transfer = space.empty(k, steps, count), space.empty(k, k, count)
+        self.log_scale = space.wide.empty(count)
+        arrays = terms, peaks, *self._chain, self.emissions, self.transfer, self.log_scale
+        kernel.launch_over("transfers", count, *arrays, steps, count, factor, _lowest_emission(space), best)
+
+    def finish(self, incoming: Array, outgoing: Array, keep: bool) -> None:
+        space, (k, steps, count) = self._kernel.space, self.emissions.shape
+        self.posterior, tallies = self.emissions, space.wide.empty(k * k + 1, count)
+        arrays = incoming, outgoing, *self._chain, self.log_scale, self.posterior
+        buffers = space.empty(k, steps, count), space.empty(steps, count)
+        self._kernel.launch_over("smooth", count, *arrays, *buffers, tallies, steps, count, self.best, keep)
+        if keep:
+            return
+        if self.model.emissions is None:
+            sums = (space.xp.sum(self.posterior, axis=(1, 2)),) * 3
+        else:
+            sums = weighted_products(self._points, self.model.emissions.means, self.posterior.reshape(1, k, -1), False)
+        totals = space.xp.sum(tallies, axis=1)
+        self.totals = (*sums, totals[:-1].reshape(k, k), totals[-1:])

@@ -5,11 +5,13 @@ of 1 + 2d leaves out the products, or all but the squares. Weights are (rows), o
 The result is the (starts, K, F) sums, and per start the weighted sum of ``log(sum of exponentials)``.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from gpuexpr.backend.blocks import Partial, ceil_div
 from gpuexpr.backend.kernels.cpu import CpuKernel, Loaded, packed, row_weights
-from gpuexpr.backend.kernels.cuda import CudaKernel, RawKernel
+from gpuexpr.backend.kernels.cuda import Compiled, CudaKernel
 from gpuexpr.backend.kernels.primitive import Primitive
 from gpuexpr.backend.ops import column_sums, contiguous, long_product, overwrite, row_dots
 from gpuexpr.backend.rows import Rows
@@ -25,10 +27,10 @@ _CACHED_BYTES = 2**17
 _MOST_TILES = 64
 #: A kernel holds no terms, so its blocks are sized by time: this many terms count as one working value.
 _TERMS_PER_COST = 8
-#: What every card allows a block.
-_SHARED_BYTES = 48 * 1024
-#: Enough to fill the largest card.
-_BLOCKS = 2048
+#: As in softmax.cu.
+_TILE, _GROUP = 128, 4
+#: With more shared memory a block, an A100 would hold under a quarter of its threads, and cuBLAS does better.
+_MOST_SHARED_BYTES = 40 * 1024
 
 
 def feature_count(dimension: int) -> int:
@@ -116,15 +118,15 @@ def softmax_sums(points: Array, weights: Array | None, coefficients: Array) -> t
     return expanded_sums(expand(points, coefficients.shape[-1]), weights, coefficients, False)
 
 
-def stores_features(space: Space, width: int, k: int) -> bool:
+def stores_features(space: Space, d: int, width: int, k: int) -> bool:
     """Whether a pass runs on rows from `expand`, and so gains by being `relative`. A kernel expands them by itself."""
-    return not ((space.on_host or _tile_rows(space, width, k)) and softmax_sums.has_kernel(space, width))
+    return not ((space.on_host or _suits_card(space, d, width, k)) and softmax_sums.has_kernel(space, width))
 
 
 def sum_over(rows: Rows, kept: dict[str, Rows], weights: Array, coefficients: Array, relative: bool) -> Partial:
     """A whole pass. The rows are left in `kept` as it takes them, for the next."""
     starts, k, width = coefficients.shape
-    expands = relative or stores_features(rows.space, width, k)
+    expands = relative or stores_features(rows.space, rows.shape[1], width, k)
     if (key := f"{width} features" if expands else "columns") not in kept:
         kept[key] = (rows.derive(expand, width, width=width) if expands else rows).cached(by_columns=True)
     if expands:
@@ -144,43 +146,49 @@ def _on_cpu(kernel: Loaded, points: Host, weights: Host | None, coefficients: Ho
     return sums, log_totals
 
 
-def _shared_bytes(space: Space, width: int, k: int, rows: int) -> int:
-    return (width + k + 1) * (rows + 1) * space.itemsize
+def shared_bytes(itemsize: int, d: int, k: int) -> int:
+    return (d + k + 2) * (_TILE + 1) * itemsize
 
 
-def _tile_rows(space: Space, width: int, k: int) -> int:
-    """The rows, and so the threads, of a CUDA block. 0 if the features are too many, or a warp's would not fit."""
-    fitting = (rows for rows in (128, 64, 32) if _shared_bytes(space, width, k, rows) <= _SHARED_BYTES)
-    return next(fitting, 0) if width <= _MOST_ON_A_CARD else 0
+def _suits_card(space: Space, d: int, width: int, k: int) -> bool:
+    return width <= _MOST_ON_A_CARD and shared_bytes(space.itemsize, d, k) <= _MOST_SHARED_BYTES
 
 
-def _trial(kernel: RawKernel, space: Space) -> tuple[tuple[Array, ...], tuple[Host, ...]]:
+def _trial(kernel: Compiled) -> Iterator[tuple[tuple[Array, Array], tuple[Host, Host]]]:
     rng = np.random.default_rng(0)
-    points, weights, coefficients = rng.normal(size=(300, 2)), rng.random(300), rng.normal(size=(3, 4, 6))
-    coefficients[2, 1, 0] = np.nan
-    with np.errstate(invalid="ignore"):
-        expected = expanded_sums(expand(points), weights, coefficients, False)
-    return _on_card(kernel, *map(space.floats, (points, weights, coefficients))), expected
+    for d, width, k, weights in ((2, 6, 4, rng.random(600)), (3, 7, 5, rng.random((600, 3))), (7, 36, 14, None)):
+        points, coefficients = rng.normal(size=(600, d)), rng.normal(size=(3, k, width))
+        coefficients[2, 1, 0] = np.nan
+        yield kernel.beside(_on_card, softmax_sums.definition, points, weights, coefficients)
+    yield kernel.beside(_normalise_on_card, normalised.definition, 9 * rng.normal(size=(2, 5, 300)), 1e-9)
 
 
-@softmax_sums.on_card(CudaKernel("softmax.cu", "softmax_sums", _trial))
-def _on_card(kernel: RawKernel, points: Array, weights: Array | None, coefficients: Array) -> tuple[Array, Array]:
-    space = space_of(points)
-    n, d = points.shape
-    starts, k, width = coefficients.shape
-    if not (rows := _tile_rows(space, width, k)):
+_KERNEL = CudaKernel("softmax.cu", _trial)
+
+
+def weights_for_card(weights: Array | None) -> tuple[Array | None, int]:
+    """(rows) or (rows, starts) weights start by start, and how far apart the starts lie."""
+    return None if weights is None else by_start(weights), 0 if weights is None or weights.ndim == 1 else len(weights)
+
+
+@softmax_sums.on_card(_KERNEL)
+def _on_card(kernel: Compiled, points: Array, weights: Array | None, coefficients: Array) -> tuple[Array, Array]:
+    space, (n, d), (starts, k, width) = kernel.space, points.shape, coefficients.shape
+    if not _suits_card(space, d, width, k):
         return softmax_sums.definition(points, weights, coefficients)
-    # Per start: the sums, and then the total of the logs.
-    outputs = k * width + 1
-    slices = max(rows // outputs, 1)
-    row_blocks = min(ceil_div(n, rows), ceil_div(_BLOCKS, starts))
-    grid = (row_blocks, min(starts, _BLOCKS))
-    partials = space.wide.zeros(row_blocks * slices, starts * outputs)
-    weights_or_null = np.intp(0) if weights is None else contiguous(by_start(weights))
-    weight_pitch = 0 if weights is None or weights.ndim == 1 else n
-    arrays = contiguous(points.T), weights_or_null, contiguous(coefficients)
-    sizes = np.int64(n), np.int64(weight_pitch), *map(np.int32, (d, width, starts, k, slices))
-    numbers = *sizes, space.host_dtype(lowest_exponent(points))
-    kernel(grid, (rows,), (*arrays, partials, *numbers), shared_mem=_shared_bytes(space, width, k, rows))
-    totals = column_sums(partials).reshape(starts, outputs)
+    slices = max(_TILE // (ceil_div(k, _GROUP) * width + 1), 1)
+    parts = kernel.parts(ceil_div(n, _TILE), starts)
+    partials, (weights, pitch) = space.wide.zeros(parts * slices, starts * (k * width + 1)), weights_for_card(weights)
+    arrays, numbers = (points.T, weights, coefficients, partials), (n, pitch, d, width, starts, k, slices)
+    shared = shared_bytes(space.itemsize, d, k)
+    kernel.launch("softmax_sums", parts * starts, *arrays, *numbers, lowest_exponent(points), shared=shared)
+    totals = column_sums(partials).reshape(starts, -1)
     return totals[:, :-1].reshape(coefficients.shape), totals[:, -1]
+
+
+@normalised.on_card(_KERNEL)
+def _normalise_on_card(kernel: Compiled, terms: Array, negligible: float) -> tuple[Array, Array]:
+    terms, (starts, k, n) = contiguous(terms), terms.shape
+    logs = kernel.space.empty(starts, n)
+    kernel.launch_over("normalise", starts * n, terms, logs, n, starts, k, lowest_exponent(terms), negligible)
+    return terms, logs

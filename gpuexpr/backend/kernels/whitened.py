@@ -3,6 +3,7 @@
 In many dimensions a row concerns only a few of the forms, so both can skip the other pairs.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from gpuexpr.backend.blocks import ceil_div
 from gpuexpr.backend.indexing import take_rows
 from gpuexpr.backend.kernels.cpu import CpuKernel, Loaded, packed
+from gpuexpr.backend.kernels.cuda import Compiled, CudaKernel, added_up
 from gpuexpr.backend.kernels.primitive import Primitive
 from gpuexpr.backend.kernels.softmax import exponentiate, normalised
 from gpuexpr.backend.ops import contiguous, group_sums, put, row_dots
@@ -25,6 +27,8 @@ _SAVED_PER_GAP = 1e-8
 #: With tiles of half the mean group, padding adds a quarter to the work.
 _TILES_PER_GROUP = 2
 _LOWEST, _HIGHEST = 8, 512
+#: As in whitened.cu: the side of a tile, the most rows in a span, and the rows of a block of `scaled_lengths`.
+_SQUARE, _SPAN, _ROWS_PER_BLOCK = 32, 2048, 256
 
 
 class Densities(NamedTuple):
@@ -117,9 +121,10 @@ def _lengths_on_cpu(kernel: Loaded, block: Host, means: Host, whitening: Host, n
     return squares
 
 
+@Primitive
 def _plain_lengths(rows: Array, means: Array) -> Array:
-    """For (starts, rows, d) and (starts, K, d). A kernel takes one start at a time."""
-    if _lengths.has_kernel(space_of(rows), rows.shape[-1]):
+    """For (starts, rows, d) and (starts, K, d). The CPU kernel takes one start at a time."""
+    if space_of(rows).on_host and _lengths.has_kernel(space_of(rows), rows.shape[-1]):
         ones = np.ones_like(means[0, :, None])
         return np.stack([_lengths(block, own, ones, None) for block, own in zip(rows, means, strict=True)])
     gaps = rows[:, None, ...] - means[:, :, None, :]
@@ -152,7 +157,69 @@ def _products_on_cpu(kernel: Loaded, block: Host, means: Host, weights: Host, di
     products = np.empty((len(means), 2 if diagonal else d + 1, d + 1))
     buffers = np.empty(n, np.int64), kernel.lanes(d + 1), kernel.tallies(*products.shape[1:])
     kernel(packed(block), packed(means), packed(weights), products, *buffers)
+    return _unpacked(products, diagonal)
+
+
+def _unpacked(products: Array, diagonal: bool) -> tuple[Array, Array, Array]:
+    """From the products of (gaps, 1), or from their squares above the gaps themselves."""
     return products[:, -1, -1], products[:, -1, :-1], products[:, 0, :-1] if diagonal else products[:, :-1, :-1]
+
+
+def _trial(kernel: Compiled) -> Iterator[tuple[Array, Host]]:
+    rng = np.random.default_rng(0)
+    for n, d in ((2 * _SPAN + 70, 3), (150, 37)):
+        block, means, whitening = rng.normal(size=(n, d)), rng.normal(size=(4, d)), np.tril(rng.normal(size=(4, d, d)))
+        near = rng.random((4, n)) < 100 / n
+        for own, mask in ((whitening, near), (whitening[:, -1:], near)):
+            found, expected = kernel.beside(_lengths_on_card, _lengths.definition, block, means, own, mask)
+            yield found, expected.reshape(4, n)
+        for diagonal in (False, True):
+            yield kernel.beside(_products_on_card, _products.definition, block, means, near * rng.random(n), diagonal)
+    yield kernel.beside(_lengths_on_card, _lengths.definition, block, means, whitening, None)
+    yield kernel.beside(_plain_on_card, _plain_lengths.definition, block.reshape(2, -1, d), means.reshape(2, -1, d))
+
+
+_KERNEL = CudaKernel("whitened.cu", _trial)
+
+
+def _span(kernel: Compiled, n: int, others: int) -> int:
+    """Rows for a block: few enough to fill the card."""
+    return min(max(ceil_div(n * others, kernel.blocks * _SQUARE), 4) * _SQUARE, _SPAN)
+
+
+@_lengths.on_card(_KERNEL, widest=MOST_DIMENSIONS)
+def _lengths_on_card(kernel: Compiled, block: Array, means: Array, whitening: Array, near: Array | None) -> Array:
+    (n, d), forms = block.shape, len(means)
+    squares = kernel.space.empty(forms, n)
+    if whitening.shape[1] == 1:
+        blocks = forms * ceil_div(n, _ROWS_PER_BLOCK)
+        kernel.launch("scaled_lengths", blocks, block.T, means, whitening, near, squares, n, forms, forms, d, FAR)
+    else:
+        span = _span(kernel, n, forms)
+        blocks = forms * ceil_div(n, span)
+        kernel.launch("squared_lengths", blocks, block, means, whitening, near, squares, n, forms, d, span, FAR)
+    return squares
+
+
+@_plain_lengths.on_card(_KERNEL)
+def _plain_on_card(kernel: Compiled, rows: Array, means: Array) -> Array:
+    (starts, k, d), n = means.shape, rows.shape[1]
+    squares, blocks = kernel.space.empty(starts, k, n), starts * k * ceil_div(n, _ROWS_PER_BLOCK)
+    kernel.launch("scaled_lengths", blocks, rows.mT, means, None, None, squares, n, starts * k, k, d, FAR)
+    return squares
+
+
+@_products.on_card(_KERNEL, widest=MOST_DIMENSIONS)
+def _products_on_card(kernel: Compiled, block: Array, means: Array, weights: Array, diagonal: bool) -> tuple[Array, ...]:
+    (n, d), forms = block.shape, len(means)
+    side = 1 if diagonal else ceil_div(d + 1, _SQUARE)
+    others = forms * side * (side + 1) // 2
+    span = _span(kernel, n, others)
+    parts = kernel.parts(ceil_div(n, span), others)
+    partials = kernel.space.wide.empty(parts, forms, 2 if diagonal else d + 1, d + 1)
+    name = "weighted_squares" if diagonal else "weighted_products"
+    kernel.launch(name, parts * others, block, means, weights, partials, n, forms, d, span, parts)
+    return _unpacked(added_up(partials, kernel.space), diagonal)
 
 
 class _Tiles(NamedTuple):

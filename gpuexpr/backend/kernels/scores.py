@@ -1,0 +1,69 @@
+"""The slope and curvature of ``count t - (count + size) log(exp(t) + size)``, cell by cell of (samples, genes)."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuexpr.backend.kernels.cuda import Compiled, CudaKernel
+from gpuexpr.backend.kernels.primitive import Primitive
+from gpuexpr.backend.ops import contiguous, overwrite
+from gpuexpr.backend.space import Array, is_array, namespace
+
+
+class Cells(NamedTuple):
+    counts: Array
+    #: What multiplies a rate to give the mean exp(t): (samples, 1) or (samples, genes).
+    exposures: Array
+    #: A number, or one per gene.
+    size: Array | float
+    #: Counts plus size.
+    shifted: Array
+    #: Below this mean, the function goes on as a parabola in t.
+    floor: float
+
+
+class Scores(NamedTuple):
+    slopes: Array
+    #: With the sign that makes them positive.
+    curvatures: Array
+    #: Where the mean exceeds the size, if that was asked.
+    is_saturated: Array | None
+
+
+@Primitive
+def count_scores(predicted: Array, are_logs: bool, cells: Cells, marks_saturated: bool) -> Scores:
+    """`predicted`, which is given up, holds rates or their logs."""
+    xp, (counts, exposures, size, shifted, floor) = namespace(predicted), cells
+    means = overwrite("multiply", overwrite("exp", predicted) if are_logs else predicted, exposures)
+    is_saturated = means > size if marks_saturated else None
+    raised = xp.maximum(means, floor) if floor else means
+    depth = xp.log(raised / means) if floor else 0.0
+    total = raised + size
+    expected = overwrite("multiply", overwrite("divide", raised, total), shifted)
+    slopes, curvatures = counts - expected, overwrite("multiply", overwrite("divide", expected, total), size)
+    if floor:
+        at_floor = floor / (1 + floor / size)
+        slopes, curvatures = slopes + at_floor * depth, xp.where(depth > 0, at_floor, curvatures)
+    return Scores(slopes, curvatures, is_saturated)
+
+
+def _trial(kernel: Compiled) -> Iterator[tuple[Scores, Scores]]:
+    rng = np.random.default_rng(0)
+    counts, (rates, exposures) = rng.poisson(3, (7, 90)).astype(float), rng.uniform(0.1, 3, (2, 7, 90))
+    for size, own, floor in ((2.5, exposures[:, :1], 0.0), (rng.uniform(1, 9, 90), exposures, 0.5)):
+        cells = Cells(counts, own, size, counts + size, floor)
+        yield kernel.beside(_on_card, count_scores.definition, rates, bool(floor), cells, bool(floor))
+
+
+@count_scores.on_card(CudaKernel("scores.cu", _trial))
+def _on_card(kernel: Compiled, predicted: Array, are_logs: bool, cells: Cells, marks_saturated: bool) -> Scores:
+    space, slopes = kernel.space, contiguous(predicted)
+    genes = slopes.shape[1]
+    is_saturated = space.xp.empty(slopes.shape, dtype=bool) if marks_saturated else None
+    found = Scores(slopes, space.empty(*slopes.shape), is_saturated)
+    sizes, size = (space.xp.broadcast_to(cells.size, (genes,)), 0.0) if is_array(cells.size) else (None, cells.size)
+    arrays = slopes, cells.counts, space.floats(cells.exposures), sizes, found.curvatures, found.is_saturated
+    per_cell = cells.exposures.shape[1] > 1
+    kernel.launch_over("count_scores", slopes.size, *arrays, slopes.size, genes, are_logs, per_cell, size, cells.floor)
+    return found
