@@ -20,8 +20,9 @@ def __getattr__(name: str) -> object:
         found = find(public)
         if "device" in (getattr(inspect.unwrap(found), "__kwdefaults__", None) or ()):
             from gpuexpr.backend.fallback import with_fallback
+            from gpuexpr.table.workloads import weighed
 
-            found = globals()[public] = with_fallback(found)
+            found = globals()[public] = with_fallback(weighed(found))
         return found
 
     # A star import must not need scikit-learn, nor hide the standard library's `io`.

@@ -33,6 +33,7 @@ from .distance.neighbors import neighbors as neighbors
 from .distance.pairwise import cdist as cdist
 from .distance.pairwise import pdist as pdist
 from .distance.pairwise import squareform as squareform
+from .distance.radius import radius_graph as radius_graph
 from .distance.variables import similarity_to_distance as similarity_to_distance
 from .distance.variables import variable_distances as variable_distances
 from .errors import DataWarning as DataWarning

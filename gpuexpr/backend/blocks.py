@@ -5,6 +5,9 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeAlias, TypeVar
 
+import array_api_compat as compat
+
+from gpuexpr.backend.devices import card_memory
 from gpuexpr.backend.settings import settings, thread_count
 from gpuexpr.backend.space import Array, Space, is_float, map_arrays, space_of
 from gpuexpr.backend.threads import parallel_map
@@ -15,7 +18,9 @@ Partial: TypeAlias = Any
 
 #: Working values per block. On the host a block and its temporaries stay near the L2 cache.
 HOST_BLOCK = 96 * 1024
-_DEVICE_BLOCK = 32 * 1024 * 1024
+#: A card's block has a value for so many of its bytes, within these bounds. It follows the card's size and not what
+#: is free, so that the same call always adds the same blocks.
+_CARD_BYTES_PER_VALUE, _DEVICE_BLOCK, _LARGEST_BLOCK = 128, 2**25, 2**28
 #: Partial results wait for their turn to be combined; this many values bound the queue.
 _WAVE_VALUES = 32 * 1024 * 1024
 _WAVE_BLOCKS = 512
@@ -26,6 +31,8 @@ _BUDGET_PER_VALUE = 64
 def block_values(space: Space) -> int:
     """How many working values one block may hold."""
     values = HOST_BLOCK if space.on_host else _DEVICE_BLOCK
+    if not space.on_host and compat.is_cupy_namespace(space.xp):
+        values = min(max(values, card_memory(space.device.id) // _CARD_BYTES_PER_VALUE), _LARGEST_BLOCK)
     return values if settings.memory is None else min(values, settings.memory // _BUDGET_PER_VALUE)
 
 

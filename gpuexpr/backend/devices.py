@@ -1,8 +1,11 @@
 """Choosing a device, and what fits in its memory."""
 
+import math
 import re
+import sys
 from dataclasses import dataclass
 from functools import cache
+from importlib.util import find_spec
 from types import ModuleType
 
 import array_api_compat as compat
@@ -14,6 +17,9 @@ from gpuexpr.errors import InputError, first_line, format_bytes
 
 #: Bytes that are not worth asking the system about.
 _ALWAYS_FITS = 16 * 2**20
+#: Seconds on the CPU below which a card cannot repay its start: importing CuPy and, on a first run, compiling the
+#: hundred kernels of a command at 0.17 s each.
+_WORTH_A_CARD = 10.0
 
 
 @dataclass(frozen=True)
@@ -42,13 +48,23 @@ def gpu_of(values: Array) -> str | None:
     return f"cuda:{values.device.id}" if compat.is_cupy_array(values) else None
 
 
-def select_device(device: str = "auto") -> Device:
-    """Resolve ``"cpu"``, ``"cuda"``, ``"cuda:N"`` or ``"auto"``. Only ``"auto"`` falls back."""
+def is_worth_a_card(cpu_seconds: float) -> bool:
+    return cpu_seconds >= _WORTH_A_CARD
+
+
+def select_device(device: str = "auto", *, cpu_seconds: float = math.inf) -> Device:
+    """Resolve ``"cpu"``, ``"cuda"``, ``"cuda:N"`` or ``"auto"``. Only ``"auto"`` falls back.
+
+    For work of under 10 `cpu_seconds` it takes the CPU, without importing CuPy.
+    """
     match = re.fullmatch(r"cpu|auto|cuda(?::(\d+))?", str(device))
     if match is None:
         raise InputError(f"device is {device!r}; choose 'cpu', 'cuda', 'cuda:N' or 'auto'.")
     if device == "cpu":
         return Device("cpu")
+    if device == "auto" and not is_worth_a_card(cpu_seconds) and (sys.modules.get("cupy") or find_spec("cupy")):
+        reason = f"work of under {_WORTH_A_CARD:g} s on the CPU is too small to gain from one"
+        return Device("cpu", reason, "To use one all the same, give the device cuda.")
     found = _probe(int(match[1] or 0))
     if found.name == "cpu" and device != "auto":
         raise InputError(f"device {device!r} cannot be used: {found.reason}. {found.remedy}")
@@ -112,8 +128,8 @@ def _try_work(cupy: ModuleType, number: int) -> Device:
     return Device(f"cuda:{number}")
 
 
-def free_memory(space: Space) -> int:
-    """Bytes that a request may take in this space."""
+def free_memory(space: Space, *, budgeted: bool = True) -> int:
+    """Bytes that a request may take in this space. On a card, the user's budget counts only if `budgeted`."""
     if not compat.is_cupy_namespace(space.xp):
         return host_memory()
     import cupy
@@ -124,7 +140,15 @@ def free_memory(space: Space) -> int:
         free = int(space.device.mem_info[0] + pool.free_bytes())
         if limit := pool.get_limit():
             free = min(free, max(int(limit - pool.used_bytes()), 0))
-    return min(free, settings.memory or free)
+    return min(free, settings.memory or free) if budgeted else free
+
+
+@cache
+def card_memory(number: int) -> int:
+    """All of it, free or not."""
+    import cupy
+
+    return int(cupy.cuda.runtime.getDeviceProperties(number)["totalGlobalMem"])
 
 
 def empty_pool(space: Space) -> None:

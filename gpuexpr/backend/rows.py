@@ -19,14 +19,16 @@ from gpuexpr.backend.progress import progress
 from gpuexpr.backend.settings import settings
 from gpuexpr.backend.space import Array, DType, Host, Space, space_of, to_host
 from gpuexpr.backend.sparse import Block, Sparse, expanded, takes_sparse
-from gpuexpr.backend.sparse_tables import INDEX_BYTES, SparseTable, gather
+from gpuexpr.backend.sparse_tables import INDEX_BYTES, SparseTable, device_array_of, gather
 from gpuexpr.backend.views import Picked, Sliceable, dense, transpose
 
 _CACHE_BYTES = 256 * 2**20
 _PILOT_ROWS = 256
 
 
-def _cache_bytes() -> int:
+def _cache_bytes(space: Space) -> int:
+    if not space.on_host:
+        return free_memory(space) // 4
     return _CACHE_BYTES if settings.memory is None else min(_CACHE_BYTES, settings.memory // 4)
 
 
@@ -116,15 +118,13 @@ class Rows:
         if not self.sparse:
             return self
         entries = self.shape[0] * self.densities().sum()
-        if entries * (self.space.itemsize + INDEX_BYTES) > _cache_bytes():
+        if entries * (self.space.itemsize + INDEX_BYTES) > _cache_bytes(self.space):
             return self
-        return SparseRows(self._gathered(), self.space)
+        return SparseRows(gather(self.blocks(), self.shape[1], self.space), self.space)
 
     def cached(self, *, by_columns: bool = False) -> "Rows":
         """Keep derived rows for the passes to come, if they are small. `by_columns` is their layout in memory."""
-        size = self._dense_bytes()
-        is_too_large = size > _cache_bytes() or (not self.space.on_host and size > free_memory(self.space) // 4)
-        if not self.in_memory or is_too_large:
+        if not self.in_memory or self._dense_bytes() > _cache_bytes(self.space):
             return self
         return Rows(contiguous(self.whole().T).T if by_columns else self.whole())
 
@@ -209,6 +209,8 @@ class SparseRows(StreamedRows):
         return SparseRows(self.source.pick(index), self.space)
 
     def _slabs(self) -> list[slice]:
+        if device_array_of(self.source) is not None and self.source.picked is None:
+            return [slice(0, self.shape[0])]
         # Arrays of this size are reused by the allocator. Larger ones are mapped afresh, at the cost of a read.
         entry_bytes = 8 if self.source.is_loaded else 8 + INDEX_BYTES
         return self.source.slabs(slab_bytes(self.space) // entry_bytes)

@@ -9,8 +9,9 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from gpuexpr.backend.blocks import ceil_div
+from gpuexpr.backend.kernels.segments import rows_of_entries
 from gpuexpr.backend.settings import host_memory
-from gpuexpr.backend.space import Array, Host, is_array, space_of, to_host
+from gpuexpr.backend.space import Array, Host, Space, host_space, is_array, space_of, to_host
 from gpuexpr.backend.sparse import SciPyMatrix, Sparse, keep_columns
 from gpuexpr.errors import InputError, first_line
 
@@ -40,6 +41,8 @@ class SparseTable:
     name: str = "x"
     #: The stored rows that are the table's, in increasing order. None for all.
     picked: Host | None = field(default=None, kw_only=True)
+    #: The stored rows on each card that has them. All views of one table share it.
+    uploads: dict[object, "SparseTable | None"] = field(default_factory=dict, kw_only=True, repr=False)
 
     @classmethod
     def stored(cls, values: Stored, columns: Stored, offsets: Stored, shape: Iterable[int], name: str) -> "SparseTable":
@@ -85,6 +88,34 @@ class SparseTable:
         """The rows at increasing positions, without reading them."""
         return replace(self, picked=index if self.picked is None else self.picked[index])
 
+    @property
+    def stored_bytes(self) -> int:
+        """Of all the stored rows, picked or not."""
+        return int(self.offsets[-1]) * (self.values.dtype.itemsize + INDEX_BYTES)
+
+    def __sizeof__(self) -> int:
+        """By which Dask judges what a chunk would cost to move."""
+        return self.stored_bytes if self.is_loaded else object.__sizeof__(self)
+
+    def kept_on(self, space: Space) -> "SparseTable":
+        """The table on a card, in its stored type, sent only the first time. Itself if a row repeats a column."""
+        if space.device.id not in self.uploads:
+            self.uploads[space.device.id] = replace(self, picked=None)._uploaded(space)
+        kept = self.uploads[space.device.id]
+        return self if kept is None else replace(kept, dtype=self.dtype, picked=self.picked)
+
+    def _uploaded(self, space: Space) -> "SparseTable | None":
+        xp, stored = space.xp, np.dtype(self.values.dtype).newbyteorder("=")
+        values = xp.empty(self.nnz, dtype=stored, device=space.device)
+        columns = xp.empty(self.nnz, dtype=xp.int32, device=space.device)
+        for span in self.slabs(_READ_AT_ONCE):
+            block, held = self.read(span), slice(self.offsets[span.start], self.offsets[span.stop])
+            if len(block.values) < held.stop - held.start:
+                return None
+            values[held] = space.adopt(block.values.astype(stored, copy=False))
+            columns[held] = space.adopt(block.columns.astype(np.int32, copy=False))
+        return SparseTable(values, columns, self.offsets, self.width, self.dtype, self.name)
+
     def slabs(self, most_entries: int) -> list[slice]:
         """Runs of rows with nearly equal numbers of entries. An empty row counts for one."""
         weights = self.starts + np.arange(len(self.starts))
@@ -97,11 +128,19 @@ class SparseTable:
         if self.picked is None:
             return self._read(span.start, span.stop)
         rows = self.picked[span]
+        if device_array_of(self) is not None:
+            return self._gathered_on_card(rows)
         gaps = self.offsets[rows[1:]] - self.offsets[rows[:-1] + 1]
         needs_new_read = (gaps > _SKIPPED) | (np.diff(self.offsets[rows] // _READ_AT_ONCE) > 0)
         runs = np.split(rows, 1 + np.flatnonzero(needs_new_read))
         parts = (self._read(run[0], run[-1] + 1)._only(run - run[0]) for run in runs if run.size)
         return replace(gather(parts, self.width), dtype=self.dtype, name=self.name)
+
+    def _gathered_on_card(self, rows: Host) -> "SparseTable":
+        space, offsets = space_of(self.values), np.append(0, np.cumsum(self.offsets[rows + 1] - self.offsets[rows]))
+        places = space.arange(int(offsets[-1]))
+        places += space.index(self.offsets[rows] - offsets[:-1])[rows_of_entries(places, space.index(offsets))]
+        return SparseTable(self.values[places], self.columns[places], offsets, self.width, self.dtype, self.name)
 
     def read(self, span: slice) -> Sparse:
         """These rows as one block."""
@@ -186,17 +225,18 @@ def _as_block(matrix: SciPyMatrix) -> Sparse:
     return Sparse(matrix.data, matrix.indices, matrix.indptr, matrix.shape[1])
 
 
-def gather(blocks: Iterable[Sparse], width: int) -> SparseTable:
-    """One table on the host, of blocks that follow one another."""
+def gather(blocks: Iterable[Sparse], width: int, space: Space | None = None) -> SparseTable:
+    """One table, by default on the host, of blocks that follow one another."""
+    space = space or host_space()
     values: list[Array] = []
-    columns = [np.empty(0, np.int32)]
+    columns = [space.adopt(np.empty(0, np.int32))]
     lengths = [np.zeros(1, np.int64)]
     for block in blocks:
-        values.append(to_host(block.values))
-        columns.append(to_host(block.columns))
+        values.append(space.adopt(block.values))
+        columns.append(space.adopt(block.columns))
         lengths.append(np.diff(to_host(block.offsets)))
-    joined = np.concatenate(values) if values else np.empty(0)
-    return SparseTable(joined, np.concatenate(columns), np.cumsum(np.concatenate(lengths)), width, joined.dtype)
+    joined = space.xp.concat(values) if values else space.empty(0)
+    return SparseTable(joined, space.xp.concat(columns), np.cumsum(np.concatenate(lengths)), width, joined.dtype)
 
 
 def device_array_of(matrix: SparseTable | SciPyMatrix) -> Array | None:

@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from gpuexpr.backend.blocks import Partial, add_up, ceil_div, join, spans
-from gpuexpr.backend.devices import device_space, gpu_count
+from gpuexpr.backend.devices import card_memory, device_space, free_memory, gpu_count
 from gpuexpr.backend.indexing import on_host, take_rows
 from gpuexpr.backend.jobs import Job, unchanged
 from gpuexpr.backend.rows import Rows
@@ -60,6 +60,8 @@ class DaskRows(Rows):
         edges = pairwise(accumulate(whole_rows.chunks[0], initial=0))
         chunks = zip(edges, whole_rows.to_delayed().ravel(), strict=True)
         self.chunks = [(slice(start, stop), chunk) for (start, stop), chunk in chunks if stop > start]
+        #: Holds the chunks as the first pass left them on the cards. Rows that are derived from these share it.
+        self._placed: list[list[tuple[slice, _Delayed]]] = [self.chunks] if device in (None, "cpu") else []
 
     def transposed(self) -> Rows:
         if self.stages or self.sparse:
@@ -72,10 +74,26 @@ class DaskRows(Rows):
     def _has_sparse_source(self) -> bool:
         return is_sparse(self.source._meta)
 
+    def _chunks_for_a_pass(self) -> list[tuple[slice, _Delayed]]:
+        """Those that fit stay on their workers' cards while these rows live. The others go up on each pass."""
+        import dask
+
+        if not self._placed:
+            chunks = self.chunks
+            if settings.memory is None or self.source.nbytes <= settings.memory // 2:
+                send = dask.delayed(_kept_on_card, pure=False)
+                sent = dask.persist(*(send(chunk, self.device, self.space.itemsize) for _, chunk in chunks))
+                stays = dask.compute(*(dask.delayed(_is_kept)(chunk) for chunk in sent))
+                chunks = [
+                    (span, kept if fits else own) for (span, own), kept, fits in zip(chunks, sent, stays, strict=True)
+                ]
+            self._placed.append(chunks)
+        return self._placed[0]
+
     def _within_chunks(self, index: Host) -> list[tuple[_Delayed, Host]]:
         """The chunks that hold some of these rows, each with their positions in it."""
         found = []
-        for span, chunk in self.chunks:
+        for span, chunk in self._placed[0] if self._placed else self.chunks:
             inside = index[(index >= span.start) & (index < span.stop)]
             if inside.size:
                 found.append((chunk, inside - span.start))
@@ -90,7 +108,11 @@ class DaskRows(Rows):
             dask.array.from_delayed(dask.delayed(_pick_in_chunk)(chunk, at), (len(at), width), meta=like)
             for chunk, at in self._within_chunks(index)
         ]
-        return DaskRows(dask.array.concatenate(chunks), self.space, self.device)
+        picked = DaskRows(dask.array.concatenate(chunks), self.space, self.device)
+        if self._placed:
+            # They are taken from chunks that have been placed already.
+            picked._placed = [picked.chunks]
+        return picked
 
     def _compute(self, job: Job, chunks: list[tuple[slice, _Delayed]], adding: bool) -> tuple[Partial, ...]:
         import dask
@@ -107,11 +129,11 @@ class DaskRows(Rows):
         largest = max(self.source.chunks[0]) * job.cost * self.space.itemsize
         at_a_time = max(2, host_memory() // (4 * largest))
         for wave in spans(0, len(self.chunks), at_a_time):
-            for partials in self._compute(job, self.chunks[wave], adding=False):
+            for partials in self._compute(job, self._chunks_for_a_pass()[wave], adding=False):
                 yield from partials
 
     def _sum(self, job: Job) -> Partial:
-        return add_up(self._compute(job, self.chunks, adding=True))
+        return add_up(self._compute(job, self._chunks_for_a_pass(), adding=True))
 
     def _take(self, index: Host) -> Host | Sparse:
         import dask
@@ -139,6 +161,21 @@ class _ChunkTask:
             return on_host(add_up(partials) if self.adding else list(partials))
 
 
+def _kept_on_card(chunk: Sliceable, device: str, itemsize: int) -> Array | SparseTable | None:
+    """None if the worker has no card, or if keeping the chunk would leave under half of it for the work."""
+    if (space := device_space(device, itemsize)).on_host or not _space_of_chunk(chunk := _ready(chunk), 8).on_host:
+        return None
+    size = chunk.stored_bytes if isinstance(chunk, SparseTable) else chunk.size * itemsize
+    with space.active():
+        if free_memory(space, budgeted=False) - size < card_memory(space.device.id) // 2:
+            return None
+        return chunk.kept_on(space) if isinstance(chunk, SparseTable) else space.floats(chunk)
+
+
+def _is_kept(chunk: object) -> bool:
+    return chunk is not None
+
+
 def _ready(chunk: Sliceable) -> Array | SparseTable:
     if is_sparse(chunk):
         return by_sparse_rows(chunk)
@@ -154,12 +191,15 @@ def _space_of_chunk(chunk: Array | SparseTable, itemsize: int) -> Space:
 
 def _pick_in_chunk(chunk: Sliceable, index: Host) -> Sliceable:
     chunk = _ready(chunk)
-    return chunk.pick(index)[:] if isinstance(chunk, SparseTable) else take_rows(chunk, index)
+    with (space := _space_of_chunk(chunk, 8)).active():
+        if not isinstance(chunk, SparseTable):
+            return take_rows(chunk, index)
+        return chunk.pick(index)[:] if space.on_host else chunk.pick(index).load(slice(0, len(index)))
 
 
 def _take_on_host(chunk: Sliceable, index: Host) -> Host | Sparse:
     picked = _pick_in_chunk(chunk, index)
-    return by_sparse_rows(picked).block(slice(0, len(index))) if is_sparse(picked) else to_host(picked)
+    return on_host(by_sparse_rows(picked).block(slice(0, len(index)))) if is_sparse(picked) else to_host(picked)
 
 
 @contextmanager

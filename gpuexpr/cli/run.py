@@ -36,6 +36,7 @@ from gpuexpr.study.record import Checked, Record
 from gpuexpr.table.aliases import Frame
 from gpuexpr.table.containers import Labelled
 from gpuexpr.table.steps import Remark, notes_of
+from gpuexpr.table.workloads import weighing
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -51,7 +52,7 @@ class Run:
     """What a command reads through and writes to. `running` makes one."""
 
     common: Common
-    #: What the library is given: a resolved device, or with workers the request, for each to resolve.
+    #: What the library is given: a resolved device, or else the request, for each step or worker to resolve.
     device: str
     #: Where the results will be, and where they are written meanwhile.
     out: Path
@@ -162,7 +163,8 @@ def running(name: str, common: Common, options: dict[str, Any], checksums: Check
         options = options | {"file": options["file"][0]}
     remote = common.scheduler is not None or common.workers is not None
     # Only a scheduler's workers may have a GPU that this machine lacks.
-    device = select_device("auto" if common.scheduler is not None and common.device != "cpu" else common.device)
+    is_automatic = common.device == "auto" or (common.scheduler is not None and common.device != "cpu")
+    device = None if is_automatic else select_device(common.device)
     out = common.out or Path(f"gpuexpr-{name}")
     page = Page(f"gpuexpr {name}", options=options, is_drawn=common.report)
     page.command, page.directory = invocation()
@@ -170,13 +172,15 @@ def running(name: str, common: Common, options: dict[str, Any], checksums: Check
     with ExitStack() as stack:
         stack.enter_context(configure(memory=common.memory))
         folder = stack.enter_context(staged_folder(out, inputs))
-        run = Run(common, common.device if remote else device.name, out, folder, page, inputs, checksums=checksums)
+        asked = common.device if remote or device is None else device.name
+        run = Run(common, asked, out, folder, page, inputs, checksums=checksums)
         stack.callback(run.checksums.stop)
         if remote:
             run.client = stack.enter_context(connect(common.scheduler, common.workers, common.device))
-        with warnings.catch_warnings(record=True) as caught:
+        with warnings.catch_warnings(record=True) as caught, weighing() as steps:
             warnings.simplefilter("always", DataWarning)
             yield run
+        device = device or steps.outcome
         page.checks = run.record.checks
         _add_warnings(page, caught)
         page.notes = list(

@@ -88,6 +88,7 @@ TRIALS: dict[str, _Trial] = {
     ],
     "cdist": lambda d, on: [gx.cdist(d.gappy, d.y, metric, device=on) for metric in ("cityblock", "correlation")],
     "neighbors": lambda d, on: [gx.neighbors(d.genes, 5, m, device=on).distances for m in ("euclidean", "cityblock")],
+    "radius_graph": lambda d, on: gx.radius_graph(d.blobs, 5, device=on).toarray(),
     "prepare_cells": lambda d, on: gx.pca(gx.prepare_cells(d.molecules, top=20, device=on), 2).eigenvalues,
     "pseudobulk": lambda d, on: gx.pseudobulk(d.molecules, "diet", d.sheet, device=on).values,
     "squareform": lambda d, on: gx.squareform(_moved(gx.pdist(d.few, "mahalanobis", device=on), on)),
@@ -157,9 +158,14 @@ TRIALS: dict[str, _Trial] = {
 
 
 def outcome(trial: _Trial, inputs: Inputs, device: str | None) -> list[Host]:
+    return quietly(lambda: trial(inputs, device))
+
+
+def quietly(work: Callable[[], Array | list[Array]]) -> list[Host]:
+    """Its results on the host."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", gx.DataWarning)
-        found = trial(inputs, device)
+        found = work()
     parts = found if isinstance(found, list) else [found]
     return [to_host(part).astype(np.float64) for part in parts]
 

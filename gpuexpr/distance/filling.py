@@ -60,7 +60,7 @@ def fill_condensed(table: Table, name: str, output: Array) -> list[str]:
         # The panel's rows are the i of each pair, and the stream's rows its j.
         for start, strip in _streamed_strips(table.rows.after(first), metric, incomplete, panel):
             _scatter_upper(output, to_host(strip).T, first, first + start, n)
-    problems = _undefined_problem(table, name, undefined)
+    problems = undefined_problem(table, name, undefined)
     if incomplete and not problems:
         at = _first_nan(output)
         if at is not None:
@@ -103,10 +103,10 @@ def fill_matrix(table: Table, other: Table, name: str, output: Array) -> list[st
             continue
         for start, strip in _streamed_strips(table.rows, metric, incomplete, panel):
             output[start : start + strip.shape[0], columns] = destination.adopt(strip)
-    problems = _undefined_problem(other, name, undefined)
+    problems = undefined_problem(other, name, undefined)
     if other is not table:
         own = table.rows.stack(_undefined_in_block, metric, incomplete)
-        problems += _undefined_problem(table, name, list(positions(own)))
+        problems += undefined_problem(table, name, list(positions(own)))
     if incomplete and not problems:
         at = _first_nan(destination.xp.reshape(output, (-1,)))
         if at is not None:
@@ -143,7 +143,7 @@ def _undefined_in_block(block: Array, metric: Metric, incomplete: bool) -> Array
     return tiles.undefined_rows(metric.prepare(block, incomplete))
 
 
-def _undefined_problem(table: Table, name: str, rows: list[int]) -> list[str]:
+def undefined_problem(table: Table, name: str, rows: list[int]) -> list[str]:
     if not rows:
         return []
     reason = METRICS[name].undefined_for
@@ -177,7 +177,7 @@ def defined_points(table: Table, name: str, cells: float = 0) -> tuple[Metric, P
     """The metric and all the rows prepared for it, for a method that cannot do with an undefined row."""
     metric, incomplete = tiles.build_metric(name, table, cells=cells)
     points = tiles.prepare(metric, table.array(), incomplete)
-    reject_undefined(_undefined_problem(table, name, list(positions(tiles.undefined_rows(points)))))
+    reject_undefined(undefined_problem(table, name, list(positions(tiles.undefined_rows(points)))))
     return metric, points
 
 

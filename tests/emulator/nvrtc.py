@@ -54,7 +54,9 @@ class Usage(NamedTuple):
 def usage(source, architecture):
     """For each function."""
     found, functions = {}, functions_of(source)
-    for name, stack, registers, rest in _USAGE.findall(compile_for(source, architecture, "-Xptxas=-v", "--no-cache")[1]):
+    for name, stack, registers, rest in _USAGE.findall(
+        compile_for(source, architecture, "-Xptxas=-v", "--no-cache")[1]
+    ):
         shared = re.search(r"(\d+) bytes smem", rest)
         found[name] = Usage(functions[name].threads, int(registers), int(shared[1]) if shared else 0, int(stack))
     return {name: found[name] for name in functions}
@@ -72,4 +74,6 @@ if __name__ == "__main__":
                     case = f", {size} states" if size else f", d = {d}, K = {k}" if d else ""
                     registers = ", ".join(str(one.registers) for one in own.values())
                     resident = ", ".join(f"{100 * one.occupancy(on):.0f}" for on, one in own.items())
-                    print(f"| `{name}`{case} | {own[80].threads} | {registers} | {own[80].shared / 1024:.0f} | {resident} |")
+                    print(
+                        f"| `{name}`{case} | {own[80].threads} | {registers} | {own[80].shared / 1024:.0f} | {resident} |"
+                    )

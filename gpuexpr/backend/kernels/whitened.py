@@ -210,7 +210,9 @@ def _plain_on_card(kernel: Compiled, rows: Array, means: Array) -> Array:
 
 
 @_products.on_card(_KERNEL, widest=MOST_DIMENSIONS)
-def _products_on_card(kernel: Compiled, block: Array, means: Array, weights: Array, diagonal: bool) -> tuple[Array, ...]:
+def _products_on_card(
+    kernel: Compiled, block: Array, means: Array, weights: Array, diagonal: bool
+) -> tuple[Array, ...]:
     (n, d), forms = block.shape, len(means)
     side = 1 if diagonal else ceil_div(d + 1, _SQUARE)
     others = forms * side * (side + 1) // 2
