@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import gpuexpr as gx
-from ci.benchmarks.harness import ON, Row, Unavailable, benchmark, clustered, in_process, versus
+from ci.benchmarks.harness import ON, Row, Unavailable, benchmark, clustered, in_process, of_peer, versus
 
 GENES, STATES, BATCH = 20_000, 64, 5000
 SCANPY = """
@@ -97,28 +97,25 @@ def command(name, path, out, *options):
 
 @benchmark
 def single_cells():
-    if importlib.util.find_spec("scanpy") is None:
-        raise Unavailable("scanpy is needed")
+    if importlib.util.find_spec("anndata") is None:
+        raise Unavailable("anndata is needed")
     with tempfile.TemporaryDirectory() as folder:
         path, out, answer = (Path(folder, name) for name in ("cells.h5ad", "out", "scanpy.npz"))
         to_axes = command("pca", path, out, "--top", 2000, "--components", 50)
         per_cell = write_cells(path, 50_000)
-        peer_seconds, peer_megabytes = best_of(3, ["-c", SCANPY, path, answer], out)
         seconds, megabytes = best_of(3, to_axes, out)
-        expected = np.load(answer)
         scores = pd.read_csv(out / "samples.tsv", sep="\t", index_col=0).to_numpy()[:, :50]
         genes = pd.read_csv(out / "genes.tsv", sep="\t", index_col=0).index
-        least = np.abs(np.diag(np.corrcoef(scores.T, expected["scores"].T)[:50, 50:])).min()
-        yield Row(
-            f"`pca`, 50,000 cells of {per_cell:,.0f} non-zeros",
-            seconds,
-            "scanpy",
-            peer_seconds,
-            aim=1.5,
-            agrees=set(genes) == set(expected["genes"]) and least > 0.999 and megabytes <= 0.6 * peer_megabytes,
-            megabytes=megabytes,
-            remark=f"{megabytes / peer_megabytes:.2f} of scanpy's {peer_megabytes:,.0f}; 1 - r at most {1 - least:.0e}",
-        )
+        work = f"`pca`, 50,000 cells of {per_cell:,.0f} non-zeros"
+        with Row(work, seconds, "scanpy", aim=1.5, megabytes=megabytes).compared() as row:
+            if importlib.util.find_spec("scanpy") is None:
+                raise Unavailable("scanpy is needed")
+            row.peer_seconds, theirs = best_of(3, ["-c", SCANPY, path, answer], out)
+            expected = np.load(answer)
+            least = np.abs(np.diag(np.corrcoef(scores.T, expected["scores"].T)[:50, 50:])).min()
+            row.agrees = set(genes) == set(expected["genes"]) and least > 0.999 and megabytes <= 0.6 * theirs
+            row.remark = f"{megabytes / theirs:.2f} of scanpy's {theirs:,.0f}; 1 - r at most {1 - least:.0e}"
+        yield row
 
         def bounded(title, arguments, runs, most_times, most_megabytes):
             took, peak = best_of(runs, arguments, out)
@@ -133,18 +130,16 @@ def single_cells():
 
 @benchmark
 def neighbours():
-    import faiss
-    from sklearn.neighbors import NearestNeighbors
-
     x = clustered(50_000, 50).astype(np.float32)
 
     def by_faiss():
-        index = faiss.IndexFlatL2(x.shape[1])
+        index = of_peer("faiss", "IndexFlatL2")(x.shape[1])
         index.add(x)
         return np.sqrt(index.search(x, 16)[0][:, 1:])
 
     def by_scikit_learn():
-        return NearestNeighbors(n_neighbors=15, algorithm="brute").fit(x).kneighbors()[0]
+        search = of_peer("sklearn.neighbors", "NearestNeighbors")(n_neighbors=15, algorithm="brute")
+        return search.fit(x).kneighbors()[0]
 
     def agree(found, expected):
         return np.allclose(gx.to_host(found.distances), expected, rtol=1e-4)

@@ -9,7 +9,7 @@ import os
 import subprocess
 import sys
 import tempfile
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -99,15 +99,16 @@ def counts():
                 seconds <- timed(function() found <<- test(y, {formula}, samples), 1)
                 list(seconds = seconds, found = found < 0.05 & !is.na(found))
             }})"""
-        for test, peer in in_r(script, ["edgeR", "DESeq2"], samples, y=y.T).items():
+        peers = cache(partial(in_r, script, ["edgeR", "DESeq2"], samples, y=y.T))
+        for test, aim in (("ql", 10), ("lrt", 10), ("wald", 20)):
             work = partial(adjusted, y, formula, samples, test)
             seconds, ours = timed(work, budget=2)
-            ours, theirs = ours < 0.05, np.array(peer["found"])
-            shared = (ours & theirs).sum() / (ours | theirs).sum()
-            yield Row(
-                f"glm {test}, {name}", seconds, PEERS[test], peer["seconds"], aim=20 if test == "wald" else 10,
-                agrees=shared >= 0.95, megabytes=peak(work), remark=f"{shared:.1%} of the findings are shared",
-            )  # fmt: skip
+            with Row(f"glm {test}, {name}", seconds, PEERS[test], aim=aim, megabytes=peak(work)).compared() as row:
+                ours, theirs = ours < 0.05, np.array(peers()[test]["found"])
+                shared = (ours & theirs).sum() / (ours | theirs).sum()
+                row.peer_seconds, row.agrees = peers()[test]["seconds"], shared >= 0.95
+                row.remark = f"{shared:.1%} of the findings are shared"
+            yield row
 
 
 @benchmark
@@ -115,7 +116,9 @@ def counts_edgepython():
     for name, shape in SHAPES.items():
         study = simulate(*shape)
         seconds = timed(partial(adjusted, *study, "ql"), budget=2)[0]
-        yield Row(f"glm ql, {name}", seconds, "edgePython, warm", edgepython_seconds(*study), aim=2)
+        with Row(f"glm ql, {name}", seconds, "edgePython, warm", aim=2).compared() as row:
+            row.peer_seconds = edgepython_seconds(*study)
+        yield row
 
 
 @benchmark
@@ -145,14 +148,14 @@ def counts_null():
         script = f"""{R_TESTS}
             lapply(tests, function(test) apply(splits + 1, 1, function(chosen)
                 sum(test(y[, chosen], ~ group, samples) < 0.05, na.rm = TRUE)))"""
-        for test, theirs in in_r(script, ["edgeR", "DESeq2"], samples, y=y.T, splits=splits).items():
+        peers = cache(partial(in_r, script, ["edgeR", "DESeq2"], samples, y=y.T, splits=splits))
+        for test, peer in PEERS.items():
             seconds, ours = timed(partial(_false_findings, y, splits, samples, test), most=1)
-            yield Row(
-                f"{test}, {size} against {size} of one strain, {y.shape[1]:,} genes",
-                seconds / n_splits,
-                agrees=bool(np.all(np.array(ours) <= np.array(theirs) + 0.001 * y.shape[1])),
-                remark=f"False findings in each split: {ours}; {PEERS[test]}: {theirs}",
-            )
+            work = f"{test}, {size} against {size} of one strain, {y.shape[1]:,} genes"
+            with Row(work, seconds / n_splits).compared() as row:
+                row.agrees = bool(np.all(np.array(ours) <= np.array(peers()[test]) + 0.001 * y.shape[1]))
+                row.remark = f"False findings in each split: {ours}; {peer}: {peers()[test]}"
+            yield row
 
 
 def _false_findings(y, splits, samples, test):

@@ -63,13 +63,14 @@ def donors():
             studies = [simulate(rng, donor, condition, effect, draw(rng)) for _ in range(STUDIES)]
             seconds, adjusted = timed(lambda: _ours(studies, samples), most=1)  # noqa: B023
             found, false = score(adjusted)
-            peer_found, peer_false = score(list(in_r(script, ["limma"], samples, y=np.hstack(studies).T).values()))
-            remark = (
-                f"Finds {found:.0f} of {PLANTED}, {false:.1%} false; "
-                f"duplicateCorrelation {peer_found:.0f}, {peer_false:.1%} false"
-            )
-            holds = false < 0.07 and (found >= 0.95 * peer_found or peer_false >= 0.07)
-            yield Row(f"{design}, {kind}, mean of {STUDIES} studies", seconds / STUDIES, agrees=holds, remark=remark)
+            with Row(f"{design}, {kind}, mean of {STUDIES} studies", seconds / STUDIES).compared() as row:
+                peer_found, peer_false = score(list(in_r(script, ["limma"], samples, y=np.hstack(studies).T).values()))
+                row.remark = (
+                    f"Finds {found:.0f} of {PLANTED}, {false:.1%} false; "
+                    f"duplicateCorrelation {peer_found:.0f}, {peer_false:.1%} false"
+                )
+                row.agrees = false < 0.07 and (found >= 0.95 * peer_found or peer_false >= 0.07)
+            yield row
 
 
 def write_pairs(folder, genes, donors, planted):

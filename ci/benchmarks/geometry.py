@@ -2,18 +2,18 @@
 
 from functools import partial
 
-import fastcluster
-import kmedoids
 import numpy as np
 from scipy.cluster.hierarchy import linkage
 from scipy.spatial.distance import pdist
-from sklearn.cluster import KMeans
-from sklearn.decomposition import PCA
-from sklearn.manifold import ClassicalMDS
-from sklearn.metrics import pairwise_distances
 
 import gpuexpr as gx
-from ci.benchmarks.harness import ON, Row, benchmark, clustered, peak, timed, versus
+from ci.benchmarks.harness import ON, Row, benchmark, clustered, of_peer, peak, timed, versus
+
+tensor = of_peer("torch", "from_numpy")
+KMeans = of_peer("sklearn.cluster", "KMeans")
+PCA = of_peer("sklearn.decomposition", "PCA")
+ClassicalMDS = of_peer("sklearn.manifold", "ClassicalMDS")
+pairwise_distances = of_peer("sklearn.metrics", "pairwise_distances")
 
 
 def upper_agrees(condensed, square):
@@ -45,31 +45,52 @@ def distances():
 
 
 @benchmark
-def cityblock():
-    import torch
+def radius():
+    for label, x, metric in (
+        ("200", clustered(10_000, 200), "correlation"),
+        ("10", clustered(10_000, 10), "euclidean"),
+    ):
+        for share in (0.001, 0.01, 0.1):
+            limit = np.quantile(gx.pdist(x[:2000], metric), share)
+            row = versus(
+                f"`radius_graph`, {metric}, 10,000 x {label}, {share:.1%} of the pairs",
+                partial(gx.radius_graph, x, limit, metric, **ON),
+                "`gx.pdist`",
+                partial(gx.pdist, x, metric, **ON),
+                lambda graph, condensed, limit=limit: graph.nnz == 2 * np.count_nonzero(condensed <= limit),
+                aim=0.77,
+            )
+            row.remark = f"the result has {12 * share * len(x) ** 2 / 1e6:.0f} MB"
+            yield row
 
+
+@benchmark
+def cityblock():
     x = clustered(3000, 200)
     work, ours = "Cityblock distances, 3,000 x 200", partial(gx.pdist, x, "cityblock", **ON)
-    yield versus(work, ours, "torch.pdist", lambda: torch.pdist(torch.from_numpy(x), p=1).numpy(), np.allclose, aim=1.2)
+    yield versus(
+        work, ours, "torch.pdist", lambda: of_peer("torch", "pdist")(tensor(x), p=1).numpy(), np.allclose, aim=1.2
+    )
     yield versus("The same", ours, "SciPy pdist", partial(pdist, x, "cityblock"), np.allclose)
 
 
 @benchmark
 def cdist():
-    import faiss
-    import torch
-
     def agree(ours, theirs):
         return np.allclose(ours[::97], theirs[::97], rtol=1e-4 if ours.dtype == np.float32 else 1e-9)
 
     x, y = np.split(clustered(20_000, 200), 2)
     work, ours, floor = "`cdist`, 10,000 x 10,000 x 200", partial(gx.cdist, x, y, **ON), timed(lambda: x @ y.T)[0]
     yield versus(work, ours, "scikit-learn", partial(pairwise_distances, x, y), agree, aim=1.3, floor=floor)
-    yield versus("The same", ours, "torch.cdist", lambda: torch.cdist(*map(torch.from_numpy, (x, y))).numpy(), agree)
+    yield versus(
+        "The same", ours, "torch.cdist", lambda: of_peer("torch", "cdist")(*map(tensor, (x, y))).numpy(), agree
+    )
     x, y = x.astype(np.float32), y.astype(np.float32)
     work, ours = "The same, squared, in float32", partial(gx.cdist, x, y, "sqeuclidean", **ON)
     floor = timed(lambda: x @ y.T)[0]
-    yield versus(work, ours, "Faiss", partial(faiss.pairwise_distances, x, y), agree, aim=1.3, floor=floor)
+    yield versus(
+        work, ours, "Faiss", partial(of_peer("faiss", "pairwise_distances"), x, y), agree, aim=1.3, floor=floor
+    )
 
 
 def pca_row(work, x, count, solver, aim, tolerance=1e-8, **details):
@@ -116,16 +137,16 @@ def pca_exact():
 def tree_row(work, x, method, metric, aim):
     ours = partial(gx.hclust, x, method, metric, **ON)
     peers = {
-        "fastcluster": partial(fastcluster.linkage, x, method, metric),
+        "fastcluster": partial(of_peer("fastcluster", "linkage"), x, method, metric),
         "SciPy": partial(linkage, x, method, metric),
     }
     seconds, tree = timed(ours)
-    (peer_seconds, expected), name = min(
-        ((timed(theirs), name) for name, theirs in peers.items()), key=lambda found: found[0][0]
-    )
-    return Row(
-        work, seconds, f"{name}, the faster of two", peer_seconds, aim, np.allclose(tree.linkage, expected), peak(ours)
-    )
+    with Row(work, seconds, aim=aim, megabytes=peak(ours)).compared() as row:
+        (row.peer_seconds, expected), name = min(
+            ((timed(theirs), name) for name, theirs in peers.items()), key=lambda found: found[0][0]
+        )
+        row.peer, row.agrees = f"{name}, the faster of two", np.allclose(tree.linkage, expected)
+    return row
 
 
 @benchmark
@@ -157,7 +178,7 @@ def partitions():
             f"k-means, 20,000 x 50{label}, k = 20, 11 starts",
             partial(gx.kmeans, x, 20, **ON),
             "scikit-learn",
-            partial(KMeans(20, n_init=11, random_state=0).fit, x),
+            lambda x=x: KMeans(20, n_init=11, random_state=0).fit(x),
             lambda ours, theirs: ours.inertia <= 1.002 * theirs.inertia_,
             aim=None if label else 3,
         )
@@ -166,7 +187,7 @@ def partitions():
         "PAM from a table of 5,000 points, k = 10",
         lambda: gx.pam(table, 10, metric="precomputed", **ON),
         "kmedoids FasterPAM",
-        lambda: kmedoids.fasterpam(table, 10, random_state=0),
+        lambda: of_peer("kmedoids", "fasterpam")(table, 10, random_state=0),
         lambda ours, theirs: ours.cost <= 1.005 * theirs.loss,
         aim=0.5,
     )

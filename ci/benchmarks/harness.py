@@ -7,7 +7,9 @@ import sys
 import tempfile
 import time
 import tracemalloc
+from contextlib import contextmanager
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -35,7 +37,20 @@ def avx512_is_off():
 
 
 class Unavailable(Exception):
-    """A peer or a file is missing, so the benchmark is reported as not run."""
+    """A peer or a file is missing."""
+
+
+def of_peer(module, name):
+    """A function or class that is imported when it is called."""
+
+    def call(*arguments, **options):
+        try:
+            found = getattr(import_module(module), name)
+        except ImportError:
+            raise Unavailable(f"{module.partition('.')[0]} is needed") from None
+        return found(*arguments, **options)
+
+    return call
 
 
 def benchmark(function):
@@ -58,6 +73,14 @@ class Row:
 
     HEADER = "| Work | gpuexpr | Peer | Its time | Speed-up | Aim | Floor | Peak MB | Remark |\n" + "|---" * 9 + "|"
 
+    @contextmanager
+    def compared(self):
+        """Encloses the peer's run, which fills in the rest. If the peer is absent, our own time still stands."""
+        try:
+            yield self
+        except Unavailable as reason:
+            self.remark = f"not compared: {str(reason).splitlines()[0]}"
+
     def __str__(self):
         ratio = None if self.peer_seconds is None else self.peer_seconds / self.seconds
         cells = [
@@ -66,7 +89,7 @@ class Row:
             self.peer,
             "" if ratio is None else duration(self.peer_seconds),
             "" if ratio is None else speed_up(ratio),
-            "" if self.aim is None else f"{self.aim:,g}x" + " (missed)" * bool(ratio < self.aim),
+            "" if self.aim is None or ratio is None else f"{self.aim:,g}x" + " (missed)" * bool(ratio < self.aim),
             "" if self.floor is None else f"{self.seconds / self.floor:.1f}x",
             "" if self.megabytes is None else f"{self.megabytes:,.0f}",
             self.remark + ("" if self.agrees else " **CHECK FAILED**"),
@@ -109,10 +132,12 @@ def peak(work):
 
 def versus(work, ours, peer, theirs, agree, **details):
     seconds, found = timed(ours)
-    peer_seconds, expected = timed(theirs)
-    agrees = bool(agree(found, expected))
-    del found, expected
-    return Row(work, seconds, peer, peer_seconds, agrees=agrees, megabytes=peak(ours), **details)
+    with Row(work, seconds, peer, **details).compared() as row:
+        row.peer_seconds, expected = timed(theirs)
+        row.agrees = bool(agree(found, expected))
+    found = expected = None
+    row.megabytes = peak(ours)
+    return row
 
 
 def in_process(arguments, **variables):

@@ -1,12 +1,9 @@
 """EM and Baum-Welch. Single passes reach into the package, since no public call makes just one."""
 
 import numpy as np
-from hmmlearn.hmm import GaussianHMM
-from sklearn.datasets import load_iris
-from sklearn.mixture import GaussianMixture
 
 import gpuexpr as gx
-from ci.benchmarks.harness import ON, Row, avx512_is_off, benchmark, clustered, in_r, peak, timed, versus
+from ci.benchmarks.harness import ON, Row, avx512_is_off, benchmark, clustered, in_r, of_peer, peak, timed, versus
 from gpuexpr.backend.space import map_arrays
 from gpuexpr.backend.threads import parallel_map, single_threaded_blas
 from gpuexpr.chip.ipip.simulate import table_two
@@ -18,6 +15,12 @@ from gpuexpr.mixture.parameters import Parameters
 from gpuexpr.mixture.samples import Needs, prepare
 from gpuexpr.mixture.scan import Scan
 from gpuexpr.table.containers import computing
+
+tensor, Normal = of_peer("torch", "tensor"), of_peer("pomegranate.distributions", "Normal")
+GeneralMixtureModel = of_peer("pomegranate.gmm", "GeneralMixtureModel")
+GaussianHMM = of_peer("hmmlearn.hmm", "GaussianHMM")
+load_iris = of_peer("sklearn.datasets", "load_iris")
+GaussianMixture = of_peer("sklearn.mixture", "GaussianMixture")
 
 STARTS = 11
 
@@ -36,23 +39,14 @@ def pass_floor(n, d, k):
 
 
 def pomegranate_gaussians(means, covariances):
-    import torch
-    from pomegranate.distributions import Normal
-
-    return [
-        Normal(torch.tensor(mean), torch.tensor(covariance))
-        for mean, covariance in zip(means, covariances, strict=True)
-    ]
+    return [Normal(tensor(mean), tensor(covariance)) for mean, covariance in zip(means, covariances, strict=True)]
 
 
 def pomegranate_pass(x, means, covariances):
-    import torch
-    from pomegranate.gmm import GeneralMixtureModel
-
     found = []
     for start in zip(means, covariances, strict=True):
         model = GeneralMixtureModel(pomegranate_gaussians(*start), check_data=False).double()
-        model.summarize(torch.from_numpy(x))
+        model.summarize(of_peer("torch", "from_numpy")(x))
         model.from_summaries()
         found.append([part.covs.numpy() for part in model.distributions])
     return np.array(found)
@@ -64,11 +58,13 @@ def one_pass(work, x, k, aim):
     means = x[rng.integers(n, size=(STARTS, k))]
     covariances = np.broadcast_to(np.cov(x.T), (STARTS, k, d, d)).copy()
     peers = []
-    for start in means:
-        peer = GaussianMixture(k, reg_covar=0)
-        peer.weights_, peer.means_ = np.full(k, 1 / k), start
-        peer.precisions_cholesky_ = np.linalg.inv(np.linalg.cholesky(covariances[0])).mT
-        peers.append(peer)
+
+    def set_up_peers():
+        for start in means:
+            peer = GaussianMixture(k, reg_covar=0)
+            peer.weights_, peer.means_ = np.full(k, 1 / k), start
+            peer.precisions_cholesky_ = np.linalg.inv(np.linalg.cholesky(covariances[0])).mT
+            peers.append(peer)
 
     def theirs():
         found = []
@@ -90,12 +86,15 @@ def one_pass(work, x, k, aim):
 
         seconds, found = timed(ours, most=20)
         megabytes = peak(ours)
-    peer_seconds, expected = timed(theirs)
-    yield Row(
-        work, seconds, "scikit-learn", peer_seconds, aim, np.allclose(found, expected), megabytes, pass_floor(n, d, k)
-    )
-    peer_seconds, expected = timed(lambda: pomegranate_pass(x, means, covariances))
-    yield Row("The same", seconds, "pomegranate", peer_seconds, agrees=np.allclose(found, expected, atol=1e-6))
+    with Row(work, seconds, "scikit-learn", aim=aim, megabytes=megabytes, floor=pass_floor(n, d, k)).compared() as row:
+        set_up_peers()
+        row.peer_seconds, expected = timed(theirs)
+        row.agrees = np.allclose(found, expected)
+    yield row
+    with Row("The same", seconds, "pomegranate").compared() as row:
+        row.peer_seconds, expected = timed(lambda: pomegranate_pass(x, means, covariances))
+        row.agrees = np.allclose(found, expected, atol=1e-6)
+    yield row
 
 
 @benchmark
@@ -108,29 +107,25 @@ def sklearn_fit(x, k, **options):
     return GaussianMixture(k, n_init=STARTS, random_state=0, **options).fit(x).score(x) * len(x)
 
 
+def whole_fit(work, x):
+    def ours():
+        return gx.fit_mixture(x, 4, **ON).log_likelihood
+
+    seconds, found = timed(ours, most=20)
+    with Row(work, seconds, "scikit-learn's defaults, n_init=11", aim=60, megabytes=peak(ours)).compared() as row:
+        row.peer_seconds, reached = timed(lambda: sklearn_fit(x, 4))
+        row.agrees, row.remark = found >= reached, f"log-likelihood {found - reached:,.0f} above the peer's"
+    return row
+
+
 @benchmark
 def em_fit():
     x = gx.simulate_ip()[0]
-    work, ours = "Whole fit, VVV, 11 starts, 111,699 x 2", lambda: gx.fit_mixture(x, 4, **ON).log_likelihood
-    (seconds, found), (peer_seconds, reached) = timed(ours), timed(lambda: sklearn_fit(x, 4))
-    remark = f"log-likelihood {found:,.2f}, {found - reached:,.0f} above the peer's"
-    peer = "scikit-learn's defaults, n_init=11"
-    yield Row(work, seconds, peer, peer_seconds, 60, found >= reached, peak(ours), remark=remark)
+    yield whole_fit("Whole fit, VVV, 11 starts, 111,699 x 2", x)
     seconds, fit = timed(lambda: gx.compare_ip(x, **ON))
     recovered = np.allclose(fit.means, table_two().means, atol=0.05)
     yield Row("`compare_ip` on the same", seconds, agrees=recovered, remark="a constrained model")
-    x = overlapping_probes()
-    (seconds, found), (peer_seconds, reached) = timed(ours, most=20), timed(lambda: sklearn_fit(x, 4))
-    remark = f"log-likelihood {found - reached:,.0f} above the peer's"
-    yield Row(
-        "The same fit, with closer groups and one of 8%",
-        seconds,
-        peer,
-        peer_seconds,
-        60,
-        found >= reached,
-        remark=remark,
-    )
+    yield whole_fit("The same fit, with closer groups and one of 8%", overlapping_probes())
 
 
 def overlapping_probes():
@@ -150,20 +145,12 @@ def em_small():
         lambda ours, theirs: ours >= theirs - 1e-6,
     )
     seconds, found = timed(lambda: gx.select_mixture(x, **ON))
-    peer = in_r(
-        "list(seconds = timed(function() Mclust(x, verbose = FALSE), 3), bic = Mclust(x, verbose = FALSE)$bic)",
-        ["mclust"],
-        x=x,
-    )
-    agrees = found.best.bic <= -peer["bic"] + 1e-3
-    yield Row(
-        "14 models x 1 to 9 components, iris, 11 starts each",
-        seconds,
-        "mclust, 1 start each",
-        peer["seconds"],
-        aim=0.5,
-        agrees=agrees,
-    )
+    script = "list(seconds = timed(function() Mclust(x, verbose = FALSE), 3), bic = Mclust(x, verbose = FALSE)$bic)"
+    work = "14 models x 1 to 9 components, iris, 11 starts each"
+    with Row(work, seconds, "mclust, 1 start each", aim=0.5).compared() as row:
+        peer = in_r(script, ["mclust"], x=x)
+        row.peer_seconds, row.agrees = peer["seconds"], found.best.bic <= -peer["bic"] + 1e-3
+    yield row
 
 
 @benchmark
@@ -172,18 +159,13 @@ def em_models():
     seconds, found = timed(lambda: gx.select_mixture(x, 4, **ON))
     script = """set.seed(1); seconds <- timed(function() fit <<- Mclust(x, G = 4, verbose = FALSE), 1)
         list(seconds = seconds, bic = as.list(fit$BIC[1, ]))"""
-    peer, ours = in_r(script, ["mclust"], x=x), found.table.set_index("model")["bic"]
-    gains = [(-bic - ours[model]) / 2 for model, bic in peer["bic"].items() if bic is not None]
-    remark = f"log-likelihoods {min(gains):+,.1f} to {max(gains):+,.0f} from mclust's"
-    yield Row(
-        "14 models, 4 components, 11 starts each, 111,699 x 2",
-        seconds,
-        "mclust, 1 start each",
-        peer["seconds"],
-        50,
-        min(gains) > -1e-3,
-        remark=remark,
-    )
+    work = "14 models, 4 components, 11 starts each, 111,699 x 2"
+    with Row(work, seconds, "mclust, 1 start each", aim=50).compared() as row:
+        peer, ours = in_r(script, ["mclust"], x=x), found.table.set_index("model")["bic"]
+        gains = [(-bic - ours[model]) / 2 for model, bic in peer["bic"].items() if bic is not None]
+        row.peer_seconds, row.agrees = peer["seconds"], min(gains) > -1e-3
+        row.remark = f"log-likelihoods {min(gains):+,.1f} to {max(gains):+,.0f} from mclust's"
+    yield row
 
 
 @benchmark
@@ -216,14 +198,8 @@ def hmm():
             return baum_welch(scan, family("VVV"), batch, transitions, tol=0, max_iter=iterations - 1).history[-1]
 
         (seconds, found), megabytes = timed(ours), peak(ours)
-    peer_seconds, expected = min(timed(lambda: theirs("scaling")), timed(lambda: theirs("log")))
-    agrees = np.isclose(found, expected, rtol=1e-9)
-    yield Row(
-        "One Baum-Welch iteration, 700,000 probes",
-        seconds / iterations,
-        "hmmlearn, its faster form",
-        peer_seconds / iterations,
-        10,
-        agrees,
-        megabytes,
-    )
+    work, name = "One Baum-Welch iteration, 700,000 probes", "hmmlearn, its faster form"
+    with Row(work, seconds / iterations, name, aim=10, megabytes=megabytes).compared() as row:
+        peer_seconds, expected = min(timed(lambda: theirs("scaling")), timed(lambda: theirs("log")))
+        row.peer_seconds, row.agrees = peer_seconds / iterations, np.isclose(found, expected, rtol=1e-9)
+    yield row

@@ -1,6 +1,6 @@
 """Linear and mixed models on 20,000 genes x 200 samples with 8 coefficients, tables of tests included."""
 
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -43,9 +43,13 @@ def linear():
         list(seconds = seconds, p = fit$p.value[1:500, ])"""
     for label, values, aim in (("", y, 4), (", 1% missing", gappy, 2)):
         ours = partial(moderated_table, values, samples)
-        (seconds, table), peer = timed(ours), in_r(script, ["limma"], samples, y=values.T)
-        agrees = np.allclose(table["p"][:4000], np.ravel(peer["p"]), rtol=1e-6, atol=0)
-        yield Row(f"Moderated fit, 20,000 x 200{label}", seconds, "limma", peer["seconds"], aim, agrees, peak(ours))
+        seconds, table = timed(ours)
+        work = f"Moderated fit, 20,000 x 200{label}"
+        with Row(work, seconds, "limma", aim=aim, megabytes=peak(ours)).compared() as row:
+            peer = in_r(script, ["limma"], samples, y=values.T)
+            row.peer_seconds = peer["seconds"]
+            row.agrees = np.allclose(table["p"][:4000], np.ravel(peer["p"]), rtol=1e-6, atol=0)
+        yield row
 
 
 @benchmark
@@ -60,10 +64,12 @@ def mixed():
             seconds <- timed(function() tables <<- lapply(1:{LOOPED}, one), 2)
             list(seconds = seconds, table = unname(do.call(rbind, tables)[, 1:2]))"""
         ours = partial(mixed_table, y, f"~ a * b + {random}", samples)
-        (seconds, table), peer = timed(ours), in_r(script, ["lmerTest"], samples, y=y[:, :LOOPED])
-        agrees = np.allclose(table[["estimate", "se"]][: 8 * LOOPED], peer["table"], rtol=1e-3, atol=1e-4)
-        looped = peer["seconds"] * GENES / LOOPED
-        yield Row(f"{label}, 20,000 x 200", seconds, f"lmerTest, from {LOOPED} genes", looped, aim, agrees, peak(ours))
+        (seconds, table), name = timed(ours), f"lmerTest, from {LOOPED} genes"
+        with Row(f"{label}, 20,000 x 200", seconds, name, aim=aim, megabytes=peak(ours)).compared() as row:
+            peer = in_r(script, ["lmerTest"], samples, y=y[:, :LOOPED])
+            row.peer_seconds = peer["seconds"] * GENES / LOOPED
+            row.agrees = np.allclose(table[["estimate", "se"]][: 8 * LOOPED], peer["table"], rtol=1e-3, atol=1e-4)
+        yield row
 
 
 def _close(ours, theirs, tolerance):
@@ -131,11 +137,13 @@ def limma_steps():
     script = f"""design <- model.matrix(~ a * b, samples)
         run <- function(f) list(seconds = timed(function() answer <<- f(), 2), answer = answer)
         list({calls})"""
-    peers = in_r(script, ["limma"], samples, y=y.T, gappy=gappy.T)
-    for (label, (ours, _, tolerance)), peer in zip(steps.items(), peers, strict=True):
+    peers = cache(lambda: in_r(script, ["limma"], samples, y=y.T, gappy=gappy.T))
+    for number, (label, (ours, _, tolerance)) in enumerate(steps.items()):
         (seconds, found), aim = timed(ours, budget=2.0), 1 if label.startswith("Robust") else 5
-        agrees = _close(found, peer["answer"], tolerance)
-        yield Row(f"{label}, 20,000 x 200", seconds, "limma", peer["seconds"], aim, agrees, peak(ours))
+        with Row(f"{label}, 20,000 x 200", seconds, "limma", aim=aim, megabytes=peak(ours)).compared() as row:
+            peer = peers()[number]
+            row.peer_seconds, row.agrees = peer["seconds"], _close(found, peer["answer"], tolerance)
+        yield row
 
 
 @benchmark
@@ -150,11 +158,12 @@ def voom_quality():
     def ours(values=counts):
         return gx.voom(values, "~ a * b", samples, normalization="total", sample_weights=True, **ON).sample_weights
 
-    seconds, peer = timed(ours, budget=3.0)[0], in_r(script, ["limma"], samples, y=counts[:, :sliced].T)
-    agrees = _close(ours(counts[:, :sliced]), peer["weights"], 2e-2)
-    looped = peer["seconds"] * GENES / sliced
-    work = "voom with sample weights, 20,000 x 200"
-    yield Row(work, seconds, f"limma, from {sliced:,} genes", looped, 5, agrees, peak(ours))
+    work, name = "voom with sample weights, 20,000 x 200", f"limma, from {sliced:,} genes"
+    with Row(work, timed(ours, budget=3.0)[0], name, aim=5, megabytes=peak(ours)).compared() as row:
+        peer = in_r(script, ["limma"], samples, y=counts[:, :sliced].T)
+        row.peer_seconds = peer["seconds"] * GENES / sliced
+        row.agrees = _close(ours(counts[:, :sliced]), peer["weights"], 2e-2)
+    yield row
 
 
 @benchmark
@@ -168,7 +177,10 @@ def moderated_mixed():
     def ours():
         return gx.lmm(y, "~ a * b + (1 | mouse)", samples, moderated=True, **ON).coefficients()
 
-    (seconds, table), peer = timed(ours), in_r(script, ["limma"], samples, y=y[:, :sliced].T)
-    agrees = np.corrcoef(_first_effect(table, "t")[:sliced], peer["t"])[0, 1] > 0.99
-    peer_name, looped = f"duplicateCorrelation, from {sliced} genes", peer["seconds"] * GENES / sliced
-    yield Row("Moderated mixed model (40 levels), 20,000 x 200", seconds, peer_name, looped, 50, agrees, peak(ours))
+    seconds, table = timed(ours)
+    work, name = "Moderated mixed model (40 levels), 20,000 x 200", f"duplicateCorrelation, from {sliced} genes"
+    with Row(work, seconds, name, aim=50, megabytes=peak(ours)).compared() as row:
+        peer = in_r(script, ["limma"], samples, y=y[:, :sliced].T)
+        row.peer_seconds = peer["seconds"] * GENES / sliced
+        row.agrees = np.corrcoef(_first_effect(table, "t")[:sliced], peer["t"])[0, 1] > 0.99
+    yield row

@@ -1,17 +1,18 @@
 """Mixtures in 10 to 100 dimensions: time, likelihood and agreement with published labels, beside scikit-learn."""
 
 import time
+from contextlib import suppress
 from functools import partial
 
-import anndata
 import numpy as np
 import pandas as pd
-from sklearn.datasets import load_digits
-from sklearn.metrics import adjusted_rand_score
-from sklearn.mixture import GaussianMixture
 
 import gpuexpr as gx
-from ci.benchmarks.harness import ON, Row, benchmark, clustered, peak, real_file, timed
+from ci.benchmarks.harness import ON, Row, benchmark, clustered, of_peer, peak, real_file, timed
+
+load_digits = of_peer("sklearn.datasets", "load_digits")
+adjusted_rand_score = of_peer("sklearn.metrics", "adjusted_rand_score")
+GaussianMixture = of_peer("sklearn.mixture", "GaussianMixture")
 
 KINDS = {"VVV": "full", "EEE": "tied", "VVI": "diag"}
 
@@ -39,23 +40,17 @@ def on_cytof(work, model, regularize, reg_covar, aim):
     x, populations = cytof()
     seconds, fits = over_seeds(lambda s: gx.fit_mixture(x, 20, model=model, regularize=regularize, seed=s, **ON), 5)
     options = {"covariance_type": KINDS[model], "reg_covar": reg_covar}
-    peer_seconds, peers = over_seeds(lambda seed: GaussianMixture(20, random_state=seed, **options).fit(x), 5)
-    ours = [(fit.log_likelihood / len(x), adjusted_rand_score(populations, fit.labels)) for fit in fits]
-    theirs = [(peer.score(x), adjusted_rand_score(populations, peer.predict(x))) for peer in peers]
-    (score, agreement), (peer_score, peer_agreement) = np.median(ours, axis=0), np.median(theirs, axis=0)
-    remark = f"ARI {agreement:.3f} to its {peer_agreement:.3f}"
-    if regularize != reg_covar:
-        return Row(
-            work,
-            seconds,
-            "scikit-learn's defaults, 1 start",
-            peer_seconds,
-            None,
-            agreement >= peer_agreement,
-            remark=remark,
-        )
-    remark = f"log-likelihood {score - peer_score:+.2f} per row; {remark}"
-    return Row(work, seconds, "scikit-learn, 1 start", peer_seconds, aim, min(ours)[0] >= peer_score, remark=remark)
+    is_like_for_like = regularize == reg_covar
+    peer = "scikit-learn, 1 start" if is_like_for_like else "scikit-learn's defaults, 1 start"
+    with Row(work, seconds, peer, aim=aim).compared() as row:
+        row.peer_seconds, peers = over_seeds(lambda seed: GaussianMixture(20, random_state=seed, **options).fit(x), 5)
+        ours = [(fit.log_likelihood / len(x), adjusted_rand_score(populations, fit.labels)) for fit in fits]
+        theirs = [(peer.score(x), adjusted_rand_score(populations, peer.predict(x))) for peer in peers]
+        (score, agreement), (peer_score, peer_agreement) = np.median(ours, axis=0), np.median(theirs, axis=0)
+        row.agrees = min(ours)[0] >= peer_score if is_like_for_like else agreement >= peer_agreement
+        gap = f"log-likelihood {score - peer_score:+.2f} per row; " * is_like_for_like
+        row.remark = f"{gap}ARI {agreement:.3f} to its {peer_agreement:.3f}"
+    return row
 
 
 @benchmark
@@ -76,12 +71,15 @@ def em_cytof_defaults():
 def em_wide():
     x = table("expression/brca_expr.tsv.gz").to_numpy().T
     seconds, fit = timed(lambda: gx.fit_mixture(x, 3, model="VVI", **ON), most=20)
-    peer_seconds, peer = timed(
-        lambda: GaussianMixture(3, covariance_type="diag", n_init=11, random_state=0).fit(x), most=20
-    )
-    gap = fit.log_likelihood / len(x) - peer.score(x)
-    work, remark = "Tumours, 348 x 645, VVI, 3 components, 11 starts", f"log-likelihood {gap:+.2f} per row"
-    yield Row(work, seconds, "scikit-learn, 11 starts", peer_seconds, 2, gap > -0.005, remark=remark)
+    with Row(
+        "Tumours, 348 x 645, VVI, 3 components, 11 starts", seconds, "scikit-learn, 11 starts", aim=2
+    ).compared() as row:
+        row.peer_seconds, peer = timed(
+            lambda: GaussianMixture(3, covariance_type="diag", n_init=11, random_state=0).fit(x), most=20
+        )
+        gap = fit.log_likelihood / len(x) - peer.score(x)
+        row.agrees, row.remark = gap > -0.005, f"log-likelihood {gap:+.2f} per row"
+    yield row
 
 
 @benchmark
@@ -102,7 +100,7 @@ def real_tables():
     yield "Blood cells' principal axes", gx.pca(cytof()[0], 15).scores[::4], 15
     yield (
         "PBMC's principal axes",
-        anndata.read_h5ad(real_file("formats/h5ad/10x_pbmc68k_reduced.h5ad")).obsm["X_pca"][:, :15],
+        of_peer("anndata", "read_h5ad")(real_file("formats/h5ad/10x_pbmc68k_reduced.h5ad")).obsm["X_pca"][:, :15],
         8,
     )
     yield "Digits' principal axes", gx.pca(load_digits().data, 30).scores, 10
@@ -117,19 +115,19 @@ def em_tables():
     for name, values, k in real_tables():
         x, scores = np.asarray(values, float), []
         seconds, fit = timed(partial(gx.fit_mixture, x, k, **ON), most=1)
-        started = time.perf_counter()
-        for seed in range(11):
-            try:
-                scores.append(GaussianMixture(k, reg_covar=fit.regularization or 0, random_state=seed).fit(x).score(x))
-            except ValueError:
-                continue
-        peer_seconds, score = time.perf_counter() - started, fit.log_likelihood / len(x)
-        above_median, remark = 0.0, "every start of the peer failed"
-        if scores:
-            above_median = score - np.median(scores)
-            remark = f"per row, {above_median:+.3f} from its median start and {score - max(scores):+.3f} from its best"
-        work = f"{name}, {x.shape[0]:,} x {x.shape[1]}, {k} components"
-        yield Row(work, seconds, "scikit-learn, 11 starts", peer_seconds, agrees=above_median >= 0, remark=remark)
+        work, score = f"{name}, {x.shape[0]:,} x {x.shape[1]}, {k} components", fit.log_likelihood / len(x)
+        with Row(work, seconds, "scikit-learn, 11 starts", remark="every start of the peer failed").compared() as row:
+            started = time.perf_counter()
+            for seed in range(11):
+                with suppress(ValueError):
+                    peer = GaussianMixture(k, reg_covar=fit.regularization or 0, random_state=seed)
+                    scores.append(peer.fit(x).score(x))
+            row.peer_seconds = time.perf_counter() - started
+            if scores:
+                gaps = score - np.median(scores), score - max(scores)
+                row.remark = f"per row, {gaps[0]:+.3f} from its median start and {gaps[1]:+.3f} from its best"
+                row.agrees = gaps[0] >= 0
+        yield row
 
 
 @benchmark

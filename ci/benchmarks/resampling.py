@@ -2,12 +2,12 @@
 
 import numpy as np
 import pandas as pd
-from sklearn.cluster import KMeans
 from threadpoolctl import threadpool_limits
 
 import gpuexpr as gx
-from ci.benchmarks.harness import ON, Row, benchmark, clustered, in_process, in_r, real_file, timed
+from ci.benchmarks.harness import ON, Row, benchmark, clustered, in_process, in_r, of_peer, real_file, timed
 
+KMeans = of_peer("sklearn.cluster", "KMeans")
 LARGE = """
 import gpuexpr as gx
 from ci.benchmarks.harness import clustered
@@ -30,18 +30,17 @@ def consensus_by_a_loop(x, counts, n_starts):
 def stability():
     x = pd.read_csv(real_file("expression/brca_expr.tsv.gz"), sep="\t", index_col=0).to_numpy().T.copy()
     seconds, found = timed(lambda: gx.stability(x, range(2, 9), n_null=0, **ON))
-    peer_seconds, labels = timed(lambda: consensus_by_a_loop(x, range(2, 9), 2))
-    together = sum((labels[4] == label).T.astype(float) @ (labels[4] == label) for label in range(4))
-    r = np.corrcoef(
-        found.consensus(4).ravel(), (together / ((labels[4] >= 0).T.astype(float) @ (labels[4] >= 0))).ravel()
-    )
     work = "Stability of k-means, tumours, 348 x 645, k = 2 to 8, 100 resamples of 2 starts"
-    remark = f"the consensus at k = 4 correlates at {r[0, 1]:.3f}"
-    yield Row(work, seconds, "a loop of scikit-learn", peer_seconds, 10, r[0, 1] > 0.95, remark=remark)
-    with threadpool_limits(1):
-        yield Row(
-            "The same", seconds, "that loop on one thread", timed(lambda: consensus_by_a_loop(x, range(2, 9), 2))[0], 10
-        )
+    with Row(work, seconds, "a loop of scikit-learn", aim=10).compared() as row:
+        row.peer_seconds, labels = timed(lambda: consensus_by_a_loop(x, range(2, 9), 2))
+        together = sum((labels[4] == label).T.astype(float) @ (labels[4] == label) for label in range(4))
+        theirs = together / ((labels[4] >= 0).T.astype(float) @ (labels[4] >= 0))
+        r = np.corrcoef(found.consensus(4).ravel(), theirs.ravel())[0, 1]
+        row.agrees, row.remark = r > 0.95, f"the consensus at k = 4 correlates at {r:.3f}"
+    yield row
+    with Row("The same", seconds, "that loop on one thread", aim=10).compared() as row, threadpool_limits(1):
+        row.peer_seconds = timed(lambda: consensus_by_a_loop(x, range(2, 9), 2))[0]
+    yield row
     yield Row("The same with the null", timed(lambda: gx.stability(x, range(2, 9), **ON), most=2)[0])
 
 
@@ -62,11 +61,12 @@ def bootstrap():
     script = """set.seed(1); fit <- Mclust(x, 3, "VVV", verbose = FALSE)
         seconds <- timed(function() found <<- MclustBootstrap(fit, nboot = 999, verbose = FALSE), 1)
         list(seconds = seconds, errors = t(summary(found, what = "se")$mean)[order(fit$parameters$mean[1, ]), ])"""
-    peer = in_r(script, ["mclust"], x=x)
-    ratios = gx.to_host(found.standard_errors.means) / peer["errors"]
-    remark = f"standard errors of the means {ratios.min():.2f} to {ratios.max():.2f} times its"
-    work = "`bootstrap`, 999 resamples of 5,000 x 4, 3 components"
-    yield Row(work, seconds, "mclust", peer["seconds"], 20, np.abs(ratios - 1).max() < 0.2, remark=remark)
+    with Row("`bootstrap`, 999 resamples of 5,000 x 4, 3 components", seconds, "mclust", aim=20).compared() as row:
+        peer = in_r(script, ["mclust"], x=x)
+        ratios = gx.to_host(found.standard_errors.means) / peer["errors"]
+        row.peer_seconds, row.agrees = peer["seconds"], np.abs(ratios - 1).max() < 0.2
+        row.remark = f"standard errors of the means {ratios.min():.2f} to {ratios.max():.2f} times its"
+    yield row
 
 
 def one_cloud(rng):

@@ -25,6 +25,11 @@ STREAMING = {
 SHAPES = {"mixture": (40_000, 8), "lm": (20_000, 40)}
 
 
+@pytest.fixture(autouse=True)
+def any_work_is_worth_a_card(monkeypatch):
+    monkeypatch.setattr("gpuexpr.backend.devices._WORTH_A_CARD", 0)
+
+
 @pytest.fixture
 def table(monkeypatch):
     """The samples that starts are drawn from are a few MB whatever the table, so they shrink with these cards."""

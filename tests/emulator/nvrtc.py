@@ -1,4 +1,4 @@
-"""NVIDIA's own compiler, which needs no card: what it makes of our kernels. `python -m tests.emulator.nvrtc` prints it."""
+"""NVIDIA's own compiler, which needs no card. `python -m tests.emulator.nvrtc` prints what it makes of our kernels."""
 
 import ctypes
 import re
@@ -74,6 +74,5 @@ if __name__ == "__main__":
                     case = f", {size} states" if size else f", d = {d}, K = {k}" if d else ""
                     registers = ", ".join(str(one.registers) for one in own.values())
                     resident = ", ".join(f"{100 * one.occupancy(on):.0f}" for on, one in own.items())
-                    print(
-                        f"| `{name}`{case} | {own[80].threads} | {registers} | {own[80].shared / 1024:.0f} | {resident} |"
-                    )
+                    shared = f"{own[80].shared / 1024:.0f}"
+                    print(f"| `{name}`{case} | {own[80].threads} | {registers} | {shared} | {resident} |")

@@ -16,9 +16,9 @@ KERNEL(128) keep_lowest(const real* tile, real* scores, long long* columns, long
     for (long long done = 0, length; done < width; done += length) {
         // A piece no longer than all before it holds about `count` cells to keep, if the columns are in random order.
         length = min(width - done, max(128ll, min((long long)PIECE, first + done)));
-        const real bound = scores[count - 1];
-        if (threadIdx.x == 0) filled = count;
+        if (threadIdx.x == 0 && (!done || filled > count)) filled = count;
         __syncthreads();
+        const real bound = scores[count - 1];
         _Pragma("unroll 4") for (int at = threadIdx.x; at < length; at += 128) {
             const real score = tile[done + at];
             if (score < bound) {
@@ -38,6 +38,5 @@ KERNEL(128) keep_lowest(const real* tile, real* scores, long long* columns, long
                 if (rank < count) scores[rank] = held[at], columns[rank] = origins[at];
             }
         }
-        __syncthreads();
     }
 }
