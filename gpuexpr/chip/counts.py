@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpuexpr.backend.space import Array, Host, namespace
-from gpuexpr.chip.robust import core
+from gpuexpr.chip.robust import core, distinct_rows
 from gpuexpr.errors import InputError
 
 _MOST_DISPERSION = 2.0
@@ -61,8 +61,8 @@ def depth_and_dispersion(rows: Host, fixed_ratio: float | None) -> tuple[float, 
     deep = totals >= max(_DEEP_READS, np.median(totals[totals > 0]))
     if deep.sum() < _FEWEST_DEEP_ROWS:
         return ratio, 0.0
-    rows, weights = _distinct_pairs(rows[deep])
-    dispersion = 0.0
+    kept, weights = distinct_rows(rows[deep])
+    rows, dispersion = rows[deep][kept], 0.0
     for _ in range(_MOST_ROUNDS):
         scaled = rows / relative_depths(ratio)
         stable = stabilise(scaled, dispersion)
@@ -77,9 +77,3 @@ def depth_and_dispersion(rows: Host, fixed_ratio: float | None) -> tuple[float, 
         if settled:
             break
     return ratio, dispersion
-
-
-def _distinct_pairs(rows: Host) -> tuple[Host, Host]:
-    """The distinct rows of (n, 2) values, and how often each occurs. As complex numbers they sort much faster."""
-    pairs, counts = np.unique(rows @ np.array([1, 1j]), return_counts=True)
-    return np.stack([pairs.real, pairs.imag], axis=1), counts

@@ -3,6 +3,7 @@
 import numpy as np
 
 from gpuexpr.backend.blocks import ceil_div
+from gpuexpr.backend.ops import row_keys
 from gpuexpr.backend.space import Host
 
 #: The lower quartile of a standard normal variable's size.
@@ -12,6 +13,11 @@ _NORMAL_QUARTILE = 0.3186
 def at_most(count: int, most: int) -> slice:
     """Every so many of `count` rows, so that no more than `most` are left."""
     return slice(None, None, ceil_div(count, most))
+
+
+def distinct_rows(table: Host) -> tuple[Host, Host]:
+    """A position of each, and how often it occurs. Shallow bins have few."""
+    return np.unique(row_keys(table), return_index=True, return_counts=True)[1:]
 
 
 def weighted_quantile(values: Host, weights: Host, share: float) -> float:

@@ -37,33 +37,25 @@ class Calling(NamedTuple):
         """By the (n) adjusted p-values of a test."""
         estimate = to_host(differences.table[:, ESTIMATE])
         direction = np.where(q < self.fdr, np.sign(estimate), 0).astype(np.int8)
-        told, posterior = self._alone(differences, estimate)
-        up, down = np.zeros((2, len(q)))
-        # A small shift is no change, unless the replicates show it to be one.
-        up[told] = posterior[:, UP] + posterior[:, DRIFT_UP] * (direction[told] > 0)
-        down[told] = posterior[:, DOWN] + posterior[:, DRIFT_DOWN] * (direction[told] < 0)
-        return Changes(up, down, q, direction)
+        return Changes(*self._sides(self._alone(differences, ~np.isnan(estimate)), direction), q, direction)
 
-    def bayesian(self, differences: Differences, unheard: Host | None = None, proven: Host | None = None) -> Changes:
+    def bayesian(
+        self, differences: Differences, unheard: Host | None = None, proven: Host | int = 0, *, viterbi: bool = False
+    ) -> Changes:
         """By the posteriors. Rows `unheard` only pass a chain on, and a drift of the sign `proven` is a change."""
         estimate = to_host(differences.table[:, ESTIMATE])
         is_told, path, transitions = ~np.isnan(estimate), None, None
         if self.chains is None or not is_told.any():
-            up, down = np.zeros((2, len(estimate)))
-            told, posterior = self._alone(differences, estimate)
-            up[told], down[told] = posterior[:, UP], posterior[:, DOWN] * (not self.one_sided)
+            up, down = self._sides(self._alone(differences, is_told), proven)
             # Where nearly all rows change one way, the prior alone would call a row that went the other.
             sure = np.maximum(up, down) * ((up - down) * estimate > 0)
         else:
-            found = effects.chained_effects(
-                differences, self.chains, is_told if unheard is None else is_told & ~unheard
-            )
-            may_fall, states, transitions = is_told & (not self.one_sided), to_host(found.path), found.transitions
-            up, down = to_host(found.posterior[:, UP]) * is_told, to_host(found.posterior[:, DOWN]) * may_fall
-            if proven is not None:
-                up += to_host(found.posterior[:, DRIFT_UP]) * (proven > 0)
-                down += to_host(found.posterior[:, DRIFT_DOWN]) * (proven < 0)
-            path = ((states == UP) & is_told).astype(np.int8) - ((states == DOWN) & may_fall)
+            seen = is_told if unheard is None else is_told & ~unheard
+            scan, model, transitions = effects.chained_effects(differences, self.chains, seen, is_told)
+            if viterbi:
+                states = to_host(scan.space.xp.argmax(scan.posterior(model, best=True), axis=1))
+                path = ((states == UP).astype(np.int8) - (states == DOWN) * (not self.one_sided)) * is_told
+            up, down = (side * is_told for side in self._sides(to_host(scan.posterior(model)), proven))
             sure = np.maximum(up, down)
         # An uncertain row must not pass on the strength of the sure ones before it.
         q, is_sure = 1 - sure, sure >= self.threshold
@@ -71,9 +63,15 @@ class Calling(NamedTuple):
         direction = np.where((q < self.fdr) & is_sure, np.sign(up - down), 0).astype(np.int8)
         return Changes(up, down, q, direction, path, transitions)
 
-    def _alone(self, differences: Differences, estimate: Host) -> tuple[Host, Host]:
-        """The positions of the rows that have an estimate, and their posteriors over the five states."""
-        if not (told := np.flatnonzero(~np.isnan(estimate))).size:
-            return told, np.zeros((0, 5))
-        own = differences._replace(table=take_rows(differences.table, told))
-        return told, to_host(effects.independent_effects(own, self.level[told]))
+    def _alone(self, differences: Differences, is_told: Host) -> Host:
+        """(n, 5) posteriors, which are all 0 for a row without an estimate."""
+        posterior = np.zeros((len(is_told), 5))
+        if (told := np.flatnonzero(is_told)).size:
+            own = differences._replace(table=take_rows(differences.table, told))
+            posterior[told] = to_host(effects.independent_effects(own, self.level[told]))
+        return posterior
+
+    def _sides(self, posterior: Host, proven: Host | int) -> tuple[Host, Host]:
+        """The probabilities of a rise and of a fall. A drift is neither, unless the replicates prove it."""
+        up = posterior[:, UP] + posterior[:, DRIFT_UP] * (proven > 0)
+        return up, (posterior[:, DOWN] + posterior[:, DRIFT_DOWN] * (proven < 0)) * (not self.one_sided)

@@ -4,17 +4,18 @@ Changes lie on a grid. Those under about 1.6-fold are *drift*: neighbours share 
 replicates, so they count as no change. The five states are no shift, and drift and change each way.
 """
 
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from gpuexpr.backend.indexing import take_rows
+from gpuexpr.backend.jobs import Beside, Step
 from gpuexpr.backend.kernels.recursions import Markov, smallest_probability
 from gpuexpr.backend.ops import overwrite
 from gpuexpr.backend.rows import Rows
-from gpuexpr.backend.space import Array, Host, Space, map_arrays, namespace, space_of, to_host
+from gpuexpr.backend.space import Array, Host, Space, namespace, space_of, to_host
 from gpuexpr.chip.differential.differences import DF, ERROR, ESTIMATE, Differences, Residuals
-from gpuexpr.chip.robust import at_most
+from gpuexpr.chip.robust import at_most, distinct_rows
 from gpuexpr.mixture.chains import Chains
 from gpuexpr.mixture.scan import Scan
 
@@ -28,8 +29,8 @@ _STATES = np.repeat(np.arange(5), [1, len(_DRIFTS), len(_DRIFTS), len(_CHANGES),
 _MEMBERS = (_STATES[:, None] == np.arange(5)).astype(float)
 #: Each size but 0 stands for those around it, with this deviation.
 _WIDTHS = np.where(_SIZES == 0, 0.0, np.maximum(0.1, 0.12 * np.abs(_SIZES)))
-#: The distribution is fitted to this many rows; the chain to twice as many, in this many stretches.
-_MOST_FITTED, _STRETCHES = 100_000, 50
+#: Rows to fit the distribution to, overall and in a stratum. The chain gets twice the first, in this many stretches.
+_MOST_FITTED, _MOST_PER_STRATUM, _STRETCHES = 100_000, 25_000, 50
 _EM_ROUNDS, _HMM_ROUNDS, _HMM_STEPS = 150, 6, 6
 #: Changes are commoner where there is signal, so rows are put in strata at these quantiles of their level.
 _STRATA = (0.3, 0.6, 0.85)
@@ -45,22 +46,6 @@ _FIRST_STAY, _FIRST_SIZES = 0.9, 1e-2 / 4 ** np.abs(_SIZES)
 _ADDED_MOVES, _ADDED_ROWS, _LEAST_LOG = 1e-3, 0.1, -60.0
 
 
-class Effects(NamedTuple):
-    """Under the HMM: the (n, 5) `posterior` over the states, its transitions, and each row's Viterbi state."""
-
-    posterior: Array
-    transitions: Host
-    path: Array
-
-
-class _SizeGrid(NamedTuple):
-    """The sizes of change and their widths, on the device and on the data's scale."""
-
-    residuals: Residuals
-    sizes: Array
-    widths: Array
-
-
 def _likelihoods(block: Array, residuals: Residuals, sizes: Array, widths: Array) -> Array:
     """(rows, sizes), each row's largest being 1. A row that tells nothing has ones."""
     xp, df = namespace(block), block[:, DF : DF + 1]
@@ -73,77 +58,67 @@ def _likelihoods(block: Array, residuals: Residuals, sizes: Array, widths: Array
     return overwrite("exp", xp.maximum(logs - xp.max(logs, axis=1, keepdims=True), _LEAST_LOG))
 
 
-def _by_state(block: Array, strata: Array | None, grid: _SizeGrid, weights: Array, members: Array) -> Array:
+def _by_state(block: Array, strata: Array | None, weights: Array, members: Array, *grid: Any) -> Array:
     """(rows, states), under (strata, sizes) `weights`."""
     own = weights[0, :] if strata is None else take_rows(weights, strata)
     return (_likelihoods(block, *grid) * own) @ members
 
 
-def _grid(differences: Differences) -> _SizeGrid:
-    sizes, widths = (space_of(differences.table).floats(part * differences.compression) for part in (_SIZES, _WIDTHS))
-    return _SizeGrid(differences.residuals, sizes, widths)
+def _on_the_grid(step: Step, differences: Differences, *arguments: Host, beside: Beside = ()) -> Array:
+    grid, space = (part * differences.compression for part in (_SIZES, _WIDTHS)), space_of(differences.table)
+    *own, sizes, widths = map(space.floats, (*arguments, *grid))
+    return Rows(differences.table).stack(
+        step, *own, differences.residuals, sizes, widths, beside=beside, cost=2 * len(_SIZES)
+    )
 
 
 def _of_sizes(differences: Differences, rows: Host) -> Array:
-    return Rows(take_rows(differences.table, rows)).stack(_likelihoods, *_grid(differences), cost=2 * len(_SIZES))
+    return _on_the_grid(_likelihoods, differences._replace(table=take_rows(differences.table, rows)))
 
 
-def _of_states(differences: Differences, weights: Host, strata: Host | None = None) -> Array:
-    placed = map_arrays(space_of(differences.table).floats, (np.atleast_2d(weights), _MEMBERS))
-    return Rows(differences.table).stack(_by_state, _grid(differences), *placed, beside=(strata,), cost=2 * len(_SIZES))
+def _fit_weights(differences: Differences, among: Host, most: int = _MOST_FITTED, prior: Host | None = None) -> Host:
+    """EM for the share of the rows in a mask at each size, drawn towards a `prior` as if by some more rows.
 
-
-def _fit_weights(likelihoods: Array, prior: Host | None = None) -> Host:
-    """EM for the share of the rows at each size, drawn towards a `prior` as if by some more rows."""
-    space, n = space_of(likelihoods), likelihoods.shape[0]
-    evenly_within_states = (_FIRST_WEIGHTS / _MEMBERS.sum(axis=0))[_STATES]
-    weights = space.floats(evenly_within_states if prior is None else prior)
+    Its rounds are many, short and serial, so the host runs them, on the distinct ones of a bounded number of rows.
+    """
+    rows = np.flatnonzero(among)
+    table = to_host(take_rows(differences.table, rows[at_most(len(rows), most)]))
+    kept, counts = distinct_rows(table)
+    likelihoods = np.asfortranarray(_of_sizes(differences._replace(table=table), kept))
+    weights = (_FIRST_WEIGHTS / _MEMBERS.sum(axis=0))[_STATES] if prior is None else prior
     extra_rows = 0 if prior is None else _PRIOR_ROWS
     pull = extra_rows * weights
     for _ in range(_EM_ROUNDS):
-        counts = weights * ((1 / (likelihoods @ weights)) @ likelihoods)
-        weights = space.xp.maximum((counts + pull) / (n + extra_rows), _LEAST_WEIGHT)
-    return to_host(weights).astype(np.float64)
-
-
-def _thinned(mask: Host, most: int = _MOST_FITTED) -> Host:
-    rows = np.flatnonzero(mask)
-    return rows[at_most(len(rows), most)]
-
-
-def _fitted_weights(differences: Differences) -> Host:
-    return _fit_weights(_of_sizes(differences, _thinned(~np.isnan(to_host(differences.table[:, ESTIMATE])))))
+        owed = weights * (counts / (likelihoods @ weights) @ likelihoods)
+        weights = np.maximum((owed + pull) / (len(table) + extra_rows), _LEAST_WEIGHT)
+    return weights
 
 
 def independent_effects(differences: Differences, level: Host) -> Array:
     """(n, 5) posteriors of rows with an estimate, by the distribution of changes among those of about their `level`."""
-    overall = _fitted_weights(differences)
+    overall = _fit_weights(differences, np.ones(len(level), bool))
     edges = np.unique(np.quantile(level[at_most(len(level), _MOST_FITTED)], _STRATA))
     strata = np.searchsorted(edges, level)
     weights = np.tile(overall, (len(edges) + 1, 1))
     for stratum in np.unique(strata):
-        weights[stratum] = _fit_weights(_of_sizes(differences, _thinned(strata == stratum, _MOST_FITTED // 4)), overall)
-    joint = _of_states(differences, weights, strata)
-    return joint / namespace(joint).sum(joint, axis=1, keepdims=True)
+        weights[stratum] = _fit_weights(differences, strata == stratum, _MOST_PER_STRATUM, overall)
+    joint = _on_the_grid(_by_state, differences, weights, _MEMBERS, beside=(strata,))
+    return overwrite("divide", joint, namespace(joint).sum(joint, axis=1, keepdims=True))
 
 
-def chained_effects(differences: Differences, chains: Chains, seen: Host) -> Effects:
-    """States follow a Markov chain. It is fitted on stretches spread over the genome, and run along all of it.
+def chained_effects(differences: Differences, chains: Chains, seen: Host, is_told: Host) -> tuple[Scan, Markov, Host]:
+    """States follow a Markov chain: all rows ready for it, the chain, and its transitions on the host.
 
-    Rows outside the mask `seen` only pass the chain on.
+    It is fitted on stretches spread over the genome. Rows outside the mask `seen` only pass it on.
     """
-    space = space_of(differences.table)
-    xp = space.xp
-    model, transitions, within = _fit_chain(differences, chains, seen)
-    scan = Scan.of(overwrite("log", _of_states(differences, within.sum(axis=1))), seen, chains)
-    path = xp.astype(xp.argmax(scan.posterior(model, best=True), axis=1), xp.int8)
-    return Effects(scan.posterior(model), transitions, path)
+    model, transitions, within = _fit_chain(differences, chains, seen, _fit_weights(differences, is_told))
+    emissions = _on_the_grid(_by_state, differences, within.sum(axis=1)[None], _MEMBERS, beside=(None,))
+    return Scan.of(overwrite("log", emissions), seen, chains), model, transitions
 
 
-def _fit_chain(differences: Differences, chains: Chains, seen: Host) -> tuple[Markov, Host, Host]:
+def _fit_chain(differences: Differences, chains: Chains, seen: Host, weights: Host) -> tuple[Markov, Host, Host]:
     """By EM: the chain on the device, its transitions on the host, and (sizes, states) the sizes in each state."""
     space = space_of(differences.table)
-    weights = _fitted_weights(differences)
     rows, stretches = _stretches(chains)
     likelihoods = _of_sizes(differences, rows)
     # Blocks of change that no single row shows must be able to emerge, whatever the rows alone said.
@@ -206,4 +181,4 @@ def log_density_of_logs(differences: Differences) -> Host:
     estimate, error, df = to_host(differences.table).T[:, :, None]
     sizes, widths = _SIZES * differences.compression, _WIDTHS * differences.compression
     by_size = t.logpdf(estimate, df, loc=sizes, scale=np.hypot(error, widths))
-    return logsumexp(by_size, axis=1, b=_fitted_weights(differences))
+    return logsumexp(by_size, axis=1, b=_fit_weights(differences, ~np.isnan(estimate[:, 0])))

@@ -57,7 +57,7 @@ def call_by_differences(tables: tuple[Table, Table], plan: ChipPlan, how: CallOp
         if plan.experiment.has_replicates:
             differences = _at_least_as_noisy(differences, errors_of_arrays(measured, plan, record))
         calling = outcome.calling_of(pair, plan, how)
-        changes = calling.bayesian(differences, _blurred(pair, trend) if used == "trend" else None)
+        changes = calling.bayesian(differences, _blurred(pair, trend) if used == "trend" else None, viterbi=True)
         record.add(RowsCalled("bayesian", how.threshold, how.fdr, plan.chains is not None))
         directions = {used: changes.direction}
         directions |= {name: calling.bayesian(unreplicated(pair, *own, expected)).direction for name, own in others}

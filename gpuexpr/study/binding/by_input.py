@@ -48,7 +48,7 @@ def call_over_input(tables: tuple[Table, Table], plan: ChipPlan, how: CallOption
         if plan.chains is not None:
             table = np.column_stack([fold, errors_by_test(fold, z, error), np.full(len(z), MOST_DF)])
             differences = Differences(space_of(reads).floats(table), log_residuals)
-            changes = outcome.calling_of(measured.samples, plan, how).bayesian(differences)
+            changes = outcome.calling_of(measured.samples, plan, how).bayesian(differences, viterbi=True)
         flat = np.log2([1 / len(inputs)] * len(inputs) + [found.scale / len(ips)] * len(ips))
         sides = outcome.TwoSides((inputs, ips), Offsets(flat), None)
         means = sides.means(measured.samples)

@@ -113,13 +113,13 @@ def _calls_of_mixture(channels: Channels, chains: ChainArguments | None, how: Ca
 def fit_quietly(channels: Channels, values: Host, how: CallOptions, variant: str) -> IPComparison | None:
     """A fit that only helps to make the calls: its warnings are not the study's, and its failure stops nothing.
 
-    It is short, and takes no checkpoint: one left by another fit would pass for such a failure.
+    It is short, so it runs on the host, and takes no checkpoint: one left by another fit would pass for such a failure.
     """
     part = replace(channels, values=values, row_names=None)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
         try:
-            return compare_ip(part, n_starts=how.n_starts, variant=variant, seed=how.seed, device=how.device)
+            return compare_ip(part, n_starts=how.n_starts, variant=variant, seed=how.seed, device="cpu")
         except InputError:
             return None
 

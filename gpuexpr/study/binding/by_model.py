@@ -76,7 +76,8 @@ class _Modelled:
         """And the mask of the rows that exclude a change."""
         differences = self.differences(column)
         if self.calling.chains is not None:
-            return self.calling.bayesian(differences, proven=self._by_test(column)), excludes_a_change(differences)
+            changes = self.calling.bayesian(differences, proven=self._by_test(column), viterbi=True)
+            return changes, excludes_a_change(differences)
         tested = self.calling._replace(level=self.calling.level[self.rows])
         up, down, q, direction, _, _ = tested.tested(differences, self._q(column))
         is_settled = excludes_a_change(differences) if len(self.rows) else np.zeros(0, bool)
