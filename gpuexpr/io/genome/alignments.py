@@ -82,7 +82,7 @@ def _fragments(reads: Iterator["pysam.AlignedSegment"], min_quality: int, duplic
             low_quality += 1
         else:
             contigs.append(read.reference_id)
-            if flag & _PROPER and (length := read.template_length):
+            if flag & (_PAIRED | _PROPER) == _PAIRED | _PROPER and (length := read.template_length):
                 pairs += 1
                 left = read.reference_start if length > 0 else read.next_reference_start
                 positions.append(left + abs(length) // 2)

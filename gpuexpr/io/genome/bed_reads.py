@@ -1,4 +1,4 @@
-"""Reads and fragments as text: BED, tagAlign and 10x's fragment files. They are streamed, whatever their size."""
+"""Reads and fragments as text: BED, BEDPE, tagAlign and 10x's fragments. They are streamed, whatever their size."""
 
 import re
 from collections.abc import Iterator
@@ -17,9 +17,13 @@ from gpuexpr.errors import InputError, first_line
 from gpuexpr.io.text.numbers import looks_numeric
 from gpuexpr.io.text.source import ReadOptions, file_kind, read_start, unpacked
 
-_PREAMBLE = re.compile(r"#|track\b|browser\b|\s*$|(?i:\W?(chr|chrom|seqnames)\W+(chrom)?start\W+(chrom)?end\W*$)")
+_PREAMBLE = re.compile(
+    r"#|track\b|browser\b|\s*$|(?i:\W?(chr|chrom|seqnames)\W+(chrom)?start\W+(chrom)?end\W*$|\W?chr(om)?1\W+start1\b)"
+)
 _BARCODE, _SEQUENCE = re.compile(r"(.*[_#:])?[ACGTN]{8,}([-_+.]\w+)*"), re.compile(r"[ACGTN]+")
 _NAME, _SUPPORT, _STRAND = 3, 4, 5
+#: Mates further apart than this are no fragment: the usual limit for aligning ATAC's pairs.
+_FURTHEST_MATES = 2000
 #: A sequencer's reads are within these lengths, and even after trimming this share is within 5 bases of the commonest.
 _SHORTEST_READ, _LONGEST_READ, _FULL_LENGTH = 20, 305, 0.3
 #: Most fragments are shorter than this. One caller's peaks never overlap, and at least this share of fragments do.
@@ -31,10 +35,11 @@ _FEWEST_LINES, _LARGEST_PEAK_FILE = 100, 2**25
 #: Windows start on multiples of a step at least this long.
 _SMALLEST_STEP = 10
 _BLOCK = 2**22
+_TOTAL = re.compile(r"(?i)((grand )?totals?|sum|mean|average):?")
 
 
 class BedLayout(NamedTuple):
-    #: ``reads``, with a strand; ``fragments``; or ``cells``, whose fragments have a barcode and a number of reads.
+    #: ``reads``, with a strand; ``fragments``; BEDPE's ``pairs``; or ``cells``, with a barcode and a number of reads.
     kind: str
     #: ``format`` if only reads are written so, ``shape`` if the intervals lie as reads do, and else ``none``.
     evidence: str
@@ -53,6 +58,8 @@ class BedBlock(NamedTuple):
     directions: Host
     copies: Host
     are_second_mates: Host
+    #: Lines of BEDPE that were left out, since their mates make no fragment.
+    n_discordant: int
 
 
 def bed_layout(path: Path) -> BedLayout | None:
@@ -69,11 +76,23 @@ def bed_layout(path: Path) -> BedLayout | None:
     separator = next((mark for mark in "\t,; " if mark in lines[0]), "\t")
     rows = [[cell.strip('" ') for cell in line.split(separator)] for line in lines]
     width = len(rows[0])
+    if width >= 6 and 2 * sum(map(_is_a_pair, rows)) > len(rows):
+        return BedLayout("pairs", "format", separator, width, above)
     placed = [row for row in rows if len(row) == width >= 3 and re.fullmatch(r"\d{1,12} \d{1,12}", " ".join(row[1:3]))]
     if width > 6 or 2 * len(placed) <= len(rows) or placed[0] is not rows[0]:
         return None
     found = _kind(pd.DataFrame(placed).astype({1: np.int64, 2: np.int64}), path.stat().st_size)
     return None if found is None else BedLayout(*found, separator, width, above)
+
+
+def _is_a_pair(row: list[str]) -> bool:
+    """Of two reads that lie close on one contig. The two ends of a loop or of a deletion do not."""
+    places = row[1:3] + row[4:6]
+    if len(places) < 4 or row[0] != row[3] or not all(re.fullmatch(r"\d{1,12}", place) for place in places):
+        return False
+    start, end, mate_start, mate_end = map(int, places)
+    are_reads = 0 < end - start <= _LONGEST_READ and 0 < mate_end - mate_start <= _LONGEST_READ
+    return are_reads and max(end, mate_end) - min(start, mate_start) <= _FURTHEST_MATES
 
 
 def _kind(head: pd.DataFrame, size: int) -> tuple[str, str] | None:
@@ -117,6 +136,8 @@ def bed_blocks(path: Path, layout: BedLayout) -> Iterator[BedBlock]:
         types[str(_SUPPORT)] = pa.int64()
     elif layout.kind == "reads":
         types |= {str(_NAME): pa.string(), str(_STRAND): pa.string()}
+    elif layout.kind == "pairs":
+        types |= {"3": pa.string(), "4": pa.int64(), "5": pa.int64()}
     reading = csv.ReadOptions(column_names=names, skip_rows=layout.lines_above, block_size=_BLOCK, use_threads=False)
     converting = csv.ConvertOptions(column_types=types, include_columns=list(types), null_values=[])
     with unpacked(path) as (_, file):
@@ -131,13 +152,15 @@ def bed_blocks(path: Path, layout: BedLayout) -> Iterator[BedBlock]:
 
 
 def _block(batch: pa.RecordBatch, path: Path, kind: str) -> BedBlock:
+    n_lines = len(batch)
+    if kind == "pairs":
+        batch = _as_fragments(batch)
     contigs, codes = batch["0"].dictionary.to_pylist(), batch["0"].indices.to_numpy()
+    if totals := list(filter(_TOTAL.fullmatch, contigs)):
+        raise InputError(f"{path} has a line {totals[0]!r}, which is no read or fragment. Remove it.")
     starts, ends = batch["1"].to_numpy(), batch["2"].to_numpy()
-    directions, copies, second = (
-        np.zeros(len(codes), np.int8),
-        np.ones(len(codes), np.int64),
-        np.zeros(len(codes), bool),
-    )
+    directions, copies = np.zeros(len(codes), np.int8), np.ones(len(codes), np.int64)
+    second = np.zeros(len(codes), bool)
     faults = {"is no interval": (starts < 0) | (ends < starts)}
     if kind == "cells":
         copies = batch[str(_SUPPORT)].to_numpy()
@@ -151,7 +174,15 @@ def _block(batch: pa.RecordBatch, path: Path, kind: str) -> BedBlock:
         if rows.any():
             row = int(np.argmax(rows))
             raise InputError(f"In {path}, the line of {contigs[codes[row]]}:{starts[row]}-{ends[row]} {fault}.")
-    return BedBlock(contigs, codes, starts, ends, directions, copies, second)
+    return BedBlock(contigs, codes, starts, ends, directions, copies, second, n_lines - len(batch))
+
+
+def _as_fragments(pairs: pa.RecordBatch) -> pa.RecordBatch:
+    """From the first base of two mates to the last. A mate that was not aligned starts at -1."""
+    contigs = pairs["0"].dictionary_decode()
+    starts, ends = np.minimum(pairs["1"], pairs["4"]), np.maximum(pairs["2"], pairs["5"])
+    kept = np.asarray(pc.equal(contigs, pairs["3"])) & (starts >= 0) & (ends - starts <= _FURTHEST_MATES)
+    return pa.record_batch({"0": contigs.filter(kept).dictionary_encode(), "1": starts[kept], "2": ends[kept]})
 
 
 def bed_extents(path: Path, layout: BedLayout) -> dict[str, int]:

@@ -190,6 +190,9 @@ def _account(library: Library, outcome: _Counted, kept: ReadFilter, in_regions: 
     if library.layout is not None:
         each = "a read" if library.layout.kind == "reads" else "a fragment"
         skipped = f" Skipped: {tally.duplicates:,} duplicates." if tally.duplicates else ""
+        skipped += f" Skipped: {counted(tally.unusable, 'pair')} with mates far apart or not aligned." * bool(
+            tally.unusable
+        )
         return f"each line was taken for {each}, which gave {gave}{inside}.{skipped}"
     duplicates = "" if kept.keep_duplicates else f"{tally.duplicates:,} marked as duplicates, "
     return (

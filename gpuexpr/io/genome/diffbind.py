@@ -8,7 +8,6 @@ import pandas as pd
 
 from gpuexpr.errors import InputError, name_some
 from gpuexpr.io.expression.opened import Opened, key_of
-from gpuexpr.io.expression.samples import read_sheet
 from gpuexpr.io.genome.channels import ChipChannels, numbered_rows
 from gpuexpr.io.genome.columns import has_featurecounts_columns, position_columns
 from gpuexpr.io.genome.opened import ChipFile
@@ -19,6 +18,7 @@ from gpuexpr.table.matching import SampleSheet
 
 _NAMES = ("sampleid", "sample", "samplename", "id")
 _PATHS = ("bamreads", "bamcontrol", "peaks", "spikein", "counts")
+_TELLING = (("bamreads",), *(("sampleid", key) for key in _PATHS))
 _SETTINGS = ("controlid", "peakcaller", "peakformat", "scorecol", "lowerbetter", "filter")
 _FILE_ENDS = r"(?i).*\.(bam|bai|bed|bw|bigwig|\w*peak|fastq|fq|xls|tsv|txt)(\.gz)?"
 _NO_FILE = ("", "na", "n/a", "#n/a", "nan", "none", "null", "-", ".")
@@ -50,7 +50,7 @@ def is_diffbind_sheet(path: Path, options: ReadOptions) -> bool:
             return False
     except InputError:
         return False
-    if file.has_columns("bamreads") or any(file.has_columns("sampleid", key) for key in _PATHS):
+    if any(file.has_columns(*keys) for keys in _TELLING):
         return True
     if file.has_columns("fastq1"):
         raise InputError(
@@ -60,12 +60,17 @@ def is_diffbind_sheet(path: Path, options: ReadOptions) -> bool:
     return False
 
 
+def lists_files(table: pd.DataFrame) -> bool:
+    """`is_diffbind_sheet` for a table in memory."""
+    own = {key_of(str(title)) for title in (*table, table.index.name)}
+    return any(map(own.issuperset, _TELLING))
+
+
 def read_experiment(
-    path: Path, options: ReadOptions, notes: list[str], *, has_rows: bool, has_spike_ins: bool
+    sheet: SampleSheet, folder: Path, notes: list[str], *, has_rows: bool, has_spike_ins: bool
 ) -> Experiment:
     """The sheet's peaks and counts give way if the user `has_rows`, and its spike-ins likewise."""
-    sheet = read_sheet(path, replace(options, header=None))
-    titles = _titles(sheet)
+    path, titles = sheet.source, _titles(sheet)
     name_column = next((titles[key] for key in _NAMES if key in titles), None)
     if name_column is None:
         raise InputError(f"{path} looks like a DiffBind sheet, but has no column SampleID to name the samples.")
@@ -87,7 +92,7 @@ def read_experiment(
     used |= ({"peaks": {}} if has_rows else {}) | ({"spikein": {}} if has_spike_ins else {})
     if not used["counts"] and not used["bamreads"]:
         raise InputError(f"{path} is a DiffBind sheet with no reads to count. Give it a column bamReads, or Counts.")
-    files = _located(used, path, notes)
+    files = _located(used, path, folder, notes)
     for key in ("bamreads", "counts", "spikein"):
         _check_one_each(files[key], names, f"In {path}, {titles.get(key)}")
     controls, control_of = _controls(files["bamreads"], files["bamcontrol"], cells.get("controlid", {}), notes)
@@ -105,21 +110,23 @@ def _titles(sheet: SampleSheet) -> dict[str, str]:
     return titles
 
 
-def _located(columns: dict[str, dict[str, str]], sheet: Path, notes: list[str]) -> dict[str, dict[str, Path]]:
+def _located(
+    columns: dict[str, dict[str, str]], sheet: str, folder: Path, notes: list[str]
+) -> dict[str, dict[str, Path]]:
     """Paths start from the sheet's folder. One file has one path, however it is written."""
     written = {
         cell: Path(cell.replace("\\", "/")).expanduser() for cells in columns.values() for cell in cells.values()
     }
-    paths = {cell: sheet.parent / path for cell, path in written.items()}
+    paths = {cell: folder / path for cell, path in written.items()}
     relative = [cell for cell, path in written.items() if not path.is_absolute()]
     # DiffBind itself starts from the working folder.
     if relative and all(os.path.exists(written[cell]) and not os.path.exists(paths[cell]) for cell in relative):
-        notes.append(f"The files of {sheet.name} are not beside it, and were found from the working folder.")
+        notes.append(f"The files of {Path(sheet).name} are not beside it, and were found from the working folder.")
         paths = written
     if missing := [cell for cell, path in paths.items() if not os.path.isfile(path)]:
         raise InputError(
-            f"The sheet {sheet} names files that do not exist: {', '.join(missing)}. Its paths start from its own "
-            f"folder, {sheet.absolute().parent}."
+            f"The sheet {sheet} names files that do not exist: {', '.join(missing)}. Its paths start from "
+            f"{folder.absolute()}."
         )
     first: dict[Path, Path] = {}
     paths = {cell: first.setdefault(path.resolve(), path) for cell, path in paths.items()}

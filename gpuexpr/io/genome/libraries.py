@@ -63,7 +63,7 @@ class Library:
             times = (block.copies if keep_duplicates else 1) * ~block.are_second_mates
             total, n = int(block.copies.sum()), int(times.sum())
             pairs, duplicates = (0, 0) if layout.kind == "reads" else (n, total - n)
-            tally = Tally(total, pairs, n - pairs, 0, duplicates, 0)
+            tally = Tally(total + block.n_discordant, pairs, n - pairs, block.n_discordant, duplicates, 0)
             yield Fragments(contigs.repeat(times), positions.repeat(times), block.directions.repeat(times), tally)
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from gpuexpr.backend.storage import PathLike
 from gpuexpr.errors import InputError, check_count, check_path, check_switch, name_some, warn
+from gpuexpr.io.expression.samples import read_sheet
 from gpuexpr.io.genome import tracks
 from gpuexpr.io.genome.annotation import read_regions
 from gpuexpr.io.genome.bam import alignment_kind
@@ -36,6 +37,8 @@ from gpuexpr.io.text.grid import Grid
 from gpuexpr.io.text.source import ReadOptions, existing, unpacked
 from gpuexpr.io.text.tables import grid_of_frame
 from gpuexpr.table.aliases import Frame
+from gpuexpr.table.labels import is_pandas
+from gpuexpr.table.matching import SampleSheet, sheet_of
 from gpuexpr.table.patterns import expand
 
 Paths = PathLike | Sequence[PathLike]
@@ -44,7 +47,7 @@ _MIN_OVERLAP = 2
 
 
 def read_channels(
-    paths: Paths,
+    paths: Paths | Frame,
     *,
     columns: tuple[str, str] | None = None,
     one_based: bool | None = None,
@@ -58,7 +61,7 @@ def read_channels(
     keep_duplicates: bool = False,
     options: ReadOptions | None = None,
 ) -> ChipChannels:
-    """Every column or file that could be a sample. The options are `read_chip`'s.
+    """Every column or file that could be a sample. A DataFrame is a DiffBind sheet. The options are `read_chip`'s.
 
     `columns` chooses nothing here: what it names must be numbers, and is read even if it looks like annotation.
     """
@@ -71,12 +74,15 @@ def read_channels(
         ReadFilter(check_count("min_quality", min_quality, least=0), check_switch("keep_duplicates", keep_duplicates)),
         None if shift is None else check_count("shift", shift, least=0),
     )
-    files = _data_files(_existing(paths, "paths"), notes)
+    files = [] if is_pandas(paths) else _data_files(_existing(paths, "paths"), notes)
     region_files = [] if regions is None else _existing(regions, "regions")
     blacklists = [] if blacklist is None else _existing(blacklist, "blacklist")
     # All that is small is read first, so that a fault in it is found before minutes of counting.
     spikes = read_spike_ins(spike_ins, options)
-    sheet = _experiment(files, bool(region_files) or bin_size is not None, spikes, options, notes)
+    has_rows, has_spike_ins = bool(region_files) or bin_size is not None, bool(spikes.sources or spikes.counts)
+    sheet = None
+    if found := _sheet_among(files, options) if files else (sheet_of(paths), Path()):
+        sheet = read_experiment(*found, notes, has_rows=has_rows, has_spike_ins=has_spike_ins)
     if sheet is not None and sheet.spike_ins:
         spikes = replace(spikes, files=sheet.spike_ins, sources=tuple(sheet.spike_ins.values()))
     reads = sheet.reads if sheet else _labelled(files) if any(map(holds_reads, files)) else {}
@@ -117,15 +123,14 @@ def channels_in_memory(
     return replace(channels, notes=tuple(grid.notes), sources=spikes.sources)
 
 
-def _experiment(
-    files: list[Path], has_rows: bool, spikes: SpikeIns, options: ReadOptions, notes: list[str]
-) -> Experiment | None:
+def _sheet_among(files: list[Path], options: ReadOptions) -> tuple[SampleSheet, Path] | None:
+    """And its folder."""
     sheets = [path for path in files if is_diffbind_sheet(path, options)]
     if not sheets:
         return None
     if len(files) > 1:
         raise InputError(f"{sheets[0]} is a sample sheet. Give it alone, or give it to --samples.")
-    return read_experiment(sheets[0], options, notes, has_rows=has_rows, has_spike_ins=bool(spikes.sources))
+    return read_sheet(sheets[0], replace(options, header=None)), sheets[0].parent
 
 
 def _refuse_doubtful(files: list[Path]) -> None:
@@ -193,7 +198,7 @@ def _with_spike_ins(
     paired: bool = False,
 ) -> ChipChannels:
     """For a table or tracks. Only the samples that `columns` names need have any."""
-    if not spikes.contigs and not spikes.sources:
+    if not spikes:
         return replace(channels, foreign_contigs=foreign_rows(channels))
     names = list(channels.values)
     needed = names if columns is None else [name for side in columns for name in expand(side, names, [])]

@@ -27,10 +27,12 @@ from gpuexpr.io.genome.peaks import holds_numbers, peak_format
 from gpuexpr.io.genome.table import from_table
 from gpuexpr.io.text.grid import Grid
 from gpuexpr.io.text.source import ReadOptions, existing
+from gpuexpr.io.text.tables import grid_of_frame
 from gpuexpr.table.aliases import Frame
+from gpuexpr.table.frames import as_pandas
 from gpuexpr.table.matching import match_names, sheet_of
 
-SpikeInOption: TypeAlias = str | PathLike | Sequence[PathLike] | None
+SpikeInOption: TypeAlias = str | PathLike | Sequence[PathLike] | pd.DataFrame | None
 
 _FILE_NAME = re.compile(r"(?i)[/\\]|\.(bam|bed|\w*peak|tagalign|[ct]sv|txt|xlsx?|gz)$")
 _OTHER_GENOME = re.compile(
@@ -53,8 +55,11 @@ class SpikeIns:
     regions: dict[str, Frame] = field(default_factory=dict)
     sources: tuple[Path, ...] = ()
 
+    def __bool__(self) -> bool:
+        return bool(self.contigs or self.sources or self.counts)
+
     def __str__(self) -> str:
-        return name_some(self.contigs or [path.name for path in self.sources], 3)
+        return name_some(self.contigs or [path.name for path in self.sources], 3) or "a table"
 
 
 def parse_spike_ins(given: SpikeInOption) -> tuple[tuple[str, ...], list[Path]]:
@@ -76,6 +81,11 @@ def parse_spike_ins(given: SpikeInOption) -> tuple[tuple[str, ...], list[Path]]:
 
 
 def read_spike_ins(given: SpikeInOption, options: ReadOptions) -> SpikeIns:
+    if isinstance(given := as_pandas(given), pd.DataFrame):
+        grid = grid_of_frame(given, "spike_ins")
+        if not _lists_counts(grid):
+            raise InputError("As a DataFrame, spike_ins needs a column of counts for each sample. Give regions as BED.")
+        return SpikeIns(counts=from_table(grid, None, None, options).values)
     contigs, paths = parse_spike_ins(given)
     paths = [path for path in map(existing, paths) if alignment_kind(path) != "index"]
     found = SpikeIns(contigs, sources=tuple(paths))

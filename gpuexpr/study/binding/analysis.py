@@ -51,12 +51,21 @@ from gpuexpr.table.steps import Step
 if TYPE_CHECKING:
     from distributed import Client
 
+    from gpuexpr.io.genome.spike_ins import SpikeInOption
     from gpuexpr.io.text.source import ReadOptions
 
 
 class InputRecognised(Step):
     NOTE = "The reference is named like an input, so only enrichment over it is called; see {OPTION}."
     OPTION = "--no-against-input"
+
+
+class GlobalChangeHidden(Step):
+    NOTE = (
+        "These rows alone cannot tell deeper sequencing from a gain or loss in most of them, so such a change was "
+        "scaled away, whatever 'stable' says. To see it, give the BAM files or {OPTION}."
+    )
+    OPTION = "--spike-ins"
 
 
 class SidesCompared(Step):
@@ -103,7 +112,7 @@ def differential_binding(
     regions: PathLike | Sequence[PathLike] | None = None,
     blacklist: PathLike | None = None,
     min_quality: int = 10,
-    spike_ins: str | PathLike | Sequence[PathLike] | None = None,
+    spike_ins: "SpikeInOption" = None,
     min_overlap: int = 2,
     shift: int | None = None,
     keep_duplicates: bool = False,
@@ -118,7 +127,7 @@ def differential_binding(
 ) -> DifferentialBinding:
     """Compare the conditions of a ChIP or ATAC experiment, as ``gpuexpr compare`` does, whose options these are.
 
-    `x` is what `gpuexpr.io.read_chip` reads or returns, or a table in memory with a column per sample.
+    `x` is what `gpuexpr.io.read_chip` reads or returns, or in memory a DiffBind sheet or a column per sample.
     `columns` names the reference and the other side, each by a name, a pattern or a list of replicates.
     Or `samples`, a sheet, names any number of conditions; its `formula` may add pairs, batches and interactions.
 
@@ -270,6 +279,11 @@ def _checked(given: dict[str, Any]) -> dict[str, Any]:
     for name, check in (("against_input", check_switch), ("peaks", check_switch), ("annotation", check_path)):
         if given[name] is not None:
             check(name, given[name])
+    if not isinstance(given["reference"], Mapping | None):
+        raise InputError(
+            f"reference is {given['reference']!r}; give a sheet's column and its baseline, as {{'condition': 'wt'}}. "
+            "To name the reference's samples instead, use columns."
+        )
     check_choice("variant", given["variant"], ("auto", *VARIANTS))
     check_choice("scaling", given["scaling"], ("auto", *SCALINGS))
     given["pool"] = given["pool"] or given["variant"] != "auto"
@@ -294,6 +308,8 @@ def _check_calls(calls: Frame, outcome: ChipOutcome, plan: ChipPlan, record: Rec
         check_global_shift(calls, outcome.method, record)
     else:
         check_direction_of_calls(calls, record)
+        if plan.are_counts and not (plan.factors or is_tiled(plan.table, plan.transform)):
+            record.add(GlobalChangeHidden())
 
 
 def _in_float_type(side: Frame, dtype: str | None) -> Frame:

@@ -68,7 +68,7 @@ def call_by_differences(tables: tuple[Table, Table], plan: ChipPlan, how: CallOp
     channels = outcome.corrected_channels(means, sides, measured.units, plan.transform)
     called = outcome.row_calls(changes, is_settled, channels, plan, how, record)
     if used not in plan.factors:
-        outcome.note_ratio(channels, sides, "the background" if plan.against_input else "a typical row", record)
+        outcome.note_ratio(channels, sides, plan, record)
     change = np.where(np.isnan(estimate), means[:, 1] - means[:, 0], estimate)
     curve = outcome.trend_table(sides._replace(trend=trend), measured, used == "trend")
     method = "input" if plan.against_input else "single"
@@ -91,15 +91,14 @@ def _scales(seen: Samples, trend: Trend, measured: Measured, plan: ChipPlan) -> 
     if plan.against_input:
         return found or {"peaks": _flat(_from_the_lower_half(*seen.values.T))}
     are_alike = trend.scatter < UNLIKE
-    if plan.scaling == "trend" or (are_alike and plan.follow_trend):
-        found["trend"] = _PairScale(Offsets(np.zeros(2), between=(Curve([0], [1], trend),)), trend)
+    found["trend"] = _PairScale(Offsets(np.zeros(2), between=(Curve([0], [1], trend),)), trend)
     by_tmm = _flat(trend.flat(float(np.diff(tmm_depths(seen.values))[0]))) if seen.are_counts else None
     if by_tmm and plan.scaling == "background":
         found.setdefault("background", by_tmm)
     # Unlike samples have no main mode. The noise about the trend stays: a trend that is kept is a change and no noise.
     mode = fit_trend(seen.values[:, 0], seen.values[:, 1], seen.are_counts, flat=True).typical_offset
     found["peaks"] = by_tmm if by_tmm and not are_alike else _flat(trend.flat(mode))
-    used = plan.scaling if plan.scaling != "auto" else "trend" if "trend" in found else "peaks"
+    used = plan.scaling if plan.scaling != "auto" else "trend" if are_alike and plan.follow_trend else "peaks"
     return {used: found[used]} | found
 
 

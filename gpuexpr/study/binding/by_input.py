@@ -61,7 +61,7 @@ def call_over_input(tables: tuple[Table, Table], plan: ChipPlan, how: CallOption
     channels = outcome.corrected_channels(means, sides, measured.units, plan.transform, found.dispersion)
     called = outcome.row_calls(changes, np.zeros(len(z), bool), channels, plan, how, record)
     if not used:
-        outcome.note_ratio(channels, sides, "the background", record)
+        outcome.note_ratio(channels, sides, plan, record)
     if plan.experiment.has_replicates:
         check_chip_replicates(measured.seen, plan.experiment, record)
     else:

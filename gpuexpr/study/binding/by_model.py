@@ -9,7 +9,6 @@ from gpuexpr.backend.space import Host, namespace, space_of, to_host
 from gpuexpr.chip.differential.calls import Calling, Changes
 from gpuexpr.chip.differential.differences import ARRAY_COMPRESSION, Differences, log_residuals
 from gpuexpr.chip.differential.offsets import Samples
-from gpuexpr.chip.differential.trend import UNLIKE
 from gpuexpr.counts.filtering import MIN_COUNT, MIN_TOTAL, expressed_genes, samples_needed
 from gpuexpr.errors import InputError
 from gpuexpr.stats.pvalues import adjust_pvalues
@@ -127,7 +126,7 @@ def _fit(measured: Measured, plan: ChipPlan, how: CallOptions, record: Record) -
     weights = np.column_stack([contrast.weights for contrast in model.contrasts])
     count, n_scalings = weights.shape[1], len(depths.scalings)
     if not len(rows):
-        return _Modelled(measured, depths, rows, noise.RowTests(*np.zeros((5, 0, count * n_scalings))), calling)
+        return _Modelled(measured, depths, rows, noise.RowTests(*np.zeros((4, 0, count * n_scalings))), calling)
     samples = measured.samples.take(rows)
     null = null_values(samples, depths, model)
     for k, contrast in enumerate(model.contrasts):
@@ -171,9 +170,6 @@ def _outcome(modelled: _Modelled, k: int, plan: ChipPlan, how: CallOptions, reco
     directions |= {name: modelled.direction(k + j * len(experiment.contrasts)) for j, name in enumerate(others, 1)}
     columns = experiment.columns_of(contrast.reference), experiment.columns_of(contrast.other)
     curve = depths.trends.get((*columns[0], *columns[1]))
-    if curve is not None and "trend" in others and curve.trend.scatter >= UNLIKE and depths.scalings["trend"].within:
-        # That scaling holds the trends of the other contrasts, and none for these sides, which are too unlike.
-        del directions["trend"]
     sides = outcome.TwoSides(columns, depths.scalings[used], curve and curve.trend)
     means = sides.means(measured.samples)
     change, estimate = outcome.plain_change(means, plan.are_counts), modelled.tests.estimate[:, k]
@@ -181,7 +177,7 @@ def _outcome(modelled: _Modelled, k: int, plan: ChipPlan, how: CallOptions, reco
     channels = outcome.corrected_channels(means, sides, measured.units, plan.transform)
     called = outcome.row_calls(changes, is_settled, channels, plan, how, record)
     if len(experiment.contrasts) == 1 and used not in plan.factors:
-        outcome.note_ratio(channels, sides, "a typical row", record)
+        outcome.note_ratio(channels, sides, plan, record)
     if curve is not None:
         check_efficiency(curve.trend, contrast.names, None if used in plan.factors else used, record)
     means *= measured.unit

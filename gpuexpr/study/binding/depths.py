@@ -51,10 +51,8 @@ def depths_of(measured: Measured, strong: Host, partners: Host | None, plan: Chi
         fitted = scalings["trend"] if plan.follow_trend else fitted
     elif has_rows:
         within = tuple(among_replicates(seen, group) for group in groups if len(group) > 1)
-        # Conditions so unlike have a trend of their own.
-        between = [curve for curve in trends.values() if curve.trend.scatter < UNLIKE or plan.scaling == "trend"]
-        if between:
-            scalings["trend"] = Offsets(fitted.flat, within, tuple(between))
+        if trends:
+            scalings["trend"] = Offsets(fitted.flat, within, tuple(trends.values()))
         fitted = Offsets(fitted.flat, within if plan.follow_trend else ())
     used = plan.scaling
     if used not in scalings:
@@ -144,7 +142,9 @@ def _null_values(
     between = depths.scalings.get("trend", depths.fitted).between
     for curve, square in zip(between, maps.moved, strict=True) if are_counts else ():
         variances["trend"] = variances["trend"] + curve.trend.blur_at(curve.level(samples))[:, None] ** 2 * square
-    if between and len(between) >= len(depths.trends):
+    # The trend of unlike conditions is their own, and says nothing of their IPs.
+    are_alike = all(curve.trend.scatter < UNLIKE for curve in depths.trends.values())
+    if between and (are_alike or next(iter(depths.scalings)) == "trend"):
         for name in variances:
             variances[name] = xp.minimum(variances[name], (centres[name] - centres["trend"]) ** 2 + variances["trend"])
     return xp.concat(list(centres.values()), axis=1), xp.concat(list(variances.values()), axis=1)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuexpr.backend.blocks import spans
 from gpuexpr.backend.space import Host, space_of, to_host
 from gpuexpr.chip.differential.differences import LN2, MOST_DF
 from gpuexpr.chip.differential.offsets import Offsets, Samples
@@ -27,6 +28,8 @@ _TOLERATED, _TOLERATED_IN_A_SWAP = 1.4, 2.0
 _UNCHANGED = 0.4
 #: Nearer to 0, the ratio of an estimate to its statistic is mostly rounding and prior counts.
 _LEAST_T = 0.5
+#: Rows times contrasts that are tested at once. Each takes about 100 bytes meanwhile.
+_MOST_TESTED = 2**21
 
 
 class NoiseModelled(Step):
@@ -57,12 +60,11 @@ class ComparisonAdjusted(Step):
 
 
 class RowTests(NamedTuple):
-    """(rows, tests) on the host: each estimate less its null value, its error, df, t and p."""
+    """(rows, tests) on the host: each estimate less its null value, its error, df and p."""
 
     estimate: Host
     error: Host
     df: Host
-    t: Host
     p: Host
 
 
@@ -87,8 +89,12 @@ def tests_of_counts(
     fit = fit_counts(take_in(samples.values.T), model.design, [], offsets=logs)
     strong = float(np.median(fit.dispersions[fit.means >= np.median(fit.means)]))
     record.add(f"The replicates' dispersion is {strong:.3g} in strong rows (0 would be pure counting noise).")
-    (estimate, error, df), t, p = fit._against(weights.T @ model.design.basis, null)
-    return RowTests(estimate, errors_by_test(estimate, t, error), np.minimum(df, MOST_DF), t, p)
+    contrasts, n = weights.T @ model.design.basis, samples.values.shape[0]
+    estimates, errors, p = np.empty((3, len(contrasts), n)).transpose(0, 2, 1)
+    for some in spans(0, len(contrasts), _MOST_TESTED // n):
+        (estimate, error, df), t, p[:, some] = fit._against(contrasts[some], NullValues(*(v[:, some] for v in null)))
+        estimates[:, some], errors[:, some] = estimate, errors_by_test(estimate, t, error)
+    return RowTests(estimates, errors, np.broadcast_to(np.minimum(df[:, :1], MOST_DF), p.shape), p)
 
 
 def errors_by_test(estimate: Host, t: Host, otherwise: Host) -> Host:
@@ -106,14 +112,15 @@ def tests_of_logs(
     estimate, error, df = fit._estimate(weights.T @ fit._design.basis)
     estimate, error = np.where(error > 0, estimate - null.centres, np.nan), np.sqrt(error**2 + null.variances)
     df = np.minimum(df, MOST_DF)
-    return RowTests(estimate, error, df, estimate / error, t_tail(estimate / error, df))
+    return RowTests(estimate, error, df, t_tail(estimate / error, df))
 
 
 def with_empirical_null(tests: RowTests, plan: ChipPlan, record: Record) -> RowTests:
     """The errors of arrays, widened until most rows fit them in the test where they differ least."""
     from scipy.special import stdtrit
 
-    sizes = np.abs(tests.t) / stdtrit(np.nanmedian(tests.df), (1 + _UNCHANGED) / 2)
+    t = tests.estimate / tests.error
+    sizes = np.abs(t) / stdtrit(np.nanmedian(tests.df), (1 + _UNCHANGED) / 2)
     factor = float(np.nanquantile(sizes, _UNCHANGED, axis=0).min())
     swaps_dyes = plan.dye_swap or have_both_dyes(*plan.experiment.conditions.values())
     if factor < (_TOLERATED_IN_A_SWAP if swaps_dyes else _TOLERATED):
@@ -122,8 +129,7 @@ def with_empirical_null(tests: RowTests, plan: ChipPlan, record: Record) -> RowT
         f"Most probes differ between the sides {factor:.1f} times as much as the replicates predict, as when a "
         "slide or a dye goes with the sides. The noise was widened by as much."
     )
-    t = tests.t / factor
-    return tests._replace(error=tests.error * factor, t=t, p=t_tail(t, tests.df))
+    return tests._replace(error=tests.error * factor, p=t_tail(t / factor, tests.df))
 
 
 def errors_of_arrays(measured: Measured, plan: ChipPlan, record: Record) -> Host:

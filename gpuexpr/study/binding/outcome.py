@@ -17,6 +17,7 @@ from gpuexpr.study.binding.by_mixture import fit_quietly
 from gpuexpr.study.binding.options import CallOptions, ChipPlan
 from gpuexpr.study.binding.result import RowCalls
 from gpuexpr.study.binding.samples import Measured
+from gpuexpr.study.binding.scalings import is_tiled
 from gpuexpr.study.binding.unchanged import call_rows, group_posteriors, viterbi_groups
 from gpuexpr.study.record import Record
 from gpuexpr.study.subsample import evenly
@@ -85,11 +86,14 @@ def corrected_channels(means: Host, sides: TwoSides, units: Host, transform: str
     return Channels(values=values, transform=transform, ratio=ratio, dispersion=dispersion, min_noise=1.0, notes=())
 
 
-def note_ratio(channels: Channels, sides: TwoSides, where: str, record: Record) -> None:
+def note_ratio(channels: Channels, sides: TwoSides, plan: ChipPlan, record: Record) -> None:
+    """Only the background tells a depth. Peaks may have more reads because the mark was gained in most of them."""
     ratio, quantity = channels.ratio, "brightness"
-    if channels.transform == "counts":
+    if plan.are_counts:
         # The channels' ratio is of the sides' sums.
-        ratio, quantity = ratio * len(sides.columns[0]) / len(sides.columns[1]), "depth"
+        ratio *= len(sides.columns[0]) / len(sides.columns[1])
+        quantity = "depth" if is_tiled(plan.table, plan.transform) else "reads"
+    where = "the background" if plan.against_input else "a typical row"
     record.add(
         f"At {where}, the second sample has {ratio:.3f} times the {quantity} of the first; both were scaled to match."
     )

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from gpuexpr.backend.space import Host
+from gpuexpr.backend.space import Host, host_space
 from gpuexpr.counts.size_factors import library_sizes
 from gpuexpr.errors import InputError, name_some
 from gpuexpr.study.binding.table import ChipTable
@@ -80,7 +80,8 @@ def _of_spike_ins(spike_ins: dict[str, Host], names: list[str]) -> Host:
 def tmm_depths(counts: Host) -> Host:
     """(samples) log2 effective library sizes of (rows, samples) counts."""
     counts = np.ascontiguousarray(counts[evenly(len(counts), _MOST_FOR_TMM)].T)
-    return np.log2(library_sizes(take_in(counts), counts, "tmm"))
+    with host_space().active():
+        return np.log2(library_sizes(take_in(counts), counts, "tmm"))
 
 
 def is_tiled(table: ChipTable, transform: str) -> bool:

@@ -1,5 +1,6 @@
 """What a ChIP comparison is of: the two sides of a table, and whether its rows are peaks."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -27,11 +28,12 @@ from gpuexpr.table.aliases import Data, Frame, Sheets
 from gpuexpr.table.containers import Stated
 from gpuexpr.table.frames import as_pandas
 from gpuexpr.table.labels import is_pandas
-from gpuexpr.table.matching import SampleSheet
+from gpuexpr.table.matching import SampleSheet, is_titled_sample, match_names
 from gpuexpr.table.steps import Recorded, Remark, Step, history, notes_of
 
 if TYPE_CHECKING:
     from gpuexpr.io.genome.channels import ChipChannels
+    from gpuexpr.io.genome.spike_ins import SpikeInOption
     from gpuexpr.io.text.source import ReadOptions
 
 #: Narrower rows are probes, and of peaks at least this share stand further from the next than they are wide.
@@ -52,7 +54,7 @@ class ChipReading:
     regions: PathLike | Sequence[PathLike] | None
     blacklist: PathLike | None
     min_quality: int
-    spike_ins: str | PathLike | Sequence[PathLike] | None
+    spike_ins: "SpikeInOption"
     min_overlap: int
     shift: int | None
     keep_duplicates: bool
@@ -62,10 +64,9 @@ class ChipReading:
         if self.one_based is not None:
             check_switch("one_based", self.one_based)
         check_switch("keep_duplicates", self.keep_duplicates)
-        for name, paths in (("regions", self.regions), ("spike_ins", self.spike_ins)):
-            for path in paths if isinstance(paths, list | tuple) else [paths]:
-                if path is not None:
-                    check_path(name, path)
+        for path in self.regions if isinstance(self.regions, list | tuple) else [self.regions]:
+            if path is not None:
+                check_path("regions", path)
         if self.blacklist is not None:
             check_path("blacklist", self.blacklist)
 
@@ -154,7 +155,7 @@ def read_chip(
     regions: PathLike | Sequence[PathLike] | None = None,
     blacklist: PathLike | None = None,
     min_quality: int = 10,
-    spike_ins: str | PathLike | Sequence[PathLike] | None = None,
+    spike_ins: "SpikeInOption" = None,
     min_overlap: int = 2,
     shift: int | None = None,
     keep_duplicates: bool = False,
@@ -238,11 +239,18 @@ def _experiment(
 ) -> ChipExperiment:
     names, reference = list(channels.values), asked.reference or {}
     is_given = named is not None or check_switch("dye_swap", asked.dye_swap)
+    if len(names) < 2 and channels.intervals is None and any(map(is_titled_sample, channels.rows)):
+        raise InputError(
+            "This looks like a sample sheet, but it names no reads. Give it a column bamReads or Counts; or give the "
+            "counts or the BAM files first, and this sheet to --samples."
+        )
     if channels.control_of and not is_given and (asked.against_input or _is_one_condition(channels, sheets)):
         controls = list(dict.fromkeys(channels.control_of.values()))
         return Comparison(controls, [name for name in names if name not in controls]).as_experiment()
     if sheets:
         sides = sides_by_names(names, channels.by_dye, named, asked.dye_swap, record) if is_given else None
+        if sides is not None:
+            sheets = [_without_unchosen(sheet, names, [*sides.reference, *sides.other]) for sheet in sheets]
         return conditions_by_sheet(
             names, sides, sheets, asked.formula, reference, record, against_input=bool(asked.against_input)
         )
@@ -258,6 +266,18 @@ def _experiment(
     if reference:
         raise needs_sheet
     return sides.as_experiment()
+
+
+def _without_unchosen(sheet: SampleSheet, names: list[str], chosen: list[str]) -> SampleSheet:
+    """Samples that `--columns` passes over must not be reported as lacking from the data."""
+    import pandas as pd
+
+    if (match := match_names(sheet, pd.Index(names, dtype=object))) is None:
+        return sheet
+    kept = {row for name, rows in zip(names, match.rows, strict=True) if name in chosen for row in rows}
+    passed = list({row for rows in match.rows for row in rows} - kept) if kept else []
+    text, typed = (part.drop(index=passed).reset_index(drop=True) for part in (sheet.text, sheet.typed))
+    return replace(sheet, text=text, typed=typed)
 
 
 def _is_one_condition(channels: "ChipChannels", sheets: list[SampleSheet]) -> bool:
@@ -280,8 +300,12 @@ def _controls_of(experiment: ChipExperiment, channels: "ChipChannels") -> dict[s
 
 def _as_texts(columns: tuple[Side, Side]) -> tuple[str, str]:
     """Each side as the command line names it."""
+    if isinstance(columns, Mapping | os.PathLike) or is_pandas(as_pandas(columns)):
+        raise InputError("The second argument, columns, names two sides. Give a sample sheet as samples=.")
     if isinstance(columns, str) or len(columns) != 2:
-        raise InputError(f"columns is {columns!r}; give two, the reference and the other sample.")
+        raise InputError(
+            f"columns is {columns!r}; give two, the reference and the other sample, or a sheet as samples=."
+        )
     first, second = (",".join(map(str, side)) if isinstance(side, list | tuple) else str(side) for side in columns)
     return first, second
 
@@ -290,6 +314,7 @@ def _as_channels(x: Data, columns: tuple[str, str] | None, reading: ChipReading,
     import pandas as pd
 
     from gpuexpr.io.genome.channels import ChipChannels
+    from gpuexpr.io.genome.diffbind import lists_files
     from gpuexpr.io.genome.reading import channels_in_memory, read_channels
 
     if are_files:
@@ -304,17 +329,19 @@ def _as_channels(x: Data, columns: tuple[str, str] | None, reading: ChipReading,
         carried = {name: getattr(x, name) for name in _CARRIED}
         carried |= {"control_of": x.control_of, "controls": x.controls}
         return ChipChannels(values=values, notes=notes_of(x._all(Remark)), **carried)
-    if given := [
-        name for name in ("bin_size", "regions", "blacklist", "spike_ins") if getattr(reading, name) is not None
-    ]:
-        raise InputError(f"{given[0]} is for files, and cannot be used with a table in memory.")
+    if isinstance(x, list | tuple) and any(isinstance(part, str | os.PathLike | pd.DataFrame) for part in x[:2]):
+        raise InputError("x is one table in memory, or the paths of files. Give a sample sheet as samples=.")
     table = as_pandas(x)
     if not is_pandas(table):
         array = to_host(table)
         if array.ndim != 2:
             raise InputError(f"x has shape {array.shape}; give rows x samples, or the paths of files.")
         table = pd.DataFrame(array, columns=[str(j + 1) for j in range(array.shape[1])])
-    return channels_in_memory(pd.DataFrame(table), columns, reading.one_based)
+    if lists_files(table := pd.DataFrame(table)):
+        return read_channels(table, columns=columns, **vars(reading))
+    if given := [name for name in ("bin_size", "regions", "blacklist") if getattr(reading, name) is not None]:
+        raise InputError(f"{given[0]} is for files, and cannot be used with a table in memory.")
+    return channels_in_memory(table, columns, reading.one_based, spike_ins=reading.spike_ins)
 
 
 def release_parser_memory() -> None:
