@@ -6,10 +6,12 @@ from gpuexpr.backend.space import Array, Host, namespace
 from gpuexpr.chip.robust import core, distinct_rows
 from gpuexpr.errors import InputError
 
-_MOST_DISPERSION = 2.0
+#: Guards, not tuned: beyond this dispersion the transform is a log anyway; and the fit ends within these changes.
+_MOST_DISPERSION, _MOST_ROUNDS, _SETTLED_DEPTH, _SETTLED_NOISE = 2.0, 40, 1e-4, 1e-3
 #: The dispersion is estimated from rows with at least this many reads, if there are this many such rows.
 _DEEP_READS, _FEWEST_DEEP_ROWS = 20.0, 200
-_MOST_ROUNDS = 40
+#: Chosen to allow for rounding: scaled counts lie this near whole numbers, but for this share; and some are 1 to 3.
+_OFF_LATTICE, _FEW_READS, _LEAST_WITH_FEW = 0.05, 3.5, 0.005
 
 
 def stabilise(counts: Array, dispersion: float) -> Array:
@@ -26,9 +28,9 @@ def read_units(rows: Host) -> Host:
     whole = (rows == np.round(rows)).all(axis=0)
     units = np.where(whole, np.gcd.reduce(np.round(rows).astype(np.int64), axis=0), smallest)
     multiples = rows / units
-    on_lattice = np.mean((np.abs(multiples - np.round(multiples)) < 0.05)[rows > 0]) > 0.95
+    on_lattice = np.mean((np.abs(multiples - np.round(multiples)) < _OFF_LATTICE)[rows > 0]) > 1 - _OFF_LATTICE
     # Averaging over bins makes a fine lattice too, but one on which single steps hardly ever occur.
-    has_single_steps = np.mean(multiples[rows > 0] < 3.5) > 0.005
+    has_single_steps = np.mean(multiples[rows > 0] < _FEW_READS) > _LEAST_WITH_FEW
     if whole.all() or (on_lattice and has_single_steps):
         return units
     return _units_from_noise(rows)
@@ -71,7 +73,7 @@ def depth_and_dispersion(rows: Host, fixed_ratio: float | None) -> tuple[float, 
         relative_variance = 1 / typical_reads + dispersion
         step = 0.0 if fixed_ratio else centre * np.sqrt(2 * relative_variance)
         updated = float(np.clip(relative_variance * deviation**2 - 1 / typical_reads, 0, _MOST_DISPERSION))
-        settled = abs(step) < 1e-4 and abs(updated - dispersion) < 1e-3 * relative_variance
+        settled = abs(step) < _SETTLED_DEPTH and abs(updated - dispersion) < _SETTLED_NOISE * relative_variance
         ratio *= float(np.exp(step))
         dispersion = updated
         if settled:

@@ -6,8 +6,8 @@ from gpuexpr.backend.blocks import ceil_div
 from gpuexpr.backend.ops import row_keys
 from gpuexpr.backend.space import Host
 
-#: The lower quartile of a standard normal variable's size.
-_NORMAL_QUARTILE = 0.3186
+#: The lower quartile of a standard normal variable's size; and when the search for the mode ends.
+_NORMAL_QUARTILE, _MOST_ROUNDS, _SETTLED = 0.3186, 100, 1e-4
 
 
 def at_most(count: int, most: int) -> slice:
@@ -34,7 +34,7 @@ def core(values: Host, weights: Host | None = None) -> tuple[float, float]:
     distances = np.abs(values - centre)
     deviation = weighted_quantile(distances, weights, 0.25) / _NORMAL_QUARTILE
     deviation = deviation or float(np.sqrt(weights @ distances**2 / weights.sum()))
-    for _ in range(100):
+    for _ in range(_MOST_ROUNDS):
         if deviation == 0:
             break
         standard = (values - centre) / deviation
@@ -44,6 +44,6 @@ def core(values: Host, weights: Host | None = None) -> tuple[float, float]:
         spread = np.sqrt(2 * near @ standard**2 / near.sum())
         centre += 2 * step * deviation
         deviation *= spread
-        if abs(step) + abs(spread - 1) < 1e-4:
+        if abs(step) + abs(spread - 1) < _SETTLED:
             break
     return float(centre), float(deviation)

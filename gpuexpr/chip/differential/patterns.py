@@ -13,6 +13,7 @@ import numpy as np
 from gpuexpr.backend.draws import generator
 from gpuexpr.backend.space import Host, to_host
 from gpuexpr.errors import DataWarning
+from gpuexpr.mixture.gaussians import Gaussians
 from gpuexpr.mixture.selection import select_mixture
 from gpuexpr.table.aliases import Frame, Series
 
@@ -22,7 +23,8 @@ MARGIN = float(np.log2(1.5))
 _LEAST_SPREAD = 0.1
 #: Two changes from one reference, in groups of equal size.
 _USUAL_CORRELATION = 0.5
-_MOST_COMPONENTS, _MOST_FITTED, _CELLS_PER_BLOCK = 8, 5_000, 2**20
+#: Bounds on time and memory: of the mixture, of the rows that it is fitted to, and of the values in a block.
+_MOST_COMPONENTS, _MOST_FITTED, _BLOCK = 8, 5_000, 2**20
 #: Rows for each level, without which a covariance is not estimated.
 _AMPLE_ROWS = 20
 _LOST, _SHARED, _GAINED = range(3)
@@ -38,15 +40,6 @@ class Patterns:
     table: Frame
     profiles: Frame
     sizes: Series
-
-
-@dataclass(frozen=True)
-class _TrueChanges:
-    """A mixture of true changes: proportions (K), means (K, d) and covariances (K, d, d)."""
-
-    proportions: Host
-    means: Host
-    covariances: Host
 
 
 def classify_patterns(
@@ -74,7 +67,10 @@ def classify_patterns(
     tested = np.isfinite(changes + errors).all(axis=1) & (errors > 0).all(axis=1) & ~np.isnan(q_any) & ~nowhere
     states, posterior = np.full(changes.shape, _SHARED, np.int8), np.full(len(changes), np.nan)
     if tested.any():
-        states[tested], posterior[tested] = _classify(changes[tested], errors[tested], changed[tested], seed, device)
+        correlation = _error_correlation(changes[tested & ~changed] / errors[tested & ~changed])
+        prior = _learn_prior(changes[tested], errors[tested], changed[tested], correlation, seed, device)
+        for rows in np.array_split(np.flatnonzero(tested), 1 + tested.sum() * prior.covariances.size // _BLOCK):
+            states[rows], posterior[rows] = _likeliest(changes[rows], errors[rows], changed[rows], correlation, prior)
 
     differs = (states != _SHARED).any(axis=1)
     described = pd.DataFrame(np.column_stack([states, absent & differs[:, None]]))
@@ -98,15 +94,6 @@ def _name(states: Host, absent: Host, levels: Sequence[str]) -> str:
     return "; ".join(clauses) or "shared"
 
 
-def _classify(changes: Host, errors: Host, changed: Host, seed: int, device: str | None) -> tuple[Host, Host]:
-    correlation = _error_correlation(changes[~changed] / errors[~changed])
-    prior = _learn_prior(changes, errors, changed, correlation, seed, device)
-    size = max(1, _CELLS_PER_BLOCK // prior.covariances.size)
-    blocks = [slice(first, first + size) for first in range(0, len(changes), size)]
-    found = [_likeliest(changes[rows], errors[rows], changed[rows], correlation, prior) for rows in blocks]
-    return np.concatenate([states for states, _ in found]), np.concatenate([posterior for _, posterior in found])
-
-
 def _error_correlation(scores: Host) -> Host:
     """The changes of a row share the reference's noise. Rows that do not change show how much."""
     d = scores.shape[1]
@@ -118,7 +105,7 @@ def _error_correlation(scores: Host) -> Host:
 
 def _learn_prior(
     changes: Host, errors: Host, changed: Host, correlation: Host, seed: int, device: str | None
-) -> _TrueChanges:
+) -> Gaussians:
     """One component for the rows that do not change, those of the mixture, and a wide one for what is seen once."""
     n, d = changes.shape
     wide = (np.abs(changes[changed]).max(initial=1.0) ** 2) * np.eye(d)
@@ -144,7 +131,7 @@ def _learn_prior(
             moments = _deconvolved(changes[rows], errors[rows], shares, correlation)
             components.append((shares.mean() * changed.sum(), *moments))
     counts, means, covariances = (np.array(part) for part in zip(*components, strict=True))
-    return _TrueChanges(counts / counts.sum(), means, covariances)
+    return Gaussians(counts / counts.sum(), means, covariances)
 
 
 def _deconvolved(changes: Host, errors: Host, weights: Host, correlation: Host) -> tuple[Host, Host]:
@@ -156,7 +143,7 @@ def _deconvolved(changes: Host, errors: Host, weights: Host, correlation: Host) 
     return mean, axes * np.maximum(variances, _LEAST_SPREAD**2) @ axes.T
 
 
-def _likeliest(changes: Host, errors: Host, changed: Host, correlation: Host, prior: _TrueChanges) -> tuple[Host, Host]:
+def _likeliest(changes: Host, errors: Host, changed: Host, correlation: Host, prior: Gaussians) -> tuple[Host, Host]:
     """Each level's state (n, d), and the posterior (n) of all, as if levels were independent in a component."""
     from scipy.special import ndtr, softmax
 

@@ -50,6 +50,18 @@ _LONGEST_STEP, _LARGEST_FACTOR, _SETTLED_OFFSET, _SETTLED_NOISE = 0.5, 4, 2e-3, 
 _LATTICE_READS = 8
 #: However many rows a band has, its dispersion is known to no better than one over the root of this.
 _MOST_INFORMATION = 200
+#: The quantiles of the level that stand for weak and for strong rows. One row in the last number is extreme.
+_WEAK, _STRONG, _TRIMMED = 0.1, 0.99, 1000
+#: A peak's level lies between its reads and its reads per base, so both ends are tried, and the middle.
+_WIDTH_POWERS = (0.0, 0.5, 1.0)
+#: Only where the fit starts: the dispersion's range, and the deviation's least share of the plain one, for ties.
+_FIRST_DISPERSIONS, _FIRST_SPREAD = (0.01, 1.0), 0.25
+#: The kernel's greatest width in deviations; and what a row under it tells of a log variance, half of the usual 1/2.
+_WIDEST_KERNEL, _ROW_INFORMATION = 4.0, 0.25
+#: A dispersion under this share of counting noise is drowned; and the least range of levels, as of reads in log2.
+_DROWNED, _LEAST_RANGE = 0.1, 5
+#: Guards, not tuned: the noise that is as good as none, beside the first guess and the median; and the least trust.
+_NEGLIGIBLE, _LEAST_NOISE, _LEAST_TRUST = 1e-3, 1e-4, 1e-6
 
 
 class Ruler(NamedTuple):
@@ -106,10 +118,13 @@ class Trend:
     def typical_offset(self) -> float:
         return float(self.shares @ self.offsets)
 
+    def offsets_of(self, quantiles: list[float] | Host) -> Host:
+        return np.interp(quantiles, np.cumsum(self.shares) - self.shares / 2, self.offsets)
+
     @property
     def span(self) -> float:
         """How far the offset moves from the weakest tenth of the rows to the strongest hundredth."""
-        weak, strong = np.interp([0.1, 0.99], np.cumsum(self.shares) - self.shares / 2, self.offsets)
+        weak, strong = self.offsets_of([_WEAK, _STRONG])
         return float(strong - weak)
 
     @property
@@ -131,7 +146,7 @@ def _level_bands(level: Host) -> tuple[Host, Host, Host]:
     """Positions of the rows to fit on, the band of each, and each band's share of all rows."""
     order = np.argsort(level, kind="stable")
     ordered, n = level[order], len(level)
-    trimmed = n // 1000
+    trimmed = n // _TRIMMED
     step = max((ordered[-1 - trimmed] - ordered[trimmed]) / _BANDS, 1e-12)
     edges = [0]
     while edges[-1] < n:
@@ -163,7 +178,7 @@ def fit_trend(first: Host, second: Host, are_counts: bool, *, flat: bool = False
     if not are_counts or abs(plain.span) < _STEEP:
         return plain
     widths = None if widths is None else widths[usable]
-    powers = (0.0,) if widths is None else (0.0, 0.5, 1.0)
+    powers = (0.0,) if widths is None else _WIDTH_POWERS
     rulers = [Ruler(are_counts, geometric, power) for geometric, power in product((False, True), powers)]
     fits = [plain, *(_fit(first, second, widths, ruler, flat=False) for ruler in rulers if ruler != plain.ruler)]
     misfits = [_misfit(fit, first, second, widths) for fit in fits]
@@ -188,7 +203,7 @@ def _fit(first: Host, second: Host, widths: Host | None, ruler: Ruler, flat: boo
     levels = np.bincount(bands, level) / np.bincount(bands)
     offset, noise = _first_guess(first, second, ruler.are_counts)
     trend = Trend(ruler, levels, np.full(len(levels), offset), np.full(len(levels), noise), shares)
-    negligible = 1e-3 * noise
+    negligible = _NEGLIGIBLE * noise
     for _ in range(_ROUNDS):
         updated = _improved(trend, first, second, level, bands, flat)
         offset_change = np.abs(updated.offsets - trend.offsets).max()
@@ -203,46 +218,29 @@ def _first_guess(first: Host, second: Host, are_counts: bool) -> tuple[float, fl
     """One offset and one noise for all levels."""
     ratios = np.log2((second + 0.5) / (first + 0.5)) if are_counts else second - first
     offset = np.median(ratios)
-    spread = max(float(np.median(np.abs(ratios - offset))) * SD_PER_MAD, float(np.std(ratios)) / 4)
+    spread = max(float(np.median(np.abs(ratios - offset))) * SD_PER_MAD, _FIRST_SPREAD * float(np.std(ratios)))
     if spread == 0:
         raise InputError("The two samples are copies of each other. Check the columns that were chosen.")
     if not are_counts:
         return offset, spread**2
     if np.median(first + second) < _LATTICE_READS:
         offset = np.log2(second.sum() / first.sum())
-    return offset, np.clip(spread**2 * LN2**2 / 2, 0.01, 1.0)
-
-
-class _Departures(NamedTuple):
-    """How each row departs from a trend."""
-
-    #: In log2, with their variances; and as standard normal residuals.
-    gaps: Host
-    variance: Host
-    standard: Host
-    #: The width of the kernel for each row, in deviations.
-    reach: Host
-
-
-def _departures(trend: Trend, first: Host, second: Host, level: Host) -> _Departures:
-    offset, noise = trend.offset_at(level), trend.noise_at(level)
-    if not trend.are_counts:
-        gaps = second - first - offset
-        return _Departures(gaps, noise, gaps / np.sqrt(noise), np.ones(len(first)))
-    pair = CountPair(first, second, np.ones(1), 2.0**offset, noise, noise)
-    counting, dispersed = pair.variances()
-    variance = (counting + dispersed) / LN2**2
-    expected = pair.common_means()[1]
-    # A count's gap is its score over its information, which unlike a log ratio has no bias at few reads.
-    gaps = (second - expected) / (1 + noise * expected) * variance * LN2
-    # Few reads lie on a lattice that has no mode to follow, and hide their changes anyway.
-    reach = np.clip(_TELLING_READS / (first + second), 1.0, 4.0)
-    return _Departures(gaps, variance, pair.residuals(), reach)
+    return offset, np.clip(spread**2 * LN2**2 / 2, *_FIRST_DISPERSIONS)
 
 
 def _improved(trend: Trend, first: Host, second: Host, level: Host, bands: Host, flat: bool) -> Trend:
-    """One step towards the mode and its width, band by band, then smoothed."""
-    gaps, variance, standard, reach = _departures(trend, first, second, level)
+    """One step towards the mode and its width, band by band, then smoothed. Gaps from the trend are in log2."""
+    offset, variance = trend.offset_at(level), trend.noise_at(level)
+    if trend.are_counts:
+        pair = CountPair(first, second, np.ones(1), 2.0**offset, variance, variance)
+        variance, expected, standard = sum(pair.variances()) / LN2**2, pair.common_means()[1], pair.residuals()
+        # A count's gap is its score over its information, which unlike a log ratio has no bias at few reads.
+        gaps = (second - expected) / (1 + pair.second_dispersion * expected) * variance * LN2
+        # Few reads lie on a lattice that has no mode to follow, and hide their changes anyway.
+        reach = np.clip(_TELLING_READS / (first + second), 1.0, _WIDEST_KERNEL)
+    else:
+        gaps, reach = second - first - offset, np.ones(1)
+        standard = gaps / np.sqrt(variance)
     near = np.exp(-((standard / reach) ** 2) / 2)
     # Under the kernel, a normal core shows this share of its shift and of its variance.
     shown = reach**2 / (1 + reach**2)
@@ -261,15 +259,14 @@ def _improved(trend: Trend, first: Host, second: Host, level: Host, bands: Host,
         trust = 1 / (1 / precisions + _BEST_KNOWN**2)
         offsets = _smoothed(trend.levels, targets, trust, _SLOPE, _BEND)
 
-    squares = gaps**2 / variance if trend.are_counts else standard**2
-    excess = np.clip(summed(squares) / summed(shown), 1 / _LARGEST_FACTOR, _LARGEST_FACTOR)
-    information = np.bincount(bands, near) / 4
+    excess = np.clip(summed(gaps**2 / variance) / summed(shown), 1 / _LARGEST_FACTOR, _LARGEST_FACTOR)
+    information = _ROW_INFORMATION * np.bincount(bands, near)
     if trend.are_counts:
         # One sample's relative variance, from counting and dispersion together.
         totals = summed(1.0) / summed(1 / variance) * LN2**2 / 2
         noise = _dispersions(trend.levels, trend.noise + (excess - 1) * totals, totals, information)
     else:
-        logs = np.log(np.maximum(trend.noise * excess, 1e-4 * np.median(trend.noise)))
+        logs = np.log(np.maximum(trend.noise * excess, _LEAST_NOISE * np.median(trend.noise)))
         noise = np.exp(_smoothed(trend.levels, logs, information, _NOISE_SLOPE, _NOISE_BEND))
     return replace(trend, offsets=offsets, noise=noise)
 
@@ -277,7 +274,7 @@ def _improved(trend: Trend, first: Host, second: Host, level: Host, bands: Host,
 def _dispersions(levels: Host, estimates: Host, totals: Host, information: Host) -> Host:
     """Smooth estimates of a dispersion, each known to a share of the `totals` of counting noise and itself."""
     # This scale is logarithmic where the dispersion matters, and linear where counting drowns it.
-    floor = np.maximum(totals - np.maximum(estimates, 0), 0) / 10 + 10 * _LEAST_DISPERSION
+    floor = _DROWNED * np.maximum(totals - np.maximum(estimates, 0), 0) + _LEAST_DISPERSION / _DROWNED
     shifted = np.clip(estimates, 0, _MOST_DISPERSION) + floor
     trust = information / (1 + information / _MOST_INFORMATION) * (shifted / np.maximum(totals, shifted)) ** 2
     found = np.exp(_smoothed(levels, np.log(shifted), trust, _NOISE_SLOPE, _NOISE_BEND)) - floor
@@ -289,10 +286,10 @@ def _smoothed(levels: Host, targets: Host, trust: Host, slope: float, bend: floa
     if len(levels) < 2:
         return targets
     # Logs in another base, or standardised, must not be held stiffer than reads are.
-    levels = levels * max(1.0, 5 / np.ptp(levels))
+    levels = levels * max(1.0, _LEAST_RANGE / np.ptp(levels))
     gaps = np.diff(levels)[:, None]
     slopes = np.diff(np.eye(len(levels)), axis=0) / gaps
     bends = np.diff(slopes, axis=0) / np.sqrt((gaps[1:] + gaps[:-1]) / 2)
     stiffness = slopes.T @ (slopes * gaps) / slope**2 + bends.T @ bends / bend**2
-    trust = np.maximum(trust, 1e-6)
+    trust = np.maximum(trust, _LEAST_TRUST)
     return np.linalg.solve(np.diag(trust) + stiffness, trust * targets)

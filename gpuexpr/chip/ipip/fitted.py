@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpuexpr.backend.indexing import take_rows
 from gpuexpr.backend.kernels.whitened import Densities, shares
 from gpuexpr.backend.space import Array, Host, namespace, space_of
 from gpuexpr.chip.ipip.model import BACKGROUND, DEPLETED, ENRICHED, IDENTICAL, IPModel, by_group, membership
@@ -60,8 +59,11 @@ class Fitted:
 
 
 def _possible(block: Array, kinds: Array | None, centre: Array, normal: Array, directed: bool, swapped: bool) -> Array:
-    possible = _possible_groups(block, centre, normal, directed)
-    possible = take_rows(possible.T, _EXCHANGE).T if swapped else possible
+    """`normal` is scaled to the limit of the band about the unchanged groups' axis."""
+    xp = namespace(block)
+    near = xp.abs((block - centre) @ normal) <= 1
+    changes = [(block[:, j] > block[:, 1 - j]) | (not directed) for j in ((0, 1) if swapped else (1, 0))]
+    possible = xp.stack([near, near, *changes], axis=1)
     return possible if kinds is None else possible | (kinds == EMPTY)[:, None]
 
 
@@ -77,11 +79,3 @@ def in_groups(posterior: Array, kinds: Array | None, members: Array) -> Array:
         return grouped
     grouped = xp.where((kinds == EMPTY)[:, None], space_of(posterior).eye(4)[BACKGROUND, :], grouped)
     return xp.where((kinds == MISSING)[:, None], xp.nan, grouped)
-
-
-def _possible_groups(block: Array, centre: Array, normal: Array, directed: bool) -> Array:
-    """(rows, 4): which calls a row's own values allow. `normal` is scaled to the limit of the band."""
-    xp = namespace(block)
-    near = xp.abs((block - centre) @ normal) <= 1
-    rises, falls = block[:, 1] > block[:, 0], block[:, 1] < block[:, 0]
-    return xp.stack([near, near, rises | (not directed), falls | (not directed)], axis=1)

@@ -61,9 +61,7 @@ def check_efficiency(trend: Trend, names: tuple[str, str], scaling: str | None, 
         record.check("efficiency", [], f"The difference moves by {span:+.2f} in log2 from weak rows to strong ones.")
         removed = f"A trend of {span:+.2f} in log2 along the level of signal was removed; see --no-trend."
         # From its highest offset to its lowest, the extreme hundredths of the rows aside.
-        swing = np.ptp(
-            np.interp(np.linspace(0.01, 0.99, 99), np.cumsum(trend.shares) - trend.shares / 2, trend.offsets)
-        )
+        swing = np.ptp(trend.offsets_of(np.linspace(0.01, 0.99, 99)))
         if swing > abs(span) + _BENT:
             removed += f" It is not straight: its highest and lowest points are {swing:.2f} apart."
         if is_removed:

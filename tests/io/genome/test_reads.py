@@ -1,11 +1,13 @@
 """Fragment files and reads in BED, the shift of single reads, and duplicates."""
 
 import gzip
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import gpuexpr as gx
+from gpuexpr.io.genome.alignments import _fragments
 from gpuexpr.io.genome.reading import read_channels
 from tests.io.genome.samples import reads_bam, rows_text, written
 from tests.support import data
@@ -88,6 +90,32 @@ def test_fragments_count_at_their_middle(tmp_path, rest):
             read_channels(files, regions=files[0])
 
 
+@pytest.mark.parametrize("rest", [(), ("read", 42, "+", "-")])
+def test_pairs_in_bedpe_count_as_their_fragments(tmp_path, rest):
+    pairs = [("1", start, start + 36, "1", end - 36, end) for start, end in spans(0)]
+    pairs[::2] = [(*pair[3:], *pair[:3]) for pair in pairs[::2]]
+    apart = [
+        (".", -1, -1, "1", 5, 41),
+        (".", -1, -1, ".", -1, -1),
+        ("1", 5, 41, "2", 5, 41),
+        ("1", 5, 41, "1", 9000, 9036),
+    ]
+    text = rows_text((*pair, *rest) for pair in [*apart, *pairs])
+    found = read_channels(written(tmp_path, a=text, b=rows_text(("1", *span) for span in spans(0))), bin_size=100)
+    assert found.values["a"].tolist() == found.values["b"].tolist() and "Skipped: 4 pairs" in " ".join(found.notes)
+
+
+def test_loops_in_bedpe_are_no_reads(tmp_path):
+    loops = rows_text(("chr1", 5000 * k, 5000 * k + 5000, "chr1", 7000 * k, 7000 * k + 5000) for k in range(200))
+    with pytest.raises(gx.InputError, match="nor a BED file of reads"):
+        read_channels(written(tmp_path, a=rows_text(("chr1", *span) for span in spans(0)), b=loops))
+
+
+def test_a_read_that_is_not_paired_is_no_proper_pair():
+    read = SimpleNamespace(flag=0x2, mapping_quality=42, reference_id=0, reference_start=100, template_length=400)
+    assert [list(part) for part in _fragments(iter([read]), 10, 0)[1:3]] == [[100], [1]]
+
+
 def test_peaks_and_windows_are_not_taken_for_reads(tmp_path):
     peaks = rows_text(("chr1", 997 * k + k % 7, 997 * k + 200 + k % 90) for k in range(300))
     sliding = rows_text(("chr1", 50 * k, 50 * k + 200) for k in range(300))
@@ -98,7 +126,10 @@ def test_peaks_and_windows_are_not_taken_for_reads(tmp_path):
             read_channels(written(tmp_path, a=first, b=second))
 
 
-@pytest.mark.parametrize(("last", "message"), [("chr1\t70\n", "does not fit"), ("chr1\t7000\t71\n", "no interval")])
+@pytest.mark.parametrize(
+    ("last", "message"),
+    [("chr1\t70\n", "does not fit"), ("chr1\t7000\t71\n", "no interval"), ("Total\t5\t900\n", "'Total'")],
+)
 def test_a_damaged_line_is_named(tmp_path, last, message):
     whole = rows_text(("chr1", *span) for span in spans(0))
     with pytest.raises(gx.InputError, match=message):

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import gpuexpr as gx
 from ci.benchmarks.trials import directions
 from gpuexpr.io.genome.reading import channels_in_memory
+from gpuexpr.study.binding.analysis import GlobalChangeHidden
 from gpuexpr.study.binding.copy_number import InputsAllowedFor
 from gpuexpr.study.binding.noise import NoiseModelled
 from tests.study.tables import failed
@@ -79,11 +80,58 @@ def test_a_global_gain_is_tested_though_most_samples_have_few_reads():
     assert np.mean(found(study) > 0) > 0.95
 
 
-def test_a_trend_that_does_not_apply_to_a_contrast_is_not_counted_for_it():
-    unlike = SIGNAL * np.random.default_rng(2).lognormal(0, 1.5, N)
-    study = run(peaks({"wt": SIGNAL, "ko": SIGNAL * 3.0**FIRST, "liver": unlike}))
-    counted = {level: "trend" in set(own.scalings["scaling"]) for level, own in study.by_level.items()}
-    assert counted == {"ko": True, "liver": False}
+@pytest.mark.parametrize("replicates", [1, 2])
+def test_calls_between_unlike_conditions_are_stable_only_if_they_outlast_their_trend(replicates):
+    unlike = SIGNAL * np.random.default_rng(2).lognormal(0, 1.5, N) * 30.0**FIRST
+    table = peaks({"wt": SIGNAL, "liver": unlike}, replicates)
+    study, without_trend = (run(table, "wt*", "liver*", scaling=name) for name in ("auto", "trend"))
+    assert study.scalings["scaling"].tolist() == ["peaks", "trend"] and not study.calls["stable"].all()
+    assert np.array_equal(study.calls["stable"], found(study) == found(without_trend))
+
+
+@pytest.mark.parametrize("options", [{}, {"pool": True}])
+def test_peaks_alone_are_said_to_hide_a_global_change(options):
+    table, names = global_loss()
+    assert GlobalChangeHidden() in run(table, **options)._steps
+    assert GlobalChangeHidden() not in run(table.assign(start=400 * ROWS, end=400 * ROWS + 400), **options)._steps
+    assert GlobalChangeHidden() not in run(with_facts(table, outside_reads=dict.fromkeys(names, 10**6)))._steps
+
+
+def test_contrasts_may_be_tested_a_few_at_a_time(monkeypatch):
+    whole = run(peaks(THREE)).by_level["heat"].calls
+    monkeypatch.setattr("gpuexpr.study.binding.noise._MOST_TESTED", 1)
+    pd.testing.assert_frame_equal(run(peaks(THREE)).by_level["heat"].calls, whole)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_spike_ins_for_a_table_in_memory(tmp_path):
+    table, names = global_loss()
+    controls = peaks({"wt": SIGNAL * (ROWS > 0), "ko": SIGNAL * (ROWS > 1)}, 3, seed=1)
+    controls.to_csv(tmp_path / "controls.tsv", sep="\t", index=False)
+    both = pd.concat([table, controls.assign(chrom="dm6_2L")], ignore_index=True)
+    for x, spike_ins in ((table, controls[names]), (table, tmp_path / "controls.tsv"), (both, "dm6_*")):
+        assert np.mean(found(run(x, spike_ins=spike_ins)) < 0) > 0.9
+    with pytest.raises(gx.InputError, match="regions as BED"):
+        run(table, spike_ins=controls.drop(columns=names))
+
+
+def test_a_sheet_in_memory_drives_the_run_and_columns_choose_among_it(tmp_path):
+    table = peaks(THREE)
+    sheet = pd.DataFrame({"SampleID": table.columns[4:], "Condition": np.repeat(list(THREE), 2)})
+    files = sheet.assign(Counts=[tmp_path / name for name in sheet["SampleID"]])
+    for path in files["Counts"]:
+        table[["chrom", "start", "end", path.name]].to_csv(path, sep="\t", header=False, index=False)
+    study = run(files, "control*", "drug*")
+    assert study.calls["q"].equals(run(table, "control*", "drug*").calls["q"]) and "lacks" not in str(study.notes)
+    assert "lacks: 'heat_2'" in " ".join(run(table.drop(columns="heat_2"), "control*", "drug*", samples=sheet).notes)
+    for arguments, options, said in [
+        ((sheet,), {}, "names no reads"),
+        ((table, sheet), {}, "as samples="),
+        ((("counts.tsv", sheet),), {}, "as samples="),
+        ((table,), {"samples": sheet, "reference": "drug"}, "column and its baseline"),
+    ]:
+        with pytest.raises(gx.InputError, match=said):
+            gx.differential_binding(*arguments, **options)
 
 
 def test_each_scaling_of_the_batch_gives_what_it_gives_when_asked_for():
