@@ -77,7 +77,10 @@ class IPModel(Family):
         return 4 * n_components + angles - mirrored
 
     def maximise(self, moments: Gaussians, previous: Gaussians | None) -> Gaussians:
-        """The shared axis depends on the variances and they on it, so the two are alternated."""
+        """The shared axis is the leading eigenvector of ``sum_k (1/u2 - 1/u1_k) W_k``, for scatter matrices W.
+
+        It depends on the variances and they on it, so the two are alternated. The paper's closed form is no maximum.
+        """
         moments = _mirrored(moments) if self.name == "mirror" else moments
         space = space_of(moments.means)
         xp = space.xp

@@ -58,7 +58,8 @@ class Search:
         """Fit one variant, or for ``"auto"`` those needed to choose.
 
         The full model is kept if it shows the expected structure and no smaller variant has a lower
-        BIC. Otherwise the lowest BIC wins, among the variants that show their own structure.
+        BIC. Otherwise the lowest BIC wins, among the variants that show their own structure. Structure comes
+        first because a free cloud will model the background's skew rather than a small group of changed rows.
         """
         self.runs = {}
         if variant == "auto":

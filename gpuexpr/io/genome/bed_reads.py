@@ -140,9 +140,12 @@ def bed_blocks(path: Path, layout: BedLayout) -> Iterator[BedBlock]:
         types |= {"3": pa.string(), "4": pa.int64(), "5": pa.int64()}
     reading = csv.ReadOptions(column_names=names, skip_rows=layout.lines_above, block_size=_BLOCK, use_threads=False)
     converting = csv.ConvertOptions(column_types=types, include_columns=list(types), null_values=[])
+    parsing = csv.ParseOptions(
+        layout.separator, invalid_row_handler=lambda row: "error" if row.text.strip() else "skip"
+    )
     with unpacked(path) as (_, file):
         try:
-            for batch in csv.open_csv(file, reading, csv.ParseOptions(delimiter=layout.separator), converting):
+            for batch in csv.open_csv(file, reading, parsing, converting):
                 yield _block(batch, path, layout.kind)
         except pa.ArrowInvalid as error:
             raise InputError(

@@ -302,8 +302,7 @@ def _check_calls(calls: Frame, outcome: ChipOutcome, plan: ChipPlan, record: Rec
     if plan.against_input:
         return
     directions = outcome.directions or {}
-    if len(directions) > 1:
-        check_scalings(directions, calls["stable"].to_numpy(), record)
+    check_scalings(directions, outcome.scatter, record)
     if next(iter(directions), plan.scaling) in plan.factors:
         check_global_shift(calls, outcome.method, record)
     else:

@@ -72,7 +72,9 @@ def call_by_differences(tables: tuple[Table, Table], plan: ChipPlan, how: CallOp
     change = np.where(np.isnan(estimate), means[:, 1] - means[:, 0], estimate)
     curve = outcome.trend_table(sides._replace(trend=trend), measured, used == "trend")
     method = "input" if plan.against_input else "single"
-    return ChipOutcome(method, called, channels, means * measured.unit, change, curve, directions, error, df)
+    return ChipOutcome(
+        method, called, channels, means * measured.unit, change, curve, directions, error, df, trend.scatter
+    )
 
 
 def _pooled(samples: Samples, plan: ChipPlan) -> Samples:

@@ -183,5 +183,6 @@ def _outcome(modelled: _Modelled, k: int, plan: ChipPlan, how: CallOptions, reco
     means *= measured.unit
     trend = outcome.trend_table(sides, measured, used == "trend")
     # Only patterns across several contrasts need the errors.
-    errors = (modelled.spread(part[:, k]) if experiment.contrasts[1:] else None for part in modelled.tests[1:3])
-    return ChipOutcome("replicates", called, channels, means, change, trend, directions, *errors)
+    error, df = (modelled.spread(part[:, k]) if experiment.contrasts[1:] else None for part in modelled.tests[1:3])
+    scatter = 0.0 if curve is None else curve.trend.scatter
+    return ChipOutcome("replicates", called, channels, means, change, trend, directions, error, df, scatter)

@@ -14,6 +14,7 @@ from gpuexpr.chip.ipip.channels import Channels
 from gpuexpr.chip.ipip.model import GROUPS
 from gpuexpr.study.binding.genome import placed
 from gpuexpr.study.binding.table import ChipTable, side_names
+from gpuexpr.study.checks.chip_scaling import stable_rows
 from gpuexpr.study.record import Checked
 from gpuexpr.table.aliases import Frame
 from gpuexpr.table.result import from_records
@@ -66,6 +67,8 @@ class ChipOutcome(NamedTuple):
     #: The standard error of `change`, and its degrees of freedom.
     error: Host | None = None
     df: Host | None = None
+    #: Of the sides about their trend, in log2.
+    scatter: float = 0.0
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -135,12 +138,6 @@ def calls_table(table: ChipTable, outcome: ChipOutcome, transform: str) -> Frame
     columns["stable"] = stable_rows(outcome.directions or {"": np.zeros(len(called.q), np.int8)})
     carried = table.rows.rename(columns={name: f"input_{name}" for name in columns}, copy=False)
     return pd.DataFrame({**dict(carried.items()), **columns}, copy=False)
-
-
-def stable_rows(directions: dict[str, Host]) -> Host:
-    """Whether each row is called the same way under every scaling."""
-    first, *others = directions.values()
-    return np.logical_and.reduce([np.ones(len(first), bool), *(other == first for other in others)])
 
 
 def scalings_table(directions: dict[str, Host]) -> Frame:

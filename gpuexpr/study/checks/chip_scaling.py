@@ -4,7 +4,7 @@ import numpy as np
 
 from gpuexpr.backend.space import Host
 from gpuexpr.chip.differential.trend import UNLIKE, Trend
-from gpuexpr.errors import name_some
+from gpuexpr.errors import counted, name_some
 from gpuexpr.study.record import Record
 
 #: Calls depend on the scaling if they do in this share of all rows, and in this share of those that any scaling calls.
@@ -33,8 +33,24 @@ _OTHERWISE = (
 )
 
 
-def check_scalings(directions: dict[str, Host], stable: Host, record: Record) -> None:
-    """Most calls are the same under every scaling. The first of `directions` is the one that was used."""
+def stable_rows(directions: dict[str, Host]) -> Host:
+    """Whether each row is called the same way under every scaling."""
+    first, *others = directions.values()
+    return np.logical_and.reduce([np.ones(len(first), bool), *(other == first for other in others)])
+
+
+def check_scalings(directions: dict[str, Host], scatter: float, record: Record) -> None:
+    """Most calls are the same under every defensible scaling. The first of `directions` is the one that was used."""
+    if scatter >= UNLIKE and "trend" in list(directions)[1:]:
+        if moved := int(np.count_nonzero(next(iter(directions.values())) != directions["trend"])):
+            record.add(
+                "The sides differ so widely that their trend is taken for biology. Removing it would change the call "
+                f"of {counted(moved, 'row')}, which 'stable' marks as false."
+            )
+        directions = {name: own for name, own in directions.items() if name != "trend"}
+    if len(directions) < 2:
+        return
+    stable = stable_rows(directions)
     used, unstable = next(iter(directions)), int(np.count_nonzero(~stable))
     n_called = np.count_nonzero(np.any(list(directions.values()), axis=0))
     counts = "; ".join(

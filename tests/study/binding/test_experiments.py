@@ -87,6 +87,7 @@ def test_calls_between_unlike_conditions_are_stable_only_if_they_outlast_their_t
     study, without_trend = (run(table, "wt*", "liver*", scaling=name) for name in ("auto", "trend"))
     assert study.scalings["scaling"].tolist() == ["peaks", "trend"] and not study.calls["stable"].all()
     assert np.array_equal(study.calls["stable"], found(study) == found(without_trend))
+    assert "scaling" not in failed(study) and "taken for biology" in " ".join(study.notes)
 
 
 @pytest.mark.parametrize("options", [{}, {"pool": True}])
