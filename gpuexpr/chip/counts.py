@@ -15,7 +15,7 @@ _OFF_LATTICE, _FEW_READS, _LEAST_WITH_FEW = 0.05, 3.5, 0.005
 
 
 def stabilise(counts: Array, dispersion: float) -> Array:
-    """Anscombe's transform, ``2 sqrt(count + 3/8)``, bent towards a log by overdispersion."""
+    """Anscombe's ``2 sqrt(count + 3/8)``, bent towards a log by the dispersion at which differences have variance 1."""
     xp = namespace(counts)
     if dispersion == 0:
         return 2 * xp.sqrt(counts + 0.375)

@@ -141,7 +141,7 @@ def bed_blocks(path: Path, layout: BedLayout) -> Iterator[BedBlock]:
     reading = csv.ReadOptions(column_names=names, skip_rows=layout.lines_above, block_size=_BLOCK, use_threads=False)
     converting = csv.ConvertOptions(column_types=types, include_columns=list(types), null_values=[])
     parsing = csv.ParseOptions(
-        layout.separator, invalid_row_handler=lambda row: "error" if row.text.strip() else "skip"
+        delimiter=layout.separator, invalid_row_handler=lambda row: "error" if row.text.strip() else "skip"
     )
     with unpacked(path) as (_, file):
         try:
