@@ -29,7 +29,7 @@ _UNCHANGED = 0.4
 #: Nearer to 0, the ratio of an estimate to its statistic is mostly rounding and prior counts.
 _LEAST_T = 0.5
 #: Rows times contrasts that are tested at once. Each takes about 100 bytes meanwhile.
-_MOST_TESTED = 2**21
+_MOST_TESTED = 2**20
 
 
 class NoiseModelled(Step):
