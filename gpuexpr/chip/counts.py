@@ -3,17 +3,19 @@
 import numpy as np
 
 from gpuexpr.backend.space import Array, Host, namespace
-from gpuexpr.chip.robust import core
+from gpuexpr.chip.robust import core, distinct_rows
 from gpuexpr.errors import InputError
 
-_MOST_DISPERSION = 2.0
+#: Guards, not tuned: beyond this dispersion the transform is a log anyway; and the fit ends within these changes.
+_MOST_DISPERSION, _MOST_ROUNDS, _SETTLED_DEPTH, _SETTLED_NOISE = 2.0, 40, 1e-4, 1e-3
 #: The dispersion is estimated from rows with at least this many reads, if there are this many such rows.
 _DEEP_READS, _FEWEST_DEEP_ROWS = 20.0, 200
-_MOST_ROUNDS = 40
+#: Chosen to allow for rounding: scaled counts lie this near whole numbers, but for this share; and some are 1 to 3.
+_OFF_LATTICE, _FEW_READS, _LEAST_WITH_FEW = 0.05, 3.5, 0.005
 
 
 def stabilise(counts: Array, dispersion: float) -> Array:
-    """Anscombe's transform, ``2 sqrt(count + 3/8)``, bent towards a log by overdispersion."""
+    """Anscombe's ``2 sqrt(count + 3/8)``, bent towards a log by the dispersion at which differences have variance 1."""
     xp = namespace(counts)
     if dispersion == 0:
         return 2 * xp.sqrt(counts + 0.375)
@@ -26,9 +28,9 @@ def read_units(rows: Host) -> Host:
     whole = (rows == np.round(rows)).all(axis=0)
     units = np.where(whole, np.gcd.reduce(np.round(rows).astype(np.int64), axis=0), smallest)
     multiples = rows / units
-    on_lattice = np.mean((np.abs(multiples - np.round(multiples)) < 0.05)[rows > 0]) > 0.95
+    on_lattice = np.mean((np.abs(multiples - np.round(multiples)) < _OFF_LATTICE)[rows > 0]) > 1 - _OFF_LATTICE
     # Averaging over bins makes a fine lattice too, but one on which single steps hardly ever occur.
-    has_single_steps = np.mean(multiples[rows > 0] < 3.5) > 0.005
+    has_single_steps = np.mean(multiples[rows > 0] < _FEW_READS) > _LEAST_WITH_FEW
     if whole.all() or (on_lattice and has_single_steps):
         return units
     return _units_from_noise(rows)
@@ -61,8 +63,8 @@ def depth_and_dispersion(rows: Host, fixed_ratio: float | None) -> tuple[float, 
     deep = totals >= max(_DEEP_READS, np.median(totals[totals > 0]))
     if deep.sum() < _FEWEST_DEEP_ROWS:
         return ratio, 0.0
-    rows, weights = _distinct_pairs(rows[deep])
-    dispersion = 0.0
+    kept, weights = distinct_rows(rows[deep])
+    rows, dispersion = rows[deep][kept], 0.0
     for _ in range(_MOST_ROUNDS):
         scaled = rows / relative_depths(ratio)
         stable = stabilise(scaled, dispersion)
@@ -71,15 +73,9 @@ def depth_and_dispersion(rows: Host, fixed_ratio: float | None) -> tuple[float, 
         relative_variance = 1 / typical_reads + dispersion
         step = 0.0 if fixed_ratio else centre * np.sqrt(2 * relative_variance)
         updated = float(np.clip(relative_variance * deviation**2 - 1 / typical_reads, 0, _MOST_DISPERSION))
-        settled = abs(step) < 1e-4 and abs(updated - dispersion) < 1e-3 * relative_variance
+        settled = abs(step) < _SETTLED_DEPTH and abs(updated - dispersion) < _SETTLED_NOISE * relative_variance
         ratio *= float(np.exp(step))
         dispersion = updated
         if settled:
             break
     return ratio, dispersion
-
-
-def _distinct_pairs(rows: Host) -> tuple[Host, Host]:
-    """The distinct rows of (n, 2) values, and how often each occurs. As complex numbers they sort much faster."""
-    pairs, counts = np.unique(rows @ np.array([1, 1j]), return_counts=True)
-    return np.stack([pairs.real, pairs.imag], axis=1), counts

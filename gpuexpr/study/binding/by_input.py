@@ -48,7 +48,7 @@ def call_over_input(tables: tuple[Table, Table], plan: ChipPlan, how: CallOption
         if plan.chains is not None:
             table = np.column_stack([fold, errors_by_test(fold, z, error), np.full(len(z), MOST_DF)])
             differences = Differences(space_of(reads).floats(table), log_residuals)
-            changes = outcome.calling_of(measured.samples, plan, how).bayesian(differences)
+            changes = outcome.calling_of(measured.samples, plan, how).bayesian(differences, viterbi=True)
         flat = np.log2([1 / len(inputs)] * len(inputs) + [found.scale / len(ips)] * len(ips))
         sides = outcome.TwoSides((inputs, ips), Offsets(flat), None)
         means = sides.means(measured.samples)
@@ -61,7 +61,7 @@ def call_over_input(tables: tuple[Table, Table], plan: ChipPlan, how: CallOption
     channels = outcome.corrected_channels(means, sides, measured.units, plan.transform, found.dispersion)
     called = outcome.row_calls(changes, np.zeros(len(z), bool), channels, plan, how, record)
     if not used:
-        outcome.note_ratio(channels, sides, "the background", record)
+        outcome.note_ratio(channels, sides, plan, record)
     if plan.experiment.has_replicates:
         check_chip_replicates(measured.seen, plan.experiment, record)
     else:

@@ -9,7 +9,6 @@ from gpuexpr.backend.space import Host, namespace, space_of, to_host
 from gpuexpr.chip.differential.calls import Calling, Changes
 from gpuexpr.chip.differential.differences import ARRAY_COMPRESSION, Differences, log_residuals
 from gpuexpr.chip.differential.offsets import Samples
-from gpuexpr.chip.differential.trend import UNLIKE
 from gpuexpr.counts.filtering import MIN_COUNT, MIN_TOTAL, expressed_genes, samples_needed
 from gpuexpr.errors import InputError
 from gpuexpr.stats.pvalues import adjust_pvalues
@@ -76,7 +75,8 @@ class _Modelled:
         """And the mask of the rows that exclude a change."""
         differences = self.differences(column)
         if self.calling.chains is not None:
-            return self.calling.bayesian(differences, proven=self._by_test(column)), excludes_a_change(differences)
+            changes = self.calling.bayesian(differences, proven=self._by_test(column), viterbi=True)
+            return changes, excludes_a_change(differences)
         tested = self.calling._replace(level=self.calling.level[self.rows])
         up, down, q, direction, _, _ = tested.tested(differences, self._q(column))
         is_settled = excludes_a_change(differences) if len(self.rows) else np.zeros(0, bool)
@@ -126,7 +126,7 @@ def _fit(measured: Measured, plan: ChipPlan, how: CallOptions, record: Record) -
     weights = np.column_stack([contrast.weights for contrast in model.contrasts])
     count, n_scalings = weights.shape[1], len(depths.scalings)
     if not len(rows):
-        return _Modelled(measured, depths, rows, noise.RowTests(*np.zeros((5, 0, count * n_scalings))), calling)
+        return _Modelled(measured, depths, rows, noise.RowTests(*np.zeros((4, 0, count * n_scalings))), calling)
     samples = measured.samples.take(rows)
     null = null_values(samples, depths, model)
     for k, contrast in enumerate(model.contrasts):
@@ -170,9 +170,6 @@ def _outcome(modelled: _Modelled, k: int, plan: ChipPlan, how: CallOptions, reco
     directions |= {name: modelled.direction(k + j * len(experiment.contrasts)) for j, name in enumerate(others, 1)}
     columns = experiment.columns_of(contrast.reference), experiment.columns_of(contrast.other)
     curve = depths.trends.get((*columns[0], *columns[1]))
-    if curve is not None and "trend" in others and curve.trend.scatter >= UNLIKE and depths.scalings["trend"].within:
-        # That scaling holds the trends of the other contrasts, and none for these sides, which are too unlike.
-        del directions["trend"]
     sides = outcome.TwoSides(columns, depths.scalings[used], curve and curve.trend)
     means = sides.means(measured.samples)
     change, estimate = outcome.plain_change(means, plan.are_counts), modelled.tests.estimate[:, k]
@@ -180,11 +177,12 @@ def _outcome(modelled: _Modelled, k: int, plan: ChipPlan, how: CallOptions, reco
     channels = outcome.corrected_channels(means, sides, measured.units, plan.transform)
     called = outcome.row_calls(changes, is_settled, channels, plan, how, record)
     if len(experiment.contrasts) == 1 and used not in plan.factors:
-        outcome.note_ratio(channels, sides, "a typical row", record)
+        outcome.note_ratio(channels, sides, plan, record)
     if curve is not None:
         check_efficiency(curve.trend, contrast.names, None if used in plan.factors else used, record)
     means *= measured.unit
     trend = outcome.trend_table(sides, measured, used == "trend")
     # Only patterns across several contrasts need the errors.
-    errors = (modelled.spread(part[:, k]) if experiment.contrasts[1:] else None for part in modelled.tests[1:3])
-    return ChipOutcome("replicates", called, channels, means, change, trend, directions, *errors)
+    error, df = (modelled.spread(part[:, k]) if experiment.contrasts[1:] else None for part in modelled.tests[1:3])
+    scatter = 0.0 if curve is None else curve.trend.scatter
+    return ChipOutcome("replicates", called, channels, means, change, trend, directions, error, df, scatter)
