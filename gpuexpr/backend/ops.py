@@ -172,10 +172,11 @@ def row_keys(matrix: Array) -> Array:
 
 def interpolate(x: Array, places: Host, heights: Host) -> Array:
     """Straight lines through points that are given on the host, and level beyond them. NaN stays NaN."""
-    if isinstance(x, np.ndarray):
-        return np.where(np.isnan(x), np.nan, np.interp(x, places, heights)).astype(x.dtype, copy=False)
     space = space_of(x)
     xp = space.xp
+    if _mutable(x):
+        found = xp.interp(contiguous(x), space.wide.floats(places), space.wide.floats(heights)).reshape(x.shape)
+        return space.floats(xp.where(xp.isnan(x), xp.nan, found))
     slopes = np.append(np.diff(heights) / np.diff(places), 0.0)
     first, last = float(places[0]), float(places[-1])
     flat = xp.minimum(xp.maximum(xp.reshape(x, (-1,)), first), last)

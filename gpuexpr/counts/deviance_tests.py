@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuexpr.backend.absorbed import AbsorbedDesign
 from gpuexpr.backend.space import Array, Host, namespace, space_of
-from gpuexpr.counts.information import AbsorbedDesign, fits_levels, indicators
+from gpuexpr.counts.information import fits_levels, indicators
 from gpuexpr.counts.negative_binomial import (
     Reads,
     deviance,

@@ -6,14 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuexpr.backend.ops import column_sums, overwrite
-from gpuexpr.backend.space import Array, Host, namespace, space_of
-from gpuexpr.counts.information import AbsorbedDesign
+from gpuexpr.backend.absorbed import AbsorbedDesign
+from gpuexpr.backend.kernels.newton import likelihood_sums, log_gamma_sums, routed
+from gpuexpr.backend.space import Array, Host, space_of
 
-#: Added to each weight, well above the fitted means of a group of zeros, so that these add a constant and no more.
-_LEAST_WEIGHT = 1e-5
-#: From the first, two terms of Stieltjes' continued fraction give log gamma to 2e-5. From the second, one gives 1e-6.
-_STIRLING_FROM, _ONE_TERM_FROM = 2, 15
 #: As a share of the bandwidth, from Loader's (1999) adaptive tree. Ties, whose bandwidth is 0, need the limit.
 _LONGEST_PIECE, _MOST_HALVINGS = 0.8, 8
 
@@ -57,26 +53,9 @@ class CountModels(NamedTuple):
 
 def adjusted_likelihood(counts: Array, means: Array, design: AbsorbedDesign, size: float) -> Array:
     """(genes) Cox and Reid's log-likelihood, but for ``sum(counts * log(means))`` and terms of the counts alone."""
-    shifted, total = counts + size, means + size
-    weights = overwrite("add", means / total, _LEAST_WEIGHT / size)
-    adjustment = design.information(weights).log_determinant() + design.rank * math.log(size)
-    at_zero = _log_gamma(np.array([[size]]), size)[0] - size * math.log(size)
-    mixing = column_sums(overwrite("multiply", overwrite("log", total), shifted))
-    return _log_gamma(shifted, size) - mixing - (adjustment / 2 + counts.shape[0] * float(at_zero))
-
-
-def _log_gamma(values: Array, least: float) -> Array:
-    """(genes) the sums of ``log gamma(z) + z`` over the samples, less a constant. No z is under `least`.
-
-    The array API has no log gamma, and Stirling's series costs one log.
-    """
-    xp = namespace(values)
-    lifted, steps = values, 0.0
-    if least < _STIRLING_FROM:
-        lifted, steps = values + 2.0, column_sums(overwrite("log", overwrite("multiply", values + 1.0, values)))
-    main = column_sums(overwrite("multiply", xp.log(lifted), lifted - 0.5))
-    remainders = 1 / lifted if least > _ONE_TERM_FROM else lifted / overwrite("add", lifted * lifted, 1 / 30)
-    return main + column_sums(remainders) / 12 - steps
+    sums, log_determinants = routed(likelihood_sums, space_of(means), design)(means, counts, design, size)
+    at_zero = log_gamma_sums(np.array([[size]]), size)[0] - size * math.log(size)
+    return sums - (log_determinants / 2 + (design.rank * math.log(size) / 2 + counts.shape[0] * float(at_zero)))
 
 
 @lru_cache(maxsize=8)

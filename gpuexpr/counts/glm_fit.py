@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuexpr.backend.absorbed import AbsorbedDesign
 from gpuexpr.backend.space import Host, to_host
 from gpuexpr.counts.deviance_tests import (
     Comparisons,
@@ -17,7 +18,7 @@ from gpuexpr.counts.deviance_tests import (
 )
 from gpuexpr.counts.dispersions import CountModels
 from gpuexpr.counts.independent_filtering import too_weak
-from gpuexpr.counts.information import AbsorbedDesign, absorb
+from gpuexpr.counts.information import absorb
 from gpuexpr.counts.passes import GeneCounts
 from gpuexpr.counts.shrinkage import shrunken
 from gpuexpr.counts.wald import LEAST_MEAN

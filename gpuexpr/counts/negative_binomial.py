@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuexpr.backend.kernels.scores import Cells, count_scores
-from gpuexpr.backend.ops import contiguous, overwrite, positions
-from gpuexpr.backend.space import Array, map_arrays, namespace, space_of
-from gpuexpr.counts.information import AbsorbedDesign
+from gpuexpr.backend.absorbed import AbsorbedDesign
+from gpuexpr.backend.kernels.newton import newton_step, predicted, routed
+from gpuexpr.backend.kernels.scores import Cells
+from gpuexpr.backend.ops import contiguous, overwrite
+from gpuexpr.backend.space import Array, map_arrays, namespace, space_of, to_host
 
 #: What a fit may leave of the deviance. A group of zeros, whose mean has no limit but 0, is fitted to below this.
 DEVIANCE_TOLERANCE = 1e-7
@@ -61,14 +62,8 @@ class NewtonFit(NamedTuple):
     converged: Array
 
 
-def _predicted(design: AbsorbedDesign, coefficients: Array) -> tuple[Array, bool]:
-    """The rates, and whether they are still logs. Plain groups need only one exponential for each level."""
-    are_logs = design.n_columns > 0
-    return design.predict(coefficients if are_logs else namespace(coefficients).exp(coefficients)), are_logs
-
-
 def means_of(reads: Reads, design: AbsorbedDesign, coefficients: Array) -> Array:
-    rates, are_logs = _predicted(design, coefficients)
+    rates, are_logs = predicted(design, coefficients)
     return overwrite("multiply", overwrite("exp", rates) if are_logs else rates, reads.exposures)
 
 
@@ -114,12 +109,12 @@ def fit_coefficients(
     coefficients = starting_values(reads, design) if start is None else start
     cells = Cells(*reads, size, reads.counts + size, floor)
     n_genes = coefficients.shape[1]
-    moving = xp.ones(n_genes, dtype=xp.bool, device=space.device)
+    step_of, settled = routed(newton_step, space, design), np.zeros(n_genes, bool)
     for number in range(steps_taken, _MOST_STEPS):
-        step, left = _step(cells, design, coefficients, held, is_late=number >= _USUAL_STEPS)
-        coefficients = coefficients + (step if number == steps_taken else xp.where(moving, step, 0.0))
-        moving = moving & ~(left <= tolerance)
-        if not (index := positions(moving)).size:
+        step, left = step_of(coefficients, design, cells, held, number >= _USUAL_STEPS)
+        coefficients = coefficients + (xp.where(space.adopt(settled), 0.0, step) if settled.any() else step)
+        settled = settled | to_host(left <= tolerance)
+        if not (index := np.flatnonzero(~settled)).size:
             break
         if 2 * index.size <= n_genes:
             few, sizes, starts = _some_genes((reads, size, coefficients), space.index(index), n_genes)
@@ -128,39 +123,15 @@ def fit_coefficients(
             )
             source = np.arange(n_genes)
             source[index] = n_genes + np.arange(index.size)
-            both = (xp.concat(pair, axis=-1) for pair in zip((coefficients, ~moving), rest, strict=True))
-            return NewtonFit(*(xp.take(joined, space.index(source), axis=joined.ndim - 1) for joined in both))
-    return NewtonFit(coefficients, ~moving)
+            settled[index] = to_host(rest.converged)
+            coefficients = xp.take(xp.concat([coefficients, rest.coefficients], axis=1), space.index(source), axis=1)
+            break
+    return NewtonFit(coefficients, space.adopt(settled))
 
 
 def _some_genes(tree: tuple[Reads, Array, Array], index: Array, n_genes: int) -> tuple[Reads, Array, Array]:
     take = namespace(index).take
     return map_arrays(lambda x: take(x, index, axis=x.ndim - 1) if x.shape[-1] == n_genes else x, tree)
-
-
-def _step(
-    cells: Cells, design: AbsorbedDesign, coefficients: Array, held: Array | None, *, is_late: bool
-) -> tuple[Array, Array]:
-    """A step that is sure to gain, and about how much deviance will be left after it.
-
-    A cell's curvature grows at most by the factor exp(d) when its predictor moves by d. So a step whose largest move
-    is d gains if it is cut to 1 + log(d), and no likelihood need be computed.
-    """
-    xp = namespace(coefficients)
-    slopes, curvatures, is_saturated = count_scores(*_predicted(design, coefficients), cells, is_late)
-    gradient, information = design.project(slopes), design.information(curvatures)
-    step = information.solve(gradient)
-    if held is not None:
-        along = information.solve(held)
-        step = step - along * ((held.T @ step) / (held.T @ along))
-    moves = design.predict(step) if design.n_columns or is_late else step
-    reach = largest = xp.max(xp.abs(moves), axis=0)
-    if is_saturated is not None:
-        # Below the size, a falling mean only loses curvature.
-        reach = xp.max(xp.where(is_saturated, xp.abs(moves), moves), axis=0)
-    reach = xp.maximum(reach, 1.0)
-    left = xp.abs(xp.sum(step * gradient, axis=0)) * xp.minimum(largest, 1.0) ** 2
-    return step * ((1 + xp.log(reach)) / reach), left
 
 
 def fisher_weights(means: Array, size: Array | float) -> Array:

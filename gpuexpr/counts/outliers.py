@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuexpr.backend.absorbed import AbsorbedDesign
 from gpuexpr.backend.space import Array, Host, space_of
-from gpuexpr.counts.information import AbsorbedDesign
 from gpuexpr.counts.negative_binomial import Reads, fisher_weights
 
 #: From the paper: a count is judged only among three replicates or more, against this quantile of F.

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpuexpr.backend.absorbed import AbsorbedDesign
 from gpuexpr.backend.blocks import Partial
 from gpuexpr.backend.indexing import take_rows
 from gpuexpr.backend.jobs import Beside, Step
 from gpuexpr.backend.progress import progress
 from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import Array, Host, Space, map_arrays
-from gpuexpr.counts.information import AbsorbedDesign
 from gpuexpr.counts.negative_binomial import Reads
 
 #: With fewer genes in a block, Python's own time outweighs the arithmetic.

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpuexpr.backend.absorbed import AbsorbedDesign
 from gpuexpr.backend.indexing import take_rows
 from gpuexpr.backend.ops import column_sums, fetch, overwrite
 from gpuexpr.backend.rows import Rows
@@ -17,7 +18,7 @@ from gpuexpr.counts.dispersions import (
     tricube_weights,
     vertices,
 )
-from gpuexpr.counts.information import AbsorbedDesign, absorb
+from gpuexpr.counts.information import absorb
 from gpuexpr.counts.negative_binomial import (
     ESTIMATE_TOLERANCE,
     Reads,
@@ -105,7 +106,7 @@ def _profiles(reads: Reads, design: AbsorbedDesign) -> Array:
             coefficients = fit_coefficients(reads, design, size, coefficients, tolerance=_TUNING.grid_tolerance)[0]
         means = means_of(reads, design, coefficients)
         curves.append(adjusted_likelihood(reads.counts, means, design, size) + column_sums(sums * coefficients))
-    found = xp.stack([curve - curves[0] for curve in curves], axis=1)
+    found = xp.stack(curves, axis=1) - curves[0][:, None]
     # A gene whose fit broke down has no say in the trend.
     return xp.where(xp.all(xp.isfinite(found), axis=1, keepdims=True), found, 0.0)
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpuexpr.backend.absorbed import AbsorbedDesign
 from gpuexpr.backend.ops import fetch
 from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import Array, Host, namespace, space_of, to_host
@@ -16,7 +17,6 @@ from gpuexpr.counts.dispersions import (
     fixed_sample,
     tricube_weights,
 )
-from gpuexpr.counts.information import AbsorbedDesign
 from gpuexpr.counts.negative_binomial import ESTIMATE_TOLERANCE, Reads, fit_coefficients, means_of
 from gpuexpr.counts.outliers import Replicates, has_outlier
 from gpuexpr.counts.passes import GeneCounts

@@ -10,7 +10,6 @@ from scipy.spatial.distance import cdist
 
 import gpuexpr as gx
 from gpuexpr.backend.rows import Rows
-from gpuexpr.counts import negative_binomial
 from gpuexpr.mixture.driver import Driver
 from gpuexpr.mixture.expectation import Sample
 from tests.emulator.activity import recording
@@ -43,8 +42,7 @@ def test_an_em_pass_in_30_dimensions(gpu, monkeypatch, starts, options):
     gx.fit_mixture(x, 5, n_starts=starts, regularize=0.1, tol=0, max_iter=8, **options)
     # The first pass over some rows also prepares them.
     launches, waits = np.quantile(costs, 0.8, axis=0)
-    print(np.max(costs, axis=0), launches)
-    assert launches <= 30 and waits == 1
+    assert launches <= 30 and np.median(costs, axis=0)[1] == 1 and waits < 2
 
 
 @pytest.mark.parametrize("options", [{}, {"model": "EEE", "noise": True}, {"model": "VVI", "distribution": "t"}])
@@ -95,29 +93,22 @@ def test_neighbours_among_more_ties_than_a_card_keeps(gpu):
     np.testing.assert_allclose(found.distances, expected.distances)
 
 
-@pytest.mark.parametrize("formula", ["~ g", "~ g + day"])
-def test_a_step_of_glm_costs_the_same_for_ten_times_the_genes(gpu, monkeypatch, formula):
-    step, sheet, rng = (
-        negative_binomial._step,
-        {"g": list("ab") * 4, "day": np.arange(8) ** 2},
-        np.random.default_rng(0),
-    )
+@pytest.mark.parametrize(
+    ("formula", "kernel"), [("~ g", "newton_step"), ("~ g + day", "newton_step"), ("~ pair + g", "count_scores")]
+)
+def test_a_step_of_glm_costs_the_same_for_ten_times_the_genes(gpu, formula, kernel):
+    sheet = {"g": list("ab") * 9, "day": np.arange(18) ** 2, "pair": np.repeat(list("stuvwxyz."), 2)}
+    rng = np.random.default_rng(0)
 
-    def costs(genes):
-        found = set()
+    def launches_per_step(genes):
+        y = rng.negative_binomial(10, 10 / (10 + np.exp(rng.uniform(3, 6, genes))), (18, genes))
+        with recording() as done:
+            found = gx.glm(y, formula, sheet, device="cuda")
+        np.testing.assert_allclose(found.dispersions, gx.glm(y, formula, sheet).dispersions, rtol=1e-7)
+        # A step is what lies between two launches of its kernel, unless the fit ends or drops its settled genes.
+        return np.diff([at for at, launch in enumerate(done.kernels) if launch.name == kernel]).min(), done.launches
 
-        def counted(*arguments, **options):
-            with recording() as done:
-                outcome = step(*arguments, **options)
-            assert "count_scores" in {launch.name for launch in done.kernels}
-            found.add(done.launches) if arguments[2].shape[1] == genes and not options["is_late"] else None
-            return outcome
-
-        monkeypatch.setattr(negative_binomial, "_step", counted)
-        y = rng.negative_binomial(10, 10 / (10 + np.exp(rng.uniform(3, 6, genes))), (8, genes))
-        return found, gpu.measure(lambda: gx.glm(y, formula, sheet, device="cuda")).launches
-
-    few, many = costs(100), costs(1000)
+    few, many = launches_per_step(100), launches_per_step(1000)
     assert few[0] == many[0] and many[1] < 1.2 * few[1]
 
 

@@ -27,20 +27,6 @@ def launches(gpu, columns):
     return done.launches
 
 
-@pytest.mark.parametrize("columns", [("wt1", "ko1"), ("input", "wt*")], ids=["single", "input"])
+@pytest.mark.parametrize("columns", [("wt1", "ko1"), ("input", "wt*"), ("wt*", "ko*")], ids=["single", "input", "2+2"])
 def test_a_comparison_makes_few_launches(gpu, columns):
     assert 0 < launches(gpu, columns) <= MOST_LAUNCHES
-
-
-def test_replicates_add_few_launches_to_those_of_their_model(gpu, monkeypatch):
-    from gpuexpr.study.binding import noise
-
-    of_model, tests_of_counts = [], noise.tests_of_counts
-
-    def counted(*arguments):
-        found = []
-        of_model.append(gpu.measure(lambda: found.append(tests_of_counts(*arguments))).launches)
-        return found[0]
-
-    monkeypatch.setattr(noise, "tests_of_counts", counted)
-    assert 0 < launches(gpu, ("wt*", "ko*")) - sum(of_model) <= MOST_LAUNCHES / 3

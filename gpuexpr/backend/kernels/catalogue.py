@@ -13,7 +13,7 @@ from gpuexpr.errors import first_line
 #: The modules beside this one that define primitives, in the order in which their kernels are compiled.
 MODULES = (
     *("softmax", "whitened", "small", "recursions", "cityblock", "products", "assignment", "selection", "merging"),
-    *("segments", "scores"),
+    *("segments", "scores", "newton"),
 )
 
 _MEMBERS = (member for name in MODULES for member in vars(import_module(f"{__package__}.{name}")).values())

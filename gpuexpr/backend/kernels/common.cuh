@@ -63,3 +63,11 @@ template <class Wanted> __device__ int list_rows(unsigned short* list, int lengt
     return total;
 }
 
+// One cell of `count_scores` in scores.py.
+__device__ inline void score_count(real count, real mean, real size, real floor, real& slope, real& curvature)
+{
+    const real raised = at_least(mean, floor), total = raised + size, expected = raised / total * (count + size);
+    curvature = mean < floor ? floor / (1 + floor / size) : expected / total * size;
+    slope = count - expected + (mean < floor ? curvature * log(floor / mean) : real(0));
+}
+

@@ -8,7 +8,7 @@ import numpy as np
 from gpuexpr.backend.kernels.cuda import Compiled, CudaKernel
 from gpuexpr.backend.kernels.primitive import Primitive
 from gpuexpr.backend.ops import contiguous, overwrite
-from gpuexpr.backend.space import Array, is_array, namespace
+from gpuexpr.backend.space import Array, is_array, namespace, space_of
 
 
 class Cells(NamedTuple):
@@ -21,6 +21,12 @@ class Cells(NamedTuple):
     shifted: Array
     #: Below this mean, the function goes on as a parabola in t.
     floor: float
+
+    def for_card(self) -> tuple[Array, Array, Array | None, bool, float, float]:
+        """As the kernels take them: counts, exposures, sizes, whether each cell has an exposure, size and floor."""
+        space, genes = space_of(self.counts), self.counts.shape[1]
+        sizes, size = (space.xp.broadcast_to(self.size, (genes,)), 0.0) if is_array(self.size) else (None, self.size)
+        return self.counts, space.floats(self.exposures), sizes, self.exposures.shape[1] > 1, size, self.floor
 
 
 class Scores(NamedTuple):
@@ -48,22 +54,24 @@ def count_scores(predicted: Array, are_logs: bool, cells: Cells, marks_saturated
     return Scores(slopes, curvatures, is_saturated)
 
 
+def trial_cells(rng: np.random.Generator, samples: int) -> Iterator[Cells]:
+    """With all that is shared by the genes, and then with all that is not."""
+    counts, exposures = rng.poisson(3, (samples, 150)).astype(float), rng.uniform(0.1, 3, (samples, 150))
+    for size, own, floor in ((2.5, exposures[:, :1], 0.0), (rng.uniform(1, 9, 150), exposures, 0.5)):
+        yield Cells(counts, own, size, counts + size, floor)
+
+
 def _trial(kernel: Compiled) -> Iterator[tuple[Scores, Scores]]:
     rng = np.random.default_rng(0)
-    counts, (rates, exposures) = rng.poisson(3, (7, 90)).astype(float), rng.uniform(0.1, 3, (2, 7, 90))
-    for size, own, floor in ((2.5, exposures[:, :1], 0.0), (rng.uniform(1, 9, 90), exposures, 0.5)):
-        cells = Cells(counts, own, size, counts + size, floor)
-        yield kernel.beside(_on_card, count_scores.definition, rates, bool(floor), cells, bool(floor))
+    for cells in trial_cells(rng, samples=7):
+        rates, switch = rng.uniform(0.1, 3, cells.counts.shape), bool(cells.floor)
+        yield kernel.beside(_on_card, count_scores.definition, rates, switch, cells, switch)
 
 
 @count_scores.on_card(CudaKernel("scores.cu", _trial))
 def _on_card(kernel: Compiled, predicted: Array, are_logs: bool, cells: Cells, marks_saturated: bool) -> Scores:
     space, slopes = kernel.space, contiguous(predicted)
-    genes = slopes.shape[1]
     is_saturated = space.xp.empty(slopes.shape, dtype=bool) if marks_saturated else None
     found = Scores(slopes, space.empty(*slopes.shape), is_saturated)
-    sizes, size = (space.xp.broadcast_to(cells.size, (genes,)), 0.0) if is_array(cells.size) else (None, cells.size)
-    arrays = slopes, cells.counts, space.floats(cells.exposures), sizes, found.curvatures, found.is_saturated
-    per_cell = cells.exposures.shape[1] > 1
-    kernel.launch_over("count_scores", slopes.size, *arrays, slopes.size, genes, are_logs, per_cell, size, cells.floor)
+    kernel.launch_over("count_scores", slopes.size, *cells.for_card(), *found, slopes.size, slopes.shape[1], are_logs)
     return found

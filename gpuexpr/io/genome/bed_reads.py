@@ -21,7 +21,7 @@ _PREAMBLE = re.compile(
     r"#|track\b|browser\b|\s*$|(?i:\W?(chr|chrom|seqnames)\W+(chrom)?start\W+(chrom)?end\W*$|\W?chr(om)?1\W+start1\b)"
 )
 _BARCODE, _SEQUENCE = re.compile(r"(.*[_#:])?[ACGTN]{8,}([-_+.]\w+)*"), re.compile(r"[ACGTN]+")
-_NAME, _SUPPORT, _STRAND = 3, 4, 5
+_NAME, _SUPPORT, _STRAND, _COLOUR = 3, 4, 5, 8
 #: Mates further apart than this are no fragment: the usual limit for aligning ATAC's pairs.
 _FURTHEST_MATES = 2000
 #: A sequencer's reads are within these lengths, and even after trimming this share is within 5 bases of the commonest.
@@ -79,7 +79,9 @@ def bed_layout(path: Path) -> BedLayout | None:
     if width >= 6 and 2 * sum(map(_is_a_pair, rows)) > len(rows):
         return BedLayout("pairs", "format", separator, width, above)
     placed = [row for row in rows if len(row) == width >= 3 and re.fullmatch(r"\d{1,12} \d{1,12}", " ".join(row[1:3]))]
-    if width > 6 or 2 * len(placed) <= len(rows) or placed[0] is not rows[0]:
+    # A colour shows that the further columns are BED's own, and no scores of peaks or counts of samples.
+    is_coloured = width > _COLOUR and re.fullmatch(r"\d+,\d+,\d+", rows[0][_COLOUR])
+    if (width > 6 and not is_coloured) or 2 * len(placed) <= len(rows) or placed[0] is not rows[0]:
         return None
     found = _kind(pd.DataFrame(placed).astype({1: np.int64, 2: np.int64}), path.stat().st_size)
     return None if found is None else BedLayout(*found, separator, width, above)
