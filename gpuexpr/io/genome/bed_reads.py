@@ -73,7 +73,8 @@ def bed_layout(path: Path) -> BedLayout | None:
     lines = [line for line in lines[above:-1] or lines[above:] if line]
     if not lines:
         return None
-    separator = next((mark for mark in "\t,; " if mark in lines[0]), "\t")
+    # A colour's commas separate nothing.
+    separator = next((mark for mark in "\t,; " if mark in re.sub(r" \W?\d+,\d+,\d+", "", lines[0])), "\t")
     rows = [[cell.strip('" ') for cell in line.split(separator)] for line in lines]
     width = len(rows[0])
     if width >= 6 and 2 * sum(map(_is_a_pair, rows)) > len(rows):

@@ -107,7 +107,7 @@ def test_pairs_in_bedpe_count_as_their_fragments(tmp_path, rest):
 
 def test_reads_may_have_the_further_columns_of_bed(tmp_path):
     reads = [("1", start, start + 36, "read", 0, "+-"[start % 2]) for start, _ in spans(0)]
-    coloured = rows_text((*read, "-", "-", "0,0,255") for read in reads)
+    coloured = rows_text((*read, "-", "-", "0,0,255") for read in reads).replace("\t", " ")
     found = read_channels(written(tmp_path, a=rows_text(reads), b=coloured), bin_size=100, shift=0)
     assert found.values["a"].tolist() == found.values["b"].tolist() and found.values["a"].sum() > 0
 
