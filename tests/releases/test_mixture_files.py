@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gpuexpr as gx
-from tests.releases.test_first_release import from_git
+from tests.releases.test_commands_and_results import from_git
 from tests.support import blobs
 
 #: Rows, columns, components and models: with one level and with several, and in every layout.

@@ -1,4 +1,4 @@
-"""The first release is run from git. Today's code must take its flags, keep its columns and open its files."""
+"""Each release is run from git. Today's code must take its flags, keep its columns and open its files."""
 
 import io
 import json
@@ -17,10 +17,12 @@ from numpy.testing import assert_allclose
 import gpuexpr as gx
 from gpuexpr.cli.demo import simulated_tables
 from gpuexpr.io import read_summary
+from tests.study.single_cells import annotated_cells
 from tests.support import ROOT
+from tests.test_documentation import write_chip_files, write_quantifications
 from tests.test_public_api import lacking, surface
 
-RELEASE = "c98476b"
+FIRST, SECOND = "c98476b", "5b68a69"
 TABLE = "expression.tsv --samples sheet.tsv"
 READING = "--samples-in columns --encoding utf-8 --decimal . --header --ids"
 COMPUTING = "--device cpu --seed 1 --dtype float64 --memory 1GB"
@@ -45,8 +47,23 @@ LINES = {
     "convert": f"convert {TABLE} understood.tsv --samples-out understood_sheet.tsv",
     "doctor": "doctor --size 0.01",
 }
-#: Dask's flags are run by the tests of workers.
-NOT_RUN = {"--scheduler", "--workers"}
+#: With the flags that the second release added.
+LATER_LINES = {
+    "peaks": "compare peaks.tsv --samples sheet.csv --formula '~ donor + condition' --reference condition=wt --fdr 0.1 "
+    "--peaks --no-against-input",
+    "bins": "compare bins.tsv --columns wt ko --scale-factors 1,0.8 --tiling --no-trend",
+    "pooled": "compare peaks.tsv --columns wt1,wt2 ko1,ko2 --pool",
+    "reads": "compare wt1.bam wt2.bam ko1.bam ko2.bam --regions wt.narrowPeak --min-quality 5",
+    "input": "compare input.bam ip.bam --against-input --blacklist blacklist.bed",
+    "salmon": "test salmon --tx2gene genes.gtf --samples sheet.csv --formula '~ condition' --exclude failed_sample "
+    "--genes genes.gtf --sample-weights --robust --min-log2-fold 0.2 --normalize quantile",
+    "sums": "test cells.h5ad --pseudobulk donor,cell_type --formula '~ condition' --min-cells 5 --layer X",
+    "cells": "pca cells.h5ad --transform auto --components 5 --h5ad --neighbors 10 --min-counts 10",
+    "batches": f"pca {TABLE} --remove-batch diet --protect '~ genotype' --report",
+}
+RUNS = {FIRST: LINES, SECOND: LINES | LATER_LINES}
+#: These are run by the tests of workers and of kernels.
+NOT_RUN = {"--scheduler", "--workers", "--compile"}
 RUN_ALL = """
 import sys, json, gpuexpr
 from gpuexpr.cli import app
@@ -59,12 +76,12 @@ for arguments in json.loads(sys.argv[2]):
 def from_git(*arguments):
     shown = subprocess.run(["git", *arguments], cwd=ROOT, capture_output=True)
     if shown.returncode:
-        pytest.skip(f"commit {RELEASE} is not in this checkout")
+        pytest.skip("the release is not in this checkout")
     return shown.stdout
 
 
-def released_names():
-    return json.loads(from_git("show", f"{RELEASE}:tests/reference/public_api.json"))
+def released_names(release):
+    return json.loads(from_git("show", f"{release}:tests/reference/public_api.json"))
 
 
 def write_inputs(folder):
@@ -81,19 +98,28 @@ def write_inputs(folder):
     (pd.DataFrame(swapped) + noise).to_csv(folder / "two_arrays.tsv", sep="\t", index=False)
     expression.drop(columns="gene").to_csv(folder / "bare.tsv", **bare)
     expression.to_excel(folder / "book.xlsx", sheet_name="data", index=False)
+    write_chip_files(folder, rng := np.random.default_rng(0))
+    write_quantifications(folder, rng)
+    (folder / "blacklist.bed").write_text("chr1\t0\t1000\n")
+    annotated_cells(n=400, p=200, effect=1.5).write_h5ad(folder / "cells.h5ad")
 
 
 def arguments_of(name):
-    return [*shlex.split(LINES[name]), "--out", name]
+    return [*shlex.split(RUNS[SECOND][name]), "--out", name, *["--no-report"] * (name in LATER_LINES)]
+
+
+@pytest.fixture(scope="module", params=RUNS)
+def release(request):
+    return request.param
 
 
 @pytest.fixture(scope="module")
-def left_by_the_release(tmp_path_factory):
+def left_by_the_release(release, tmp_path_factory):
     package, folder = tmp_path_factory.mktemp("package"), tmp_path_factory.mktemp("work")
-    with tarfile.open(fileobj=io.BytesIO(from_git("archive", RELEASE, "gpuexpr"))) as archive:
+    with tarfile.open(fileobj=io.BytesIO(from_git("archive", release, "gpuexpr"))) as archive:
         archive.extractall(package, filter="data")
     write_inputs(folder)
-    program = [sys.executable, "-c", RUN_ALL, str(package), json.dumps([arguments_of(name) for name in LINES])]
+    program = [sys.executable, "-c", RUN_ALL, str(package), json.dumps(list(map(arguments_of, RUNS[release])))]
     ran = subprocess.run(program, cwd=folder, env=os.environ | {"PYTHONPATH": str(package)}, capture_output=True)
     assert ran.returncode == 0, ran.stderr.decode()
     return folder
@@ -109,15 +135,15 @@ def headers(folder):
     return {path.name: path.read_text().partition("\n")[0].split("\t") for path in folder.glob("*.tsv")}
 
 
-def test_every_released_name_and_flag_is_there_and_every_flag_is_run():
-    assert lacking(released_names(), surface()) == []
-    flags = {word for entry in released_names().values() for word in entry.split() if word.startswith("-")}
-    assert flags - {word for name in LINES for word in arguments_of(name)} == NOT_RUN
+def test_every_released_name_and_flag_is_there_and_every_flag_is_run(release):
+    assert lacking(released_names(release), surface()) == []
+    flags = {word for entry in released_names(release).values() for word in entry.split() if word.startswith("-")}
+    assert flags - {word for name in RUNS[release] for word in arguments_of(name)} <= NOT_RUN
 
 
-@pytest.mark.parametrize("name", LINES)
+@pytest.mark.parametrize(("release", "name"), [(of, name) for of in RUNS for name in RUNS[of]], indirect=["release"])
 def test_a_released_command_runs_over_its_old_results_and_keeps_their_columns(cli, here, name):
-    assert read_summary(here / name)["command"] == LINES[name].split()[0]
+    assert read_summary(here / name)["command"] == arguments_of(name)[0]
     before = headers(here / name)
     status, text = cli(*arguments_of(name), "--no-report")
     assert status == 0, text
