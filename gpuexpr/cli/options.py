@@ -48,7 +48,7 @@ class Source:
 
 
 Transform = Annotated[
-    str, Option(help="none, log2, counts, normalized (TPM, FPKM), cells (single cells), or auto to recognise it.")
+    str, Option(help="none, log2, counts, normalized (TPM, FPKM), ct, proportions, cells, or auto to recognise it.")
 ]
 Normalize = Annotated[
     str, Option(help="tmm, median, quantile, none, or auto: TMM for counts, TPM and FPKM, and else none.")

@@ -44,7 +44,12 @@ class Analysis:
         float, Option(min=0, help="For counts: the reads that a gene needs in a group's samples; 0 tests all.")
     ] = 10
     spike_ins: Annotated[str | None, Option(help="Scale the samples by these genes alone, as 'ERCC-*'.")] = None
+    reference_genes: Annotated[str | None, Option(help="For qPCR: normalise to these, as GAPDH,ACTB.")] = None
     scale_factors: ScaleFactors = None
+    keep_controls: Annotated[bool, Option("--keep-controls", help="Test control probes, such as AFFX, too.")] = False
+    sum_by: Annotated[
+        str | None, Option(help="The column that technical replicates share: counts are summed, and logs averaged.")
+    ] = None
     all_terms: Annotated[bool, Option("--all-terms", help="Rank a blocking factor of over ten levels too.")] = False
     genes: Annotated[Path | None, Option(help="A table, GTF or GFF3 file with the genes' symbols and more.")] = None
     pseudobulk: Annotated[
@@ -58,7 +63,9 @@ class Analysis:
     robust: Annotated[bool, Option("--robust", help="Guard the moderation against genes of outlying variance.")] = False
     transform: Annotated[
         str,
-        Option(help="counts, normalized (TPM, FPKM), log2, none (logs), or auto to recognise it."),
+        Option(
+            help="counts, normalized (TPM, FPKM), log2, ct (qPCR), proportions, none (logs), or auto to recognise it."
+        ),
     ] = "auto"
     normalize: Normalize = "auto"
     anova_type: Annotated[int, Option("--type", min=1, max=3, help="Type of the sums of squares.")] = 2
@@ -214,6 +221,8 @@ def _write_tests(run: "Run", study: "gx.DifferentialExpression | gx.ByCellType",
     for name, table in (("coefficients", study.coefficients), ("anova", study.anova), ("contrasts", study.contrasts)):
         if table is not None:
             run.write(f"{name}.tsv", table if log10_p else table.drop(columns="log10_p"))
+    if study.detected is not None and len(study.detected):
+        run.write("detected.tsv", study.detected)
     if study.sums is not None:
         run.write("pseudobulk.tsv", study.sums.to_frame().T, index=True)
         run.write("pseudobulk_samples.tsv", study.sums.samples.rename(columns={"sample": "input_sample"}), index=True)

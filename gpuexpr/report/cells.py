@@ -55,6 +55,7 @@ def _findings(page: Page, effects: dict[str, GeneEffects]) -> None:
         page.findings += [f"{name}: {models.finding(own, term)}" for term in own.with_findings[:_MOST_SAID]]
         if unsaid := own.with_findings[_MOST_SAID:]:
             page.findings.append(f"{name}: top.tsv has {counted(len(unsaid), 'more effect')} with findings.")
+        page.findings += [f"{name}: {said}" for said in models.present_in_one_group(own.study)]
     silent = [name for name, own in effects.items() if not own.with_findings]
     if silent:
         rule = models.rule(effects[silent[0]])

@@ -26,6 +26,7 @@ from gpuexpr.report.effects import GeneEffects
 from gpuexpr.report.listings import Axis, Chart, Listing, with_text_columns
 from gpuexpr.report.page import Page
 from gpuexpr.study.expression.annotation import symbols_of
+from gpuexpr.study.expression.detection import PresentInOneGroup
 from gpuexpr.study.expression.result import DifferentialExpression
 from gpuexpr.study.expression.steps import NothingFound
 from gpuexpr.table.aliases import Frame
@@ -39,9 +40,17 @@ _MOST_ANNOTATIONS = 6
 _GENES_DRAWN = 8
 _GENES_NAMED = 3
 _LONGEST_TITLE = 44
+#: By transform, what an estimate is and what a value is.
+_UNITS = {
+    "none": ("estimate, on the table's own scale", "value"),
+    "counts": ("log2 fold change", "log2 counts per million"),
+    "ct": ("log2 fold change", "log2 expression"),
+    "proportions": ("difference of M-values", "M-value"),
+}
 #: The columns of the effects that are listed, and their names in top.tsv.
 _NUMBERS = {
     "estimate": "estimate",
+    "proportion_difference": "proportion_difference",
     "lower": "ci_low",
     "upper": "ci_high",
     "mean": "mean",
@@ -57,13 +66,13 @@ def study(page: Page, found: DifferentialExpression) -> None:
     effects = GeneEffects(found)
     _findings(page, effects)
     _whole_terms(page, effects)
+    page.findings += present_in_one_group(found)
     _statuses(page, found.fit.status)
     if isinstance(found.fit, MixedFit):
         _variance_shares(page, found.fit.variance_shares())
     if not page.is_drawn:
         return
-    unit = "estimate, on the table's own scale" if found.transform == "none" else "log2 fold change"
-    level = {"none": "value", "counts": "log2 counts per million"}.get(found.transform, "log2 value")
+    unit, level = _UNITS.get(found.transform, ("log2 fold change", "log2 value"))
     terms = list(effects.by_term)
     leading = (effects.with_findings or terms[:1])[:_MOST_PLOTS]
     others = [term for term in terms[:_MOST_PLOTS] if term not in leading]
@@ -77,6 +86,11 @@ def study(page: Page, found: DifferentialExpression) -> None:
         draw_volcano(page, effects, term, unit)
         _draw_ma(page, effects, term, unit, level)
         _draw_top_genes(page, effects, term, level)
+    if found.detected is not None and len(found.detected):
+        page.section("Present in one group only")
+        page.table(
+            "Genes that most of a group's samples have, and none of another's", found.detected, file="detected.tsv"
+        )
     page.section("Every gene")
     if terms:
         page.listing(every_gene(effects, unit, level))
@@ -87,6 +101,10 @@ def study(page: Page, found: DifferentialExpression) -> None:
         draw_volcano(page, effects, term, unit)
     page.section("How the model fits")
     _diagnostics(page, effects)
+
+
+def present_in_one_group(found: DifferentialExpression) -> list[str]:
+    return [f"{step.finding()} See detected.tsv." for step in found._all(PresentInOneGroup)]
 
 
 def _significance(effects: GeneEffects) -> str:
@@ -102,7 +120,11 @@ def rule(effects: GeneEffects) -> str:
 def finding(effects: GeneEffects, term: str) -> str:
     up, down = effects.count(term, "up"), effects.count(term, "down")
     tested = counted(effects.by_term[term]["p"].count(), "gene")
-    leaders = ", ".join(effects.symbols[effects.surest(term, min(up + down, _GENES_NAMED))])
+    surest = effects.surest(term, min(up + down, _GENES_NAMED))
+    names = effects.symbols[surest]
+    if (shares := effects.by_term[term].get("proportion_difference")) is not None:
+        names = [f"{name} ({100 * share:+.3g} points)" for name, share in zip(names, shares[surest], strict=True)]
+    leaders = ", ".join(names)
     return f"{effects.meaning(term)}: {up:,} up and {down:,} down of {tested}{rule(effects)}, led by {leaders}."
 
 
@@ -127,7 +149,7 @@ def near_misses(effects: GeneEffects) -> list[str]:
     said = []
     for missed in effects.study._all(NothingFound)[:_MOST_MISSES]:
         size = f"a log2 fold change of {missed.detectable:.2g}"
-        if effects.study.transform == "none" or effects.covariate(missed.term) is not None:
+        if effects.study.transform in ("none", "proportions") or effects.covariate(missed.term) is not None:
             size = f"an estimate of {missed.detectable:.2g}"
         said.append(
             f"{effects.meaning(missed.term)}: the nearest were {', '.join(effects.symbols[list(missed.nearest)])}, "
@@ -246,7 +268,7 @@ def every_gene(effects: GeneEffects, unit: str, level: str) -> Listing:
     # If the page has no space for all, it is the last that are left out.
     views = {}
     for term in sorted(effects.by_term, key=lambda term: term not in effects.with_findings):
-        numbers = effects.by_term[term][list(_NUMBERS)].rename(columns=_NUMBERS)
+        numbers = effects.by_term[term].filter(list(_NUMBERS)).rename(columns=_NUMBERS)
         views[effects.meaning(term)] = pd.concat([annotation[names], numbers, others], axis=1)
     change = Axis("estimate", unit, dashes=fold_limits(effects.fold))
     volcano = Chart("Volcano plot", change, Axis("p", "-log10 p", "-log10"))

@@ -1,11 +1,14 @@
 """What a study says of itself: the steps that it took, and checks on how they turned out."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
 
 from gpuexpr.errors import warn
 from gpuexpr.stats.changes import Recipe
 from gpuexpr.table.steps import History, Recorded, Step, as_steps, history
+
+#: Causes that several checks see, besides single samples: unequal scales, and uneven noise.
+LEVELS, NOISE = object(), object()
 
 
 @dataclass(frozen=True)
@@ -34,13 +37,34 @@ class Record:
     recipe: Recipe = field(default_factory=Recipe)
     #: False for a part of a study, whose failed checks are issued with those of the whole.
     warns: bool = True
+    #: The causes that were reported, each with the position of its check.
+    _blamed: dict[Hashable, int] = field(default_factory=dict)
 
     def add(self, *steps: Step | str) -> None:
         """A plain sentence is a `Remark`."""
         self.steps += as_steps(steps)
 
-    def check(self, name: str, faults: Sequence[str], otherwise: str) -> None:
-        """The check fails with `faults`: what was seen, the likely cause and what to try. With none it passes."""
+    def check(
+        self,
+        name: str,
+        faults: Sequence[str],
+        otherwise: str,
+        *,
+        causes: Iterable[Hashable] = (),
+        blames: Iterable[Hashable] = (),
+    ) -> None:
+        """The check fails with `faults`: what was seen, the likely cause and what to try. With none it passes.
+
+        If all the `causes` of a failure were reported already, the earlier check names this one, which is not listed.
+        A failure also accounts for what it `blames`.
+        """
+        causes = list(causes) if faults else []
+        if causes and all(cause in self._blamed for cause in causes):
+            first = self.checks[at := self._blamed[causes[0]]]
+            self.checks[at] = replace(first, message=f"{first.message} This also trips the check {name!r}.")
+            return
+        if faults:
+            self._blamed = dict.fromkeys([*causes, *blames], len(self.checks)) | self._blamed
         self.checks.append(Check(name, not faults, " ".join(faults) or otherwise))
 
     def close(self) -> _CheckedFields:

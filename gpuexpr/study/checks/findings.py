@@ -8,7 +8,7 @@ from gpuexpr.backend.space import Host
 from gpuexpr.intervals.regions import DIFFERENTIAL
 from gpuexpr.linear.design import Design
 from gpuexpr.study.checks.normalization import how_to_normalize
-from gpuexpr.study.record import Record
+from gpuexpr.study.record import LEVELS, NOISE, Record
 from gpuexpr.study.subsample import FEWEST_GENES
 from gpuexpr.table.aliases import Frame
 
@@ -45,9 +45,9 @@ def check_effects(effects: Frame, design: Design, alpha: float, transform: str, 
             one_way.append(f"{name} ({up:,} up, {len(found) - up:,} down, of {len(genes):,})")
     cause = f"Unless you expect a global change, the samples are not on one scale. {how_to_normalize(transform)}"
     fault = f"The median log fold change is far from 0 for {', '.join(off_centre[:5])}. {cause}"
-    record.check("centred", [fault] if off_centre else [], "The typical gene does not change.")
+    record.check("centred", [fault] if off_centre else [], "The typical gene does not change.", causes=[LEVELS])
     fault = f"The findings are many and nearly all one way for {', '.join(one_way[:5])}. {cause}"
-    record.check("direction", [fault] if one_way else [], "The findings are few, or go both ways.")
+    record.check("direction", [fault] if one_way else [], "The findings are few, or go both ways.", causes=[LEVELS])
 
 
 def note_typical_changes(effects: Frame, design: Design, record: Record) -> None:
@@ -80,7 +80,7 @@ def check_p_values(anova: Frame, record: Record) -> None:
         "not in the model varies within the groups: a batch, a pairing or an outlying sample. Look for it with "
         "gpuexpr explore, and add it to --formula."
     )
-    record.check("p_values", [fault] if heaps else [], "The p-values do not heap near 1.")
+    record.check("p_values", [fault] if heaps else [], "The p-values do not heap near 1.", causes=[NOISE])
 
 
 def check_direction_of_calls(calls: Frame, record: Record) -> None:

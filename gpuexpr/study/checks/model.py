@@ -1,4 +1,4 @@
-"""Checks on a model before it is fitted: that its replicates are such, and that its terms do what was meant."""
+"""Checks on a model before it is fitted: that its terms do what was meant."""
 
 import re
 import shlex
@@ -6,53 +6,19 @@ import shlex
 import numpy as np
 
 from gpuexpr.backend.space import Host
-from gpuexpr.errors import name_some
 from gpuexpr.linear import quoting
 from gpuexpr.linear.batches import BatchModel
 from gpuexpr.linear.design import Design
 from gpuexpr.linear.sheet import could_be_levels
 from gpuexpr.study.design.factors import factor_term, factors_of
 from gpuexpr.study.design.model import StudyDesign, columns_in
-from gpuexpr.study.design.units import people_across, people_within, repeats_within_groups
 from gpuexpr.study.design.vocabulary import names_a_condition, names_a_nuisance, names_a_person, numbers_replicates
 from gpuexpr.study.record import Record
 from gpuexpr.table.aliases import Frame, Series
-from gpuexpr.table.matching import is_titled_sample
 
-_LANE = re.compile(r"[\W_]+(l\d{3}|lane[\W_]?\d+)(?![a-z\d])", re.IGNORECASE)
 _QUANTITY = re.compile(r"(?<![a-z])(age|weight|mass|dose|time|size|bmi|score|count)", re.IGNORECASE)
 #: The shares of a factor's differences whose loss is worth a note, and fails the check.
 _NOTABLE, _MOST = 0.1, 0.5
-
-
-def check_replicates(design: StudyDesign, record: Record) -> None:
-    """No columns are lanes of one library, or one person's samples, which vary far less than replicates do."""
-    import pandas as pd
-
-    sheet = design.sheet
-    without_lanes = pd.Series([_LANE.sub("", str(name)) for name in sheet.index], sheet.index)
-    units = {"Their names": without_lanes}
-    units |= {f"The sheet's {name!r}": sheet[name] for name in sheet if is_titled_sample(name)}
-    repeated = {
-        source: unit.value_counts() for source, unit in units.items() if repeats_within_groups(unit, design.fixed)
-    }
-    faults = [
-        f"{source} make {len(sizes)} samples of the {len(sheet)} columns, as with lanes or technical "
-        f"replicates: {name_some(sizes.index[sizes > 1], 3)} repeat. Tested as independent, they give false "
-        "findings. Sum each sample's columns, or add + (1 | sample) to the formula."
-        for source, sizes in repeated.items()
-    ]
-    faults += [
-        f"Each {name} gives several samples to one group. Tested as independent, they give false findings. "
-        f"Add + (1 | {quoting.term(name)}) to the formula."
-        for name in people_within(sheet, design.fixed)
-    ]
-    record.check("replicates", faults[:1], "No columns look like lanes of one sample.")
-    if not faults and (paired := people_across(sheet, design.fixed)):
-        record.add(
-            f"The same {paired[0]} is in several groups, which the model ignores. If those samples are paired, "
-            f"add + (1 | {quoting.term(paired[0])}) to the formula."
-        )
 
 
 def check_slopes(design: Design, record: Record) -> None:

@@ -8,10 +8,13 @@ import numpy as np
 from gpuexpr.backend.space import Host
 from gpuexpr.errors import counted, name_some
 from gpuexpr.study.design.layout import SampleLayout
-from gpuexpr.study.record import Record
+from gpuexpr.study.design.vocabulary import pull_down_control
+from gpuexpr.study.record import LEVELS, NOISE, Record
 from gpuexpr.study.scale.evidence import sample_offsets
 from gpuexpr.study.subsample import FEWEST_GENES, HostSubsample
 from gpuexpr.table.containers import Labelled
+from gpuexpr.table.spellings import as_text
+from gpuexpr.table.steps import Step
 
 #: How far a sample, and a group, may lie from the others: in log2, or in standard errors if that is more.
 _SAMPLE_SHIFT, _SAMPLE_ERRORS = 0.5, 5
@@ -24,33 +27,71 @@ def how_to_normalize(transform: str) -> str:
     return "Try --normalize quantile." if transform == "counts" else "Try --normalize median, or quantile."
 
 
-def check_levels_of_samples(
-    subsample: HostSubsample, layout: SampleLayout | None, transform: str, record: Record
-) -> None:
-    """After the transform no sample is higher as a whole (``medians``), nor the samples of any term (``depth``)."""
-    if subsample.values.shape[1] < FEWEST_GENES:
+class PullDownExpected(Step):
+    factor: str
+    control: str
+    shift: float
+    NOTE = (
+        "{factor!r} is named like a pull-down, so enrichment over {control!r} is expected, and was not taken for a "
+        "fault of scale. The typical gene's is {shift:+.2f} on the log scale."
+    )
+
+
+def less_pull_down(subsample: HostSubsample, layout: SampleLayout, record: Record) -> tuple[HostSubsample, str | None]:
+    """The values less what baits bring down over their control, and the factor that tells them apart, if any."""
+    for factor, (labels, levels) in layout.groups.items():
+        if (control := pull_down_control(factor, levels)) is None or subsample.values.shape[1] < FEWEST_GENES:
+            continue
+        offsets, labels = np.nan_to_num(sample_offsets(subsample.values)[0]), labels[subsample.rows]
+        typical = {level: np.median(offsets[labels == level]) for level in set(labels)}
+        shift = float(np.median(offsets[labels != control]) - typical.get(control, np.inf))
+        if shift > -_GROUP_SHIFT:
+            record.add(PullDownExpected(factor, as_text(control), shift))
+            return subsample._replace(values=subsample.values - [[typical[label]] for label in labels]), factor
+    return subsample, None
+
+
+def check_depth(subsample: HostSubsample, layout: SampleLayout | None, transform: str, record: Record) -> None:
+    """After the transform, the samples of no term are higher as a whole."""
+    if layout is None or subsample.values.shape[1] < FEWEST_GENES:
         return
     offsets, error = sample_offsets(subsample.values)
     offsets = np.nan_to_num(offsets - np.nanmedian(offsets))
-    gaps, remedy = np.abs(offsets), how_to_normalize(transform)
-    apart = np.flatnonzero(gaps > max(_SAMPLE_SHIFT, _SAMPLE_ERRORS * error))
-    furthest_first = subsample.names[apart[np.argsort(-gaps[apart])]]
-    fault = (
-        f"After the transform the samples' medians are unequal: {name_some(furthest_first)} lie up to "
-        f"{gaps.max():.2f} from the others on the log scale. Depth or brightness was not corrected, or "
-        f"these samples are poor. {remedy}"
-    )
-    passed = f"The samples' medians lie within {gaps.max():.2f} of their middle."
-    record.check("medians", [fault] if apart.size else [], passed)
-    if layout is None:
-        return
     shifts = _shifts_with_terms(offsets, layout, subsample.rows, max(_GROUP_SHIFT, _GROUP_ERRORS * error))
     faults = [
         f"The samples' overall level goes with {name}: it differs by {shift:.2f} on the log scale across it, so "
-        f"every gene will seem to respond. Depth or brightness was probably not corrected. {remedy}"
+        "every gene will seem to respond."
         for name, shift in shifts.items()
     ]
-    record.check("depth", faults, "The samples' overall level goes with no term of the model.")
+    cause = f"Unless you expect a global change, depth or brightness was not corrected. {how_to_normalize(transform)}"
+    passed = "The samples' overall level goes with no term of the model."
+    record.check("depth", faults and [*faults, cause], passed, blames=[LEVELS, *subsample.names[_apart(subsample)[0]]])
+
+
+def check_medians(subsample: HostSubsample, transform: str, record: Record) -> None:
+    """After the transform, no sample is higher or lower as a whole."""
+    if subsample.values.shape[1] < FEWEST_GENES:
+        return
+    apart, largest = _apart(subsample)
+    fault = (
+        f"After the transform the samples' medians are unequal: {name_some(subsample.names[apart])} lie up to "
+        f"{largest:.2f} from the others on the log scale. Depth or brightness was not corrected, or "
+        f"these samples are poor. {how_to_normalize(transform)}"
+    )
+    passed = f"The samples' medians lie within {largest:.2f} of their middle."
+    record.check(
+        "medians", [fault] if apart.size else [], passed, causes=subsample.names[apart], blames=[LEVELS, NOISE]
+    )
+
+
+def _apart(subsample: HostSubsample) -> tuple[Host, float]:
+    """The samples that are shifted beyond their own median's error, the furthest first, and the largest shift."""
+    offsets, error = sample_offsets(subsample.values)
+    present = np.count_nonzero(~np.isnan(subsample.values), axis=1)
+    gaps = np.nan_to_num(np.abs(offsets - np.nanmedian(offsets)))
+    errors = error * np.sqrt(present.mean() / np.maximum(present, 1))
+    apart = np.flatnonzero((gaps > np.maximum(_SAMPLE_SHIFT, _SAMPLE_ERRORS * errors)) & (2 * present >= FEWEST_GENES))
+    return apart[np.argsort(-gaps[apart])], float(gaps[apart].max() if apart.size else gaps.max())
 
 
 def _shifts_with_terms(offsets: Host, layout: SampleLayout, rows: Host, least: float) -> dict[str, float]:
@@ -107,10 +148,11 @@ def check_outside_scaling(subsample: HostSubsample, layout: SampleLayout, by_spi
     offsets, matrix = np.nan_to_num(offsets), np.column_stack([np.ones(len(offsets)), layout.matrix[subsample.rows]])
     span = float(np.ptp(offsets - matrix @ np.linalg.lstsq(matrix, offsets, rcond=1e-9)[0]))
     cause = (
-        "The amounts of spike-in were probably unequal, so a shift of all genes is as uncertain."
+        "The amounts of spike-in or reference were probably unequal, so a shift of all genes is as uncertain."
         if by_spike_ins
         else "--scale-factors multiply the raw values, depth included: of DESeq2's size factors, give the reciprocals."
     )
     fault = f"After the scaling, replicates differ as wholes by up to {2**span:.2g}-fold, which hides changes. {cause}"
     is_apart = span > max(_SAMPLE_SHIFT, _SAMPLE_ERRORS * error)
-    record.check("factors", [fault] if is_apart else [], "After the scaling, replicates are level with one another.")
+    passed = "After the scaling, replicates are level with one another."
+    record.check("factors", [fault] if is_apart else [], passed, blames=[NOISE])

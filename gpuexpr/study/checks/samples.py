@@ -6,7 +6,7 @@ from gpuexpr.backend.space import Host
 from gpuexpr.distance.metrics import squared_gaps
 from gpuexpr.errors import name_some
 from gpuexpr.study.design.layout import SampleLayout
-from gpuexpr.study.record import Record
+from gpuexpr.study.record import NOISE, Record
 from gpuexpr.study.subsample import HostSubsample
 from gpuexpr.table.labels import Names
 
@@ -31,12 +31,16 @@ def check_samples(subsample: HostSubsample, layout: SampleLayout | None, weights
     if weights is not None:
         matters &= weights[subsample.rows] > VERY_LOW * np.median(weights)
     _check_copies_and_outliers(centred, subsample.names, matters, record)
-    if layout is not None:
-        faults = [f"By {factor}: {said}" for factor, said in misplaced_samples(centred, subsample, layout).items()]
-        advice = "Labels may have been exchanged, or a batch may outweigh the factor: check the sheet, or --exclude."
-        record.check(
-            "groups", faults and [*faults, advice], "Every sample is about as near its own group as any other."
-        )
+
+
+def check_groups(subsample: HostSubsample, layout: SampleLayout | None, record: Record) -> None:
+    if layout is None or (centred := subsample.centred()) is None:
+        return
+    strays: list[object] = []
+    faults = [f"By {factor}: {said}" for factor, said in misplaced_samples(centred, subsample, layout, strays).items()]
+    advice = "Labels may have been exchanged, or a batch may outweigh the factor: check the sheet, or --exclude."
+    passed = "Every sample is about as near its own group as any other."
+    record.check("groups", faults and [*faults, advice], passed, causes=strays, blames=[NOISE])
 
 
 def _check_copies_and_outliers(centred: Host, names: Names, matters: Host, record: Record) -> None:
@@ -59,7 +63,8 @@ def _check_copies_and_outliers(centred: Host, names: Names, matters: Host, recor
             f"{np.sqrt(gaps.max() / usual_gap):.1f} times the usual distance. Such a sample has "
             "failed, or its column has slipped against the genes' names, and it hides true changes. Try --exclude."
         )
-    record.check("samples", faults, "No sample is a copy of another, or far from all others.")
+    passed = "No sample is a copy of another, or far from all others."
+    record.check("samples", faults, passed, causes=names[is_outlier | is_copy], blames=[NOISE])
 
 
 def _squared_distances(values: Host) -> Host:
@@ -67,10 +72,12 @@ def _squared_distances(values: Host) -> Host:
     return np.maximum(squared_gaps(values, lengths, values, lengths), 0)
 
 
-def misplaced_samples(centred: Host, subsample: HostSubsample, layout: SampleLayout) -> dict[str, str]:
+def misplaced_samples(
+    centred: Host, subsample: HostSubsample, layout: SampleLayout, strays: list[object] | None = None
+) -> dict[str, str]:
     """A sentence for each factor whose samples, on the most variable genes and apart from other terms, sit elsewhere.
 
-    `centred` is what `subsample.centred` gives.
+    `centred` is what `subsample.centred` gives. Those samples' names are added to `strays`.
     """
     matrix = layout.matrix[subsample.rows]
     weights = np.linalg.lstsq(np.column_stack([matrix, np.ones(len(matrix))]), centred, rcond=1e-9)[0]
@@ -81,6 +88,8 @@ def misplaced_samples(centred: Host, subsample: HostSubsample, layout: SampleLay
         misplaced = _misplaced(centred - matrix[:, others] @ weights[others], labels, levels)
         if not misplaced:
             continue
+        if strays is not None:
+            strays.extend(subsample.names[list(misplaced)])
         listed = [f"{subsample.names[i]} is labelled {labels[i]} but sits with {near}" for i, near in misplaced.items()]
         more = f"; and {len(listed) - _MOST_NAMED} more" if len(listed) > _MOST_NAMED else ""
         sentences[factor] = f"{'; '.join(listed[:_MOST_NAMED])}{more}."

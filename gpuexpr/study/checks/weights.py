@@ -8,7 +8,7 @@ from gpuexpr.errors import name_some
 from gpuexpr.linear.quality import FEWEST_DF, estimate_weights, twins
 from gpuexpr.linear.responses import Responses
 from gpuexpr.study.checks.samples import VERY_LOW
-from gpuexpr.study.record import Record
+from gpuexpr.study.record import NOISE, Record
 from gpuexpr.study.subsample import evenly
 from gpuexpr.table.containers import Labelled, computing
 
@@ -32,16 +32,16 @@ def check_weights(logs: Labelled, precisions: Array | None, tested: Host, span: 
     lowest = relative.min()
     limit = VERY_LOW if lowest < VERY_LOW else _LOW
     noisiest = np.argsort(relative)[: np.count_nonzero(relative < limit)]
-    names = logs.index
+    named = noisiest if logs.index is None else logs.index[noisiest]
     seen = (
-        f"Noisier than the other samples: {name_some(noisiest if names is None else names[noisiest])}, "
+        f"Noisier than the other samples: {name_some(named)}, "
         f"which would get as little as {lowest:.2g} of the median weight."
     )
     if (alike[noisiest].sum(axis=1) > 1).any():
         seen += " The model cannot tell which of a pair of samples is the noisy one; gpuexpr explore may."
     faults = [seen, "At full weight, such a sample hides true changes. Try --sample-weights, or --exclude."]
     passed = f"The noisiest sample would get {lowest:.2g} of the median weight."
-    record.check("weights", faults if lowest < VERY_LOW else [], passed)
+    record.check("weights", faults if lowest < VERY_LOW else [], passed, causes=named, blames=[NOISE])
     if VERY_LOW <= lowest < _LOW:
         record.add(f"{seen} --sample-weights may find more.")
 

@@ -8,7 +8,7 @@ from gpuexpr.linear import quoting
 from gpuexpr.linear.design import Design, Term, build_design
 from gpuexpr.linear.formula import as_python, split_formula, variables_of
 from gpuexpr.study.design.baseline import with_baseline_first
-from gpuexpr.study.design.factors import FactorChosen, only_factor
+from gpuexpr.study.design.factors import FactorChosen, factors_of, only_factor
 from gpuexpr.study.design.spelling import with_one_spelling
 from gpuexpr.study.design.vocabulary import names_a_condition, names_a_nuisance
 from gpuexpr.study.record import Record
@@ -74,13 +74,19 @@ def design_of(
     A formula that is given names its coefficients as R does: against the first level, or that in `reference`.
     """
     if formula is None:
-        factor = only_factor(sheet.drop(columns=list(no_factors)))
+        # A level that one sample spells otherwise must not pass for a remark, and cost its column the choice.
+        candidates = sheet.drop(columns=list(no_factors))
+        factor = only_factor(with_one_spelling(candidates, factors_of(candidates), Record()))
         formula = f"~ {quoting.term(factor)}"
         record.add(FactorChosen("only", factor, formula))
         sheet = with_one_spelling(sheet, [factor], record)
         sheet[factor] = with_baseline_first(sheet[factor], reference, record).array
     else:
-        sheet = with_one_spelling(sheet, columns_in(formula, sheet), record)
+        # What stands within C(), groups a random term or has a reference is meant as a factor, whatever it holds.
+        used, (fixed, random) = columns_in(formula, sheet), split_formula(formula)
+        meant = {quoting.unquoted(name) for name in re.findall(rf"\bC\(\s*({quoting.QUOTED}|[\w.]+)", fixed)}
+        meant |= {*reference, *(name for term in random for name in term.groups)}
+        sheet = with_one_spelling(sheet, used, record, set(used) - meant)
     fixed, random = split_formula(formula)
     notes: list[str] = []
     design = build_design(fixed, sheet, notes, coding=coding, reference=reference)

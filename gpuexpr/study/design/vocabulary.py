@@ -1,7 +1,7 @@
 """What the names of samples, levels and columns say: control, input, replicate, block, person or cell type."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from gpuexpr.table.aliases import Series
 from gpuexpr.table.spellings import as_text
@@ -38,6 +38,8 @@ _BLOCKS = (
 #: Often adjusted for, but as often compared: two cell lines, two sites of a tumour, two antibodies.
 _BLOCKS_OR_CONDITIONS = "id|family|site|chip|line"
 _PERSON = re.compile(r"(?i)(patient|donor|subject|individual|participant|animal|mouse)[ _.]?(id|no|number)?")
+_PULL_DOWN = re.compile(r"\b(baits?|ip|co ?ip|pull ?downs?|antibody)\b")
+_NO_BAIT = re.compile(r"\b([mr]?ig ?g|beads?|no (bait|antibody|ab))\b")
 TYPE_NAME = re.compile(r"(?i)(?<!geno)(?<!pheno)type|cluster|leiden|louvain|annot|lineage|population|identity")
 
 
@@ -64,6 +66,16 @@ def controls_among(levels: Iterable[object]) -> list[object]:
     """The levels that are named like a control, the likeliest first."""
     claims = {level: control_claim(words_of(as_text(level))) for level in levels}
     return sorted((level for level in claims if any(claims[level])), key=claims.__getitem__, reverse=True)
+
+
+def pull_down_control(factor: str, levels: Sequence[object]) -> object | None:
+    """The level without a bait, if the factor or its levels are named as those of a pull-down."""
+    spelt = {level: words_of(as_text(level)) for level in levels}
+    controls = [level for level in levels if _NO_BAIT.search(spelt[level])]
+    if not controls and any(map(_PULL_DOWN.search, [words_of(factor), *spelt.values()])):
+        # Two conditions that were both pulled down, as IP_wt and IP_ko, should be level.
+        controls = [level for level in controls_among(levels) if not _PULL_DOWN.search(spelt[level])]
+    return controls[0] if 0 < len(controls) < len(levels) else None
 
 
 def numbers_replicates(name: str) -> bool:

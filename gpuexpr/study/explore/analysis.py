@@ -21,6 +21,7 @@ from gpuexpr.factor.validation import CrossValidation, cross_validate_discrimina
 from gpuexpr.resampling.stability import Stability, usual_counts
 from gpuexpr.study.cells.variable_genes import USUAL_TOP, Cells
 from gpuexpr.study.design.factors import factors_of
+from gpuexpr.study.design.spelling import with_one_spelling
 from gpuexpr.study.explore.groups import resampled_groups
 from gpuexpr.study.explore.preparation import Preparation, PreparedTable, filtered, prepare
 from gpuexpr.study.explore.screen import Screen, screen
@@ -185,6 +186,8 @@ def _with_sheet(x: Data, samples: Frame | None, layer: str | None, record: Recor
     own = data.samples.set_axis(data.index if has_names(data.index) else pd.RangeIndex(n))
     sheet = own if samples is None else sheet_for(samples, data.index, n, notes)
     record.add(*notes)
+    if factors := factors_of(sheet):
+        sheet = with_one_spelling(sheet, factors, record)
     return replace(data, samples=sheet.set_axis(data.index if has_names(data.index) else data.samples.index)), sheet
 
 

@@ -13,13 +13,13 @@ from gpuexpr.study.cells.layers import check_bulk_transform, choose_cells
 from gpuexpr.study.cells.variable_genes import cells_of
 from gpuexpr.study.checks.files import check_expression_files
 from gpuexpr.study.checks.model import check_batches
-from gpuexpr.study.checks.normalization import check_levels_of_samples
-from gpuexpr.study.checks.samples import check_samples
+from gpuexpr.study.checks.normalization import check_depth, check_medians, less_pull_down
+from gpuexpr.study.checks.samples import check_groups, check_samples
 from gpuexpr.study.design.factors import factors_of
 from gpuexpr.study.design.layout import layout_of_sheet
 from gpuexpr.study.record import Record
 from gpuexpr.study.scale.choice import choose_transform
-from gpuexpr.study.scale.kinds import CELLS
+from gpuexpr.study.scale.kinds import CELLS, PROPORTIONS
 from gpuexpr.study.scale.normalization import KEEP_SPARSE, check_normalization, on_log_scale, require_memory_to_expand
 from gpuexpr.study.subsample import subsample_of, subsample_of_strong_genes
 from gpuexpr.table.aliases import Frame
@@ -98,7 +98,7 @@ def _prepare_samples(data: "Expression", wanted: Preparation, record: Record, de
     given: Labelled = data
     transform = wanted.transform
     if not check_bulk_transform(data, transform, record):
-        given, transform = choose_transform(data, data._stated, transform, record)
+        given, transform = choose_transform(data, transform, record)
     given = Labelled(given.values, given.index, given.columns)
     # Library sizes need every gene, so logs come before any filter.
     x = on_log_scale(given, transform, wanted.normalize, record, device)
@@ -106,11 +106,14 @@ def _prepare_samples(data: "Expression", wanted: Preparation, record: Record, de
         x = filtered(x, record, device)
     x = _completed(x, wanted.missing, record, device)
     if wanted.is_whole_study or transform != "none":
-        subsample = subsample_of(x) if transform == "none" else subsample_of_strong_genes(x)
+        subsample = subsample_of(x) if transform in ("none", PROPORTIONS) else subsample_of_strong_genes(x)
         layout = layout_of_sheet(data.samples) if wanted.is_whole_study else None
-        check_levels_of_samples(subsample, layout, transform, record)
         if wanted.is_whole_study:
             check_samples(subsample, layout, None, record)
+        levelled = subsample if layout is None else less_pull_down(subsample, layout, record)[0]
+        check_depth(levelled, layout, transform, record)
+        check_medians(levelled, transform, record)
+        check_groups(subsample, layout, record)
     x = _without_batches(x, data.samples, wanted, record, device)
     if wanted.top is not None and not wanted.is_whole_study:
         x = filtered(x, record, device, top=wanted.top)

@@ -12,7 +12,7 @@ from gpuexpr.stats.quantiles import row_quantiles
 from gpuexpr.study.design.factors import factors_of
 from gpuexpr.study.record import Record
 from gpuexpr.study.scale.choice import scale_of
-from gpuexpr.study.scale.kinds import LOGS, NOUNS, TRANSFORMS, Undecided
+from gpuexpr.study.scale.kinds import CT, LOGS, NOUNS, SAMPLE_TRANSFORMS, Undecided
 from gpuexpr.study.scale.normalization import on_log_scale
 from gpuexpr.table.aliases import Data, Frame
 from gpuexpr.table.containers import Labelled, computing
@@ -45,12 +45,12 @@ def screen(x: Data, samples: Frame | None = None, *, transform: str = "auto", de
     The tables describe the values as they are, but samples are compared after the `transform`, so
     that a deep library is no outlier.
     """
-    check_choice("transform", transform, ("auto", *TRANSFORMS))
+    check_choice("transform", transform, ("auto", *SAMPLE_TRANSFORMS))
     with computing(x, device) as table:
         data = Labelled(table.array(), table.row_names, table.column_names)
         genes, rows = describe(data), describe(data.transposed())
         try:
-            scale = scale_of(data, getattr(x, "_stated", None))
+            scale = scale_of(data, x)
             kind, recognised = scale.kind, scale.transform
         except Undecided:
             kind, recognised = LOGS, "none"
@@ -60,7 +60,7 @@ def screen(x: Data, samples: Frame | None = None, *, transform: str = "auto", de
     rows["outlying"] = stands_out & is_far
     findings = {}
     if kind != LOGS:
-        findings["scale"] = f"The values look like {NOUNS[kind]}, not yet logged."
+        findings["scale"] = f"The values look like {NOUNS[kind]}, not yet {'reversed' if kind == CT else 'logged'}."
     if missing := int(genes["missing"].sum()):
         findings["missing"] = (
             f"{counted(missing, 'value')} ({missing / (table.shape[0] * table.shape[1]):.2%}) missing, "

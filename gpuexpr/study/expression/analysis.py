@@ -13,8 +13,10 @@ from gpuexpr.study.expression.cell_types import ByCellType, by_pseudobulk
 from gpuexpr.study.expression.fitting import fit_and_test
 from gpuexpr.study.expression.options import ExpressionOptions
 from gpuexpr.study.expression.result import DifferentialExpression
+from gpuexpr.study.expression.summing import combined_replicates
 from gpuexpr.study.inputs import as_expression, in_float_type, options_among
 from gpuexpr.study.record import Record
+from gpuexpr.study.scale.kinds import CELLS
 from gpuexpr.table.aliases import Data, Sheets
 
 if TYPE_CHECKING:
@@ -40,6 +42,9 @@ def differential_expression(
     normalize: str = "auto",
     spike_ins: str | Sequence[str] | None = None,
     scale_factors: Sequence[float] | Mapping[str, float] | None = None,
+    reference_genes: str | Sequence[str] | None = None,
+    keep_controls: bool = False,
+    sum_by: str | Sequence[str] | None = None,
     min_reads: float = 10,
     all_terms: bool = False,
     type: int = 2,
@@ -78,12 +83,19 @@ def differential_expression(
     tested on its own; the result is then a `ByCellType`. `min_cells`, `min_counts` and `layer` are those
     of the function `pseudobulk`. A sheet may then have a row for each donor, and `exclude` name donors or types.
 
-    `transform` is ``"auto"``, ``"counts"``, ``"normalized"``, ``"log2"`` or ``"none"``. `normalize` is
-    ``"tmm"``, ``"median"``, ``"quantile"``, ``"none"``, or ``"auto"``: TMM for counts and abundances, and else none.
-    In its place, `spike_ins` names the genes to scale by, as ``"ERCC-*"``, or `scale_factors` multiply the samples.
+    `transform` is ``"auto"``, ``"counts"``, ``"normalized"``, ``"log2"``, ``"ct"``, ``"proportions"`` or ``"none"``.
+    `normalize` is ``"tmm"``, ``"median"``, ``"quantile"``, ``"none"``, or ``"auto"``: TMM for counts and abundances,
+    reference genes for Ct, and else none. In its place, `spike_ins` or `reference_genes` names the genes to scale by,
+    as ``"ERCC-*"``, or `scale_factors` multiply the samples. Control probes are tested only with `keep_controls`.
+    Technical replicates that share the sheet's columns `sum_by` are made one: counts are summed, and logs averaged.
     `exclude` names samples to leave out, `options` settle how files are read, and `client` is a Dask
     client to fit on. A check that fails is also issued as a `DataWarning`.
     """
+    if reference_genes is not None and spike_ins is not None:
+        raise InputError("--reference-genes and --spike-ins each name the genes to scale by; give one.")
+    if sum_by is not None and (pseudobulk is not None or transform == CELLS):
+        raise InputError("--sum-by is for technical replicates of samples; sum single cells with --pseudobulk alone.")
+    spike_ins = spike_ins if reference_genes is None else reference_genes
     testing = options_among(ExpressionOptions, locals())
     by = None if pseudobulk is None else column_list(pseudobulk)
     samples, donors = (samples, None) if by is None else split_sheets(samples, by, options)
@@ -95,6 +107,10 @@ def differential_expression(
     if by is not None:
         return by_pseudobulk(data, by, min_cells, exclude, formula, testing)
     record = Record(list(data._steps))
-    data, are_cells = as_replicates(data, transform, normalize, min_counts, formula, record, device)
+    are_cells, chosen = False, None
+    if sum_by is None:
+        data, are_cells = as_replicates(data, transform, normalize, min_counts, formula, record, device)
+    else:
+        data, chosen = combined_replicates(data, sum_by, formula, transform, record, device)
     design = design_of(data.samples, formula, reference or {}, record, coding=coding)
-    return fit_and_test(data, design, testing, record, rows="cells" if are_cells else "samples")
+    return fit_and_test(data, design, testing, record, rows="cells" if are_cells else "samples", transform=chosen)

@@ -85,6 +85,10 @@ class ByCellType(Checked):
     def contrasts(self) -> Frame | None:
         return self.stacked(lambda study: study.contrasts)
 
+    @property
+    def detected(self) -> Frame | None:
+        return self.stacked(lambda study: study.detected)
+
     def stacked(self, table_of: Callable[[DifferentialExpression], Frame | None]) -> Frame | None:
         """Any table of each study, as one. None if they have none."""
         import pandas as pd

@@ -18,14 +18,23 @@ from gpuexpr.linear.quality import span_for_weights
 from gpuexpr.stats.pvalues import adjust_pvalues
 from gpuexpr.study.checks.files import check_expression_files
 from gpuexpr.study.checks.findings import check_effects, check_p_values, note_typical_changes
-from gpuexpr.study.checks.model import check_replicates, check_slopes
-from gpuexpr.study.checks.normalization import check_levels_of_samples, check_outside_scaling, check_spike_ins
-from gpuexpr.study.checks.samples import VERY_LOW, check_samples
+from gpuexpr.study.checks.model import check_slopes
+from gpuexpr.study.checks.normalization import (
+    check_depth,
+    check_medians,
+    check_outside_scaling,
+    check_spike_ins,
+    less_pull_down,
+)
+from gpuexpr.study.checks.replicates import check_replicates
+from gpuexpr.study.checks.samples import VERY_LOW, check_groups, check_samples
 from gpuexpr.study.checks.weights import check_weights
 from gpuexpr.study.design.baseline import point_out_other_controls
 from gpuexpr.study.design.layout import SampleLayout
-from gpuexpr.study.design.model import StudyDesign
+from gpuexpr.study.design.model import StudyDesign, factors_behind
 from gpuexpr.study.expression.annotation import annotated_genes, names_of_genes
+from gpuexpr.study.expression.control_probes import without_control_probes
+from gpuexpr.study.expression.detection import PresentInOneGroup, detected_genes
 from gpuexpr.study.expression.negative_binomial import fit_negative_binomial
 from gpuexpr.study.expression.options import ExpressionOptions
 from gpuexpr.study.expression.power import nothing_found
@@ -41,11 +50,13 @@ from gpuexpr.study.expression.steps import (
 from gpuexpr.study.inputs import on_workers
 from gpuexpr.study.record import Record
 from gpuexpr.study.scale.choice import choose_transform
-from gpuexpr.study.scale.kinds import CELLS
+from gpuexpr.study.scale.kinds import CELLS, CT, PROPORTIONS
+from gpuexpr.study.scale.normalization import on_log_scale
 from gpuexpr.study.scale.outside_factors import OutsideFactors, checked_factors, factors_of_spike_ins
+from gpuexpr.study.scale.proportions import shares_of
 from gpuexpr.study.subsample import subsample_of
 from gpuexpr.table.aliases import Frame, Series
-from gpuexpr.table.containers import Labelled
+from gpuexpr.table.containers import Labelled, computing
 from gpuexpr.table.labels import Names
 
 if TYPE_CHECKING:
@@ -59,14 +70,24 @@ _MOST_ROWS_OF_BLOCKS = 1_000_000
 
 
 def fit_and_test(
-    data: "Expression", design: StudyDesign, testing: ExpressionOptions, record: Record, *, rows: str = "samples"
+    data: "Expression",
+    design: StudyDesign,
+    testing: ExpressionOptions,
+    record: Record,
+    *,
+    rows: str = "samples",
+    transform: str | None = None,
 ) -> DifferentialExpression:
-    """The `rows` are ``"samples"``, ``"sums"`` of cells, or the logs of ``"cells"``."""
+    """The `rows` are ``"samples"``, ``"sums"`` of cells, or the logs of ``"cells"``. A `transform` is settled."""
     _check_input(data, design, rows, record)
     genes = annotated_genes(data, testing.genes, testing.options, record)
-    y, transform = (data, CELLS) if rows == "cells" else choose_transform(data, data._stated, testing.transform, record)
+    y: Labelled = data
+    if transform is None:
+        y, transform = (data, CELLS) if rows == "cells" else choose_transform(data, testing.transform, record)
     symbols = names_of_genes(genes, data.columns)
     outside = _outside_factors(y, transform, symbols, testing, record)
+    if not testing.keep_controls and rows == "samples":
+        y = without_control_probes(y, genes, symbols, outside and outside.spike_ins, record, testing.device)
     fit: LinearFit | MixedFit | GLMFit
     if testing.method == "voom":
         values = prepare_responses(y, "none" if rows == "cells" else transform, design, outside, testing, record)
@@ -76,8 +97,17 @@ def fit_and_test(
     else:
         (values, fit), weights = fit_negative_binomial(y, transform, design, outside, testing, record), None
     tests = _test(fit, design, testing, record)
+    if transform == PROPORTIONS:
+        tests.effects["proportion_difference"] = _on_proportions(y, design, testing)
+    is_tested = tests.anova["p"].notna().to_numpy().reshape(y.shape[1], -1).any(axis=1)
+    detected = detected_genes(y, values, is_tested, design, genes, record)
     if rows != "cells":
-        _check_outcome(values, design, tests, symbols, testing, record)
+        unsummed = y if rows == "samples" else None
+        _check_outcome(unsummed, values, design, tests, np.flatnonzero(is_tested), symbols, testing, record)
+    told = record.close()
+    told["notes"] += tuple(
+        f"{step.finding()} See .detected." for step in record.steps if isinstance(step, PresentInOneGroup)
+    )
     added = ["position", "lower", "upper"]
     return DifferentialExpression(
         fit=fit,
@@ -94,16 +124,15 @@ def fit_and_test(
         pvalue_map=_map_pvalues(
             tests.slopes if tests.contrasts is None else tests.contrasts, data.columns, testing.alpha
         ),
+        detected=detected,
         _effects=tests.effects,
         _means=values.means(),
-        **record.close(),
+        **told,
     )
 
 
 def _check_input(data: "Expression", design: StudyDesign, rows: str, record: Record) -> None:
     check_expression_files(data, [] if rows == "cells" else design.fixed.categorical, record)
-    if rows == "samples" and not design.is_mixed:
-        check_replicates(design, record)
     check_slopes(design.fixed, record)
     point_out_other_controls(design.fixed, design.reference, record)
 
@@ -113,7 +142,10 @@ def _outside_factors(
 ) -> OutsideFactors | None:
     if transform == CELLS and testing.is_scaled_from_outside:
         raise InputError("--spike-ins and --scale-factors are for samples; sum single cells with --pseudobulk.")
+    if transform == PROPORTIONS and testing.is_scaled_from_outside:
+        raise InputError("Proportions have no depth to correct; leave out --spike-ins and --scale-factors.")
     if testing.spike_ins is not None:
+        y = on_log_scale(y, CT, "none", Record(), testing.device) if transform == CT else y
         return factors_of_spike_ins(y, transform, testing.spike_ins, symbols, record)
     if testing.scale_factors is None:
         return None
@@ -216,6 +248,13 @@ def _test(fit: GeneModels, design: StudyDesign, testing: ExpressionOptions, reco
     return _Tests(anova, coefficients, slopes, contrasts, effects)
 
 
+def _on_proportions(y: Labelled, design: StudyDesign, testing: ExpressionOptions) -> Host:
+    """The estimate of each effect by the same model, fitted to the proportions themselves."""
+    with computing(y, testing.device) as table:
+        shares = GeneValues(Labelled(table.deliver(shares_of(table)[0]), y.index, y.columns), "none")
+    return _test(_fit(shares, design, testing, Record()), design, testing, Record()).effects["estimate"].to_numpy()
+
+
 def _with_positions(table: Frame, n_genes: int) -> Frame:
     """Names of genes may repeat, so a long table's rows are tied to them by position."""
     rows_per_gene = len(table) // n_genes
@@ -223,24 +262,38 @@ def _with_positions(table: Frame, n_genes: int) -> Frame:
 
 
 def _check_outcome(
-    values: GeneValues, design: StudyDesign, tests: _Tests, symbols: Host, testing: ExpressionOptions, record: Record
+    unsummed: Labelled | None,
+    values: GeneValues,
+    design: StudyDesign,
+    tests: _Tests,
+    tested: Host,
+    symbols: Host,
+    testing: ExpressionOptions,
+    record: Record,
 ) -> None:
-    has_test = tests.anova["p"].notna().to_numpy().reshape(values.logs.shape[1], -1)
-    tested = np.flatnonzero(has_test.any(axis=1))
+    """Causes come before their symptoms. `unsummed` has the values as they were given, unless they are cells' sums."""
     subsample, layout = subsample_of(values.logs, tested), SampleLayout.of_design(design.fixed)
+    if unsummed is not None:
+        counts = subsample_of(unsummed, tested) if values.transform == "counts" else None
+        check_replicates(design, subsample, counts, record)
+    check_samples(subsample, layout, values.sample_weights, record)
     if testing.is_scaled_from_outside:
         # A shift of all genes is then the finding, and no fault.
         note_typical_changes(tests.effects, design.fixed, record)
         check_outside_scaling(subsample, layout, testing.spike_ins is not None, record)
     else:
         check_spike_ins(values.logs, tested, symbols, record)
-        check_levels_of_samples(subsample, layout, values.transform, record)
-        check_effects(tests.effects, design.fixed, testing.alpha, values.transform, record)
-    check_p_values(tests.anova, record)
+        levelled, pulled = less_pull_down(subsample, layout, record)
+        check_depth(levelled, layout, values.transform, record)
+        check_medians(levelled, values.transform, record)
+        others = [term for term in tests.effects["term"].unique() if pulled not in factors_behind(term, design.fixed)]
+        effects = tests.effects[tests.effects["term"].isin(others)]
+        check_effects(effects, design.fixed, testing.alpha, values.transform, record)
+    check_groups(subsample, layout, record)
     if values.sample_weights is None and testing.method == "voom":
         span = span_for_weights(design.formula, design.sheet, design.fixed)
         check_weights(values.logs, values.weights, tested, span, record)
-    check_samples(subsample, layout, values.sample_weights, record)
+    check_p_values(tests.anova, record)
 
 
 def _map_pvalues(effects: Frame, genes: Names, alpha: float) -> PCAResult | None:

@@ -30,6 +30,7 @@ class ExpressionOptions:
     normalize: str
     spike_ins: str | Sequence[str] | None
     scale_factors: Sequence[float] | Mapping[str, float] | None
+    keep_controls: bool
     min_reads: float
     all_terms: bool
     type: int
@@ -44,7 +45,7 @@ class ExpressionOptions:
     client: "Client | None"
 
     def __post_init__(self) -> None:
-        for name in ("moderated", "trend", "robust", "sample_weights", "all_terms"):
+        for name in ("moderated", "trend", "robust", "sample_weights", "all_terms", "keep_controls"):
             check_switch(name, getattr(self, name))
         if self.genes is not None:
             check_path("genes", self.genes)

@@ -13,6 +13,7 @@ from gpuexpr.stats.normalize import BETWEEN_SAMPLES
 from gpuexpr.study.design.model import StudyDesign
 from gpuexpr.study.expression.options import ExpressionOptions
 from gpuexpr.study.record import Record
+from gpuexpr.study.scale.kinds import CT
 from gpuexpr.study.scale.normalization import (
     TMM,
     check_normalization,
@@ -99,10 +100,12 @@ def prepare_responses(
     if outside is None:
         logs = on_log_scale(y, transform, testing.normalize, record, device)
     else:
+        if transform == CT:
+            y = on_log_scale(y, CT, "none", record, device)
         with computing(y, device) as table:
-            scaled = multiplied(table, outside.factors[:, None], are_logs=transform == "none")
+            scaled = multiplied(table, outside.factors[:, None], are_logs=transform in ("none", CT))
             y = Labelled(table.deliver(scaled.array()), y.index, y.columns)
-        logs = on_log_scale(y, "normalized" if transform == "counts" else transform, "none", record, device)
+        logs = on_log_scale(y, {"counts": "normalized", CT: "none"}.get(transform, transform), "none", record, device)
         logs = without_genes(logs, outside.spike_ins, device)
     if transform == "normalized":
         logs = _without_absent_genes(logs, y, design.fixed, record, device)

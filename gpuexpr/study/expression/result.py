@@ -21,7 +21,8 @@ from gpuexpr.table.containers import Labelled
 if TYPE_CHECKING:
     from gpuexpr.io.expression.reading import Expression
 
-_TOP_COLUMNS = ("term", "estimate", "ci_low", "ci_high", "mean", "t", "p", "p_adjusted", "status", "estimate_shrunk")
+_TOP_COLUMNS = ("term", "estimate", "ci_low", "ci_high", "mean", "t", "p", "p_adjusted", "status")
+_OPTIONAL_COLUMNS = ("estimate_shrunk", "proportion_difference")
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -49,12 +50,16 @@ class DifferentialExpression(Checked):
     _means: Host
     #: For single cells, the table that `pseudobulk` made of them.
     sums: "Expression | None" = None
+    #: The genes that two thirds of one group's samples have, and none of another's: ``gene``, its annotation,
+    #: ``factor, present_in, absent_from``, then in how many samples of those groups it is, could be, and is not.
+    detected: Frame | None = None
 
     def top(self) -> Frame:
         """The effects by term, then by p-value: ``gene``, its annotation, ``term, estimate, ci_low, ci_high, mean,
         t, p, p_adjusted, status``. The limits are of a 95% interval, and ``mean`` is on the fitted scale.
 
-        With `glm`'s tests, ``estimate_shrunk`` follows.
+        With `glm`'s tests, ``estimate_shrunk`` follows. For proportions, ``proportion_difference`` does: the same
+        effect on the proportions themselves, from -1 to 1.
         Contrasts come first, then the factors that were given a `reference`.
         """
         import pandas as pd
@@ -64,7 +69,7 @@ class DifferentialExpression(Checked):
         positions = ranked["position"].to_numpy()
         ranked = ranked.assign(ci_low=ranked["lower"], ci_high=ranked["upper"], mean=self._means[positions])
         facts = self.genes.iloc[positions].reset_index(drop=True)
-        columns = [name for name in _TOP_COLUMNS if name in ranked]
+        columns = [name for name in (*_TOP_COLUMNS, *_OPTIONAL_COLUMNS) if name in ranked]
         facts = facts.rename(columns={name: f"input_{name}" for name in ("gene", *columns)})
         return pd.concat([ranked[["gene"]], facts, ranked[columns]], axis=1)
 

@@ -3,11 +3,25 @@
 from gpuexpr.errors import check_choice
 from gpuexpr.stats.changes import ZerosMissing
 from gpuexpr.study.record import Record
+from gpuexpr.study.scale.cycles import as_cycles
 from gpuexpr.study.scale.evidence import Evidence
-from gpuexpr.study.scale.kinds import CLEAR_OF_ZERO, COUNTS, LOGS, NOUNS, RATIOS, TRANSFORMS, Scale, Undecided
-from gpuexpr.study.scale.recogniser import recognise
+from gpuexpr.study.scale.kinds import (
+    CLEAR_OF_ZERO,
+    COUNTS,
+    CT,
+    INTENSITIES,
+    LOGS,
+    NOUNS,
+    PROPORTIONS,
+    RATIOS,
+    SAMPLE_TRANSFORMS,
+    Scale,
+    Undecided,
+)
+from gpuexpr.study.scale.proportions import as_proportions
+from gpuexpr.study.scale.recogniser import from_sample_names, recognise
 from gpuexpr.study.subsample import spread_values
-from gpuexpr.table.containers import Labelled, Stated, computing
+from gpuexpr.table.containers import Labelled, computing
 from gpuexpr.table.steps import Step
 
 
@@ -26,16 +40,28 @@ class ZerosTakenForMissing(Step):
     METHOD = "Zeros were treated as missing values."
 
 
-def scale_of(x: Labelled, stated: Stated | None) -> Scale:
+def scale_of(x: Labelled, source: object) -> Scale:
+    """That of a table of samples. If its `source` was read from files, their format and names count too."""
+    stated = getattr(source, "_stated", None)
+    if stated is not None and stated.kind in (CT, PROPORTIONS):
+        return Scale(*stated)
     with computing(x) as table:
-        return recognise(spread_values(table), samples=x.index, genes=x.columns, stated=stated)
+        values = spread_values(table)
+    claimed = stated or from_sample_names(x.index)
+    # The format of an array says nothing of what it measured, and methylation is kept in the same ones.
+    may_be_shares = claimed is None or claimed.kind in (INTENSITIES, RATIOS)
+    if may_be_shares and (found := as_proportions(values, x.index, x.columns)):
+        return found
+    if claimed is None and (found := as_cycles(values, x.index, getattr(source, "_sources", ()))):
+        return found
+    return recognise(values, samples=x.index, genes=x.columns, stated=stated)
 
 
-def choose_transform(x: Labelled, stated: Stated | None, asked: str, record: Record) -> tuple[Labelled, str]:
+def choose_transform(x: Labelled, asked: str, record: Record) -> tuple[Labelled, str]:
     """The table, and the transform that was asked for or that it calls for. Checks ``scale``."""
-    check_choice("transform", asked, ("auto", *TRANSFORMS))
+    check_choice("transform", asked, ("auto", *SAMPLE_TRANSFORMS))
     try:
-        scale = scale_of(x, stated)
+        scale = scale_of(x, x)
     except Undecided:
         if asked == "auto":
             raise
@@ -68,6 +94,12 @@ def _without_false_zeros(logs: Labelled, record: Record) -> Labelled:
 def faults_of_transform(asked: str, scale: Scale) -> list[str]:
     """A sentence if doing as told is likely to spoil the result."""
     seen = f"The values look like {scale.noun}, as {scale.reason},"
+    if asked == scale.transform or (asked == "none" and scale.kind == PROPORTIONS):
+        return []
+    if scale.kind in (CT, PROPORTIONS) or (asked == CT and scale.kind != LOGS):
+        return [] if scale.caveat else [f"{seen} but the transform is {asked!r}. Try --transform {scale.transform}."]
+    if asked in (CT, PROPORTIONS):
+        return []
     if asked == "none" and scale.kind != LOGS:
         return [
             f"{seen} but were used as they are, so the strongest genes and the deepest samples decide the result. "

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpuexpr.study.scale.evidence import Evidence
-from gpuexpr.study.scale.kinds import COUNTS, INTENSITIES, LARGEST_LOG, LOGS, NORMALIZED, RATIOS, Scale
+from gpuexpr.study.scale.kinds import CLEAR_OF_ZERO, COUNTS, INTENSITIES, LARGEST_LOG, LOGS, NORMALIZED, RATIOS, Scale
 from gpuexpr.study.subsample import column_medians
 
 #: Fewer columns are more often measurements of another kind, and are transformed on strong evidence only.
@@ -166,7 +166,9 @@ def _of_unlogged_values(evidence: Evidence, default: str) -> Scale:
         return Scale(COUNTS, "the weak ones vary as counts do, and the samples differ in depth")
     elif is_ambiguous and (evidence.depths_differ or (is_a_panel and reach_zero)):
         # Scaling intensities as if they were counts does no harm. Leaving counts unscaled makes false findings.
-        return Scale(COUNTS, "the samples differ in depth, and nothing rules counts out", caveat=_COUNTS_CAVEAT)
+        # Only weak genes fare otherwise, by the filter and the offset, so without any the choice hardly matters.
+        caveat = _COUNTS_CAVEAT if evidence.quantile(0.01) < CLEAR_OF_ZERO else ""
+        return Scale(COUNTS, "the samples differ in depth, and nothing rules counts out", caveat)
     if reach_zero:
         return Scale(NORMALIZED, "they are fractional, come near zero, and do not vary there as counts do")
     return Scale(INTENSITIES, "they stay clear of zero, have a long upper tail, and show no noise of counting")

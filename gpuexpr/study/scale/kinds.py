@@ -1,10 +1,11 @@
-"""What a table's numbers can be: counts, normalised abundances, intensities, ratios or logs."""
+"""What a table's numbers can be: counts, normalised abundances, intensities, ratios, logs, Ct or proportions."""
 
 from typing import NamedTuple
 
 from gpuexpr.errors import InputError
 
 COUNTS, NORMALIZED, INTENSITIES, RATIOS, LOGS = "counts", "normalized", "intensities", "ratios", "logs"
+CT, PROPORTIONS = "ct", "proportions"
 #: How a sentence calls each kind, and the transform that it needs.
 NOUNS = {
     COUNTS: "read counts",
@@ -12,11 +13,16 @@ NOUNS = {
     INTENSITIES: "raw intensities",
     RATIOS: "unlogged ratios",
     LOGS: "logs",
+    CT: "cycle thresholds",
+    PROPORTIONS: "proportions",
 }
 TRANSFORM_OF = {COUNTS: "counts", NORMALIZED: "normalized", INTENSITIES: "log2", RATIOS: "log2", LOGS: "none"}
+TRANSFORM_OF |= {CT: CT, PROPORTIONS: PROPORTIONS}
+#: Those of any signal, and those of a table of samples.
 TRANSFORMS = ("none", "log2", "counts", "normalized")
+SAMPLE_TRANSFORMS = (*TRANSFORMS, CT, PROPORTIONS)
 CELLS = "cells"
-TRANSFORM_CHOICES = ("auto", *TRANSFORMS, CELLS)
+TRANSFORM_CHOICES = ("auto", *SAMPLE_TRANSFORMS, CELLS)
 #: No log2 of a measured quantity comes near this.
 LARGEST_LOG = 40.0
 #: Values that never come below this have their zeros from a failed measurement, not from an absence.

@@ -14,9 +14,11 @@ from gpuexpr.stats.changes import Joint, Log2
 from gpuexpr.stats.filtering import take_columns
 from gpuexpr.stats.normalize import BETWEEN_SAMPLES, normalize_samples
 from gpuexpr.study.record import Record
+from gpuexpr.study.scale.cycles import log_expression
 from gpuexpr.study.scale.evidence import Evidence
 from gpuexpr.study.scale.from_values import PLENTY_OF_GENES
-from gpuexpr.study.scale.kinds import CELLS, CLEAR_OF_ZERO
+from gpuexpr.study.scale.kinds import CELLS, CLEAR_OF_ZERO, CT, PROPORTIONS
+from gpuexpr.study.scale.proportions import m_values
 from gpuexpr.study.subsample import spread_values
 from gpuexpr.table.containers import Labelled, Table, computing
 from gpuexpr.table.steps import Step, by_how
@@ -80,7 +82,7 @@ def check_normalization(normalize: str, transform: str) -> None:
     check_choice("normalize", normalize, NORMALIZATIONS)
     if transform == CELLS and normalize != "auto":
         raise InputError("Cells are scaled by their totals, so --normalize does not apply to them.")
-    if normalize == "tmm" and transform == "none":
+    if normalize == "tmm" and transform in ("none", CT, PROPORTIONS):
         raise InputError("TMM needs values that are not yet logs; for logs, use --normalize median or quantile.")
 
 
@@ -110,6 +112,9 @@ def on_log_scale(x: Labelled, transform: str, normalize: str, record: Record, de
         if transform == "counts":
             values = _log_counts(table, values, normalize, record)
             recipe.add(Joint("the transform 'counts' (log2 counts per million, by library sizes)"))
+        elif transform in (CT, PROPORTIONS):
+            values = log_expression(table, x.columns, normalize, record) if transform == CT else m_values(table, record)
+            recipe.add(Joint(f"the transform {transform!r}"))
         elif transform != "none":
             values = _by_tmm(table, values, record) if normalize == "tmm" else values
             choose_logs = _log_abundances if transform == "normalized" else _log_intensities

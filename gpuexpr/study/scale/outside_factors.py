@@ -9,6 +9,8 @@ from gpuexpr.backend.space import Host, to_host
 from gpuexpr.counts.size_factors import library_sizes
 from gpuexpr.errors import InputError, counted, name_some
 from gpuexpr.study.record import Record
+from gpuexpr.study.scale.cycles import CyclesNormalized
+from gpuexpr.study.scale.kinds import CT
 from gpuexpr.table.aliases import Vector
 from gpuexpr.table.containers import Labelled, Table, load_rows
 from gpuexpr.table.intake import finite_numbers
@@ -70,23 +72,30 @@ def checked_factors(given: Vector | Mapping[str, float], names: list[str], recor
 def factors_of_spike_ins(
     x: Labelled, transform: str, patterns: str | Sequence[str], symbols: Host, record: Record
 ) -> OutsideFactors:
-    """By the median of each sample's ratios to the mean, as DESeq2 does with control genes."""
+    """By the median of each sample's ratios to the mean, as DESeq2 does with control genes.
+
+    For ``"ct"``, `x` holds minus the thresholds, and their mean is taken, as is the custom for reference genes.
+    """
+    option, noun = ("--reference-genes", "reference gene") if transform == CT else ("--spike-ins", "spike-in")
     names = [str(name) for name in x.columns]
     known = f"no gene is named so; they are like {name_some(names, 3)}. A pattern ends in a star, as in 'ERCC-*'"
-    is_spike_in = named_by("--spike-ins", patterns, [names, list(symbols)], known)
+    is_spike_in = named_by(option, patterns, [names, list(symbols)], known)
     if is_spike_in.all():
-        raise InputError("--spike-ins names every gene, and leaves none to test.")
+        raise InputError(f"{option} names every gene, and leaves none to test.")
     values = to_host(load_rows(x.transposed(), np.flatnonzero(is_spike_in)).values).astype(np.float64)
     is_usable = np.isfinite(values).all(axis=1)
-    if transform != "none":
+    if transform not in ("none", CT):
         is_usable &= (values > 0).all(axis=1) & ((values.mean(axis=1) >= _FEWEST_READS) | (transform != "counts"))
     if is_usable.sum() < min(_FEWEST_SPIKE_INS, len(values)):
-        absent = x.index[~(values > 0).any(axis=0)]
+        absent = x.index[~(np.isfinite(values) if transform in ("none", CT) else values > 0).any(axis=0)]
         lacking = f" {name_some(absent)} have none at all." if len(absent) else ""
         raise InputError(
-            f"Only {is_usable.sum()} of the {counted(len(values), 'spike-in')} are well measured in every sample: too "
-            f"few to scale by.{lacking} Leave out --spike-ins, or --exclude the samples that lack them."
+            f"Only {is_usable.sum()} of the {counted(len(values), noun)} are well measured in every sample: too "
+            f"few to scale by.{lacking} Leave out {option}, or --exclude the samples that lack them."
         )
+    if transform == CT:
+        record.add(CyclesNormalized("given", tuple(np.array(names)[is_spike_in][is_usable].tolist())))
+        return OutsideFactors(2.0 ** -values[is_usable].mean(axis=0), is_spike_in)
     logs = values[is_usable] if transform == "none" else np.log2(values[is_usable])
     record.add(ScaledBySpikeIns(len(values), len(logs)))
     return OutsideFactors(2.0 ** -np.median(logs - logs.mean(axis=1, keepdims=True), axis=0), is_spike_in)

@@ -22,13 +22,6 @@ _UNITS = {
     INTENSITIES: r"intensity|lfq|ibaq|avg[ _.]signal|cy[35]|f(532|635)|cel",
 }
 _PROBE = re.compile(r".+_(at|st)|ILMN_\d+|A_\d\d_P\d+")
-_CYCLE_THRESHOLD = re.compile(r"(?i)(^|[ _.])c[tq]($|[ _.]\D)")
-#: Raw cycle thresholds have a higher median than this, and their differences a lower one.
-_FEWEST_CYCLES = 15
-_CYCLES = (
-    "The samples' names say that these are cycle thresholds, which fall as expression rises and are not normalised. "
-    "A positive estimate is then a loss. Give -(Ct - reference Ct), or say --transform none to go on as it is."
-)
 
 
 def recognise(
@@ -45,17 +38,15 @@ def recognise(
     seen = scale_of_values(evidence, default)
     _refuse_counts_beside_fractions(evidence, samples)
     _refuse_logs_beside_others(evidence, samples)
-    claimed = Scale(*stated) if stated is not None else _from_sample_names(samples)
+    claimed = Scale(*stated) if stated is not None else from_sample_names(samples)
     if claimed is not None:
         return _weighed(claimed, seen, evidence, by_format=stated is not None)
-    if seen.kind == LOGS and _are_named_as_cycles(samples) and evidence.quantile(0.5) > _FEWEST_CYCLES:
-        return seen._replace(caveat=_CYCLES)
     if seen.kind in (COUNTS, NORMALIZED) and _are_probes(genes):
         return Scale(INTENSITIES, "the genes are named like the probes of an array")
     return seen
 
 
-def _from_sample_names(samples: Names) -> Scale | None:
+def from_sample_names(samples: Names) -> Scale | None:
     if not has_names(samples):
         return None
     # A folder's name may say anything.
@@ -66,10 +57,6 @@ def _from_sample_names(samples: Names) -> Scale | None:
         if len(said) >= 0.8 * len(names):
             return Scale(kind, f"the samples' names say {said[0]!r}")
     return None
-
-
-def _are_named_as_cycles(samples: Names) -> bool:
-    return has_names(samples) and all(_CYCLE_THRESHOLD.search(str(name)) for name in samples[:20])
 
 
 def _are_probes(genes: Names) -> bool:
