@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
-from gpuexpr.errors import warn
+from gpuexpr.errors import name_some, warn
 from gpuexpr.stats.changes import Recipe
 from gpuexpr.table.steps import History, Recorded, Step, as_steps, history
 
@@ -39,6 +39,8 @@ class Record:
     warns: bool = True
     #: The causes that were reported, each with the position of its check.
     _blamed: dict[Hashable, int] = field(default_factory=dict)
+    #: By that position, the check's own message and the later checks that it accounts for.
+    _followers: dict[int, tuple[str, list[str]]] = field(default_factory=dict)
 
     def add(self, *steps: Step | str) -> None:
         """A plain sentence is a `Remark`."""
@@ -60,8 +62,10 @@ class Record:
         """
         causes = list(causes) if faults else []
         if causes and all(cause in self._blamed for cause in causes):
-            first = self.checks[at := self._blamed[causes[0]]]
-            self.checks[at] = replace(first, message=f"{first.message} This also trips the check {name!r}.")
+            at = self._blamed[causes[0]]
+            message, others = self._followers.setdefault(at, (self.checks[at].message, []))
+            others.append(name)
+            self.checks[at] = replace(self.checks[at], message=f"{message} It also trips {name_some(others)}.")
             return
         if faults:
             self._blamed = dict.fromkeys([*causes, *blames], len(self.checks)) | self._blamed

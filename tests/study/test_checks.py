@@ -29,8 +29,8 @@ def test_every_check_is_documented():
 
 def test_the_order_of_the_checks_on_a_test_of_genes():
     names = [check.name for check in gx.differential_expression(logs(), SHEET).checks]
-    before_the_fit = ["levels", "labels", "matching", "replicates", "slopes", "scale"]
-    after_it = ["medians", "depth", "centred", "direction", "p_values", "weights", "samples", "groups"]
+    before_the_fit = ["levels", "labels", "matching", "slopes", "scale"]
+    after_it = ["replicates", "samples", "groups", "weights", "depth", "medians", "centred", "direction", "p_values"]
     assert names == before_the_fit + after_it
 
 

@@ -13,6 +13,7 @@ from gpuexpr.linear import quoting
 from gpuexpr.linear.design import columns_of
 from gpuexpr.linear.formula import split_formula
 from gpuexpr.linear.random import build_random, joint_span
+from gpuexpr.study.checks.samples import squared_distances
 from gpuexpr.study.design.model import StudyDesign
 from gpuexpr.study.design.units import people_across, people_within, repeats_within_groups
 from gpuexpr.study.design.vocabulary import names_a_block, names_a_condition, names_a_series
@@ -24,8 +25,8 @@ from gpuexpr.table.matching import is_titled_sample
 _LANE = re.compile(r"[\W_]+(l\d{3}|lane[\W_]?\d+)(?![a-z\d])", re.IGNORECASE)
 _HARM = "Tested as independent, they give false findings."
 #: A sample's technical replicates are within this share of its squared distance to the nearest other sample;
-#: or, where the sheet names them, to the typical one. Real injections and wells gave 0.2 to 0.3.
-_CLOSER, _CLOSER_BY_SHEET = 0.5, 1 / 3
+#: or, where the sheet names them, to the typical one. Both are silent on sixteen public sets of biological replicates.
+_CLOSER, _CLOSER_BY_SHEET = 0.7, 1 / 3
 #: The share of the columns that must have such replicates. A few close pairs arise by chance, and do little harm.
 _MOST = 0.7
 _MOST_REPLICATES, _FEWEST_GENES, _MOST_GENES, _MOST_SAMPLES = 12, 10, 2000, 500
@@ -99,11 +100,13 @@ def _by_values(design: StudyDesign, logs: HostSubsample, counts: HostSubsample |
 
 def _remedy(sheet: Frame, units: Host, cells: Host) -> str:
     """It names a column that, among samples which the model treats alike, tells the `units` apart."""
-    for name in sheet:
-        codes = sheet[name].factorize()[0]
-        if len({*zip(codes, cells, strict=True)}) == len(set(units)) == len({*zip(codes, units, strict=True)}):
-            flag, random = f"--sum-by {shlex.quote(str(name))}", f"(1 | {quoting.term(name)})"
-            return f"Give {flag}; or, if they are samples that only share a source, add + {random} to the formula."
+    codes = {name: sheet[name].factorize()[0] for name in sheet}
+    for name in sorted(codes, key=lambda name: -codes[name].max()):
+        own, flag = codes[name], f"Give --sum-by {shlex.quote(str(name))}"
+        if len({*zip(own, cells, strict=True)}) == len(set(units)) == len({*zip(own, units, strict=True)}):
+            if len(set(own)) < len(set(units)):
+                return f"{flag}, which keeps the formula's groups apart."
+            return f"{flag}; or, if they only share a source, add + (1 | {quoting.term(name)}) to the formula."
     return "Name each column's sample in a column of the sheet, and give --sum-by COLUMN."
 
 
@@ -124,13 +127,16 @@ def _lanes(counts: Host, cells: Host) -> Host | None:
     for cell in set(cells):
         rows = np.flatnonzero(cells == cell)
         own = counts[rows][:, np.argsort(-counts[rows].sum(axis=0))[:_STRONGEST]]
-        for k, row in enumerate(rows[:-1]):
-            totals = np.maximum(own[k] + own[k + 1 :], 1)
+        shapes = np.log1p(own) - np.log1p(own).mean(axis=1, keepdims=True)
+        distances = squared_distances(shapes) + np.diag(np.full(len(rows), np.inf))
+        for k, row in enumerate(rows):
+            near = np.argsort(distances[k])[: min(2 * _MOST_REPLICATES, len(rows) - 1)]
+            totals = np.maximum(own[k] + own[near], 1)
             share = np.median((own[k] + 0.5) / (totals + 1), axis=1, keepdims=True)
             variances = totals * share * (1 - share)
             squares = (own[k] - totals * share) ** 2 / variances
-            noise[row, rows[k + 1 :]] = np.median(squares, axis=1) / _MEDIAN_SQUARE
-            reads[row, rows[k + 1 :]] = 2 * np.median(variances, axis=1)
+            noise[row, rows[near]] = np.median(squares, axis=1) / _MEDIAN_SQUARE
+            reads[row, rows[near]] = 2 * np.median(variances, axis=1)
     are_close = (noise > _AS_COUNTING[0]) & (noise < _AS_COUNTING[1])
     units, covered = _joined(are_close)
     if covered < _MOST / 2:
@@ -170,12 +176,18 @@ def _sets_in_sheet(distances: Host, cells: Host, sheet: Frame) -> Iterator[Host]
     in_cell, is_known = cells[:, None] == cells, np.isfinite(distances)
     for name in sheet:
         codes = sheet[name].factorize()[0]
+        sizes = np.unique(np.column_stack([codes, cells])[codes >= 0], axis=0, return_counts=True)[1]
+        if (
+            not 1 < sizes.max(initial=0) <= _MOST_REPLICATES
+            or names_a_series(name)
+            or names_a_condition(name, sheet[name])
+        ):
+            continue
         alike = (codes[:, None] == codes) & (codes >= 0)
-        parts = [distances[at & is_known] for at in (alike & in_cell, ~alike & in_cell, alike & ~in_cell)]
-        if parts[0].size and parts[1].size and not (names_a_series(name) or names_a_condition(name, sheet[name])):
-            within, *between = (np.median(part) for part in parts if part.size)
-            if within < _CLOSER_BY_SHEET * min(between) and (alike & in_cell).sum(axis=1).max() <= _MOST_REPLICATES:
-                yield alike & in_cell
+        within, *others = (distances[at & is_known] for at in (alike & in_cell, ~alike & in_cell, alike & ~in_cell))
+        between = [np.median(part) for part in others if part.size]
+        if within.size and others[0].size and np.median(within) < _CLOSER_BY_SHEET * min(between):
+            yield alike & in_cell
 
 
 def _residual_distances(logs: Host, span: Host) -> Host | None:

@@ -31,10 +31,7 @@ def check_samples(subsample: HostSubsample, layout: SampleLayout | None, weights
     if weights is not None:
         matters &= weights[subsample.rows] > VERY_LOW * np.median(weights)
     _check_copies_and_outliers(centred, subsample.names, matters, record)
-
-
-def check_groups(subsample: HostSubsample, layout: SampleLayout | None, record: Record) -> None:
-    if layout is None or (centred := subsample.centred()) is None:
+    if layout is None:
         return
     strays: list[object] = []
     faults = [f"By {factor}: {said}" for factor, said in misplaced_samples(centred, subsample, layout, strays).items()]
@@ -44,7 +41,7 @@ def check_groups(subsample: HostSubsample, layout: SampleLayout | None, record: 
 
 
 def _check_copies_and_outliers(centred: Host, names: Names, matters: Host, record: Record) -> None:
-    distances = _squared_distances(centred)
+    distances = squared_distances(centred)
     np.fill_diagonal(distances, np.inf)
     nearest, gaps = distances.argmin(axis=1), distances.min(axis=1)
     is_copy = gaps <= _COPY * np.quantile(gaps, 0.75)
@@ -67,7 +64,7 @@ def _check_copies_and_outliers(centred: Host, names: Names, matters: Host, recor
     record.check("samples", faults, passed, causes=names[is_outlier | is_copy], blames=[NOISE])
 
 
-def _squared_distances(values: Host) -> Host:
+def squared_distances(values: Host) -> Host:
     lengths = np.einsum("ij,ij->i", values, values)
     return np.maximum(squared_gaps(values, lengths, values, lengths), 0)
 
@@ -103,7 +100,7 @@ def _misplaced(values: Host, labels: Host, levels: list[object]) -> dict[int, ob
     if not 1 < len(members) <= _MOST_GROUPS:
         return {}
     most_variable = np.argsort(-values.var(axis=0), kind="stable")[:_MOST_VARIABLE]
-    distances = _squared_distances(values[:, most_variable])
+    distances = squared_distances(values[:, most_variable])
     found: dict[int, object] = {}
     for level, rows in members.items():
         # Of two samples, either could be the stray one.

@@ -9,6 +9,7 @@ from gpuexpr.linear.quality import FEWEST_DF, estimate_weights, twins
 from gpuexpr.linear.responses import Responses
 from gpuexpr.study.checks.samples import VERY_LOW
 from gpuexpr.study.record import NOISE, Record
+from gpuexpr.study.scale.evidence import sample_offsets
 from gpuexpr.study.subsample import evenly
 from gpuexpr.table.containers import Labelled, computing
 
@@ -39,9 +40,13 @@ def check_weights(logs: Labelled, precisions: Array | None, tested: Host, span: 
     )
     if (alike[noisiest].sum(axis=1) > 1).any():
         seen += " The model cannot tell which of a pair of samples is the noisy one; gpuexpr explore may."
+    # Where many samples seem noisy, it may be a batch that makes them so.
+    are_few = 4 * len(noisiest) <= len(relative)
     faults = [seen, "At full weight, such a sample hides true changes. Try --sample-weights, or --exclude."]
     passed = f"The noisiest sample would get {lowest:.2g} of the median weight."
-    record.check("weights", faults if lowest < VERY_LOW else [], passed, causes=named, blames=[NOISE])
+    record.check(
+        "weights", faults if lowest < VERY_LOW else [], passed, causes=named, blames=[NOISE] if are_few else []
+    )
     if VERY_LOW <= lowest < _LOW:
         record.add(f"{seen} --sample-weights may find more.")
 
@@ -53,7 +58,9 @@ def _estimate(logs: Labelled, precisions: Array | None, tested: Host, span: Host
         return None
     affordable = min(_MOST_VALUES // n, _MOST_WORK // (n * rank**2))
     chosen = tested[evenly(len(tested), int(np.clip(affordable, _FEWEST_GENES, _MOST_GENES)))]
-    with computing(_columns(logs, chosen)) as table:
+    values = _columns(logs, chosen)
+    # A sample that is only shifted as a whole needs normalising, which is another check's to say.
+    with computing(values - np.nan_to_num(sample_offsets(values)[0])[:, None]) as table:
         own_weights = None if precisions is None else _columns(precisions, chosen).T
         found = estimate_weights(Responses(table, Rows(table.array().T), own_weights), span, tolerance=1e-4)
     return None if found is None else found.weights

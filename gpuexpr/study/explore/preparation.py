@@ -14,7 +14,7 @@ from gpuexpr.study.cells.variable_genes import cells_of
 from gpuexpr.study.checks.files import check_expression_files
 from gpuexpr.study.checks.model import check_batches
 from gpuexpr.study.checks.normalization import check_depth, check_medians, less_pull_down
-from gpuexpr.study.checks.samples import check_groups, check_samples
+from gpuexpr.study.checks.samples import check_samples
 from gpuexpr.study.design.factors import factors_of
 from gpuexpr.study.design.layout import layout_of_sheet
 from gpuexpr.study.record import Record
@@ -113,7 +113,6 @@ def _prepare_samples(data: "Expression", wanted: Preparation, record: Record, de
         levelled = subsample if layout is None else less_pull_down(subsample, layout, record)[0]
         check_depth(levelled, layout, transform, record)
         check_medians(levelled, transform, record)
-        check_groups(subsample, layout, record)
     x = _without_batches(x, data.samples, wanted, record, device)
     if wanted.top is not None and not wanted.is_whole_study:
         x = filtered(x, record, device, top=wanted.top)

@@ -12,7 +12,7 @@ from gpuexpr.stats.quantiles import row_quantiles
 from gpuexpr.study.design.factors import factors_of
 from gpuexpr.study.record import Record
 from gpuexpr.study.scale.choice import scale_of
-from gpuexpr.study.scale.kinds import CT, LOGS, NOUNS, SAMPLE_TRANSFORMS, Undecided
+from gpuexpr.study.scale.kinds import CT, LOGS, NOUNS, PROPORTIONS, SAMPLE_TRANSFORMS, Undecided
 from gpuexpr.study.scale.normalization import on_log_scale
 from gpuexpr.table.aliases import Data, Frame
 from gpuexpr.table.containers import Labelled, computing
@@ -50,10 +50,11 @@ def screen(x: Data, samples: Frame | None = None, *, transform: str = "auto", de
         data = Labelled(table.array(), table.row_names, table.column_names)
         genes, rows = describe(data), describe(data.transposed())
         try:
-            scale = scale_of(data, x)
+            scale = scale_of(data, getattr(x, "_stated", None), getattr(x, "_sources", ()))
             kind, recognised = scale.kind, scale.transform
         except Undecided:
             kind, recognised = LOGS, "none"
+        kind = transform if transform in (CT, PROPORTIONS) else kind
         rows["distance"] = _distances(data, recognised if transform == "auto" else transform)
     stands_out = _robust_scores(rows["distance"].to_numpy()) > _OUTLYING
     is_far = rows["distance"] > 1.5 * rows["distance"].median()

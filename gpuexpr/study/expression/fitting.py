@@ -27,7 +27,7 @@ from gpuexpr.study.checks.normalization import (
     less_pull_down,
 )
 from gpuexpr.study.checks.replicates import check_replicates
-from gpuexpr.study.checks.samples import VERY_LOW, check_groups, check_samples
+from gpuexpr.study.checks.samples import VERY_LOW, check_samples
 from gpuexpr.study.checks.weights import check_weights
 from gpuexpr.study.design.baseline import point_out_other_controls
 from gpuexpr.study.design.layout import SampleLayout
@@ -277,6 +277,9 @@ def _check_outcome(
         counts = subsample_of(unsummed, tested) if values.transform == "counts" else None
         check_replicates(design, subsample, counts, record)
     check_samples(subsample, layout, values.sample_weights, record)
+    if values.sample_weights is None and testing.method == "voom":
+        span = span_for_weights(design.formula, design.sheet, design.fixed)
+        check_weights(values.logs, values.weights, tested, span, record)
     if testing.is_scaled_from_outside:
         # A shift of all genes is then the finding, and no fault.
         note_typical_changes(tests.effects, design.fixed, record)
@@ -289,10 +292,6 @@ def _check_outcome(
         others = [term for term in tests.effects["term"].unique() if pulled not in factors_behind(term, design.fixed)]
         effects = tests.effects[tests.effects["term"].isin(others)]
         check_effects(effects, design.fixed, testing.alpha, values.transform, record)
-    check_groups(subsample, layout, record)
-    if values.sample_weights is None and testing.method == "voom":
-        span = span_for_weights(design.formula, design.sheet, design.fixed)
-        check_weights(values.logs, values.weights, tested, span, record)
     check_p_values(tests.anova, record)
 
 

@@ -1,5 +1,9 @@
 """The choice of a table's transform: the user's, or else that of the scale which is recognised."""
 
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
 from gpuexpr.errors import check_choice
 from gpuexpr.stats.changes import ZerosMissing
 from gpuexpr.study.record import Record
@@ -21,8 +25,11 @@ from gpuexpr.study.scale.kinds import (
 from gpuexpr.study.scale.proportions import as_proportions
 from gpuexpr.study.scale.recogniser import from_sample_names, recognise
 from gpuexpr.study.subsample import spread_values
-from gpuexpr.table.containers import Labelled, computing
+from gpuexpr.table.containers import Labelled, Stated, computing
 from gpuexpr.table.steps import Step
+
+if TYPE_CHECKING:
+    from gpuexpr.io.expression.reading import Expression
 
 
 class ScaleRecognised(Step):
@@ -40,9 +47,8 @@ class ZerosTakenForMissing(Step):
     METHOD = "Zeros were treated as missing values."
 
 
-def scale_of(x: Labelled, source: object) -> Scale:
-    """That of a table of samples. If its `source` was read from files, their format and names count too."""
-    stated = getattr(source, "_stated", None)
+def scale_of(x: Labelled, stated: Stated | None, files: Sequence[Path] = ()) -> Scale:
+    """That of a table of samples, which may also hold cycle thresholds or proportions."""
     if stated is not None and stated.kind in (CT, PROPORTIONS):
         return Scale(*stated)
     with computing(x) as table:
@@ -52,16 +58,16 @@ def scale_of(x: Labelled, source: object) -> Scale:
     may_be_shares = claimed is None or claimed.kind in (INTENSITIES, RATIOS)
     if may_be_shares and (found := as_proportions(values, x.index, x.columns)):
         return found
-    if claimed is None and (found := as_cycles(values, x.index, getattr(source, "_sources", ()))):
+    if claimed is None and (found := as_cycles(values, x.index, files)):
         return found
     return recognise(values, samples=x.index, genes=x.columns, stated=stated)
 
 
-def choose_transform(x: Labelled, asked: str, record: Record) -> tuple[Labelled, str]:
+def choose_transform(x: "Expression", asked: str, record: Record) -> tuple[Labelled, str]:
     """The table, and the transform that was asked for or that it calls for. Checks ``scale``."""
     check_choice("transform", asked, ("auto", *SAMPLE_TRANSFORMS))
     try:
-        scale = scale_of(x, x)
+        scale = scale_of(x, x._stated, x._sources)
     except Undecided:
         if asked == "auto":
             raise
@@ -75,9 +81,7 @@ def choose_transform(x: Labelled, asked: str, record: Record) -> tuple[Labelled,
     record.add(ScaleRecognised(scale.kind, scale.reason))
     seen = f"The values look like {scale.noun}, as {scale.reason}."
     record.check("scale", [scale.caveat] if scale.caveat else [], seen)
-    if scale.kind == LOGS:
-        x = _without_false_zeros(x, record)
-    return x, scale.transform
+    return _without_false_zeros(x, record) if scale.kind == LOGS else x, scale.transform
 
 
 def _without_false_zeros(logs: Labelled, record: Record) -> Labelled:

@@ -11,7 +11,7 @@ from scipy import stats
 import gpuexpr as gx
 from gpuexpr.stats.normalize import normalize_samples
 from gpuexpr.study.design.baseline import BaselineChosen
-from tests.study.tables import SHEET, counts, failed, findings, from_r, logs, real, yeast
+from tests.study.tables import SHEET, counts, failed, findings, framed, from_r, logs, real, yeast
 from tests.support import data
 
 NFCORE = "rnaseq/nfcore/SRP254919.salmon.merged.gene_counts.top1000cov.tsv"
@@ -101,9 +101,10 @@ SWAPPED = SHEET.set_axis(list("ebcdafgh"))
 LANES = pd.concat(
     [(logs() + logs(seed=lane).diff().fillna(0) / 9).add_suffix(f"_L00{lane}", axis=0) for lane in (1, 2)]
 )
+ONE_WAY = framed(np.random.default_rng(4).normal(8, 0.1, (8, 600)) + np.outer([0] * 4 + [2] * 4, np.arange(600) < 130))
 FAULTS = {
-    "centred": (shifted([0] * 4 + [0.6] * 4), SHEET, None, "--normalize"),
-    "direction": (shifted([0] * 4 + [0.6] * 4), SHEET, None, "one way"),
+    "centred": (shifted([0] * 4 + [0.4] * 4).add([0.3, -0.3] * 4, axis=0), SHEET, None, "--normalize"),
+    "direction": (ONE_WAY, SHEET, None, "one way"),
     "depth": (shifted([0] * 4 + [0.3] * 4), SHEET, None, "goes with group"),
     "medians": (2 ** shifted([0, 1.5, 0, 0, 0, 0, 0, -1]), SHEET, None, "'b', 'h'"),
     "p_values": (with_a_batch(), SHEET, None, "batch"),

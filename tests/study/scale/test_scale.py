@@ -198,7 +198,7 @@ def test_methods_do_as_told_and_warn():
     assert "look like logs" in failed(gx.differential_expression(logs().abs(), SHEET, transform="counts"))["scale"]
     assert "--transform counts" in failed(gx.differential_expression(counts(), SHEET, transform="none"))["scale"]
     cycles = framed(np.random.default_rng(0).normal(np.linspace(18, 32, 40), 0.3, (8, 40))).add_suffix(" Ct", axis=0)
-    assert "cycle thresholds" in failed(gx.differential_expression(cycles, SHEET))["scale"]
+    assert "cycle thresholds" in failed(gx.differential_expression(cycles, SHEET, transform="none"))["scale"]
 
 
 def test_the_screen_takes_a_deep_library_for_no_outlier():
