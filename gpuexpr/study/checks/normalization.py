@@ -37,10 +37,15 @@ class PullDownExpected(Step):
     )
 
 
-def less_pull_down(subsample: HostSubsample, layout: SampleLayout, record: Record) -> tuple[HostSubsample, str | None]:
+def less_pull_down(
+    subsample: HostSubsample, layout: SampleLayout, transform: str, record: Record
+) -> tuple[HostSubsample, str | None]:
     """The values less what baits bring down over their control, and the factor that tells them apart, if any."""
+    # Among reads, which were scaled alike, IgG is more often a treatment's control.
+    if transform not in ("log2", "none") or subsample.values.shape[1] < FEWEST_GENES:
+        return subsample, None
     for factor, (labels, levels) in layout.groups.items():
-        if (control := pull_down_control(factor, levels)) is None or subsample.values.shape[1] < FEWEST_GENES:
+        if (control := pull_down_control(factor, levels)) is None:
             continue
         offsets, labels = np.nan_to_num(sample_offsets(subsample.values)[0]), labels[subsample.rows]
         typical = {level: np.median(offsets[labels == level]) for level in set(labels)}

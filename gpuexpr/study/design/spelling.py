@@ -147,7 +147,8 @@ def levels_in_names(column: Series) -> list[bool | None]:
 
 def _is_told_apart(column: Series, own: object, held_by_name: list[list[object]]) -> bool:
     """Whether a level's samples share a word that those of the levels in their names lack: LineA-off, LineA-on."""
-    samples = list(zip(column, ({*words(as_text(name))} for name in column.index), held_by_name, strict=True))
+    unnumbered = ({*words(as_text(name).rstrip("0123456789"))} for name in column.index)
+    samples = list(zip(column, unnumbered, held_by_name, strict=True))
     shared = set.intersection(*(spelt for level, spelt, _ in samples if level == own))
     borrowed = {other for level, _, held in samples if level == own for other in held}
     theirs = [(spelt, level in held) for level, spelt, held in samples if level in borrowed]

@@ -110,7 +110,7 @@ def _prepare_samples(data: "Expression", wanted: Preparation, record: Record, de
         layout = layout_of_sheet(data.samples) if wanted.is_whole_study else None
         if wanted.is_whole_study:
             check_samples(subsample, layout, None, record)
-        levelled = subsample if layout is None else less_pull_down(subsample, layout, record)[0]
+        levelled = subsample if layout is None else less_pull_down(subsample, layout, transform, record)[0]
         check_depth(levelled, layout, transform, record)
         check_medians(levelled, transform, record)
     x = _without_batches(x, data.samples, wanted, record, device)

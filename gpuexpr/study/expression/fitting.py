@@ -286,7 +286,7 @@ def _check_outcome(
         check_outside_scaling(subsample, layout, testing.spike_ins is not None, record)
     else:
         check_spike_ins(values.logs, tested, symbols, record)
-        levelled, pulled = less_pull_down(subsample, layout, record)
+        levelled, pulled = less_pull_down(subsample, layout, values.transform, record)
         check_depth(levelled, layout, values.transform, record)
         check_medians(levelled, values.transform, record)
         others = [term for term in tests.effects["term"].unique() if pulled not in factors_behind(term, design.fixed)]

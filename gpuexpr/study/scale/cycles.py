@@ -27,6 +27,8 @@ _REFERENCE_GENE = re.compile(
 )
 #: Where the median of raw thresholds lies, the least that they reach, and the most cycles that are run.
 _USUAL, _FEWEST_CYCLES, _MOST_CYCLES = (15, 38), 3, 50
+#: Assays that fail in some wells cross later than this in the others, on average.
+_SCARCE = 28
 #: The assays of a plate, and of the largest cards. Wider tables are told only by their names.
 _PLATE, _CARD = 96, 1000
 #: In standard errors: a trend that leans one way, and one that settles it.
@@ -96,12 +98,15 @@ def as_cycles(values: Host, samples: Names, files: Sequence[Path]) -> Scale | No
     if np.median(spreads) > 3 or (len(levels) > 4 and np.ptp(levels) < 3):
         return None
     # Scarce molecules are noisier and go undetected: at the top for thresholds, and at the bottom for logs.
-    gaps = _trend(levels, np.isnan(cycles).mean(axis=0))
+    missing = np.isnan(cycles).mean(axis=0)
+    gaps = _trend(levels, missing)
+    if missing @ levels < _SCARCE * missing.sum():
+        gaps = min(gaps, 0.0)
     trend = gaps + _trend(levels, spreads) / 2
     if any(_IN_FILE.search(path.stem) for path in files[:1]) and trend > -_LEANS:
         return Scale(CT, f"they lie in that range and the file is named {files[0].name}")
     if gaps > _LEANS:
-        caveat = "" if trend > _SETTLES else _UNSETTLED.format("thresholds")
+        caveat = "" if max(gaps, trend) > _SETTLES else _UNSETTLED.format("thresholds")
         return Scale(CT, "they lie in that range and it is the highest that go missing", caveat)
     if trend > _LEANS or (values.shape[1] <= _PLATE and trend > -_LEANS / 2):
         return Scale(LOGS, "their range is narrow", _UNSETTLED.format("logs"))

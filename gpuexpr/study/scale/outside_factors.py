@@ -86,7 +86,7 @@ def factors_of_spike_ins(
     is_usable = np.isfinite(values).all(axis=1)
     if transform not in ("none", CT):
         is_usable &= (values > 0).all(axis=1) & ((values.mean(axis=1) >= _FEWEST_READS) | (transform != "counts"))
-    if is_usable.sum() < min(_FEWEST_SPIKE_INS, len(values)):
+    if is_usable.sum() < min(1 if transform == CT else _FEWEST_SPIKE_INS, len(values)):
         absent = x.index[~(np.isfinite(values) if transform in ("none", CT) else values > 0).any(axis=0)]
         lacking = f" {name_some(absent)} have none at all." if len(absent) else ""
         raise InputError(
@@ -94,7 +94,10 @@ def factors_of_spike_ins(
             f"few to scale by.{lacking} Leave out {option}, or --exclude the samples that lack them."
         )
     if transform == CT:
-        record.add(CyclesNormalized("given", tuple(np.array(names)[is_spike_in][is_usable].tolist())))
+        given = np.array(names, object)[is_spike_in]
+        record.add(CyclesNormalized("given", tuple(given[is_usable])))
+        if not is_usable.all():
+            record.add(f"Undetermined in some samples, and so not used as a reference: {name_some(given[~is_usable])}.")
         return OutsideFactors(2.0 ** -values[is_usable].mean(axis=0), is_spike_in)
     logs = values[is_usable] if transform == "none" else np.log2(values[is_usable])
     record.add(ScaledBySpikeIns(len(values), len(logs)))

@@ -103,7 +103,7 @@ LANES = pd.concat(
 )
 ONE_WAY = framed(np.random.default_rng(4).normal(8, 0.1, (8, 600)) + np.outer([0] * 4 + [2] * 4, np.arange(600) < 130))
 FAULTS = {
-    "centred": (shifted([0] * 4 + [0.4] * 4).add([0.3, -0.3] * 4, axis=0), SHEET, None, "--normalize"),
+    "centred": (shifted([0] * 4 + [0.35] * 4).add([0.25, -0.25] * 4, axis=0), SHEET, None, "--normalize"),
     "direction": (ONE_WAY, SHEET, None, "one way"),
     "depth": (shifted([0] * 4 + [0.3] * 4), SHEET, None, "goes with group"),
     "medians": (2 ** shifted([0, 1.5, 0, 0, 0, 0, 0, -1]), SHEET, None, "'b', 'h'"),

@@ -42,7 +42,7 @@ def test_they_show_in_a_paired_design_whose_groups_are_never_summed(formula):
 
 
 def test_wells_of_a_small_panel_show_if_the_sheet_names_their_sample():
-    table = np.log2(injections(5))
+    table = np.log2(injections()).iloc[:, -5:] - 14
     assert "--sum-by extract" in failed(gx.differential_expression(table, TWICE, "~ group"))["replicates"]
 
 

@@ -37,7 +37,7 @@ def test_control_probes_are_neither_tested_nor_scaled_by(method):
     pd.testing.assert_frame_equal(tested, without.top().dropna(subset="p"), rtol=1e-3)
     assert {"POS_12", "NEGR1", "Affx-1234"} <= set(tested["gene"])
     kept = gx.differential_expression(genes.join(controls), SHEET, keep_controls=True)
-    assert kept.top()["p"].count() == len(tested) + 3
+    assert set(controls) <= set(kept.top().dropna(subset="p")["gene"])
 
 
 @pytest.mark.parametrize("ages", ["20 about_21.5 22 25 30 31 40 41", "20 about_21.5 20 20 30 30 30 30"])

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import gpuexpr as gx
 from gpuexpr.study.inputs import as_expression
 from gpuexpr.table.containers import Stated
-from tests.study.tables import SHEET, failed, findings, framed, logs
+from tests.study.tables import SHEET, counts, failed, findings, framed, logs
 
 IS_TREATED = np.repeat([0, 1], 4)
 
@@ -112,3 +112,19 @@ def test_the_other_commands_take_both(cli, table, transform):
     first = pd.read_csv("o/samples.tsv", sep="\t").filter(regex="axis1").iloc[:, 0]
     assert abs(np.corrcoef(first, IS_TREATED)[0, 1]) > 0.9
     assert gx.explore(table, SHEET, transform=transform).transform == transform
+
+
+@pytest.mark.parametrize("transform", ["ct", "proportions", "log2", "counts"])
+def test_every_backend_gives_the_same_after_combining_replicates(backend, transform):
+    table = {"ct": thresholds(), "proportions": betas().round(1), "log2": 2 ** logs(60), "counts": counts(60)}[
+        transform
+    ]
+    values = table.to_numpy(float).repeat(2, axis=0)
+    values[:8, 7] = np.nan
+    sheet = pd.DataFrame({"group": SHEET["group"].to_numpy().repeat(2), "extract": np.arange(16) // 2})
+    ours, plain = (
+        gx.differential_expression(x, sheet, "~ group", transform=transform, sum_by="extract")
+        for x in (backend(values), values)
+    )
+    backend.close(ours.values.values, plain.values.values)
+    pd.testing.assert_frame_equal(ours.detected, plain.detected)
