@@ -121,7 +121,7 @@ def finding(effects: GeneEffects, term: str) -> str:
     up, down = effects.count(term, "up"), effects.count(term, "down")
     tested = counted(effects.by_term[term]["p"].count(), "gene")
     surest = effects.surest(term, min(up + down, _GENES_NAMED))
-    names = effects.symbols[surest]
+    names = list(effects.symbols[surest])
     if (shares := effects.by_term[term].get("proportion_difference")) is not None:
         names = [f"{name} ({100 * share:+.3g} points)" for name, share in zip(names, shares[surest], strict=True)]
     leaders = ", ".join(names)

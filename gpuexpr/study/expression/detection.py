@@ -1,5 +1,7 @@
 """Genes that are present in one group and absent from another. With no values there, they have no fold change."""
 
+from collections import Counter
+
 import numpy as np
 
 from gpuexpr.backend.space import Array, Host, space_of, to_host
@@ -49,8 +51,8 @@ def detected_genes(
     source, floor = (y, 0.0) if keeps_zeros or values.transform == "log2" else (values.logs, -np.inf)
     blocks = {name for term in design.blocks() for name in design.variables_of(term)}
     factors = [name for name in design.fixed.categorical if name not in blocks and not names_a_block(name)]
-    # A missing proportion was not covered, and most genes are missing from any one cell.
     rows: list[tuple[object, ...]] = []
+    # A missing proportion was not covered, and most genes are missing from any one cell.
     for factor in [] if values.transform in (PROPORTIONS, CELLS) else factors:
         levels = design.fixed.categorical[factor]
         members = np.column_stack([design.fixed.sheet[factor].to_numpy() == level for level in levels])
@@ -65,8 +67,8 @@ def detected_genes(
             for k, has, lacks, n in zip(at, present[at], absent[at], found[at], strict=True)
         ]
         if own:
-            patterns = pd.Series([row[2:4] for row in own]).value_counts()
-            commonest = tuple((*sides, int(count)) for sides, count in patterns.iloc[:_MOST_SAID].items())
+            patterns = Counter((row[2], row[3]) for row in own).most_common(_MOST_SAID)
+            commonest = tuple((has, lacks, count) for (has, lacks), count in patterns)
             record.add(PresentInOneGroup(factor, len(own), commonest, keeps_zeros))
         rows += sorted(own, key=lambda row: -row[4] / row[5])
     listed = pd.DataFrame(rows, columns=["position", *_COLUMNS])
