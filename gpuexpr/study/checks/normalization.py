@@ -8,7 +8,7 @@ import numpy as np
 from gpuexpr.backend.space import Host
 from gpuexpr.errors import counted, name_some
 from gpuexpr.study.design.layout import SampleLayout
-from gpuexpr.study.design.vocabulary import pull_down_control
+from gpuexpr.study.design.vocabulary import names_a_block, pull_down_control
 from gpuexpr.study.record import LEVELS, NOISE, Record
 from gpuexpr.study.scale.evidence import sample_offsets
 from gpuexpr.study.subsample import FEWEST_GENES, HostSubsample
@@ -54,6 +54,17 @@ def less_pull_down(
             record.add(PullDownExpected(factor, as_text(control), shift))
             return subsample._replace(values=subsample.values - [[typical[label]] for label in labels]), factor
     return subsample, None
+
+
+def less_blocks(subsample: HostSubsample, layout: SampleLayout) -> HostSubsample:
+    """The values less the overall level of each batch or donor, which the model corrects for."""
+    blocks = [effect for effect in layout.effects if all(map(names_a_block, effect.variables))]
+    if not 0 < len(blocks) < len(layout.effects) or subsample.values.shape[1] < FEWEST_GENES:
+        return subsample
+    matrix, columns = layout.matrix[subsample.rows], np.concatenate([effect.columns for effect in blocks])
+    offsets = np.nan_to_num(sample_offsets(subsample.values)[0])
+    weights = np.linalg.lstsq(np.column_stack([matrix, np.ones(len(matrix))]), offsets, rcond=1e-9)[0]
+    return subsample._replace(values=subsample.values - (matrix[:, columns] @ weights[columns])[:, None])
 
 
 def check_depth(subsample: HostSubsample, layout: SampleLayout | None, transform: str, record: Record) -> None:

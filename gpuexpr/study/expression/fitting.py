@@ -24,6 +24,7 @@ from gpuexpr.study.checks.normalization import (
     check_medians,
     check_outside_scaling,
     check_spike_ins,
+    less_blocks,
     less_pull_down,
 )
 from gpuexpr.study.checks.replicates import check_replicates
@@ -32,6 +33,7 @@ from gpuexpr.study.checks.weights import check_weights
 from gpuexpr.study.design.baseline import point_out_other_controls
 from gpuexpr.study.design.layout import SampleLayout
 from gpuexpr.study.design.model import StudyDesign, factors_behind
+from gpuexpr.study.design.vocabulary import names_a_block
 from gpuexpr.study.expression.annotation import annotated_genes, names_of_genes
 from gpuexpr.study.expression.control_probes import without_control_probes
 from gpuexpr.study.expression.detection import PresentInOneGroup, detected_genes
@@ -286,10 +288,13 @@ def _check_outcome(
         check_outside_scaling(subsample, layout, testing.spike_ins is not None, record)
     else:
         check_spike_ins(values.logs, tested, symbols, record)
-        levelled, pulled = less_pull_down(subsample, layout, values.transform, record)
+        levelled, pulled = less_pull_down(less_blocks(subsample, layout), layout, values.transform, record)
         check_depth(levelled, layout, values.transform, record)
         check_medians(levelled, values.transform, record)
-        others = [term for term in tests.effects["term"].unique() if pulled not in factors_behind(term, design.fixed)]
+        expected = {pulled, *(filter(names_a_block, layout.groups) if len(layout.effects) > 1 else ())}
+        others = [
+            term for term in tests.effects["term"].unique() if expected.isdisjoint(factors_behind(term, design.fixed))
+        ]
         effects = tests.effects[tests.effects["term"].isin(others)]
         check_effects(effects, design.fixed, testing.alpha, values.transform, record)
     check_p_values(tests.anova, record)

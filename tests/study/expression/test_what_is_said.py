@@ -98,3 +98,11 @@ def test_a_bait_may_bring_down_more_than_its_control(levels, is_expected):
     )
     assert list(failed(study)) == ([] if is_expected else ["depth"])
     assert any("pull-down" in note for note in study.notes) == is_expected
+
+
+def test_a_brighter_batch_is_no_fault_once_it_is_in_the_model():
+    table, sheet = logs().add([0, 1.5] * 4, axis=0), SHEET.assign(batch=list("xy") * 4)
+    assert not failed(gx.differential_expression(table, sheet, "~ batch + group"))
+    assert list(failed(gx.differential_expression(table, sheet, "~ group"))) == ["medians"]
+    brighter = table.add([0] * 4 + [1] * 4, axis=0)
+    assert list(failed(gx.differential_expression(brighter, sheet, "~ batch + group"))) == ["depth"]
