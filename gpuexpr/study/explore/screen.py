@@ -12,7 +12,7 @@ from gpuexpr.stats.quantiles import row_quantiles
 from gpuexpr.study.design.factors import factors_of
 from gpuexpr.study.record import Record
 from gpuexpr.study.scale.choice import scale_of
-from gpuexpr.study.scale.kinds import LOGS, NOUNS, TRANSFORMS, Undecided
+from gpuexpr.study.scale.kinds import CT, LOGS, NOUNS, PROPORTIONS, SAMPLE_TRANSFORMS, Undecided
 from gpuexpr.study.scale.normalization import on_log_scale
 from gpuexpr.table.aliases import Data, Frame
 from gpuexpr.table.containers import Labelled, computing
@@ -45,22 +45,23 @@ def screen(x: Data, samples: Frame | None = None, *, transform: str = "auto", de
     The tables describe the values as they are, but samples are compared after the `transform`, so
     that a deep library is no outlier.
     """
-    check_choice("transform", transform, ("auto", *TRANSFORMS))
+    check_choice("transform", transform, ("auto", *SAMPLE_TRANSFORMS))
     with computing(x, device) as table:
         data = Labelled(table.array(), table.row_names, table.column_names)
         genes, rows = describe(data), describe(data.transposed())
         try:
-            scale = scale_of(data, getattr(x, "_stated", None))
+            scale = scale_of(data, getattr(x, "_stated", None), getattr(x, "_sources", ()))
             kind, recognised = scale.kind, scale.transform
         except Undecided:
             kind, recognised = LOGS, "none"
+        kind = transform if transform in (CT, PROPORTIONS) else kind
         rows["distance"] = _distances(data, recognised if transform == "auto" else transform)
     stands_out = _robust_scores(rows["distance"].to_numpy()) > _OUTLYING
     is_far = rows["distance"] > 1.5 * rows["distance"].median()
     rows["outlying"] = stands_out & is_far
     findings = {}
     if kind != LOGS:
-        findings["scale"] = f"The values look like {NOUNS[kind]}, not yet logged."
+        findings["scale"] = f"The values look like {NOUNS[kind]}, not yet {'reversed' if kind == CT else 'logged'}."
     if missing := int(genes["missing"].sum()):
         findings["missing"] = (
             f"{counted(missing, 'value')} ({missing / (table.shape[0] * table.shape[1]):.2%}) missing, "

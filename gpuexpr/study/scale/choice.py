@@ -1,14 +1,35 @@
 """The choice of a table's transform: the user's, or else that of the scale which is recognised."""
 
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
 from gpuexpr.errors import check_choice
 from gpuexpr.stats.changes import ZerosMissing
 from gpuexpr.study.record import Record
+from gpuexpr.study.scale.cycles import as_cycles
 from gpuexpr.study.scale.evidence import Evidence
-from gpuexpr.study.scale.kinds import CLEAR_OF_ZERO, COUNTS, LOGS, NOUNS, RATIOS, TRANSFORMS, Scale, Undecided
-from gpuexpr.study.scale.recogniser import recognise
+from gpuexpr.study.scale.kinds import (
+    CLEAR_OF_ZERO,
+    COUNTS,
+    CT,
+    INTENSITIES,
+    LOGS,
+    NOUNS,
+    PROPORTIONS,
+    RATIOS,
+    SAMPLE_TRANSFORMS,
+    Scale,
+    Undecided,
+)
+from gpuexpr.study.scale.proportions import as_proportions
+from gpuexpr.study.scale.recogniser import from_sample_names, recognise
 from gpuexpr.study.subsample import spread_values
 from gpuexpr.table.containers import Labelled, Stated, computing
 from gpuexpr.table.steps import Step
+
+if TYPE_CHECKING:
+    from gpuexpr.io.expression.reading import Expression
 
 
 class ScaleRecognised(Step):
@@ -26,16 +47,27 @@ class ZerosTakenForMissing(Step):
     METHOD = "Zeros were treated as missing values."
 
 
-def scale_of(x: Labelled, stated: Stated | None) -> Scale:
+def scale_of(x: Labelled, stated: Stated | None, files: Sequence[Path] = ()) -> Scale:
+    """That of a table of samples, which may also hold cycle thresholds or proportions."""
+    if stated is not None and stated.kind in (CT, PROPORTIONS):
+        return Scale(*stated)
     with computing(x) as table:
-        return recognise(spread_values(table), samples=x.index, genes=x.columns, stated=stated)
+        values = spread_values(table)
+    claimed = stated or from_sample_names(x.index)
+    # The format of an array says nothing of what it measured, and methylation is kept in the same ones.
+    may_be_shares = claimed is None or claimed.kind in (INTENSITIES, RATIOS)
+    if may_be_shares and (found := as_proportions(values, x.index, x.columns)):
+        return found
+    if claimed is None and (found := as_cycles(values, x.index, files)):
+        return found
+    return recognise(values, samples=x.index, genes=x.columns, stated=stated)
 
 
-def choose_transform(x: Labelled, stated: Stated | None, asked: str, record: Record) -> tuple[Labelled, str]:
+def choose_transform(x: "Expression", asked: str, record: Record) -> tuple[Labelled, str]:
     """The table, and the transform that was asked for or that it calls for. Checks ``scale``."""
-    check_choice("transform", asked, ("auto", *TRANSFORMS))
+    check_choice("transform", asked, ("auto", *SAMPLE_TRANSFORMS))
     try:
-        scale = scale_of(x, stated)
+        scale = scale_of(x, x._stated, x._sources)
     except Undecided:
         if asked == "auto":
             raise
@@ -49,9 +81,7 @@ def choose_transform(x: Labelled, stated: Stated | None, asked: str, record: Rec
     record.add(ScaleRecognised(scale.kind, scale.reason))
     seen = f"The values look like {scale.noun}, as {scale.reason}."
     record.check("scale", [scale.caveat] if scale.caveat else [], seen)
-    if scale.kind == LOGS:
-        x = _without_false_zeros(x, record)
-    return x, scale.transform
+    return _without_false_zeros(x, record) if scale.kind == LOGS else x, scale.transform
 
 
 def _without_false_zeros(logs: Labelled, record: Record) -> Labelled:
@@ -68,6 +98,12 @@ def _without_false_zeros(logs: Labelled, record: Record) -> Labelled:
 def faults_of_transform(asked: str, scale: Scale) -> list[str]:
     """A sentence if doing as told is likely to spoil the result."""
     seen = f"The values look like {scale.noun}, as {scale.reason},"
+    if asked == scale.transform or (asked == "none" and scale.kind == PROPORTIONS):
+        return []
+    if scale.kind in (CT, PROPORTIONS) or (asked == CT and scale.kind != LOGS):
+        return [] if scale.caveat else [f"{seen} but the transform is {asked!r}. Try --transform {scale.transform}."]
+    if asked in (CT, PROPORTIONS):
+        return []
     if asked == "none" and scale.kind != LOGS:
         return [
             f"{seen} but were used as they are, so the strongest genes and the deepest samples decide the result. "
