@@ -43,6 +43,11 @@ class Source:
     three_prime: Annotated[
         bool, Option("--three-prime", help="With --tx2gene: the reads tag 3' ends, so lengths do not matter.")
     ] = False
+    long: Annotated[
+        str | None,
+        Option(metavar="ID,SAMPLE,VALUE", help="The columns of a table that has a row for each gene and sample."),
+    ] = None
+    measure: Annotated[str | None, Option(help="Which of several measures per sample to take, such as TPM.")] = None
     layer: Annotated[str | None, Option(help="An AnnData's layer, raw or X.  [default: X, or counts if needed]")] = None
     min_counts: Annotated[float, Option(min=0, help="Leave out single cells with fewer counts.")] = 0
 

@@ -15,7 +15,7 @@ from gpuexpr.errors import InputError, check_choice, check_path
 from gpuexpr.table.aliases import Data, Frame, Sheets
 from gpuexpr.table.containers import Labelled, unlabel
 from gpuexpr.table.intake import as_numbers
-from gpuexpr.table.labels import has_names
+from gpuexpr.table.labels import has_names, is_pandas
 
 if TYPE_CHECKING:
     from _typeshed import DataclassInstance
@@ -63,8 +63,28 @@ def as_expression(
         raise InputError("tx2gene needs the quantifier's files, which hold the transcripts' lengths; give their paths.")
     if isinstance(x, Expression) and samples is None and samples_in != "columns" and not len(exclude):
         return in_layer(x, layer)
-    data = with_sheets(_as_matrix(x), samples, samples_in, exclude, options or ReadOptions(), usual_side="rows")
-    return in_layer(data, layer)
+    options = options or ReadOptions()
+    matrix = _from_long(x, options) or _as_matrix(x)
+    return in_layer(with_sheets(matrix, samples, samples_in, exclude, options, usual_side="rows"), layer)
+
+
+def _from_long(x: Data, options: "ReadOptions") -> "Matrix | None":
+    """A DataFrame with a row for each gene and sample. One of numbers alone is so only if the options say it."""
+    from gpuexpr.io.expression.long import read_long
+    from gpuexpr.io.expression.long_columns import as_long, could_head
+    from gpuexpr.io.text.tables import grid_of_frame
+
+    is_asked = options.long is not None
+    is_frame = is_pandas(x) and x.ndim == 2
+    if is_asked and not is_frame:
+        raise InputError(f"long names the columns of a file or a DataFrame, but x is of type {type(x).__name__}.")
+    if not (
+        is_asked
+        or (is_frame and could_head([*map(str, x.columns)], options) and x.select_dtypes(exclude="number").size)
+    ):
+        return None
+    table = as_long(grid_of_frame(x.reset_index(drop=x.index.names == [None]), "x"), options)
+    return None if table is None else read_long([table], is_asked=is_asked)
 
 
 def _as_matrix(x: Data) -> "Matrix":

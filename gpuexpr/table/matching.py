@@ -14,7 +14,7 @@ from gpuexpr.errors import InputError, counted, name_some
 from gpuexpr.table import aliases
 from gpuexpr.table.aliases import Frame, Series
 from gpuexpr.table.labels import Disputed, Names, as_sheet, has_names
-from gpuexpr.table.spellings import as_text, spellings
+from gpuexpr.table.spellings import as_text, measures_of, spellings
 
 _SAMPLE_TITLE = re.compile(r"samples?([ _.]?(id|name))?", re.IGNORECASE)
 #: The share of the samples that a uncertain column, or a loose spelling, must find.
@@ -180,6 +180,11 @@ def _by_position(sheet: SampleSheet, names: Names, count: int, notes: list[str])
     if has_names(names) and column is not None and (sheet.name_column is not None or names.dtype.kind in "iu"):
         listed = sheet.text[column].tolist()
         remedy = "Make the names agree."
+        if len(measures := measures_of([as_text(name) for name in names], listed)) > 1:
+            raise InputError(
+                f"The table has several columns for each sample in {sheet.source}: {name_some(measures, 8)}. If those "
+                "are measures, choose one with --measure; if they are samples, give each a row in the sheet."
+            )
         if len(listed) > _ROWS_OF_GENES > count:
             remedy += f" If the sheet's {len(listed):,} rows are genes, the table and the sheet were exchanged."
         raise InputError(

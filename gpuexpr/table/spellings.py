@@ -52,6 +52,15 @@ def spellings(samples: list[str], listed: list[str]) -> Iterator[Spelling]:
         yield Spelling(ignoring, samples, _named_within(listed, samples))
 
 
+def measures_of(columns: list[str], listed: list[str]) -> list[str]:
+    """What stands beside each of the first listed names in some column, as ``area`` and ``sd`` do in ``S1.area``."""
+    beside = []
+    for name in listed[:_MOST_COMPARED] if len(columns) <= _MOST_SEARCHED else ():
+        pattern = re.compile(rf"{re.escape(name)}[\W_]+(.+)|(.+?)[\W_]+{re.escape(name)}")
+        beside.append([match[1] or match[2] for column in columns if (match := pattern.fullmatch(column))])
+    return [rest for rest in beside[0] if all(rest in others for others in beside)] if beside else []
+
+
 def _tidied(name: str) -> str:
     """Without folders, extensions, case, and the punctuation and leading X that R changes."""
     file_name = re.split(r"[/\\]", name.lower())[-1]

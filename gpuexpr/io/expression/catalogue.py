@@ -42,6 +42,8 @@ class Format(NamedTuple):
     settle: Callable[[list[Matrix]], list[Matrix]] = lambda parts: parts
     #: An extension of the format's own, such as ``".toy"``, which is no part of a sample's name.
     extension: str = ""
+    #: Whether its reader heeds ``ReadOptions.measure``.
+    has_measures: bool = False
 
     @property
     def is_binary(self) -> bool:
@@ -113,14 +115,13 @@ FORMATS = (
     ),
     _refused("MaxQuant's table of peptides", _columns("sequence", "proteins", "proteingroupids"), _PROTEIN_GROUPS),
     _refused("MaxQuant's table of sites", _columns("localizationprob", "proteingroupids"), _PROTEIN_GROUPS),
-    Format("MaxQuant", maxquant.is_maxquant, maxquant.read_maxquant),
+    Format("MaxQuant", maxquant.is_maxquant, maxquant.read_maxquant, has_measures=True),
     Format("deepTools", deeptools.is_deeptools, deeptools.read_deeptools),
     Format("Agilent", agilent.is_agilent, agilent.read_agilent, "same"),
     Format("salmon", SALMON.recognises, SALMON.read, "same", is_not_named_for_genes),
     Format("kallisto", KALLISTO.recognises, KALLISTO.read, "same", is_not_named_for_genes),
     Format("RSEM", RSEM.recognises, RSEM.read, "same", is_rsem_isoforms),
     Format("STAR", star.is_star, star.read_star, "same", settle=star.choose_strand),
-    Format("featureCounts", counters.is_featurecounts, counters.read_featurecounts, "same"),
     Format(
         "Cufflinks",
         assemblers.is_cufflinks,
@@ -137,9 +138,11 @@ FORMATS = (
         assemblers.is_stringtie_transcripts,
         assemblers.comparable_genes,
     ),
+    # After StringTie, whose t_data.ctab has all of featureCounts' columns.
+    Format("featureCounts", counters.is_featurecounts, counters.read_featurecounts, "same"),
 )
 HTSEQ = Format("HTSeq", counters.is_htseq, counters.read_htseq, "same")
-PLAIN = Format("plain table", lambda file: True, plain.read_plain, "common")
+PLAIN = Format("plain table", lambda file: True, plain.read_plain, "common", has_measures=True)
 
 
 def distinct_format(file: Opened) -> Format | None:

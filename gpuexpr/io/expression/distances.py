@@ -17,6 +17,7 @@ from gpuexpr.io.expression.opened import Opened
 from gpuexpr.io.text import numbers
 from gpuexpr.io.text.delimited import all_lines
 from gpuexpr.io.text.layout import SPACES, Line, records, triangle_rows
+from gpuexpr.io.text.numbers import shown
 from gpuexpr.io.text.source import ReadOptions, existing, file_kind, read_text
 from gpuexpr.io.text.tables import read_grid, workbook_records
 from gpuexpr.table.aliases import Frame
@@ -85,7 +86,7 @@ def _from_triangle(rows: list[Line], source: str, options: ReadOptions) -> Frame
     values = numbers.parse(cells, mark or ".").values
     if np.isnan(values).any():
         line, cell = places[int(np.argmax(np.isnan(values)))]
-        raise InputError(f"{source}, line {line}: {cell!r} is not a distance.")
+        raise InputError(f"{source}, line {line}: {shown(cell)} is not a distance.")
     lengths = np.array([len(record.cells) - first_distance for record in rows])
     has_diagonal = lengths[0] == 1 and not values[np.cumsum(lengths) - 1].any()
     names = [record.cells[0] for record in rows] if named else None

@@ -9,6 +9,8 @@ from gpuexpr.errors import InputError, counted, name_some
 from gpuexpr.io.expression.catalogue import PLAIN, Format, format_of
 from gpuexpr.io.expression.finding import find_files
 from gpuexpr.io.expression.joining import join_samples
+from gpuexpr.io.expression.long import read_long
+from gpuexpr.io.expression.long_columns import Long, find_long
 from gpuexpr.io.expression.matrix import NUMBERED_NOTE, Matrix, NoNumbers, text_index
 from gpuexpr.io.expression.naming import sample_names
 from gpuexpr.io.expression.opened import Opened
@@ -26,8 +28,15 @@ def read_table(
     notes: list[str] = []
     files = find_files(paths, options, gene_map is not None, notes)
     first = Opened(files[0], options)
-    found = format_of(first)
-    matrix = _read_one(first, found) if len(files) == 1 else _read_several(files, found, options)
+    found = format_of(first) if options.long is None else PLAIN
+    if options.measure is not None and not found.has_measures:
+        raise InputError(
+            f"--measure cannot be used with {first.path}: its format, {found.name}, settles what is taken."
+        )
+    if found is PLAIN and (long := find_long(first)) is not None:
+        matrix = _read_long(long, files, options)
+    else:
+        matrix = _read_one(first, found) if len(files) == 1 else _read_several(files, found, options)
     matrix.notes[:0] = notes
     if gene_map is not None:
         return sum_to_genes(matrix, gene_map, options)
@@ -47,6 +56,17 @@ def _read_one(file: Opened, found: Format) -> Matrix:
         notes = [note for note in matrix.notes if note != NUMBERED_NOTE]
         return replace(matrix, column_names=text_index(sample_names([file.path], found.extension)), notes=notes)
     return matrix
+
+
+def _read_long(first: Long, paths: list[Path], options: ReadOptions) -> Matrix:
+    tables = [first]
+    for path in paths[1:]:
+        if (table := find_long(Opened(path, options))) is None:
+            raise InputError(f"{paths[0]} is a long table and {path} is not. Give a sample sheet with --samples.")
+        tables.append(table)
+        if sum(column.nbytes for table in tables for column in table.grid.columns) > size_limit():
+            raise too_large(f"The set of {counted(len(paths), 'file')}")
+    return replace(read_long(tables, is_asked=options.long is not None), sources=paths)
 
 
 def _read_several(paths: list[Path], expected: Format, options: ReadOptions) -> Matrix:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from gpuexpr.backend.views import stored_sparse, transpose
 from gpuexpr.errors import InputError, first_line
-from gpuexpr.io.expression.annotated import loaded_if_small
+from gpuexpr.io.expression.annotated import loaded_if_small, open_hdf5, require_filters
 from gpuexpr.io.expression.matrix import Matrix, text_index
 from gpuexpr.io.expression.opened import Opened
 from gpuexpr.io.expression.tenx import TEN_X_COUNTS
@@ -26,11 +26,8 @@ _V2 = {"id": "genes", "symbol": "gene_names"}
 
 @contextmanager
 def _root(path: Path) -> Iterator["h5py.File"]:
-    import h5py
-
     try:
-        # The file closes once none of its datasets is in use.
-        yield h5py.File(path, "r")
+        yield open_hdf5(path)
     except InputError:
         raise
     except (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError, AttributeError, IndexError) as error:
@@ -61,6 +58,7 @@ def read_ten_x_h5(file: Opened) -> Matrix:
 
     with _root(file.path) as root:
         groups = _matrices(root)
+        require_filters(groups, file.path)
         described = _V3 if "features" in groups[0] else _V2
         # One matrix stays in the file and is read by cells. Those of several genomes are joined in memory.
         is_streamed = len(groups) == 1 and groups[0]["data"].shape == groups[0]["indices"].shape

@@ -4,6 +4,7 @@ from dataclasses import replace
 from pathlib import Path, PureWindowsPath
 
 import numpy as np
+import pandas as pd
 
 from gpuexpr.backend.space import Host
 from gpuexpr.errors import InputError, counted, name_some
@@ -31,10 +32,12 @@ def join_samples(parts: list[Matrix], *, same_rows: bool, extension: str) -> Mat
     def stacked(field: str) -> Host:
         return np.hstack([getattr(part, field)[taken] for part, taken in zip(parts, rows, strict=True)])
 
+    facts = [part.column_facts for part in parts]
     joined = replace(
         keep_rows(first, rows[0]),
         values=stacked("values"),
         column_names=text_index(names),
+        column_facts=None if any(own is None for own in facts) else pd.concat(facts, ignore_index=True),
         samples_in="columns",
         notes=list(dict.fromkeys(notes)),
         stated=first.stated if all(part.stated for part in parts) else None,
@@ -98,7 +101,9 @@ def _shared_rows(parts: list[Matrix], same_rows: bool, notes: list[str]) -> Name
     shortest = min(parts, key=lambda part: len(part.row_names))
     lacking = every[~every.isin(shortest.row_names)]
     owner = next(part.sources[0] for part in parts if lacking[0] in part.row_names)
-    difference = f"{shortest.sources[0]} lacks {counted(len(lacking), 'row')}, such as {lacking[0]!r} of {owner}"
+    difference = (
+        f"{shortest.sources[0]} lacks {counted(len(lacking), 'row')}, such as {name_some(lacking[:1])} of {owner}"
+    )
     if shared.empty:
         difference += ". If it is a sample sheet, give it with --samples"
     if same_rows or len(shared) < _LEAST_SHARED * len(longest.row_names):

@@ -21,7 +21,8 @@ from gpuexpr.table.steps import Step
 
 #: Columns that describe a gene even when they hold numbers.
 _DESCRIPTIVE = re.compile(
-    r"chr|chrom|chromosome(_name)?|seqnames|strand|description|entrez\w*|(gene|tax|transcript)[ _.]?id|\w+_id"
+    r"chr|chrom|chromosome(_name)?|seqnames|strand|description|entrez\w*|(gene|tax|transcript|probe)[ _.]?id|\w+_id"
+    r"|plate id|qc deviation.*"
     r"|(gene|tx|transcript|exon|eff|effective)[ _.]?len(gth)?"
     r"|%? ?gc[ _.]?(content|percent|pct)|(percent|pct)[ _.]?gc",
     re.IGNORECASE,
@@ -30,11 +31,19 @@ _DESCRIPTIVE = re.compile(
 _EXTENT = re.compile(r"((chrom|gene|tx)[ _.]?)?(start|end|stop|length|width|position|pos)", re.IGNORECASE)
 #: A group's mean or spread, which is no sample if the group's members stand beside it.
 _SUMMARY = re.compile(r"(.+[ _.])?(mean|average|median|stdev|std[ _.]?dev)([ _.].+)?", re.IGNORECASE)
+#: Titles of columns that class the rows, even if they do so by numbers.
+CLASSES = re.compile(
+    r"(?i)(label|class|cluster|population|cell[ _.]?type|gate|group|batch|sample|donor|patient)s?([ _.]?id)?"
+)
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|sept|oct|nov|dec)"
 _DATE = (
     rf"(?i)(\d{{1,2}}[-/ ]{_MONTH}([-/ ]\d+)?|{_MONTH}[-/ ]\d{{1,2}}"
     r"|\d{4}-\d\d-\d\d( 00:00:00)?|\d\d?/\d\d?/\d{2,4})"
 )
+#: What R, pandas and spreadsheets put above the numbers of the rows.
+_NUMBERING = re.compile(r"(?i)|x|v1|\.\.\.1|unnamed: 0|index|idx|row|no\.?|#")
+#: Rows keep their numbers when others are filtered out, but identifiers such as Entrez's are far larger.
+_MOST_FILTERED = 10
 NUMBERED_NOTE = "No row names the columns, so they were numbered; if the first row does, use --header."
 
 
@@ -73,6 +82,10 @@ class Matrix:
     shared_share: float = 1.0
     #: All the matrices of a file that has several, by name.
     layers: dict[str, Layer] = field(default_factory=dict)
+    #: Whether the headings suggest that the samples are in rows. A sheet's names overrule them.
+    rows_seem_samples: bool = False
+    #: How a message calls a table that describes its own samples, such as ``"a long table"``.
+    form: str = ""
 
 
 def text_index(names: Vector, title: str | None = None) -> Index:
@@ -86,16 +99,39 @@ def keep_rows(matrix: Matrix, rows: Host) -> Matrix:
 
 
 def keep_columns(matrix: Matrix, columns: Host) -> Matrix:
-    """The columns that a mask selects, of a matrix that has no facts about them."""
+    """The columns that a mask selects."""
+    facts = None if matrix.column_facts is None else matrix.column_facts[columns].reset_index(drop=True)
     names = None if matrix.column_names is None else matrix.column_names[columns]
-    return replace(matrix, values=matrix.values[:, columns], column_names=names)
+    return replace(matrix, values=matrix.values[:, columns], column_names=names, column_facts=facts)
+
+
+def without_empty_columns(matrix: Matrix, source: str) -> Matrix:
+    empty = np.isnan(matrix.values).all(axis=0)
+    if empty.all():
+        raise NoNumbers(f"{source} has no column of numbers: all its values are missing.")
+    if not empty.any():
+        return matrix
+    names = np.flatnonzero(empty) + 1 if matrix.column_names is None else matrix.column_names[empty]
+    matrix.notes.append(f"Left out columns that hold no value: {name_some(names, 8)}.")
+    return keep_columns(matrix, ~empty)
+
+
+def has_row_numbers(grid: Grid) -> bool:
+    """Whether the first column only counts the rows, and the second names them."""
+    if len(grid.columns) < 3 or not grid.has_header or not _NUMBERING.fullmatch(grid.names[0]):
+        return False
+    counts, names = grid.guess(0).values, grid.guess(1)
+    are_small = ((counts >= 0) & (counts <= _MOST_FILTERED * len(counts)) & (counts == np.round(counts))).all()
+    is_text = names_identifiers(grid.names[1]) or not names.is_mostly_numbers
+    are_distinct = are_small and len(set(counts)) == len(counts)
+    return bool(are_distinct and is_text and 4 * len(set(grid.text(1))) > 3 * len(counts))
 
 
 def first_column_names_rows(grid: Grid, options: ReadOptions) -> bool:
     """Whether the first column holds identifiers or text, rather than measurements."""
     if options.ids is not None:
         return options.ids
-    if grid.names_rows or names_identifiers(grid.names[0]):
+    if grid.names_rows or names_identifiers(grid.names[0]) or grid.labels:
         return True
     if len(grid.columns) == 1:
         return False
@@ -159,8 +195,18 @@ def from_grid(grid: Grid, options: ReadOptions, *, descriptive: int = 0, annotat
         row_names=None if ids is None else text_index(ids, title),
         column_names=text_index([grid.name_of(j) for j in numeric]) if grid.has_header else None,
         row_facts=pd.DataFrame({grid.name_of(j): grid.text(j) for j in others}) if others else None,
+        column_facts=_described(grid, list(numeric)),
         notes=notes,
     )
+
+
+def _described(grid: Grid, columns: list[int]) -> Frame | None:
+    """What further header rows say of these columns, unless it is the same for all."""
+    if not grid.labels:
+        return None
+    grid.notes.append(f"The header has further rows, which describe the columns: {name_some(grid.labels)}.")
+    facts = pd.DataFrame(grid.with_columns(columns).labels, dtype=object)
+    return facts.loc[:, facts.nunique() > 1]
 
 
 def _could_be_names(title: str, cells: Host) -> bool:

@@ -8,6 +8,7 @@ import codecs
 import io
 import re
 from collections.abc import Iterator
+from inspect import signature
 from itertools import chain
 from typing import IO
 
@@ -33,7 +34,8 @@ def read_entries(content: IO[bytes], name: str, notes: list[str]) -> Data:
 
     stream = _Stream(_checked(content, name, notes))
     try:
-        return mmread(stream)
+        # SciPy has the choice from version 1.15, and later changes its default.
+        return mmread(stream, **({"spmatrix": False} if "spmatrix" in signature(mmread).parameters else {}))
     finally:
         # This is the cause of whatever SciPy made of the early end.
         if stream.error is not None:

@@ -51,9 +51,9 @@ def _columns_like(names: list[str], pattern: str) -> dict[int, str]:
 def read_maxquant(file: Opened) -> Matrix:
     grid = file.table_under(next(key for key in _IDENTIFIERS if file.has_columns(key)))
     ids = column_of(grid, *_IDENTIFIERS)
-    quantity, samples = _quantity(grid)
+    quantity, samples = _quantity(grid, file.options.measure)
     values = numbers_in(grid, list(samples))
-    grid.notes.append(f"MaxQuant's {quantity} were taken.")
+    grid.notes.append(f"MaxQuant's {quantity} were taken; see --measure.")
     if (zeros := values == 0).any():
         values[zeros] = np.nan
         grid.notes.append(f"Its zeros, {zeros.mean():.1%} of the values, mean not measured and were taken as missing.")
@@ -78,9 +78,18 @@ def read_maxquant(file: Opened) -> Matrix:
     return keep_columns(matrix, ~empty)
 
 
-def _quantity(grid: Grid) -> tuple[str, dict[int, str]]:
+def _quantity(grid: Grid, asked: str | None) -> tuple[str, dict[int, str]]:
     """The best kind of column, less those that sum over experiments or over SILAC labels."""
-    for quantity, pattern in _QUANTITIES.items():
+    wanted = _QUANTITIES
+    if asked is not None:
+        words = asked.lower().split()
+        own = (
+            pattern
+            for pattern in _QUANTITIES.values()
+            if pattern.rpartition(" ")[0].split() in (words, [*words, "intensity"])
+        )
+        wanted = {f"columns of {asked.lower()}": next(own, " ".join(map(re.escape, words)) + " (.+)")}
+    for quantity, pattern in wanted.items():
         samples = _columns_like(grid.names, pattern)
         channel = r"\d+" if "reporter" in quantity else "[LMH]"
         is_labelled = "reporter" in quantity or any(key_of(name).startswith("ratiohl") for name in grid.names)
@@ -90,6 +99,10 @@ def _quantity(grid: Grid) -> tuple[str, dict[int, str]]:
             samples = by_experiment or by_channel or samples
         if samples:
             return quantity, samples
+    if asked is not None:
+        raise InputError(
+            f"No heading in {grid.source} starts with the --measure {asked!r}. Try iBAQ, LFQ or Intensity."
+        )
     raise InputError(f"{grid.source} has no column of intensities; its header may be damaged.")
 
 

@@ -26,7 +26,7 @@ def amounts_in(grid: Grid, columns: Sequence[int]) -> Host:
     if len(bad := np.argwhere(~(np.isfinite(values) & (values >= 0)))):
         row, column = int(bad[0, 0]), columns[bad[0, 1]]
         raise InputError(
-            f"{grid.place(row, column)}: {grid.text(column)[row]!r} stands where this format has a number of 0 or "
+            f"{grid.quote(row, column)} stands where this format has a number of 0 or "
             "more. The file may be cut short or edited."
         )
     return values

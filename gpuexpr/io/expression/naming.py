@@ -13,6 +13,7 @@ _TOOL_WORDS = re.compile(
     r"(ReadsPerGene|Aligned(\.sortedByCoord|\.toTranscriptome)?)$"
     r"|(^|[._-]+)(quant|quants|abundances?|abund|genes?|isoforms|transcripts|results|fpkm_tracking|t_data|sorted"
     r"|(raw|read|gene)?counts?|htseq(-?counts?)?|featurecounts?|salmon|sailfish|kallisto|rsem|stringtie|cufflinks"
+    r"|ballgown"
     r"|out|output|rna_seq\.augmented_star)$",
     re.IGNORECASE,
 )

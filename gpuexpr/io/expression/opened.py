@@ -11,7 +11,7 @@ from gpuexpr.io.text.delimited import all_lines, from_text
 from gpuexpr.io.text.grid import Grid
 from gpuexpr.io.text.layout import SPACES, Line, records
 from gpuexpr.io.text.source import ReadOptions, file_kind, first_bytes, read_start, read_text
-from gpuexpr.io.text.tables import from_records, read_grid, workbook_records
+from gpuexpr.io.text.tables import from_records, has_sections, one_section, read_grid, workbook_records
 
 #: How far down a format's header is looked for.
 _TOP_LINES = 40
@@ -42,7 +42,7 @@ class Opened:
     def data(self) -> bytes:
         """All the text; none for a binary format."""
         if self.kind == "text":
-            return read_text(self.path, self.options, self.notes)
+            return one_section(read_text(self.path, self.options, self.notes), str(self.path), self.options, self.notes)
         if self.kind != "workbook" or not self._sheet:
             return b""
         lines = ["\t".join(re.sub(r"[\t\r\n]", " ", cell) for cell in row.cells) for row in self._sheet]
@@ -52,14 +52,17 @@ class Opened:
     @cached_property
     def start(self) -> bytes:
         """The beginning of `data`, without reading the rest."""
-        return read_start(self.path, self.options) if self.kind == "text" else self.data
+        if self.kind != "text":
+            return self.data
+        start = read_start(self.path, self.options)
+        return self.data if has_sections(start) else start
 
     @cached_property
     def top(self) -> list[list[str]]:
         """The cells of the first lines. Each line is split on its own, since titles and tables differ."""
         if self.kind == "parquet":
             return [self.grid.names]
-        return [_cells(line) for line in islice(all_lines(self.start), _TOP_LINES)]
+        return [split_alone(line)[0] for line in islice(all_lines(self.start), _TOP_LINES)]
 
     @cached_property
     def _top_keys(self) -> list[set[str]]:
@@ -68,9 +71,9 @@ class Opened:
     @cached_property
     def grid(self) -> Grid:
         if self.kind == "workbook":
-            return from_records(self._sheet, str(self.path), self.options, self.notes)
+            return from_records(self._sheet, str(self.path), self.options, self.notes, labelled=True)
         if self.kind == "text":
-            return from_text(self.data, str(self.path), self.options, self.notes)
+            return from_text(self.data, str(self.path), self.options, self.notes, labelled=True)
         return read_grid(self.path, self.options)
 
     def has_line(self, pattern: bytes) -> bool:
@@ -101,9 +104,11 @@ class Magic:
         return file.kind != "folder" and first_bytes(file.path, len(self.start)) == self.start
 
 
-def _cells(line: str) -> list[str]:
+def split_alone(line: str) -> tuple[list[str], str]:
+    """The cells of a line, and the separator that it seems to have."""
     separator = "\t" if "\t" in line else max(";,", key=line.count)
-    return next(records([line[:100_000]], separator if separator in line else SPACES)).cells
+    separator = separator if separator in line else SPACES
+    return next(records([line[:100_000]], separator)).cells, separator
 
 
 def find_column(grid: Grid, *keys: str) -> int | None:

@@ -1,34 +1,38 @@
-"""A table that is given as its own sample sheet. Its genes would match that sheet's names, and pass for samples."""
+"""Which table in a file is the sample sheet, where it is a workbook or the file of the values themselves."""
 
 from contextlib import suppress
 from pathlib import Path
 
-from gpuexpr.errors import InputError, name_some
+from gpuexpr.errors import InputError, counted, name_some
 from gpuexpr.io.expression.matrix import Matrix
 from gpuexpr.io.expression.samples import read_sheet
 from gpuexpr.io.text.source import ReadOptions, file_kind
 from gpuexpr.io.text.tables import sheet_names
-from gpuexpr.table.labels import could_group
+from gpuexpr.table.labels import Names, could_group, has_names
 from gpuexpr.table.matching import SampleSheet, match_names
 
 
-def own_sheet(matrix: Matrix, sheet: SampleSheet, samples_in: str) -> SampleSheet:
-    """The sheet as it is, unless it is the table's file: then the workbook's sheet that names the samples."""
-    path = Path(sheet.source)
-    if not (path.is_file() and any(path.samefile(source) for source in matrix.sources)):
+def sheet_beside(matrix: Matrix, path: Path, options: ReadOptions, samples_in: str) -> SampleSheet | None:
+    """None if the file is the table's, and has already told all that it knows of the samples."""
+    is_own = path.is_file() and any(path.samefile(source) for source in matrix.sources)
+    in_rows = samples_in == "rows" or (samples_in == "auto" and matrix.rows_seem_samples)
+    if (tab := _tab_of_samples(matrix, path, in_rows)) is not None:
+        return tab
+    if is_own and matrix.form:
+        facts = matrix.row_facts if in_rows else matrix.column_facts
+        if facts is None or facts.empty:
+            names = matrix.row_names if in_rows else matrix.column_names
+            raise InputError(
+                f"{path} is {matrix.form}, which names {counted(len(names), 'sample')} ({name_some(names)}) and says "
+                "nothing else about them. Give --samples a file with a row for each, and a column for each factor."
+            )
+        return None
+    sheet = read_sheet(path, options)
+    if not (is_own and _is_the_table(matrix, sheet)):
         return sheet
-    if matrix.column_names is None or not set(matrix.column_names) <= set(sheet.text):
-        return sheet
-    others = _sheets_that_name_samples(matrix, path) if file_kind(path) == "workbook" else {}
-    if len(others) > 1:
-        raise InputError(f"Several sheets of {path} name its samples: {name_some(others)}. Save one as its own file.")
-    if others:
-        name, other = others.popitem()
-        other.notes.append(f"The workbook's sheet {name!r} describes the samples.")
-        return other
     # With its samples in rows, a table may well hold their factors too.
     facts = sheet.text.drop(columns=list(matrix.column_names))
-    if samples_in == "rows" or any(could_group(facts[name]) for name in facts):
+    if in_rows or any(could_group(facts[name]) for name in facts):
         return sheet
     raise InputError(
         f"{path} is given both as the table and as its sample sheet. Give --samples a file with a row for each "
@@ -36,12 +40,28 @@ def own_sheet(matrix: Matrix, sheet: SampleSheet, samples_in: str) -> SampleShee
     )
 
 
-def _sheets_that_name_samples(matrix: Matrix, path: Path) -> dict[str, SampleSheet]:
+def _is_the_table(matrix: Matrix, sheet: SampleSheet) -> bool:
+    return matrix.column_names is not None and set(matrix.column_names) <= set(sheet.text)
+
+
+def _tab_of_samples(matrix: Matrix, path: Path, in_rows: bool) -> SampleSheet | None:
+    """The one sheet of a workbook that names the samples, and is not their values."""
+    names: Names = matrix.row_names if in_rows else matrix.column_names
+    tabs = sheet_names(path) if file_kind(path) == "workbook" and has_names(names) else []
     found = {}
-    for name in sheet_names(path):
+    for name in tabs if len(tabs) > 1 else ():
         # A workbook may also hold notes, charts and empty sheets.
         with suppress(InputError):
             sheet = read_sheet(path, ReadOptions(sheet=name))
-            if match_names(sheet, matrix.column_names) is not None:
-                found[name] = sheet
-    return found
+            # A long table names each sample many times, and a sheet of lanes only a few.
+            is_values = _is_the_table(matrix, sheet) or (matrix.form and len(sheet.text) > 2 * len(names))
+            if not is_values and (match := match_names(sheet, names)) is not None:
+                found[name] = sheet, match.share
+    best = [name for name, (_, share) in found.items() if share == max(share for _, share in found.values())]
+    if len(best) > 1 and any(path.samefile(source) for source in matrix.sources):
+        raise InputError(f"Several sheets of {path} name its samples: {name_some(best)}. Save one as its own file.")
+    if not best:
+        return None
+    name = max(best, key=lambda name: found[name][0].text.size)
+    found[name][0].notes.append(f"The workbook's sheet {name!r} describes the samples.")
+    return found[name][0]

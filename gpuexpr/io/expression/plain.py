@@ -1,32 +1,54 @@
 """A table from no tool in particular: which of its columns are samples, and whether it is a table at all."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from gpuexpr.errors import InputError, name_some
-from gpuexpr.io.expression.matrix import Matrix, NoNumbers, from_grid, keep_columns
-from gpuexpr.io.expression.opened import Opened
+from gpuexpr.io.expression.long_columns import refuse_unnamed_long
+from gpuexpr.io.expression.matrix import (
+    CLASSES,
+    Matrix,
+    NoNumbers,
+    from_grid,
+    has_row_numbers,
+    text_index,
+    without_empty_columns,
+)
+from gpuexpr.io.expression.measures import NPX, Measure, choose_measure, measure_named, stated_by_all
+from gpuexpr.io.expression.opened import Opened, key_of
 from gpuexpr.io.expression.quantifiers import refuse_edited_estimates
 from gpuexpr.io.expression.result_columns import are_fold_changes, result_columns
 from gpuexpr.io.expression.totals import without_totals
-from gpuexpr.io.expression.unit_columns import choose_unit
 from gpuexpr.io.genome.peaks import refuse_peak_list
 from gpuexpr.io.genome.tracks import starts_like_bed
 from gpuexpr.io.text.delimited import head_lines
 from gpuexpr.io.text.grid import Grid
 from gpuexpr.io.text.layout import SPACES, names_identifiers, records, triangle_rows
 from gpuexpr.io.text.source import ReadOptions
+from gpuexpr.table.labels import could_group
 
 _FOR_A_TABLE = "For a table of samples, count with featureCounts or deepTools' multiBamSummary."
+#: Rows below the samples of a table whose columns are assays.
+_FOOTER = (
+    r"(?i)((max|plate|plate max) )?lod|[lu]loq|missing data freq\.?|normali[sz]ation|assay warning|lowest quanti.*"
+)
+_OF_MOLECULES = re.compile(r"(uniprot|olink|kegg|hmdb|pubchem|cas)(id)?|mz|formula")
+_OF_SAMPLES = re.compile(r"(sample|patient|subject|mouse|animal|individual)s?(id|name)?")
+_OF_GENES = re.compile(r"(?i)gene|biotype|chr|strand|pathway|formula|descr")
 
 
 def read_plain(file: Opened) -> Matrix:
     try:
         _refuse_intervals(file.grid)
-        _refuse_long_format(file.grid)
+        if file.options.ids is None:
+            refuse_unnamed_long(file.grid)
         matrix = samples_of(file.grid, file.options)
         refuse_edited_estimates(file.grid, matrix)
+        if matrix.stated is None and file.has_line(rb"NPX data"):
+            matrix.stated = NPX.stated(matrix.values)
         return matrix
     except InputError:
         triangle = triangle_rows(list(records(head_lines(file.start)[:12], SPACES)))
@@ -46,38 +68,18 @@ def _refuse_intervals(grid: Grid) -> None:
         raise InputError(f"{grid.source} is a track of intervals, not an expression table; use gpuexpr compare.")
 
 
-def _refuse_long_format(grid: Grid) -> None:
-    """A row per gene and sample, which would be read as one sample of many repeated genes."""
-    sample = grid.find("sample", "sample_id", "sample_name", "sample name", "sampleid")
-    if sample is None or len(grid.columns) > 8 or grid.n_rows < 40:
-        return
-    n_samples = len(set(grid.text(sample)))
-    identifiers = [j for j, name in enumerate(grid.names) if j != sample and names_identifiers(name)]
-    for j in identifiers:
-        n_genes = len(set(grid.text(j)))
-        both_repeat = min(n_samples, n_genes) > 1 and max(n_samples, n_genes) <= grid.n_rows / 2
-        if both_repeat and n_samples * n_genes >= grid.n_rows / 2:
-            raise InputError(
-                f"{grid.source} is in long format, with a row for each {grid.names[j]!r} and {grid.names[sample]!r}. "
-                "Give it a column per sample first, with pivot_wider in R or pivot in pandas."
-            )
-
-
 def samples_of(grid: Grid, options: ReadOptions) -> Matrix:
-    """The matrix without results, other units, empty columns and totals."""
+    """The matrix without rows' numbers, results, other measures, empty columns and totals."""
+    if options.ids is None and has_row_numbers(grid):
+        grid.notes.append(f"The first column only numbers the rows, so {name_some([grid.name_of(1)])} names them.")
+        grid = replace(grid.with_columns(range(1, len(grid.columns))), names_rows=True)
+    if grid.labels:
+        grid = _without_footer(grid)
+    grid, annotation, measure = _in_one_measure(grid, options.measure)
     results = result_columns(grid)
-    unit = choose_unit({j: name for j, name in enumerate(grid.names) if j not in results})
-    if unit is not None:
-        grid.notes.append(unit.note)
-        kept = [j for j in range(len(grid.names)) if j not in unit.repeats]
-        if kept[0] in unit.samples:
-            # Counts that now come first must not pass for numbered genes.
-            kept.sort(key=lambda j: not names_identifiers(grid.names[j]))
-        results = {kept.index(j) for j in results}
-        names = [unit.samples.get(j, grid.names[j]) for j in kept]
-        grid = replace(grid, names=names, columns=[grid.columns[j] for j in kept])
     try:
-        matrix = _without_empty_columns(from_grid(grid, options, annotation=results), grid.source)
+        matrix = from_grid(grid, options, annotation=results | annotation)
+        matrix = without_empty_columns(matrix, grid.source)
     except NoNumbers:
         if not results:
             raise
@@ -87,15 +89,49 @@ def samples_of(grid: Grid, options: ReadOptions) -> Matrix:
                 "and no samples. Give the table of counts or intensities that they were computed from."
             ) from None
         matrix = from_grid(grid, options)
-    return without_totals(replace(matrix, stated=None if unit is None else unit.stated))
+    units = [set(cells[1:]) - {""} for cells in grid.labels.values()]
+    measure = measure or next(filter(None, (measure_named(*unit) for unit in units if len(unit) == 1)), None)
+    if measure is not None:
+        matrix.stated = measure.stated(matrix.values)
+    elif matrix.column_names is not None:
+        matrix.stated = stated_by_all(list(matrix.column_names), matrix.values)
+    matrix.rows_seem_samples = _rows_seem_samples(grid)
+    matrix.form = "a table with several header rows" if grid.labels else ""
+    return without_totals(matrix)
 
 
-def _without_empty_columns(matrix: Matrix, source: str) -> Matrix:
-    empty = np.isnan(matrix.values).all(axis=0)
-    if empty.all():
-        raise NoNumbers(f"{source} has no column of numbers: all its values are missing.")
-    if not empty.any():
-        return matrix
-    names = np.flatnonzero(empty) + 1 if matrix.column_names is None else matrix.column_names[empty]
-    matrix.notes.append(f"Left out columns that hold no value: {name_some(names, 8)}.")
-    return keep_columns(matrix, ~empty)
+def _in_one_measure(grid: Grid, asked: str | None) -> tuple[Grid, set[int], Measure | None]:
+    """The grid without other measures, its columns that are no samples, and the measure that was chosen."""
+    choice = choose_measure(dict(enumerate(grid.names)), asked, grid.source)
+    if choice is None:
+        return grid, set(), None
+    grid.notes.append(choice.note)
+    samples = choice.taken.samples
+    kept = [j for j in range(len(grid.names)) if j not in choice.repeats]
+    if kept[0] in samples:
+        # Counts that now come first must not pass for numbered genes.
+        kept.sort(key=lambda j: not names_identifiers(grid.names[j]))
+    grid = replace(grid.with_columns(kept), names=[samples.get(j, grid.names[j]) for j in kept])
+    return grid, {i for i, j in enumerate(kept) if j not in samples}, choice.taken.measure
+
+
+def _without_footer(grid: Grid) -> Grid:
+    titles = text_index(grid.text(0))
+    is_footer = np.asarray(titles.str.fullmatch(_FOOTER), bool)
+    if not is_footer.any() or is_footer.all():
+        return grid
+    grid.notes.append(f"Left out rows that describe the assays: {name_some(titles[is_footer])}.")
+    return grid.with_rows(~is_footer)
+
+
+def _rows_seem_samples(grid: Grid) -> bool:
+    """Further header rows identify molecules; or samples are named in the first column and classed in the next few."""
+    if grid.labels:
+        return any(_OF_MOLECULES.fullmatch(key_of(title)) for title in (*grid.labels, grid.names[0]))
+    if not _OF_SAMPLES.fullmatch(key_of(grid.names[0])) or len(grid.columns) < 3:
+        return False
+    for j in range(1, min(len(grid.columns), 4)):
+        is_class = CLASSES.fullmatch(grid.names[j]) or not grid.guess(j).is_mostly_numbers
+        if is_class and not _OF_GENES.search(grid.names[j]) and could_group(pd.Series(grid.text(j))):
+            return True
+    return False

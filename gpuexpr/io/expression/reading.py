@@ -1,8 +1,7 @@
 """An expression table with its sample sheet, whatever the files."""
 
 import os
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Number
 from pathlib import Path
@@ -18,9 +17,9 @@ from gpuexpr.errors import InputError, check_choice, check_path, counted, name_s
 from gpuexpr.io.expression.annotated import loaded_if_small
 from gpuexpr.io.expression.formats import read_table
 from gpuexpr.io.expression.leaving_out import without_annotation, without_excluded
-from gpuexpr.io.expression.matrix import Layer, Matrix, keep_columns, remarks_on_names, text_index
+from gpuexpr.io.expression.matrix import CLASSES, Layer, Matrix, keep_columns, remarks_on_names, text_index
 from gpuexpr.io.expression.nf_core import by_library
-from gpuexpr.io.expression.own_sheet import own_sheet
+from gpuexpr.io.expression.own_sheet import sheet_beside
 from gpuexpr.io.expression.samples import read_sheet
 from gpuexpr.io.text.source import ReadOptions, existing
 from gpuexpr.table.aliases import Frame, Series, Sheets
@@ -35,10 +34,6 @@ _MOST_MADE_NAMES = 1_000_000
 _FEWEST_OF_CELLS = 150
 #: A cytometer measures up to some dozens of markers, on thousands of cells or more.
 _WIDEST_PANEL, _FEWEST_OF_PANEL = 100, 500
-#: Titles of columns that class the rows, even if they do so by numbers.
-_CLASSES = re.compile(
-    r"(?i)(label|class|cluster|population|cell[ _.]?type|gate|group|batch|sample|donor|patient)s?([ _.]?id)?"
-)
 
 
 class TableRead(Step):
@@ -59,6 +54,7 @@ class TableRead(Step):
             "format": "as the format has them",
             "names": "from the sample sheet's names",
             "barcodes": "as they are named by barcodes",
+            "headings": f"from the headings; if it is the other way, {remedy}",
             "length": "from the sample sheet's length",
             "default": f"the default; if it is the other way, {remedy}",
         }[self.how]
@@ -161,8 +157,7 @@ def with_sheets(
     usual_side: str = "columns",
 ) -> Expression:
     """Turn a matrix so that its samples are in rows, and give each its row of every sheet."""
-    sheets, sheet_paths = take_sheets(samples, options)
-    sheets = [own_sheet(matrix, sheet, samples_in) for sheet in sheets]
+    sheets, sheet_paths = take_sheets(samples, options, lambda path, how: sheet_beside(matrix, path, how, samples_in))
     side, how = _orientation(matrix, sheets, samples_in, usual_side)
     matrix = _transposed(matrix) if side == "columns" else _without_classes(matrix)
     matrix, sheets = without_excluded(matrix, sheets, exclude)
@@ -207,7 +202,7 @@ def _without_classes(matrix: Matrix) -> Matrix:
     is_plain_file = matrix.sources and matrix.samples_in is None and matrix.column_facts is None
     if not is_plain_file or matrix.column_names is None or not isinstance(matrix.values, np.ndarray):
         return matrix
-    titled = [j for j, name in enumerate(matrix.column_names) if _CLASSES.fullmatch(str(name))]
+    titled = [j for j, name in enumerate(matrix.column_names) if CLASSES.fullmatch(str(name))]
     columns = {j: pd.Series(matrix.values[:, j]) for j in titled}
     found = {j: column for j, column in columns.items() if _are_codes(column)}
     if len(found) in (0, len(matrix.column_names)):
@@ -226,7 +221,9 @@ def _are_codes(column: Series) -> bool:
     return bool((column.dropna() % 1 == 0).all()) and column.nunique() <= len(column) / 2
 
 
-def take_sheets(samples: Sheets, options: ReadOptions) -> tuple[list[SampleSheet], list[Path]]:
+def take_sheets(
+    samples: Sheets, options: ReadOptions, read: Callable[[Path, ReadOptions], SampleSheet | None] = read_sheet
+) -> tuple[list[SampleSheet], list[Path]]:
     """None, a file, a list of files, or a table in memory; and the files among them."""
     if samples is None:
         return [], []
@@ -237,7 +234,8 @@ def take_sheets(samples: Sheets, options: ReadOptions) -> tuple[list[SampleSheet
     if not (isinstance(samples, list | tuple) and all(isinstance(path, str | os.PathLike) for path in samples)):
         return [by_library(sheet_of(samples))], []
     paths = [existing(path, "samples") for path in samples]
-    return [by_library(read_sheet(path, ReadOptions(encoding=options.encoding))) for path in paths], paths
+    sheets = (read(path, ReadOptions(encoding=options.encoding)) for path in paths)
+    return [by_library(sheet) for sheet in sheets if sheet is not None], paths
 
 
 def read_samples(path: PathLike, *, options: ReadOptions | None = None) -> Frame:
@@ -277,6 +275,7 @@ def _orientation(matrix: Matrix, sheets: list[SampleSheet], asked: str, usual_si
         return asked, "asked"
     if matrix.samples_in is not None:
         return matrix.samples_in, "format"
+    usual_side = "rows" if matrix.rows_seem_samples else usual_side
     other_side = "rows" if usual_side == "columns" else "columns"
     names = {"rows": matrix.row_names, "columns": matrix.column_names}
     for sheet in sheets:
@@ -296,7 +295,7 @@ def _orientation(matrix: Matrix, sheets: list[SampleSheet], asked: str, usual_si
         return other_side, "barcodes"
     if sheets and len(sheets[0].text) == sizes[other_side] != sizes[usual_side]:
         return other_side, "length"
-    return usual_side, "default"
+    return usual_side, "headings" if matrix.rows_seem_samples else "default"
 
 
 def _names(given: Names, count: int, noun: str, read: TableRead, notes: list[str]) -> Names:

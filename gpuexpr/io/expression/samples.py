@@ -1,6 +1,7 @@
 """Sample sheets and CLS files."""
 
 import re
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ from gpuexpr.errors import InputError
 from gpuexpr.io.text.delimited import from_text
 from gpuexpr.io.text.grid import Grid
 from gpuexpr.io.text.layout import names_identifiers
-from gpuexpr.io.text.numbers import are_exact_integers
+from gpuexpr.io.text.numbers import are_exact_integers, shown
 from gpuexpr.io.text.source import ReadOptions, file_kind, read_text
 from gpuexpr.io.text.tables import read_grid
 from gpuexpr.table.aliases import Frame
@@ -62,7 +63,9 @@ def _from_grid(grid: Grid) -> SampleSheet:
     corner = "row" if numbered or "sample" in grid.names else "sample"
     names = [name or (corner if j == 0 else f"column{j + 1}") for j, name in enumerate(grid.names)]
     if len(set(names)) < len(names):
-        raise InputError(f"{grid.source} has two columns named {max(names, key=names.count)!r}; rename one.")
+        raise InputError(
+            f"{grid.source} has two columns named {shown(Counter(names).most_common(1)[0][0])}; rename one."
+        )
     text = pd.DataFrame({name: grid.text(j) for j, name in enumerate(names)}, dtype=object)
     typed = _typed(grid, text)
     name_column = _name_column(grid, text, typed, numbered)
@@ -81,7 +84,7 @@ def _typed(grid: Grid, text: Frame) -> Frame:
             typed[name] = values.astype(np.int64) if are_exact_integers(values).all() else values
         elif parsed.bad.any() and parsed.resembles.mean() > 0.8 and j > 0:
             row = int(np.argmax(parsed.bad))
-            grid.notes.append(f"{grid.place(row, j)}: {text[name][row]!r} is not a number, so the column is a factor.")
+            grid.notes.append(f"{grid.quote(row, j)} is not a number, so the column is a factor.")
     return typed
 
 

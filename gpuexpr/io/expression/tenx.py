@@ -13,7 +13,7 @@ from gpuexpr.io.expression.matrix_market import read_entries, read_sizes
 from gpuexpr.io.expression.measured import are_whole
 from gpuexpr.io.expression.opened import Opened
 from gpuexpr.io.text.delimited import all_lines
-from gpuexpr.io.text.layout import records
+from gpuexpr.io.text.layout import SPACES, records
 from gpuexpr.io.text.source import ReadOptions, read_start, read_text, unpacked
 from gpuexpr.table.aliases import Data
 from gpuexpr.table.containers import Stated
@@ -60,7 +60,15 @@ def read_ten_x(file: Opened) -> Matrix:
         return found[0]
 
     def rows_of(path: Path) -> list[list[str]]:
-        return [row.cells for row in records(all_lines(read_text(path, file.options, notes)), "\t") if row.filled]
+        lines = [line for line in all_lines(read_text(path, file.options, notes)) if line.strip()]
+        # A spreadsheet or R may have saved it again, with another separator.
+        marks = (mark for mark in ("\t", ",", ";", SPACES) if all(mark in line.strip(" ") for line in lines))
+        separator = "\t" if any("\t" in line for line in lines) else next(marks, "\t")
+        rows = [row.cells for row in records(lines, separator) if row.filled]
+        if separator != SPACES:
+            return rows
+        is_split = len({cells[0] for cells in rows}) == len(rows)
+        return [[*cells[:2], " ".join(cells[2:])][: len(cells)] if is_split else [" ".join(cells)] for cells in rows]
 
     matrix = member("matrix.mtx")
     features = rows_of(member("features.tsv", "genes.tsv"))

@@ -41,6 +41,11 @@ _FOREIGN = (
         "That leaves the values as they were recorded, so compensate and transform them (arcsinh) before a fit.",
     ),
     Foreign("a NanoString RCC file", rb"<Header>\s+FileVersion,", "Export the raw counts from nSolver as a table."),
+    Foreign(
+        "Metabolomics Workbench's description of a study (mwTab)",
+        rb"#METABOLOMICS WORKBENCH",
+        "Save the lines between METABOLITE_DATA_START and METABOLITE_DATA_END as a file, or give its Results file.",
+    ),
     Foreign("a BAM file of aligned reads", rb"BAM\x01", _COUNT_READS),
     Foreign("a CRAM file of aligned reads", rb"CRAM[\x01-\x04]", _COUNT_READS),
     Foreign(

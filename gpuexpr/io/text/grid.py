@@ -1,7 +1,7 @@
 """A file's table as columns of text or numbers, before any meaning is given to them."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -34,6 +34,8 @@ class Grid:
     separator: str = ""
     decimal: str | None = None
     notes: list[str] = field(default_factory=list)
+    #: Further header rows by their titles, with a cell for each column.
+    labels: dict[str, list[str]] = field(default_factory=dict)
 
     @property
     def n_rows(self) -> int:
@@ -44,7 +46,24 @@ class Grid:
         return self.names[column] or f"column{column + 1}"
 
     def place(self, row: int, column: int) -> str:
-        return f"{self.source}, line {self.line_of(row)}, column {self.names[column] or column + 1!r}"
+        name = numbers.shown(self.names[column]) if self.names[column] else column + 1
+        return f"{self.source}, line {self.line_of(row)}, column {name}"
+
+    def quote(self, row: int, column: int) -> str:
+        """A cell and its place, for a message."""
+        return f"{self.place(row, column)}: {numbers.shown(self.text(column)[row])}"
+
+    def with_columns(self, kept: Sequence[int]) -> "Grid":
+        labels = {title: [cells[j] for j in kept] for title, cells in self.labels.items()}
+        return replace(
+            self, names=[self.names[j] for j in kept], columns=[self.columns[j] for j in kept], labels=labels
+        )
+
+    def with_rows(self, kept: Host) -> "Grid":
+        """The rows that a mask selects."""
+        rows = np.flatnonzero(kept)
+        columns = [column.take(rows) for column in self.columns]
+        return replace(self, columns=columns, line_of=lambda row: self.line_of(int(rows[row])))
 
     def text(self, column: int) -> Host:
         """A column as strings."""
@@ -106,7 +125,7 @@ class Grid:
             elif required or parsed.is_mostly_numbers:
                 row = int(np.argmax(bad))
                 raise InputError(
-                    f"{self.place(row, j)}: {self.text(j)[row]!r} is not a number. Correct it, or write NA "
+                    f"{self.quote(row, j)} is not a number. Correct it, or write NA "
                     "if it is missing; if it is a number, check --decimal."
                 )
         return found

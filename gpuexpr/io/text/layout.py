@@ -3,7 +3,7 @@
 import csv
 import re
 from collections import Counter, deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import islice
 from typing import NamedTuple
 
@@ -14,7 +14,8 @@ SPACES = " "
 _COMMENT = re.compile(r"#|!|//|%|(track|browser)\s+(\w+=|position|hide|pack|dense|full)")
 _IDENTIFIER = re.compile(
     r"(.*[ _.])?(ids?|identifiers?|names?|symbols?|accession)|id_ref|index|unnamed: 0|row\.?names?|entrez\w*|"
-    r"(gene|probe|probe[ _]?set|feature|transcript|protein|sample|spot|cell|barcode|locus|peak|bin)s?[ _.]?(id|name)?",
+    r"(gene|probe|probe[ _]?set|feature|transcript|protein|sample|spot|cell|barcode|locus|peak|bin)s?[ _.]?(id|name)?"
+    r"|(?-i:[A-Z]\w*[a-z]ID)",
     re.IGNORECASE,
 )
 _STRICT_NUMBER = re.compile(r"[-+\N{MINUS SIGN}]?(\d+([.,]\d{3})*([.,]\d+)?|[.,]\d+)([eE][-+]?\d+)?")
@@ -44,6 +45,8 @@ class Layout(NamedTuple):
     width: int
     first_line: int
     skipped: list[Line]
+    #: The cells of further header rows, by their titles.
+    labels: Mapping[str, list[str]] = {}
 
 
 def names_identifiers(name: str) -> bool:
@@ -117,7 +120,7 @@ def _usual_width(content: list[Line]) -> int:
 
 def find_separator(lines: list[str]) -> str:
     """The separator that gives rows of one width and, among those that do, the most numbers in a row."""
-    scores = {}
+    scores: dict[str, float] = {}
     for separator in ("\t", ";", ",", SPACES):
         content = _content(records(lines, separator))
         width = _usual_width(content)
@@ -128,9 +131,22 @@ def find_separator(lines: list[str]) -> str:
             return separator
         last_rows = rows[-10:]
         numeric = sum(_is_number_or_gap(cell) for cells in last_rows for cell in cells[:200]) / len(last_rows)
+        if separator == SPACES and any(_splits_better(mark, lines, content, width) for mark in scores):
+            continue
         if not _is_one_column(content, separator, width, numeric):
             scores[separator] = (numeric + 1) * (len(rows) / len(content)) ** 2
     return max(scores, key=scores.__getitem__, default="\t")
+
+
+def _splits_better(mark: str, lines: list[str], spaced: list[Line], width: int) -> bool:
+    """Whether a comma or semicolon divides the rows and their header, as in ``1 liver,control``, and spaces do not."""
+    content = _content(records(lines, mark))
+    usual = _usual_width(content)
+    divided = {record.line for record in content if len(record.cells) == usual}
+    rows = [record for record in spaced if len(record.cells) == width]
+    marked = [row for row in rows if any(mark in cell and not _is_number_or_gap(cell) for cell in row.cells[:200])]
+    has_header = len(divided) == len(content) or bool(divided - {row.line for row in rows})
+    return has_header and 2 * len(marked) > len(rows) and all(row.line in divided for row in marked)
 
 
 def _is_number_or_gap(cell: str) -> bool:
@@ -162,9 +178,11 @@ def find_layout(head: list[Line], header: bool | None, source: str, *, text: boo
         raise InputError(f"{source} has no rows.")
     width = _usual_width(content)
     full = [record for record in content if len(record.cells) == width]
-    numeric = _numeric_columns(full, width)
+    numeric = numeric_columns(full, width)
     first = _first_of_table(content, width, numeric)
     before = [record for record in head if record.line < first.line and record.filled]
+    if text and before and before[-1].line == first.line - 1:
+        _refuse_short_rows(before[-1], first, full, source)
     named = _is_header(first, full, numeric, width, text) if header is None else header
     commented = header is not False and bool(before) and _is_commented_header(before[-1], width)
     if commented and (not named or _is_quoted_header(_uncommented(before[-1].cells))):
@@ -179,7 +197,19 @@ def find_layout(head: list[Line], header: bool | None, source: str, *, text: boo
     return Layout(names[:width], width, first.line + 1, before)
 
 
-def _numeric_columns(full: list[Line], width: int) -> list[int]:
+def _refuse_short_rows(above: Line, first: Line, full: list[Line], source: str) -> None:
+    """A header that is wider than its rows would pass for a title, and the first row for the header."""
+    kinds = [[re.sub(r"\d+", "0", cell) for cell in row.cells] for row in full if row.line > first.line]
+    own = [re.sub(r"\d+", "0", cell) for cell in first.cells]
+    is_a_row = any(2 * sum(a == b != "" for a, b in zip(own, kind, strict=False)) >= len(own) for kind in kinds)
+    if is_a_row and not above.is_comment and above.filled > len(own) > 1:
+        raise InputError(
+            f"{source}, line {above.line} names {above.filled} columns, but line {first.line} has {len(own)} fields. "
+            "A separator may be missing there, or a space may stand in its place."
+        )
+
+
+def numeric_columns(full: list[Line], width: int) -> list[int]:
     """Those that are mostly numbers in the last records, of which the first may be the header."""
     recent = full[-20:]
     if len(recent) > 1:

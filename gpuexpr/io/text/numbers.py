@@ -14,7 +14,7 @@ from gpuexpr.errors import InputError
 MISSING = frozenset(
     ["", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "nd", "n.d.", "missing", "<na>", ".", "-", "--", "?",
      "\N{EN DASH}", "\N{EM DASH}", "#n/a", "#na", "#num!", "#div/0!", "#value!", "#null!", "\\n",
-     "undetermined", "filtered"]
+     "undetermined", "undet", "undet.", "no ct", "no cq", "no data", "not detected", "<lod", "< lod", "filtered"]
 )  # fmt: skip
 COMMAS_NOTE = "Commas were read as decimal marks."
 _SPACES = " \N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}'\N{RIGHT SINGLE QUOTATION MARK}"
@@ -26,8 +26,14 @@ _GROUPED = r"^[-+]?[1-9]\d{0,2}([%s]\d{3})+%s$"
 _LOOSE = "^[-+\N{MINUS SIGN}<>(]?" + rf"[.,]?\d[\d.,{_SPACES}]*([eE][-+]?\d+)?[%)-]?$"
 #: So many cells like 1.234 beside bare numbers are ambiguous; in a small table, fewer are.
 _ENOUGH_MARKS, _FEWEST_MARKS = 20, 5
+_LONGEST_SHOWN = 100
 _loose = re.compile(_LOOSE)
 _spaced = re.compile(_GROUPED % (_SPACES, r"([.,]\d+)?"))
+
+
+def shown(cell: str) -> str:
+    """A cell as a message quotes it."""
+    return repr(cell if len(cell) <= _LONGEST_SHOWN else f"{cell[:_LONGEST_SHOWN]}...")
 
 
 def looks_numeric(cell: str) -> bool:
@@ -99,7 +105,7 @@ def decimal_mark(
         return None
     at = int(np.argmax(marks[ambiguous]))
     raise InputError(
-        f"{locate(at)}: {cells[at].as_py()!r} could have a decimal mark or a thousands mark. "
+        f"{locate(at)}: {shown(cells[at].as_py())} could have a decimal mark or a thousands mark. "
         "Say which is the decimal mark with --decimal . or --decimal ,"
     )
 

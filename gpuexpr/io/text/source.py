@@ -2,6 +2,7 @@
 
 import bz2
 import codecs
+import csv
 import gzip
 import lzma
 import zlib
@@ -60,6 +61,9 @@ class ReadOptions:
     `decimal` is ``"."`` or ``","``. `header` says whether the first row names the columns, and
     `ids` whether the first column names the rows. `sheet` names a workbook's sheet. `three_prime` says that the reads
     tag the 3' ends of transcripts, whose counts are then summed to genes with no regard to their lengths.
+    `long` names the columns of genes, samples and values in a table with a row for each gene and sample, as
+    ``"gene,sample,value"`` or as three names; ``"group+replicate"`` joins columns. `measure` says which to take of
+    several measures per sample, by its heading.
     """
 
     encoding: str | None = None
@@ -68,6 +72,8 @@ class ReadOptions:
     ids: bool | None = None
     sheet: str | None = None
     three_prime: bool = False
+    long: str | tuple[str, str, str] | None = None
+    measure: str | None = None
 
     def __post_init__(self) -> None:
         if self.decimal is not None:
@@ -75,6 +81,13 @@ class ReadOptions:
         for name in ("header", "ids", "three_prime"):
             if getattr(self, name) is not None:
                 check_switch(name, getattr(self, name))
+        if self.measure is not None and not (isinstance(self.measure, str) and self.measure.strip()):
+            raise InputError(f"--measure is {self.measure!r}; give a heading, such as TPM or AVG_Beta.")
+        if self.long is not None:
+            names = next(csv.reader(self.long.splitlines()), []) if isinstance(self.long, str) else self.long
+            if not (isinstance(names, list | tuple) and [isinstance(name, str) for name in names] == [True] * 3):
+                raise InputError(f"--long is {self.long!r}; name three columns, as in --long gene,sample,value.")
+            object.__setattr__(self, "long", tuple(name.strip() for name in names))
 
 
 def existing(path: PathLike, argument: str = "path") -> Path:
