@@ -116,6 +116,8 @@ class Run:
             "--min-counts": source.min_counts,
             "--tx2gene": source.tx2gene,
             "--three-prime": source.three_prime,
+            "--long": source.long,
+            "--measure": source.measure,
             "--exclude": source.exclude,
             "A second file": source.file[1:],
         }
@@ -141,7 +143,9 @@ def read_source(source: Source, reading: Reading) -> Expression:
         samples_in=source.samples_in,
         exclude=source.exclude or (),
         tx2gene=source.tx2gene,
-        options=replace(read_options(reading), three_prime=source.three_prime),
+        options=replace(
+            read_options(reading), three_prime=source.three_prime, long=source.long, measure=source.measure
+        ),
         layer=source.layer,
     )
 

@@ -21,6 +21,7 @@ GROUPS = {
     _OTHER: "--method --metric --stability --sample-weights --robust --neighbors",
     "More output": "--h5ad --all-terms --log10-p --samples-out",
     "Reading the files": "--samples-in --layer --tx2gene --three-prime --sheet --header --ids --encoding --decimal "
+    "--long --measure "
     "--dye-swap --one-based --peaks --bin-size --regions --min-overlap --min-quality --shift --keep-duplicates",
     "Computing": "--device --seed --dtype --memory --checkpoint --workers --scheduler",
 }
