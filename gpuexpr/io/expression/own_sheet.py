@@ -1,5 +1,6 @@
 """Which table in a file is the sample sheet, where it is a workbook or the file of the values themselves."""
 
+import re
 from contextlib import suppress
 from pathlib import Path
 
@@ -11,12 +12,14 @@ from gpuexpr.io.text.tables import sheet_names
 from gpuexpr.table.labels import Names, could_group, has_names
 from gpuexpr.table.matching import SampleSheet, match_names
 
+_OF_GENES = re.compile(r"(?i)(peak|feature|gene|probe|protein|metabolite|compound)s?[ _]?(names|info|annotation)?")
+
 
 def sheet_beside(matrix: Matrix, path: Path, options: ReadOptions, samples_in: str) -> SampleSheet | None:
     """None if the file is the table's, and has already told all that it knows of the samples."""
     is_own = path.is_file() and any(path.samefile(source) for source in matrix.sources)
     in_rows = samples_in == "rows" or (samples_in == "auto" and matrix.rows_seem_samples)
-    if (tab := _tab_of_samples(matrix, path, in_rows)) is not None:
+    if (tab := _tab_of_samples(matrix, path, in_rows, is_own)) is not None:
         return tab
     if is_own and matrix.form:
         facts = matrix.row_facts if in_rows else matrix.column_facts
@@ -44,9 +47,9 @@ def _is_the_table(matrix: Matrix, sheet: SampleSheet) -> bool:
     return matrix.column_names is not None and set(matrix.column_names) <= set(sheet.text)
 
 
-def _tab_of_samples(matrix: Matrix, path: Path, in_rows: bool) -> SampleSheet | None:
-    """The one sheet of a workbook that names the samples, and is not their values."""
-    names: Names = matrix.row_names if in_rows else matrix.column_names
+def _tab_of_samples(matrix: Matrix, path: Path, in_rows: bool, is_own: bool) -> SampleSheet | None:
+    """The sheet of a workbook that names the most samples, and holds neither their values nor the genes."""
+    names, genes = (matrix.row_names, matrix.column_names)[:: 1 if in_rows else -1]
     tabs = sheet_names(path) if file_kind(path) == "workbook" and has_names(names) else []
     found = {}
     for name in tabs if len(tabs) > 1 else ():
@@ -54,14 +57,20 @@ def _tab_of_samples(matrix: Matrix, path: Path, in_rows: bool) -> SampleSheet | 
         with suppress(InputError):
             sheet = read_sheet(path, ReadOptions(sheet=name))
             # A long table names each sample many times, and a sheet of lanes only a few.
-            is_values = _is_the_table(matrix, sheet) or (matrix.form and len(sheet.text) > 2 * len(names))
-            if not is_values and (match := match_names(sheet, names)) is not None:
+            is_values = _is_the_table(matrix, sheet) or (is_own and matrix.form and len(sheet.text) > 2 * len(names))
+            if is_values or _OF_GENES.fullmatch(name) or (match := match_names(sheet, names)) is None:
+                continue
+            if not (match.ignoring and _lists(sheet, genes)):
                 found[name] = sheet, match.share
     best = [name for name, (_, share) in found.items() if share == max(share for _, share in found.values())]
-    if len(best) > 1 and any(path.samefile(source) for source in matrix.sources):
+    if len(best) > 1 and is_own:
         raise InputError(f"Several sheets of {path} name its samples: {name_some(best)}. Save one as its own file.")
     if not best:
         return None
     name = max(best, key=lambda name: found[name][0].text.size)
     found[name][0].notes.append(f"The workbook's sheet {name!r} describes the samples.")
     return found[name][0]
+
+
+def _lists(sheet: SampleSheet, names: Names) -> bool:
+    return has_names(names) and any(2 * names.isin(sheet.text[column]).sum() > len(names) for column in sheet.text)
