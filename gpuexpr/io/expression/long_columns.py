@@ -92,15 +92,16 @@ def find_long(file: Opened) -> Long | None:
         return as_long(file.grid, file.options)
     if file.options.header is False and file.options.long is None:
         return None
-    lines = [split_alone(line) for line in islice(all_lines(file.start), HEAD_LINES)]
-    for number, ((cells, separator), (below, _)) in enumerate(pairwise([*lines, ([], "")]), 1):
+    filled = ((number, line) for number, line in enumerate(all_lines(file.start), 1) if line.strip())
+    lines = [(number, *split_alone(line)) for number, line in islice(filled, HEAD_LINES)]
+    for (number, cells, separator), (next_number, below, _) in pairwise([*lines, (0, [], "")]):
         # The words of a sentence are no headings.
         if "=" in cells or (separator == SPACES and len(below) - len(cells) not in (0, 1)):
             continue
         # A heading may be in two parts, as "Sample" above "Name".
         stacked = [f"{upper} {lower}".strip() for upper, lower in zip(cells, below, strict=False)]
         is_stacked = len(cells) == len(below) and all(below) and not any(map(looks_numeric, below))
-        for header in [Line(number + 1, stacked)] * is_stacked + [Line(number, cells)]:
+        for header in [Line(next_number, stacked)] * is_stacked + [Line(number, cells)]:
             if could_head(header.cells, file.options):
                 grid = from_export(file.data, str(file.path), header, separator, file.options, list(file.notes))
                 return as_long(grid, file.options)

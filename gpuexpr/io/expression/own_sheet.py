@@ -1,14 +1,13 @@
 """Which table in a file is the sample sheet, where it is a workbook or the file of the values themselves."""
 
 import re
-from contextlib import suppress
 from pathlib import Path
 
 from gpuexpr.errors import InputError, counted, name_some
 from gpuexpr.io.expression.matrix import Matrix
 from gpuexpr.io.expression.samples import read_sheet
 from gpuexpr.io.text.source import ReadOptions, file_kind
-from gpuexpr.io.text.tables import sheet_names
+from gpuexpr.io.text.tables import sheet_names, workbook_records
 from gpuexpr.table.labels import Names, could_group, has_names
 from gpuexpr.table.matching import SampleSheet, match_names
 
@@ -51,17 +50,23 @@ def _tab_of_samples(matrix: Matrix, path: Path, in_rows: bool, is_own: bool) -> 
     """The sheet of a workbook that names the most samples, and holds neither their values nor the genes."""
     names, genes = (matrix.row_names, matrix.column_names)[:: 1 if in_rows else -1]
     tabs = sheet_names(path) if file_kind(path) == "workbook" and has_names(names) else []
-    found = {}
+    found, faults = {}, []
     for name in tabs if len(tabs) > 1 else ():
-        # A workbook may also hold notes, charts and empty sheets.
-        with suppress(InputError):
+        try:
             sheet = read_sheet(path, ReadOptions(sheet=name))
-            # A long table names each sample many times, and a sheet of lanes only a few.
-            is_values = _is_the_table(matrix, sheet) or (is_own and matrix.form and len(sheet.text) > 2 * len(names))
-            if is_values or _OF_GENES.fullmatch(name) or (match := match_names(sheet, names)) is None:
-                continue
-            if not (match.ignoring and _lists(sheet, genes)):
-                found[name] = sheet, match.share
+        except InputError as error:
+            # A workbook may also hold notes, charts and empty sheets.
+            if _mentions(path, name, names):
+                faults.append(f"In the sheet {name!r}: {error}")
+            continue
+        # A long table names each sample many times, and a sheet of lanes only a few.
+        is_values = _is_the_table(matrix, sheet) or (is_own and matrix.form and len(sheet.text) > 2 * len(names))
+        if is_values or _OF_GENES.fullmatch(name) or (match := match_names(sheet, names)) is None:
+            continue
+        if not (match.ignoring and _lists(sheet, genes)):
+            found[name] = sheet, match.share
+    if faults and not (found or in_rows or matrix.form):
+        raise InputError(faults[0])
     best = [name for name, (_, share) in found.items() if share == max(share for _, share in found.values())]
     if len(best) > 1 and is_own:
         raise InputError(f"Several sheets of {path} name its samples: {name_some(best)}. Save one as its own file.")
@@ -70,6 +75,12 @@ def _tab_of_samples(matrix: Matrix, path: Path, in_rows: bool, is_own: bool) -> 
     name = max(best, key=lambda name: found[name][0].text.size)
     found[name][0].notes.append(f"The workbook's sheet {name!r} describes the samples.")
     return found[name][0]
+
+
+def _mentions(path: Path, tab: str, names: Names) -> bool:
+    """Whether a sheet has rows that start like most of these names."""
+    starts = tuple(row.cells[0] for row in workbook_records(path, ReadOptions(sheet=tab), []) if row.cells[0])
+    return 2 * sum(str(name).startswith(starts) for name in names) > len(names)
 
 
 def _lists(sheet: SampleSheet, names: Names) -> bool:

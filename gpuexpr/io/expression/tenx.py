@@ -59,20 +59,12 @@ def read_ten_x(file: Opened) -> Matrix:
         sources.append(found[0])
         return found[0]
 
-    def rows_of(path: Path) -> list[list[str]]:
-        lines = [line for line in all_lines(read_text(path, file.options, notes)) if line.strip()]
-        # A spreadsheet or R may have saved it again, with another separator.
-        marks = (mark for mark in ("\t", ",", ";", SPACES) if all(mark in line.strip(" ") for line in lines))
-        separator = "\t" if any("\t" in line for line in lines) else next(marks, "\t")
-        rows = [row.cells for row in records(lines, separator) if row.filled]
-        if separator != SPACES:
-            return rows
-        is_split = len({cells[0] for cells in rows}) == len(rows)
-        return [[*cells[:2], " ".join(cells[2:])][: len(cells)] if is_split else [" ".join(cells)] for cells in rows]
+    def lines_of(path: Path) -> list[str]:
+        return [line for line in all_lines(read_text(path, file.options, notes)) if line.strip()]
 
     matrix = member("matrix.mtx")
-    features = rows_of(member("features.tsv", "genes.tsv"))
-    barcodes = [row[0] for row in rows_of(member("barcodes.tsv"))]
+    features = _features(lines_of(member("features.tsv", "genes.tsv")))
+    barcodes = [row.cells[0] for row in records(lines_of(member("barcodes.tsv")), "\t") if row.filled]
     try:
         values = _read_entries(matrix, (len(features), len(barcodes)), file.options, notes)
     except InputError:
@@ -93,6 +85,14 @@ def read_ten_x(file: Opened) -> Matrix:
         stated=stated,
         sources=sources,
     )
+
+
+def _features(lines: list[str]) -> list[list[str]]:
+    """Identifier, symbol and type. A spreadsheet or R may have saved them again, with another separator."""
+    marks = (mark for mark in (",", ";", SPACES) if all(mark in line.strip() for line in lines))
+    separator = "\t" if any("\t" in line for line in lines) else next(marks, "\t")
+    rows = [row.cells for row in records(lines, separator) if row.filled]
+    return [[*cells[:2], " ".join(cells[2:])][: len(cells)] for cells in rows] if separator == SPACES else rows
 
 
 def _read_entries(path: Path, shape: tuple[int, int], options: ReadOptions, notes: list[str]) -> Data:
