@@ -54,7 +54,7 @@ def test_a_missing_plugin_is_named(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "hdf5plugin", None)
     if h5py.h5z.filter_avail(32015):
         pytest.skip("this HDF5 has Zstandard")
-    with pytest.raises(InputError, match="Zstandard.*hdf5plugin"):
+    with pytest.raises(InputError, match=r"Zstandard.*hdf5plugin"):
         read_expression(h5ad(tmp_path / "a.h5ad", compression=32015, allow_unknown_filter=True))
 
 

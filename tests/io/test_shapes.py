@@ -134,7 +134,7 @@ def test_plates_are_taken_together(tmp_path):
 @pytest.mark.parametrize("columns", [("Var1", "Var2", "value"), ("Gene", "mouse", "Ct")])
 def test_a_long_table_with_unknown_headings_needs_the_option(read, columns):
     table = wells(*columns, offsets=[0]).iloc[:, :3].replace({name: f"m{name}" for name in SAMPLES})
-    with pytest.raises(gx.InputError, match="long table.*--long ID,SAMPLE,VALUE"):
+    with pytest.raises(gx.InputError, match=r"long table.*--long ID,SAMPLE,VALUE"):
         read(table)
     expected = VALUES.rename(index="m{}".format)
     assert_values(read(table, long=",".join(columns)), expected)
@@ -202,6 +202,11 @@ def test_header_rows_that_name_no_column_alone_are_joined(read):
     assert read("gene,a,b,c,d\n,FPKM,FPKM,FPKM,FPKM\n" + BODY)._stated.kind == "normalized"
 
 
+def test_a_first_sample_is_not_taken_for_the_names(read):
+    data = read("a,gene,b,c\nwt,group,wt,ko\n" + "".join(f"{i}.5,g{i},2.5,3.5\n" for i in range(9)))
+    assert data.samples["group"].to_dict() == {"a": "wt", "b": "wt", "c": "ko"} and data.columns[0] == "g0"
+
+
 def test_a_first_gene_is_no_header_row(read):
     assert read("gene,a,b,c,d\ng0,NA,NA,NA,NA\n" + BODY).shape == (4, 5)
     with pytest.raises(gx.InputError, match="line 2, column 'a': 'low' is not a number"):
@@ -244,10 +249,10 @@ def test_one_of_several_measures_is_taken_and_named(read, form):
 def test_unknown_measures_are_not_guessed(read):
     with pytest.raises(gx.InputError, match="several measures for each sample: 'red', 'green'"):
         read(measured("{}.{}", red=1, green=2, Avg_NBEADS=3))
-    table, sheet = measured("{}.{}", red=1, green=2), pd.DataFrame({"sample": NAMED.index, "group": GROUPS})
-    with pytest.raises(gx.InputError, match="several columns for each sample.*'red', 'green'.*--measure"):
+    table, sheet = measured("{}.{}", red=1, green=2)[:3], pd.DataFrame({"sample": NAMED.index, "group": GROUPS})
+    with pytest.raises(gx.InputError, match=r"several columns for each sample.*'red', 'green'.*--measure"):
         read(table, sheet)
-    assert_values(read(table, sheet, measure="green"), NAMED * 2)
+    assert_values(read(table, sheet, measure="green"), NAMED.iloc[:, :3] * 2)
 
 
 @pytest.mark.parametrize("kinds", [("alpha", "beta"), ("CT", "CQ"), ("ct", "raw"), ("liver", "brain")])
@@ -260,7 +265,7 @@ def test_the_measure_of_a_tools_format(read):
     text = "Protein IDs,LFQ intensity a,iBAQ a,iBAQ peptides,Intensity a\nP1,100,200,3,400\nP2,1,2,3,4\n"
     taken = [read(text, measure=measure).values[:, 0].tolist() for measure in ("iBAQ", "LFQ", "intensity")]
     assert taken == [[200], [100], [400]]
-    with pytest.raises(gx.InputError, match="--measure cannot be used.*salmon"):
+    with pytest.raises(gx.InputError, match=r"--measure cannot be used.*salmon"):
         read("Name,Length,EffectiveLength,TPM,NumReads\na,900,750,1e6,3\n", measure="TPM")
 
 
@@ -307,7 +312,7 @@ def test_the_tabs_of_a_workbook_find_their_roles(tmp_path):
     for table in (book, tmp_path / "a.csv"):
         assert read_expression(table, samples=book).samples["group"].tolist() == list("xxy")
     workbook(book, Reads=COUNTS.reset_index(), Design=sheet.set_axis(["id", "id"], axis=1))
-    with pytest.raises(gx.InputError, match="sheet 'Design'.*two columns named 'id'"):
+    with pytest.raises(gx.InputError, match=r"sheet 'Design'.*two columns named 'id'"):
         read_expression(book, samples=book)
     numbered = COUNTS.T.assign(group=list("xxy")).set_axis(pd.Index([1, 2, 3], name="id")).reset_index()
     workbook(book, Data=numbered, List=genes)

@@ -131,7 +131,7 @@ def first_column_names_rows(grid: Grid, options: ReadOptions) -> bool:
     """Whether the first column holds identifiers or text, rather than measurements."""
     if options.ids is not None:
         return options.ids
-    if grid.names_rows or names_identifiers(grid.names[0]) or grid.labels:
+    if grid.names_rows or names_identifiers(grid.names[0]):
         return True
     if len(grid.columns) == 1:
         return False

@@ -40,9 +40,12 @@ def with_further_rows(layout: Layout, head: list[Line]) -> Layout:
     names, others = _names_among(rows, numeric, header.line)
     names[0] = corner if names_identifiers(corner) or not names[0] else names[0]
     labels: dict[str, list[str]] = {}
+    sampled = set(numeric)
     for row in others:
-        title = row.cells[0] if row.cells[0] and row.cells[0] not in labels else f"line{row.line}"
-        labels[title] = row.cells
+        # Where the first column is a sample's, its cell is a label like the others.
+        titled = (cell for j, cell in enumerate(row.cells) if j not in sampled and cell not in row.cells[j + 1 :])
+        title = next(titled, "")
+        labels[title if title and title not in labels else f"line{row.line}"] = row.cells
     return Layout(names, width, first_line, titles, labels)
 
 
