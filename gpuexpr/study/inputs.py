@@ -64,7 +64,7 @@ def as_expression(
     if isinstance(x, Expression) and samples is None and samples_in != "columns" and not len(exclude):
         return in_layer(x, layer)
     options = options or ReadOptions()
-    matrix = _from_long(x, options) or _as_matrix(x)
+    matrix = (None if isinstance(x, Expression) else _from_long(x, options)) or _as_matrix(x)
     return in_layer(with_sheets(matrix, samples, samples_in, exclude, options, usual_side="rows"), layer)
 
 

@@ -161,7 +161,7 @@ def test_a_long_table_is_refused_for_its_true_cause(read, table, options, messag
 
 def test_a_long_table_may_be_its_own_sheet_or_a_frame(read):
     assert read(wells(), samples="own").samples["group"].tolist() == GROUPS
-    assert_values(as_expression(wells(), None, "auto", (), None, None))
+    assert_values(as_expression(wells(), None, "rows", (), None, None))
 
 
 def test_wide_tables_are_not_taken_for_long(read):

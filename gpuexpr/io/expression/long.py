@@ -11,7 +11,7 @@ from gpuexpr.backend.devices import require_memory
 from gpuexpr.backend.space import Host, host_space
 from gpuexpr.errors import InputError, counted, name_some
 from gpuexpr.io.expression.long_columns import WELL, Long, Roles, codes_of, count, crossed, headed, value_heading
-from gpuexpr.io.expression.matrix import Matrix, text_index, without_empty_columns
+from gpuexpr.io.expression.matrix import LONG, Matrix, text_index, without_empty_columns
 from gpuexpr.io.expression.measures import CT, MEAN_CT, measure_named
 from gpuexpr.io.expression.opened import key_of
 from gpuexpr.io.expression.totals import without_totals
@@ -71,7 +71,7 @@ def read_long(tables: list[Long], *, is_asked: bool) -> Matrix:
         samples_in="columns",
         notes=notes,
         stated=stated,
-        form="a long table",
+        form=LONG,
     )
     return without_totals(without_empty_columns(matrix, grid.source))
 

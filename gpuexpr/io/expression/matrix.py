@@ -44,6 +44,7 @@ _DATE = (
 _NUMBERING = re.compile(r"(?i)|x|v1|\.\.\.1|unnamed: 0|index|idx|row|no\.?|#")
 #: Rows keep their numbers when others are filtered out, but identifiers such as Entrez's are far larger.
 _MOST_FILTERED = 10
+LONG = "a long table"
 NUMBERED_NOTE = "No row names the columns, so they were numbered; if the first row does, use --header."
 
 
@@ -84,7 +85,7 @@ class Matrix:
     layers: dict[str, Layer] = field(default_factory=dict)
     #: Whether the headings suggest that the samples are in rows. A sheet's names overrule them.
     rows_seem_samples: bool = False
-    #: How a message calls a table that describes its own samples, such as ``"a long table"``.
+    #: How a message calls a table that describes its own samples, such as `LONG`.
     form: str = ""
 
 

@@ -17,7 +17,7 @@ from gpuexpr.errors import InputError, check_choice, check_path, counted, name_s
 from gpuexpr.io.expression.annotated import loaded_if_small
 from gpuexpr.io.expression.formats import read_table
 from gpuexpr.io.expression.leaving_out import without_annotation, without_excluded
-from gpuexpr.io.expression.matrix import CLASSES, Layer, Matrix, keep_columns, remarks_on_names, text_index
+from gpuexpr.io.expression.matrix import CLASSES, LONG, Layer, Matrix, keep_columns, remarks_on_names, text_index
 from gpuexpr.io.expression.nf_core import by_library
 from gpuexpr.io.expression.own_sheet import sheet_beside
 from gpuexpr.io.expression.samples import read_sheet
@@ -47,6 +47,10 @@ class TableRead(Step):
     OPTION = "--samples-in"
 
     def note(self) -> str:
+        sample, gene = self.nouns
+        genes, samples = counted(self.n_genes, gene), counted(self.n_samples, sample)
+        if self.how == "long":
+            return f"Read {genes} and {samples}."
         genes_in = "rows" if self.samples_in == "columns" else "columns"
         remedy = "transpose it" if self.in_memory else f"use {self.OPTION} {genes_in}"
         why = {
@@ -58,8 +62,6 @@ class TableRead(Step):
             "length": "from the sample sheet's length",
             "default": f"the default; if it is the other way, {remedy}",
         }[self.how]
-        sample, gene = self.nouns
-        genes, samples = counted(self.n_genes, gene), counted(self.n_samples, sample)
         return f"Read {genes} in {genes_in} and {samples} in {self.samples_in} ({why})."
 
     @property
@@ -157,6 +159,8 @@ def with_sheets(
     usual_side: str = "columns",
 ) -> Expression:
     """Turn a matrix so that its samples are in rows, and give each its row of every sheet."""
+    # The rows of a long table are neither genes nor samples, so there is no side to ask for.
+    samples_in = "auto" if matrix.form == LONG else samples_in
     sheets, sheet_paths = take_sheets(samples, options, lambda path, how: sheet_beside(matrix, path, how, samples_in))
     side, how = _orientation(matrix, sheets, samples_in, usual_side)
     matrix = _transposed(matrix) if side == "columns" else _without_classes(matrix)
@@ -274,7 +278,7 @@ def _orientation(matrix: Matrix, sheets: list[SampleSheet], asked: str, usual_si
     if asked != "auto":
         return asked, "asked"
     if matrix.samples_in is not None:
-        return matrix.samples_in, "format"
+        return matrix.samples_in, "long" if matrix.form == LONG else "format"
     usual_side = "rows" if matrix.rows_seem_samples else usual_side
     other_side = "rows" if usual_side == "columns" else "columns"
     names = {"rows": matrix.row_names, "columns": matrix.column_names}

@@ -17,7 +17,7 @@ _TOTAL = re.compile(
     r"|N_(unmapped|multimapping|noFeature|ambiguous)|_(empty|lowaqual|notaligned)",
     re.IGNORECASE,
 )
-_NAMED_SUM = re.compile(r"(?i)(.*[\W_])?(totals?|sum|lib(rary)?[\W_]*size|depth|mapped)([\W_].*|reads|counts?)?")
+_NAMED_SUM = re.compile(r"(?i)(.*[\W_])?(totals?|sum|lib(rary)?[\W_]*size|mapped)([\W_].*|reads|counts?)?")
 #: A sum of rounded numbers is this close. Among fewer rows, or in one column, a gene may be so by chance.
 _ROUNDING, _FEWEST_SUMMED = 1e-4, 5
 

@@ -73,7 +73,7 @@ def workbook_records(path: Path, options: ReadOptions, notes: list[str], *, text
 def _share_of_numbers(sheet: "CalamineSheet") -> float:
     """In the first rows. It is never quite 0, so that size decides among sheets of text."""
     cells = [_cell_text(cell) for row in sheet.to_python(nrows=HEAD_LINES) for cell in row[:HEAD_LINES]]
-    return (1 + sum(map(looks_numeric, cells))) / (1 + len(cells))
+    return 0.01 + sum(map(looks_numeric, cells)) / (1 + len(cells))
 
 
 def _main_part(sizes: Mapping[str, float], noun: str, notes: list[str]) -> str:
