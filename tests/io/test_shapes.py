@@ -87,10 +87,11 @@ def test_a_long_table_gives_values_sheet_and_kind(read, gene, sample, value, kin
             + text.split("\n", 1)[1]
         ),
         lambda text: text.replace(",", ";").replace(".", ","),
+        lambda text: f"My plate,,,,,,\n{text}",
         lambda text: text.replace(",SYBR\n", "\n"),
         lambda text: text.replace("\n", "\n\n"),
     ],
-    ids=["preamble", "summary", "sections", "split headings", "semicolons", "short rows", "blank lines"],
+    ids=["preamble", "summary", "sections", "split headings", "semicolons", "title", "short rows", "blank lines"],
 )
 def test_what_surrounds_an_export_is_passed_over(read, saved):
     assert_values(read(saved(wells().to_csv(index=False))))

@@ -100,7 +100,7 @@ def find_long(file: Opened) -> Long | None:
             continue
         # A heading may be in two parts, as "Sample" above "Name".
         stacked = [f"{upper} {lower}".strip() for upper, lower in zip(cells, below, strict=False)]
-        is_stacked = len(cells) == len(below) and all(below) and not any(map(looks_numeric, below))
+        is_stacked = len(cells) == len(below) and all(cells + below) and not any(map(looks_numeric, below))
         for header in [Line(next_number, stacked)] * is_stacked + [Line(number, cells)]:
             if could_head(header.cells, file.options):
                 grid = from_export(file.data, str(file.path), header, separator, file.options, list(file.notes))
