@@ -13,7 +13,7 @@ from gpuexpr.io.expression.matrix_market import read_entries, read_sizes
 from gpuexpr.io.expression.measured import are_whole
 from gpuexpr.io.expression.opened import Opened
 from gpuexpr.io.text.delimited import all_lines
-from gpuexpr.io.text.layout import records
+from gpuexpr.io.text.layout import SPACES, records
 from gpuexpr.io.text.source import ReadOptions, read_start, read_text, unpacked
 from gpuexpr.table.aliases import Data
 from gpuexpr.table.containers import Stated
@@ -59,12 +59,12 @@ def read_ten_x(file: Opened) -> Matrix:
         sources.append(found[0])
         return found[0]
 
-    def rows_of(path: Path) -> list[list[str]]:
-        return [row.cells for row in records(all_lines(read_text(path, file.options, notes)), "\t") if row.filled]
+    def lines_of(path: Path) -> list[str]:
+        return [line for line in all_lines(read_text(path, file.options, notes)) if line.strip()]
 
     matrix = member("matrix.mtx")
-    features = rows_of(member("features.tsv", "genes.tsv"))
-    barcodes = [row[0] for row in rows_of(member("barcodes.tsv"))]
+    features = _features(lines_of(member("features.tsv", "genes.tsv")))
+    barcodes = [row.cells[0] for row in records(lines_of(member("barcodes.tsv")), "\t") if row.filled]
     try:
         values = _read_entries(matrix, (len(features), len(barcodes)), file.options, notes)
     except InputError:
@@ -85,6 +85,14 @@ def read_ten_x(file: Opened) -> Matrix:
         stated=stated,
         sources=sources,
     )
+
+
+def _features(lines: list[str]) -> list[list[str]]:
+    """Identifier, symbol and type. A spreadsheet or R may have saved them again, with another separator."""
+    marks = (mark for mark in (",", ";", SPACES) if all(mark in line.strip() for line in lines))
+    separator = "\t" if any("\t" in line for line in lines) else next(marks, "\t")
+    rows = [row.cells for row in records(lines, separator) if row.filled]
+    return [[*cells[:2], " ".join(cells[2:])][: len(cells)] for cells in rows] if separator == SPACES else rows
 
 
 def _read_entries(path: Path, shape: tuple[int, int], options: ReadOptions, notes: list[str]) -> Data:
