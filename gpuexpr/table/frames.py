@@ -36,7 +36,7 @@ def with_named_rows(value: Data) -> Data:
     # An Arrow table that was made from a DataFrame remembers that one's index.
     if _holds_text(frame.index) or not _holds_text(frame.iloc[:, 0]):
         return frame
-    return frame.iloc[:, 1:].set_index(frame.iloc[:, 0].astype(object))
+    return frame.iloc[:, 1:].set_index(frame.iloc[:, 0].astype(object).infer_objects())
 
 
 def _is_instance(value: object, library: str, *classes: str) -> bool:

@@ -1,6 +1,5 @@
 import numpy as np
 import pandas as pd
-import pybigtools
 import pytest
 
 import gpuexpr as gx
@@ -95,7 +94,7 @@ def test_real_tracks_with_different_intervals():
 
 def test_rebinning_bedgraph_with_bigwig(tmp_path):
     (tmp_path / "a").write_text("track type=bedGraph name='a b'\nc1 0 200 4\nc1 300 400 2\nc2 0 100 1\n")
-    pybigtools.open(str(tmp_path / "b.bw"), "w").write(
+    pytest.importorskip("pybigtools").open(str(tmp_path / "b.bw"), "w").write(
         {"c1": 1000}, iter([("c1", 0, 100, 1.0), ("c1", 100, 300, 3.0), ("c1", 500, 600, 7.0)])
     )
     table = read_chip([tmp_path / "a", tmp_path / "b.bw"])

@@ -3,7 +3,6 @@
 import gzip
 
 import numpy as np
-import pybigtools
 import pytest
 
 import gpuexpr as gx
@@ -66,7 +65,7 @@ def test_damaged_text(tmp_path, kind):
 
 def write_bigwig(path, sample):
     intervals = [("chr1", 100 * i, 100 * i + 100, float(value)) for i, value in enumerate(COUNTS[:, sample])]
-    pybigtools.open(str(path), "w").write({"chr1": 5000}, iter(intervals))
+    pytest.importorskip("pybigtools").open(str(path), "w").write({"chr1": 5000}, iter(intervals))
 
 
 BINARIES = {

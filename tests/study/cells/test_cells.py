@@ -104,7 +104,9 @@ def test_the_annotation_is_what_anndata_reads(tmp_path):
         dose=pd.Categorical([10, 2, None, 2, 10, 2], [10, 2], ordered=True),
     )
     path = stored(adata, "csr", tmp_path)
-    pd.testing.assert_frame_equal(gx.io.read_expression(path).samples, anndata.read_h5ad(path).obs, check_names=False)
+    # Whether names are held as objects or as strings depends on the releases of pandas and anndata.
+    sheets = gx.io.read_expression(path).samples, anndata.read_h5ad(path).obs
+    pd.testing.assert_frame_equal(*(sheet.set_axis(sheet.index.astype(object)) for sheet in sheets), check_names=False)
 
 
 @pytest.mark.parametrize("member", ["indptr", "indices"])
