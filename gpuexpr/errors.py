@@ -6,9 +6,33 @@ from collections.abc import Collection, Iterable
 from numbers import Integral, Real
 from pathlib import Path
 
+#: The most that a count may be, by the name of its argument. Each is far above any real use, and is there so that a
+#: slip is refused at once, and not after hours or once memory is full.
+LIMITS: dict[str, float] = {
+    **dict.fromkeys(("n_states", "workers", "degree"), 1000),
+    **dict.fromkeys(("n_starts", "threads", "max_components"), 10_000),
+    **dict.fromkeys(("n_components", "n_resamples", "n_null", "bins", "n_points"), 100_000),
+    **dict.fromkeys(("k", "n_permutations", "n_shifts"), 1_000_000),
+    "max_iter": 10_000_000,
+    "n": 1_000_000_000,
+    "seed": float("inf"),
+}
+#: For every other count, such as bases or rows.
+_USUAL_LIMIT = 10**10
+#: In characters. A message gives the two ends of a longer name.
+_LONGEST_NAME = 200
+
 
 class InputError(ValueError):
     """The data or an option cannot be used. The message names the cause and a remedy."""
+
+    def __reduce__(self) -> tuple[object, ...]:
+        # Pickle would call a subclass's constructor with the message alone, and a process pool hangs if that fails.
+        return _rebuilt, (type(self), self.args), vars(self)
+
+
+def _rebuilt(kind: type[InputError], arguments: tuple[object, ...]) -> InputError:
+    return kind.__new__(kind, *arguments)
 
 
 class CollapseError(InputError):
@@ -33,8 +57,13 @@ def warn(message: str) -> None:
 def name_some(items: Iterable[object], limit: int = 5) -> str:
     """List the first few items and count the others: ``'a', 'b' and 7 more``."""
     names = [repr(str(item)) if isinstance(item, str) else str(item) for item in items]
-    shown = ", ".join(names[:limit])
+    shown = ", ".join(map(_shortened, names[:limit]))
     return shown if len(names) <= limit else f"{shown} and {len(names) - limit:,} more"
+
+
+def _shortened(name: str) -> str:
+    half = _LONGEST_NAME // 2
+    return name if len(name) <= _LONGEST_NAME else f"{name[:half]}...{name[-half:]}"
 
 
 def counted(count: int, noun: str) -> str:
@@ -57,7 +86,13 @@ def check_choice(name: str, value: object, choices: Collection[object]) -> None:
 def check_count(name: str, value: object, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} is {value!r}; give a whole number of at least {least}.")
+    check_limit(name, int(value))
     return int(value)
+
+
+def check_limit(name: str, value: int, shown_as: str = "") -> None:
+    if value > (limit := LIMITS.get(name) or LIMITS.get(f"n_{name}", _USUAL_LIMIT)):
+        raise InputError(f"{shown_as or name} is {value:,}; the limit is {limit:,}.")
 
 
 def check_between(name: str, value: object, low: float, high: float) -> None:

@@ -11,6 +11,8 @@ from typing import Any
 
 from typer.core import TyperCommand
 
+from gpuexpr.errors import check_limit
+
 _COMMON, _OTHER = "Common options", "Method"
 #: The groups of the help, and the options of each, in the order shown. One that is not named is among `_OTHER`.
 GROUPS = {
@@ -33,7 +35,12 @@ class Command(TyperCommand):
     # Typer's releases differ in where Click's classes live, so their types cannot be named.
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         _typed.set(shlex.join(["gpuexpr", str(self.name), *args]))
-        return super().parse_args(ctx, args)
+        rest = super().parse_args(ctx, args)
+        # The methods would refuse these too, but only once the files had been read.
+        for parameter in self.params:
+            if isinstance(value := ctx.params.get(parameter.name), int):
+                check_limit(str(parameter.name), value, parameter.opts[0])
+        return rest
 
     def format_options(self, ctx: Any, formatter: Any) -> None:
         sections: dict[str, list[tuple[int, tuple[str, str]]]] = {title: [] for title in ("Arguments", *GROUPS)}

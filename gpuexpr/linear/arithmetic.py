@@ -1,6 +1,7 @@
 """formulaic's evaluation of the calls in a formula, with arithmetic that does not depend on a column's type."""
 
 import ast
+import math
 import re
 
 import numpy as np
@@ -9,7 +10,8 @@ from formulaic import ModelMatrix, ModelSpec
 from formulaic.materializers import PandasMaterializer
 from formulaic.transforms import TRANSFORMS
 
-from gpuexpr.linear.parsing import Masked
+from gpuexpr.errors import InputError, check_limit
+from gpuexpr.linear.parsing import MOST_PRODUCTS, Masked
 from gpuexpr.linear.quoting import QUOTED, STRING, unquoted
 
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.UAdd, ast.USub)
@@ -20,6 +22,8 @@ _OF_NUMBERS = re.compile(
     r"(np\.)?(log\w*|exp\w*|sqrt|cbrt|square|power|abs|add|subtract|multiply|negative|reciprocal|(arc)?(sin|cos|tan)h?"
     r"|poly|center|scale|standardize|bs|cc|cr|cs)"
 )
+#: These make a column for each degree.
+_BASES = ("poly", "bs", "cc", "cr", "cs")
 #: A name in backticks, or else a string, within which a backtick is only a character.
 _QUOTED = re.compile(rf"({QUOTED})|{STRING}")
 
@@ -49,6 +53,14 @@ class _Materializer(PandasMaterializer):  # type: ignore[misc]
         rewritten = _Widening().visit(ast.parse(code.strip(), mode="eval"))
         return super()._evaluate(ast.unparse(rewritten), metadata, spec)
 
+    def _get_columns_for_term(self, factors: list[dict[str, object]], spec: ModelSpec, scale: float = 1) -> object:
+        if len(factors) > 1 and (width := math.prod(map(len, factors))) > MOST_PRODUCTS:
+            raise InputError(
+                f"An interaction in the formula has {width:,} columns; the limit is {MOST_PRODUCTS:,}. "
+                "Leave out a factor with many levels, such as one that names each sample."
+            )
+        return super()._get_columns_for_term(factors, spec, scale)
+
 
 class _Widening(ast.NodeTransformer):
     """Passes the operands of arithmetic, and the first argument of numerical functions, through `_widened`."""
@@ -76,6 +88,10 @@ class _Widening(ast.NodeTransformer):
         # formulaic's own Q fails within center, poly and the like.
         if name == "Q" and node.args and isinstance(node.args[0], ast.Constant):
             return ast.Name(_alias(str(node.args[0].value)), ast.Load())
+        if name in _BASES:
+            for size in (*node.args[1:2], *(word.value for word in node.keywords if word.arg in ("df", "degree"))):
+                if isinstance(size, ast.Constant) and isinstance(size.value, int):
+                    check_limit("degree", size.value, f"The size of {name}")
         self.whole_type = "int64" if name in _OF_LEVELS else outside
         self.generic_visit(node)
         if node.args and _OF_NUMBERS.fullmatch(name):

@@ -85,7 +85,7 @@ def variables_of(formula: str, sheet: Frame) -> list[str]:
     masked = Masked(formula)
     try:
         used = masked.variables()
-    except (formulaic.errors.FormulaicError, SyntaxError) as error:
+    except (formulaic.errors.FormulaicError, SyntaxError, RecursionError) as error:
         odd = [name for name in map(str, sheet) if not re.fullmatch(r"[\w.]+", name) and name in formula]
         hint = f" Write a name with spaces or signs in backticks, as {term(odd[0])}." if odd else ""
         reason = masked.restored(first_line(error))

@@ -1,17 +1,21 @@
 """formulaic's parser, kept from seeing quoted names: it would end one at a quote or a bracket, and run the rest."""
 
 import ast
+import math
 import re
-from collections.abc import Iterator, MutableMapping
+from collections.abc import Callable, Collection, Iterator, MutableMapping
+from functools import partial
 
 from formulaic import Formula
-from formulaic.parser import DefaultFormulaParser
-from formulaic.parser.types import Token
+from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
+from formulaic.parser.types import Operator, Term, Token
 
 from gpuexpr.errors import InputError
 from gpuexpr.linear.quoting import QUOTED, STRING, unquoted
 
 _NAME_OR_STRING = re.compile(rf"({QUOTED})|(?<![\w.])Q\(\s*({STRING})\s*\)|{STRING}")
+#: formulaic's time grows with the products that an operator spells out, and doubles with each factor of an interaction.
+MOST_PRODUCTS, MOST_INTERACTING = 10_000, 10
 
 
 class Masked:
@@ -42,14 +46,47 @@ class Masked:
         return re.sub(stand_in, lambda found: self._spellings.get(found[2], found[0]), text)
 
     def variables(self) -> set[str]:
-        return {self.names.get(name, str(name)) for name in Formula(self.text).required_variables}
+        formula = Formula.from_spec(self.text, parser=_BoundedParser())
+        return {self.names.get(name, str(name)) for name in formula.required_variables}
 
     def parsed(self) -> Formula:
         """With the real names, which from here on are only looked up, or replaced again before a call is run."""
         return Formula.from_spec(self.text, parser=_Parser(self))
 
 
-class _Parser(DefaultFormulaParser):  # type: ignore[misc]
+def _bounded(
+    symbol: str, expand: Callable[..., Collection[Term]], left: Collection[Term], right: Collection[Term]
+) -> Collection[Term]:
+    """The terms of ``left symbol right``, unless they are too many to work out."""
+    products: float = len(left) * len(right)
+    if symbol in ("^", "**") and (power := "".join(map(str, right))).isdecimal():
+        products = math.inf if int(power) > MOST_INTERACTING else len(left) ** int(power)
+    if products <= MOST_PRODUCTS:
+        terms = expand(left, right)
+        if all(len(term.factors) <= MOST_INTERACTING for term in terms):
+            return terms
+    raise InputError(
+        f"The formula's {symbol!r} goes beyond the limits of {MOST_INTERACTING} variables in an interaction and "
+        f"{MOST_PRODUCTS:,} products. Lower the power, or write only the interactions that you need."
+    )
+
+
+class _BoundedOperators(DefaultOperatorResolver):  # type: ignore[misc]
+    @property
+    def operators(self) -> list[Operator]:
+        operators: list[Operator] = super().operators
+        for operator in operators:
+            if operator.symbol in ("*", ":", "/", "in", "^", "**"):
+                operator._to_terms = partial(_bounded, operator.symbol, operator._to_terms)
+        return operators
+
+
+class _BoundedParser(DefaultFormulaParser):  # type: ignore[misc]
+    def __init__(self) -> None:
+        super().__init__(operator_resolver=_BoundedOperators())
+
+
+class _Parser(_BoundedParser):
     def __init__(self, masked: Masked) -> None:
         super().__init__()
         self._masked = masked

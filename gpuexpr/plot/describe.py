@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpuexpr.backend.space import Array, to_host
-from gpuexpr.errors import check_switch
+from gpuexpr.errors import check_count, check_switch
 from gpuexpr.plot.colouring import colouring
 from gpuexpr.plot.names import name_points, name_ticks, names_of
 from gpuexpr.plot.style import (
@@ -67,7 +67,7 @@ def histogram(
     """One variable's histogram, with the curve from `kernel_density` if that is given."""
     ax = canvas(ax)
     numbers = as_numbers(values, "values").ravel()
-    draw_bins(ax, numbers, bins)
+    draw_bins(ax, numbers, check_count("bins", bins))
     if density is not None:
         ax.plot(to_host(density[1]).ravel(), to_host(density[0]).ravel(), color=COLOURS[0])
     ax.set(xlabel=title_of(values), ylabel="density")
