@@ -1,6 +1,7 @@
 """What a call does when the GPU runs out of memory: stream its table from the host, then leave it to the CPU."""
 
 import gc
+import re
 import sys
 from collections.abc import Callable
 from contextvars import ContextVar
@@ -9,10 +10,13 @@ from functools import wraps
 from typing import TypeVar
 
 from gpuexpr.backend.devices import OutOfDeviceMemory, empty_pool, free_memory
+from gpuexpr.backend.progress import progress
 from gpuexpr.backend.space import Space
-from gpuexpr.errors import first_line, warn
+from gpuexpr.errors import InputError, first_line, warn
 
 _Output = TypeVar("_Output")
+#: Outside CuPy's pool, each of CUDA's libraries reports a full card with an error of its own, under one of these names.
+_FULL_CARD = re.compile(r"cudaErrorMemoryAllocation|(CUDA|NVRTC)_ERROR_OUT_OF_MEMORY|\bCU\w+_ALLOC(ATION)?_FAILED")
 
 
 @dataclass
@@ -36,10 +40,9 @@ def goes_up_whole(size: int, space: Space) -> bool:
 
 def is_out_of_memory(error: BaseException) -> bool:
     """Whether it is a GPU, and not the host, that is out of memory."""
-    cupy = sys.modules.get("cupy")
-    return isinstance(error, OutOfDeviceMemory) or (
-        cupy is not None and isinstance(error, cupy.cuda.memory.OutOfMemoryError)
-    )
+    if isinstance(error, InputError) or (cupy := sys.modules.get("cupy")) is None:
+        return isinstance(error, OutOfDeviceMemory)
+    return isinstance(error, cupy.cuda.memory.OutOfMemoryError) or bool(_FULL_CARD.search(str(error)))
 
 
 def fallback_reason(error: Exception) -> str:
@@ -66,13 +69,17 @@ def _streaming_if_needed(call: Callable[[], _Output]) -> _Output:
 
 
 def with_fallback(function: Callable[..., _Output]) -> Callable[..., _Output]:
-    """A public function that takes `device`, made to start again when the GPU is full.
+    """A public function that takes `device`, made to show progress, and to start again when the GPU is full.
 
     Only the outermost call starts again, so that the steps of one analysis never disagree on where its arrays are.
     """
 
     @wraps(function)
     def guarded(*arguments: object, **options: object) -> _Output:
+        with progress(function.__name__):
+            return attempted(*arguments, **options)
+
+    def attempted(*arguments: object, **options: object) -> _Output:
         if options.get("device") in (None, "cpu") or _attempt.get() is not None:
             return function(*arguments, **options)
         try:

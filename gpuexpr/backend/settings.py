@@ -7,9 +7,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import asdict, dataclass
-from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
+from gpuexpr.backend import cgroups
+from gpuexpr.backend.forking import fork_safe, in_each_child
 from gpuexpr.errors import InputError, check_count, check_switch
 
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
@@ -25,6 +26,10 @@ class _Settings:
 
 _SWITCH_WORDS = dict.fromkeys(("0", "false", "off", "no"), False) | dict.fromkeys(("1", "true", "on", "yes"), True)
 settings = _Settings(kernels=_SWITCH_WORDS.get(os.environ.get("GPUEXPR_KERNELS", "").strip().lower(), "auto"))
+_DEFAULTS = asdict(settings)
+#: The calls of `configure` that still hold, the latest last.
+_in_force: list["configure"] = []
+_lock = fork_safe(threading.RLock())
 _routes: ContextVar[dict[str, bool]] = ContextVar("routes")
 
 
@@ -38,6 +43,8 @@ class configure:
     `kernels` is ``"auto"`` to use compiled kernels on work that pays for loading them, True to use
     them on all work, even if that means waiting for the compiler, or False for array calls alone.
     The variable ``GPUEXPR_KERNELS``, 1 or 0, sets its first value.
+
+    Settings hold for all threads. Where the blocks of several overlap, the latest that is still open holds.
     """
 
     def __init__(
@@ -48,20 +55,28 @@ class configure:
         progress: bool | None = None,
         kernels: bool | Literal["auto"] | None = None,
     ) -> None:
-        self._before = asdict(settings)
         changes = {
             "memory": None if memory is None else parse_size(memory),
             "threads": None if threads is None else check_count("threads", threads),
             "progress": None if progress is None else check_switch("progress", progress),
             "kernels": None if kernels is None else _check_kernels(kernels),
         }
-        vars(settings).update({name: value for name, value in changes.items() if value is not None})
+        self._changes = {name: value for name, value in changes.items() if value is not None}
+        self._thread = threading.get_ident()
+        with _lock:
+            _in_force.append(self)
+            vars(settings).update(self._changes)
 
     def __enter__(self) -> None:
         return None
 
     def __exit__(self, *_: object) -> None:
-        vars(settings).update(self._before)
+        """Undo this call, and those that its thread has made since. What other threads have set stays."""
+        with _lock:
+            place = _in_force.index(self) if self in _in_force else len(_in_force)
+            _in_force[place:] = [call for call in _in_force[place:] if call._thread != self._thread]
+            changes = {name: value for call in _in_force for name, value in call._changes.items()}
+            vars(settings).update(_DEFAULTS | changes)
 
 
 def _check_kernels(kernels: object) -> bool | str:
@@ -96,10 +111,11 @@ def parse_size(size: int | str) -> int:
 
 
 def thread_count() -> int:
-    """The cores this process may use, capped by ``OMP_NUM_THREADS``."""
+    """The cores this process may use, capped by its quota and by ``OMP_NUM_THREADS``."""
     if settings.threads is not None:
         return settings.threads
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = min((cores, *cgroups.cores_allowed()))
     asked = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
     return min(cores, int(asked)) if asked.isdigit() and int(asked) > 0 else cores
 
@@ -110,26 +126,7 @@ def host_memory() -> int:
         return settings.memory
     import psutil
 
-    return int(min([psutil.virtual_memory().available, *_cgroup_limits()]))
-
-
-def _cgroup_limits() -> list[int]:
-    """A scheduler or a container kills the process at these, whatever the machine has."""
-    membership = Path("/proc/self/cgroup")
-    if not membership.exists():
-        return []
-    limits = []
-    for line in membership.read_text().splitlines():
-        _, controller, group = line.split(":", 2)
-        if controller not in ("", "memory"):
-            continue
-        name = "memory.limit_in_bytes" if controller else "memory.max"
-        for folder in (Path(group), *Path(group).parents):
-            try:
-                limits.append(int(Path(f"/sys/fs/cgroup/{controller}{folder}", name).read_text()))
-            except (OSError, ValueError):
-                continue
-    return limits
+    return int(min([psutil.virtual_memory().available, *cgroups.memory_left()]))
 
 
 def settings_for_tasks() -> dict[str, object]:
@@ -140,23 +137,26 @@ def settings_for_tasks() -> dict[str, object]:
 class _Loan:
     """Settings belong to the process, and a worker may run several tasks at once.
 
-    Tasks that agree share one loan, which the last of them ends. A task that disagrees waits for that.
+    Tasks that agree run together. A task that disagrees waits until the last of them has ended.
     """
 
     def __init__(self) -> None:
+        self._clear()
+        in_each_child(self._clear)
+
+    def _clear(self) -> None:
         self._changed = threading.Condition()
         self._tasks = 0
-        self._lent: dict[str, object] = {}
-        self._own: dict[str, object] = {}
 
     @contextmanager
-    def __call__(self, wanted: dict[str, object]) -> Iterator[None]:
+    def __call__(self, wanted: dict[str, Any]) -> Iterator[None]:
         with self._changed:
             self._changed.wait_for(lambda: not self._tasks or wanted == self._lent)
             if not self._tasks:
-                self._own = {name: value for name, value in vars(settings).items() if wanted.get(name, value) != value}
-                self._lent = wanted
-                vars(settings).update(wanted)
+                self._lent: dict[str, Any] = wanted
+                self._call = configure(**wanted)
+                # No thread owns it: the last task to end may be on any.
+                self._call._thread = id(self._call)
             self._tasks += 1
         try:
             yield
@@ -164,7 +164,7 @@ class _Loan:
             with self._changed:
                 self._tasks -= 1
                 if not self._tasks:
-                    vars(settings).update(self._own)
+                    self._call.__exit__()
                     self._changed.notify_all()
 
 

@@ -1,7 +1,6 @@
 """The thread pool that runs blocks on the CPU, and its truce with BLAS's own threads."""
 
 import itertools
-import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -11,6 +10,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
+from gpuexpr.backend.forking import fork_safe, in_each_child
 from gpuexpr.backend.settings import current_routes, thread_count, under_routes
 
 _Item = TypeVar("_Item")
@@ -18,7 +18,7 @@ _Output = TypeVar("_Output")
 #: An object of threadpoolctl, which ships no types.
 _Controller: TypeAlias = Any
 
-_lock = threading.Lock()
+_lock = fork_safe(threading.Lock())
 _inside = threading.local()
 #: An entry for each open `single_threaded_blas`. The first holds the limits to restore, and the others are None.
 _pins: list[_Controller | None] = []
@@ -36,9 +36,7 @@ def _pool(helpers: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(helpers, thread_name_prefix="gpuexpr")
 
 
-if hasattr(os, "register_at_fork"):
-    # A forked child inherits the pool but not its threads.
-    os.register_at_fork(after_in_child=_pool.cache_clear)
+in_each_child(_pool.cache_clear)
 
 
 def _is_inside_block() -> bool:

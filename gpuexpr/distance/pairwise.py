@@ -1,7 +1,7 @@
 """`pdist` and `cdist`: all pairs of rows, in memory or straight to disk."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -34,15 +34,15 @@ def pdist(x: Data, metric: str = "euclidean", *, out: PathLike | None = None, de
     """
     out = None if out is None else check_path("out", out)
     with computing(x, device) as table:
-        if metric == "precomputed":
-            square = given_distances(table)[0]
-            with _output(table, (pair_count(square.shape[0]),), out) as output:
-                write_upper(output, 0, space_of(output).floats(square))
-        else:
-            with _output(table, (pair_count(table.shape[0]),), out) as output:
-                for problem in fill_condensed(table, metric, output):
-                    warn(f"{problem} {_LEFT_UNDEFINED}")
-        return table.deliver(output) if out is None else np.load(out, mmap_mode="r")
+        if metric != "precomputed":
+            return _filled(table, (pair_count(table.shape[0]),), out, partial(fill_condensed, table, metric))
+        square = given_distances(table)[0]
+
+        def condense(output: Array) -> list[str]:
+            write_upper(output, 0, space_of(output).floats(square))
+            return []
+
+        return _filled(table, (pair_count(square.shape[0]),), out, condense)
 
 
 def cdist(
@@ -59,10 +59,7 @@ def cdist(
             raise InputError(f"x has {table.shape[1]} columns and y has {other.shape[1]}; they must agree.")
         if table.shape[1] > 1:
             check_same_names(other.column_names, table.column_names, "y", "the variables of x")
-        with _output(table, (table.shape[0], other.shape[0]), out) as output:
-            for problem in fill_matrix(table, other, metric, output):
-                warn(f"{problem} {_LEFT_UNDEFINED}")
-        return table.deliver(output) if out is None else np.load(out, mmap_mode="r")
+        return _filled(table, (table.shape[0], other.shape[0]), out, partial(fill_matrix, table, other, metric))
 
 
 def squareform(distances: Data) -> Array:
@@ -73,16 +70,20 @@ def squareform(distances: Data) -> Array:
         return expand(table.array()[:, 0], row_count(table.shape[0]))
 
 
-@contextmanager
-def _output(table: Table, shape: tuple[int, ...], path: PathLike | None) -> Iterator[Array]:
+def _filled(table: Table, shape: tuple[int, ...], path: PathLike | None, fill: Callable[[Array], list[str]]) -> Array:
+    """The distances that `fill` writes, in memory or mapped from `path`. It returns what left some undefined."""
     # A card cannot write into another's memory, so what is bound for another is moved when it is whole.
     space = table.home if table.home.on_host else table.space
     count = int(np.prod(shape, dtype=object))
     if path is None:
         require_memory(count * space.itemsize, space, f"The {count:,} distances", _TO_DISK)
-        yield space.empty(*shape)
-        return
-    with replacing(path) as temporary:
-        array = reserved_array(temporary, shape, space.host_dtype)
-        yield array
-        array.flush()
+        problems = fill(output := space.empty(*shape))
+    else:
+        with replacing(path) as temporary:
+            problems = fill(output := reserved_array(temporary, shape, space.host_dtype))
+            output.flush()
+            # This ends the map: Windows cannot rename a file that has one.
+            del output
+    for problem in problems:
+        warn(f"{problem} {_LEFT_UNDEFINED}")
+    return table.deliver(output) if path is None else np.load(path, mmap_mode="r")

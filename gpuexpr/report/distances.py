@@ -19,7 +19,8 @@ _MOST_PAIRS = 200
 def distribution(page: Page, distances: Host, names: Names, metric: str, noun: str) -> None:
     """The range, histogram and closest pairs of a condensed vector, or of an even sample of a long one."""
     step = max(1, len(distances) // _MOST_SEEN)
-    seen = np.asarray(distances[::step])
+    # A copy, since the page outlives the name of a mapped file.
+    seen = np.array(distances[::step])
     sampled = "" if step == 1 else f", over one pair in {step:,}"
     page.findings.append(f"Computed the {metric} distances between {len(names):,} {noun}.")
     page.methods.append(f"We computed {methods.distance_name(metric)} between all pairs of {len(names):,} {noun}.")

@@ -18,6 +18,7 @@ from tests.support import blobs, host
 
 def test_threads_respect_omp_and_affinity(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1, 2}, raising=False)
+    monkeypatch.setattr(settings.cgroups, "cores_allowed", lambda: ())
     for asked, used in (("", 3), ("2", 2), ("64", 3), ("1,4", 1), ("many", 3)):
         monkeypatch.setenv("OMP_NUM_THREADS", asked)
         assert settings.thread_count() == used

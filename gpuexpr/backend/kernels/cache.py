@@ -2,17 +2,22 @@
 
 Numba takes seconds to start and to compile, so it does both in a process of its own, while the work
 goes on with array calls. Its own cache would not spare later runs the start; a file of machine code does.
+
+Code is also sought in the environment's ``share`` folder, where whoever builds an image can leave it for its users.
 """
 
 import atexit
 import hashlib
 import os
 import shutil
+import stat
 import subprocess
 import sys
 import tempfile
 import threading
 import time
+from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
@@ -22,6 +27,7 @@ from gpuexpr.backend.storage import replacing
 
 _DIGEST_BYTES = 32
 _VERSION_DIGITS = 20
+_OTHERS_WRITE = stat.S_IWGRP | stat.S_IWOTH
 #: Seconds after which a compiler is taken for dead.
 _PATIENCE = 300
 
@@ -37,15 +43,34 @@ def lasting_folder() -> Path | None:
     try:
         chosen = os.environ.get("NUMBA_CACHE_DIR")
         folder = (Path(chosen, "gpuexpr") if chosen else user_cache_path("gpuexpr")).absolute() / "kernels"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        folder.mkdir(mode=0o755, parents=True, exist_ok=True)
     except (OSError, RuntimeError):
         return None
     return folder
 
 
+def _folders() -> list[Path]:
+    """Where stored code is sought."""
+    return [folder for folder in (lasting_folder(), Path(sys.prefix, "share/gpuexpr/kernels")) if folder]
+
+
+def _is_trusted(file: os.stat_result) -> bool:
+    """Stored code is run, so only those may have written it who could change this package anyway."""
+    if not hasattr(os, "geteuid"):
+        return True
+    owners = (0, os.geteuid(), os.stat(__file__).st_uid)
+    return file.st_uid in owners and not file.st_mode & _OTHERS_WRITE
+
+
 def is_writable() -> bool:
-    folder = lasting_folder()
-    return folder is not None and os.access(folder, os.W_OK)
+    """Whether code can be stored so that it will be trusted: some disks let everybody write every file."""
+    if (folder := lasting_folder()) is None:
+        return False
+    try:
+        with tempfile.TemporaryFile(dir=folder) as trial:
+            return _is_trusted(os.fstat(trial.fileno()))
+    except OSError:
+        return False
 
 
 @cache
@@ -61,25 +86,45 @@ def _own_folder() -> Path:
 
 
 @cache
-def _version() -> str:
+def _version(target: machine.Processor) -> str:
     here = Path(__file__).parent
     sources = (path.read_bytes() for path in (here / "machine.py", *sorted(here.glob("compiled/*.py"))))
-    return hashlib.sha256(machine.identity().encode() + b"".join(sources)).hexdigest()
+    return hashlib.sha256(machine.identity(target).encode() + b"".join(sources)).hexdigest()[:_VERSION_DIGITS]
+
+
+def _paths(pattern: str) -> Iterator[Path]:
+    for folder in _folders():
+        with suppress(OSError):
+            yield from folder.glob(pattern)
+
+
+@cache
+def processor() -> machine.Processor:
+    """The best that there is code for, or else this one. It holds for the process, since kernels share buffers."""
+    usable = machine.processors()
+    return next((each for each in usable if any(map(_read_code, _paths(f"*-{_version(each)}.code")))), usable[0])
+
+
+def _digest(path: Path, code: bytes) -> bytes:
+    """With the name, so that one kernel's file cannot stand in for another's."""
+    return hashlib.sha256(path.name.encode() + code).digest()
 
 
 def write_code(path: Path, code: bytes) -> None:
     with replacing(path) as temporary:
-        temporary.write_bytes(hashlib.sha256(code).digest() + code)
+        temporary.touch(mode=0o644, exist_ok=False)
+        temporary.write_bytes(_digest(path, code) + code)
 
 
 def _read_code(path: Path) -> bytes | None:
-    """None for a damaged file too, since running it could crash the process."""
+    """None for a stranger's file too, and for a damaged one, since running it could crash the process."""
     try:
-        stored = path.read_bytes()
+        with path.open("rb") as file:
+            stored = file.read() if _is_trusted(os.fstat(file.fileno())) else b""
     except OSError:
         return None
     digest, code = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
-    return code if hashlib.sha256(code).digest() == digest else None
+    return code if _digest(path, code) == digest else None
 
 
 class Build:
@@ -90,18 +135,17 @@ class Build:
 
     @property
     def file(self) -> str:
-        return f"{self._name}-{self._bits}-{_version()[:_VERSION_DIGITS]}.code"
+        return f"{self._name}-{self._bits}-{_version(processor())}.code"
 
     def stored(self) -> bytes | None:
-        folder = lasting_folder()
         # The file's exact name needs LLVM, which a first run is spared.
-        if folder is None or not any(folder.glob(f"{self._name}-{self._bits}-*.code")):
+        if not any(_paths(f"{self._name}-{self._bits}-*.code")):
             return None
-        return _read_code(folder / self.file)
+        return next(filter(None, (_read_code(folder / self.file) for folder in _folders())), None)
 
     def begin(self) -> None:
         """Compile this kernel and then the rest, for the calls and runs to come, unless some job is already at it."""
-        if (folder := lasting_folder()) is None or self._bits in _begun:
+        if (folder := lasting_folder()) is None or self._bits in _begun or not is_writable():
             return
         require_numba()
         claim = folder / f"{self._bits}.claim"

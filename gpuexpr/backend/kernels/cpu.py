@@ -3,7 +3,6 @@
 import ctypes
 import json
 import math
-import os
 import struct
 import threading
 from collections.abc import Callable
@@ -11,8 +10,9 @@ from functools import lru_cache
 
 import numpy as np
 
+from gpuexpr.backend.forking import fork_safe
 from gpuexpr.backend.kernels import machine
-from gpuexpr.backend.kernels.cache import Build
+from gpuexpr.backend.kernels.cache import Build, processor
 from gpuexpr.backend.settings import settings
 from gpuexpr.backend.space import Array, DType, Host, Space
 from gpuexpr.errors import first_line
@@ -21,9 +21,7 @@ from gpuexpr.errors import first_line
 _WORTH_WAITING = 4.0
 _CACHE_LINE = 64
 
-_lock = threading.RLock()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
+_lock = fork_safe(threading.RLock())
 
 
 class Loaded:
@@ -36,7 +34,7 @@ class Loaded:
         # An array is a pointer with its shape and strides, and a number a float64 or an int64.
         formats = (f"P{2 * ndim}q" if ndim else "d" if dtype.kind == "f" else "q" for _, dtype, ndim in self._kinds)
         self._pack = struct.Struct("".join(formats)).pack
-        self._register = machine.register_bytes() // itemsize
+        self._register = processor().register_bytes // itemsize
         #: How many floats the kernel works on at once.
         self.width = machine.REGISTERS_AT_ONCE * self._register
 

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable
 from functools import cache
 from types import ModuleType
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 ENTRY = "gpuexpr_kernel"
 #: Tells the compiling process its float type, in bits.
@@ -20,6 +20,24 @@ _TargetMachine: TypeAlias = Any
 
 #: An engine owns the code that it has loaded.
 _engines: list[_Engine] = []
+
+_AVX2 = "+avx,+avx2,+bmi,+bmi2,+f16c,+fma,+lzcnt,+movbe,+xsave"
+#: LLVM's names for code that many processors run, and the features that each needs.
+_FAMILIES = {
+    "x86-64-v4": f"{_AVX2},+avx512bw,+avx512cd,+avx512dq,+avx512f,+avx512vl",
+    "x86-64-v3": _AVX2,
+    "generic": "",
+}
+
+
+class Processor(NamedTuple):
+    name: str
+    features: str
+
+    @property
+    def register_bytes(self) -> int:
+        features = self.features.split(",")
+        return 64 if "+avx512f" in features else 32 if "+avx2" in features else 16
 
 
 @cache
@@ -36,43 +54,39 @@ def _llvm() -> ModuleType:
 
 
 @cache
-def processor() -> tuple[str, str]:
-    """LLVM's name for it and its features. Numba's variables override them."""
+def processors() -> list[Processor]:
+    """Those whose code runs here: this one, then its families from the best. Numba's variables name another."""
     name = os.environ.get("NUMBA_CPU_NAME")
-    features = os.environ.get("NUMBA_CPU_FEATURES")
+    features = os.environ.get("NUMBA_CPU_FEATURES", _FAMILIES.get(name or ""))
     if features is None:
         try:
-            features = "" if name == "generic" else _llvm().get_host_cpu_features().flatten()
+            features = _llvm().get_host_cpu_features().flatten()
         except RuntimeError:
             features = ""
-    return name or _llvm().get_host_cpu_name(), features
+    if name:
+        return [Processor(name, features)]
+    present = {"", *features.split(",")}
+    families = [Processor(*family) for family in _FAMILIES.items() if present.issuperset(family[1].split(","))]
+    # Generic code would waste wide registers, so it is taken only where no other family fits.
+    return [Processor(_llvm().get_host_cpu_name(), features), *(families[:-1] or families)]
 
 
-@cache
-def register_bytes() -> int:
-    features = processor()[1].split(",")
-    if "+avx512f" in features:
-        return 64
-    return 32 if "+avx2" in features else 16
+def identity(processor: Processor) -> str:
+    """All that compiled code depends on, but its source. Unlike builds of Python do not share it either."""
+    return repr((_llvm().get_process_triple(), _llvm().llvm_version_info, processor, getattr(sys, "abiflags", "")))
 
 
-def identity() -> str:
-    """All that code compiled here depends on, but its source. Unlike builds of Python do not share it either."""
-    return repr((_llvm().get_process_triple(), _llvm().llvm_version_info, processor(), getattr(sys, "abiflags", "")))
-
-
-def target() -> _TargetMachine:
+def target(processor: Processor) -> _TargetMachine:
     llvm = _llvm()
-    name, features = processor()
     family = llvm.Target.from_triple(llvm.get_process_triple())
     relocation = {"x86": "static", "ppc": "pic"}.get(family.name[:3], "default")
-    return family.create_target_machine(name, features, opt=3, reloc=relocation, codemodel="jitdefault", jit=True)
+    return family.create_target_machine(*processor, opt=3, reloc=relocation, codemodel="jitdefault", jit=True)
 
 
 def link(code: bytes) -> Callable[[bytes], None]:
     """The entry of an object file. ctypes releases the GIL while it runs."""
     llvm = _llvm()
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target())
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target(processors()[0]))
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     if not (address := engine.get_function_address(ENTRY)):

@@ -13,6 +13,7 @@ import pytest
 import gpuexpr as gx
 from gpuexpr.backend.kernels import cache, cityblock
 from gpuexpr.backend.kernels.cpu import Loaded
+from gpuexpr.backend.kernels.machine import identity, processors
 from gpuexpr.backend.space import host_space
 from tests.support import ROOT
 
@@ -112,6 +113,34 @@ def test_code_for_another_processor_is_not_used(machine):
     machine.warm()
     assert machine.run(100, GPUEXPR_KERNELS="1", NUMBA_CPU_NAME="generic")["loaded"]
     assert len(list(machine.folder.glob("*.code"))) == 2
+
+
+def test_code_that_another_user_could_have_written_is_not_run(machine):
+    stored = machine.warm()
+    assert stored.stat().st_mode & 0o022 == 0 and cache._read_code(stored)
+    assert cache._read_code(shutil.copy(stored, stored.with_name("other.code"))) is None
+    stored.chmod(0o664)
+    assert cache._read_code(stored) is None
+    if os.geteuid() == 0:
+        stored.chmod(0o644)
+        os.chown(stored, 54321, -1)
+        assert cache._read_code(stored) is None
+
+
+def test_code_that_was_built_into_an_image_serves_users_on_other_processors(machine):
+    family, image = processors()[-1].name, machine.home / "image"
+    umask = "import os; os.umask(0o002)"
+    machine.run(100, umask, GPUEXPR_KERNELS="1", NUMBA_CACHE_DIR=str(image / "share"), NUMBA_CPU_NAME=family)
+    [code] = image.rglob("*.code")
+    assert (code.parent.stat().st_mode & 0o777, code.stat().st_mode & 0o777) == (0o755, 0o644)
+    used = machine.run(MEDIUM, f"sys.prefix = {str(image)!r}")
+    assert used["loaded"] and not used["began"] and not any(machine.folder.iterdir())
+
+
+def test_unlike_builds_of_python_do_not_share_code(monkeypatch):
+    usual = identity(processors()[0])
+    monkeypatch.setattr(sys, "abiflags", "t", raising=False)
+    assert identity(processors()[0]) != usual
 
 
 def test_with_nowhere_to_store_only_work_that_must_is_compiled_for(machine):

@@ -10,7 +10,7 @@ from llvmlite import binding
 from numba.core.errors import NumbaError
 
 from gpuexpr.backend.kernels import machine
-from gpuexpr.backend.kernels.cache import write_code
+from gpuexpr.backend.kernels.cache import processor, write_code
 from gpuexpr.backend.kernels.catalogue import cpu_kernels
 from gpuexpr.backend.kernels.compiled.aliases import Integers
 from gpuexpr.backend.kernels.compiled.entry import unpacker
@@ -57,7 +57,7 @@ def compile_kernel(kernel: CpuKernel) -> bytes:
             symbol.name = machine.ENTRY
         elif not symbol.is_declaration:
             symbol.linkage = "internal"
-    target = machine.target()
+    target = machine.target(processor())
     passes = binding.create_pass_builder(target, binding.create_pipeline_tuning_options(speed_level=3))
     passes.getModulePassManager().run(module, passes)
     undefined = [symbol.name for symbol in module.functions if symbol.is_declaration]

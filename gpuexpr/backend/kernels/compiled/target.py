@@ -5,14 +5,15 @@ from typing import TypeVar
 
 import numba
 
-from gpuexpr.backend.kernels.machine import FLOAT_VARIABLE, REGISTERS_AT_ONCE, register_bytes
+from gpuexpr.backend.kernels.cache import processor
+from gpuexpr.backend.kernels.machine import FLOAT_VARIABLE, REGISTERS_AT_ONCE
 
 _Function = TypeVar("_Function")
 
 BITS = int(os.environ.get(FLOAT_VARIABLE, "64"))
 FLOAT = numba.float64 if BITS == 64 else numba.float32
 #: Floats in one register.
-REGISTER = 8 * register_bytes() // BITS
+REGISTER = 8 * processor().register_bytes // BITS
 #: Floats in `lanes`.
 WIDTH = REGISTERS_AT_ONCE * REGISTER
 
