@@ -42,6 +42,10 @@ def run_command(arguments: list[str] | None) -> None:
         kept = " Earlier results are intact." if is_full else ""
         print(f"{error.filename or 'Writing failed'}: {error.strerror or error}.{kept}", file=sys.stderr)
         sys.exit(1)
-    except MemoryError:
+    except (MemoryError, RuntimeError) as error:
+        from gpuexpr.backend.fallback import is_out_of_memory
+
+        if not isinstance(error, MemoryError) and not is_out_of_memory(error):
+            raise
         print("Out of memory. Set --memory to what is free, or try --dtype float32.", file=sys.stderr)
         sys.exit(1)

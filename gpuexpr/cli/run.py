@@ -5,7 +5,7 @@ import platform
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import asdict, dataclass, field, replace
 from importlib import metadata
 from pathlib import Path
@@ -13,16 +13,19 @@ from typing import TYPE_CHECKING, Any
 
 from gpuexpr import __version__
 from gpuexpr.backend.devices import select_device
+from gpuexpr.backend.progress import progress
 from gpuexpr.backend.settings import configure, thread_count
 from gpuexpr.backend.workers import connect
 from gpuexpr.cli.checksums import Checksums
 from gpuexpr.cli.options import Common, Reading, Source, refuse_stray_words
+from gpuexpr.cli.signals import sheltering_children
 from gpuexpr.cli.usage import invocation
 from gpuexpr.errors import DataWarning, InputError, check_choice
 from gpuexpr.io import Expression, ReadOptions, read_distances, read_expression, write_table
 from gpuexpr.io.results import (
     SUMMARY_KIND,
     SUMMARY_VERSION,
+    FolderLock,
     plain,
     set_aside_notes,
     staged_folder,
@@ -167,18 +170,23 @@ def running(name: str, common: Common, options: dict[str, Any], checksums: Check
     page = Page(f"gpuexpr {name}", options=options, is_drawn=common.report)
     page.command, page.directory = invocation()
     inputs: list[Path] = []
+    lock = FolderLock(out)
     with ExitStack() as stack:
         stack.enter_context(configure(memory=common.memory))
-        folder = stack.enter_context(staged_folder(out, inputs))
+        # The demo prints between its steps, each of which has a bar of its own.
+        stack.enter_context(progress("" if name == "demo" else page.title))
+        folder = stack.enter_context(staged_folder(out, inputs, lock))
         run = Run(common, common.device if remote else device.name, out, folder, page, inputs, checksums=checksums)
         stack.callback(run.checksums.stop)
         if remote:
-            run.client = stack.enter_context(connect(common.scheduler, common.workers, common.device))
+            with sheltering_children() if common.workers else nullcontext():
+                run.client = stack.enter_context(connect(common.scheduler, common.workers, common.device))
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", DataWarning)
             yield run
         page.checks = run.record.checks
         _add_warnings(page, caught)
+        lock.take()
         page.notes = list(
             dict.fromkeys([*notes_of(run.record.steps), *page.notes, *set_aside_notes(out, folder, name, inputs)])
         )

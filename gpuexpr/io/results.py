@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from filelock import FileLock
 
 from gpuexpr.backend.checksum import checksum
 from gpuexpr.backend.space import is_array, to_host
@@ -25,6 +26,7 @@ SUMMARY = "summary.json"
 SUMMARY_KIND = "gpuexpr results"
 SUMMARY_VERSION = 1
 _OWN_CHECKSUM = "summary_checksum"
+_LOCK = ".gpuexpr.lock"
 
 
 def plain(value: object) -> Any:
@@ -76,13 +78,35 @@ def _summary_or_empty(folder: Path) -> dict[str, Any]:
         return {}
 
 
+class FolderLock:
+    """Runs that end in one folder at once take turns. The system lifts the lock of a process that is killed."""
+
+    def __init__(self, folder: Path) -> None:
+        self._lock = FileLock(folder.absolute() / _LOCK)
+
+    def take(self) -> None:
+        # Where a disk has no locks, the results matter more.
+        with suppress(OSError, NotImplementedError):
+            if not self._lock.is_locked:
+                self._lock.acquire()
+
+    def release(self) -> None:
+        if self._lock.is_locked:
+            # A run that waits on this file sees that it has gone, and makes another. Windows removes it on release.
+            with suppress(OSError):
+                os.unlink(self._lock.lock_file)
+            self._lock.release()
+
+
 @contextmanager
-def staged_folder(folder: Path, inputs: list[Path]) -> Iterator[Path]:
+def staged_folder(folder: Path, inputs: list[Path], lock: FolderLock | None = None) -> Iterator[Path]:
     """Yield a place to write. On success its files replace the earlier results in `folder`.
 
     Only the same command's unedited results are ever removed, and never an input. What another
-    command wrote, or the user changed, is set aside; `set_aside_notes` tells beforehand where.
+    command wrote, or the user changed, is set aside; `set_aside_notes` tells beforehand where. For
+    that to stay true, pass the folder's `lock` and take it first. It is released here.
     """
+    lock = lock or FolderLock(folder)
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file; give --out a folder.")
     made = [parent for parent in (folder, *folder.parents) if not parent.exists()]
@@ -92,8 +116,10 @@ def staged_folder(folder: Path, inputs: list[Path]) -> Iterator[Path]:
         for name in ("new", "old", "aside"):
             (work / name).mkdir()
         yield work / "new"
+        lock.take()
         _swap(folder, work, inputs)
     finally:
+        lock.release()
         shutil.rmtree(work, ignore_errors=True)
         for parent in made:
             with suppress(OSError):

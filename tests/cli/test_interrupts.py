@@ -64,3 +64,25 @@ def test_nothing_is_imported_before_main():
     program = "import sys; before = set(sys.modules); import gpuexpr.cli; print(*sorted(set(sys.modules) - before))"
     done = subprocess.run([sys.executable, "-c", program], cwd=ROOT, capture_output=True, text=True, check=True)
     assert done.stdout.split() == ["gpuexpr", "gpuexpr.cli"]
+
+
+def test_a_closed_terminal_leaves_nothing_unless_under_nohup(tmp_path):
+    hang_up = {"module": "gpuexpr.chip.ipip.compare", "place": "signal.raise_signal(signal.SIGHUP); press()"}
+    for handler, status in (("SIG_DFL", 129), ("SIG_IGN", 130)):
+        entry = f"signal.signal(signal.SIGHUP, signal.{handler}); {ENTRIES['script']}"
+        assert interrupted(tmp_path, entry=entry, **hang_up) == (status, "", [])
+
+
+def test_workers_leave_ctrl_c_to_the_command(tmp_path):
+    """A terminal signals every process of the command."""
+    program = (
+        "import os, signal, time, gpuexpr.cli, gpuexpr.cli.run\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        "gpuexpr.cli.run.Run.expression = lambda *_: (os.killpg(0, signal.SIGINT), time.sleep(60))\n"
+        "gpuexpr.cli.main(['pca', 'x.tsv', '--workers', '1', '--device', 'cpu'])"
+    )
+    variables = os.environ | {"PYTHONPATH": str(ROOT)}
+    done = subprocess.run(
+        [sys.executable, "-c", program], cwd=tmp_path, env=variables, capture_output=True, start_new_session=True
+    )
+    assert (done.returncode, done.stderr.decode(), list(tmp_path.iterdir())) == (130, "", [])

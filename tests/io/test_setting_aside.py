@@ -2,6 +2,8 @@
 
 import json
 import os
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -118,3 +120,18 @@ def test_an_interrupt_brings_back_what_was_set_aside(tmp_path, monkeypatch, comm
     with pytest.raises(KeyboardInterrupt):
         run(tmp_path, command, {"a.tsv": "2", "b.tsv": "2"})
     assert sorted(tmp_path.rglob("*")) == before and tree(tmp_path) == {"a.tsv": "edited", "b.tsv": "1"}
+
+
+def test_runs_that_end_at_once_take_turns_and_leave_no_lock(tmp_path):
+    def end(number):
+        with staged_folder(tmp_path / "out", []) as stage:
+            (stage / "table.tsv").write_text(str(number))
+            write_summary(stage, {"format": SUMMARY_KIND, "format_version": 1, "command": f"c{number}"})
+            together.wait()
+
+    together = threading.Barrier(8)
+    with ThreadPoolExecutor(8) as pool:
+        list(pool.map(end, range(8)))
+    tables = {read_summary(path.parent)["command"]: path.read_text() for path in tmp_path.rglob("table.tsv")}
+    assert tables == {f"c{number}": str(number) for number in range(8)}
+    assert not list(tmp_path.rglob(".*"))
