@@ -2,12 +2,13 @@
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
-from sklearn.utils import check_random_state, get_tags
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Tags, check_random_state, get_tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from gpuexpr.backend.devices import gpu_of
 from gpuexpr.backend.space import Array, space_of, to_host, unmasked
-from gpuexpr.errors import InputError
+from gpuexpr.errors import DataWarning, InputError
 from gpuexpr.factor.aids import FactorMap
 from gpuexpr.table.aliases import Data
 from gpuexpr.table.containers import computing
@@ -34,11 +35,18 @@ def on_host(values: Data) -> Data:
 
 def checked_rows(estimator: BaseEstimator, X: Data, *, least: int = 1, reset: bool = True) -> Array:
     """scikit-learn's checks would refuse a CuPy array, so the same are made here."""
-    allow_missing = get_tags(estimator).input_tags.allow_nan
+    takes = get_tags(estimator).input_tags
+    allow_missing = takes.allow_nan
     if not gpu_of(X):
         finite = "allow-nan" if allow_missing else True
         return validate_data(
-            estimator, plain(X), dtype=FLOATS, ensure_min_samples=least, ensure_all_finite=finite, reset=reset
+            estimator,
+            plain(X),
+            dtype=FLOATS,
+            accept_sparse=takes.sparse and ["csr", "csc"],
+            ensure_min_samples=least,
+            ensure_all_finite=finite,
+            reset=reset,
         )
     if X.ndim != 2 or X.shape[0] < least:
         raise InputError(f"X has shape {X.shape}; give observations x variables, with {least} or more rows.")
@@ -57,6 +65,17 @@ def reduced(name: str, values: Array, axis: int | None = None) -> Array:
     space = space_of(values)
     with space.active():
         return getattr(space.xp, name)(values, axis=axis)
+
+
+class NotConverged(ConvergenceWarning, DataWarning):
+    """Programs filter either."""
+
+
+class TakesSparse(BaseEstimator):
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
 
 
 class AxesTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin):

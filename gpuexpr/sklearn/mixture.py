@@ -9,19 +9,19 @@ from sklearn.base import (
     BaseEstimator,
     DensityMixin,
 )
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils._param_validation import Interval, InvalidParameterError, StrOptions
 from sklearn.utils.validation import check_is_fitted
 
 from gpuexpr.backend.devices import gpu_of
 from gpuexpr.backend.space import Array, Host, space_of, to_host
-from gpuexpr.errors import DataWarning, InputError, check_choice, check_switch
+from gpuexpr.errors import InputError, check_choice, check_switch
 from gpuexpr.mixture import families
 from gpuexpr.mixture.distributions import DISTRIBUTIONS
 from gpuexpr.mixture.result import MixtureFit
 from gpuexpr.sklearn import fitting, shapes, starts
 from gpuexpr.sklearn.base import (
+    NotConverged,
     RandomState,
     checked_rows,
     new_rows,
@@ -33,10 +33,6 @@ from gpuexpr.table.aliases import Data, Vector
 
 class _BadParameter(InputError, InvalidParameterError):
     """Programs catch either."""
-
-
-class _NotConverged(ConvergenceWarning, DataWarning):
-    """Programs filter either."""
 
 
 class GaussianMixture(DensityMixin, BaseEstimator):
@@ -159,7 +155,7 @@ class GaussianMixture(DensityMixin, BaseEstimator):
                 "Best performing initialization did not converge. "
                 "Try different init parameters, or increase max_iter, tol, or check for degenerate data."
             )
-            warnings.warn(message, _NotConverged, stacklevel=2)
+            warnings.warn(message, NotConverged, stacklevel=2)
         return self
 
     def fit_predict(self, X: Data, y: object = None) -> Array:
