@@ -14,7 +14,7 @@ from gpuexpr.counts.passes import GeneCounts
 from gpuexpr.counts.quasi_likelihood import estimate_by_deviance
 from gpuexpr.counts.size_factors import median_ratios, of_genes, tmm_sizes
 from gpuexpr.counts.wald import estimate_for_wald
-from gpuexpr.errors import InputError, check_choice
+from gpuexpr.errors import InputError, check_choice, warn
 from gpuexpr.linear.design import Design, build_design
 from gpuexpr.linear.formula import split_formula
 from gpuexpr.linear.inference import NO_DATA, NOT_CONVERGED, OK
@@ -30,6 +30,11 @@ TESTS = ("ql", "lrt", "wald")
 _FEWEST_RATIOS = 10
 #: No natural log of a depth is this large. An offset beyond it is a depth that was not logged.
 _LARGEST_OFFSET = 100
+#: Size factors are scaled to a mean near 1, to within this in logs. Their logs have both signs, and those of depths are
+#: far above 1.
+_NEAR_ONE = 0.4
+#: Of a typical gene's variance over its mean. For counts it is 0.45 or more, even from two samples.
+_LEAST_VARIATION = 0.25
 #: Beyond this, float64 cannot tell one count from the next.
 _LARGEST_COUNT = 2.0**53
 
@@ -59,7 +64,26 @@ def glm(
     with computing(counts, device, "counts") as table:
         notes: list[str] = []
         design = build_design(fixed, joined_sheet(table, samples, notes), notes, coding=coding, reference=reference)
-        return fit_counts(table, design, notes, test=test, offsets=offsets, formula=formula)
+        fit = fit_counts(table, design, notes, test=test, offsets=offsets, formula=formula)
+        _warn_of_logs(table)
+        return fit
+
+
+def _moments(block: Array) -> tuple[Array, Array, Array]:
+    space = space_of(block).wide
+    xp, counts = space.xp, space.floats(block)
+    return xp.mean(counts, axis=1), xp.var(counts, axis=1, correction=1), xp.any(counts != xp.round(counts), axis=1)
+
+
+def _warn_of_logs(table: Table) -> None:
+    """Counts vary at least as much as their mean, even estimated ones with fractions. Their logs vary far less."""
+    means, variances, has_fractions = fetch(*table.rows.transposed().stack(_moments, cost=3 * table.shape[0]))
+    strong = (means > 0) & (means >= np.median(means))
+    if has_fractions[strong].mean() > 0.5 and np.median(variances[strong] / means[strong]) < _LEAST_VARIATION:
+        warn(
+            "counts look like logs or scaled values: they have fractions, and vary less than reads can. "
+            "Give the counts themselves, or test these values with lm."
+        )
 
 
 def fit_counts(
@@ -172,4 +196,7 @@ def _checked_offsets(table: Table, offsets: Data) -> Array:
     xp = space_of(values).xp
     if not to_host((xp.max(values) < _LARGEST_OFFSET) & (xp.min(values) > -_LARGEST_OFFSET)):
         raise InputError("offsets must be the natural logs of depths or size factors: finite, and within 100 of 0.")
+    least, most, mean_log = to_host(xp.stack([xp.min(values), xp.max(values), xp.mean(xp.log(xp.abs(values)))]))
+    if 0 < least < most and abs(mean_log) < _NEAR_ONE:
+        warn("offsets look like size factors that were not logged: all are positive, and near 1. Give np.log of them.")
     return values

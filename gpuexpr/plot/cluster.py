@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpuexpr.backend.space import Host, to_host
-from gpuexpr.cluster.double import DoubleClustering
+from gpuexpr.cluster.double import DoubleClustering, double_clustering
 from gpuexpr.cluster.tree import Hierarchy
 from gpuexpr.plot.names import name_points, name_ticks, names_of
 from gpuexpr.plot.style import COLOURS, INK, Axes, canvas, colour, groups_of, index_of, legend
@@ -73,12 +73,14 @@ def variance_curve(tree: Hierarchy, *, max_classes: int = 15, ax: Axes | None = 
 
 
 def heat_map(
-    both: DoubleClustering, groups: Vector | Frame | None = None, *, k: int | None = None, ax: Axes | None = None
+    both: DoubleClustering | Data, groups: Vector | Frame | None = None, *, k: int | None = None, ax: Axes | None = None
 ) -> Axes:
     """Genes in rows and samples in columns, each in its tree's order, with the samples' `groups` above.
 
     A table of `groups` gives a track for each column. Numbers with many values are drawn as a quantity.
+    `both` is a `double_clustering`, or a table of samples x genes to make one of.
     """
+    both = both if isinstance(both, DoubleClustering) else double_clustering(both)
     ax = canvas(ax)
     ax.set_axis_off()
     samples, genes = to_host(both.rows.order), to_host(both.columns.order)

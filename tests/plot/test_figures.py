@@ -154,3 +154,9 @@ def test_long_names_lose_what_they_share_but_no_part_of_a_number(ends, shown):
 def test_values_that_differ_only_by_rounding_share_one_bar(size):
     ax = plot.histogram(size * np.array([1, 1 + 2**-52, 1, np.nan]), ax=Figure().add_subplot())
     assert sum(bar.get_height() > 0 for bar in ax.patches) == 1
+
+
+def test_a_heat_map_clusters_a_table_that_it_is_given():
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(6, 9)))
+    maps = [gx.plot.heat_map(given).child_axes[0].images[0] for given in (table, gx.double_clustering(table))]
+    np.testing.assert_array_equal(*(image.get_array() for image in maps))
