@@ -18,7 +18,7 @@ wait "$cupy"
 (bash ci/lint.sh && bash ci/install.sh && bash ci/release.sh) >"$scratch/others.log" 2>&1 &
 others=$!
 status=0
-for tier in test kernels cupy torch scanpy; do
+for tier in test kernels cupy torch scanpy newest; do
   bash "ci/$tier.sh" || status=1
 done
 wait "$others" || status=1
