@@ -20,6 +20,9 @@ class DoubleClustering(Result):
     columns: Hierarchy
     values: Array
 
+    def _headline(self) -> str:
+        return f"of {self.values.shape[0]:,} rows and {self.values.shape[1]:,} columns"
+
 
 def double_clustering(
     x: Data,

@@ -21,7 +21,7 @@ from gpuexpr.table.deferred import Deferred
 from gpuexpr.table.frames import with_named_rows
 from gpuexpr.table.intake import as_numbers
 from gpuexpr.table.labels import Names, align_columns
-from gpuexpr.table.result import Result, make_frame
+from gpuexpr.table.result import Result, class_table, make_frame
 
 #: Starts are drawn from a sample of this many rows, or of so many for each class if that is more.
 _SEEDING_ROWS, _SEEDING_ROWS_PER_CLASS = 8192, 20
@@ -77,6 +77,9 @@ class KMeansResult(Result):
 
     def _headline(self) -> str:
         return f"with {self.centers.shape[0]} classes"
+
+    def _answer(self) -> dict[str, object]:
+        return {"centers": class_table("size", self.sizes, self.centers, self.column_names)}
 
 
 def kmeans(

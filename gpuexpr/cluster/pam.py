@@ -17,7 +17,7 @@ from gpuexpr.errors import InputError, check_count
 from gpuexpr.table.aliases import Data, Frame, Index
 from gpuexpr.table.containers import computing
 from gpuexpr.table.labels import Names
-from gpuexpr.table.result import Result, make_frame
+from gpuexpr.table.result import Result, make_frame, tally
 
 #: BUILD looks at every pair k times, which beyond this many rows costs more than the swaps.
 _BUILD_UP_TO = 1000
@@ -44,6 +44,12 @@ class PAMResult(Result):
         """Each row's ``label`` and ``medoid``, under the rows' names."""
         medoids = np.asarray(self.medoid_names)[to_host(self.labels)]
         return make_frame({"label": self.labels, "medoid": medoids.tolist()}, self.row_names)
+
+    def _headline(self) -> str:
+        return f"with {self.medoids.shape[0]} classes"
+
+    def _answer(self) -> dict[str, object]:
+        return {"labels": tally(self.labels), "medoid_names": to_host(self.medoid_names).tolist()}
 
 
 def pam(

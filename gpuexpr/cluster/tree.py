@@ -9,7 +9,7 @@ from gpuexpr.backend.space import Array, Host, space_of, to_host
 from gpuexpr.errors import InputError, check_count
 from gpuexpr.table.aliases import Frame
 from gpuexpr.table.labels import Names
-from gpuexpr.table.result import Result, make_frame
+from gpuexpr.table.result import Result, make_frame, tally
 
 
 def to_linkage(children: Host, heights: Host) -> Host:
@@ -109,3 +109,7 @@ class Hierarchy(Result):
 
     def _headline(self) -> str:
         return f"of {len(self._matrix) + 1:,} rows"
+
+    def _answer(self) -> dict[str, object]:
+        k = self.suggest_k() if len(self._matrix) > 1 else len(self._matrix) + 1
+        return {"last heights": self._matrix[::-1, 2][:8], "suggested k": k, "sizes": tally(self.cut(k))}

@@ -56,6 +56,9 @@ class Voom(Result):
     kept: Host = field(default_factory=lambda: np.empty(0, bool))
     samples_needed: int = 0
 
+    def _headline(self) -> str:
+        return f"of {len(self.kept):,} genes, {int(self.kept.sum()):,} with enough reads"
+
 
 def voom(
     counts: Data,

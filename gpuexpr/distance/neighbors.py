@@ -71,6 +71,9 @@ class Neighbors(Result):
     def _headline(self) -> str:
         return f"of {self.indices.shape[0]:,} rows, {self.indices.shape[1]} each"
 
+    def _answer(self) -> dict[str, object]:
+        return {"median distances": np.median(to_host(self.distances), axis=0)}
+
 
 def neighbors(x: Data, k: int, metric: str = "euclidean", *, device: str | None = None) -> Neighbors:
     """The exact `k` nearest rows of each row of (n, p), under any metric of `pdist`.

@@ -128,6 +128,9 @@ class RowMap(Result):
         axes_carry = "axis carries" if q == 1 else "axes carry"
         return f"of {n:,} rows: {q} {axes_carry} {share:.1%} of the inertia"
 
+    def _answer(self) -> dict[str, object]:
+        return {"eigenvalues": self.eigenvalue_table()}
+
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class FactorMap(RowMap):
@@ -218,6 +221,9 @@ class FactorMap(RowMap):
         axes[_places_among(self.column_names, self.axes.shape[0], adata.var)] = to_host(self.axes)
         super().write_to(adata, key)
         adata.varm["PCs" if key == "pca" else key] = axes
+
+    def _answer(self) -> dict[str, object]:
+        return super()._answer() | {"leading variables": self.top_variables(5)}
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

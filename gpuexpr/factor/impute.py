@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from gpuexpr.backend.ops import column_sums, positions
 from gpuexpr.backend.space import Array, to_host
-from gpuexpr.errors import InputError, check_between, check_choice, check_count, warn
+from gpuexpr.errors import InputError, check_between, check_choice, check_count, counted, warn
 from gpuexpr.factor.pca import decompose
 from gpuexpr.stats.changes import Change, MeanFill, PCAFill
 from gpuexpr.stats.prepare import table_like
@@ -24,6 +24,9 @@ class Imputed(Result):
     values: Array | Frame
     missing: Array
     notes: tuple[str, ...]
+
+    def _headline(self) -> str:
+        return f"in {counted(int(to_host(self.missing).sum()), 'cell')}"
 
 
 class Filled(Step):

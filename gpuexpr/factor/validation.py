@@ -25,6 +25,9 @@ class CrossValidation(Result):
     predicted: Host
     n_folds: int
 
+    def _headline(self) -> str:
+        return f"with {self.accuracy:.1%} right, against {self.baseline:.1%} for the largest class"
+
 
 def cross_validate_discriminant(
     x: Data,

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpuexpr.backend.ops import positions
 from gpuexpr.backend.space import Array, Host, namespace, space_of, to_host
-from gpuexpr.errors import InputError
+from gpuexpr.errors import InputError, counted
 from gpuexpr.linear.design import build_design
 from gpuexpr.linear.formula import fixed_only
 from gpuexpr.linear.normal import Basis
@@ -31,6 +31,9 @@ class BoxCox(Result):
     powers: Host
     log_likelihood: Array
     table: Frame
+
+    def _headline(self) -> str:
+        return f"of {counted(len(self.table), 'gene')}: median power {self.table['power'].median():g}"
 
 
 def box_cox(

@@ -54,6 +54,12 @@ class Diagnostics(Result):
         }
         return make_frame(columns | {"kolmogorov": table["kolmogorov"]}, table.index)
 
+    def _headline(self) -> str:
+        return f"of {self.fitted.shape[1]:,} genes on {self.fitted.shape[0]:,} samples"
+
+    def _answer(self) -> dict[str, object]:
+        return {"largest Cook's distance": float(np.fmax.reduce(to_host(self.cook), axis=None))}
+
 
 def diagnose(y: Array, weights: Array | None, basis: Basis) -> tuple[Array, ...]:
     """The fields of `Diagnostics` for a block of genes, with genes in rows."""

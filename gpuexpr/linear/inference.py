@@ -15,7 +15,7 @@ from gpuexpr.stats.pvalues import METHODS, adjust_pvalues
 from gpuexpr.stats.tails import f_tail, log10_f_tail, log10_pvalues, t_tail
 from gpuexpr.table.aliases import Frame
 from gpuexpr.table.labels import Names
-from gpuexpr.table.result import Result
+from gpuexpr.table.result import Result, tally
 
 STATUSES = (
     "ok", "boundary", "not converged", "no residual variance", "constant", "no residual df", "not estimable", "no data",
@@ -259,3 +259,6 @@ class GeneModels(Result):
 
     def _headline(self) -> str:
         return f"of {len(self._status):,} genes on {len(self._design.roots)} samples"
+
+    def _answer(self) -> dict[str, object]:
+        return {"terms": list(self.terms), "status": tally(self.status), "tests": "see coefficients() and anova()"}

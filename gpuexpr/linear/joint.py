@@ -29,6 +29,9 @@ class JointFit(Result):
     aic: float
     bic: float
 
+    def _headline(self) -> str:
+        return f"with variances of {self.sample_variance:.4g} between samples and {self.residual_variance:.4g} within"
+
 
 def joint_model(y: Data, formula: str, samples: Sheet, *, device: str | None = None) -> JointFit:
     """Fit all genes of complete samples x genes `y` at once, with one random effect per sample.

@@ -15,7 +15,7 @@ from gpuexpr.mixture.batch import COLLAPSED, LIMIT
 from gpuexpr.mixture.gaussians import Gaussians
 from gpuexpr.mixture.parameters import Parameters, concatenate, each
 from gpuexpr.mixture.refits import Refits
-from gpuexpr.table.result import Result
+from gpuexpr.table.result import Result, class_table
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -36,6 +36,10 @@ class MixtureBootstrap(Result):
 
     def _headline(self) -> str:
         return f"of {self.n_resamples:,} resamples, {self.n_collapsed:,} of which collapsed"
+
+    def _answer(self) -> dict[str, object]:
+        errors = self.standard_errors
+        return {"standard_errors": class_table("proportion", errors.proportions, errors.means, None)}
 
 
 def bootstrap(refits: Refits, n_resamples: int, confidence: float, seed: int) -> MixtureBootstrap:

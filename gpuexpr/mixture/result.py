@@ -24,7 +24,7 @@ from gpuexpr.table.aliases import AnnData, Data, Frame, Vector
 from gpuexpr.table.containers import Table, computing_like
 from gpuexpr.table.deferred import Deferred
 from gpuexpr.table.labels import Names, check_same_rows, has_names, is_pandas
-from gpuexpr.table.result import Result, make_frame
+from gpuexpr.table.result import Result, class_table, make_frame
 
 _KIND, _VERSION = "gpuexpr mixture", 2
 _SCALARS = ("model", "log_likelihood", "n_parameters", "n_observations", "entropy", "converged")
@@ -87,6 +87,9 @@ class Fit(Result):
 
     def _headline(self) -> str:
         return f"{self.model} on {self.n_observations:,.0f} rows: BIC {self.bic:,.2f}"
+
+    def _answer(self) -> dict[str, object]:
+        return {"means": class_table("proportion", self.proportions, self.means, self.column_names)}
 
 
 def bic(log_likelihood: float, n_parameters: int, n_observations: float) -> float:

@@ -30,6 +30,9 @@ class Contingency(Result):
     tschuprow: float
     cramer: float
 
+    def _headline(self) -> str:
+        return f"of {self.counts.shape[0]:,} x {self.counts.shape[1]:,}: p = {self.p:.3g}"
+
 
 def _cross_counts(first: Vector, second: Vector, weights: Vector | None) -> Frame:
     import pandas as pd

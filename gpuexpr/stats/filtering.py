@@ -7,7 +7,7 @@ import numpy as np
 from gpuexpr.backend.rows import Rows
 from gpuexpr.backend.space import Array, Host, space_of, to_host
 from gpuexpr.backend.sparse import keep_columns
-from gpuexpr.errors import InputError, check_between, check_count
+from gpuexpr.errors import InputError, check_between, check_count, counted
 from gpuexpr.stats.moments import column_moments, is_flat
 from gpuexpr.stats.prepare import centre_present, table_like
 from gpuexpr.table.aliases import Data, Frame
@@ -24,6 +24,9 @@ class Filtered(Result):
     values: Array | Frame
     kept: Host
     notes: tuple[str, ...]
+
+    def _headline(self) -> str:
+        return f"to {counted(len(self.kept), 'variable')}"
 
 
 class VariablesDropped(Step):

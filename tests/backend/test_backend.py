@@ -2,6 +2,8 @@ import io
 import os
 import subprocess
 import sys
+import threading
+from contextlib import nullcontext
 
 import array_api_strict
 import numpy as np
@@ -126,3 +128,14 @@ def test_each_worker_gets_its_own_gpu(monkeypatch):
 def test_importing_and_help_load_nothing_heavy():
     program = "import sys, gpuexpr, gpuexpr.cli; print({'numpy', 'pandas', 'scipy', 'matplotlib'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout == "set()\n"
+
+
+def test_work_that_reports_nothing_still_shows_its_name(monkeypatch):
+    drawn, seen = [], threading.Event()
+    monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
+    monkeypatch.setattr(
+        progress, "_kind_of_bar", lambda: lambda: nullcontext(lambda *shown: (drawn.append(shown), seen.set()))
+    )
+    monkeypatch.setattr("gpuexpr.distance.pairwise.fill_condensed", lambda *_: [] if seen.wait(30) else ["unseen"])
+    gx.pdist(np.eye(3))
+    assert drawn[0][:2] == ("pdist", None) and not progress._screen

@@ -16,7 +16,7 @@ from gpuexpr.study.binding.genome import placed
 from gpuexpr.study.binding.table import ChipTable, side_names
 from gpuexpr.study.record import Checked
 from gpuexpr.table.aliases import Frame
-from gpuexpr.table.result import from_records
+from gpuexpr.table.result import from_records, tally
 from gpuexpr.table.steps import Step, by_how
 
 NO_REPLICATES = (
@@ -116,6 +116,9 @@ class DifferentialBinding(Checked):
 
     def _headline(self) -> str:
         return f"of {len(self.calls):,} rows"
+
+    def _answer(self) -> dict[str, object]:
+        return {"calls of each kind": tally(self.calls["call"].to_numpy(object))} if "call" in self.calls else {}
 
 
 def calls_table(table: ChipTable, outcome: ChipOutcome, transform: str) -> Frame:

@@ -143,6 +143,12 @@ class ChipTable(Recorded):
         values = dict(self.reference.items()) | dict(self.other.items())
         return replace(self, reference=_side(values, reference), other=_side(values, other))
 
+    def _headline(self) -> str:
+        return f"of {len(self.rows):,} rows"
+
+    def _answer(self) -> dict[str, object]:
+        return {"reference": list(self.reference), "other": list(self.other)}
+
 
 def read_chip(
     paths: PathLike | Sequence[PathLike],

@@ -53,6 +53,9 @@ class Discrimination(Result):
     labels: Host
     rows: Host
 
+    def _headline(self) -> str:
+        return self.validation._headline()
+
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Study(Checked):
@@ -82,6 +85,12 @@ class Study(Checked):
     #: If asked for: the tree's stability, and the parallel analysis, of the rows at `drawn`.
     stability: Stability | None = None
     parallel: ParallelAnalysis | None = None
+
+    def _headline(self) -> str:
+        return f"of {len(self.samples):,} samples"
+
+    def _answer(self) -> dict[str, object]:
+        return {"leading axes": self.pca.eigenvalue_table().head(max(self.n_axes, 2))}
 
 
 def explore(

@@ -38,6 +38,9 @@ class Screen(Result):
     genes: Frame
     samples: Frame
 
+    def _headline(self) -> str:
+        return f"of {len(self.samples):,} samples: {counted(len(self.findings), 'finding')}"
+
 
 def screen(x: Data, samples: Frame | None = None, *, transform: str = "auto", device: str | None = None) -> Screen:
     """Check samples x genes, and a sample sheet, for what the course warns about. Nothing is changed.

@@ -98,6 +98,9 @@ class ByCellType(Checked):
     def _headline(self) -> str:
         return f"of {len(self.studies)} levels of {self.column!r} by {self.formula!r}"
 
+    def _answer(self) -> dict[str, object]:
+        return {"at an FDR of 5%": self.stacked(DifferentialExpression._tallied)}
+
 
 def by_pseudobulk(
     cells: "Expression",

@@ -89,3 +89,14 @@ class DifferentialExpression(Checked):
 
     def _headline(self) -> str:
         return f"of {len(self.genes):,} genes by {self.formula!r}"
+
+    def _tallied(self) -> Frame:
+        """For each term, the genes that go up and down at an adjusted p of 0.05."""
+        effects = self._effects
+        found = effects["estimate"].where(effects["p_adjusted"] <= 0.05, 0)
+        sides = effects[["term"]].assign(up=found > 0, down=found < 0)
+        return sides.groupby("term", sort=False, observed=True).sum().reset_index()
+
+    def _answer(self) -> dict[str, object]:
+        strongest = self._effects.nsmallest(5, "log10_p")
+        return {"at an FDR of 5%": self._tallied(), "strongest": strongest[["gene", "term", "estimate", "p_adjusted"]]}
