@@ -1,5 +1,6 @@
 """What the package raises and warns with, and helpers that word the messages."""
 
+import contextlib
 import os
 import warnings
 from collections.abc import Collection, Iterable
@@ -47,9 +48,9 @@ def warn(message: str) -> None:
     """Issue a `DataWarning` that points at the caller's code rather than at ours."""
     import inspect
 
-    package = str(Path(__file__).parent)
+    passed_over = (str(Path(__file__).parent), contextlib.__file__)
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    while frame is not None and frame.f_code.co_filename.startswith(passed_over):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, DataWarning, stacklevel=level)
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -81,7 +81,7 @@ class PCA(AxesTransformer, TakesSparse):
         seed = seed_of(self.random_state)
         decompose = partial(gx.pca, X, scale=self.scale, solver=self._solver(), seed=seed, device=self.device)
         wanted: Any = self.n_components
-        if wanted is None or isinstance(wanted, Integral):
+        if wanted is None or hasattr(wanted, "__index__"):
             fit = decompose(wanted)
         elif isinstance(wanted, Real) and 0 < float(wanted) < 1:
             fit = _explaining(float(wanted), decompose)
