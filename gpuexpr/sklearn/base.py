@@ -1,5 +1,7 @@
 """What the estimators share: scikit-learn's checks of their input, extended to CuPy arrays."""
 
+import inspect
+
 import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.exceptions import ConvergenceWarning
@@ -71,7 +73,14 @@ class NotConverged(ConvergenceWarning, DataWarning):
     """Programs filter either."""
 
 
-class TakesSparse(BaseEstimator):
+class Estimator(BaseEstimator):
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """An argument that was added since the estimator was stored has its default."""
+        defaults = {name: parameter.default for name, parameter in inspect.signature(type(self)).parameters.items()}
+        super().__setstate__(defaults | state)
+
+
+class TakesSparse(Estimator):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True

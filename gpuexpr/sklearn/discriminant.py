@@ -3,7 +3,7 @@
 from typing import Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import column_or_1d, validate_data
@@ -12,11 +12,11 @@ import gpuexpr as gx
 from gpuexpr.backend.devices import gpu_of
 from gpuexpr.backend.space import Array, space_of, to_host
 from gpuexpr.factor.discriminant import DiscriminantResult
-from gpuexpr.sklearn.base import FLOATS, AxesTransformer, checked_rows, new_rows, on_host, plain, reduced
+from gpuexpr.sklearn.base import FLOATS, AxesTransformer, Estimator, checked_rows, new_rows, on_host, plain, reduced
 from gpuexpr.table.aliases import Data, Vector
 
 
-class LinearDiscriminantAnalysis(ClassifierMixin, AxesTransformer, BaseEstimator):
+class LinearDiscriminantAnalysis(ClassifierMixin, AxesTransformer, Estimator):
     """Scores have a pooled within-class variance of 1, as in R's ``lda``."""
 
     result_: DiscriminantResult

@@ -31,9 +31,6 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ta
     With centres as `init`, cluster i is the one that started at ``init[i]``. `result_` keeps gpuexpr's order.
     """
 
-    # For estimators that were stored before these were arguments.
-    verbose, copy_x, algorithm = 0, True, "lloyd"
-
     def __init__(
         self,
         n_clusters: int = 8,

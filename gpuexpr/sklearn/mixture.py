@@ -6,7 +6,6 @@ from typing import ClassVar, Self
 
 import numpy as np
 from sklearn.base import (
-    BaseEstimator,
     DensityMixin,
 )
 from sklearn.utils import Tags
@@ -21,6 +20,7 @@ from gpuexpr.mixture.distributions import DISTRIBUTIONS
 from gpuexpr.mixture.result import MixtureFit
 from gpuexpr.sklearn import fitting, shapes, starts
 from gpuexpr.sklearn.base import (
+    Estimator,
     NotConverged,
     RandomState,
     checked_rows,
@@ -35,7 +35,7 @@ class _BadParameter(InputError, InvalidParameterError):
     """Programs catch either."""
 
 
-class GaussianMixture(DensityMixin, BaseEstimator):
+class GaussianMixture(DensityMixin, Estimator):
     """scikit-learn's arguments and attributes, with gpuexpr's defaults. NaN is a missing value.
 
     `model`, one of mclust's names, is an alternative to `covariance_type`, with (K, d, d) `covariances_`.

@@ -42,9 +42,6 @@ class PCA(AxesTransformer, TakesSparse):
     """
 
     result_: PCAResult
-    # For estimators that were stored before these were arguments.
-    whiten, svd_solver, copy, tol, n_oversamples, power_iteration_normalizer = False, "auto", True, 0.0, 10, "auto"
-    iterated_power: int | str = "auto"
 
     def __init__(
         self,

@@ -37,7 +37,8 @@ class Result:
         answer, large = self._answer(), []
         yield from ((name, value if is_pandas(value) else _brief(value)) for name, value in answer.items())
         for name in (field.name for field in fields(self)):
-            value = getattr(self, name)
+            # A pickled result may be older than the field.
+            value = getattr(self, name, None)
             if name[0] == "_" or name in (*answer, "notes", "checks") or value is None or _is_empty(value):
                 continue
             if _is_large(value):
