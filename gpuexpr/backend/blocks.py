@@ -8,6 +8,7 @@ from typing import Any, TypeAlias, TypeVar
 import array_api_compat as compat
 
 from gpuexpr.backend.devices import card_memory
+from gpuexpr.backend.progress import progress
 from gpuexpr.backend.settings import settings, thread_count
 from gpuexpr.backend.space import Array, Space, is_float, map_arrays, space_of
 from gpuexpr.backend.threads import parallel_map
@@ -89,8 +90,9 @@ def _run_in_turn(step: Callable[[slice], _Output], length: int, size: int) -> It
 
 def each_block(step: Callable[[slice], object], length: int, space: Space, *, cost: int, least: int = 1) -> None:
     """Run a step that writes its own output."""
-    for _ in run_blocks(step, length, space, cost=cost, least=least):
-        pass
+    with progress("", length) as report:
+        for _ in run_blocks(lambda span: (step(span), report(span.stop)), length, space, cost=cost, least=least):
+            pass
 
 
 def add_up(partials: Iterable[Partial]) -> Partial:

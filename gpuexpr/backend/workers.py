@@ -249,7 +249,7 @@ def _local_cluster(workers: int, device: str) -> Iterator[_Cluster]:
     from distributed.system import MEMORY_LIMIT
 
     local = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    each = local | {"nthreads": 1, "memory_limit": worker_memory(workers, MEMORY_LIMIT)}
+    each = local | {"nthreads": 1, "memory_limit": worker_memory(workers, MEMORY_LIMIT), "silence_logs": logging.ERROR}
     # A card that is named must keep its number on the workers, so none is hidden from them.
     environments = worker_environments(workers, gpu_count() if device in ("auto", "cuda") else 0)
     # Dask hands these to a worker by setting them in this process, at the start and after each death.

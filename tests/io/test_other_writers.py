@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from gpuexpr import InputError
-from gpuexpr.io import read_expression
+from gpuexpr.io import read_chip, read_expression
 
 X = np.arange(6.0).reshape(2, 3)
 
@@ -91,3 +91,16 @@ def test_ballgowns_table_is_not_taken_for_featurecounts(tmp_path):
     header = "t_id chr strand start end t_name num_exons length gene_id gene_name cov FPKM\n"
     (path := tmp_path / "t_data.ctab").write_text((header + "1 1 + 5 90 T1 1 86 G1 A 2.5 7.5\n").replace(" ", "\t"))
     assert read_expression(path).to_frame().to_dict("list") == {"T1": [7.5]}
+
+
+def test_an_agilent_scan_gives_two_channels_and_their_places(tmp_path):
+    (path := tmp_path / "scan.txt").write_text(
+        "TYPE integer integer text text float float\n"
+        "FEATURES FeatureNum ControlType ProbeName SystematicName gProcessedSignal rProcessedSignal\n"
+        "DATA 1 1 DarkCorner DarkCorner 60.5 70.5\n"
+        "DATA 2 0 A_1 chr17:000001001-000001060 400.5 900.5\n"
+        "DATA 3 0 A_2 chr17:000002001-000002060 300.5 200.5\n".replace(" ", "\t")
+    )
+    table = read_chip([path])
+    assert np.ravel(table.reference).tolist() == [400.5, 300.5] and np.ravel(table.other).tolist() == [900.5, 200.5]
+    assert table.intervals["start"].tolist() == [1000, 2000]

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gpuexpr.backend.devices import require_memory
+from gpuexpr.backend.progress import progress
 from gpuexpr.backend.space import host_space, is_array
 from gpuexpr.backend.storage import PathLike
 from gpuexpr.backend.views import dense, transpose
@@ -116,6 +117,7 @@ class Expression(Labelled, Recorded):
         return f"of {counted(self.shape[0], 'sample')} and {counted(self.shape[1], 'gene')}"
 
 
+@progress("Reading")
 def read_expression(
     path: PathLike | Sequence[PathLike],
     *,

@@ -8,6 +8,7 @@ from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 from gpuexpr.errors import InputError
+from gpuexpr.io.expression.agilent import is_agilent, read_agilent_channels
 from gpuexpr.io.expression.opened import Magic
 from gpuexpr.io.genome import arrays, bigwig, scans
 from gpuexpr.io.genome.channels import ChipChannels
@@ -54,6 +55,7 @@ FORMATS = (
     ChipFormat("bigWig", lambda file: file.kind == "bigwig", lambda file: bigwig.read_bigwig(file.path)),
     ChipFormat("array", arrays.is_lone_array, arrays.read_array),
     ChipFormat("GenePix", _text_starts(rb"ATF\b"), scans.read_genepix, join=scans.join_slides),
+    ChipFormat("Agilent", lambda file: file.kind == "text" and is_agilent(file), read_agilent_channels),
     ChipFormat("wiggle", _is_wiggle, _refuse_wiggle),
 )
 #: Any other file has to be a table, and is parsed as one before these are tried.

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
+from gpuexpr.backend.progress import progress
 from gpuexpr.backend.space import Host, to_host
 from gpuexpr.backend.storage import PathLike
 from gpuexpr.errors import InputError, check_path, check_switch, name_some
@@ -151,6 +152,7 @@ class ChipTable(Recorded):
         return {"reference": list(self.reference), "other": list(self.other)}
 
 
+@progress("Reading")
 def read_chip(
     paths: PathLike | Sequence[PathLike],
     *,
