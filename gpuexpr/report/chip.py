@@ -61,7 +61,7 @@ def study(page: Page, found: DifferentialBinding, groups: int, threshold: float,
 
 def _samples(page: Page, found: DifferentialBinding) -> None:
     table, conditions = found._samples
-    values, transform = pd.concat([table.reference, table.other], axis=1, copy=False), found.channels.transform
+    values, transform = pd.concat([table.reference, table.other], axis=1), found.channels.transform
     labels = pd.Series({name: condition for condition, names in conditions.items() for name in names})
     values = np.log2(values.where(values > 0)) if transform == "log2" else values
     samples_section(page, values, labels[values.columns], table.outside_reads, transform == "counts")

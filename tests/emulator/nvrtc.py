@@ -71,7 +71,7 @@ if __name__ == "__main__":
                 for d, k in ((2, 4), (12, 9)) if name == "softmax_sums" else ((0, 0),):
                     dynamic = softmax.shared_bytes(8, d, k) if d else 0
                     own = {on: of[name]._replace(shared=of[name].shared + dynamic) for on, of in found.items()}
-                    case = f", {size} states" if size else f", d = {d}, K = {k}" if d else ""
+                    case = f", size {size}" if size else f", d = {d}, K = {k}" if d else ""
                     registers = ", ".join(str(one.registers) for one in own.values())
                     resident = ", ".join(f"{100 * one.occupancy(on):.0f}" for on, one in own.items())
                     shared = f"{own[80].shared / 1024:.0f}"

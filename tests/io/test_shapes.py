@@ -182,6 +182,7 @@ NAMED = VALUES.rename(index="s{}".format)
     [
         ("Sample,s01,s02,s03,s04\nLabel,wt,wt,ko,ko\n", {"Label": GROUPS}),
         ("Sample,s01,s02,s03,s04\nClass,0,0,1,1\nsite,a,b,a,NA\n", {"Class": [0, 0, 1, 1], "site": ["a", "b", "a", 0]}),
+        ("Sample,s01,s02,s03,s04\nLevel,0,0,5,5\n", {"Level": [0, 0, 5, 5]}),
         ("strain,wt,wt,ko,ko\ngene,s01,s02,s03,s04\n", {"strain": GROUPS}),
         ("A title,,,,\n,wt,,ko,\ngene,s01,s02,s03,s04\n", {"line2": GROUPS}),
         ("strain,wt,wt,ko,ko\nsample,s01,s02,s03,s04\ngene,,,,\n", {"strain": GROUPS}),
@@ -227,6 +228,7 @@ def test_samples_in_rows_show_by_their_headings(read, labels):
     table.insert(1, "Label", labels)
     assert_values(read(table), NAMED)
     assert read(table).samples["Label"].tolist() == labels
+    assert_values(read(table.assign(Study="x")[["Study", *table]]), NAMED)
     assert list(read(table.rename(columns={"Sample": "Metabolite"})).columns) == list(NAMED.index)
 
 
@@ -245,6 +247,13 @@ def test_one_of_several_measures_is_taken_and_named(read, form):
     assert read(table, measure="intensity")._stated.kind == "intensities"
     with pytest.raises(gx.InputError, match="--measure 'TPM'; it has 'AVG_Beta'"):
         read(table, measure="TPM")
+
+
+def test_measures_whose_names_end_alike_stay_apart(read):
+    counted = {f"{kind} Spectral Count": 4 for kind in ("Razor", "Unique")}
+    table = measured("{} {}", **{"Razor Intensity": 100, "Unique Intensity": 50}, **counted)
+    assert_values(read(table, measure="razor intensity"), NAMED * 100)
+    assert list(read(table).index) == list(NAMED.index)
 
 
 def test_unknown_measures_are_not_guessed(read):

@@ -56,7 +56,7 @@ LATER_LINES = {
     "reads": "compare wt1.bam wt2.bam ko1.bam ko2.bam --regions wt.narrowPeak --min-quality 5",
     "input": "compare input.bam ip.bam --against-input --blacklist blacklist.bed",
     "salmon": "test salmon --tx2gene genes.gtf --samples sheet.csv --formula '~ condition' --exclude failed_sample "
-    "--genes genes.gtf --sample-weights --robust --min-log2-fold 0.2 --normalize quantile",
+    "--genes symbols.tsv --sample-weights --robust --min-log2-fold 0.2 --normalize quantile",
     "sums": "test cells.h5ad --pseudobulk donor,cell_type --formula '~ condition' --min-cells 5 --layer X",
     "cells": "pca cells.h5ad --transform auto --components 5 --h5ad --neighbors 10 --min-counts 10",
     "batches": f"pca {TABLE} --remove-batch diet --protect '~ genotype' --report",
@@ -100,6 +100,7 @@ def write_inputs(folder):
     expression.to_excel(folder / "book.xlsx", sheet_name="data", index=False)
     write_chip_files(folder, rng := np.random.default_rng(0))
     write_quantifications(folder, rng)
+    (folder / "symbols.tsv").write_text("gene\tsymbol\n" + "".join(f"g{i}\tS{i}\n" for i in range(300)))
     (folder / "blacklist.bed").write_text("chr1\t0\t1000\n")
     annotated_cells(n=400, p=200, effect=1.5).write_h5ad(folder / "cells.h5ad")
 
@@ -108,13 +109,18 @@ def arguments_of(name):
     return [*shlex.split(RUNS[SECOND][name]), "--out", name, *["--no-report"] * (name in LATER_LINES)]
 
 
-@pytest.fixture(scope="module", params=RUNS)
+@pytest.fixture(params=RUNS)
 def release(request):
     return request.param
 
 
 @pytest.fixture(scope="module")
-def left_by_the_release(release, tmp_path_factory):
+def left_by():
+    """The folder of each release that has been run."""
+    return {}
+
+
+def run_release(release, tmp_path_factory):
     package, folder = tmp_path_factory.mktemp("package"), tmp_path_factory.mktemp("work")
     with tarfile.open(fileobj=io.BytesIO(from_git("archive", release, "gpuexpr"))) as archive:
         archive.extractall(package, filter="data")
@@ -126,9 +132,11 @@ def left_by_the_release(release, tmp_path_factory):
 
 
 @pytest.fixture
-def here(left_by_the_release, tmp_path):
+def here(release, left_by, tmp_path_factory, tmp_path):
     """A copy, in the folder where `cli` runs."""
-    return shutil.copytree(left_by_the_release, tmp_path, dirs_exist_ok=True)
+    if release not in left_by:
+        left_by[release] = run_release(release, tmp_path_factory)
+    return shutil.copytree(left_by[release], tmp_path, dirs_exist_ok=True)
 
 
 def headers(folder):
@@ -170,16 +178,16 @@ def test_a_checkpoint_of_the_paper_s_model_is_resumed(cli, here):
 
 
 def test_a_checkpoint_of_other_options_is_refused_and_kept(cli, here):
-    stored = (here / "chip.npz").read_bytes()
-    status, text = cli("compare", "chip.tsv", "--checkpoint", "chip.npz", "--no-report")
+    stored = (here / "mirror.npz").read_bytes()
+    status, text = cli("compare", "chip.tsv", "--checkpoint", "mirror.npz", "--no-report")
     assert status == 2
     assert "of other data or options" in text
-    assert (here / "chip.npz").read_bytes() == stored
+    assert (here / "mirror.npz").read_bytes() == stored
 
 
 def test_a_checkpoint_never_alters_another_method_s_calls(cli, here):
     replicated = ["compare", "two_arrays.tsv", "--columns", "green1,red2", "red1,green2", "--no-report"]
-    assert cli(*replicated, "--out", "with", "--checkpoint", "chip.npz")[0] == 0
+    assert cli(*replicated, "--out", "with", "--checkpoint", "mirror.npz")[0] == 0
     assert cli(*replicated, "--out", "without")[0] == 0
     assert "background" in (here / "with/calls.tsv").read_text().partition("\n")[2]
     assert (here / "with/calls.tsv").read_text() == (here / "without/calls.tsv").read_text()

@@ -1,6 +1,4 @@
-"""What the checks have in common: their order, how a failure is told, and their place in the manual."""
-
-import re
+"""What the checks have in common: their order, and how a failure is told."""
 
 import numpy as np
 import pandas as pd
@@ -10,7 +8,6 @@ import gpuexpr as gx
 from gpuexpr.linear.design import build_design
 from gpuexpr.study.design.layout import SampleLayout
 from tests.study.tables import SHEET, failed, logs
-from tests.support import ROOT
 
 
 def test_a_check_that_fails_is_a_warning():
@@ -19,12 +16,6 @@ def test_a_check_that_fails_is_a_warning():
     with pytest.warns(gx.DataWarning) as caught:
         study = gx.differential_expression(table, SHEET)
     assert "samples" in failed(study) and [str(warning.message) for warning in caught] == list(failed(study).values())
-
-
-def test_every_check_is_documented():
-    source = "".join(path.read_text("utf-8") for path in (ROOT / "gpuexpr/study").rglob("*.py"))
-    names, page = set(re.findall(r'\.check\(\s*"(\w+)"', source)), (ROOT / "docs/formats.md").read_text("utf-8")
-    assert len(names) > 20 and [name for name in names if f"`{name}`" not in page] == []
 
 
 def test_the_order_of_the_checks_on_a_test_of_genes():

@@ -73,6 +73,8 @@ def samples_of(grid: Grid, options: ReadOptions) -> Matrix:
     if options.ids is None and has_row_numbers(grid):
         grid.notes.append(f"The first column only numbers the rows, so {name_some([grid.name_of(1)])} names them.")
         grid = replace(grid.with_columns(range(1, len(grid.columns))), names_rows=True)
+    elif options.ids is None and _samples_are_named_second(grid):
+        grid = replace(grid.with_columns([1, 0, *range(2, len(grid.columns))]), names_rows=True)
     if grid.labels:
         grid = _without_footer(grid)
     grid, annotation, measure = _in_one_measure(grid, options.measure)
@@ -122,6 +124,15 @@ def _without_footer(grid: Grid) -> Grid:
         return grid
     grid.notes.append(f"Left out rows that describe the assays: {name_some(titles[is_footer])}.")
     return grid.with_rows(~is_footer)
+
+
+def _samples_are_named_second(grid: Grid) -> bool:
+    """A column such as Sample names each row once, after a column of something else."""
+    if len(grid.columns) < 3 or grid.labels or _OF_SAMPLES.fullmatch(key_of(grid.names[0])):
+        return False
+    return _OF_SAMPLES.fullmatch(key_of(grid.names[1])) is not None and (
+        not grid.guess(1).is_mostly_numbers and pd.Series(grid.text(1)).is_unique
+    )
 
 
 def _rows_seem_samples(grid: Grid) -> bool:

@@ -8,8 +8,9 @@ from gpuexpr.io.text.numbers import is_missing, looks_numeric
 
 #: Titles under which a row describes the columns even if it does so by numbers, or by nothing but dashes.
 _DESCRIBES = re.compile(
-    r"(?i)(sample[ _.]?)?(label|class|group|condition|treatment|genotype|phenotype|type|batch|plate|time([ _.]?point)?"
-    r"|dose|age|sex|gender|subject|donor|patient|replicate|((injection|run)[ _.]?)?order|unit)s?([ _.]?id)?"
+    r"(?i)(sample[ _.]?)?(label|class|level|factor|group|condition|treatment|genotype|phenotype|type|batch|plate"
+    r"|time([ _.]?point)?|dose|age|sex|gender|subject|donor|patient|replicate|((injection|run)[ _.]?)?order|unit)"
+    r"s?([ _.]?id)?"
 )
 _INFINITE = re.compile(r"(?i)[-+]?inf(inity)?")
 

@@ -139,8 +139,8 @@ def calls_table(table: ChipTable, outcome: ChipOutcome, transform: str) -> Frame
     # Adding 0 turns -0.0 into 0.0.
     columns |= {"log2_fold_change": outcome.change.round(4) + 0.0, "q": _shortened(called.q)}
     columns["stable"] = stable_rows(outcome.directions or {"": np.zeros(len(called.q), np.int8)})
-    carried = table.rows.rename(columns={name: f"input_{name}" for name in columns}, copy=False)
-    return pd.DataFrame({**dict(carried.items()), **columns}, copy=False)
+    carried = {f"input_{name}" if name in columns else name: values for name, values in table.rows.items()}
+    return pd.DataFrame(carried | columns, copy=False)
 
 
 def scalings_table(directions: dict[str, Host]) -> Frame:

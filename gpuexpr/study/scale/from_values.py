@@ -95,6 +95,10 @@ def _are_unlogged(evidence: Evidence) -> bool:
     if evidence.largest > LARGEST_LOG:
         is_beyond_logs = evidence.quantile(0.5) > LARGEST_LOG and evidence.n_genes >= 30
         return is_beyond_logs or evidence.skew() > 2 or evidence.spread_grows
+    # Logs that heap on a floor, as GC-RMA's do, are skewed and vary more above it. But no unlogged values of so many
+    # genes fit between 1 and the largest log.
+    if evidence.n_genes >= PLENTY_OF_GENES and evidence.positive_quantile(0.05) >= 1:
+        return False
     are_proportions = 0.8 < evidence.largest <= 1 and evidence.cells[-2] <= 1
     return not are_proportions and (evidence.spread_grows or evidence.positive_skew > 12)
 

@@ -42,6 +42,8 @@ def recognise(
     if claimed is not None:
         return _weighed(claimed, seen, evidence, by_format=stated is not None)
     if seen.kind in (COUNTS, NORMALIZED) and _are_probes(genes):
+        if evidence.largest <= LARGEST_LOG:
+            return Scale(LOGS, "the genes are named like the probes of an array, and no scanner reads so low")
         return Scale(INTENSITIES, "the genes are named like the probes of an array")
     return seen
 

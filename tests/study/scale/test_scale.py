@@ -126,6 +126,15 @@ def test_no_edit_mistakes_logs_for_unlogged_values_or_leaves_counts_uncorrected(
             assert found == "counts" or transform != "counts" or edit != "25 genes" or "sailfish" in name, name
 
 
+@pytest.mark.parametrize("suffix", ["", "_at"])
+def test_logs_that_heap_on_a_floor_are_not_logged_again(suffix):
+    rng = np.random.default_rng(0)
+    signal = np.where(rng.random(2000) < 0.6, 0, rng.gamma(2, 1.7, 2000))
+    table = pd.DataFrame(2.2 + signal * rng.lognormal(0, 0.07, (8, 2000))).add_suffix(suffix)
+    assert decision(table) == "none"
+    assert decision(2**table) != "none"
+
+
 def test_format_and_names_outrank_the_values():
     table = counts()
     assert decision(table, Stated("intensities", "the format says so")) == "log2"
