@@ -45,7 +45,10 @@ def _is_inside_block() -> bool:
 
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """Blocks are the unit of parallelism: BLAS threads would fight them and vary the rounding."""
+    """Blocks are the unit of parallelism: BLAS threads would fight them and vary the rounding.
+
+    The limit is the whole process's, so the caller's other threads have it too while a call runs.
+    """
     with _lock:
         _pins.append(None if _pins else _blas().limit(limits=1))
     try:

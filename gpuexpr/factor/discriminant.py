@@ -75,7 +75,8 @@ def discriminant(
 
     With `scaling` ``"within"`` the eigenvalues are those of between over within covariance, both
     with divisor n. ``"unbiased"`` uses m - 1 and n - m, as SAS and R do. ``"total"`` takes the total
-    covariance as the metric, so that they are squared correlation ratios.
+    covariance as the metric, so that they are squared correlation ratios. The choice also sets the
+    units of the axes, but never changes the predicted classes.
 
     With more variables than n - m the plain method is ill-posed. `shrinkage`, from 0 to 1 or
     ``"auto"`` (Ledoit and Wolf), pulls the within-class correlations towards zero. `n_variables`

@@ -334,7 +334,8 @@ class MixedFit(GeneModels):
         """``gene, term, variance``, for each grouping factor, each slope (``x | group``), and ``residual``.
 
         All are in the squared unit of `y`. With weights, the residual variance is therefore its mean over the
-        gene's samples, where lme4 gives its value at a weight of 1.
+        gene's samples, where lme4 gives its value at a weight of 1. They are from all the values, even the
+        `zeros` that the tests leave out.
         """
         names: list[str] = []
         columns = []

@@ -352,7 +352,10 @@ class LinearFit(GeneModels):
         return make_frame({"tolerance": 1 / inflation, "vif": inflation}, [design.names[j] for j in kept])
 
     def diagnostics(self, genes: Sequence[Hashable] | str | int | None = None) -> Diagnostics:
-        """Residuals and influence for all genes, or for some, by name or else by position."""
+        """Residuals and influence for all genes, or for some, by name or else by position.
+
+        They are from all the values, even the `zeros` that the tests leave out.
+        """
         responses = self._responses
         with responses.space.active():
             names = self.genes

@@ -82,7 +82,10 @@ class Fit(Result):
 
     @cached_property
     def starts(self) -> Frame:
-        """One row per start: its ``kind``, ``log_likelihood``, ``iterations``, ``status``, and ``best``."""
+        """One row per start: its ``kind``, ``log_likelihood``, ``iterations``, ``status``, and ``best``.
+
+        A start that lost the race on a subsample shows the best log-likelihood less its deficit there.
+        """
         return make_frame(self._starts)
 
     def _headline(self) -> str:
@@ -138,7 +141,7 @@ class MixtureFit(Fit):
         return self._apply(likeliest, x, device)
 
     def predict_proba(self, x: Data, *, device: str | None = None) -> Array:
-        """(m, K) posteriors of new rows, with noise as a further column."""
+        """(m, K) posteriors of new rows, with noise as a further column. A row with no value gets the proportions."""
         return self._apply(shares, x, device)
 
     def log_density(self, x: Data, *, device: str | None = None) -> Array:

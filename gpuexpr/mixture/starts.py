@@ -28,6 +28,7 @@ class Heat(NamedTuple):
 
     kinds: Sequence[str]
     #: The places of those that keep the data's own scale. The others see standardised columns.
+    #: The data's scale suits principal axes, and standardising suits variables in unlike units.
     unscaled: Sequence[int] = ()
 
 

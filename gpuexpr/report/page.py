@@ -90,6 +90,7 @@ class Page:
         """Add the figure of ``function(*arguments, **options, ax=ax)``, which is also written as ``name.png``.
 
         It is drawn when the page is written, and never under ``--no-report``.
+        So its arguments must not change meanwhile, and `function` imports Matplotlib itself.
         """
         draw = partial(function, *arguments, **options)
         self.sections[-1].pictures.append(Picture(self._file_name(name), caption, size, lambda ax: draw(ax=ax)))

@@ -42,6 +42,9 @@ class GaussianMixture(DensityMixin, Estimator):
     Unless `reg_covar` is given, a ridge is added only if the data cannot be fitted without.
     `init_params` chooses the first of the `n_init` starts. `means_init` or a warm start is the only one.
     `tol`, `noise` and `distribution` are those of `fit_mixture`.
+
+    Components keep the order of a warm start or of any ``*_init``; `result_` keeps gpuexpr's. `lower_bounds_` has a
+    mean log-likelihood every few steps, and `lower_bound_` is that of the final parameters.
     """
 
     _parameter_constraints: ClassVar[dict[str, object]] = {

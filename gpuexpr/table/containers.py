@@ -42,7 +42,10 @@ class Stated(NamedTuple):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Labelled:
-    """Any table that the package accepts, with names: for data that no DataFrame could hold."""
+    """Any table that the package accepts, with names: for data that no DataFrame could hold.
+
+    Steps hand one another these, since a DataFrame would bring the values back from a GPU.
+    """
 
     values: Data
     index: Names

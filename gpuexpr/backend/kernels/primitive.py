@@ -51,7 +51,11 @@ class Primitive(Generic[_Arguments, _Output]):
         return partial(self._launchers.setdefault, "cuda")
 
     def expect(self, space: Space, work: float, width: int = 0) -> None:
-        """Say, outside any block, how much work is to come. The first that is large settles the rest of the call."""
+        """Say, outside any block, how much work is to come. The first that is large settles the rest of the call.
+
+        That holds on every thread and worker, even if the kernel could not be had then, so that all blocks round alike.
+        A nested `computing` starts afresh.
+        """
         routes, saving = current_routes(), self._saves * work
         pays = saving >= _WORTH_LOADING or (self._follows and any(routes.values()))
         if pays and settings.kernels == "auto" and space.on_host and width <= self._widest:
