@@ -26,7 +26,7 @@ def contrast_weights(
     if isinstance(spec, str) and spec in design.categorical:
         return _between_levels(design, spec, levels, within)
     if levels or within is not None:
-        factors = f"whose factors are {name_some(design.categorical)}" if design.categorical else "which has only slopes"
+        factors = f"whose factors are {name_some(design.categorical)}" if design.categorical else "which has none"
         raise InputError(f"{spec!r} is not a factor of the model, {factors}.")
     if isinstance(spec, str):
         return [spec], _from_text(design, spec)

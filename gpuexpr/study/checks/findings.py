@@ -22,6 +22,8 @@ _HEAP = 0.4
 #: In standard errors. Noise reaches this far in few rows, and as often on either side.
 _FAR = 4
 _FEWEST_ROWS, _LOPSIDED = 10, 3
+#: A trend is worth a note if the variances of the weakest and the strongest third of the genes differ so much.
+_STEEP_TREND, _GENES_FOR_A_TREND = 4, 300
 
 
 def _are_many_and_one_way(up: int, down: int, n_rows: int) -> bool:
@@ -121,3 +123,16 @@ def check_order_of_input(t: Host, record: Record) -> None:
     )
     are_exchanged = in_input >= max(_FEWEST_ROWS, _LOPSIDED * in_ip)
     record.check("order", [fault] if are_exchanged else [], "The input does not stand out above the IP.")
+
+
+def note_trend(means: Host, variances: Host, record: Record) -> None:
+    """Say if a prior that is the same for all genes fits few of them."""
+    known = variances > 0
+    if np.count_nonzero(known) < _GENES_FOR_A_TREND:
+        return
+    weak, _, strong = map(np.median, np.array_split(variances[known][np.argsort(means[known])], 3))
+    if max(weak, strong) > _STEEP_TREND * min(weak, strong):
+        record.add(
+            f"The weakest genes' variance is {weak / strong:.2g} times the strongest genes'. --trend allows for that, "
+            "and may find more."
+        )

@@ -19,6 +19,8 @@ _LOW = 0.3
 _FEWEST_GENES, _MOST_GENES, _MOST_WORK = 100, 2000, 10_000_000
 _MOST_VALUES = 60_000
 _MOST_SAMPLES = 500
+#: Genes whose range is under this share of the upper quartile's sit at a floor, as after GC-RMA, and show no noise.
+_AT_A_FLOOR = 0.1
 
 
 def check_weights(logs: Labelled, precisions: Array | None, tested: Host, span: Host, record: Record) -> None:
@@ -59,6 +61,9 @@ def _estimate(logs: Labelled, precisions: Array | None, tested: Host, span: Host
     affordable = min(_MOST_VALUES // n, _MOST_WORK // (n * rank**2))
     chosen = tested[evenly(len(tested), int(np.clip(affordable, _FEWEST_GENES, _MOST_GENES)))]
     values = _columns(logs, chosen)
+    spreads = np.nan_to_num(np.fmax.reduce(values) - np.fmin.reduce(values))
+    vary = spreads >= _AT_A_FLOOR * np.quantile(spreads, 0.75)
+    chosen, values = chosen[vary], values[:, vary]
     # A sample that is only shifted as a whole needs normalising, which is another check's to say.
     with computing(values - np.nan_to_num(sample_offsets(values)[0])[:, None]) as table:
         own_weights = None if precisions is None else _columns(precisions, chosen).T

@@ -37,7 +37,9 @@ _BLOCKS = (
 )
 #: Often adjusted for, but as often compared: two cell lines, two sites of a tumour, two antibodies.
 _BLOCKS_OR_CONDITIONS = "id|family|site|chip|line"
-_PERSON = re.compile(r"(?i)(patient|donor|subject|individual|participant|animal|mouse)[ _.]?(id|no|number)?")
+_PERSON = re.compile(
+    r"(?i)(patient|donor|subject|individual|participant|animal|mouse|specimen|biopsy|biosample)[ _.]?(id|no|number)?"
+)
 _PULL_DOWN = re.compile(r"\b(baits?|ip|co ?ip|pull ?downs?|antibody)\b")
 _NO_BAIT = re.compile(r"\b([mr]?ig ?g|beads?|no (bait|antibody|ab))\b")
 TYPE_NAME = re.compile(r"(?i)(?<!geno)(?<!pheno)type|cluster|leiden|louvain|annot|lineage|population|identity")
@@ -98,7 +100,7 @@ def _has_word(name: str, words: str) -> bool:
 
 
 def names_a_person(name: str) -> bool:
-    """Whether a column is named like the individuals that samples are taken from."""
+    """Whether a column is named like the individuals or specimens that samples are taken from."""
     return _PERSON.fullmatch(str(name)) is not None
 
 

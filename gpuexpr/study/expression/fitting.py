@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from gpuexpr.backend.space import Host
+from gpuexpr.backend.space import Host, to_host
 from gpuexpr.counts.glm_fit import GLMFit
 from gpuexpr.errors import InputError
 from gpuexpr.factor.pca import PCAResult, pca
@@ -17,7 +17,7 @@ from gpuexpr.linear.ordinary import LinearFit, lm
 from gpuexpr.linear.quality import span_for_weights
 from gpuexpr.stats.pvalues import adjust_pvalues
 from gpuexpr.study.checks.files import check_expression_files
-from gpuexpr.study.checks.findings import check_effects, check_p_values, note_typical_changes
+from gpuexpr.study.checks.findings import check_effects, check_p_values, note_trend, note_typical_changes
 from gpuexpr.study.checks.model import check_slopes
 from gpuexpr.study.checks.normalization import (
     check_depth,
@@ -202,6 +202,8 @@ def _fit(values: GeneValues, design: StudyDesign, testing: ExpressionOptions, re
         record.add(VariancesModerated(fit.prior_df, design.is_mixed, trend, bool(testing.robust)))
     elif not design.is_mixed:
         record.add("Each gene has its own variance.")
+    if moderated and not trend and values.weights is None and isinstance(fit, LinearFit):
+        note_trend(to_host(fit._solved.mean), fit.residual_variance, record)
     record.add(*fit.notes, *fit.baselines())
     return fit
 

@@ -41,6 +41,12 @@ def test_they_show_in_a_paired_design_whose_groups_are_never_summed(formula):
     assert len(gx.differential_expression(table, sheet, formula, sum_by="donor").samples) == 8
 
 
+def test_a_specimen_that_the_sheet_names_twice_needs_no_evidence_from_the_values():
+    sheet = TWICE[["group"]].assign(specimen=TWICE["extract"], donor=[*"AABBCCDD"] * 2)
+    table = pd.DataFrame(np.random.default_rng(0).normal(8, 1, (16, 100)), TWICE.index)
+    assert "--sum-by specimen" in failed(gx.differential_expression(table, sheet, "~ donor + group"))["replicates"]
+
+
 def test_wells_of_a_small_panel_show_if_the_sheet_names_their_sample():
     table = np.log2(injections()).iloc[:, -5:] - 14
     assert "--sum-by extract" in failed(gx.differential_expression(table, TWICE, "~ group"))["replicates"]

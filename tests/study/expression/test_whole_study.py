@@ -114,6 +114,22 @@ def test_the_check_of_weights_is_quiet_on_nulls_and_fires_on_noise(make):
         assert gx.differential_expression(table, PAIRS, formula, sample_weights=True).sample_weights.idxmin() == "c"
 
 
+def test_genes_at_a_floor_make_no_sample_look_noisy():
+    table = logs(3000).clip(lower=8.5)
+    table.loc["c"] += np.where(table.loc["c"] == 8.5, np.random.default_rng(0).normal(0, 0.002, 3000), 0)
+    assert "weights" not in failed(gx.differential_expression(table, SHEET, transform="none"))
+
+
+def test_a_steep_trend_of_the_variance_is_pointed_out():
+    table = logs()
+    noisy = table + np.random.default_rng(1).normal(size=table.shape) * (table.mean() < 7.5).to_numpy()
+
+    def advises(values, **options):
+        return "--trend allows" in " ".join(gx.differential_expression(values, SHEET, **options).notes)
+
+    assert advises(noisy) and not advises(noisy, trend=True) and not advises(table)
+
+
 def test_neither_sample_of_a_pair_is_blamed_alone():
     table = counts(600).astype(float)
     table.loc["c"] = np.round(table.loc["c"] * 2 ** np.random.default_rng(9).normal(0, 1.5, 600))
