@@ -23,6 +23,8 @@ STATUSES = (
 OK, BOUNDARY, NOT_CONVERGED, EXACT, CONSTANT, NO_DF, NOT_ESTIMABLE, NO_DATA = range(len(STATUSES))
 #: A p-value below this is near enough to underflow for its log to be computed directly.
 _TINY_P = 1e-250
+#: A printed fit tests so many coefficients, unless it has so many genes that printing would take long.
+_TERMS_SHOWN, _GENES_SUMMARISED = 5, 100_000
 
 
 class Estimates(NamedTuple):
@@ -261,4 +263,9 @@ class GeneModels(Result):
         return f"of {len(self._status):,} genes on {len(self._design.roots)} samples"
 
     def _answer(self) -> dict[str, object]:
-        return {"terms": list(self.terms), "status": tally(self.status), "tests": "see coefficients() and anova()"}
+        answer: dict[str, object] = {"terms": list(self.terms), "status": tally(self.status)}
+        tested = [self.terms[j] for term in self._design.tested_terms for j in term.columns][:_TERMS_SHOWN]
+        if tested and len(self._status) <= _GENES_SUMMARISED:
+            strongest = self.coefficients(terms=tested).nsmallest(5, "p")
+            answer["strongest"] = strongest[["gene", "term", "estimate", "p_adjusted"]]
+        return answer

@@ -107,6 +107,16 @@ def test_wells_without_a_value_or_a_sample(read):
     assert_values(read(pd.concat([table, extra])), expected)
 
 
+def test_a_well_at_the_last_cycle_is_not_averaged_in(read):
+    assert_values(read(pd.concat([wells(), wells()[:1].assign(Ct=40.0, Well="H12")])))
+
+
+def test_one_assay_on_two_panels_stays_two(read):
+    table = wells("Assay", "SampleID", "NPX", [0]).assign(Panel="I")
+    data = read(pd.concat([table, table.query("Assay == 'IL6'").assign(Panel="II", NPX=1.5)]))
+    assert data.to_frame().filter(like="IL6").mean().to_dict() == {"IL6_I": VALUES["IL6"].mean(), "IL6_II": 1.5}
+
+
 def test_repeated_counts_are_summed(read):
     assert_values(read(wells("gene", "sample", "count")), 2 * VALUES)
 
@@ -146,7 +156,7 @@ def test_a_long_table_with_unknown_headings_needs_the_option(read, columns):
     ("table", "options", "message"),
     [
         (wells().drop(columns="Target Name"), {}, "which column names the genes"),
-        (wells(value="RQ"), {}, "several columns of numbers.*--measure"),
+        (wells(value="Tm"), {}, "several columns of numbers.*--measure"),
         (wells(), {"long": "gene,Sample Name,Ct"}, "--long names 'gene', but the columns"),
         (wells(), {"long": "Ct,Ct,Ct"}, "different columns"),
         (wells(), {"long": "a,b"}, "name three columns"),
@@ -183,6 +193,7 @@ NAMED = VALUES.rename(index="s{}".format)
         ("Sample,s01,s02,s03,s04\nLabel,wt,wt,ko,ko\n", {"Label": GROUPS}),
         ("Sample,s01,s02,s03,s04\nClass,0,0,1,1\nsite,a,b,a,NA\n", {"Class": [0, 0, 1, 1], "site": ["a", "b", "a", 0]}),
         ("Sample,s01,s02,s03,s04\nLevel,0,0,5,5\n", {"Level": [0, 0, 5, 5]}),
+        ("Sample,s01,s02,s03,s04\nWeight (mg),7,9,5,6\n", {"Weight (mg)": [7, 9, 5, 6]}),
         ("strain,wt,wt,ko,ko\ngene,s01,s02,s03,s04\n", {"strain": GROUPS}),
         ("A title,,,,\n,wt,,ko,\ngene,s01,s02,s03,s04\n", {"line2": GROUPS}),
         ("strain,wt,wt,ko,ko\nsample,s01,s02,s03,s04\ngene,,,,\n", {"strain": GROUPS}),

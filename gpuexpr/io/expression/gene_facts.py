@@ -23,7 +23,7 @@ _ABSENT = ("", "NA", "N/A", "#N/A", "---")
 #: Headers that hold symbols, the surest first, in lower case and with letters only. GEO's is IDENTIFIER.
 _SYMBOL_HEADERS = (
     r".*symbols?",
-    r"(external|associated|pg)?genenames?|featurename|pggenes|genes",
+    r"(external|associated|pg)?genenames?|featurename|pggenes|genes|assay",
     r"inputgene|geneidentifier|identifier|name|description",
 )
 #: A column of longer texts holds descriptions, whatever its header.

@@ -12,7 +12,7 @@ from gpuexpr.backend.space import Host, host_space
 from gpuexpr.errors import InputError, counted, name_some
 from gpuexpr.io.expression.long_columns import WELL, Long, Roles, codes_of, count, crossed, headed, value_heading
 from gpuexpr.io.expression.matrix import LONG, Matrix, text_index, without_empty_columns
-from gpuexpr.io.expression.measures import CT, MEAN_CT, measure_named
+from gpuexpr.io.expression.measures import CT, MEAN_CT, NPX, measure_named
 from gpuexpr.io.expression.opened import key_of
 from gpuexpr.io.expression.totals import without_totals
 from gpuexpr.io.text.grid import Grid
@@ -29,6 +29,8 @@ _NO_SAMPLE = {
 _TECHNICAL = re.compile(r".*(plate|tech|lane|panel|reporter|fluor|dye|file|charge).*|rep(licate)?s?|index|run|omit|")
 #: No run has so many cycles. Instruments write 999, 0 or -1 for a well that never crossed the threshold.
 _MOST_CYCLES = 99
+#: Others write the run's last cycle.
+_LAST_CYCLES = (35, 40, 45, 50)
 #: Wells of one gene and sample that differ by more cycles than this are pointed out.
 _WIDEST_WELLS = 1.0
 
@@ -41,9 +43,11 @@ def read_long(tables: list[Long], *, is_asked: bool) -> Matrix:
     kept = _of_samples(grid, roles)
     grid, values = grid.with_rows(kept), values[kept]
     if measure in (CT, MEAN_CT):
-        values = np.where((values > 0) & (values < _MOST_CYCLES), values, np.nan)
+        values = _determined(values)
     if np.isnan(values).all():
         raise InputError(f"{grid.source} is a long table with no number under {name_some([heading])}.")
+    if measure == NPX and not is_asked:
+        roles = _with_panels(grid, roles)
     others = {j: codes_of(grid, [j]) for j in range(len(grid.names)) if j not in (*roles.gene, *roles.sample)}
     del others[roles.value]
     genes, samples = codes_of(grid, roles.gene), codes_of(grid, roles.sample)
@@ -99,6 +103,13 @@ def _together(tables: list[Long]) -> tuple[Grid, Roles, Host]:
     )
 
 
+def _determined(cycles: Host) -> Host:
+    """Without the marks of wells that never crossed the threshold, which must not be averaged with those that did."""
+    cycles = np.where((cycles > 0) & (cycles < _MOST_CYCLES), cycles, np.nan)
+    highest = np.fmax.reduce(cycles)
+    return np.where(cycles == highest, np.nan, cycles) if highest in _LAST_CYCLES else cycles
+
+
 def _matching(grid: Grid, column: int, pattern: str) -> Host:
     codes = codes_of(grid, [column])
     return np.asarray(_names(grid, [column], codes).str.fullmatch(pattern), bool)[codes]
@@ -119,6 +130,13 @@ def _of_samples(grid: Grid, roles: Roles) -> Host:
             f"Left out {counted(int(dropped.sum()), 'row')} of controls, standards or unused wells: {listed}."
         )
     return ~dropped
+
+
+def _with_panels(grid: Grid, roles: Roles) -> Roles:
+    """One protein on two of Olink's panels is two assays, each on its own scale."""
+    panels = headed(grid.names, re.compile("panel"))[:1]
+    is_on_two = count(codes_of(grid, roles.gene + panels)) > count(codes_of(grid, roles.gene))
+    return roles._replace(gene=roles.gene + panels) if is_on_two else roles
 
 
 def _dividing(grid: Grid, others: dict[int, Host], genes: Host, samples: Host) -> list[int]:

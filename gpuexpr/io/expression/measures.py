@@ -43,12 +43,19 @@ _STATISTICS = Measure(
     f"|{_CYCLE} (sd|se|std dev|conf|flag)",
     None,
 )
+_DELTA = "(d|delta|\N{GREEK SMALL LETTER DELTA}) "
+_RELATIVE = Measure(
+    "relative quantities",
+    f"c?n?rq|rel(ative)? (normali[sz]ed )?(quantity|expression)|2 ({_DELTA}){{1,2}}c[tq]",
+    "ratios",
+)
 #: From the most useful for a test to the least.
 _MEASURES = (
     NPX,
     CT,
     MEAN_CT,
-    Measure("differences of Ct", "((d|delta|\N{GREEK SMALL LETTER DELTA}) ){1,2}c[tq]", "ct"),
+    Measure("differences of Ct", f"({_DELTA}){{1,2}}c[tq]", "ct"),
+    _RELATIVE,
     _BETA,
     Measure("counts", r"(raw |read |expected |est |total )?(read )?counts?|(num |raw )?reads|raw", "counts"),
     _UNMARKED,
@@ -150,7 +157,7 @@ def choose_measure(names: dict[int, str], asked: str | None, source: str) -> Cho
 def stated_by_all(names: list[str], values: Host) -> Stated | None:
     """What a table of one measure says, if every heading ends in one that cannot be told from the values."""
     measure = _split(names[0])[0]
-    if measure not in (NPX, CT, _BETA, _SIGNALS) or any(_split(name)[0] != measure for name in names):
+    if measure not in (NPX, CT, _RELATIVE, _BETA, _SIGNALS) or any(_split(name)[0] != measure for name in names):
         return None
     is_ct = all(re.search("(?i)ct( value)?$", name) for name in names) and np.nanmedian(values) > _LOWEST_USUAL_CT
     return measure.stated(values) if measure != CT or is_ct else None

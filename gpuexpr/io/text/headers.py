@@ -9,8 +9,8 @@ from gpuexpr.io.text.numbers import is_missing, looks_numeric
 #: Titles under which a row describes the columns even if it does so by numbers, or by nothing but dashes.
 _DESCRIBES = re.compile(
     r"(?i)(sample[ _.]?)?(label|class|level|factor|group|condition|treatment|genotype|phenotype|type|batch|plate"
-    r"|time([ _.]?point)?|dose|age|sex|gender|subject|donor|patient|replicate|((injection|run)[ _.]?)?order|unit)"
-    r"s?([ _.]?id)?"
+    r"|time([ _.]?point)?|dose|age|sex|gender|subject|donor|patient|replicate|((injection|run)[ _.]?)?order|unit"
+    r"|weight|mass|volume|bmi|dilution)s?([ _.]?id)?([ _]?\(\w+\))?"
 )
 _INFINITE = re.compile(r"(?i)[-+]?inf(inity)?")
 

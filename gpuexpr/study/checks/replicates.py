@@ -23,6 +23,7 @@ from gpuexpr.table.aliases import Frame
 from gpuexpr.table.matching import is_titled_sample
 
 _LANE = re.compile(r"[\W_]+(l\d{3}|lane[\W_]?\d+)(?![a-z\d])", re.IGNORECASE)
+_LAST_PART = r"[\W_]+[^\W_]+$"
 _HARM = "Tested as independent, they give false findings."
 #: A sample's technical replicates are within this share of its squared distance to the nearest other sample;
 #: or, where the sheet names them, to the typical one. Both are silent on sixteen public sets of biological replicates.
@@ -172,16 +173,14 @@ def _tight_sets(logs: Host, span: Host, cells: Host, sheet: Frame) -> Host | Non
 
 
 def _sets_in_sheet(distances: Host, cells: Host, sheet: Frame) -> Iterator[Host]:
-    """With few genes, neighbours come by chance. But the sets that a column makes can be judged all together."""
+    """With few genes, neighbours come by chance. But the sets that a column or the names make are judged together."""
     in_cell, is_known = cells[:, None] == cells, np.isfinite(distances)
-    for name in sheet:
-        codes = sheet[name].factorize()[0]
+    stems = sheet.index.astype(str).str.replace(_LAST_PART, "", regex=True)
+    columns = [sheet[name] for name in sheet if not (names_a_series(name) or names_a_condition(name, sheet[name]))]
+    for column in [*columns, stems]:
+        codes = column.factorize()[0]
         sizes = np.unique(np.column_stack([codes, cells])[codes >= 0], axis=0, return_counts=True)[1]
-        if (
-            not 1 < sizes.max(initial=0) <= _MOST_REPLICATES
-            or names_a_series(name)
-            or names_a_condition(name, sheet[name])
-        ):
+        if not 1 < sizes.max(initial=0) <= _MOST_REPLICATES:
             continue
         alike = (codes[:, None] == codes) & (codes >= 0)
         within, *others = (distances[at & is_known] for at in (alike & in_cell, ~alike & in_cell, alike & ~in_cell))

@@ -41,6 +41,8 @@ def combined_replicates(
     import pandas as pd
 
     sheet = data.samples
+    if sum_by == data.index.name and sum_by not in sheet:
+        sheet = sheet.rename_axis(None).assign(**{str(sum_by): data.index})
     by = _naming_columns(sheet, sum_by, formula)
     codes = sheet.groupby(by, sort=False, observed=True).ngroup().to_numpy()
     firsts = np.unique(codes, return_index=True)[1]
@@ -53,12 +55,12 @@ def combined_replicates(
     with computing(y, device) as table:
         values = table.deliver(_combined(table, codes == np.arange(len(firsts))[:, None], transform))
     names = kept_apart(["_".join(map(as_text, row)) for row in sheet[by].iloc[firsts].to_numpy(object)])
-    index = pd.Index(names, name=sheet.index.name)
+    index = pd.Index(names, name=data.samples.index.name)
     verb = {"counts": "summed", "log2": "averaged on the log scale"}.get(transform, "averaged")
     record.add(ReplicatesCombined(verb, tuple(by), len(sheet), len(index)))
     if varying := [name for name in sheet if _varies(sheet, name, by)]:
         record.add(f"The sheet's {name_some(varying)} differ within a sample, and were dropped.")
-    samples = sheet.drop(columns=varying).iloc[firsts].set_axis(index)
+    samples = data.samples.drop(columns=varying).iloc[firsts].set_axis(index)
     return replace(data, values=values, index=index, samples=samples), transform
 
 

@@ -58,7 +58,7 @@ def scale_of(x: Labelled, stated: Stated | None, files: Sequence[Path] = ()) -> 
     may_be_shares = claimed is None or claimed.kind in (INTENSITIES, RATIOS)
     if may_be_shares and (found := as_proportions(values, x.index, x.columns)):
         return found
-    if claimed is None and (found := as_cycles(values, x.index, files)):
+    if claimed is None and (found := as_cycles(values, x.index, x.columns, files)):
         return found
     return recognise(values, samples=x.index, genes=x.columns, stated=stated)
 

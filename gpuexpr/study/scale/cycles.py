@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from gpuexpr.backend.space import Array, Host, namespace, to_host
+from gpuexpr.errors import name_some
 from gpuexpr.study.record import Record
 from gpuexpr.study.scale.evidence import sample_offsets
 from gpuexpr.study.scale.from_values import PLENTY_OF_GENES
@@ -18,13 +19,18 @@ from gpuexpr.table.steps import Step, by_how
 
 _IN_SAMPLE = re.compile(r"(?i)(^|[ _.(])c[tq]($|[ _.]\D|\))")
 _DIFFERENCE = re.compile(
-    r"(?i)(^|[ _.])(?<!neg.)(?<!minus.)(d|delta[ _.]?|\N{GREEK CAPITAL LETTER DELTA})c[tq](?![a-z])"
+    r"(?i)(^|[ _.])(?<!neg.)(?<!minus.)(d|delta[ _.]?|\N{GREEK CAPITAL LETTER DELTA}){1,2}c[tq](?![a-z])"
 )
 _IN_FILE = re.compile(r"(?i)(?<![a-z])(c[tq]s?|(rt)?q(rt)?[_-]?pcr)(?![a-z])")
+_ABUNDANT = r"gapdh?|g3pdh|actb|(b|beta)[-_ ]?actin|b2m|rplp0|36b4|rpl13a|ppia|(r?rna?)?18s([-_ ]?rrna)?"
 _REFERENCE_GENE = re.compile(
-    r"(?i)(gapdh?|g3pdh|actb|(b|beta)[-_ ]?actin|b2m|hprt1?|rplp0|36b4|rpl13a|tbp|ppia|gusb|ywhaz|ubc|hmbs|sdha|"
-    r"(rna?)?18s([-_ ]?rrna)?|u6([-_ ]?snrna)?|rnu(6b?|44|48))([-_]\w{5,})?"
+    rf"(?i)((?P<abundant>{_ABUNDANT})|hprt1?|tbp|gusb|ywhaz|ubc|hmbs|sdha|u6([-_ ]?snrna)?|rnu(6b?|44|48))"
+    r"([-_]\w{5,}|[-_ .]c[tq])?"
 )
+#: The abundant reference genes cross at least this many cycles before a panel's typical gene.
+_SOONER = 3
+#: The standard deviation of two references' difference that Hellemans et al. (2007) allow in mixed tissues.
+_DISAGREE = 1.0
 #: Where the median of raw thresholds lies, the least that they reach, and the most cycles that are run.
 _USUAL, _FEWEST_CYCLES, _MOST_CYCLES = (15, 38), 3, 50
 #: Assays that fail in some wells cross later than this in the others, on average.
@@ -68,13 +74,13 @@ class CyclesNormalized(Step):
         return ", ".join(self.genes)
 
 
-def as_cycles(values: Host, samples: Names, files: Sequence[Path]) -> Scale | None:
+def as_cycles(values: Host, samples: Names, genes: Names, files: Sequence[Path]) -> Scale | None:
     """The scale of (samples, genes) values if they are, or could be, cycle thresholds."""
-    names = [str(name) for name in samples[:20]] if has_names(samples) else [""]
-    if all(map(_DIFFERENCE.search, names)):
-        reason = "the samples' names say that they are differences of cycle thresholds"
+    axes = [[str(name) for name in names[:20]] for names in (samples, genes) if has_names(names)]
+    if any(all(map(_DIFFERENCE.search, names)) for names in axes):
+        reason = "the headings say that they are differences of cycle thresholds"
         caveat = (
-            "The samples' names say delta Ct, which falls as expression rises, but the values were used as they are. "
+            "The headings say delta Ct, which falls as expression rises, but the values were used as they are. "
             "If lower is more, say --transform ct --normalize none; if not, --transform none."
         )
         return Scale(LOGS, reason, caveat)
@@ -83,8 +89,8 @@ def as_cycles(values: Host, samples: Names, files: Sequence[Path]) -> Scale | No
     seen = cycles[~np.isnan(cycles)]
     if 3 * seen.size < values.size or not _USUAL[0] < np.median(seen) < _USUAL[1]:
         return None
-    if all(map(_IN_SAMPLE.search, names)):
-        return Scale(CT, "the samples' names say so")
+    if any(all(map(_IN_SAMPLE.search, names)) for names in axes):
+        return Scale(CT, "the headings say so")
     # A well without a threshold is marked by one code, such as 0 or 999.
     codes = np.unique(values[np.isnan(cycles) & ~np.isnan(values)])
     if values.shape[1] > _CARD or len(codes) > 2 or np.all(seen % 1 == 0) or np.quantile(seen, 0.01) < _FEWEST_CYCLES:
@@ -92,6 +98,8 @@ def as_cycles(values: Host, samples: Names, files: Sequence[Path]) -> Scale | No
     if last < _MOST_CYCLES and np.count_nonzero(values == last) > 2:
         return Scale(CT, f"they lie in that range and heap at {last:g}, the last cycle")
     levels = column_medians(cycles)
+    if _abundant_genes_are_lowest(levels, genes):
+        return Scale(CT, "they lie in that range and abundant genes, such as GAPDH, have the lowest")
     cycles, levels = cycles[:, ~np.isnan(levels)], levels[~np.isnan(levels)]
     spreads = np.nanstd(cycles, axis=0)
     # Thresholds scatter by a cycle or two about levels that differ more. Other measurements seldom do both.
@@ -111,6 +119,15 @@ def as_cycles(values: Host, samples: Names, files: Sequence[Path]) -> Scale | No
     if trend > _LEANS or (values.shape[1] <= _PLATE and trend > -_LEANS / 2):
         return Scale(LOGS, "their range is narrow", _UNSETTLED.format("logs"))
     return None
+
+
+def _abundant_genes_are_lowest(levels: Host, genes: Names) -> bool:
+    if not has_names(genes) or len(genes) != len(levels):
+        return False
+    matches = (_REFERENCE_GENE.fullmatch(str(name)) for name in genes)
+    is_abundant = np.array([bool(match and match["abundant"]) for match in matches])
+    abundant, others = (levels[which & ~np.isnan(levels)] for which in (is_abundant, ~is_abundant))
+    return bool(abundant.size and others.size and abundant.max() + _SOONER < np.median(others))
 
 
 def _trend(levels: Host, trait: Host) -> float:
@@ -152,6 +169,7 @@ def log_expression(table: Table, genes: Names, normalize: str, record: Record) -
         is_reference &= [_REFERENCE_GENE.fullmatch(str(name)) is not None for name in genes]
     if is_reference.any() and not is_reference.all():
         record.add(CyclesNormalized("named", tuple(map(str, genes[is_reference]))))
+        check_references(seen, is_reference, genes, record)
         offsets = seen[:, is_reference].mean(axis=1)
         logs = xp.where(table.space.adopt(is_reference), xp.nan, logs)
     elif seen.shape[1] >= FEWEST_GENES:
@@ -165,3 +183,19 @@ def log_expression(table: Table, genes: Names, normalize: str, record: Record) -
         record.check("references", [fault], "")
         return logs
     return logs - table.space.floats(offsets)[:, None]
+
+
+def check_references(logs: Host, is_reference: Host, genes: Names, record: Record) -> None:
+    """The references of (samples, genes) `logs` agree with one another, and vary no more than the other genes."""
+    references, names = logs[:, is_reference], name_some(np.asarray(genes)[is_reference])
+    others = logs[:, ~is_reference & (np.count_nonzero(~np.isnan(logs), axis=0) > 2)]
+    apart = (references[:, :, None] - references[:, None, :]).std(axis=0, ddof=1).max()
+    fault = ""
+    if apart > _DISAGREE:
+        fault = f"The reference genes {names} disagree from sample to sample, by {apart:.1f} cycles."
+    elif others.shape[1] > 2:
+        own, typical = references.mean(axis=1).std(), np.median(np.nanstd(others, axis=0))
+        if own > typical + _DISAGREE / 2 and own > _DISAGREE:
+            fault = f"The reference ({names}) varies by {own:.1f} cycles, and the typical gene by only {typical:.1f}."
+    remedy = "A reference that changes shifts every result. Name steady ones with --reference-genes."
+    record.check("references", [fault, remedy] if fault else [], "The reference genes look steady.")

@@ -9,7 +9,7 @@ from gpuexpr.backend.space import Host, to_host
 from gpuexpr.counts.size_factors import library_sizes
 from gpuexpr.errors import InputError, counted, name_some
 from gpuexpr.study.record import Record
-from gpuexpr.study.scale.cycles import CyclesNormalized
+from gpuexpr.study.scale.cycles import CyclesNormalized, check_references
 from gpuexpr.study.scale.kinds import CT
 from gpuexpr.table.aliases import Vector
 from gpuexpr.table.containers import Labelled, Table, load_rows
@@ -98,6 +98,8 @@ def factors_of_spike_ins(
         record.add(CyclesNormalized("given", tuple(given[is_usable])))
         if not is_usable.all():
             record.add(f"Undetermined in some samples, and so not used as a reference: {name_some(given[~is_usable])}.")
+        is_used = np.isin(names, given[is_usable])
+        check_references(to_host(load_rows(x, np.arange(x.shape[0])).values), is_used, x.columns, record)
         return OutsideFactors(2.0 ** -values[is_usable].mean(axis=0), is_spike_in)
     logs = values[is_usable] if transform == "none" else np.log2(values[is_usable])
     record.add(ScaledBySpikeIns(len(values), len(logs)))

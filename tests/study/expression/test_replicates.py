@@ -47,6 +47,19 @@ def test_a_specimen_that_the_sheet_names_twice_needs_no_evidence_from_the_values
     assert "--sum-by specimen" in failed(gx.differential_expression(table, sheet, "~ donor + group"))["replicates"]
 
 
+def test_wells_of_a_small_panel_show_by_the_stems_of_their_names():
+    table = (np.log2(injections()).iloc[:, -5:] - 14).set_axis([f"{name}_{k}" for name in SHEET.index for k in "12"])
+    sheet = TWICE[["group"]].set_axis(table.index)
+    assert "'a_1', 'a_2'" in failed(gx.differential_expression(table, sheet))["replicates"]
+
+
+def test_the_column_that_names_the_samples_can_be_summed_by(tmp_path):
+    table = np.log2(injections().iloc[:, :20]).assign(group=TWICE["group"], sample=TWICE["extract"])
+    table[["sample", "group", *table.columns[:20]]].to_csv(tmp_path / "wide.csv", index=False)
+    study = gx.differential_expression(tmp_path / "wide.csv", None, "~ group", sum_by="sample")
+    assert study.samples["group"].to_dict() == SHEET["group"].to_dict()
+
+
 def test_wells_of_a_small_panel_show_if_the_sheet_names_their_sample():
     table = np.log2(injections()).iloc[:, -5:] - 14
     assert "--sum-by extract" in failed(gx.differential_expression(table, TWICE, "~ group"))["replicates"]

@@ -80,6 +80,33 @@ def test_a_small_panel_is_normalised_to_its_reference_genes_or_says_that_it_was_
     assert not failed(as_given) and estimates(as_given)["g0"] == pytest.approx(3, abs=0.4)
 
 
+def test_abundant_genes_show_which_way_a_panel_runs():
+    table = thresholds(9).assign(GAPDH=17 + np.arange(8) / 100)
+    study = gx.differential_expression(table, SHEET)
+    assert study.transform == "ct" and not failed(study) and estimates(study)["g0"] > 2
+    assert gx.differential_expression(50 - table, SHEET).transform == "none"
+
+
+@pytest.mark.parametrize("form", ["{}_dCt", "ddCq {}"])
+def test_differences_of_thresholds_are_pointed_out_on_either_axis(form):
+    table = (thresholds(9) - 17).rename(columns=form.format)
+    assert "--transform ct" in failed(gx.differential_expression(table, SHEET))["scale"]
+
+
+@pytest.mark.parametrize("heading", ["RQ", "2^-ddCt", "Relative Quantity"])
+def test_relative_quantities_are_ratios(heading):
+    ratios = 2 ** (thresholds(9)[:4].mean() - thresholds(9))
+    long = ratios.rename_axis("Sample").reset_index().melt("Sample", var_name="Target", value_name=heading)
+    study = gx.differential_expression(long, SHEET)
+    assert not failed(study) and estimates(study)["g0"] == pytest.approx(3, abs=0.4)
+
+
+@pytest.mark.parametrize(("references", "seen"), [("g0,g8", "disagree"), ("g0", "varies"), ("g7,g8", "")])
+def test_a_reference_that_responds_fails_a_check(references, seen):
+    study = gx.differential_expression(thresholds(14), SHEET, transform="ct", reference_genes=references)
+    assert seen in failed(study).get("references", "") and bool(seen) == bool(failed(study))
+
+
 @pytest.mark.parametrize("whole", [1, 100])
 def test_proportions_are_tested_as_m_values_and_their_difference_is_given(whole):
     table = betas()
