@@ -22,10 +22,12 @@ from gpuexpr.table.containers import Table, computing
 _TILE = 8
 #: What the matrix is built in, over the bytes of the pairs that have been found.
 _ASSEMBLY = 3.5
+#: Times the root of the float type's precision, a bound on a distance's relative error.
+_SLACK = 0.1
 
 
 def radius_graph(x: Data, radius: float, metric: str = "euclidean", *, device: str | None = None) -> SciPyMatrix:
-    """The distances of `pdist` that are at most `radius`, as a symmetric (n, n) CSR matrix on the host.
+    """The distances of `pdist` up to `radius`, within rounding, as a symmetric (n, n) CSR matrix on the host.
 
     The diagonal is absent. Equal rows are joined by a stored zero, so count neighbours with ``getnnz``. A pair whose
     distance is undefined is not joined. For genes correlated by 0.8 or more, give ``0.2, "correlation"``.
@@ -72,15 +74,18 @@ def _near_pairs(
 ) -> Iterator[tuple[Host, Host, Host]]:
     """The rows i, the columns j > i and the distances, a strip of rows at a time."""
 
+    # Whole numbers and ranks put many pairs exactly at the radius, where rounding must not choose among them.
+    reach = radius * (1 + _SLACK * space.eps**0.5)
+
     def step(strip: slice) -> tuple[Host, Host, Host]:
         height, parts = strip.stop - strip.start, []
         width = max((_TILE if space.on_host else 1) * block_values(space) // height, 2 * height)
         for span in spans(strip.start, n, width):
-            rows, columns, distances = map(to_host, cells_within(tile_of(strip, span), space.full(radius, height)))
+            rows, columns, distances = map(to_host, cells_within(tile_of(strip, span), space.full(reach, height)))
             rows, columns = rows.astype(np.int32) + strip.start, columns.astype(np.int32) + span.start
             above = columns > rows if span.start == strip.start else slice(None)
             parts.append((rows[above], columns[above], distances[above]))
         rows, columns, distances = map(np.concatenate, zip(*parts, strict=True))
-        return rows, columns, distances
+        return rows, columns, np.minimum(distances, radius)
 
     return run_blocks(step, n, space, cost=n, least=tiles.STRIP_ROWS)

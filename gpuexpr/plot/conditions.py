@@ -1,5 +1,7 @@
 """Figures of a ChIP experiment as a whole: its samples, and its rows across conditions."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -48,8 +50,12 @@ def patterns(bands: dict[str, Host], levels: list[str], *, ax: Axes | None = Non
     reach = float(np.quantile(np.abs(values).max(axis=1), 0.95))
     image = ax.imshow(values, cmap="RdBu_r", vmin=-reach, vmax=reach, aspect="auto", interpolation="nearest")
     ax.hlines(edges[1:-1], -0.5, len(levels) - 0.5, color=INK, lw=0.8)
-    names = [f"{literal(name, _LONGEST_PATTERN)} ({len(rows):,})" for name, rows in bands.items()]
-    ax.set_yticks((edges[:-1] + edges[1:]) / 2, names, fontsize=8)
+    lines = [re.split("; (?=absent in )", name, maxsplit=1) for name in bands]
+    names = [
+        "\n".join(literal(line, _LONGEST_PATTERN) for line in own) + f" ({len(rows):,})"
+        for own, rows in zip(lines, bands.values(), strict=True)
+    ]
+    ax.set_yticks((edges[:-1] + edges[1:]) / 2, names, fontsize=7)
     name_ticks(ax.xaxis, levels, rotation=0 if sum(map(len, levels)) < 30 else 90)
     ax.figure.colorbar(image, cax=ax.inset_axes((1.04, 0.15, 0.035, 0.7)), label="log2 fold change")
     return ax

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+import gpuexpr as gx
 from gpuexpr.chip.differential.patterns import MARGIN, classify_patterns
 from gpuexpr.report.chip_samples import patterns_section, samples_section
 from gpuexpr.report.page import Page
@@ -75,6 +76,18 @@ def test_absent_and_untested_rows_say_so():
     assert list(table["pattern"][:2]) == ["absent", "unclassified"]
     assert table["posterior"][:2].isna().all()
     assert table["pattern"][truth == "gained in B, C, D"].mode()[0] == "gained in B, C, D; absent in A"
+
+
+def test_a_level_without_reads_is_neither_gained_nor_lost():
+    rng, rows = np.random.default_rng(0), np.arange(3000)
+    signal = 20 + rng.lognormal(3.5, 0.7, 3000)
+    means = {"ctrl": np.where(rows < 400, 0.3, signal), "A": np.where(rows < 200, 0.3, signal), "B": signal}
+    reads = {
+        f"{name}_{k}": rng.poisson(mean * rng.gamma(80, 1 / 80, 3000)) for name, mean in means.items() for k in "12"
+    }
+    patterns = gx.differential_binding(pd.DataFrame(reads)).patterns["pattern"]
+    assert (patterns[:200] == "gained in B; absent in ctrl, A").mean() > 0.9
+    assert (patterns[200:400] == "gained in A, B; absent in ctrl").mean() > 0.9
 
 
 def test_a_few_rows_are_classed_by_their_own_evidence():

@@ -47,6 +47,15 @@ def test_copies_are_joined_by_a_stored_zero_and_the_radius_is_included():
     assert gx.radius_graph(np.float32([[1, 2]]), 1).dtype == np.float32
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_all_the_pairs_exactly_at_the_radius_are_kept(dtype):
+    genotypes = np.random.default_rng(0).integers(0, 3, (200, 8))
+    squares = ((genotypes[:, None] - genotypes) ** 2).sum(axis=2)
+    for radius, metric in ((4, "sqeuclidean"), (2, "euclidean")):
+        graph = gx.radius_graph(genotypes.astype(dtype), radius, metric)
+        assert graph.nnz == np.count_nonzero(squares <= 4) - 200 and graph.max() <= radius
+
+
 def test_a_constant_gene_is_named_and_left_alone():
     x = pd.DataFrame([[1, 2, 3], [5, 5, 5], [2, 4, 7]], index=["a", "flat", "c"])
     with pytest.warns(gx.DataWarning, match="flat.*constant.*joined to no other"):

@@ -70,7 +70,8 @@ def classify_patterns(
         correlation = _error_correlation(changes[tested & ~changed] / errors[tested & ~changed])
         prior = _learn_prior(changes[tested], errors[tested], changed[tested], correlation, seed, device)
         for rows in np.array_split(np.flatnonzero(tested), 1 + tested.sum() * prior.covariances.size // _BLOCK):
-            states[rows], posterior[rows] = _likeliest(changes[rows], errors[rows], changed[rows], correlation, prior)
+            own = changes[rows], errors[rows], changed[rows], absent[rows]
+            states[rows], posterior[rows] = _likeliest(*own, correlation, prior)
 
     differs = (states != _SHARED).any(axis=1)
     described = pd.DataFrame(np.column_stack([states, absent & differs[:, None]]))
@@ -143,7 +144,9 @@ def _deconvolved(changes: Host, errors: Host, weights: Host, correlation: Host) 
     return mean, axes * np.maximum(variances, _LEAST_SPREAD**2) @ axes.T
 
 
-def _likeliest(changes: Host, errors: Host, changed: Host, correlation: Host, prior: Gaussians) -> tuple[Host, Host]:
+def _likeliest(
+    changes: Host, errors: Host, changed: Host, absent: Host, correlation: Host, prior: Gaussians
+) -> tuple[Host, Host]:
     """Each level's state (n, d), and the posterior (n) of all, as if levels were independent in a component."""
     from scipy.special import ndtr, softmax
 
@@ -161,7 +164,12 @@ def _likeliest(changes: Host, errors: Host, changed: Host, correlation: Host, pr
     # A row whose changes are sure but all small is judged by its own largest.
     margin = np.where(changed, np.minimum(MARGIN, np.abs(changes).max(axis=1) / 2), MARGIN)[:, None]
     lost, gained = ndtr((-margin - means) / spread), ndtr((means - margin) / spread)
+    # Where there is no signal, the errors are so wide that other rows would decide.
+    lost, gained = lost * ~absent[:, :1], gained * ~absent[:, 1:]
     chances = np.stack([lost, 1 - lost - gained, gained])
-    states = np.where(changed[:, None], np.einsum("kn,skni->sni", shares, chances).argmax(axis=0), _SHARED)
+    # Nor may other rows reverse the direction that a row shows.
+    is_possible = np.stack([changes < 0, np.ones(changes.shape, bool), changes > 0])
+    states = (np.einsum("kn,skni->sni", shares, chances) * is_possible).argmax(axis=0)
+    states = np.where(changed[:, None], states, _SHARED)
     chosen = np.take_along_axis(chances, states[None, None], axis=0)[0]
     return states, np.clip((shares * chosen.prod(axis=2)).sum(axis=0), 0, 1)

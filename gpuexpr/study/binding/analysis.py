@@ -159,7 +159,7 @@ def differential_binding(
         for contrast, outcome in zip(experiment.contrasts, outcomes, strict=True)
     }
     gather(parts, record)
-    found = patterns_of(outcomes, experiment, how, record)
+    found = patterns_of(outcomes, experiment, plan.transform == "counts", how, record)
     return replace(
         next(iter(results.values())),
         by_level=results if len(results) > 1 else None,

@@ -13,6 +13,9 @@ from gpuexpr.study.design.experiment import ChipExperiment
 from gpuexpr.study.record import Check, Record
 from gpuexpr.table.steps import Remark, Step
 
+#: A level is absent from a row in which its samples average fewer reads: no fold change can be told from so few.
+_FEWEST_READS = 2
+
 
 class PatternsClassed(Step):
     METHOD = (
@@ -40,7 +43,7 @@ def gather(parts: dict[str, Record], record: Record) -> None:
 
 
 def patterns_of(
-    outcomes: list[ChipOutcome], experiment: ChipExperiment, how: CallOptions, record: Record
+    outcomes: list[ChipOutcome], experiment: ChipExperiment, are_counts: bool, how: CallOptions, record: Record
 ) -> Patterns | None:
     """Over the simple contrasts, if there are several and they have errors."""
     pairs = [pair for pair in zip(experiment.contrasts, outcomes, strict=True) if pair[0].is_simple]
@@ -53,6 +56,8 @@ def patterns_of(
     is_absent = np.all([found.called.codes == CALLS.index("background") for _, found in pairs], axis=0)
     levels = [experiment.contrasts[0].names[0], *(contrast.key for contrast, _ in pairs)]
     absent = np.repeat(is_absent[:, None], len(levels), axis=1)
+    if are_counts:
+        absent |= np.column_stack([pairs[0][1].means[:, 0], *(found.means[:, 1] for _, found in pairs)]) < _FEWEST_READS
     record.add(PatternsClassed())
     return classify_patterns(
         changes, errors, q_any, levels, absent=absent, fdr=how.fdr, seed=how.seed, device=how.device

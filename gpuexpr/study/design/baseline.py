@@ -20,7 +20,7 @@ class BaselineChosen(Step):
     level: str
     NOTE = by_how(
         control="The baseline is {level!r}, which is named like a control; see {OPTION}.",
-        first="The baseline is {level!r}, which comes first; see {OPTION}.",
+        first="The baseline is {level!r}, which is first in sorted order; see {OPTION}.",
     )
     OPTION = "--reference"
 

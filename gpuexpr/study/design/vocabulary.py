@@ -13,9 +13,9 @@ _CONTROLS = (
     r"(sh|si|sg)?(control|ctrl|ctl)",
     r"mock|total",
     r"wt|wild ?type",
-    r"untreated|none",
-    r"vehicle",
-    r"dmso",
+    r"untreated|none|unstim(ulated)?|uninfected",
+    r"veh(icle)?",
+    r"dmso|pbs|etoh",
     r"normal",
 )
 _N_INPUTS = 2
