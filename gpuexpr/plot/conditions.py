@@ -12,7 +12,7 @@ from gpuexpr.table.aliases import Frame, Vector
 
 _MOST_LINES, _LONGEST_PATTERN = 1500, 60
 #: A band is at least this share of the rows high, so that its name has room.
-_LEAST_BAND = 0.05
+_LEAST_BAND = 0.06
 
 
 def sample_bars(values: "pd.Series[float]", conditions: Vector, *, ax: Axes | None = None) -> Axes:
