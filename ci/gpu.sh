@@ -7,9 +7,9 @@ export PYTHONPATH="$PWD${PYTHONPATH:+:$PYTHONPATH}"
 [ "${1:-}" = as-found ] || install "test,benchmark,${1:-cuda12}"
 python -m gpuexpr doctor --device cuda --speed --out gpuexpr-speed
 python -m gpuexpr doctor --device cuda --compile --out gpuexpr-doctor
-if python -c 'import array_api_strict, hypothesis, pytest' 2>/dev/null; then
+if python -c 'import array_api_strict, pytest' 2>/dev/null; then
   python -m pytest --quiet --continue-on-collection-errors -m cupy
 else
-  echo "The tests are left out: they need pytest, hypothesis and array-api-strict."
+  echo "The tests are left out: they need pytest and array-api-strict."
 fi
 python -m ci.benchmarks --device cuda

@@ -18,7 +18,7 @@ from gpuexpr.backend.kernels.cityblock import absolute_gaps
 from gpuexpr.backend.kernels.primitive import Primitive
 from gpuexpr.backend.kernels.products import ProductForm, product_tile
 from gpuexpr.backend.ops import column_sums, overwrite, row_dots
-from gpuexpr.backend.space import Array, map_arrays, namespace, space_of, to_host
+from gpuexpr.backend.space import Array, Space, map_arrays, namespace, space_of, to_host
 from gpuexpr.errors import InputError, check_choice
 from gpuexpr.stats.moments import centre_rows
 from gpuexpr.stats.ranks import rank_rows
@@ -44,9 +44,14 @@ class Points(NamedTuple):
     present: Array | None
 
 
-def _closeness(array: Array) -> float:
+def _closeness(space: Space) -> float:
     """Below this share of a squared length, a product has lost too many digits."""
-    return 1e-4 if space_of(array).itemsize == 8 else 2e-2
+    return 1e-4 if space.itemsize == 8 else 2e-2
+
+
+def relative_error(space: Space) -> float:
+    """A few roundings of a squared length, over the smallest distance that is not recomputed."""
+    return 6 * space.eps / _closeness(space)
 
 
 def squared_gaps(a: Array, a_squares: Array, b: Array, b_squares: Array) -> Array:
@@ -161,14 +166,14 @@ class Euclidean(Metric):
         if a.present is not None:
             return None
         # Points that are close have nearly equal lengths, so one side's length is enough.
-        limits = _closeness(a.fast) * a.squares
+        limits = _closeness(space_of(a.fast)) * a.squares
         return ProductForm(-2.0, a.squares, b.squares, limits, rooted=not self.squared)
 
     def tile(self, a: Points, b: Points) -> tuple[Array, Array | None]:
         assert a.present is not None and b.present is not None
         lengths = (a.fast * a.fast) @ b.present.T + a.present @ (b.fast * b.fast).T
         tile = lengths - 2 * (a.fast @ b.fast.T)
-        return _rescaled(tile, a.present @ b.present.T, a.fast.shape[1]), tile < _closeness(tile) * lengths
+        return _rescaled(tile, a.present @ b.present.T, a.fast.shape[1]), tile < _closeness(space_of(tile)) * lengths
 
     def pairs(self, a: Array, b: Array) -> Array:
         gaps, present = _differences(a, b)
@@ -205,7 +210,7 @@ class Mahalanobis(Euclidean):
 
     def tile(self, a: Points, b: Points) -> tuple[Array, Array | None]:
         tile = squared_gaps(a.fast, a.squares, b.fast, b.squares)
-        return tile, ~(tile >= _closeness(tile) * a.squares[:, None])
+        return tile, ~(tile >= _closeness(space_of(tile)) * a.squares[:, None])
 
     def pairs(self, a: Array, b: Array) -> Array:
         space = space_of(a).wide
@@ -318,7 +323,7 @@ class _Angular(Metric):
         if a.present is not None or self.unsigned:
             return None
         ones = space_of(a.fast).ones(a.fast.shape[0])
-        return ProductForm(-1.0, ones, None, _closeness(ones) * ones, ceiling=self.ceiling)
+        return ProductForm(-1.0, ones, None, _closeness(space_of(ones)) * ones, ceiling=self.ceiling)
 
     def tile(self, a: Points, b: Points) -> tuple[Array, Array | None]:
         tile = (-a.fast) @ b.fast.T
@@ -328,7 +333,7 @@ class _Angular(Metric):
         if self.unsigned:
             tile *= -tile
         tile += 1.0
-        close = tile < _closeness(tile)
+        close = tile < _closeness(space_of(tile))
         return tile, close if inexact is None else close | inexact
 
     def _on_shared_columns(self, dots: Array, a: Points, b: Points) -> tuple[Array, Array]:

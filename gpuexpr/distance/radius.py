@@ -14,6 +14,7 @@ from gpuexpr.backend.sparse import SciPyMatrix
 from gpuexpr.distance import tiles
 from gpuexpr.distance.condensed import given_distances, pair_count
 from gpuexpr.distance.filling import undefined_problem
+from gpuexpr.distance.metrics import relative_error
 from gpuexpr.errors import check_between, warn
 from gpuexpr.table.aliases import Data
 from gpuexpr.table.containers import Table, computing
@@ -22,8 +23,6 @@ from gpuexpr.table.containers import Table, computing
 _TILE = 8
 #: What the matrix is built in, over the bytes of the pairs that have been found.
 _ASSEMBLY = 3.5
-#: Times the root of the float type's precision, a bound on a distance's relative error.
-_SLACK = 0.1
 
 
 def radius_graph(x: Data, radius: float, metric: str = "euclidean", *, device: str | None = None) -> SciPyMatrix:
@@ -75,7 +74,7 @@ def _near_pairs(
     """The rows i, the columns j > i and the distances, a strip of rows at a time."""
 
     # Whole numbers and ranks put many pairs exactly at the radius, where rounding must not choose among them.
-    reach = radius * (1 + _SLACK * space.eps**0.5)
+    reach = radius * (1 + relative_error(space))
 
     def step(strip: slice) -> tuple[Host, Host, Host]:
         height, parts = strip.stop - strip.start, []

@@ -56,6 +56,10 @@ def test_all_the_pairs_exactly_at_the_radius_are_kept(dtype):
         assert graph.nnz == np.count_nonzero(squares <= 4) - 200 and graph.max() <= radius
 
 
+def test_a_pair_just_beyond_the_radius_is_left_out():
+    assert gx.radius_graph(np.array([[0.0], [1], [2 + 1e-10]]), 1).getnnz(axis=1).tolist() == [1, 1, 0]
+
+
 def test_a_constant_gene_is_named_and_left_alone():
     x = pd.DataFrame([[1, 2, 3], [5, 5, 5], [2, 4, 7]], index=["a", "flat", "c"])
     with pytest.warns(gx.DataWarning, match="flat.*constant.*joined to no other"):
