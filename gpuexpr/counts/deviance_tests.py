@@ -79,23 +79,25 @@ def contrast_deviances(
     if full is None:
         full = _least_deviance(reads, design, size)[0]
     information = design.information(fisher_weights(means_of(reads, design, start), size))
-    lost, converged = [], []
+    estimates = comparisons.weights.T @ start
+    if centres is not None:
+        estimates = estimates - math.log(2) * centres.T
+    beyond_bounds = [estimates]
+    if threshold:
+        near = threshold * math.log(2) * (2 * space_of(start).floats(estimates >= 0) - 1)
+        beyond_bounds = [estimates - near, estimates + near]
+    free = (comparisons.weights[: design.n_levels, :] == 0) & design.has_levels
+    fits = []
     for j in range(comparisons.weights.shape[1]):
         held = comparisons.weights[:, j : j + 1]
-        along, estimate = information.solve(held), held.T @ start
+        along = information.solve(held)
         along = along / (held.T @ along)
-        if centres is not None:
-            estimate = estimate - math.log(2) * centres[:, j]
-        free = (held[: design.n_levels, :] == 0) & design.has_levels
-        base = without_empty_levels(reads, design, start, free)
-        near = threshold * math.log(2) * (2 * space_of(start).floats(estimate >= 0) - 1)
-        for bound in (near, -near) if threshold else (0.0,):
-            # The start is the best fit at the bound, were the likelihood a parabola.
-            found = _least_deviance(reads, design, size, base - along * (estimate - bound), held)
-            lost.append(xp.maximum(found[0] - full, 0.0))
-            converged.append(found[1])
+        base = without_empty_levels(reads, design, start, free[:, j : j + 1])
+        # The start is the best fit at the bound, were the likelihood a parabola.
+        fits += [_least_deviance(reads, design, size, base - along * beyond[j, :], held) for beyond in beyond_bounds]
     shape = (start.shape[1], comparisons.weights.shape[1], -1)
-    return xp.reshape(xp.stack(lost, axis=1), shape), xp.all(xp.reshape(xp.stack(converged, axis=1), shape), axis=2)
+    least, converged = (xp.reshape(xp.stack(parts, axis=1), shape) for parts in zip(*fits, strict=True))
+    return xp.maximum(least - full[:, None, None], 0.0), xp.all(converged, axis=2)
 
 
 def model_deviances(

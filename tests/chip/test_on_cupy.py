@@ -1,4 +1,4 @@
-"""What `compare` asks of a card. 300,000 bins are still one block, and take under 30 launches more."""
+"""What `compare` asks of a card. The size matters: among more bins, some need more of Newton's steps."""
 
 import numpy as np
 import pandas as pd
@@ -6,7 +6,7 @@ import pytest
 
 import gpuexpr as gx
 
-N, MOST_LAUNCHES = 3000, 1500
+N, MOST_LAUNCHES = 300_000, 1500
 
 
 def bins():

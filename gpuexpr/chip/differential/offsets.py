@@ -1,6 +1,8 @@
 """What each sample would show of one unit of signal: its depth or brightness, which may vary with the level."""
 
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 from typing import NamedTuple
 
 from gpuexpr.backend.indexing import take_rows
@@ -21,7 +23,7 @@ class Samples(NamedTuple):
 
     def pooled(self, columns: list[int]) -> Array:
         """Their summed reads, or their mean log."""
-        total = sum(self.values[:, j] for j in columns)
+        total = reduce(add, (self.values[:, j] for j in columns))
         return total if self.are_counts else total / len(columns)
 
 
@@ -61,10 +63,13 @@ class Offsets:
         """(n, samples), or (1, samples) if all are flat, with mean 0 in each row."""
         space = space_of(samples.values)
         xp = space.xp
-        own = [space.full(float(offset), 1) for offset in self.flat]
+        flat = space.floats(self.flat)
+        own = [flat[j : j + 1] for j in range(len(self.flat))]
 
         def pooled(parts: list[Array]) -> Array:
-            return xp.log2(sum(2.0**part for part in parts)) if samples.are_counts else sum(parts) / len(parts)
+            if samples.are_counts:
+                return xp.log2(reduce(add, (2.0**part for part in parts)))
+            return reduce(add, parts) / len(parts)
 
         for curves in self.within:
             gaps = {curve.second[0]: curve.at(samples) for curve in curves}
