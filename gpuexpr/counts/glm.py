@@ -72,7 +72,9 @@ def glm(
 def _moments(block: Array) -> tuple[Array, Array, Array]:
     space = space_of(block).wide
     xp, counts = space.xp, space.floats(block)
-    return xp.mean(counts, axis=1), xp.var(counts, axis=1, correction=1), xp.any(counts != xp.round(counts), axis=1)
+    means = xp.mean(counts, axis=1)
+    variances = xp.sum((counts - means[:, None]) ** 2, axis=1) / (counts.shape[1] - 1)
+    return means, variances, xp.any(counts != xp.round(counts), axis=1)
 
 
 def _warn_of_logs(table: Table) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from gpuexpr.backend.absorbed import AbsorbedDesign
 from gpuexpr.backend.kernels.newton import newton_step, predicted, routed
-from gpuexpr.backend.kernels.scores import Cells
+from gpuexpr.backend.kernels.scores import CountCells
 from gpuexpr.backend.ops import contiguous, overwrite
 from gpuexpr.backend.space import Array, map_arrays, namespace, space_of, to_host
 
@@ -107,7 +107,7 @@ def fit_coefficients(
     space = space_of(reads.counts)
     xp = space.xp
     coefficients = starting_values(reads, design) if start is None else start
-    cells = Cells(*reads, size, reads.counts + size, floor)
+    cells = CountCells(*reads, size, reads.counts + size, floor)
     n_genes = coefficients.shape[1]
     step_of, settled = routed(newton_step, space, design), np.zeros(n_genes, bool)
     for number in range(steps_taken, _MOST_STEPS):

@@ -10,7 +10,7 @@ from sklearn.utils import check_random_state
 
 import gpuexpr as gx
 from gpuexpr.backend.space import Array, Host, space_of, to_host
-from gpuexpr.errors import InputError, check_choice, check_count
+from gpuexpr.errors import InputError, check_choice, check_count, check_switch
 from gpuexpr.sklearn.base import (
     NotConverged,
     RandomState,
@@ -57,6 +57,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ta
         self.algorithm = algorithm
 
     def fit(self, X: Data, y: object = None, sample_weight: Vector | None = None) -> Self:
+        check_switch("copy_x", self.copy_x)
         check_choice("algorithm", self.algorithm, ("lloyd", "elkan"))
         X, init = checked_rows(self, X), self.init
         if callable(init):

@@ -74,6 +74,7 @@ class PCA(AxesTransformer, TakesSparse):
 
     def fit(self, X: Data, y: object = None) -> Self:
         check_switch("whiten", self.whiten)
+        check_switch("copy", self.copy)
         X = checked_rows(self, X, least=2)
         seed = seed_of(self.random_state)
         decompose = partial(gx.pca, X, scale=self.scale, solver=self._solver(), seed=seed, device=self.device)

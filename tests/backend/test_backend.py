@@ -115,7 +115,7 @@ def test_progress_shows_on_a_terminal_only(monkeypatch, terminal):
     monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
     monkeypatch.setenv("TERM", "xterm")
     gx.kmeans(blobs(100, 2)[0], 3)
-    assert ("k-means" in screen.getvalue()) == terminal
+    assert ("kmeans" in screen.getvalue()) == terminal
 
 
 def test_each_worker_gets_its_own_gpu(monkeypatch):

@@ -11,7 +11,7 @@ import numpy as np
 from gpuexpr.backend.absorbed import LEAST_TOTAL, LOST_PIVOT, AbsorbedDesign
 from gpuexpr.backend.kernels.cuda import Compiled, CudaKernel
 from gpuexpr.backend.kernels.primitive import Primitive
-from gpuexpr.backend.kernels.scores import Cells, count_scores, trial_cells
+from gpuexpr.backend.kernels.scores import CountCells, count_scores, trial_cells
 from gpuexpr.backend.ops import column_sums, overwrite
 from gpuexpr.backend.space import Array, Space, namespace
 
@@ -39,7 +39,7 @@ def predicted(design: AbsorbedDesign, coefficients: Array) -> tuple[Array, bool]
 
 @Primitive
 def newton_step(
-    coefficients: Array, design: AbsorbedDesign, cells: Cells, held: Array | None, is_late: bool
+    coefficients: Array, design: AbsorbedDesign, cells: CountCells, held: Array | None, is_late: bool
 ) -> tuple[Array, Array]:
     """A step that is sure to gain, and about how much deviance will be left after it. It keeps the contrast `held`.
 
@@ -111,7 +111,7 @@ def _design_for_card(design: AbsorbedDesign) -> tuple[Array, int, bool, float, f
 
 @newton_step.on_card(_KERNEL)
 def _step_on_card(
-    kernel: Compiled, coefficients: Array, design: AbsorbedDesign, cells: Cells, held: Array | None, is_late: bool
+    kernel: Compiled, coefficients: Array, design: AbsorbedDesign, cells: CountCells, held: Array | None, is_late: bool
 ) -> tuple[Array, Array]:
     n, genes = cells.counts.shape
     step, left = kernel.space.empty(kernel.size, genes), kernel.space.empty(genes)

@@ -11,7 +11,7 @@ from gpuexpr.backend.ops import contiguous, overwrite
 from gpuexpr.backend.space import Array, is_array, namespace, space_of
 
 
-class Cells(NamedTuple):
+class CountCells(NamedTuple):
     counts: Array
     #: What multiplies a rate to give the mean exp(t): (samples, 1) or (samples, genes).
     exposures: Array
@@ -38,7 +38,7 @@ class Scores(NamedTuple):
 
 
 @Primitive
-def count_scores(predicted: Array, are_logs: bool, cells: Cells, marks_saturated: bool) -> Scores:
+def count_scores(predicted: Array, are_logs: bool, cells: CountCells, marks_saturated: bool) -> Scores:
     """`predicted`, which is given up, holds rates or their logs."""
     xp, (counts, exposures, size, shifted, floor) = namespace(predicted), cells
     means = overwrite("multiply", overwrite("exp", predicted) if are_logs else predicted, exposures)
@@ -54,11 +54,11 @@ def count_scores(predicted: Array, are_logs: bool, cells: Cells, marks_saturated
     return Scores(slopes, curvatures, is_saturated)
 
 
-def trial_cells(rng: np.random.Generator, samples: int) -> Iterator[Cells]:
+def trial_cells(rng: np.random.Generator, samples: int) -> Iterator[CountCells]:
     """With all that is shared by the genes, and then with all that is not."""
     counts, exposures = rng.poisson(3, (samples, 150)).astype(float), rng.uniform(0.1, 3, (samples, 150))
     for size, own, floor in ((2.5, exposures[:, :1], 0.0), (rng.uniform(1, 9, 150), exposures, 0.5)):
-        yield Cells(counts, own, size, counts + size, floor)
+        yield CountCells(counts, own, size, counts + size, floor)
 
 
 def _trial(kernel: Compiled) -> Iterator[tuple[Scores, Scores]]:
@@ -69,7 +69,7 @@ def _trial(kernel: Compiled) -> Iterator[tuple[Scores, Scores]]:
 
 
 @count_scores.on_card(CudaKernel("scores.cu", _trial))
-def _on_card(kernel: Compiled, predicted: Array, are_logs: bool, cells: Cells, marks_saturated: bool) -> Scores:
+def _on_card(kernel: Compiled, predicted: Array, are_logs: bool, cells: CountCells, marks_saturated: bool) -> Scores:
     space, slopes = kernel.space, contiguous(predicted)
     is_saturated = space.xp.empty(slopes.shape, dtype=bool) if marks_saturated else None
     found = Scores(slopes, space.empty(*slopes.shape), is_saturated)

@@ -104,7 +104,7 @@ def best_measured(names: list[str]) -> int | None:
     return min(named, key=lambda j: _MEASURES.index(named[j]), default=None)
 
 
-class Block(NamedTuple):
+class Columns(NamedTuple):
     """The columns of one measure, with the sample of each."""
 
     measure: Measure
@@ -115,7 +115,7 @@ class Block(NamedTuple):
     def is_doubtful(self) -> bool:
         return self.measure == _UNMARKED or _MAYBE_A_NAME.fullmatch(self.heading) is not None
 
-    def shares_samples(self, other: "Block") -> bool:
+    def shares_samples(self, other: "Columns") -> bool:
         """Replicates that are merely numbered prove nothing: ``norm_1`` and ``raw_1`` may be two samples."""
         if self.is_doubtful and other.is_doubtful and {self.measure.kind, other.measure.kind} - {"counts", None}:
             return False
@@ -127,7 +127,7 @@ class Block(NamedTuple):
 class Choice(NamedTuple):
     """The block that is taken, and the columns that repeat its samples in other measures."""
 
-    taken: Block
+    taken: Columns
     repeats: set[int]
     note: str
 
@@ -163,23 +163,23 @@ def stated_by_all(names: list[str], values: Host) -> Stated | None:
     return measure.stated(values) if measure != CT or is_ct else None
 
 
-def _asked_for(asked: str, blocks: list[Block], names: dict[int, str], source: str) -> Block:
+def _asked_for(asked: str, blocks: list[Columns], names: dict[int, str], source: str) -> Columns:
     alike = [block for block in blocks if key_of(block.heading) == key_of(asked)]
     alike += [block for block in blocks if block.measure == measure_named(asked)]
     if alike:
         return alike[0]
     affix = _as_affix(" ".join(map(re.escape, _BREAK.split(asked))))
     if samples := {j: affix.sub("", name, count=1) for j, name in names.items() if affix.search(name)}:
-        return Block(_UNKNOWN, asked, samples)
+        return Columns(_UNKNOWN, asked, samples)
     held = [block.heading for block in blocks] or list(names.values())
     raise InputError(
         f"No heading in {source} starts or ends with the --measure {asked!r}; it has {name_some(held, 8)}."
     )
 
 
-def _blocks(names: dict[int, str]) -> list[Block]:
+def _blocks(names: dict[int, str]) -> list[Columns]:
     """The best first."""
-    found: dict[tuple[Measure, str], Block] = {}
+    found: dict[tuple[Measure, str], Columns] = {}
     unmarked, taken = {}, set()
     for column, name in names.items():
         measure, heading, sample = _split(name)
@@ -189,7 +189,7 @@ def _blocks(names: dict[int, str]) -> list[Block]:
         # Two spellings are one measure, unless a sample has both.
         key = measure, key_of(heading) if (measure, sample) in taken else ""
         taken.add((measure, sample))
-        found.setdefault(key, Block(measure, heading, {})).samples[column] = sample
+        found.setdefault(key, Columns(measure, heading, {})).samples[column] = sample
     blocks = list(found.values())
     # Only a measure that is known shows which part of a heading is the sample: WT_liver and WT_brain are two.
     known = {sample for block in blocks if not block.is_doubtful for sample in block.samples.values()} - {""}
@@ -199,7 +199,7 @@ def _blocks(names: dict[int, str]) -> list[Block]:
         parts = [(name, ""), *reversed(cuts), *((after, before) for before, after in cuts)]
         if part := next((part for part in parts if part[0] in known), None):
             further[part[1]][column] = part[0]
-    blocks += [Block(_UNKNOWN if rest else _UNMARKED, rest or "(no unit)", own) for rest, own in further.items()]
+    blocks += [Columns(_UNKNOWN if rest else _UNMARKED, rest or "(no unit)", own) for rest, own in further.items()]
     return sorted(blocks, key=lambda block: _MEASURES.index(block.measure))
 
 
