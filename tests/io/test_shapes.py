@@ -170,6 +170,15 @@ def test_a_long_table_is_refused_for_its_true_cause(read, table, options, messag
         read(table, **options)
 
 
+@pytest.mark.parametrize("slip", ["actb", "ACTB.", "\uff21CTB"])
+def test_a_name_that_is_spelt_twice_in_a_long_table_is_pointed_out(read, slip):
+    table = wells()
+    assert "spelt" not in said(read(table))
+    table.loc[0, "Target Name"] = slip
+    note = next(note for note in read(table).notes if "genes are spelt nearly alike" in note)
+    assert repr(slip) in note and "'ACTB'" in note and "IL6" not in note
+
+
 def test_a_long_table_may_be_its_own_sheet_or_a_frame(read):
     assert read(wells(), samples="own").samples["group"].tolist() == GROUPS
     assert_values(as_expression(wells(), None, "rows", (), None, None))

@@ -77,7 +77,15 @@ def read_long(tables: list[Long], *, is_asked: bool) -> Matrix:
         stated=stated,
         form=LONG,
     )
+    notes += [*_spelt_twice(matrix.row_names, "genes"), *_spelt_twice(matrix.column_names, "samples")]
     return without_totals(without_empty_columns(matrix, grid.source))
+
+
+def _spelt_twice(names: Index, what: str) -> list[str]:
+    """A slip in one row makes a gene or sample of its own. None is joined, since case tells a fly's genes apart."""
+    plain = names.str.normalize("NFKC").str.casefold().str.rstrip(". ")
+    alike = sorted(names[plain.duplicated(keep=False)], key=str.casefold)
+    return [f"Some {what} are spelt nearly alike, and were kept apart: {name_some(alike)}."] if alike else []
 
 
 def _together(tables: list[Long]) -> tuple[Grid, Roles, Host]:
