@@ -19,6 +19,7 @@ from gpuexpr.linear.design import Design, build_design
 from gpuexpr.linear.formula import split_formula
 from gpuexpr.linear.inference import NO_DATA, NOT_CONVERGED, OK
 from gpuexpr.linear.sheet import joined_sheet
+from gpuexpr.stats.moments import centre_rows
 from gpuexpr.table.aliases import Data, Sheet
 from gpuexpr.table.containers import Table, computing, take_in
 from gpuexpr.table.frames import with_named_rows
@@ -72,9 +73,8 @@ def glm(
 def _moments(block: Array) -> tuple[Array, Array, Array]:
     space = space_of(block).wide
     xp, counts = space.xp, space.floats(block)
-    means = xp.mean(counts, axis=1)
-    variances = xp.sum((counts - means[:, None]) ** 2, axis=1) / (counts.shape[1] - 1)
-    return means, variances, xp.any(counts != xp.round(counts), axis=1)
+    _, squares, _ = centre_rows(counts)
+    return xp.mean(counts, axis=1), squares / (counts.shape[1] - 1), xp.any(counts != xp.round(counts), axis=1)
 
 
 def _warn_of_logs(table: Table) -> None:

@@ -1,6 +1,7 @@
 """The ways in which two lists of names may differ and still name the same samples."""
 
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from os.path import commonprefix
 from typing import NamedTuple
@@ -22,6 +23,15 @@ class Spelling(NamedTuple):
 def as_text(name: object) -> str:
     """``101``, ``101.0`` and ``"101"`` are one name."""
     return str(int(name)) if isinstance(name, float) and name.is_integer() else str(name).strip()
+
+
+def letters_of(name: str) -> str:
+    """Without case, invisible marks, kinds of space and dash, or twins such as the micro sign and mu."""
+    plain = unicodedata.normalize("NFKC", name).casefold()
+    shown = (
+        "-" if unicodedata.category(sign) == "Pd" else sign for sign in plain if unicodedata.category(sign) != "Cf"
+    )
+    return " ".join("".join(shown).split())
 
 
 def words(name: str) -> list[str]:

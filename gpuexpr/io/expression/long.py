@@ -17,6 +17,7 @@ from gpuexpr.io.expression.opened import key_of
 from gpuexpr.io.expression.totals import without_totals
 from gpuexpr.io.text.grid import Grid
 from gpuexpr.table.aliases import Frame, Index
+from gpuexpr.table.spellings import letters_of
 
 #: Headings, and the cells under them that mark a well as no sample's.
 _NO_SAMPLE = {
@@ -83,7 +84,7 @@ def read_long(tables: list[Long], *, is_asked: bool) -> Matrix:
 
 def _spelt_twice(names: Index, what: str) -> list[str]:
     """A slip in one row makes a gene or sample of its own. None is joined, since case tells a fly's genes apart."""
-    plain = names.str.normalize("NFKC").str.casefold().str.rstrip(". ")
+    plain = names.map(letters_of).str.rstrip(". ")
     alike = sorted(names[plain.duplicated(keep=False)], key=str.casefold)
     return [f"Some {what} are spelt nearly alike, and were kept apart: {name_some(alike)}."] if alike else []
 

@@ -13,7 +13,7 @@ from gpuexpr.study.design.factors import MOST_LEVELS
 from gpuexpr.study.design.vocabulary import names_a_nuisance
 from gpuexpr.study.record import Record
 from gpuexpr.table.aliases import Frame, Series
-from gpuexpr.table.spellings import as_text, has_words, words
+from gpuexpr.table.spellings import as_text, has_words, letters_of, words
 
 #: Alleles are told apart by case alone: AA, Aa and aa, or AaBb.
 _GENOTYPE = re.compile(r"(?:([a-z])/?\1[ ;_]?)+", re.IGNORECASE)
@@ -36,7 +36,7 @@ def with_one_spelling(sheet: Frame, used: Iterable[str], record: Record, bare: C
         sizes = sheet[name].value_counts()
         by_letters = defaultdict(list)
         for level in sizes.index[sizes > 0]:
-            by_letters[_letters_of(str(level))].append(level)
+            by_letters[letters_of(str(level))].append(level)
         for letters, (usual, *others) in by_letters.items():
             if not others or _GENOTYPE.fullmatch(letters):
                 continue
@@ -68,15 +68,6 @@ def _in_one_form(column: Series, record: Record) -> Series:
                 f"In {column.name!r}, {form!r} is encoded in {len(levels)} ways, which were taken for one level."
             )
     return column
-
-
-def _letters_of(level: str) -> str:
-    """Without case, invisible marks, kinds of space and dash, or twins such as the micro sign and mu."""
-    plain = unicodedata.normalize("NFKC", level).casefold()
-    shown = (
-        "-" if unicodedata.category(sign) == "Pd" else sign for sign in plain if unicodedata.category(sign) != "Cf"
-    )
-    return " ".join("".join(shown).split())
 
 
 def _stray_text(column: Series) -> list[str]:
